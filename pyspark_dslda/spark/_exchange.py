@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 import pickle
-import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from typing import Any
 
 import pyarrow as pa
 from pyspark import TaskContext
-from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
 from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.spark import _wire
+from pyspark_dslda.spark._batch_size import small_batches
 
 Batches = Iterator[pa.RecordBatch]
 Mapper = Callable[[Batches, int], Iterable[tuple[str, Any]]]  # also given the partition's index
 Reducer = Callable[[str, Iterator[Any]], Iterable[Any]]
 
 _FAILURE = "!failure"
-_BATCH_ROWS = 1024
-_BATCH_ROWS_SETTING = "spark.sql.execution.arrow.maxRecordsPerBatch"
 _NOT_SHIPPED = (
     "An executor cannot import what pyspark_dslda needs ({}). Install the package on every "
     "executor (on Databricks: %pip install), or ship it as a zip with spark-submit --py-files, or "
@@ -36,7 +33,7 @@ def exchange(
     frame: DataFrame, mapper: Mapper, reducer: Reducer, transport: str, description: str
 ) -> Iterator[tuple[str, Any]]:
     """Yield what `reducer` makes of each key's records, one result at a time."""
-    with _described(frame.sparkSession, description), _small_batches(frame.sparkSession):
+    with _described(frame.sparkSession, description), small_batches(frame.sparkSession):
         mapped = _map_partitions(frame, partial(_run_mapper, mapper), transport)
         reduced = _map_partitions(_grouped(mapped), partial(_run_reducer, reducer), transport)
         # `toLocalIterator` runs its last stage one task at a time, so that stage only sorts.
@@ -132,33 +129,3 @@ def _described(spark: SparkSession, description: str) -> Iterator[None]:
         yield
     finally:
         context.setJobDescription(before)
-
-
-_batch_lock = threading.Lock()
-_passes_running: dict[int, tuple[int, str | None]] = {}
-
-
-@contextmanager
-def _small_batches(spark: SparkSession) -> Iterator[None]:
-    """Before 4.1, Spark bounds an Arrow batch by rows alone, so ask for fewer while passes run."""
-    if tuple(map(int, spark.version.split(".")[:2])) >= (4, 1):
-        yield
-        return
-    with _batch_lock:
-        running, before = _passes_running.get(id(spark), (0, None))
-        if not running:
-            with suppress(PySparkException):  # Some platforms lock their settings.
-                rows = spark.conf.get(_BATCH_ROWS_SETTING)
-                if not 0 < int(rows or 0) <= _BATCH_ROWS:
-                    spark.conf.set(_BATCH_ROWS_SETTING, _BATCH_ROWS)
-                    before = rows
-        _passes_running[id(spark)] = (running + 1, before)
-    try:
-        yield
-    finally:
-        with _batch_lock:
-            running, before = _passes_running.pop(id(spark))
-            if running > 1:
-                _passes_running[id(spark)] = (running - 1, before)
-            elif before is not None:
-                spark.conf.set(_BATCH_ROWS_SETTING, before)

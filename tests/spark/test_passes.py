@@ -117,10 +117,10 @@ def test_jobs_are_described_and_the_users_settings_kept(spark, classic, data):
         assert TaskContext.get().getLocalProperty("spark.job.description").startswith("dslda: ")
         yield from batches
 
-    setting = "spark.sql.execution.arrow.maxRecordsPerBatch"
-    before = spark.conf.get(setting)
+    settings = [f"spark.sql.execution.arrow.max{unit}PerBatch" for unit in ("Records", "Bytes")]
+    before = [spark.conf.get(setting, None) for setting in settings]
     classic.setJobDescription("mine")
     fit(data.mapInArrow(descriptions, data.schema))
     assert classic.getLocalProperty("spark.job.description") == "mine"
-    assert spark.conf.get(setting) == before
+    assert [spark.conf.get(setting, None) for setting in settings] == before
     classic.setJobDescription(None)
