@@ -49,7 +49,8 @@ def local_estimate(
         return LocalEstimate(profile)
     scales = profile.scales(options.standardize)
     gaps = contrasts(profile) / scales
-    programs = ShardPrograms(moments.into_covariance(scales), profile, options)
+    sigma = moments.into_standardized() if options.standardize else moments.into_covariance(scales)
+    programs = ShardPrograms(sigma, profile, options)
     thetas = programs.clime({s.clime for s in settings if s.clime})  # (3.3)
     betas = programs.dantzig(gaps, {s.dantzig for s in settings})  # (3.1)
 

@@ -5,81 +5,93 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg.blas import dsyrk
 
-from pyspark_dslda.core._errors import Refusal, ragged
+from pyspark_dslda.core._centring import centre, without_centring
+from pyspark_dslda.core._errors import ragged
 from pyspark_dslda.core._profile import Profile
 from pyspark_dslda.core._rows import BLOCK_ENTRIES, Rows
+from pyspark_dslda.core._solvers.factored import Factored, add_products, symmetrised
 
-_LARGEST = 1e100  # leaves room for squares, and for sums of them
+_NARROW = 400  # Up to here, centring the rows is a fair share of the work.
+WIDE = 2500  # From here on, `Factored` is quicker than the whole product.
+_KEPT_ROWS_PER_FEATURE = 1.2  # With the matrix and working space, a worker stays under 2.5.
 
 
 class Moments:
-    """A profile and the within-class scatter matrix, in one d x d array updated in place."""
+    """A profile and the within-class scatter matrix, in one d x d array updated in place.
+
+    Wide rows are only centred and kept, while they take little more room than that array would.
+    """
 
     def __init__(self, d: int) -> None:
         self.d = d
         self.profile = Profile.empty(d)
-        self._scatter = np.zeros((d, d))  # only the lower triangle is kept up to date
+        self._scatter: np.ndarray | None = None  # only the lower triangle is kept up to date
+        self._slabs: list[np.ndarray] = []  # centred rows, as columns, that are not yet in it
+        self._may_skip_centring = d <= _NARROW
 
     @property
     def nbytes(self) -> int:
-        return self._scatter.nbytes
+        return sum(slab.nbytes for slab in self._slabs) if self._slabs else 8 * self.d**2
 
     def add(self, part: Rows | Moments) -> None:
         if isinstance(part, Moments):
-            self._scatter += part._scatter
+            if part._scatter is not None:
+                self.multiply_out()[:] += part._scatter
+            for slab in part._slabs:
+                self._add_slab(slab)
             if part.profile.rows.any():
                 self.profile, added = self.profile.merged(part.profile)
-                self._add_products(added)
+                self._add_slab(added.T)
             return
         for block in part.dense_blocks():
-            # The merge's rows ride along: each product is a pass over the whole matrix.
-            spare = max(len(self.profile.rows), block.labels.max() + 1)
-            rows = np.empty((len(block) + spare, self.d))
-            profile = _centre(block, out=rows[: len(block)])
-            self.profile, rows[len(block) :] = self.profile.merged(profile)
-            self._add_products(rows)
+            self._add_block(block)
 
-    def _add_products(self, rows: np.ndarray) -> None:
-        self._scatter = dsyrk(1.0, rows.T, beta=1.0, c=self._scatter.T, overwrite_c=True).T
+    def _add_block(self, block: Rows) -> None:
+        if self._may_skip_centring and self.profile.rows.any():
+            if found := without_centring(block, self.profile):
+                self.profile, added = self.profile.merged(found[0])
+                self.multiply_out()[:] += found[1] + added.T @ added
+                return
+            self._may_skip_centring = False
+        # The merge's rows ride along: each product is a pass over the whole matrix.
+        spare = max(len(self.profile.rows), block.labels.max() + 1)
+        rows = np.empty((len(block) + spare, self.d))
+        profile = centre(block, out=rows[: len(block)])
+        self.profile, rows[len(block) :] = self.profile.merged(profile)
+        self._add_slab(rows.T)
+
+    def _add_slab(self, slab: np.ndarray) -> None:
+        kept = sum(other.shape[1] for other in self._slabs) + slab.shape[1]
+        if self._scatter is None and self.d >= WIDE and kept <= _KEPT_ROWS_PER_FEATURE * self.d:
+            self._slabs.append(np.ascontiguousarray(slab))
+        else:
+            self._scatter = add_products(self.multiply_out(), slab)
+
+    def multiply_out(self) -> np.ndarray:
+        """Give up any rows that were kept, for the scatter matrix."""
+        if self._scatter is None:
+            self._scatter = np.zeros((self.d, self.d))
+        while self._slabs:
+            self._scatter = add_products(self._scatter, self._slabs.pop())
+        return self._scatter
 
     def into_covariance(self, scales: np.ndarray) -> np.ndarray:
         """The pooled covariance of x / scales. It takes over this object's matrix."""
-        sigma, factors = self._scatter, 1 / (scales * np.sqrt(self.profile.weights.sum()))
+        lower = self.multiply_out()
         del self._scatter
-        for start in range(0, len(sigma), 256):
-            at, before = slice(start, start + 256), slice(0, start)
-            sigma[at, : at.stop] *= np.outer(factors[at], factors[: at.stop])
-            sigma[at, at] = np.tril(sigma[at, at]) + np.tril(sigma[at, at], -1).T
-            sigma[before, at] = sigma[at, before].T
-        return sigma
+        return symmetrised(lower, self._factors(scales))
 
+    def into_standardized(self) -> np.ndarray | Factored:
+        """As `into_covariance` at the profile's scales, but factored if the rows were kept."""
+        if not self._slabs:
+            return self.into_covariance(self.profile.scales())
+        slabs = self._slabs
+        del self._slabs
+        return Factored(slabs, self._factors(self.profile.scales()))
 
-def _centre(block: Rows, out: np.ndarray) -> Profile:
-    """The block's profile. `out` gets its rows less their class means, times √weight."""
-    rows = np.bincount(block.labels)
-    weights = np.bincount(block.labels, block.weights)
-    order = np.argsort(block.labels, kind="stable")
-    centred = np.take(block.x, order, axis=0, out=out, mode="clip")  # "clip" needs no buffer
-    row_weights = block.weights[order]
-    means = np.zeros((len(rows), centred.shape[1]))
-    ends = np.cumsum(rows)
-    for label in np.flatnonzero(rows):
-        at = slice(ends[label] - rows[label], ends[label])
-        members = centred[at]
-        # Measuring from one of the rows makes a constant column exactly zero.
-        origin = members[0].copy()
-        members -= origin
-        shift = row_weights[at] @ members / weights[label]
-        members -= shift
-        means[label] = origin + shift
-    if (row_weights != 1).any():
-        centred *= np.sqrt(row_weights)[:, None]
-    variances = np.einsum("ij,ij->j", centred, centred) / weights.sum()
-    if not (variances.max() < _LARGEST**2 and np.abs(means).max() < _LARGEST):
-        raise Refusal(f"Some values are too large (above {_LARGEST:g}). Rescale the features.")
-    return Profile(rows, weights, np.bincount(block.labels, block.weights**2), means, variances)
+    def _factors(self, scales: np.ndarray) -> np.ndarray:
+        return 1 / (scales * np.sqrt(self.profile.weights.sum()))
 
 
 class Tally:
@@ -99,10 +111,9 @@ class Tally:
         if part.d != self.d:
             raise ragged(part.d, self.d)
         if isinstance(part, Moments):
-            if self._moments is None:
-                self._moments = part
-            else:
-                self._moments.add(part)
+            if self._moments:
+                part.add(self._moments)  # Ours may be rows still, and would need a third matrix.
+            self._moments = part
             return
         self._batches.append(part)
         self._batch_bytes += part.nbytes
@@ -126,6 +137,7 @@ class Tally:
         if self._moments or self._batch_bytes > 8 * self.d**2:
             self._compress()
         if self._moments:
+            self._moments.multiply_out()
             return [self._moments]
         if 0 < self._batch_bytes < 8 * BLOCK_ENTRIES:
             self._batches = [Rows.join(self._batches)]

@@ -41,7 +41,8 @@ class Rows:
 
     def dense_blocks(self) -> Iterator[Rows]:
         """The same rows in dense pieces of bounded size."""
-        size = max(1, BLOCK_ENTRIES // self.d)
+        pieces = max(1, round(len(self) * self.d / BLOCK_ENTRIES))
+        size = max(1, -(-len(self) // pieces))
         for start in range(0, len(self), size):
             block = self[start : start + size]
             if not isinstance(block.x, np.ndarray):

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,13 +16,18 @@ from scipy import sparse
 
 from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._profile import Profile
-from pyspark_dslda.core._solvers.certificate import times, to_sparse
-from pyspark_dslda.core._solvers.solve import Solutions, choose_solver, sample, solve
+from pyspark_dslda.core._shard_covariance import ShardCovariance
+from pyspark_dslda.core._solvers.certificate import to_sparse
+from pyspark_dslda.core._solvers.factored import Factored
+from pyspark_dslda.core._solvers.feature_sets import placed
+from pyspark_dslda.core._solvers.screening import TooDense
+from pyspark_dslda.core._solvers.solve import Solutions, sample
 
 FALLBACK_RIDGE = 0.1  # as a share of each feature's variance
 _NARROW = 256  # Up to this width even dense solutions are cheap, and λ is never raised.
 _STEP = 1.25
 _PROBED_COLUMNS = 24
+_STEPS_AT_A_GLANCE = 16
 
 
 @dataclass(frozen=True)
@@ -47,8 +53,9 @@ class Options:
 class ShardPrograms:
     """Every program gets an answer; `Solutions.solved` tells which are the paper's own."""
 
-    def __init__(self, sigma: np.ndarray, profile: Profile, options: Options) -> None:
-        self._sigma, self._options, self._solver = sigma, options, options.solver
+    def __init__(self, sigma: np.ndarray | Factored, profile: Profile, options: Options) -> None:
+        self._sigma = ShardCovariance(sigma, options.solver, options.threads)
+        self._repeats = options.repeats
         self._d, self._n = len(sigma), profile.size
         self._ridge = FALLBACK_RIDGE * (profile.scales() / profile.scales(options.standardize)) ** 2
 
@@ -73,9 +80,21 @@ class ShardPrograms:
     def fitted(self, solutions: Solutions) -> np.ndarray:
         """Σx, with the matrix that each x was solved on."""
         x = solutions.x.toarray()
-        return times(x, self._sigma) + np.outer(~solutions.solved, self._ridge) * x
+        return self._sigma.times(x) + np.outer(~solutions.solved, self._ridge) * x
 
     def _solve(
+        self,
+        targets: sparse.csr_matrix,
+        penalties: Collection[Penalty],
+        probe: sparse.csr_matrix,
+        max_support: float,
+    ) -> dict[Penalty, Solutions]:
+        with suppress(TooDense):
+            return self._attempt(targets, penalties, probe, max_support)
+        self._sigma.form_whole()
+        return self._attempt(targets, penalties, probe, max_support)
+
+    def _attempt(
         self,
         targets: sparse.csr_matrix,
         penalties: Collection[Penalty],
@@ -89,27 +108,19 @@ class ShardPrograms:
             lams = {p: p.at(self._d, self._n) for p in penalties if p.may_rise == may_rise}
             if not lams:
                 continue
-            lowest, repeats = min(lams.values()), self._options.repeats * len(lams)
-            self._solver = choose_solver(self._solver, self._sigma, targets, lowest, repeats)
+            lowest = min(lams.values())
+            self._sigma.expect(targets, lowest, self._repeats * len(lams))
             limit = max_support if may_rise else math.inf
             floor = self._sparse_floor(probe, lowest, limit)
-            results = self._exact(targets, [max(lam, floor) for lam in lams.values()], limit)
+            results = self._sigma.solve(targets, [max(lam, floor) for lam in lams.values()], limit)
             for result in results.values():
                 self._relax(result, targets, result.lam, max_support)
             answers.update({penalty: results[max(lam, floor)] for penalty, lam in lams.items()})
         return answers
 
-    def _exact(
-        self, targets: sparse.csr_matrix, lams: list[float], max_support: float
-    ) -> dict[float, Solutions]:
-        return solve(self._sigma, targets, lams, self._solver, self._options.threads, max_support)
-
     def _ridged(self, targets: sparse.csr_matrix, lam: float, max_support: float) -> Solutions:
-        # In place: a second d x d matrix would double a worker's memory.
-        diagonal = self._sigma.diagonal().copy()
-        np.fill_diagonal(self._sigma, diagonal + self._ridge)
-        result = self._exact(targets, [lam], max_support)[lam]
-        np.fill_diagonal(self._sigma, diagonal)
+        with self._sigma.ridged(self._ridge):
+            result = self._sigma.solve(targets, [lam], max_support)[lam]
         if not (result.solved | result.too_dense).all():
             raise Refusal(
                 "The features' scales are too far apart for the linear programs to be solved "
@@ -124,8 +135,7 @@ class ShardPrograms:
         failed = np.flatnonzero(~result.solved)
         while len(failed):
             relaxed = self._ridged(targets[failed], lam, max_support)
-            placement = sparse.identity(len(result.solved), format="csc")[:, failed]
-            result.x = result.x + placement @ relaxed.x
+            result.x = placed(relaxed.x, failed, result.x)
             result.quadratic[failed] = relaxed.quadratic
             failed, lam = failed[relaxed.too_dense], max(_STEP * lam, 1e-3)
 
@@ -136,13 +146,18 @@ class ShardPrograms:
         """
         if max_support == math.inf or not probe.nnz:
             return 0.0
+        # One support past this decides the matter, so it need not be solved to the end.
+        cap = min(max_support, _STEP * math.sqrt(probe.shape[0]) * max_support / 2)
         rung = math.ceil(math.log(abs(probe).max(), _STEP))
+        ahead = [_STEP ** (rung - step) for step in range(1, _STEPS_AT_A_GLANCE)]
+        needed = [lower for lower in ahead if lower * _STEP > lam > 0]
+        rung -= self._sigma.count_sparse(probe, needed, max_support / 6)
         while _STEP**rung > lam > 0:
             lower = _STEP ** (rung - 1)
-            result = self._exact(probe, [lower], max_support)[lower]
+            result = self._sigma.solve(probe, [lower], cap)[lower]
             supports = np.where(result.too_dense, max_support, np.diff(result.x.indptr))
             if result.infeasible.any():
-                relaxed = self._ridged(probe[result.infeasible], lower, max_support)
+                relaxed = self._ridged(probe[result.infeasible], lower, cap)
                 sizes = np.where(relaxed.too_dense, max_support, np.diff(relaxed.x.indptr))
                 supports[result.infeasible] = sizes
             if np.mean(supports**2) > (max_support / 2) ** 2:

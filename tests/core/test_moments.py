@@ -1,8 +1,11 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
+from pyspark_dslda.core import _moments
+from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._moments import Moments, Tally
 from pyspark_dslda.core._rows import Rows
 from tests.core.in_memory import moments_of
@@ -13,9 +16,18 @@ from tests.oracles import gaussian, pooled_covariance
     seed=st.integers(0, 1000),
     cuts=st.lists(st.integers(1, 119), max_size=6, unique=True),
     offset=st.sampled_from([0, 1e8]),
-    d=st.sampled_from([7, 300]),
+    d=st.sampled_from([7, 80, 300]),
+    wide=st.booleans(),
 )
-def test_any_split_into_batches_gives_the_pooled_covariance(seed, cuts, offset, d):
+def test_any_split_into_batches_gives_the_pooled_covariance(seed, cuts, offset, d, wide):
+    with pytest.MonkeyPatch.context() as patch:
+        if wide:
+            patch.setattr(_moments, "WIDE", 1)
+            patch.setattr(_moments, "_NARROW", 0)
+        check_split(seed, cuts, offset, d)
+
+
+def check_split(seed, cuts, offset, d):
     x, y = gaussian(120, d, seed, classes=3)
     weights = np.random.default_rng(seed).integers(1, 4, len(y))
     tally = Tally(d)
@@ -40,6 +52,42 @@ def test_a_constant_column_has_exactly_no_variance():
     moments = moments_of(x[:30], y[:30])
     moments.add(moments_of(x[30:], y[30:]))
     assert moments.profile.varies.tolist() == [True, False, True]
+
+
+@given(
+    seed=st.integers(0, 1000),
+    offset=st.sampled_from([0, 0.5, 1e8]),
+    gap=st.sampled_from([0, 3, 1e6]),
+    drift=st.sampled_from([0, 3, 1e6]),
+    weighted=st.booleans(),
+)
+def test_large_means_cost_later_blocks_no_digits(seed, offset, gap, drift, weighted):
+    x, y = gaussian(300, 4, seed, classes=3)
+    x[:, 0] += gap * y
+    x[200:, 1] += drift
+    x[:, 2] = 0.1
+    x += offset
+    weights = np.random.default_rng(seed).integers(1, 4 if weighted else 2, len(y))
+    moments = Moments(4)
+    for at in np.split(np.arange(300), 3):
+        moments.add(Rows(x[at], y[at], weights[at] * 1.0))
+    assert moments.profile.varies.tolist() == [True, True, False, True]
+    # Less one row, which is exact here, the oracle has no large mean of its own to cope with.
+    x = x - np.array([x[y == k][0] for k in range(3)])[y]
+    expected = pooled_covariance(np.repeat(x, weights, axis=0), np.repeat(y, weights))
+    scales = moments.profile.scales()
+    tolerance = 1e-14 + 1e-16 * (offset + gap)  # The stored means are rounded.
+    found = moments.into_covariance(scales)
+    np.testing.assert_allclose(found, expected / np.outer(scales, scales), rtol=0, atol=tolerance)
+
+
+@pytest.mark.parametrize("value", [1e120, 1e300])
+def test_a_huge_value_is_refused_in_any_block(value):
+    x, y = gaussian(100, 3)
+    moments = moments_of(x, y)
+    x[5, 1] = value
+    with pytest.raises(Refusal, match="too large"):
+        moments.add(Rows(x, y, np.ones(100)))
 
 
 def test_a_tally_sends_whichever_is_smaller():

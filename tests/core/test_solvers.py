@@ -119,6 +119,12 @@ def test_the_certificate_rejects_each_kind_of_wrong_answer():
         assert not certify(sigma, targets, 0.1, wrong).any()
 
 
+def test_a_huge_null_vector_does_not_widen_the_certificates_tolerance():
+    sigma, target, null = np.ones((2, 2)), np.ones((1, 2)), np.array([[1e15, -1e15]])
+    wasteful = Answers(np.array([[3.0, -2.0]]), null, *np.zeros((2, 1), bool))
+    assert not certify(sigma, target, 0.0, wasteful)[0]
+
+
 @needs_numba
 def test_a_wrong_path_answer_goes_to_highs(monkeypatch):
     monkeypatch.setattr(dispatch, "solve_path", lambda _, b, *rest: [Answers.zeros(b.shape)])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -69,9 +69,21 @@ def choose_solver(
     for factor in (4, 2.8, 2, 1.4, 1) if d > 500 else (1,):
         answers = solve_working_sets(sigma, probe, factor * lam, decisive)
         supports = np.count_nonzero(answers.dual, axis=1)
-        if easiest * np.mean(1 + (supports / 10) ** 2.5) > _COMPILE_COST:
+        if easiest * np.mean(_highs_cost(supports)) > _COMPILE_COST:
             return "path"
     return "highs"
+
+
+def solver_for_supports(solver: str, supports: np.ndarray, repeats: float) -> str:
+    """As `choose_solver`, for programs whose solutions are known to be about this large."""
+    if solver != "auto":
+        return solver
+    repaid = repeats * _highs_cost(supports).sum() > _COMPILE_COST
+    return "path" if repaid and find_spec("numba") else "highs"
+
+
+def _highs_cost(supports: np.ndarray) -> np.ndarray:
+    return 1 + (supports / 10) ** 2.5
 
 
 def sample(targets: sparse.csr_matrix, size: int) -> sparse.csr_matrix:
@@ -96,42 +108,60 @@ def solve(
     count, d = targets.shape
     size = max(1, min(_BLOCK_ENTRIES[solver] // d, -(-count // threads)))
 
-    def solve_block(start: int) -> list[Solutions]:
-        block = targets[start : start + size].toarray()
-        return _solve_block(sigma, block, falling, solver, max_support)
+    def solve_block(block: sparse.csr_matrix) -> list[Solutions]:
+        proved = proved_answers(sigma, block.toarray(), falling, solver, max_support)
+        return [_solutions(sigma, lam, *next(proved)) for lam in falling]
 
-    starts = range(0, count, size)
+    return in_blocks(solve_block, targets, size, threads)
+
+
+def in_blocks(
+    solve_block: Callable[[sparse.csr_matrix], list[Solutions]],
+    targets: sparse.csr_matrix,
+    size: int,
+    threads: int,
+) -> dict[float, Solutions]:
+    """Solve `size` programs at a time, and join the blocks' solutions for each λ."""
+    blocks = (targets[start : start + size] for start in range(0, targets.shape[0], size))
     if threads > 1:
         with ThreadPoolExecutor(threads) as pool:
-            blocks = list(pool.map(solve_block, starts))
+            results = list(pool.map(solve_block, blocks))
     else:
-        blocks = [solve_block(start) for start in starts]
-    return {lam: _stack([block[at] for block in blocks]) for at, lam in enumerate(falling)}
+        results = list(map(solve_block, blocks))
+    return {parts[0].lam: _stack(parts) for parts in zip(*results, strict=True)}
 
 
-def _solve_block(
-    sigma: np.ndarray, targets: np.ndarray, lams: list[float], solver: str, max_support: float
-) -> list[Solutions]:
+def proved_answers(
+    sigma: np.ndarray,
+    targets: np.ndarray,
+    lams: list[float],
+    solver: str,
+    max_support: float,
+    start: Answers | None = None,
+) -> Iterator[tuple[Answers, np.ndarray]]:
+    """For each of the falling `lams`: the answers, and which are solutions. The rest are zero."""
     paths = solve_path(sigma, targets, lams, max_support) if solver == "path" else None
-    results = []
-    answers = None
     for at, lam in enumerate(lams):
         if paths:
             answers = paths[at]
         else:
-            answers = solve_working_sets(sigma, targets, lam, max_support, start=answers)
+            answers = start = solve_working_sets(sigma, targets, lam, max_support, start)
         proved = certify(sigma, targets, lam, answers) & ~answers.too_dense
         for index in np.flatnonzero(~proved & ~answers.too_dense):
             retry = _retry(sigma, targets[index : index + 1], lam, solver)
             proved[index] = retry is not None
             answers.infeasible[index] = retry is not None and retry.infeasible[0]
-            answers.primal[index] = 0 if retry is None else retry.primal[0]
+            if retry is not None:
+                answers.primal[index], answers.dual[index] = retry.primal[0], retry.dual[0]
         solved = proved & ~answers.infeasible
         answers.primal[~solved] = 0
-        x = certificate.to_sparse(answers.primal)
-        quadratic = certificate.row_dots(x @ sigma, answers.primal)
-        results.append(Solutions(lam, x, solved, answers.infeasible, answers.too_dense, quadratic))
-    return results
+        yield answers, solved
+
+
+def _solutions(sigma: np.ndarray, lam: float, answers: Answers, solved: np.ndarray) -> Solutions:
+    x = certificate.to_sparse(answers.primal)
+    quadratic = certificate.row_dots(x @ sigma, answers.primal)
+    return Solutions(lam, x, solved, answers.infeasible, answers.too_dense, quadratic)
 
 
 def _retry(sigma: np.ndarray, target: np.ndarray, lam: float, failed: str) -> Answers | None:
@@ -149,7 +179,7 @@ def _retry(sigma: np.ndarray, target: np.ndarray, lam: float, failed: str) -> An
     return None
 
 
-def _stack(blocks: list[Solutions]) -> Solutions:
+def _stack(blocks: Sequence[Solutions]) -> Solutions:
     if len(blocks) == 1:
         return blocks[0]
     return Solutions(

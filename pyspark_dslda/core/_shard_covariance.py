@@ -1,0 +1,71 @@
+"""A shard's Σ, whole or factored, with the solver that suits it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+
+from pyspark_dslda.core._solvers import lasso, screening
+from pyspark_dslda.core._solvers.certificate import times
+from pyspark_dslda.core._solvers.factored import Factored
+from pyspark_dslda.core._solvers.solve import Solutions, check_solver, choose_solver, solve
+
+
+class ShardCovariance:
+    """While it is factored, a method may raise `TooDense`; `form_whole` is the remedy."""
+
+    def __init__(self, sigma: np.ndarray | Factored, solver: str, threads: int) -> None:
+        check_solver(solver)
+        self._sigma, self._solver, self._threads = sigma, solver, threads
+        self._repeats = 1.0
+
+    def form_whole(self) -> None:
+        if isinstance(self._sigma, Factored):
+            self._sigma = self._sigma.into_matrix()
+
+    def expect(self, targets: sparse.csr_matrix, lam: float, repeats: float) -> None:
+        """Learn of the programs to come, whose λ may yet be raised."""
+        self._repeats = repeats
+        if not isinstance(self._sigma, Factored):
+            self._solver = choose_solver(self._solver, self._sigma, targets, lam, repeats)
+
+    def solve(
+        self, targets: sparse.csr_matrix, lams: list[float], max_support: float
+    ) -> dict[float, Solutions]:
+        sigma = self._sigma
+        if not isinstance(sigma, Factored):
+            return solve(sigma, targets, lams, self._solver, self._threads, max_support)
+        if self._solver == "auto" and screening.repays_compiling(
+            sigma, targets, min(lams), max_support, self._repeats
+        ):
+            self._solver = "path"
+        return screening.solve_screened(
+            sigma, targets, lams, self._solver, self._threads, max_support, self._repeats
+        )
+
+    def count_sparse(self, targets: sparse.csr_matrix, lams: list[float], size: float) -> int:
+        """How many of the falling `lams` are seen at a glance to give supports within `size`."""
+        if lams and isinstance(self._sigma, Factored):
+            return lasso.count_sparse(self._sigma, targets, lams, size)
+        return 0
+
+    def times(self, rows: np.ndarray) -> np.ndarray:
+        sigma = self._sigma
+        return sigma.times(rows) if isinstance(sigma, Factored) else times(rows, sigma)
+
+    @contextmanager
+    def ridged(self, ridge: np.ndarray) -> Iterator[None]:
+        """In place: a second d x d matrix would double a worker's memory."""
+        sigma, diagonal = self._sigma, self._sigma.diagonal().copy()
+        fill = (
+            sigma.fill_diagonal if isinstance(sigma, Factored) else partial(np.fill_diagonal, sigma)
+        )
+        fill(diagonal + ridge)
+        try:
+            yield
+        finally:
+            fill(diagonal)

@@ -1,0 +1,152 @@
+"""The route of wide shards, which never forms Σ, on data small enough for a plain LP."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+from pyspark_dslda.core import _moments
+from pyspark_dslda.core._local import Setting, local_estimate
+from pyspark_dslda.core._shard_programs import Options, Penalty
+from pyspark_dslda.core._solvers import screening
+from pyspark_dslda.core._solvers.factored import Factored
+from pyspark_dslda.core._solvers.screening import TooDense, repays_compiling, solve_screened
+from tests.core.in_memory import DEFAULT, moments_of
+from tests.core.test_solvers import both_solvers, needs_numba
+from tests.oracles import debiased, gaussian, plain_lp, pooled_covariance
+
+KINDS = ["plain", "singular", "duplicated", "near copies", "binary", "constant", "dummies"]
+
+
+def factored(kind, seed, d=16, rho=0.7):
+    """A `Factored`, and the matrix that it stands for."""
+    rng = np.random.default_rng(seed)
+    x, _ = gaussian(8 if kind == "singular" else 3 * d, d, seed, rho=rho)
+    if kind == "duplicated":
+        x[:, 1], x[:, 5] = x[:, 0], -x[:, 4]
+    if kind == "near copies":
+        x[:, 1] = x[:, 0] + 0.01 * x[:, 1]
+    if kind == "binary":
+        x = (x[:12] > 0) * 1.0
+    if kind == "constant":
+        x[:, 2] = 0
+    if kind == "dummies":
+        x[:, :4] = np.eye(4)[rng.integers(0, 4, len(x))]
+    columns = ((x - x.mean(axis=0)) * np.logspace(-40, 40, d)).T
+    norms = np.linalg.norm(columns, axis=1)
+    factors = 1 / np.where(norms > 0, norms, 1)
+    unit = columns * factors[:, None]
+    slabs = [slab.copy() for slab in np.array_split(columns, 3, axis=1)]
+    return Factored(slabs, factors), unit @ unit.T
+
+
+@pytest.fixture
+def never_too_dense(monkeypatch):
+    monkeypatch.setattr(screening, "_ALLOWANCE", 1e4)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def all_data_is_wide():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_moments, "WIDE", 1)
+        patch.setattr(_moments, "_NARROW", 0)
+        yield
+
+
+@both_solvers
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=6)
+@given(seed=st.integers(0, 10**6), lam=st.sampled_from([0.0, 0.03, 0.11, 0.3, 1.0]))
+def test_agrees_with_a_plain_lp(solver, kind, seed, lam):
+    rough, sigma = factored(kind, seed)
+    rng = np.random.default_rng(seed)
+    targets = np.vstack([np.eye(16)[:6], rng.integers(-1, 2, 16), sigma @ rng.normal(size=16)])
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(screening, "_ALLOWANCE", 1e4)
+        result = solve_screened(rough, sparse.csr_matrix(targets), [lam], solver)[lam]
+    expected = [plain_lp(sigma, b, lam) for b in targets]
+    assert result.infeasible.tolist() == [x is None for x in expected]
+    assert (result.solved == ~result.infeasible).all()
+    found = result.x.toarray()
+    norms = [0 if x is None else np.abs(x).sum() for x in expected]
+    np.testing.assert_allclose(np.abs(found).sum(axis=1), norms, rtol=1e-6, atol=1e-9)
+    excess = np.abs(found @ sigma - targets).max(axis=1) - lam
+    assert (excess <= 1e-8 * (1 + np.array(norms)))[result.solved].all()
+    np.testing.assert_allclose(result.quadratic, np.diag(found @ sigma @ found.T), 1e-7, 1e-9)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_answers_have_double_precision(threads, never_too_dense):
+    rough, sigma = factored("plain", 1, d=40)
+    results = solve_screened(rough, sparse.identity(40, format="csr"), [0.1, 0.3], "highs", threads)
+    for lam, result in results.items():
+        expected = np.array([plain_lp(sigma, e, lam) for e in np.eye(40)])
+        np.testing.assert_allclose(result.x.toarray(), expected, rtol=0, atol=1e-11)
+
+
+@given(seed=st.integers(0, 1000), size=st.sampled_from([1e-6, 1, 1e6]))
+def test_single_precision_hides_no_violation(seed, size):
+    rough, sigma = factored("plain", seed)
+    x = size * np.random.default_rng(seed).normal(size=(1, 16))
+    nothing = sparse.csr_matrix((1, 16))
+    for feature, value in enumerate(np.abs(x @ sigma)[0]):
+        suspects = rough.suspects(sparse.csr_matrix(x), nothing, value * (1 - 1e-13), nothing, 16)
+        assert feature in suspects.indices
+    assert not rough.suspects(
+        sparse.csr_matrix(x), nothing, 1.01 * np.abs(x).sum(), nothing, 16
+    ).nnz
+
+
+def test_the_worst_suspects_come_first_however_many_there_are():
+    rough, sigma = factored("plain", 2, d=100, rho=0.99)
+    each, nothing = sparse.identity(100, format="csr"), sparse.csr_matrix((100, 100))
+    for limit, most in ((0.1, 2), (0.1, 20)):
+        found = rough.suspects(each, nothing, limit, each, most).toarray() != 0
+        expected = np.argsort(-np.abs(sigma))[:, 1 : most + 1]
+        assert found.sum() == 100 * most
+        assert np.take_along_axis(found, expected, axis=1).all()
+
+
+def test_dense_solutions_are_left_to_the_whole_matrix():
+    rough, sigma = factored("plain", 3)
+    with pytest.raises(TooDense):
+        solve_screened(rough, sparse.identity(16, format="csr"), [0.01], "highs")
+    np.testing.assert_allclose(rough.into_matrix(), sigma, atol=1e-14)
+
+
+@pytest.mark.parametrize("allowance", [0, 1e4])
+def test_a_shard_gives_the_papers_estimate_on_either_route(allowance, monkeypatch):
+    monkeypatch.setattr(screening, "_ALLOWANCE", allowance)
+    x, y = gaussian(30, 30)
+    assert isinstance(moments_of(x, y).into_standardized(), Factored)
+    setting = Setting(Penalty(0.3, absolute=True), Penalty(0.4, absolute=True))
+    rows = local_estimate(moments_of(x, y), [setting], Options()).directions[setting].coefficients
+    scales = np.sqrt(pooled_covariance(x, y).diagonal())
+    np.testing.assert_allclose(
+        rows[1] - rows[0], debiased(x / scales, y, 0.3, 0.4) / scales, 0, 1e-9
+    )
+
+
+def test_raised_penalties_and_ridges_are_those_of_the_whole_matrix(monkeypatch, never_too_dense):
+    x, y = gaussian(300, 300, classes=3)
+    x[:, 50], x[:, 60:64] = 7, np.eye(4)[np.arange(300) % 4]
+    setting = Setting(Penalty(0.3, may_rise=True), DEFAULT.clime)
+    directions = []
+    for wide in (1, 1000):
+        monkeypatch.setattr(_moments, "WIDE", wide)
+        estimate = local_estimate(moments_of(x, y), [setting], Options())
+        directions.append(estimate.directions[setting])
+    screened, whole = directions
+    assert whole.raised
+    assert (screened.lams, screened.relaxed) == (whole.lams, whole.relaxed)
+    np.testing.assert_allclose(screened.coefficients, whole.coefficients, atol=1e-9)
+    np.testing.assert_allclose(screened.precisions, whole.precisions, atol=1e-9)
+
+
+@needs_numba
+def test_auto_compiles_only_if_the_lasso_leaves_much_to_do(never_too_dense):
+    rough, _ = factored("plain", 4, d=60, rho=0.9)
+    each = sparse.identity(60, format="csr")
+    assert not repays_compiling(rough, each, 0.9, np.inf, repeats=1000)
+    assert repays_compiling(rough, each, 0.1, np.inf, repeats=1000)
