@@ -1,4 +1,4 @@
-"""Time and a worker's memory on wide data, with workers that have yet to compile."""
+"""Time and a worker's memory on wide data."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -11,7 +11,6 @@ from pyspark.sql import DataFrame, SparkSession
 
 from benchmarks.harness import (
     cached,
-    floor,
     mllib,
     race,
     retire_workers,
@@ -31,21 +30,30 @@ def measure(dataset: DataFrame, **params: Any) -> tuple[float, float, Any]:
     return seconds, worker_peak_megabytes(), model
 
 
-def simulated(spark: SparkSession) -> Iterator[list[Any]]:
-    for d, solvers in ((5000, ("highs", "path")), (12_000, ("auto",))):
-        dataset, world = cached(simulate(spark, 20_000, d, num_partitions=4)), paper(d)
-        layouts = {"numPartitions=4": 4, "4 partitions in place": None}
-        if d == 5000:
-            peers = race({"MLlib": partial(mllib().fit, dataset), "floor": partial(floor, dataset)})
-            for name, (seconds, model) in peers.items():
-                yield [d, name, seconds, "", "", world.error_of(model) if model else ""]
-        else:
-            del layouts["4 partitions in place"]
-        for (layout, m), solver in product(layouts.items(), solvers):
-            seconds, peak, model = measure(dataset, numPartitions=m, solver=solver)
-            matrices = peak / (8e-6 * d * d)
-            yield [d, f"{solver}, {layout}", seconds, peak, matrices, world.error_of(model)]
-        dataset.unpersist()
+def against_mllib(spark: SparkSession) -> Iterator[list[Any]]:
+    """Medians of five in a running session, then each of our fits once more by new workers."""
+    dataset, world = cached(simulate(spark, 20_000, 5000, num_partitions=4)), paper(5000)
+    layouts = {"": None, ", numPartitions=4": 4}
+    ours: dict[str, dict[str, Any]] = {
+        solver + layout: {"solver": solver, "numPartitions": m}
+        for (layout, m), solver in product(layouts.items(), ("auto", "highs", "path"))
+    }
+    entrants = {"MLlib": partial(mllib().fit, dataset)}
+    entrants.update({n: partial(DistributedSparseLDA(**p).fit, dataset) for n, p in ours.items()})
+    race(entrants, rounds=1)  # warms the JVM and the workers
+    fits = race(entrants, rounds=5)
+    for name, (seconds, model) in fits.items():
+        cold = measure(dataset, **ours[name])[:2] if name in ours else ("", "")
+        yield [name, seconds, seconds / fits["MLlib"][0], *cold, world.error_of(model)]
+    dataset.unpersist()
+
+
+def widest(spark: SparkSession, d: int = 12_000) -> Iterator[list[Any]]:
+    dataset = cached(simulate(spark, 20_000, d, num_partitions=4))
+    for m in (4, 1):  # With one shard there are too many rows to keep, so Σ is formed whole.
+        seconds, peak, model = measure(dataset, numPartitions=m)
+        yield [m, seconds, peak, peak / (8e-6 * d * d), paper(d).error_of(model)]
+    dataset.unpersist()
 
 
 def real(spark: SparkSession) -> Iterator[list[Any]]:
@@ -60,8 +68,10 @@ def real(spark: SparkSession) -> Iterator[list[Any]]:
 
 
 if __name__ == "__main__":
-    session, shared = start_spark(), ["fit", "seconds", "worker's peak, MB"]
-    show(
-        "Width, N = 20,000, m = 4", ["d", *shared, "in d x d matrices", "error"], simulated(session)
-    )
-    show("Wide real data", ["data", *shared, "features", "training error"], real(session))
+    session, peak = start_spark(), "worker's peak, MB"
+    header = ["fit", "seconds", "/ MLlib", "by new workers, s", peak, "error"]
+    show("d = 5,000, N = 20,000, m = 4", header, against_mllib(session))
+    header = ["m", "seconds", peak, "in d x d matrices", "error"]
+    show("d = 12,000, N = 20,000", header, widest(session))
+    header = ["data", "solver", "seconds", peak, "features", "training error"]
+    show("Wide real data", header, real(session))

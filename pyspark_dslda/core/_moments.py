@@ -14,7 +14,7 @@ from pyspark_dslda.core._solvers.factored import Factored, add_products, symmetr
 
 _NARROW = 400  # Up to here, centring the rows is a fair share of the work.
 WIDE = 2500  # From here on, `Factored` is quicker than the whole product.
-_KEPT_ROWS_PER_FEATURE = 1.2  # With the matrix and working space, a worker stays under 2.5.
+_SPARE_BYTES = 2**25  # Kept rows may outgrow the matrix by this; a worker holds both for a time.
 
 
 class Moments:
@@ -62,8 +62,8 @@ class Moments:
         self._add_slab(rows.T)
 
     def _add_slab(self, slab: np.ndarray) -> None:
-        kept = sum(other.shape[1] for other in self._slabs) + slab.shape[1]
-        if self._scatter is None and self.d >= WIDE and kept <= _KEPT_ROWS_PER_FEATURE * self.d:
+        kept = sum(other.nbytes for other in self._slabs) + slab.nbytes
+        if self._scatter is None and self.d >= WIDE and kept <= 8 * self.d**2 + _SPARE_BYTES:
             self._slabs.append(np.ascontiguousarray(slab))
         else:
             self._scatter = add_products(self.multiply_out(), slab)

@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pyspark_dslda.core._solvers.certificate import to_sparse, unit_scales
-from pyspark_dslda.core._solvers.solve import choose_solver, solve
+from pyspark_dslda.core._solvers.choice import choose_solver
+from pyspark_dslda.core._solvers.solve import solve
 
 
 def dantzig_selector(

@@ -11,8 +11,9 @@ from scipy import sparse
 
 from pyspark_dslda.core._solvers import lasso, screening
 from pyspark_dslda.core._solvers.certificate import times
+from pyspark_dslda.core._solvers.choice import check_solver, choose_solver
 from pyspark_dslda.core._solvers.factored import Factored
-from pyspark_dslda.core._solvers.solve import Solutions, check_solver, choose_solver, solve
+from pyspark_dslda.core._solvers.solve import Solutions, solve
 
 
 class ShardCovariance:
@@ -50,7 +51,7 @@ class ShardCovariance:
     def count_sparse(self, targets: sparse.csr_matrix, lams: list[float], size: float) -> int:
         """How many of the falling `lams` are seen at a glance to give supports within `size`."""
         if lams and isinstance(self._sigma, Factored):
-            return lasso.count_sparse(self._sigma, targets, lams, size)
+            return lasso.count_sparse(self._sigma.rough, targets, lams, size)
         return 0
 
     def times(self, rows: np.ndarray) -> np.ndarray:

@@ -18,10 +18,11 @@ from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._profile import Profile
 from pyspark_dslda.core._shard_covariance import ShardCovariance
 from pyspark_dslda.core._solvers.certificate import to_sparse
+from pyspark_dslda.core._solvers.choice import sample
 from pyspark_dslda.core._solvers.factored import Factored
 from pyspark_dslda.core._solvers.feature_sets import placed
 from pyspark_dslda.core._solvers.screening import TooDense
-from pyspark_dslda.core._solvers.solve import Solutions, sample
+from pyspark_dslda.core._solvers.solve import Solutions
 
 FALLBACK_RIDGE = 0.1  # as a share of each feature's variance
 _NARROW = 256  # Up to this width even dense solutions are cheap, and λ is never raised.

@@ -10,7 +10,7 @@ from pyspark_dslda.core._fit import Recipe
 from pyspark_dslda.core._local import Setting
 from pyspark_dslda.core._refine import Refinement
 from pyspark_dslda.core._shard_programs import Penalty
-from pyspark_dslda.core._solvers.solve import SOLVERS, check_solver
+from pyspark_dslda.core._solvers.choice import SOLVERS, check_solver
 from pyspark_dslda.spark._params import SparseLDAParams
 
 _Range = tuple[str, Callable[[Any], bool]]

@@ -24,6 +24,7 @@ def test_any_split_into_batches_gives_the_pooled_covariance(seed, cuts, offset, 
         if wide:
             patch.setattr(_moments, "WIDE", 1)
             patch.setattr(_moments, "_NARROW", 0)
+            patch.setattr(_moments, "_SPARE_BYTES", 0)
         check_split(seed, cuts, offset, d)
 
 

@@ -59,12 +59,12 @@ def all_data_is_wide():
 @settings(max_examples=6)
 @given(seed=st.integers(0, 10**6), lam=st.sampled_from([0.0, 0.03, 0.11, 0.3, 1.0]))
 def test_agrees_with_a_plain_lp(solver, kind, seed, lam):
-    rough, sigma = factored(kind, seed)
+    implicit, sigma = factored(kind, seed)
     rng = np.random.default_rng(seed)
     targets = np.vstack([np.eye(16)[:6], rng.integers(-1, 2, 16), sigma @ rng.normal(size=16)])
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(screening, "_ALLOWANCE", 1e4)
-        result = solve_screened(rough, sparse.csr_matrix(targets), [lam], solver)[lam]
+        result = solve_screened(implicit, sparse.csr_matrix(targets), [lam], solver)[lam]
     expected = [plain_lp(sigma, b, lam) for b in targets]
     assert result.infeasible.tolist() == [x is None for x in expected]
     assert (result.solved == ~result.infeasible).all()
@@ -78,8 +78,10 @@ def test_agrees_with_a_plain_lp(solver, kind, seed, lam):
 
 @pytest.mark.parametrize("threads", [1, 3])
 def test_answers_have_double_precision(threads, never_too_dense):
-    rough, sigma = factored("plain", 1, d=40)
-    results = solve_screened(rough, sparse.identity(40, format="csr"), [0.1, 0.3], "highs", threads)
+    implicit, sigma = factored("plain", 1, d=40)
+    results = solve_screened(
+        implicit, sparse.identity(40, format="csr"), [0.1, 0.3], "highs", threads
+    )
     for lam, result in results.items():
         expected = np.array([plain_lp(sigma, e, lam) for e in np.eye(40)])
         np.testing.assert_allclose(result.x.toarray(), expected, rtol=0, atol=1e-11)
@@ -87,32 +89,34 @@ def test_answers_have_double_precision(threads, never_too_dense):
 
 @given(seed=st.integers(0, 1000), size=st.sampled_from([1e-6, 1, 1e6]))
 def test_single_precision_hides_no_violation(seed, size):
-    rough, sigma = factored("plain", seed)
+    implicit, sigma = factored("plain", seed)
     x = size * np.random.default_rng(seed).normal(size=(1, 16))
     nothing = sparse.csr_matrix((1, 16))
     for feature, value in enumerate(np.abs(x @ sigma)[0]):
-        suspects = rough.suspects(sparse.csr_matrix(x), nothing, value * (1 - 1e-13), nothing, 16)
+        suspects = implicit.rough.suspects(
+            sparse.csr_matrix(x), nothing, value * (1 - 1e-13), nothing, 16
+        )
         assert feature in suspects.indices
-    assert not rough.suspects(
+    assert not implicit.rough.suspects(
         sparse.csr_matrix(x), nothing, 1.01 * np.abs(x).sum(), nothing, 16
     ).nnz
 
 
 def test_the_worst_suspects_come_first_however_many_there_are():
-    rough, sigma = factored("plain", 2, d=100, rho=0.99)
+    implicit, sigma = factored("plain", 2, d=100, rho=0.99)
     each, nothing = sparse.identity(100, format="csr"), sparse.csr_matrix((100, 100))
     for limit, most in ((0.1, 2), (0.1, 20)):
-        found = rough.suspects(each, nothing, limit, each, most).toarray() != 0
+        found = implicit.rough.suspects(each, nothing, limit, each, most).toarray() != 0
         expected = np.argsort(-np.abs(sigma))[:, 1 : most + 1]
         assert found.sum() == 100 * most
         assert np.take_along_axis(found, expected, axis=1).all()
 
 
 def test_dense_solutions_are_left_to_the_whole_matrix():
-    rough, sigma = factored("plain", 3)
+    implicit, sigma = factored("plain", 3)
     with pytest.raises(TooDense):
-        solve_screened(rough, sparse.identity(16, format="csr"), [0.01], "highs")
-    np.testing.assert_allclose(rough.into_matrix(), sigma, atol=1e-14)
+        solve_screened(implicit, sparse.identity(16, format="csr"), [0.01], "highs")
+    np.testing.assert_allclose(implicit.into_matrix(), sigma, atol=1e-14)
 
 
 @pytest.mark.parametrize("allowance", [0, 1e4])
@@ -146,7 +150,7 @@ def test_raised_penalties_and_ridges_are_those_of_the_whole_matrix(monkeypatch, 
 
 @needs_numba
 def test_auto_compiles_only_if_the_lasso_leaves_much_to_do(never_too_dense):
-    rough, _ = factored("plain", 4, d=60, rho=0.9)
+    implicit, _ = factored("plain", 4, d=60, rho=0.9)
     each = sparse.identity(60, format="csr")
-    assert not repays_compiling(rough, each, 0.9, np.inf, repeats=1000)
-    assert repays_compiling(rough, each, 0.1, np.inf, repeats=1000)
+    assert not repays_compiling(implicit, each, 0.9, np.inf, repeats=1000)
+    assert repays_compiling(implicit, each, 0.1, np.inf, repeats=1000)

@@ -4,11 +4,12 @@ from importlib.util import find_spec
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
 from pyspark_dslda.core import clime, dantzig_selector
+from pyspark_dslda.core._solvers import choice, lasso
 from pyspark_dslda.core._solvers import solve as dispatch
 from pyspark_dslda.core._solvers.certificate import Answers, certify
 from pyspark_dslda.core._solvers.highs import solve_working_sets
@@ -80,6 +81,30 @@ def test_a_grid_agrees_with_a_plain_lp_past_infeasible_values(solver, kind):
         np.testing.assert_allclose(np.abs(result.x.toarray()).sum(axis=1), norms, rtol=1e-6)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=6)
+@given(
+    seed=st.integers(0, 10**6),
+    lam=st.sampled_from([0.0, 0.03, 0.11, 0.3]),
+    unit=st.sampled_from([1, 1e-12, 1e12]),
+)
+def test_only_optimal_guesses_are_kept_from_highs(kind, seed, lam, unit):
+    sigma = matrix_of(kind, seed)
+    targets = np.vstack([np.eye(10), sigma @ np.random.default_rng(seed).normal(size=10)])
+    guesses, settled = lasso.settle(sigma * unit, targets, lam, np.inf)
+    for x, b in zip(guesses.primal[settled] * unit, targets[settled], strict=True):
+        assert np.abs(x).sum() == pytest.approx(np.abs(plain_lp(sigma, b, lam)).sum(), rel=1e-6)
+        assert np.abs(sigma @ x - b).max() <= lam + 1e-7 * max(1, np.abs(b).max())
+
+
+def test_highs_answers_the_columns_that_the_lasso_misses():
+    sigma = matrix_of("plain", 8, d=50)
+    _, settled = lasso.settle(sigma, np.eye(50), 0.3, np.inf)
+    assert 0 < settled.sum() < 50
+    expected = np.column_stack([plain_lp(sigma, e, 0.3) for e in np.eye(50)])
+    np.testing.assert_allclose(clime(sigma, 0.3, "highs").toarray(), expected, atol=1e-9)
+
+
 @both_solvers
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
 def test_units_do_not_matter(solver, unit):
@@ -136,13 +161,20 @@ def test_a_wrong_path_answer_goes_to_highs(monkeypatch):
 @needs_numba
 def test_auto_compiles_only_for_work_that_repays_it():
     sigma, targets = matrix_of("plain", 6), sparse.identity(10, format="csr")
-    assert dispatch.choose_solver("auto", sigma, targets, 0.2) == "highs"
-    assert dispatch.choose_solver("auto", sigma, targets, 0.2, repeats=1000) == "path"
+    assert choice.choose_solver("auto", sigma, targets, 0.2) == "highs"
+    assert choice.choose_solver("auto", sigma, targets, 0.2, repeats=1000) == "path"
+
+
+@needs_numba
+def test_auto_does_not_compile_for_what_the_lasso_settles():
+    sigma, targets = matrix_of("plain", 6, d=100), sparse.identity(100, format="csr")
+    assert choice.choose_solver("auto", sigma, targets, 0.8, repeats=100) == "highs"
+    assert choice.choose_solver("auto", sigma, targets, 0.2, repeats=100) == "path"
 
 
 def test_without_numba_auto_is_highs_and_path_is_refused(monkeypatch):
-    monkeypatch.setattr(dispatch, "find_spec", lambda name: None)
-    assert dispatch.choose_solver("auto", np.eye(2), sparse.identity(2), 0.2, 1e6) == "highs"
+    monkeypatch.setattr(choice, "find_spec", lambda name: None)
+    assert choice.choose_solver("auto", np.eye(2), sparse.identity(2), 0.2, 1e6) == "highs"
     with pytest.raises(ImportError, match="fast"):
         clime(np.eye(2), 0.1, "path")
 

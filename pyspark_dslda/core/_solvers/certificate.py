@@ -32,6 +32,13 @@ class Answers:
     def zeros(cls, shape: tuple[int, ...]) -> Answers:
         return cls(np.zeros(shape), np.zeros(shape), *np.zeros((2, shape[0]), dtype=bool))
 
+    def __getitem__(self, programs: np.ndarray) -> Answers:
+        return Answers(*(part[programs] for part in vars(self).values()))
+
+    def __setitem__(self, programs: np.ndarray, other: Answers) -> None:
+        for name, part in vars(self).items():
+            part[programs] = getattr(other, name)
+
 
 def unit_scales(sigma: np.ndarray) -> np.ndarray:
     """s with |Σᵢⱼ| ≤ sᵢsⱼ. Tolerances are relative to it, so they hold in any units."""

@@ -7,13 +7,11 @@ precision shows that, within a proved bound, in half the time.
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg.blas import dsyrk, ssyrk
 
-# One single-precision rounding, with room for a ridge and for the bound's higher-order terms.
-_ROUNDING = 1.25 * 2.0**-24
+from pyspark_dslda.core._solvers.rough import Rough
+
 _CACHED_ENTRIES = 2**17
-_PRODUCT_ENTRIES = 2**19
 _TINY_BLOCK = 10  # Up to this size, BLAS is quicker a column at a time.
 
 
@@ -44,13 +42,12 @@ class Factored:
 
     def __init__(self, slabs: list[np.ndarray], factors: np.ndarray) -> None:
         self._slabs, self._factors = slabs, factors
-        self._terms = sum(slab.shape[1] for slab in slabs)
         self._diagonal = factors**2 * sum(np.einsum("ij,ij->i", slab, slab) for slab in slabs)
         rough = np.zeros((len(factors), len(factors)), dtype=np.float32)
         for slab in slabs:
             scaled = np.multiply(slab, factors[:, None], out=np.empty(slab.shape, np.float32))
             rough = add_products(rough, scaled)
-        self._rough = symmetrised(rough)
+        self.rough = Rough(symmetrised(rough), sum(slab.shape[1] for slab in slabs))
 
     def __len__(self) -> int:
         return len(self._factors)
@@ -60,7 +57,7 @@ class Factored:
 
     def fill_diagonal(self, values: np.ndarray) -> None:
         self._diagonal = values
-        np.fill_diagonal(self._rough, values)
+        np.fill_diagonal(self.rough.matrix, values)
 
     def times(self, rows: np.ndarray) -> np.ndarray:
         """rows @ ZZᵀ, exactly."""
@@ -88,68 +85,10 @@ class Factored:
         blocks[:, np.arange(size), np.arange(size)] = self._diagonal[features]
         return blocks
 
-    def rough_blocks(self, features: np.ndarray) -> np.ndarray:
-        return self._rough[features[:, :, None], features[:, None, :]].astype(np.float64)
-
-    def suspects(
-        self,
-        x: sparse.csr_matrix,
-        targets: sparse.csr_matrix,
-        limit: float,
-        known: sparse.csr_matrix,
-        most: int,
-    ) -> sparse.csr_matrix:
-        """The rough b − Σx of each row, at the `most` features where it is furthest past `limit`.
-
-        Features in `known` are passed over. Any that rounding could hide count as past the limit,
-        so an empty row proves that the exact |b − Σx| is within it everywhere else.
-        """
-        count, d = x.shape
-        # A sum of k products, in any order, is within k roundings of the sum of their sizes.
-        roundings = self._terms + np.diff(x.indptr) + 8
-        doubt = _ROUNDING * (roundings * (abs(x) @ np.ones(d)) + 8 * limit)
-        bars = np.maximum(limit - doubt, -0.5).astype(np.float32)[:, None]
-        negated, step = -x.astype(np.float32), max(1, _PRODUCT_ENTRIES // d)
-        target_at, known_at = _flat_positions(targets), _flat_positions(known)
-        positions, values = [], []
-        for start in range(0, count, step):
-            stop = min(start + step, count)
-            residuals = (negated[start:stop] @ self._rough).ravel()
-            span = slice(targets.indptr[start], targets.indptr[stop])
-            residuals[target_at[span] - start * d] += targets.data[span]
-            sizes = np.abs(residuals)
-            sizes[known_at[known.indptr[start] : known.indptr[stop]] - start * d] = -1
-            found = _largest_over(sizes.reshape(-1, d), bars[start:stop], most)
-            positions.append(found + start * d)
-            values.append(residuals[found])
-        rows, features = np.divmod(np.concatenate(positions), d)
-        starts = np.searchsorted(rows, np.arange(count + 1))
-        return sparse.csr_matrix((np.concatenate(values), features, starts), shape=x.shape)
-
     def into_matrix(self) -> np.ndarray:
         """All of ZZᵀ, exactly. It uses up this object, so as not to hold both."""
-        del self._rough
+        del self.rough
         lower = np.zeros((len(self), len(self)))
         while self._slabs:
             lower = add_products(lower, self._slabs.pop())
         return symmetrised(lower, self._factors)
-
-
-def _flat_positions(matrix: sparse.csr_matrix) -> np.ndarray:
-    count, width = matrix.shape
-    return np.repeat(width * np.arange(count), np.diff(matrix.indptr)) + matrix.indices
-
-
-def _largest_over(sizes: np.ndarray, bars: np.ndarray, most: int) -> np.ndarray:
-    """Flat positions, by row, of each row's `most` largest entries that reach its bar."""
-    count, width = sizes.shape
-    flat = sizes.ravel()
-    found = np.flatnonzero(~(sizes < bars))  # NaN proves nothing.
-    if len(found) > 16 * most * count:  # Too many to sort.
-        top = np.argpartition(sizes, -most, axis=1)[:, -most:] + width * np.arange(count)[:, None]
-        found = top[~(flat[top] < bars)]
-    rows = found // width
-    ranks = np.arange(len(found)) - np.searchsorted(rows, rows)
-    if ranks.max(initial=0) < most:
-        return found
-    return found[np.lexsort((-flat[found], rows))][ranks < most]

@@ -10,27 +10,29 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from pyspark_dslda.core._solvers.certificate import Answers
-from pyspark_dslda.core._solvers.factored import Factored
+from pyspark_dslda.core._solvers.certificate import Answers, certify, to_sparse, unit_scales
 from pyspark_dslda.core._solvers.feature_sets import by_size, pattern, placed, values_on
+from pyspark_dslda.core._solvers.rough import Rough
 
+WORTH_GUESSING = 42  # programs at once
 _ROUNDS = 12
 _FIRST_BATCH = 4
-RUNAWAY = 1e3  # An x this many times its b is no guess, but the sign of a singular system.
+_WIDEST = 40  # Larger guesses are seldom right.
+_RUNAWAY = 1e3  # An x this many times its b is no guess, but the sign of a singular system.
 _ROUGH_RIDGE = 1e-6  # keeps copies of a feature from making a system singular
 
 
 def guess(
-    sigma: Factored, targets: sparse.csr_matrix, lam: float, max_support: float
+    sigma: Rough, targets: sparse.csr_matrix, lam: float, max_support: float
 ) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
     """Rough solutions, and for each the features to look at exactly: its support and suspects."""
     x = features = sparse.csr_matrix(targets.shape)
     finished_x = finished_features = x
     pending = np.arange(targets.shape[0])
     for number in range(_ROUNDS):
-        most = min(len(sigma), _FIRST_BATCH * 2 ** max(0, number - 1), int(max_support) + 1)
+        most = min(targets.shape[1], _FIRST_BATCH * 2 ** max(0, number - 1), int(max_support) + 1)
         suspects = sigma.suspects(x, targets, lam, x, most)
-        runaway = _row_maxima(x) > RUNAWAY * _row_maxima(targets)
+        runaway = _row_maxima(x) > _RUNAWAY * _row_maxima(targets)
         suspects.data[np.repeat(runaway, np.diff(suspects.indptr))] = 0
         suspects.eliminate_zeros()
         features = pattern(x) + pattern(suspects)
@@ -47,9 +49,7 @@ def guess(
     return finished_x, finished_features
 
 
-def count_sparse(
-    sigma: Factored, targets: sparse.csr_matrix, lams: list[float], size: float
-) -> int:
+def count_sparse(sigma: Rough, targets: sparse.csr_matrix, lams: list[float], size: float) -> int:
     """For how many of the falling `lams` no guess has more than `size` features."""
     # b at λ has the support of b / λ at 1, so one run serves for all.
     x, _ = guess(sigma, sparse.vstack([targets / lam for lam in lams], "csr"), 1.0, size)
@@ -57,7 +57,35 @@ def count_sparse(
     return int(np.argmin(np.append(small, False)))
 
 
-def on_signs(
+def polish(
+    blocks: np.ndarray, targets: np.ndarray, lam: float, signs: np.ndarray
+) -> tuple[Answers, np.ndarray]:
+    """The guesses with these signs on exact `blocks`, and which of them are proved there."""
+    answers = _on_signs(blocks, targets, lam, signs)
+    # The certificate's tolerance is relative, so it asks too little of a huge guess.
+    units = unit_scales(blocks) ** 2
+    modest = (np.abs(answers.dual) * units).max(axis=1) <= _RUNAWAY
+    modest &= (np.abs(answers.primal) * units).max(axis=1) <= _RUNAWAY * np.abs(targets).max(axis=1)
+    return answers, modest & certify(blocks, targets, lam, answers)
+
+
+def settle(
+    sigma: np.ndarray, targets: np.ndarray, lam: float, max_support: float
+) -> tuple[Answers, np.ndarray]:
+    """Guesses on a whole matrix, and which of them are proved."""
+    rough, answers = Rough(sigma), Answers.zeros(targets.shape)
+    x, _ = guess(rough, to_sparse(targets), lam, min(max_support, _WIDEST))
+    proved = np.diff(x.indptr) <= max_support
+    for programs, at in by_size(x):
+        places = programs[:, None], x.indices[at]
+        found, good = polish(rough.blocks(places[1]), targets[places], lam, np.sign(x.data[at]))
+        answers.primal[places] = np.where(good[:, None], found.primal, x.data[at])
+        answers.dual[places] = np.where(good[:, None], found.dual, x.data[at])
+        proved[programs] &= good
+    return answers, proved & certify(sigma, targets, lam, answers)
+
+
+def _on_signs(
     blocks: np.ndarray, targets: np.ndarray, lam: float, signs: np.ndarray, ridge: float = 0.0
 ) -> Answers:
     """The x and y of each program, if its support is also its tight constraints, with `signs`."""
@@ -78,14 +106,14 @@ def _row_maxima(matrix: sparse.csr_matrix) -> np.ndarray:
 
 
 def _descend(
-    sigma: Factored, targets: sparse.csr_matrix, lam: float, signs: sparse.csr_matrix
+    sigma: Rough, targets: sparse.csr_matrix, lam: float, signs: sparse.csr_matrix
 ) -> sparse.csr_matrix:
     """Solve on the given signs, drop the features that come out with the other, and repeat."""
     x, b = signs.copy(), values_on(targets, signs)
     for _, at in by_size(signs):
-        blocks, wanted = sigma.rough_blocks(signs.indices[at]), signs.data[at]
+        blocks, wanted = sigma.blocks(signs.indices[at]), signs.data[at]
         while len(at):
-            x.data[at] = found = on_signs(blocks, b[at], lam, wanted, _ROUGH_RIDGE).primal
+            x.data[at] = found = _on_signs(blocks, b[at], lam, wanted, _ROUGH_RIDGE).primal
             wrong = found * wanted < 0
             again = wrong.any(axis=1)
             at, blocks, wanted = at[again], blocks[again], (wanted * ~wrong)[again]

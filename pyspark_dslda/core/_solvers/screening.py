@@ -15,7 +15,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from pyspark_dslda.core._solvers import lasso
-from pyspark_dslda.core._solvers.certificate import Answers, certify, row_dots, times
+from pyspark_dslda.core._solvers.certificate import Answers, row_dots, times
+from pyspark_dslda.core._solvers.choice import SAMPLE, sample, solver_for_supports
 from pyspark_dslda.core._solvers.factored import Factored
 from pyspark_dslda.core._solvers.feature_sets import (
     by_size,
@@ -28,12 +29,9 @@ from pyspark_dslda.core._solvers.solve import (
     Solutions,
     in_blocks,
     proved_answers,
-    sample,
-    solver_for_supports,
 )
 
 _PROGRAMS_PER_BLOCK = 2560
-_SAMPLE = 32
 _SOLVES_OF_A_MISS = 4
 _ALLOWANCE = 1.0  # for blocks, against these programs' share of the cost of the whole product
 _FETCH_COST = 100  # of one feature's values, in entries of Σ
@@ -77,11 +75,11 @@ def repays_compiling(
     sigma: Factored, targets: sparse.csr_matrix, lam: float, max_support: float, repeats: float
 ) -> bool:
     """Whether, by a sample, the lasso misses enough programs to call for the path solver."""
-    if targets.shape[0] <= _SAMPLE:
+    if targets.shape[0] <= SAMPLE:
         return False
-    probe = sample(targets, _SAMPLE)
+    probe = sample(targets, SAMPLE)
     exact = _solve_block(sigma, probe, _Job(lam, "auto", max_support, 1))
-    guessed, _ = lasso.guess(sigma, probe, lam, min(max_support, math.sqrt(len(sigma)) / 2))
+    guessed, _ = lasso.guess(sigma.rough, probe, lam, min(max_support, math.sqrt(len(sigma)) / 2))
     missed = np.diff((exact.x.sign() - guessed.sign()).indptr) > 0
     supports = np.where(exact.too_dense, max_support, np.diff(exact.x.indptr))[missed]
     repeats *= _SOLVES_OF_A_MISS * targets.shape[0] / probe.shape[0]
@@ -92,7 +90,7 @@ def _solve_block(sigma: Factored, targets: sparse.csr_matrix, job: _Job) -> Solu
     count, d = targets.shape
     allowance = _ALLOWANCE * d * max(count, d / 2)
     widest = min(job.max_support, math.sqrt(allowance / count) / 2)
-    x, features = lasso.guess(sigma, targets, job.lam, widest)
+    x, features = lasso.guess(sigma.rough, targets, job.lam, widest)
     solved, infeasible, too_dense = np.zeros((3, count), dtype=bool)
     result = Solutions(
         job.lam, sparse.csr_matrix((count, d)), solved, infeasible, too_dense, np.zeros(count)
@@ -106,8 +104,10 @@ def _solve_block(sigma: Factored, targets: sparse.csr_matrix, job: _Job) -> Solu
         exact = _Restricted(sigma, targets, features, job, x, y)
         x, y = exact.sparse(exact.primal), exact.sparse(exact.dual * exact.solved_entries)
         most = min(d, max(8, int(sizes.mean())))
-        suspects = pattern(sigma.suspects(x, targets, job.lam, features, most))
-        suspects += pattern(sigma.suspects(y, sparse.csr_matrix(y.shape), 1.0, features, most))
+        suspects = pattern(sigma.rough.suspects(x, targets, job.lam, features, most))
+        suspects += pattern(
+            sigma.rough.suspects(y, sparse.csr_matrix(y.shape), 1.0, features, most)
+        )
         done = ~exact.solved | (np.diff(suspects.indptr) == 0)
         at = pending[done]
         result.x = placed(x[done], at, result.x)
@@ -159,13 +159,7 @@ class _Restricted:
 
     def _try_signs(self, programs: np.ndarray, at: np.ndarray, blocks: np.ndarray) -> np.ndarray:
         lam, signs = self._job.lam, np.sign(self.primal[at])
-        answers = lasso.on_signs(blocks, self._b[at], lam, signs)
-        easy = certify(blocks, self._b[at], lam, answers)
-        # The certificate's tolerance is relative, so it asks too little of a huge guess.
-        size_x, size_y, size_b = (
-            np.abs(v).max(axis=1) for v in (answers.primal, answers.dual, self._b[at])
-        )
-        easy &= (size_x <= lasso.RUNAWAY * size_b) & (size_y <= lasso.RUNAWAY)
+        answers, easy = lasso.polish(blocks, self._b[at], lam, signs)
         easy &= np.count_nonzero(signs, axis=1) <= self._job.max_support
         self.primal[at[easy]], self.dual[at[easy]] = answers.primal[easy], answers.dual[easy]
         self.quadratic[programs] = row_dots(times(answers.primal, blocks), answers.primal)

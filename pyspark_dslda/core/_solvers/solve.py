@@ -1,25 +1,21 @@
-"""One entry to both solvers: choose one, run it block by block, and check every answer."""
+"""One entry to both solvers: run one block by block, and check every answer."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from importlib.util import find_spec
 
 import numpy as np
 from scipy import sparse
 
-from pyspark_dslda.core._solvers import certificate
+from pyspark_dslda.core._solvers import certificate, lasso
 from pyspark_dslda.core._solvers.certificate import Answers, certify
 from pyspark_dslda.core._solvers.highs import solve_whole, solve_working_sets
 from pyspark_dslda.core._solvers.path import solve_path
 
-SOLVERS = ("auto", "highs", "path")
 # The path solver likes blocks that stay in the cache, and HiGHS many programs a call.
 _BLOCK_ENTRIES = {"path": 2**17, "highs": 2**19}
-# Importing Numba and compiling the kernel, in units of the smallest HiGHS program.
-_COMPILE_COST = 7000
 # Past this width the plain form needs gigabytes, so it is no fallback.
 _MAX_PLAIN_WIDTH = 2000
 
@@ -34,62 +30,6 @@ class Solutions:
     infeasible: np.ndarray
     too_dense: np.ndarray
     quadratic: np.ndarray  # xᵀΣx
-
-
-def check_solver(solver: str) -> None:
-    if solver not in SOLVERS:
-        raise ValueError(f"solver must be one of {', '.join(SOLVERS)}; got {solver!r}.")
-    if solver == "path" and find_spec("numba") is None:
-        raise ImportError(
-            "solver='path' needs Numba. Install the `fast` extra (pip install numba) on every "
-            "machine, or use solver='auto'."
-        )
-
-
-def choose_solver(
-    solver: str, sigma: np.ndarray, targets: sparse.csr_matrix, lam: float, repeats: float = 1
-) -> str:
-    """Resolve "auto": the path solver if it would repay its compilation over `repeats` such jobs.
-
-    The choice rests on the problem alone, never on a clock or on what is already compiled: the
-    solvers break ties differently, and the same data must give the same model.
-    """
-    check_solver(solver)
-    if solver != "auto":
-        return solver
-    if find_spec("numba") is None:
-        return "highs"
-    count, d = targets.shape
-    easiest = count * repeats * (1 + d / 4000)
-    if easiest > _COMPILE_COST:
-        return "path"
-    # HiGHS's time follows the size of the solutions. Where they could be huge, approach λ in steps.
-    probe = sample(targets, 4).toarray()
-    decisive = 10 * (len(probe) * _COMPILE_COST / easiest) ** 0.4  # One such support settles it.
-    for factor in (4, 2.8, 2, 1.4, 1) if d > 500 else (1,):
-        answers = solve_working_sets(sigma, probe, factor * lam, decisive)
-        supports = np.count_nonzero(answers.dual, axis=1)
-        if easiest * np.mean(_highs_cost(supports)) > _COMPILE_COST:
-            return "path"
-    return "highs"
-
-
-def solver_for_supports(solver: str, supports: np.ndarray, repeats: float) -> str:
-    """As `choose_solver`, for programs whose solutions are known to be about this large."""
-    if solver != "auto":
-        return solver
-    repaid = repeats * _highs_cost(supports).sum() > _COMPILE_COST
-    return "path" if repaid and find_spec("numba") else "highs"
-
-
-def _highs_cost(supports: np.ndarray) -> np.ndarray:
-    return 1 + (supports / 10) ** 2.5
-
-
-def sample(targets: sparse.csr_matrix, size: int) -> sparse.csr_matrix:
-    """At most `size` evenly spaced programs."""
-    step = -(-targets.shape[0] // size)
-    return targets[step // 2 :: step]
 
 
 def solve(
@@ -145,7 +85,7 @@ def proved_answers(
         if paths:
             answers = paths[at]
         else:
-            answers = start = solve_working_sets(sigma, targets, lam, max_support, start)
+            answers = start = _guess_then_highs(sigma, targets, lam, max_support, start)
         proved = certify(sigma, targets, lam, answers) & ~answers.too_dense
         for index in np.flatnonzero(~proved & ~answers.too_dense):
             retry = _retry(sigma, targets[index : index + 1], lam, solver)
@@ -156,6 +96,18 @@ def proved_answers(
         solved = proved & ~answers.infeasible
         answers.primal[~solved] = 0
         yield answers, solved
+
+
+def _guess_then_highs(
+    sigma: np.ndarray, targets: np.ndarray, lam: float, max_support: float, start: Answers | None
+) -> Answers:
+    if len(targets) < lasso.WORTH_GUESSING:
+        return solve_working_sets(sigma, targets, lam, max_support, start)
+    answers, settled = lasso.settle(sigma, targets, lam, max_support)
+    if not settled.all():
+        rest = ~settled
+        answers[rest] = solve_working_sets(sigma, targets[rest], lam, max_support, answers[rest])
+    return answers
 
 
 def _solutions(sigma: np.ndarray, lam: float, answers: Answers, solved: np.ndarray) -> Solutions:
