@@ -14,6 +14,7 @@ SOLVERS = ("auto", "highs", "path")
 SAMPLE = 32
 # Costs are in units of the smallest HiGHS program.
 _COMPILE_COST = 7000  # with importing Numba
+_CALL_COST = 25
 _GUESS_COST = 0.2
 
 
@@ -41,32 +42,38 @@ def choose_solver(
     if find_spec("numba") is None:
         return "highs"
     count, d = targets.shape
-    if count >= lasso.WORTH_GUESSING:
-        return _after_guesses(sigma, targets, lam, repeats)
-    easiest = count * repeats * (1 + d / 4000)
-    if easiest > _COMPILE_COST:
+    if count < lasso.WORTH_GUESSING:
+        repaid = _costs_more(sigma, targets, lam, count * repeats * (1 + d / 4000), _COMPILE_COST)
+        return "path" if repaid else "highs"
+    budget = _COMPILE_COST - repeats * (_CALL_COST + count * _GUESS_COST * (1 + d / 1500))
+    if budget < 0:
         return "path"
+    probe = sample(targets, SAMPLE)
+    guesses, settled = lasso.settle(sigma, probe.toarray(), lam, np.inf)
+    # HiGHS gets only what the lasso misses, and takes about twice the usual time over those.
+    weight = 2 * count * repeats / len(settled)
+    sizes = np.count_nonzero(guesses.primal[~settled], axis=1)
+    # A wrong guess can be far too large, so it is trusted only in HiGHS's favour.
+    repaid = weight * _highs_cost(sizes).sum() > budget and _costs_more(
+        sigma, probe[~settled], lam, weight * len(sizes), budget
+    )
+    return "path" if repaid else "highs"
+
+
+def _costs_more(
+    sigma: np.ndarray, targets: sparse.csr_matrix, lam: float, easiest: float, budget: float
+) -> bool:
+    """Whether programs like these outgrow `budget`, if at their smallest they cost `easiest`."""
+    if easiest > budget:
+        return True
     # HiGHS's time follows the size of the solutions. Where they could be huge, approach λ in steps.
     probe = sample(targets, 4).toarray()
-    decisive = 10 * (len(probe) * _COMPILE_COST / easiest) ** 0.4  # One such support settles it.
-    for factor in (4, 2.8, 2, 1.4, 1) if d > 500 else (1,):
+    decisive = 10 * (len(probe) * budget / easiest) ** 0.4  # One such support settles it.
+    for factor in (4, 2.8, 2, 1.4, 1) if len(sigma) > 500 else (1,):
         answers = solve_working_sets(sigma, probe, factor * lam, decisive)
-        supports = np.count_nonzero(answers.dual, axis=1)
-        if easiest * np.mean(_highs_cost(supports)) > _COMPILE_COST:
-            return "path"
-    return "highs"
-
-
-def _after_guesses(
-    sigma: np.ndarray, targets: sparse.csr_matrix, lam: float, repeats: float
-) -> str:
-    """HiGHS gets only the programs that the lasso misses, which cost it about twice the usual."""
-    programs = targets.shape[0] * repeats
-    cost = _GUESS_COST * (1 + len(sigma) / 1500)
-    if programs * cost <= _COMPILE_COST:
-        guesses, settled = lasso.settle(sigma, sample(targets, SAMPLE).toarray(), lam, np.inf)
-        cost += 2 * np.mean(~settled * _highs_cost(np.count_nonzero(guesses.primal, axis=1)))
-    return "path" if programs * cost > _COMPILE_COST else "highs"
+        if easiest * np.mean(_highs_cost(np.count_nonzero(answers.dual, axis=1))) > budget:
+            return True
+    return False
 
 
 def solver_for_supports(solver: str, supports: np.ndarray, repeats: float) -> str:

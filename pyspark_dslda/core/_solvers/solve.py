@@ -81,11 +81,14 @@ def proved_answers(
 ) -> Iterator[tuple[Answers, np.ndarray]]:
     """For each of the falling `lams`: the answers, and which are solutions. The rest are zero."""
     paths = solve_path(sigma, targets, lams, max_support) if solver == "path" else None
+    guess_first = start is None and len(targets) >= lasso.WORTH_GUESSING
     for at, lam in enumerate(lams):
         if paths:
             answers = paths[at]
+        elif guess_first:
+            answers = _guess_then_highs(sigma, targets, lam, max_support)
         else:
-            answers = start = _guess_then_highs(sigma, targets, lam, max_support, start)
+            answers = start = solve_working_sets(sigma, targets, lam, max_support, start)
         proved = certify(sigma, targets, lam, answers) & ~answers.too_dense
         for index in np.flatnonzero(~proved & ~answers.too_dense):
             retry = _retry(sigma, targets[index : index + 1], lam, solver)
@@ -99,10 +102,8 @@ def proved_answers(
 
 
 def _guess_then_highs(
-    sigma: np.ndarray, targets: np.ndarray, lam: float, max_support: float, start: Answers | None
+    sigma: np.ndarray, targets: np.ndarray, lam: float, max_support: float
 ) -> Answers:
-    if len(targets) < lasso.WORTH_GUESSING:
-        return solve_working_sets(sigma, targets, lam, max_support, start)
     answers, settled = lasso.settle(sigma, targets, lam, max_support)
     if not settled.all():
         rest = ~settled
