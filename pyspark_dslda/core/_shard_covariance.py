@@ -37,6 +37,19 @@ class ShardCovariance:
     def solve(
         self, targets: sparse.csr_matrix, lams: list[float], max_support: float
     ) -> dict[float, Solutions]:
+        """Programs whose solutions have more than `max_support` features are left unsolved."""
+        # Each solver overshoots on the way in its own manner, which must not decide the matter.
+        results = self._solve(targets, lams, 1.25 * max_support + 5)
+        for result in results.values():
+            over = np.diff(result.x.indptr) > max_support
+            result.x.data[np.repeat(over, np.diff(result.x.indptr))] = 0
+            result.x.eliminate_zeros()
+            result.solved[over], result.too_dense[over], result.quadratic[over] = False, True, 0
+        return results
+
+    def _solve(
+        self, targets: sparse.csr_matrix, lams: list[float], max_support: float
+    ) -> dict[float, Solutions]:
         sigma = self._sigma
         if not isinstance(sigma, Factored):
             return solve(sigma, targets, lams, self._solver, self._threads, max_support)

@@ -148,7 +148,7 @@ class ShardPrograms:
         if max_support == math.inf or not probe.nnz:
             return 0.0
         # One support past this decides the matter, so it need not be solved to the end.
-        cap = min(max_support, _STEP * math.sqrt(probe.shape[0]) * max_support / 2)
+        cap = min(max_support, math.sqrt(probe.shape[0]) * max_support / 2)
         rung = math.ceil(math.log(abs(probe).max(), _STEP))
         ahead = [_STEP ** (rung - step) for step in range(1, _STEPS_AT_A_GLANCE)]
         needed = [lower for lower in ahead if lower * _STEP > lam > 0]

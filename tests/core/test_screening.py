@@ -1,5 +1,8 @@
 """The route of wide shards, which never forms Σ, on data small enough for a plain LP."""
 
+from importlib.util import find_spec
+from itertools import product
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -146,6 +149,21 @@ def test_raised_penalties_and_ridges_are_those_of_the_whole_matrix(monkeypatch, 
     assert (screened.lams, screened.relaxed) == (whole.lams, whole.relaxed)
     np.testing.assert_allclose(screened.coefficients, whole.coefficients, atol=1e-9)
     np.testing.assert_allclose(screened.precisions, whole.precisions, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_whether_a_solution_is_too_dense_depends_on_no_route(seed, monkeypatch, never_too_dense):
+    x, _ = gaussian(10, 300, seed)
+    setting, found = Setting(Penalty(1.0), None), []
+    for wide, solver in product((1, 1000), ["highs", "path"] if find_spec("numba") else ["highs"]):
+        monkeypatch.setattr(_moments, "WIDE", wide)
+        estimate = local_estimate(
+            moments_of(x, np.arange(10) % 2), [setting], Options(True, solver)
+        )
+        assert estimate.directions[setting].relaxed == 1
+        found.append(estimate.directions[setting].coefficients)
+    for other in found[1:]:
+        np.testing.assert_allclose(other, found[0], atol=1e-6)
 
 
 @needs_numba
