@@ -46,7 +46,9 @@ def _peers(train: tuple[np.ndarray, np.ndarray], test: tuple[np.ndarray, np.ndar
     # The shrunken covariance is invertible, and an SVD of it takes many minutes on the wide sets.
     with patch("scipy.linalg.lstsq", lambda matrix, right: [np.linalg.solve(matrix, right)]):
         lda = LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto").fit(*train)
-    lasso = OneVsRestClassifier(LogisticRegression(l1_ratio=1, solver="liblinear", tol=0.01))
+    lasso = OneVsRestClassifier(
+        LogisticRegression(l1_ratio=1, solver="liblinear", tol=0.01, random_state=0)
+    )
     grid = {"onevsrestclassifier__estimator__C": [0.01, 0.1, 1, 10]}
     search = GridSearchCV(make_pipeline(StandardScaler(), lasso), grid, n_jobs=2).fit(*train)
     used = np.vstack([each.coef_ for each in search.best_estimator_[-1].estimators_]).any(axis=0)
