@@ -34,6 +34,7 @@ from pyspark_dslda.core._solvers.solve import (
 _PROGRAMS_PER_BLOCK = 2560
 _SOLVES_OF_A_MISS = 4
 _ALLOWANCE = 1.0  # for blocks, against these programs' share of the cost of the whole product
+_STRAGGLERS = 0.25  # Once only this share is left, the allowance doubles: giving up loses the rest.
 _FETCH_COST = 100  # of one feature's values, in entries of Σ
 _JOINT_WIDTH = 384  # Small programs go to a solver as one of about this width, block-diagonal.
 
@@ -95,11 +96,11 @@ def _solve_block(sigma: Factored, targets: sparse.csr_matrix, job: _Job) -> Solu
     result = Solutions(
         job.lam, sparse.csr_matrix((count, d)), solved, infeasible, too_dense, np.zeros(count)
     )
-    pending, y = np.arange(count), x
+    pending, y, spent = np.arange(count), x, 0.0
     while len(pending):
         sizes = np.diff(features.indptr).astype(float)
-        allowance -= sizes @ (sizes + _FETCH_COST)
-        if allowance < 0:
+        spent += sizes @ (sizes + _FETCH_COST)
+        if spent > allowance * (2 if len(pending) <= _STRAGGLERS * count else 1):
             raise TooDense
         exact = _Restricted(sigma, targets, features, job, x, y)
         x, y = exact.sparse(exact.primal), exact.sparse(exact.dual * exact.solved_entries)
