@@ -3,7 +3,6 @@
 import csv
 import gzip
 import io
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
@@ -14,7 +13,7 @@ from pyspark.sql import types as T
 
 from ._cells import key, tidy
 from ._sources import TABLE_PREFIX
-from ._storage import Storage, base_name
+from ._storage import SPARK_FILES, Storage, Target, base_name
 from ._table import Table
 
 #: Marks a folder as ours to replace. Spark and pandas skip names that start with an underscore.
@@ -29,7 +28,7 @@ _KINDS = {
     "json": "json",
 }
 _UNWRITTEN = {"xlsx", "xls", "zip", "bz2", "libsvm", "svm", "orc", "avro", "html"}
-_OURS = re.compile(rf"{MARKER}|_SUCCESS|_(started|committed)_.*|part-\d.*")
+_FOLDER = Target("output", MARKER, files=SPARK_FILES)
 # What a spreadsheet would run, but for numbers and a lone sign.
 _FORMULA = r"^\s*[=+\-@]\s*\S|^[\t\r]"
 _NUMBER = r"^\s*[+-][\d.,' ]*\d[.,]?([eE][+-]?\d+)?\s*$"
@@ -49,16 +48,19 @@ def check_output_path(storage: Storage, path: str, source: str, overwrite: bool)
     extension = _extension(path)
     if extension in _UNWRITTEN or path.startswith(TABLE_PREFIX):
         raise ValueError("--output must end in .csv, .tsv, .jsonl or .parquet, or name a folder")
-    if not source.startswith(TABLE_PREFIX):
-        target = storage.absolute(path)
+    check_apart(storage, path, source)
+    storage.check_target(path, overwrite, Target("output") if extension in _KINDS else _FOLDER)
+
+
+def check_apart(storage: Storage, path: str, source: str | None) -> None:
+    """Refuse an output that would replace the input, or any file that the input is read from."""
+    if source and not source.startswith(TABLE_PREFIX):
+        target = f"{storage.absolute(path)}/"
         inputs = [storage.absolute(source)] if storage.exists(source) else storage.glob(source)
-        if any(f"{name}/".startswith(f"{target}/") for name in inputs):
+        if any(f"{name}/".startswith(target) for name in inputs):
             raise ValueError(f"{path} is, or holds, the input; choose another --output")
-    storage.check_target(path, overwrite, "output", None if extension in _KINDS else _is_output)
-
-
-def _is_output(entries: set[str]) -> bool:
-    return MARKER in entries and all(map(_OURS.fullmatch, entries))
+        if storage.exists(path) and any(target.startswith(f"{name}/") for name in inputs):
+            raise ValueError(f"{path} is inside the input; choose another --output")
 
 
 def write_output(

@@ -14,13 +14,18 @@ from pyspark_dslda import DistributedSparseLDAModel
 from ._encoder import Encoding, TableEncoder
 from ._errors import explain
 from ._labels import Labels
-from ._storage import Storage, base_name, literal
+from ._storage import SPARK_FILES, Storage, Target, base_name, literal
 
 FORMAT_VERSION = 1
 MANIFEST = "dslda.json"
 
 _MAX_JSON_BYTES = 1 << 28
-_ENTRIES = {MANIFEST, "metadata", "stages"}
+_TARGET = Target(
+    "model",
+    MANIFEST,
+    rb'\{\s*"formatVersion"',
+    rf"(stages/\d_\w+/)?(metadata|previous)/{SPARK_FILES}",
+)
 
 
 @dataclass(frozen=True)
@@ -42,12 +47,8 @@ class SavedModel:
     table: TrainingTable
 
 
-def _is_model(entries: set[str]) -> bool:
-    return MANIFEST in entries and entries <= _ENTRIES
-
-
 def check_model_path(storage: Storage, path: str, overwrite: bool) -> None:
-    storage.check_target(path, overwrite, "model", _is_model)
+    storage.check_target(path, overwrite, _TARGET)
 
 
 def save(spark: SparkSession, saved: SavedModel, path: str, overwrite: bool) -> None:

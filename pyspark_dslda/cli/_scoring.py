@@ -12,11 +12,11 @@ from ._cells import key
 from ._encoder import encode
 from ._inputs import prepare
 from ._labels import label_column
-from ._output import check_output_path, is_text, write_output
+from ._output import check_apart, check_output_path, is_text, write_output
 from ._progress import describe
 from ._results import Result, evaluation_result
 from ._saved import SavedModel, load
-from ._storage import Storage
+from ._storage import Storage, Target
 from ._table import Table, positional
 
 
@@ -60,9 +60,8 @@ def report(spark: SparkSession, args: Namespace) -> Result:
     from pyspark_dslda.report import render_report
 
     storage = Storage(spark)
-    if args.input and storage.absolute(args.input) == storage.absolute(args.output):
-        raise ValueError(f"{args.output} is the input; choose another --output")
-    check = partial(storage.check_target, args.output, args.overwrite, "report", None)
+    check_apart(storage, args.output, args.input)
+    check = partial(storage.check_target, args.output, args.overwrite, Target("report"))
     check()
     saved = _load(spark, args)
     evaluation, notes = _evaluate(spark, args, saved) if args.input else (None, [])

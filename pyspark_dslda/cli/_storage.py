@@ -4,9 +4,24 @@ import re
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 from pyspark.sql import SparkSession
+
+_ASIDE = ".dslda-previous"
+#: The names that Spark gives the files of a table that it writes, with their checksum files.
+SPARK_FILES = r"\.?(_SUCCESS|_(started|committed)_[^/]*|part-\d[^/]*)(\.crc)?"
+
+
+@dataclass(frozen=True)
+class Target:
+    """A kind of result: one file, or a folder known by a `marker` file. The rest are patterns."""
+
+    name: str
+    marker: str = ""
+    marker_text: bytes = b""
+    files: str = ""
 
 
 def literal(path: str) -> str:
@@ -91,35 +106,42 @@ class Storage:
         if self.exists(target) or not system.rename(location, self._path(target)):
             raise OSError(f"could not move {source} to {target}")
 
-    def check_target(
-        self, path: str, overwrite: bool, what: str, owns: Callable[[set[str]], bool] | None
-    ) -> None:
-        """Refuse to replace anything unasked, or a folder whose entries `owns` does not accept.
+    def files_under(self, folder: str) -> Iterator[str]:
+        """At any depth, as paths from `folder`."""
+        for child in self.children(folder):
+            inside = self.files_under(child) if self.is_folder(child) else [""]
+            yield from (f"{base_name(child)}/{name}".rstrip("/") for name in inside)
 
-        `owns` is None where the result is a single file.
-        """
+    def check_target(self, path: str, overwrite: bool, kind: Target) -> None:
+        """Refuse to replace anything unasked, or a folder with a file that dslda did not write."""
+        aside = self.absolute(path) + _ASIDE
+        if self.exists(aside):
+            self._holds_result(aside, kind)
         self.recover(path)
-        if not self.exists(path):
-            return
-        if self.is_folder(path):
-            entries = {base_name(child) for child in self.children(path)} - {".DS_Store"}
-            if owns is None:
-                raise ValueError(f"{path} is a folder; give the name of a file for the {what}")
-            if not entries:
-                return
-            if not owns(entries):
-                raise ValueError(
-                    f"{path} holds files that are not part of a dslda {what}, "
-                    "so it is never replaced; choose another path"
-                )
-        elif owns is not None:
-            raise ValueError(f"{path} is a file, and the {what} is a folder; choose another path")
-        if not overwrite:
+        if self.exists(path) and self._holds_result(path, kind) and not overwrite:
             raise ValueError(f"{path} already exists; pass --overwrite to replace it")
+
+    def _holds_result(self, path: str, kind: Target) -> bool:
+        """False for an empty folder. Refuses whatever is not a result of this kind."""
+        if self.is_folder(path) != bool(kind.marker):
+            found, wanted = ("file", "folder") if kind.marker else ("folder", "file")
+            raise ValueError(f"{path} is a {found}, and the {kind.name} is a {wanted}; rename one")
+        if not kind.marker:
+            return True
+        files, marker, seen = self.files_under(path), f"{path}/{kind.marker}", False
+        marked = self.exists(marker) and re.match(kind.marker_text, self.read(marker, 100))
+        for name in (name for name in files if base_name(name) != ".DS_Store"):
+            if not marked or not re.fullmatch(f"{kind.marker}|{kind.files}", name):
+                raise ValueError(
+                    f"{path} holds files that are not part of a dslda {kind.name}, such as "
+                    f"{name}, so it is never replaced; choose another path"
+                )
+            seen = True
+        return seen
 
     def recover(self, path: str) -> None:
         """Put back what a process that was killed between two renames had moved aside."""
-        aside = self.absolute(path) + ".dslda-previous"
+        aside = self.absolute(path) + _ASIDE
         if not self.exists(path) and self.exists(aside):
             self.rename(aside, path)
 
@@ -136,7 +158,7 @@ class Storage:
     def replacing(self, path: str, check: Callable[[], None]) -> Iterator[str]:
         """A name to write to, which takes the place of `path` only once it is complete."""
         path = self.absolute(path)
-        aside = path + ".dslda-previous"
+        aside = path + _ASIDE
         with self.scratch(path) as fresh:
             yield fresh
             check()  # Again, since a long job leaves time for something else to appear there.

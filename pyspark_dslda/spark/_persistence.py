@@ -22,6 +22,11 @@ from pyspark.sql import functions as F
 
 FORMAT_VERSION = 1
 _CURRENT, _PREVIOUS = "metadata", "previous"
+_STAGE_LINE = re.compile(r'\{"class": ?"[^"]+",.{0,80}"sparkVersion":')
+_STAGE_FILE = re.compile(
+    r"/(metadata|data|stages|treesMetadata|\w+Factors|estimator|evaluator|bestModel|subModels"
+    r"|classifier|model\w*|pipelineModel|oldModel)/(.*/)?part-[^/]*$|/dslda.json$"
+)
 _CHECKED = ("uid", "paramMap", "defaultParamMap", "model")
 
 
@@ -54,23 +59,18 @@ class _Writer(MLWriter):
     def save(self, path: str) -> None:
         spark, path = self.sparkSession, os.fspath(path)
         document = self._document()
-        entries = _entries(spark, path)
-        if entries and not self.shouldOverwrite:
+        files = _files(spark, path)
+        if files and not self.shouldOverwrite:
             raise FileExistsError(f"{path} already exists. Use write().overwrite().save(path).")
-        old = _read_line(spark, path, _CURRENT) if entries else None
-        if entries and not entries <= {_CURRENT, _PREVIOUS}:
-            if not (old and '"sparkVersion"' in old):
-                raise FileExistsError(
-                    f"{path} is not a saved model, so it is not overwritten. Choose another path."
-                )
-            if '"formatVersion"' not in old:  # Another Spark ML stage, whose files must go.
-                _write_lines(spark, path, [])
-                old = None
-        if old:
-            _write_lines(spark, f"{path}/{_PREVIOUS}", [old])
-        _write_lines(spark, f"{path}/{_CURRENT}", [document])
-        if old or _PREVIOUS in (entries or ()):
-            _write_lines(spark, f"{path}/{_PREVIOUS}", [])
+        lines = _replaceable_lines(spark, path, files) if files else {}
+        if _CURRENT in lines and '"formatVersion"' not in lines[_CURRENT]:
+            _write_lines(spark, path, [], "overwrite")  # Another kind of stage, with more folders.
+        elif _CURRENT in lines:
+            _write_lines(spark, f"{path}/{_PREVIOUS}", [lines[_CURRENT]], "overwrite")
+        # Spark does not list files that start with _ or a dot, and "append" deletes none of them.
+        _write_lines(spark, f"{path}/{_CURRENT}", [document], "overwrite" if lines else "append")
+        if lines:
+            _write_lines(spark, f"{path}/{_PREVIOUS}", [], "overwrite")
 
     def _document(self) -> str:
         instance = self._instance
@@ -112,7 +112,7 @@ class _Reader(MLReader[Any]):
             warnings.warn(
                 f"The last save to {path} did not finish. Loading the one before it.", stacklevel=4
             )
-        if line is None and _entries(spark, path) is None:
+        if line is None and _files(spark, path) is None:
             raise FileNotFoundError(f"There is no model at {path}. Check the path.")
         try:
             document = json.loads(line or "")
@@ -142,23 +142,43 @@ def _paths(path: str) -> list[str]:
     return [re.sub(r"([*?\[\]{}])", r"\\\1", path)] * 2
 
 
-def _entries(spark: SparkSession, path: str) -> set[str] | None:
-    """Our folders under `path` that hold data, and "" for other files; None if it is absent."""
+def _files(spark: SparkSession, path: str) -> list[str] | None:
+    """The files under `path` that hold data; None if it is absent."""
     reader = spark.read.format("binaryFile").option("recursiveFileLookup", True)
-    folder = F.regexp_extract("path", rf"/({_CURRENT}|{_PREVIOUS})/part-[^/]*$", 1)
     try:
-        files = reader.load(_paths(path)).where("length > 0")
-        return {row[0] for row in files.select(folder).distinct().collect()}
+        files = reader.load(_paths(path)).where("length > 0").select("path")
+        return sorted({row[0] for row in files.collect()})
     except AnalysisException as error:
         if "PATH_NOT_FOUND" in str(error):
             return None
         raise
 
 
+def _replaceable_lines(spark: SparkSession, path: str, files: list[str]) -> dict[str, str]:
+    """The saved line in each of our two folders. Refuses if a save would delete anything else."""
+    refusal = FileExistsError(
+        f"{path} holds files that are not a saved model, so it is not overwritten. "
+        "Choose another path, or delete it yourself."
+    )
+    lines, root = {}, ""
+    for folder in (_CURRENT, _PREVIOUS):
+        if own := _files(spark, f"{path}/{folder}"):
+            root, found, _ = own[0].rpartition(f"/{folder}/part-")
+            line = _read_line(spark, path, folder) if found and len(own) == 1 else None
+            if not line or not _STAGE_LINE.match(line):
+                raise refusal
+            lines[folder] = line
+    # Our own stage is replaced folder by folder, and any other as a whole.
+    whole = not any('"formatVersion"' in line for line in lines.values())
+    if whole and not (lines and all(_STAGE_FILE.match(file, len(root)) for file in files)):
+        raise refusal
+    return lines
+
+
 def _read_line(spark: SparkSession, path: str, folder: str) -> str | None:
-    """None if there is no such line, and "" if it cannot be read."""
+    """None if there is no line, and "" if it cannot be read or is not the only one."""
     try:
-        rows = spark.read.text(_paths(f"{path}/{folder}")).take(1)
+        rows = spark.read.text(_paths(f"{path}/{folder}")).take(3)
     except Exception as error:
         if "PATH_NOT_FOUND" in str(error):
             return None
@@ -166,9 +186,9 @@ def _read_line(spark: SparkSession, path: str, folder: str) -> str | None:
         if re.search("ChecksumException|EOFException|FAILED_READ_FILE", str(error)):
             return ""
         raise
-    return rows[0][0] if rows else None
+    return "" if len(set(rows)) > 1 else rows[0][0] if rows else None
 
 
-def _write_lines(spark: SparkSession, path: str, lines: list[str]) -> None:
+def _write_lines(spark: SparkSession, path: str, lines: list[str], mode: str) -> None:
     frame = spark.range(len(lines), numPartitions=1).select(F.lit("".join(lines)))
-    frame.write.mode("overwrite").option("compression", "none").text(path)
+    frame.write.mode(mode).option("compression", "none").text(path)

@@ -40,6 +40,28 @@ def test_folders_with_other_files_are_never_replaced(cli, table, copy, tmp_path)
     assert contents(tmp_path) == before
 
 
+@pytest.mark.parametrize(
+    "name", ["m/metadata/notes.txt", "m/stages/mine/a.csv", "m/dslda.json", "m.dslda-previous/a"]
+)
+def test_a_users_file_is_found_at_any_depth(cli, table, copy, name):
+    (copy.parent / name).parent.mkdir(exist_ok=True)
+    (copy.parent / name).write_text("mine")
+    before = contents(copy.parent)
+    train = ["train", table, "--label", "outcome", "--model", copy, "--overwrite"]
+    assert "never replaced" in cli.error(*train)
+    assert contents(copy.parent) == before
+
+
+@pytest.mark.parametrize("command", ["predict", "report"])
+@pytest.mark.parametrize("pattern", ["", "*.csv"])
+def test_no_file_of_the_input_is_replaced(cli, table, model, tmp_path, command, pattern):
+    mine = Path(shutil.copy(table, tmp_path))
+    source = ["--input"] * (command == "report") + [tmp_path / pattern]
+    arguments = [command, *source, "--model", model, "--output", mine, "--overwrite"]
+    assert "the input" in cli.error(*arguments)
+    assert mine.read_bytes() == table.read_bytes()
+
+
 def test_output_folder_is_replaced_only_when_asked(cli, table, model, tmp_path):
     predict = ["predict", table, "--model", model, "--output", (tmp_path / "out").as_uri()]
     cli.json(*predict)

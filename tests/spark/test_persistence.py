@@ -81,17 +81,52 @@ def test_overwrite_replaces_only_models(model, tmp_path):
     assert load(str(tmp_path / "other")).uid == model.uid
 
 
+@pytest.mark.parametrize(
+    ("beside", "name", "text"),
+    [
+        (None, "metadata/part-00000.csv", "a,b"),
+        (None, "metadata/part-00000.json", '{"class":"a","sparkVersion":"4"}\n{"class":"b"}'),
+        (None, "previous/part-00000.parquet", "PAR1"),
+        (None, "metadata", "a file"),
+        (None, "old/metadata/part-00000.txt", '{"class":"a","sparkVersion":"4"}'),
+        ("ours", "previous/part-00000.csv", "a,b"),
+        ("ours", "metadata/notes.txt", "mine"),
+        ("another stage", "results/part-00000.csv", "a,b"),
+    ],
+)
+def test_overwrite_deletes_no_file_of_the_users(model, original, tmp_path, beside, name, text):
+    path = tmp_path / "x"
+    if beside == "ours":
+        shutil.copytree(original, path)
+    elif beside:
+        Binarizer().save(str(path))
+    (path / name).parent.mkdir(parents=True, exist_ok=True)
+    (path / name).write_text(text)
+    before = sorted(path.rglob("*"))
+    with pytest.raises(FileExistsError, match="not a saved model"):
+        model.write().overwrite().save(str(path))
+    assert sorted(path.rglob("*")) == before
+
+
+def test_a_save_keeps_files_that_spark_does_not_list(model, tmp_path):
+    log = tmp_path / "metadata" / "_delta_log" / "0.json"
+    log.parent.mkdir(parents=True)
+    log.write_text("mine")
+    model.write().overwrite().save(str(tmp_path))
+    assert log.read_text() == "mine"
+
+
 @pytest.mark.filterwarnings("ignore:The last save")
 @pytest.mark.parametrize("fatal_write", [0, 1])
 def test_a_save_that_dies_leaves_the_previous_model(model, saved, monkeypatch, fatal_write):
     write, written = _persistence._write_lines, []
 
-    def dying(spark, path, lines):
+    def dying(spark, path, lines, mode):
         if len(written) == fatal_write:  # Spark clears the folder, then writes.
             shutil.rmtree(path, ignore_errors=True)
             Path(path, "_temporary").mkdir(parents=True)
             raise KeyboardInterrupt
-        written.append(write(spark, path, lines))
+        written.append(write(spark, path, lines, mode))
 
     writer = model.copy({model.predictionCol: "new"}).write().overwrite()
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
