@@ -35,6 +35,7 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # ONLY names some of them, as in: make benchmarks ONLY='solvers fits'
 benchmarks: $(READY)

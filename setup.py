@@ -15,6 +15,7 @@ EXTRAS["dev"] = [
     *(package for extra in EXTRAS.values() for package in extra),
     "pyspark[connect]",
     "hypothesis",
+    "import-linter>=2.6",
     "mlflow-skinny",
     "mypy",
     "psutil",

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.arrays import fit_each
 from benchmarks.harness import show
 from benchmarks.simulation import over_seeds
 from benchmarks.worlds import paper
-from pyspark_dslda.core._inference import doubt_about_intervals, standard_errors
-from pyspark_dslda.core._rule import reported_contrasts
-from tests.core.in_memory import fit_each
+from pyspark_dslda.core._algorithm.inference import doubt_about_intervals, standard_errors
+from pyspark_dslda.core._algorithm.rule import reported_contrasts
 
 
 def _trial(rows: int, shards: int, seed: int) -> list[float]:
     world, contrast = paper(), reported_contrasts(2)
     data = (*world.draw(rows, seed), np.arange(rows) % shards)
-    (fit,) = fit_each(*data, [{"fdr": 0.1}], solver="path")
+    (fit,) = fit_each(*data, [{"fdr": 0.1}])
     consensus, true, found = fit.consensus, world.beta != 0, fit.rule.features
     misses = np.abs(contrast @ consensus.coefficients - world.beta)[0]
     outside = misses > 1.96 * standard_errors(consensus, contrast)[0]

@@ -15,11 +15,11 @@ from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
+from benchmarks.arrays import arrays, error, frame, sparse_vector
 from benchmarks.harness import show, start_spark
 from benchmarks.worlds import data_dir
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV
 from pyspark_dslda.datasets import load_heart
-from tests.spark.frames import arrays, error, frame, sparse_vector
 
 SETS = ("spambase", "phoneme", "usps", "khan", "golub", "basehock")
 

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.arrays import fit_each
 from benchmarks.harness import show
 from benchmarks.worlds import World, other_worlds, paper
-from pyspark_dslda.core._fit import Fit
-from pyspark_dslda.core._refine import Refinement
-from tests.core.in_memory import fit_each
+from pyspark_dslda.core._algorithm.driver import Fit
 
 ROWS, SEEDS = 10_000, 20
 POOL = ProcessPoolExecutor(2)
@@ -33,8 +32,8 @@ def _measures(world: World, fit: Fit) -> list[float]:
 
 
 def _both_rounds(world: World, shards: int, seed: int) -> list[float]:
-    choices = [{}, {"refinement": Refinement()}]
-    fits = fit_each(*world.draw(ROWS, seed), np.arange(ROWS) % shards, choices, solver="path")
+    choices = [{}, {"refine": True}]
+    fits = fit_each(*world.draw(ROWS, seed), np.arange(ROWS) % shards, choices)
     return [value for fit in fits for value in _measures(world, fit)]
 
 
@@ -52,8 +51,8 @@ def _bad_sites(fault: str, seed: int) -> list[float]:
         y[bad] = 1 - y[bad]
     elif fault != "none":
         x[np.ix_(bad, np.arange(3 if fault.startswith("3") else 200))] *= 1000
-    choices = [{}, {"robust": True}, {"robust": True, "refinement": Refinement()}]
-    return [_measures(world, fit)[2] for fit in fit_each(x, y, sites, choices, solver="path")]
+    choices: list[Any] = [{}, {"aggregation": "median"}, {"aggregation": "median", "refine": True}]
+    return [_measures(world, fit)[2] for fit in fit_each(x, y, sites, choices)]
 
 
 def bad_sites() -> Iterator[list[Any]]:

@@ -6,19 +6,24 @@ from typing import Any
 
 import numpy as np
 import pyprimal
+from scipy.optimize import linprog
 
 from benchmarks.harness import race, show
 from benchmarks.worlds import paper
 from pyspark_dslda.core import clime, dantzig_selector
-from tests.oracles import mean_gap, plain_lp, pooled_covariance
 
 ROWS, D = 500, 200
 X, Y = paper(D).draw(ROWS, seed=0)
-SIGMA, GAP, UNIT = pooled_covariance(X, Y), mean_gap(X, Y), np.sqrt(np.log(D) / ROWS)
+MEANS = np.array([X[label == Y].mean(axis=0) for label in (0, 1)])
+SIGMA, GAP = np.cov((X - MEANS[Y]).T, bias=True), MEANS[1] - MEANS[0]
+UNIT = np.sqrt(np.log(D) / ROWS)
 
 
 def plain_clime(lam: float) -> np.ndarray:
-    return np.column_stack([plain_lp(SIGMA, column, lam) for column in np.eye(D)])
+    """One dense linear program a column, in θ⁺ and θ⁻."""
+    matrix = np.block([[SIGMA, -SIGMA], [-SIGMA, SIGMA]])
+    parts = np.array([linprog(np.ones(2 * D), matrix, lam + np.r_[e, -e]).x for e in np.eye(D)])
+    return (parts[:, :D] - parts[:, D:]).T
 
 
 def clime_rows() -> Iterator[list[Any]]:

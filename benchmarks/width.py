@@ -9,6 +9,7 @@ import numpy as np
 from pyspark.ml.linalg import Vectors
 from pyspark.sql import DataFrame, SparkSession
 
+from benchmarks.arrays import frame, sparse_vector
 from benchmarks.harness import (
     cached,
     mllib,
@@ -21,7 +22,6 @@ from benchmarks.harness import (
 from benchmarks.worlds import data_dir, paper
 from pyspark_dslda import DistributedSparseLDA
 from pyspark_dslda.datasets import simulate
-from tests.spark.frames import frame, sparse_vector
 
 
 def measure(dataset: DataFrame, **params: Any) -> tuple[float, float, Any]:

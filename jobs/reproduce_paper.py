@@ -21,10 +21,10 @@ from pyspark.sql import functions as F
 
 from pyspark_dslda import DistributedSparseLDA
 from pyspark_dslda.cli._session import session
-from pyspark_dslda.core._local import Setting, local_estimate
-from pyspark_dslda.core._moments import Moments
-from pyspark_dslda.core._rows import Rows
-from pyspark_dslda.core._shard_programs import Options, Penalty
+from pyspark_dslda.core._algorithm.local import Penalties, local_estimate
+from pyspark_dslda.core._algorithm.shard_programs import Penalty, ShardOptions
+from pyspark_dslda.core._moments.moments import Moments
+from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.datasets import load_heart, simulate, simulation_truth
 
 COLOURS = {"centralized": "#222222", "naive": "#d55e00", "debiased": "#0072b2"}
@@ -107,11 +107,11 @@ def machine_times(plan: Plan) -> Iterator[dict[str, Any]]:
         y = np.arange(plan.timed_rows // m) % 2
         x = rng.standard_normal((len(y), plan.d)) @ np.linalg.cholesky(truth.sigma).T
         x[1::2] += truth.mean_gap
-        setting, seconds = Setting(Penalty(1.0), Penalty(1.0) if m > 1 else None), []
+        penalties, seconds = Penalties(Penalty(1.0), Penalty(1.0) if m > 1 else None), []
         for _ in range(3):  # The first may compile.
             start, moments = time.perf_counter(), Moments(plan.d)
             moments.add(Rows(x, y, np.ones(len(y))))
-            local_estimate(moments, [setting], Options(standardize=False, repeats=100))
+            local_estimate(moments, [penalties], ShardOptions(standardize=False, repeats=100))
             seconds.append(time.perf_counter() - start)
         yield {"m": m, "seconds": min(seconds)}
 

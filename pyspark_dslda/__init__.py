@@ -4,16 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pyspark_dslda.spark._cv_estimator import DistributedSparseLDACV
     from pyspark_dslda.spark._estimator import DistributedSparseLDA
     from pyspark_dslda.spark._model import DistributedSparseLDAModel
-    from pyspark_dslda.spark._tuning import DistributedSparseLDACV
 
 __version__ = "0.1.0"
 __all__ = ["DistributedSparseLDA", "DistributedSparseLDACV", "DistributedSparseLDAModel"]
 
 _MODULES = {
     "DistributedSparseLDA": "_estimator",
-    "DistributedSparseLDACV": "_tuning",
+    "DistributedSparseLDACV": "_cv_estimator",
     "DistributedSparseLDAModel": "_model",
 }
 

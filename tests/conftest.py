@@ -40,3 +40,10 @@ def data_dir():
     if not os.environ.get("DSLDA_DATA_DIR"):
         pytest.skip("DSLDA_DATA_DIR is not set")
     return Path(os.environ["DSLDA_DATA_DIR"])
+
+
+@pytest.fixture(scope="session")
+def classic(spark):
+    if not hasattr(spark, "_jsparkSession"):
+        pytest.skip("this needs classic Spark")
+    return spark

@@ -7,8 +7,7 @@ import math
 from typing import Any, NoReturn
 
 from pyspark_dslda import __version__
-
-from ._sources import FORMATS
+from pyspark_dslda._tables.files.sources import FORMATS
 
 _INPUT = "a file, folder or quoted glob, or table:NAME for a catalog table"
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}

@@ -2,10 +2,7 @@
 
 import re
 
-_SHIP_IT = (
-    "the executors can't import pyspark_dslda; install it on them, "
-    "or ship it as a zip with spark-submit --py-files"
-)
+from pyspark_dslda.spark._engine.runner import NOT_SHIPPED
 
 
 def explain(error: BaseException) -> str:
@@ -14,7 +11,7 @@ def explain(error: BaseException) -> str:
     if own and 0 < len(text.splitlines()) <= 2:
         return text
     if "No module named 'pyspark_dslda" in text:
-        return _SHIP_IT
+        return NOT_SHIPPED.format("the package itself")
     if "OutOfMemoryError" in text or isinstance(error, MemoryError):
         return "out of memory; use fewer columns, or give Spark more, as in SPARK_DRIVER_MEMORY=8g"
     # The innermost cause is the most specific: a worker's Python error, else the last Java one.

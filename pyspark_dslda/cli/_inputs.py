@@ -8,16 +8,16 @@ from pyspark.ml.feature import VectorSlicer
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-from ._cells import key, missing_keys, tidy
-from ._checks import check_numbers, check_rows, check_totals, decimal_mark
-from ._encoder import Encoding
-from ._features import gaps_note
-from ._progress import describe
-from ._saved import SavedModel
-from ._session import suit_width
-from ._sources import read_table
-from ._survey import Survey, survey
-from ._table import Columns, ReadOptions, Table, listing
+from pyspark_dslda._tables.cells import key, missing_keys, tidy
+from pyspark_dslda._tables.checks import check_numbers, check_rows, check_totals, decimal_mark
+from pyspark_dslda._tables.encoder import Encoding
+from pyspark_dslda._tables.features import gaps_note
+from pyspark_dslda._tables.files.sources import read_table
+from pyspark_dslda._tables.survey import Survey, survey
+from pyspark_dslda._tables.table import Columns, ReadOptions, Table, listing
+from pyspark_dslda.cli._progress import describe
+from pyspark_dslda.cli._saved import SavedModel
+from pyspark_dslda.cli._session import suit_width
 
 
 @dataclass(frozen=True)
@@ -115,15 +115,15 @@ def _check_features(table: Table, found: Survey, places: list[int], encoding: En
     skip = missing_keys(encoding.missing)
     used = {}
     for place, feature in zip(places, encoding.features, strict=False):
-        profile = found.columns.get(place)
-        if profile is None:
+        content = found.columns.get(place)
+        if content is None:
             continue  # Of the wrong type, which the encoder refuses.
         used[place] = feature.column
         if feature.levels is None:
-            check_numbers(feature.column, profile, encoding.decimal, training=False)
+            check_numbers(feature.column, content, encoding.decimal, training=False)
             continue
         known = skip | {key(level) for level in feature.levels}
-        if unseen := sorted({tidy(text) for text in profile.spellings if key(text) not in known}):
+        if unseen := sorted({tidy(text) for text in content.spellings if key(text) not in known}):
             table.notes.append(
                 f"column {feature.column!r}: {listing(unseen)} did not occur in training, "
                 "and count(s) as missing"

@@ -11,13 +11,15 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import TextIO
 
-from ._arguments import build_parser
-from ._errors import explain
-from ._progress import progress_bar
-from ._results import Result
-from ._scoring import evaluate, predict, report
-from ._session import session
-from ._train import train
+from pyspark_dslda.cli._arguments import build_parser
+from pyspark_dslda.cli._errors import explain
+from pyspark_dslda.cli._evaluate import evaluate
+from pyspark_dslda.cli._predict import predict
+from pyspark_dslda.cli._progress import progress_bar
+from pyspark_dslda.cli._report import report
+from pyspark_dslda.cli._results import Result
+from pyspark_dslda.cli._session import session
+from pyspark_dslda.cli._train import train
 
 _COMMANDS = {"train": train, "predict": predict, "evaluate": evaluate, "report": report}
 

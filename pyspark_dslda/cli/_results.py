@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda import DistributedSparseLDAModel
-
-from ._labels import Labels
+from pyspark_dslda._tables.labels import Labels
 
 _SHOWN_FEATURES = 50
 _SHOWN_SHARDS = 20

@@ -10,11 +10,12 @@ from pyspark.ml.feature import IndexToString
 from pyspark.sql import SparkSession
 
 from pyspark_dslda import DistributedSparseLDAModel
-
-from ._encoder import Encoding, TableEncoder
-from ._errors import explain
-from ._labels import Labels
-from ._storage import SPARK_FILES, Storage, Target, base_name, literal
+from pyspark_dslda._tables.encoder import Encoding, TableEncoder
+from pyspark_dslda._tables.files.storage import SPARK_FILES, Storage, Target, base_name
+from pyspark_dslda._tables.labels import Labels
+from pyspark_dslda.cli._errors import explain
+from pyspark_dslda.cli._progress import describe
+from pyspark_dslda.spark._persistence import literal
 
 FORMAT_VERSION = 1
 MANIFEST = "dslda.json"
@@ -68,6 +69,7 @@ def save(spark: SparkSession, saved: SavedModel, path: str, overwrite: bool) -> 
 
 
 def load(spark: SparkSession, path: str) -> SavedModel:
+    describe(spark, "loading the model")
     storage = Storage(spark)
     storage.recover(path)
     if not storage.exists(path):

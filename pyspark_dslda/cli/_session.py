@@ -10,8 +10,7 @@ from contextlib import contextmanager, nullcontext
 from pyspark.sql import SparkSession
 
 from pyspark_dslda._java import require_java
-
-from ._encoder import BATCH_CELLS
+from pyspark_dslda._tables.encoder import BATCH_CELLS
 
 _BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
 _CODEGEN = "spark.sql.codegen.factoryMode"

@@ -9,19 +9,24 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV, DistributedSparseLDAModel
-
-from ._cells import tidy
-from ._checks import check_totals, decimal_mark
-from ._encoder import Encoding, encode
-from ._features import choose_features
-from ._inputs import read_checked, read_options
-from ._labels import Labels, file_column, label_column, learn_labels, site_column
-from ._progress import describe
-from ._results import Result, training_result
-from ._saved import SavedModel, TrainingTable, check_model_path, save
-from ._storage import Storage
-from ._survey import HELD_OUT, Survey, survey
-from ._table import Columns, Table, listing
+from pyspark_dslda._tables.cells import tidy
+from pyspark_dslda._tables.checks import check_totals, decimal_mark
+from pyspark_dslda._tables.encoder import Encoding, encode
+from pyspark_dslda._tables.features import choose_features
+from pyspark_dslda._tables.files.storage import Storage
+from pyspark_dslda._tables.labels import (
+    Labels,
+    file_column,
+    label_column,
+    learn_labels,
+    site_column,
+)
+from pyspark_dslda._tables.survey import HELD_OUT, Survey, survey
+from pyspark_dslda._tables.table import Columns, Table, listing
+from pyspark_dslda.cli._inputs import read_checked, read_options
+from pyspark_dslda.cli._progress import describe
+from pyspark_dslda.cli._results import Result, training_result
+from pyspark_dslda.cli._saved import SavedModel, TrainingTable, check_model_path, save
 
 
 @dataclass(frozen=True)

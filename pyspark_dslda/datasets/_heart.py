@@ -1,7 +1,5 @@
 """The UCI Heart Disease data (doi:10.24432/C52P4X, CC BY 4.0), prepared as in section 5.2."""
 
-from __future__ import annotations
-
 import hashlib
 import io
 import os

@@ -1,7 +1,5 @@
 """The simulation of the paper's section 5.1."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 

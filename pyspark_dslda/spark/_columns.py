@@ -1,17 +1,9 @@
 """Finding, checking and describing the user's columns, from the schema alone."""
 
-from __future__ import annotations
-
 from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import (
-    ArrayType,
-    AtomicType,
-    BooleanType,
-    NumericType,
-    StructField,
-)
+from pyspark.sql.types import ArrayType, AtomicType, BooleanType, NumericType, StructField
 
 from pyspark_dslda.spark._params import SparseLDAParams
 
@@ -58,7 +50,7 @@ def number(dataset: DataFrame, name: str, param: str) -> Column:
 
 
 def training_columns(dataset: DataFrame, params: SparseLDAParams) -> DataFrame:
-    """The columns that `_batches.Reader` expects. Sparse vectors stay sparse."""
+    """The columns that `_engine.batches.BatchReader` expects. Sparse vectors stay sparse."""
     features = features_field(dataset, params.getFeaturesCol())
     selected = [number(dataset, params.getLabelCol(), "labelCol").alias("label")]
     if is_vector(features):
@@ -73,7 +65,7 @@ def training_columns(dataset: DataFrame, params: SparseLDAParams) -> DataFrame:
         selected.append(column(features).cast("array<double>").alias("values"))
     if weight := params.getWeightCol():
         selected.append(number(dataset, weight, "weightCol").alias("weight"))
-    if site := params.getSiteCol():
+    if (site := params.getSiteCol()) and params.getMethod() != "centralized":
         field = find(dataset, site, "siteCol")
         if not isinstance(field.dataType, AtomicType):
             raise _mistyped(field, "text or a number", "Name the column that tells the sites apart")
@@ -85,13 +77,15 @@ def declared_width(field: StructField) -> int | None:
     return field.metadata.get("ml_attr", {}).get("num_attrs")
 
 
-def feature_names(field: StructField) -> dict[int, str]:
+def feature_names(field: StructField, d: int) -> list[str]:
     groups = field.metadata.get("ml_attr", {}).get("attrs", {}).values()
-    return {item["idx"]: item["name"] for group in groups for item in group if "name" in item}
+    names = {item["idx"]: item["name"] for group in groups for item in group if "name" in item}
+    return [names.get(j, f"{field.name}_{j}") for j in range(d)]
 
 
-def class_names(dataset: DataFrame, name: str) -> list[str]:
-    return list(find(dataset, name, "labelCol").metadata.get("ml_attr", {}).get("vals", []))
+def class_names(field: StructField, classes: int) -> list[str]:
+    names = field.metadata.get("ml_attr", {}).get("vals", [])
+    return [names[k] if k < len(names) else str(k) for k in range(classes)]
 
 
 def _mistyped(field: StructField, expected: str, remedy: str) -> TypeError:

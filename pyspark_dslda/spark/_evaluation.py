@@ -1,7 +1,5 @@
 """A model's results on labelled data, from one aggregation."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np

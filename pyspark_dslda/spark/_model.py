@@ -13,13 +13,13 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from scipy.special import softmax
 
-from pyspark_dslda.core._rule import Rule, reported_contrasts
+from pyspark_dslda.core._algorithm.rule import Rule, reported_contrasts
+from pyspark_dslda.core._fitting.findings import SummaryData
 from pyspark_dslda.spark import _columns, _scoring
 from pyspark_dslda.spark._evaluation import Evaluation, evaluate
 from pyspark_dslda.spark._params import SparseLDAParams
 from pyspark_dslda.spark._persistence import Persistent
 from pyspark_dslda.spark._recipes import check_ranges
-from pyspark_dslda.spark._record import Record
 from pyspark_dslda.spark._summary import Summary
 
 
@@ -31,10 +31,10 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
 
     _rule: Rule  # one row for two classes, and otherwise a row a class
     _axes: Rule
-    _record: Record
+    _record: SummaryData
 
     @classmethod
-    def _fitted(cls, rule: Rule, axes: Rule, record: Record) -> DistributedSparseLDAModel:
+    def _fitted(cls, rule: Rule, axes: Rule, record: SummaryData) -> DistributedSparseLDAModel:
         model, contrasts = cls(), reported_contrasts(len(rule.intercepts))
         model._rule = Rule(
             rule.features, contrasts @ rule.coefficients, contrasts @ rule.intercepts
@@ -180,7 +180,7 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
         features = np.array(state["selectedFeatures"], dtype=np.int64)
         self._rule = Rule(features, np.array(state["coefficients"]), np.array(state["intercepts"]))
         self._axes = Rule(features, np.array(state["axes"]), np.array(state["axisOffsets"]))
-        self._record = Record(**state["summary"])
+        self._record = SummaryData(**state["summary"])
 
     def __repr__(self) -> str:
         if not hasattr(self, "_record"):

@@ -1,7 +1,5 @@
 """The Params that the estimators and the model share."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, TypeVar
 

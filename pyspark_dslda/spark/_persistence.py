@@ -4,8 +4,6 @@ Only the DataFrame reader and writer are used, which Connect and every file syst
 cannot rename, so an overwrite first copies the old model aside, where `load` can find it.
 """
 
-from __future__ import annotations
-
 import hashlib
 import json
 import os
@@ -32,11 +30,11 @@ _CHECKED = ("uid", "paramMap", "defaultParamMap", "model")
 
 class Persistent(Params, MLReadable, MLWritable):
     def write(self) -> MLWriter:
-        return _Writer(self)
+        return _StageWriter(self)
 
     @classmethod
     def read(cls) -> MLReader[Any]:
-        return _Reader(cls)
+        return _StageReader(cls)
 
     @classmethod
     def _class_name(cls) -> str:
@@ -51,7 +49,7 @@ class Persistent(Params, MLReadable, MLWritable):
         """Take back what `_saved_state` gave. An estimator has only its Params."""
 
 
-class _Writer(MLWriter):
+class _StageWriter(MLWriter):
     def __init__(self, instance: Persistent) -> None:
         super().__init__()
         self._instance = instance
@@ -88,7 +86,7 @@ class _Writer(MLWriter):
         return json.dumps(document, separators=(",", ":"), allow_nan=False)
 
 
-class _Reader(MLReader[Any]):
+class _StageReader(MLReader[Any]):
     def __init__(self, kind: type[Persistent]) -> None:
         super().__init__()
         self._kind = kind
@@ -137,9 +135,14 @@ def _checksum(document: dict[str, Any]) -> str:
     return hashlib.sha256(content.encode()).hexdigest()
 
 
+def literal(path: str) -> str:
+    """The path for Spark's readers, which take every path as a glob."""
+    return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
+
+
 def _paths(path: str) -> list[str]:
-    """A path for Spark's readers, which take globs. Given once, its absence logs a Java trace."""
-    return [re.sub(r"([*?\[\]{}])", r"\\\1", path)] * 2
+    """The path twice: Spark logs a Java trace when a lone path does not exist."""
+    return [literal(path)] * 2
 
 
 def _files(spark: SparkSession, path: str) -> list[str] | None:

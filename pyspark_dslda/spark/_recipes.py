@@ -1,15 +1,16 @@
-"""From Params, checked, to the core's recipes."""
-
-from __future__ import annotations
+"""From Params, checked, to the core's recipe, sharding and grid."""
 
 import math
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
-from pyspark_dslda.core._fit import Recipe
-from pyspark_dslda.core._local import Setting
-from pyspark_dslda.core._refine import Refinement
-from pyspark_dslda.core._shard_programs import Penalty
+from pyspark_dslda.core._algorithm.driver import Recipe
+from pyspark_dslda.core._algorithm.local import Penalties
+from pyspark_dslda.core._algorithm.refine import Refit
+from pyspark_dslda.core._algorithm.shard_programs import Penalty
+from pyspark_dslda.core._fitting.sharding import Sharding
+from pyspark_dslda.core._fitting.tuning import Grid
 from pyspark_dslda.core._solvers.choice import SOLVERS, check_solver
 from pyspark_dslda.spark._params import SparseLDAParams
 
@@ -61,22 +62,17 @@ def recipe_of(params: SparseLDAParams) -> Recipe:
     check_ranges(params)
     check_solver(params.getSolver())
     _check_combinations(params)
-    debiased, threshold, priors = (
-        params.getMethod() == "debiased",
-        params.getHardThreshold(),
-        params.getPriors(),
-    )
-    refinement = Refinement(
-        params.getRefineSize(), params.getRefineRidge(), params.getRefinePrune()
-    )
+    debiased = params.getMethod() == "debiased"
+    threshold, priors = params.getHardThreshold(), params.getPriors()
+    refit = Refit(params.getRefineSize(), params.getRefineRidge(), params.getRefinePrune())
     return Recipe(
-        Setting(_penalty(params, "reg"), _penalty(params, "precisionReg") if debiased else None),
+        Penalties(_penalty(params, "reg"), _penalty(params, "precisionReg") if debiased else None),
         standardize=params.getStandardization(),
         robust=params.getAggregation() == "median",
         priors=tuple(priors) if priors else None,
         threshold=threshold if debiased else threshold or 0.0,  # The baselines have no t.
         fdr=params.getFdr(),
-        refinement=refinement if params.getRefine() else None,
+        refit=refit if params.getRefine() else None,
     )
 
 
@@ -85,6 +81,45 @@ def _penalty(params: SparseLDAParams, prefix: str) -> Penalty:
     if params.isSet(absolute):
         return Penalty(params.getOrDefault(absolute), absolute=True)
     return Penalty(params.getOrDefault(scale), may_rise=not params.isSet(scale))
+
+
+def sharding_of(params: SparseLDAParams) -> Sharding:
+    folds = params.getOrDefault("numFolds") if params.hasParam("numFolds") else 1
+    if params.getMethod() == "centralized":
+        return Sharding(params.getSeed(), count=1, folds=folds)
+    return Sharding(params.getSeed(), bool(params.getSiteCol()), params.getNumPartitions(), folds)
+
+
+def grid_of(params: SparseLDAParams) -> Grid:
+    """What `DistributedSparseLDACV` tries: its grids, for the Params that are not set."""
+    base, fixed = recipe_of(params).penalties, params.isSet("hardThreshold") or params.isSet("fdr")
+    dantzig = _penalty_grid(params, "reg", base.dantzig)
+    clime = _penalty_grid(params, "precisionReg", base.clime) if base.clime else [None]
+    return Grid(
+        [] if params.getRefine() else [Penalties(*pair) for pair in product(dantzig, clime)],
+        None if fixed else params._optional(params.getParam("hardThresholdGrid")),
+        _refit_grid(params) if params.getRefine() or not params.isSet("refine") else [],
+    )
+
+
+def _penalty_grid(params: SparseLDAParams, prefix: str, base: Penalty) -> list[Any]:
+    # Penalties picked for the features that they select would void a false discovery rate.
+    if not base.may_rise or params.isSet("fdr"):
+        return [base]
+    grid = f"{prefix}ScaleGrid"
+    return [Penalty(value, may_rise=not params.isSet(grid)) for value in params.getOrDefault(grid)]
+
+
+def _refit_grid(params: SparseLDAParams) -> list[Refit]:
+    size, ridge = params.getRefineSize(), params.getRefineRidge()
+    sizes = [size] if size else sorted(params.getOrDefault("refineSizeGrid"))
+    ridges = params.getOrDefault("refineRidgeGrid") if ridge is None else [ridge]
+    prune = params.isSet("refinePrune") and params.getRefinePrune()
+    refits = [Refit(size, ridge, prune) for size, ridge in product(sizes, ridges)]
+    if not params.isSet("refinePrune"):  # Pruning solves linear programs, so try it only once.
+        size = min(sizes) if params.isSet("refineSizeGrid") else size
+        refits.append(Refit(size, min(ridges) if params.isSet("refineRidgeGrid") else ridge))
+    return refits
 
 
 def _check_combinations(params: SparseLDAParams) -> None:

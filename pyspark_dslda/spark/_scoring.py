@@ -1,7 +1,5 @@
 """A rule as Spark SQL, so that scoring runs in the JVM. Only numbers ever enter the SQL text."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -10,7 +8,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructField
 
-from pyspark_dslda.core._rule import Rule
+from pyspark_dslda.core._algorithm.rule import Rule
 from pyspark_dslda.spark import _columns
 
 SCORES = "__dslda_scores"

@@ -1,7 +1,5 @@
 """A fit's summary, as attributes, tables, text and HTML."""
 
-from __future__ import annotations
-
 import html
 from typing import Any
 
@@ -9,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pyspark_dslda.spark._record import Record
+from pyspark_dslda.core._fitting.findings import SummaryData
 
 _SHOWN_ROWS = 20
 
@@ -17,7 +15,7 @@ _SHOWN_ROWS = 20
 class Summary:
     """What `model.summary` returns. It is saved with the model."""
 
-    def __init__(self, record: Record, coefficients: np.ndarray) -> None:
+    def __init__(self, record: SummaryData, coefficients: np.ndarray) -> None:
         self._record, self._coefficients = record, coefficients
 
     @property

@@ -1,25 +1,27 @@
-"""Fitting estimators, with one pass for all those that read and shard the rows alike."""
-
-from __future__ import annotations
+"""From an estimator and a DataFrame, through the core's fit, to a model."""
 
 import warnings
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 from pyspark.sql import DataFrame
 
-from pyspark_dslda.core._fit import Fit, Recipe, fit_all
-from pyspark_dslda.core._rule import discriminant_axes
-from pyspark_dslda.spark._describe import describe
+from pyspark_dslda.core._algorithm.driver import Fit
+from pyspark_dslda.core._algorithm.rule import discriminant_axes
+from pyspark_dslda.core._fitting.findings import describe
+from pyspark_dslda.core._fitting.rounds import FirstRound, fit_recipes
+from pyspark_dslda.core._fitting.tuning import tune
+from pyspark_dslda.spark import _columns
+from pyspark_dslda.spark._engine.batches import BatchReader, check_width_limit
+from pyspark_dslda.spark._engine.runner import SparkRunner
 from pyspark_dslda.spark._model import DistributedSparseLDAModel
 from pyspark_dslda.spark._params import SparseLDAParams
-from pyspark_dslda.spark._recipes import recipe_of
-from pyspark_dslda.spark._source import Shards, Source
+from pyspark_dslda.spark._recipes import grid_of, recipe_of, sharding_of
 
-_SHAPE_THE_PASS = (
-    *("featuresCol", "labelCol", "weightCol", "handleInvalid", "maxFeatures"),
-    *("siteCol", "numPartitions", "seed", "standardization", "solver", "transport"),
+# Estimators that agree on these, and on their sharding, can share their passes.
+_READING_PARAMS = (
+    *("featuresCol", "labelCol", "weightCol", "siteCol", "handleInvalid", "maxFeatures"),
+    *("standardization", "solver", "transport"),
 )
 
 
@@ -29,34 +31,43 @@ def fit_models(
     recipes = [recipe_of(estimator) for estimator in estimators]
     groups: dict[tuple[Any, ...], list[int]] = {}
     for index, estimator in enumerate(estimators):
-        values = [estimator._optional(estimator.getParam(name)) for name in _SHAPE_THE_PASS]
-        groups.setdefault((*values, estimator.getMethod() == "centralized"), []).append(index)
+        values = [estimator._optional(estimator.getParam(name)) for name in _READING_PARAMS]
+        groups.setdefault((sharding_of(estimator), *values), []).append(index)
 
     models = {}
-    for indices in groups.values():
-        source, group = Source(dataset, estimators[indices[0]]), [recipes[i] for i in indices]
-        shards = source.first_round(group)
-        fits = fit_all(shards.estimates, group, partial(source.second_round, shards))[None]
+    for (sharding, *_), indices in groups.items():
+        params, group = estimators[indices[0]], [recipes[index] for index in indices]
+        first, fits = fit_recipes(_runner(dataset, params), sharding, group, params.getSolver())
         for index, fit in zip(indices, fits, strict=True):
-            models[index] = build_model(estimators[index], source, shards, recipes[index], fit)
+            models[index] = _model(dataset, estimators[index], first, fit)
     return [models[index] for index in range(len(estimators))]
 
 
-def build_model(
-    params: SparseLDAParams,
-    source: Source,
-    shards: Shards,
-    recipe: Recipe,
-    fit: Fit,
-    untuned: Fit | None = None,
+def tune_model(dataset: DataFrame, params: SparseLDAParams) -> DistributedSparseLDAModel:
+    search = sharding_of(params), recipe_of(params), grid_of(params), params.getSolver()
+    model = _model(dataset, params, *tune(_runner(dataset, params), *search))
+    return model._set(**model.summary.chosenParams)
+
+
+def _runner(dataset: DataFrame, params: SparseLDAParams) -> SparkRunner:
+    features = _columns.features_field(dataset, params.getFeaturesCol())
+    check_width_limit(_columns.declared_width(features) or 0, params.getMaxFeatures())
+    reader = BatchReader(params.getHandleInvalid() == "skip", params.getMaxFeatures())
+    return SparkRunner(_columns.training_columns(dataset, params), reader, params.getTransport())
+
+
+def _model(
+    dataset: DataFrame, params: SparseLDAParams, first: FirstRound, fit: Fit
 ) -> DistributedSparseLDAModel:
-    """`untuned`, if given, is the fit that the error bars come from."""
-    record, alarms = describe(params, source, shards, recipe, fit, untuned or fit)
-    axes = discriminant_axes(fit.rule, fit.consensus.profile)
-    model = DistributedSparseLDAModel._fitted(fit.rule, axes, record)
+    classes, d = first.total.means.shape
+    features = _columns.feature_names(_columns.features_field(dataset, params.getFeaturesCol()), d)
+    labels = _columns.class_names(_columns.find(dataset, params.getLabelCol(), "labelCol"), classes)
+    summary, alarms = describe(first, fit, features, labels)
+    axes = discriminant_axes(fit.rule, fit.consensus.marginals)
+    model = DistributedSparseLDAModel._fitted(fit.rule, axes, summary)
     # With another uid, the overrides that CrossValidator passes to `transform` would be ignored.
     params._copyValues(model._resetUid(params.uid))
-    model._threshold_shifts()
+    model._threshold_shifts()  # Refuses `thresholds` of the wrong length now, not at `transform`.
     for alarm in alarms:
         warnings.warn(alarm, stacklevel=5)
     return model

@@ -53,13 +53,6 @@ class Cli:
         return err
 
 
-@pytest.fixture(scope="session")
-def classic(spark):
-    if not hasattr(spark, "_jsparkSession"):
-        pytest.skip("the command line needs classic Spark")
-    return spark
-
-
 @pytest.fixture
 def cli(classic, capsys):
     return Cli(capsys)

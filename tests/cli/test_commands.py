@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from pyspark.ml import PipelineModel
 
-from .conftest import HEADER, patients, read_csv, write_csv
+from tests.cli.conftest import HEADER, patients, read_csv, write_csv
 
 ROOT = Path(__file__).parents[2]
 

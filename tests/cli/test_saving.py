@@ -5,8 +5,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from pyspark_dslda._tables.files.storage import Storage
 from pyspark_dslda.cli._saved import load, save
-from pyspark_dslda.cli._storage import Storage
 
 
 def contents(folder):

@@ -6,20 +6,21 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
-from pyspark_dslda.core import _inference, _robust
-from pyspark_dslda.core._aggregate import UnusableShards
-from pyspark_dslda.core._local import Setting, local_estimate
-from pyspark_dslda.core._refine import Refinement
-from pyspark_dslda.core._rule import discriminant_axes
-from pyspark_dslda.core._shard_programs import FALLBACK_RIDGE, Options, Penalty
-from pyspark_dslda.core._validation import validate
+from pyspark_dslda.core._algorithm import inference
+from pyspark_dslda.core._algorithm import robust as medians
+from pyspark_dslda.core._algorithm.aggregate import UnusableShards
+from pyspark_dslda.core._algorithm.local import Penalties, local_estimate
+from pyspark_dslda.core._algorithm.refine import Refit
+from pyspark_dslda.core._algorithm.rule import discriminant_axes
+from pyspark_dslda.core._algorithm.shard_programs import FALLBACK_RIDGE, Penalty, ShardOptions
+from pyspark_dslda.core._fitting.validation import validate
 from tests import oracles
-from tests.core.in_memory import DEFAULT, error, fit, moments_of, scores
+from tests.core.arrays import DEFAULT, error, fit, moments_of, scores
 from tests.oracles import gaussian
 
 few = settings(max_examples=6)
 seeds = st.integers(0, 1000)
-UNPENALISED = Setting(Penalty(0.0, True), Penalty(0.0, True))
+UNPENALISED = Penalties(Penalty(0.0, True), Penalty(0.0, True))
 
 
 def beta(result):
@@ -34,7 +35,7 @@ def test_without_penalties_it_is_scikit_learns_lda(seed, classes):
     peer = LinearDiscriminantAnalysis(solver="eigen").fit(x, y)
     odds = np.exp(scores(result.rule, x))
     np.testing.assert_allclose(odds / odds.sum(axis=1)[:, None], peer.predict_proba(x), atol=1e-7)
-    ours = scores(discriminant_axes(result.rule, result.consensus.profile), x)
+    ours = scores(discriminant_axes(result.rule, result.consensus.marginals), x)
     theirs = peer.transform(x) - peer.transform(x).mean(axis=0)
     np.testing.assert_allclose(np.abs(ours), np.abs(theirs), atol=1e-6)
 
@@ -44,7 +45,7 @@ def test_without_penalties_it_is_scikit_learns_lda(seed, classes):
 def test_units_and_offsets_change_no_score(seed, refine):
     x, y = gaussian(600, seed=seed)
     moved, shards = (x + 1e4) * np.logspace(-6, 6, 12), np.arange(600) % 3
-    choices = {"refinement": Refinement() if refine else None}
+    choices = {"refit": Refit() if refine else None}
     expected = scores(fit(x, y, shards, **choices).rule, x)
     found = scores(fit(moved, y, shards, **choices).rule, moved)
     np.testing.assert_allclose(np.diff(found), np.diff(expected), atol=1e-6)
@@ -57,7 +58,7 @@ def test_the_numbering_of_classes_does_not_matter(seed, order, robust, refine):
     shards = np.arange(1600) % 5
     shards[(shards == 0) & (y > 1)] = 1  # Shard 0 holds two classes, and shard 2 three.
     shards[(shards == 2) & (y == 0)] = 3
-    choices = {"robust": robust, "refinement": Refinement() if refine else None}
+    choices = {"robust": robust, "refit": Refit() if refine else None}
     one, other = fit(x, y, shards, **choices), fit(x, np.array(order)[y], shards, **choices)
     np.testing.assert_allclose(scores(other.rule, x)[:, order], scores(one.rule, x), atol=1e-7)
     best = fit(x, y, np.zeros(1600), UNPENALISED, threshold=0)
@@ -73,8 +74,8 @@ def test_shards_that_share_no_class_are_refused():
 def test_an_infeasible_program_is_solved_with_the_ridge_and_counted():
     x, y = gaussian(200, 6)
     x[:, 5] = x[:, 4]
-    setting = Setting(Penalty(0.1, True), Penalty(0.2, True))
-    found = local_estimate(moments_of(x, y), [setting], Options(False)).directions[setting]
+    setting = Penalties(Penalty(0.1, True), Penalty(0.2, True))
+    found = local_estimate(moments_of(x, y), [setting], ShardOptions(False)).directions[setting]
     sigma, shrunken = oracles.pooled_covariance(x, y), oracles.dantzig(x, y, 0.1)
     ridged = sigma + FALLBACK_RIDGE * np.diag(sigma.diagonal())
     theta = [oracles.plain_lp(ridged if j > 3 else sigma, np.eye(6)[j], 0.2) for j in range(6)]
@@ -88,9 +89,11 @@ def test_an_infeasible_program_is_solved_with_the_ridge_and_counted():
 
 def test_on_wide_data_only_default_penalties_rise():
     x, y = gaussian(30, 400)
-    asked = Setting(Penalty(0.5), Penalty(2.0))
-    default = Setting(Penalty(0.5, may_rise=True), Penalty(2.0))
-    found = local_estimate(moments_of(x, y), [asked, default], Options(solver="highs")).directions
+    asked = Penalties(Penalty(0.5), Penalty(2.0))
+    default = Penalties(Penalty(0.5, may_rise=True), Penalty(2.0))
+    found = local_estimate(
+        moments_of(x, y), [asked, default], ShardOptions(solver="highs")
+    ).directions
     assert found[asked].lams[0] == pytest.approx(0.5 * np.sqrt(np.log(400) / 30))
     assert (found[asked].raised, found[asked].relaxed) == (False, 1)
     assert found[default].raised
@@ -100,12 +103,12 @@ def test_on_wide_data_only_default_penalties_rise():
 def test_a_shard_sends_order_kd_numbers(classes):
     for d in (50, 400):
         moments = moments_of(*gaussian(2000, d, classes=classes))
-        record = local_estimate(moments, [DEFAULT], Options(solver="highs"))
+        record = local_estimate(moments, [DEFAULT], ShardOptions(solver="highs"))
         assert len(pickle.dumps(record)) < 8 * (2 * classes + 2) * d + 1500
 
 
 def test_the_median_is_the_median_of_the_shards(monkeypatch):
-    monkeypatch.setattr(_robust, "_STACK_ENTRIES", 40)  # several blocks of columns
+    monkeypatch.setattr(medians, "_STACK_ENTRIES", 40)  # several blocks of columns
     x, y = gaussian(1000)
     shards = np.arange(1000) % 5
     each = [beta(fit(x[shards == s], y[shards == s], np.zeros(200))) for s in range(5)]
@@ -118,7 +121,7 @@ def test_standard_errors_match_the_closed_form():
     theta, gap = np.linalg.inv(oracles.pooled_covariance(x, y)), oracles.mean_gap(x, y)
     factor = (1 / np.bincount(y)).sum() + gap @ theta @ gap / 2000
     expected = np.sqrt(theta.diagonal() * factor + (theta @ gap) ** 2 / 2000)
-    found = _inference.standard_errors(result.consensus, np.array([[-1.0, 1.0]]))[0]
+    found = inference.standard_errors(result.consensus, np.array([[-1.0, 1.0]]))[0]
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
@@ -127,7 +130,7 @@ def test_p_values_of_idle_features_are_uniform_or_larger(classes):
     p = []
     for seed in range(8):
         x, y = gaussian(8000, 60, seed, classes)
-        p += _inference.p_values(fit(x, y, np.arange(8000) % 4).consensus)[7:].tolist()
+        p += inference.p_values(fit(x, y, np.arange(8000) % 4).consensus)[7:].tolist()
     assert 0.01 < np.mean(np.array(p) < 0.05) < 0.065
 
 
@@ -136,13 +139,13 @@ def test_discoveries_are_benjamini_and_hochbergs(p):
     from scipy.stats import false_discovery_control
 
     expected = false_discovery_control(p) <= 0.1234
-    assert _inference.discoveries(np.array(p), 0.1234).tolist() == np.ravel(expected).tolist()
+    assert inference.discoveries(np.array(p), 0.1234).tolist() == np.ravel(expected).tolist()
 
 
 def test_the_second_round_keeps_features_when_rows_are_few():
     x, y = gaussian(40, 300)
     x[:, :20] += 2 * y[:, None]
-    assert error(fit(x, y, np.zeros(40), refinement=Refinement()).rule, x, y) < 0.05
+    assert error(fit(x, y, np.zeros(40), refit=Refit()).rule, x, y) < 0.05
 
 
 @pytest.mark.parametrize(("rows", "expected"), [(20, 4), (20_000, 1)])
@@ -151,4 +154,4 @@ def test_a_lone_low_loss_counts_as_luck_only_on_few_rows(rows, expected):
     sums = np.stack([np.ones(6), errors, errors, np.ones(6), np.full(6, 2.0)])
     neighbours = np.clip(np.arange(6)[:, None] + [-1, 0, 1], 0, 5)
     sizes = np.tile(np.arange(6), (2, 1))
-    assert validate(np.stack([sums, sums]), sizes, neighbours, rows).best == expected
+    assert validate(np.stack([sums, sums]), sizes, neighbours, rows)[0] == expected

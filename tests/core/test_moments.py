@@ -4,11 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from pyspark_dslda.core import _moments
 from pyspark_dslda.core._errors import Refusal
-from pyspark_dslda.core._moments import Moments, Tally
-from pyspark_dslda.core._rows import Rows
-from tests.core.in_memory import moments_of
+from pyspark_dslda.core._moments import moments as accumulation
+from pyspark_dslda.core._moments.moments import MomentBuffer, Moments
+from pyspark_dslda.core._moments.rows import Rows
+from tests.core.arrays import moments_of
 from tests.oracles import gaussian, pooled_covariance
 
 
@@ -22,16 +22,16 @@ from tests.oracles import gaussian, pooled_covariance
 def test_any_split_into_batches_gives_the_pooled_covariance(seed, cuts, offset, d, wide):
     with pytest.MonkeyPatch.context() as patch:
         if wide:
-            patch.setattr(_moments, "WIDE", 1)
-            patch.setattr(_moments, "_NARROW", 0)
-            patch.setattr(_moments, "_SPARE_BYTES", 0)
+            patch.setattr(accumulation, "WIDE", 1)
+            patch.setattr(accumulation, "_NARROW", 0)
+            patch.setattr(accumulation, "_SPARE_BYTES", 0)
         check_split(seed, cuts, offset, d)
 
 
 def check_split(seed, cuts, offset, d):
     x, y = gaussian(120, d, seed, classes=3)
     weights = np.random.default_rng(seed).integers(1, 4, len(y))
-    tally = Tally(d)
+    tally = MomentBuffer(d)
     for number, at in enumerate(np.split(np.argsort(y), sorted(cuts))):
         values = sparse.csr_matrix(x[at] + offset) if number % 3 == 1 else x[at] + offset
         part = Rows(values, y[at], weights[at] * 1.0)
@@ -42,8 +42,8 @@ def check_split(seed, cuts, offset, d):
     moments = tally.into_moments()
     x, y = np.repeat(x, weights, axis=0), np.repeat(y, weights)
     expected, means = pooled_covariance(x, y), [x[y == k].mean(axis=0) for k in range(3)]
-    np.testing.assert_allclose(moments.profile.means - offset, means, atol=1e-7)
-    np.testing.assert_allclose(moments.profile.variances, expected.diagonal(), atol=1e-7)
+    np.testing.assert_allclose(moments.marginals.means - offset, means, atol=1e-7)
+    np.testing.assert_allclose(moments.marginals.variances, expected.diagonal(), atol=1e-7)
     np.testing.assert_allclose(moments.into_covariance(np.ones(d)), expected, atol=1e-7)
 
 
@@ -52,7 +52,7 @@ def test_a_constant_column_has_exactly_no_variance():
     x[:, 1] = 1e8 + 0.1
     moments = moments_of(x[:30], y[:30])
     moments.add(moments_of(x[30:], y[30:]))
-    assert moments.profile.varies.tolist() == [True, False, True]
+    assert moments.marginals.varies.tolist() == [True, False, True]
 
 
 @given(
@@ -72,11 +72,11 @@ def test_large_means_cost_later_blocks_no_digits(seed, offset, gap, drift, weigh
     moments = Moments(4)
     for at in np.split(np.arange(300), 3):
         moments.add(Rows(x[at], y[at], weights[at] * 1.0))
-    assert moments.profile.varies.tolist() == [True, True, False, True]
+    assert moments.marginals.varies.tolist() == [True, True, False, True]
     # Less one row, which is exact here, the oracle has no large mean of its own to cope with.
     x = x - np.array([x[y == k][0] for k in range(3)])[y]
     expected = pooled_covariance(np.repeat(x, weights, axis=0), np.repeat(y, weights))
-    scales = moments.profile.scales()
+    scales = moments.marginals.scales()
     tolerance = 1e-14 + 1e-16 * (offset + gap)  # The stored means are rounded.
     found = moments.into_covariance(scales)
     np.testing.assert_allclose(found, expected / np.outer(scales, scales), rtol=0, atol=tolerance)
@@ -94,6 +94,6 @@ def test_a_huge_value_is_refused_in_any_block(value):
 def test_a_tally_sends_whichever_is_smaller():
     for rows, kind in ((10, Rows), (100, Moments)):
         x, y = gaussian(rows, 40)
-        tally = Tally(40)
+        tally = MomentBuffer(40)
         tally.add(Rows(x, y, np.ones(rows)))
         assert [type(part) for part in tally.parts()] == [kind]

@@ -11,7 +11,7 @@ from scipy import sparse
 from pyspark_dslda.core import clime, dantzig_selector
 from pyspark_dslda.core._solvers import choice, lasso
 from pyspark_dslda.core._solvers import solve as dispatch
-from pyspark_dslda.core._solvers.certificate import Answers, certify
+from pyspark_dslda.core._solvers.certificate import Claims, certify
 from pyspark_dslda.core._solvers.highs import solve_working_sets
 from tests.oracles import gaussian, plain_lp
 
@@ -135,24 +135,24 @@ def test_the_certificate_rejects_each_kind_of_wrong_answer():
     good = solve_working_sets(sigma, targets, 0.1)
     assert certify(sigma, targets, 0.1, good).all()
     for wrong in (
-        Answers(good.primal * 0.999, good.dual * 0.999, good.infeasible, good.too_dense),
-        Answers(good.primal, good.dual * 1.001, good.infeasible, good.too_dense),
-        Answers(np.linalg.inv(sigma), good.dual, good.infeasible, good.too_dense),
-        Answers(good.primal, good.dual, ~good.infeasible, good.too_dense),
-        Answers(good.primal * np.nan, good.dual, good.infeasible, good.too_dense),
+        Claims(good.primal * 0.999, good.dual * 0.999, good.infeasible, good.too_dense),
+        Claims(good.primal, good.dual * 1.001, good.infeasible, good.too_dense),
+        Claims(np.linalg.inv(sigma), good.dual, good.infeasible, good.too_dense),
+        Claims(good.primal, good.dual, ~good.infeasible, good.too_dense),
+        Claims(good.primal * np.nan, good.dual, good.infeasible, good.too_dense),
     ):
         assert not certify(sigma, targets, 0.1, wrong).any()
 
 
 def test_a_huge_null_vector_does_not_widen_the_certificates_tolerance():
     sigma, target, null = np.ones((2, 2)), np.ones((1, 2)), np.array([[1e15, -1e15]])
-    wasteful = Answers(np.array([[3.0, -2.0]]), null, *np.zeros((2, 1), bool))
+    wasteful = Claims(np.array([[3.0, -2.0]]), null, *np.zeros((2, 1), bool))
     assert not certify(sigma, target, 0.0, wasteful)[0]
 
 
 @needs_numba
 def test_a_wrong_path_answer_goes_to_highs(monkeypatch):
-    monkeypatch.setattr(dispatch, "solve_path", lambda _, b, *rest: [Answers.zeros(b.shape)])
+    monkeypatch.setattr(dispatch, "solve_path", lambda _, b, *rest: [Claims.zeros(b.shape)])
     sigma, b = matrix_of("plain", 5), np.linspace(-1, 1, 10)
     found = dantzig_selector(sigma, b, 0.1, "path")
     np.testing.assert_allclose(found, plain_lp(sigma, b, 0.1), atol=1e-8)

@@ -29,7 +29,5 @@ def three_classes(spark):
 
 
 @pytest.fixture
-def classic(spark):
-    if not hasattr(spark, "sparkContext"):
-        pytest.skip("Spark Connect has no SparkContext")
-    return spark.sparkContext
+def context(classic):
+    return classic.sparkContext

@@ -83,7 +83,7 @@ def test_every_form_of_features_gives_one_model(spark, with_zeros, form):
     assert_same_model(fit(frame(spark, x, y, form), numPartitions=4), expected)
 
 
-def test_the_rdd_transport_gives_the_same_model(spark, classic, with_zeros):
+def test_the_rdd_transport_gives_the_same_model(spark, context, with_zeros):
     x, y, expected = with_zeros
     found = fit(frame(spark, x, y, sparse_vector), numPartitions=4, transport="rdd")
     assert_same_model(found, expected)

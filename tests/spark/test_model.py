@@ -5,8 +5,8 @@ from scipy.special import expit, softmax
 from sklearn import metrics
 
 from pyspark_dslda import DistributedSparseLDAModel
-from pyspark_dslda.core._rule import Rule
-from pyspark_dslda.spark._record import Record
+from pyspark_dslda.core._algorithm.rule import Rule
+from pyspark_dslda.core._fitting.findings import SummaryData
 from tests.oracles import pooled_covariance
 from tests.spark.frames import column, fit, frame, sparse_vector
 
@@ -64,7 +64,7 @@ def test_many_features_are_scored_in_the_jvm(spark, selected, form, capsys):
     rng, d = np.random.default_rng(0), 4000
     x = rng.normal(size=(8, d)) * (rng.random((8, d)) < 0.2) * 100
     rule = Rule(np.sort(rng.choice(d, selected, False)), rng.normal(size=(2, selected)), np.ones(2))
-    record = Record(["x"] * d, ["0", "1"], [1, 1], 0, [1.0] * d, 0.0, False, [], [], None)
+    record = SummaryData(["x"] * d, ["0", "1"], [1, 1], 0, [1.0] * d, 0.0, False, [], [], None)
     model = DistributedSparseLDAModel._fitted(rule, rule, record)
     dataset = frame(spark, x, np.zeros(8), form)
     score, output = x @ model.coefficients.toArray(), model.transform(dataset)

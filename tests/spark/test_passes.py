@@ -8,8 +8,10 @@ from pyspark.ml.functions import vector_to_array
 from pyspark.sql import functions as F
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV
+from pyspark_dslda.core._fitting import spool
 from pyspark_dslda.datasets import simulate, simulation_truth
-from pyspark_dslda.spark import _source, _spool, _wire
+from pyspark_dslda.spark._engine import wire
+from pyspark_dslda.spark._engine.runner import SparkRunner
 from tests.oracles import gaussian
 from tests.spark.frames import assert_same_model, error, fit, frame
 
@@ -40,25 +42,25 @@ def scans(context, dataset, action):
         (DistributedSparseLDACV(numFolds=3), 3),
     ],
 )
-def test_scans_of_the_input(classic, simulated, estimator, expected):
-    assert scans(classic, simulated, estimator.fit) == expected
+def test_scans_of_the_input(context, simulated, estimator, expected):
+    assert scans(context, simulated, estimator.fit) == expected
 
 
-def test_a_grid_is_one_scan(classic, simulated):
+def test_a_grid_is_one_scan(context, simulated):
     lda = DistributedSparseLDA()
     grid = [{lda.regScale: c, lda.hardThreshold: t} for c in (0.5, 1, 2) for t in (0.1, 0.2)]
-    assert scans(classic, simulated, lambda dataset: lda.fit(dataset, grid)) == 1
+    assert scans(context, simulated, lambda dataset: lda.fit(dataset, grid)) == 1
 
 
 def test_the_driver_gets_order_d_numbers_once_a_shard(spark, monkeypatch):
-    received, exchange = [], _source.exchange
+    received, exchange = [], SparkRunner.run
 
     def recording(*arguments):
         for key, result in exchange(*arguments):
             received.append(len(pickle.dumps(result)))
             yield key, result
 
-    monkeypatch.setattr(_source, "exchange", recording)
+    monkeypatch.setattr(SparkRunner, "run", recording)
     fit(simulate(spark, 3000, 200), numPartitions=3)
     assert len(received) == 3 + 1  # and one tally of the rows that were skipped
     assert max(received) < 8 * 6 * 200 + 1500
@@ -98,19 +100,19 @@ def test_few_distinct_rows_are_still_dealt_evenly(spark):
 
 
 def test_records_that_spill_to_disk_give_the_same_model(data, model, monkeypatch):
-    monkeypatch.setattr(_spool, "_MEMORY_BYTES", 2000)
+    monkeypatch.setattr(spool, "_MEMORY_BYTES", 2000)
     assert_same_model(fit(data, siteCol="site"), model, tolerance=0)
 
 
 def test_large_objects_cross_the_wire_in_small_batches():
     records = [("a", np.arange(2e6).reshape(2000, -1)), ("a", "text"), ("b", np.zeros(0))]
-    batches = list(_wire.encode(records, task=3))
+    batches = list(wire.encode(records, task=3))
     assert max(batch.nbytes for batch in batches) < 5e6
-    found = [(key, item) for key, items in _wire.decode(_wire.rows_of(batches)) for item in items]
+    found = [(key, item) for key, items in wire.decode(wire.rows_of(batches)) for item in items]
     np.testing.assert_equal(found, records)
 
 
-def test_jobs_are_described_and_the_users_settings_kept(spark, classic, data):
+def test_jobs_are_described_and_the_users_settings_kept(spark, context, data):
     def descriptions(batches):
         from pyspark import TaskContext
 
@@ -119,8 +121,8 @@ def test_jobs_are_described_and_the_users_settings_kept(spark, classic, data):
 
     settings = [f"spark.sql.execution.arrow.max{unit}PerBatch" for unit in ("Records", "Bytes")]
     before = [spark.conf.get(setting, None) for setting in settings]
-    classic.setJobDescription("mine")
+    context.setJobDescription("mine")
     fit(data.mapInArrow(descriptions, data.schema))
-    assert classic.getLocalProperty("spark.job.description") == "mine"
+    assert context.getLocalProperty("spark.job.description") == "mine"
     assert [spark.conf.get(setting, None) for setting in settings] == before
-    classic.setJobDescription(None)
+    context.setJobDescription(None)

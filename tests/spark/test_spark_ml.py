@@ -72,7 +72,7 @@ def test_validators(data, tmp_path, kind, options):
     assert best.coefficients == fitted.bestModel.coefficients
 
 
-def test_one_vs_rest(classic, three_classes, tmp_path):
+def test_one_vs_rest(context, three_classes, tmp_path):
     _, y, dataset = three_classes
     fitted = reloaded(OneVsRest(classifier=DistributedSparseLDA()), tmp_path / "ovr").fit(dataset)
     output = reloaded(fitted, tmp_path / "model").transform(dataset)

@@ -3,9 +3,9 @@ import pytest
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from pyspark_dslda import DistributedSparseLDACV
-from pyspark_dslda.core._rows import Rows
-from pyspark_dslda.spark._batches import Batch, Ledger
-from pyspark_dslda.spark._sharding import Sharding
+from pyspark_dslda.core._fitting.runner import Batch, Census, Partition
+from pyspark_dslda.core._fitting.sharding import Sharding
+from pyspark_dslda.core._moments.rows import Rows
 from tests.spark.frames import assert_same_model, error, fit, frame
 
 
@@ -32,7 +32,10 @@ def test_a_score_is_that_of_fits_without_the_fold(spark, data, rows, params):
     params = {"siteCol": "site", "regScale": 1, "precisionRegScale": 1, **params}
     tuned = DistributedSparseLDACV(numFolds=2, **params).fit(data)
     batch = Batch(Rows(x, y, np.ones(900)), sites, np.arange(900))
-    folds, mistakes = Sharding(seed=0, by_site=True, folds=2).assign(batch, 0, Ledger())[2], 0
+    folds, mistakes = (
+        Sharding(seed=0, by_site=True, folds=2).assign(batch, Partition(0, [], Census()))[2],
+        0,
+    )
     for held in (folds == 0, folds == 1):
         trained = fit(frame(spark, x[~held], y[~held], site=sites[~held]), **params)
         mistakes += error(trained, x[held], y[held]) * held.sum()

@@ -3,22 +3,22 @@
 import numpy as np
 import pytest
 
-from pyspark_dslda.core import _moments
+from pyspark_dslda.core._moments import moments as accumulation
 from pyspark_dslda.datasets import simulate
-from tests.core import in_memory
+from tests.core import arrays as in_memory
 from tests.spark.frames import arrays, assert_same_model, fit, frame, sparse_vector
 
 
 @pytest.fixture(scope="module")
 def wide(spark):
-    return arrays(simulate(spark, 200, _moments.WIDE))
+    return arrays(simulate(spark, 200, accumulation.WIDE))
 
 
 def test_the_model_is_that_of_the_whole_covariance(spark, wide, monkeypatch):
     x, y = wide
     sites = np.arange(len(y)) // 100
     model = fit(frame(spark, x, y, site=sites), siteCol="site")
-    monkeypatch.setattr(_moments, "WIDE", 10**6)  # in this process only
+    monkeypatch.setattr(accumulation, "WIDE", 10**6)  # in this process only
     rule = in_memory.fit(x, y, sites, solver="auto").rule
     assert list(model.selectedFeatures) == rule.features.tolist() != []
     expected = rule.coefficients[1] - rule.coefficients[0]

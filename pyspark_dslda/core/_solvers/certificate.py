@@ -20,7 +20,7 @@ _VANISHING = 1e-13
 
 
 @dataclass
-class Answers:
+class Claims:
     """A solver's unchecked claims. Where `infeasible` is set, `dual` holds a Farkas ray."""
 
     primal: np.ndarray
@@ -29,13 +29,13 @@ class Answers:
     too_dense: np.ndarray  # given up on, as the support outgrew the caller's limit
 
     @classmethod
-    def zeros(cls, shape: tuple[int, ...]) -> Answers:
+    def zeros(cls, shape: tuple[int, ...]) -> Claims:
         return cls(np.zeros(shape), np.zeros(shape), *np.zeros((2, shape[0]), dtype=bool))
 
-    def __getitem__(self, programs: np.ndarray) -> Answers:
-        return Answers(*(part[programs] for part in vars(self).values()))
+    def __getitem__(self, programs: np.ndarray) -> Claims:
+        return Claims(*(part[programs] for part in vars(self).values()))
 
-    def __setitem__(self, programs: np.ndarray, other: Answers) -> None:
+    def __setitem__(self, programs: np.ndarray, other: Claims) -> None:
         for name, part in vars(self).items():
             part[programs] = getattr(other, name)
 
@@ -67,7 +67,7 @@ def row_dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.einsum("...j,...j->...", left, right)
 
 
-def certify(sigma: np.ndarray, targets: np.ndarray, lam: float, answers: Answers) -> np.ndarray:
+def certify(sigma: np.ndarray, targets: np.ndarray, lam: float, answers: Claims) -> np.ndarray:
     """Which answers are proved: by primal and dual feasibility and no gap, or by their ray."""
     scales = unit_scales(sigma)
     abs_x, abs_y, abs_b = np.abs(answers.primal), np.abs(answers.dual), np.abs(targets)

@@ -1,7 +1,5 @@
 """What `solver="auto"` does: weigh HiGHS's likely time against compiling the path solver."""
 
-from __future__ import annotations
-
 from importlib.util import find_spec
 
 import numpy as np
@@ -68,7 +66,7 @@ def _costs_more(
         return True
     # HiGHS's time follows the size of the solutions. Where they could be huge, approach λ in steps.
     probe = sample(targets, 4).toarray()
-    decisive = 10 * (len(probe) * budget / easiest) ** 0.4  # One such support settles it.
+    decisive = 10 * (len(probe) * budget / easiest) ** 0.4  # A support this large is over budget.
     for factor in (4, 2.8, 2, 1.4, 1) if len(sigma) > 500 else (1,):
         answers = solve_working_sets(sigma, probe, factor * lam, decisive)
         if easiest * np.mean(_highs_cost(np.count_nonzero(answers.dual, axis=1))) > budget:

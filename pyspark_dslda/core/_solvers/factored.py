@@ -4,8 +4,6 @@ Sparse solutions need few entries of Σ exactly, and of the rest only that they 
 precision shows that, within a proved bound, in half the time.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg.blas import dsyrk, ssyrk
 

@@ -1,7 +1,5 @@
 """A set of features for each program, held as the stored positions of a sparse matrix's rows."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -5,15 +5,13 @@ matrix, given the violators, and solved again. A `linprog` call costs more than 
 does, so many go in as one block-diagonal program.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from pyspark_dslda.core._solvers.certificate import Answers, certify, times, unit_scales
+from pyspark_dslda.core._solvers.certificate import Claims, certify, times, unit_scales
 
 _VIOLATION = 1e-10
 _OPTIONS = {
@@ -31,14 +29,14 @@ def solve_working_sets(
     targets: np.ndarray,
     lam: float,
     max_support: float = np.inf,
-    start: Answers | None = None,
-) -> Answers:
+    start: Claims | None = None,
+) -> Claims:
     """Answer a block of programs. `start`, answers at a nearby λ, seeds the working sets."""
-    answers = Answers.zeros(targets.shape)
+    answers = Claims.zeros(targets.shape)
     scales = unit_scales(sigma)
     pending = []
     for index in np.flatnonzero(np.abs(targets).max(axis=1) > lam).tolist():
-        program = _Restricted(sigma, scales, targets[index], lam, index)
+        program = _WorkingSets(sigma, scales, targets[index], lam, index)
         if start is not None:
             program.rows.update(_signed(start.dual[index]).tolist())
             # An infeasible start has a dual and no primal.
@@ -63,7 +61,7 @@ def solve_working_sets(
     return answers
 
 
-def solve_whole(sigma: np.ndarray, target: np.ndarray, lam: float, rescale: bool) -> Answers:
+def solve_whole(sigma: np.ndarray, target: np.ndarray, lam: float, rescale: bool) -> Claims:
     """One program in its plain form: the last resort, for those that working sets fail on."""
     d = len(target)
     scales = unit_scales(sigma) if rescale else np.ones(d)
@@ -77,7 +75,7 @@ def solve_whole(sigma: np.ndarray, target: np.ndarray, lam: float, rescale: bool
         bounds=[(0, None)] * (2 * d) + list(zip(-radius, radius, strict=True)),
         options={**_OPTIONS, "presolve": True},
     )
-    answers = Answers.zeros((1, d))
+    answers = Claims.zeros((1, d))
     answers.infeasible[0] = result.status == 2
     if result.status == 0:
         answers.primal[0] = (result.x[:d] - result.x[d : 2 * d]) * unit / scales
@@ -91,7 +89,7 @@ def _signed(values: np.ndarray, where: np.ndarray | None = None) -> np.ndarray:
     return 2 * where + (values[where] < 0)
 
 
-class _Restricted:
+class _WorkingSets:
     """One program on its working sets: one-sided constraints and one-signed variables."""
 
     def __init__(
@@ -123,7 +121,7 @@ class _Restricted:
         features, minus = np.divmod(np.array(sorted(codes)), 2)
         return features, (1 - 2 * minus) / self.scales[features]
 
-    def record(self, answers: Answers, solution: np.ndarray, marginals: np.ndarray) -> None:
+    def record(self, answers: Claims, solution: np.ndarray, marginals: np.ndarray) -> None:
         d = len(self.scales)
         primal = solution[:-1] * self.column_factor * self.primal_unit
         dual = -marginals * self.row_factor * self.cost_unit
@@ -131,7 +129,7 @@ class _Restricted:
         answers.dual[self.index] = np.bincount(self.row_at, dual, d)
         self.widened = solution[-1] > _VIOLATION
 
-    def advance(self, answers: Answers, residual: np.ndarray, gradient: np.ndarray) -> bool:
+    def advance(self, answers: Claims, residual: np.ndarray, gradient: np.ndarray) -> bool:
         """Prepare the next round, and say whether one is needed."""
         if self.failed or (self.widened and self._prove_infeasible(answers)):
             return False
@@ -169,7 +167,7 @@ class _Restricted:
         fresh = [code for code in _signed(values, ranked).tolist() if code not in known]
         return fresh[: max(5, len(known) // 2)]
 
-    def _prove_infeasible(self, answers: Answers) -> bool:
+    def _prove_infeasible(self, answers: Claims) -> bool:
         """The part of the dual that Σ maps to zero is a Farkas ray, if the program has one."""
         at = np.flatnonzero(answers.dual[self.index])
         scales = self.scales[at]
@@ -177,7 +175,7 @@ class _Restricted:
         null = vectors[:, np.abs(values) < 1e-11]
         if not null.size:
             return False
-        ray = Answers.zeros((1, len(self.scales)))
+        ray = Claims.zeros((1, len(self.scales)))
         ray.dual[0, at] = null @ (null.T @ (answers.dual[self.index, at] * scales)) / scales
         ray.infeasible[0] = True
         if not certify(self.sigma, self.target[None], self.lam, ray)[0]:
@@ -186,15 +184,15 @@ class _Restricted:
         return True
 
 
-def _batches(programs: list[_Restricted]) -> list[list[_Restricted]]:
+def _batches(programs: list[_WorkingSets]) -> list[list[_WorkingSets]]:
     sizes = np.cumsum([len(program.rows) * len(program.columns) for program in programs])
-    batches: dict[int, list[_Restricted]] = {}
+    batches: dict[int, list[_WorkingSets]] = {}
     for program, number in zip(programs, sizes // _ENTRIES_PER_CALL, strict=True):
         batches.setdefault(number, []).append(program)
     return list(batches.values())
 
 
-def _solve_together(programs: list[_Restricted], answers: Answers) -> None:
+def _solve_together(programs: list[_WorkingSets], answers: Claims) -> None:
     costs, matrices, bounds = zip(*(program.build() for program in programs), strict=True)
     result = linprog(
         np.concatenate(costs),

@@ -5,16 +5,14 @@ optimum too. It takes a few small linear systems, which NumPy solves for thousan
 once. A guess counts for nothing until it has the linear program's certificate.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 
-from pyspark_dslda.core._solvers.certificate import Answers, certify, to_sparse, unit_scales
+from pyspark_dslda.core._solvers.certificate import Claims, certify, to_sparse, unit_scales
 from pyspark_dslda.core._solvers.feature_sets import by_size, pattern, placed, values_on
 from pyspark_dslda.core._solvers.rough import Rough
 
-WORTH_GUESSING = 42  # programs at once
+WORTH_GUESSING = 42  # With fewer programs at once, HiGHS alone is quicker.
 _ROUNDS = 12
 _FIRST_BATCH = 4
 _WIDEST = 40  # Larger guesses are seldom right.
@@ -59,7 +57,7 @@ def count_sparse(sigma: Rough, targets: sparse.csr_matrix, lams: list[float], si
 
 def polish(
     blocks: np.ndarray, targets: np.ndarray, lam: float, signs: np.ndarray
-) -> tuple[Answers, np.ndarray]:
+) -> tuple[Claims, np.ndarray]:
     """The guesses with these signs on exact `blocks`, and which of them are proved there."""
     answers = _on_signs(blocks, targets, lam, signs)
     # The certificate's tolerance is relative, so it asks too little of a huge guess.
@@ -71,9 +69,9 @@ def polish(
 
 def settle(
     sigma: np.ndarray, targets: np.ndarray, lam: float, max_support: float
-) -> tuple[Answers, np.ndarray]:
+) -> tuple[Claims, np.ndarray]:
     """Guesses on a whole matrix, and which of them are proved."""
-    rough, answers = Rough(sigma), Answers.zeros(targets.shape)
+    rough, answers = Rough(sigma), Claims.zeros(targets.shape)
     x, _ = guess(rough, to_sparse(targets), lam, min(max_support, _WIDEST))
     proved = np.diff(x.indptr) <= max_support
     for programs, at in by_size(x):
@@ -87,15 +85,15 @@ def settle(
 
 def _on_signs(
     blocks: np.ndarray, targets: np.ndarray, lam: float, signs: np.ndarray, ridge: float = 0.0
-) -> Answers:
+) -> Claims:
     """The x and y of each program, if its support is also its tight constraints, with `signs`."""
     inside, size = signs != 0, signs.shape[1]
     systems = blocks * (inside[:, :, None] & inside[:, None, :])
     systems[:, np.arange(size), np.arange(size)] += np.where(inside, ridge, 1.0)
-    answers = Answers.zeros(signs.shape)
+    answers = Claims.zeros(signs.shape)
     try:
         both = np.linalg.solve(systems, np.stack([inside * targets - lam * signs, signs], axis=2))
-    except np.linalg.LinAlgError:  # Zeros are a guess too.
+    except np.linalg.LinAlgError:  # The zeros will fail the certificate, as any bad guess does.
         return answers
     answers.primal, answers.dual = both[:, :, 0].copy(), both[:, :, 1].copy()
     return answers

@@ -6,15 +6,13 @@ The kernel is scalar loops on preallocated arrays, which Numba compiles several 
 than array expressions.
 """
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from pyspark_dslda.core._solvers.certificate import Answers, unit_scales
+from pyspark_dslda.core._solvers.certificate import Claims, unit_scales
 
 _PIVOT_TOLERANCE = 1e-11
 
@@ -24,8 +22,8 @@ _compiled: Callable[..., None] | None = None
 
 def solve_path(
     sigma: np.ndarray, targets: np.ndarray, lams: Sequence[float], max_support: float = np.inf
-) -> list[Answers]:
-    """Answers for each of the falling `lams`, from one run a program."""
+) -> list[Claims]:
+    """Claims for each of the falling `lams`, from one run a program."""
     count, d = targets.shape
     primal, dual = np.zeros((2, len(lams), count, d))
     infeasible, too_dense = np.zeros((2, len(lams), count), dtype=np.bool_)
@@ -43,7 +41,7 @@ def solve_path(
         np.empty((10, d + 1)),
         np.empty((2, capacity), dtype=np.int64),
     )
-    return [Answers(*parts) for parts in zip(primal, dual, infeasible, too_dense, strict=True)]
+    return [Claims(*parts) for parts in zip(primal, dual, infeasible, too_dense, strict=True)]
 
 
 def _kernel() -> Callable[..., None]:

@@ -1,7 +1,5 @@
 """Σ to a few digits: enough to guess on, and to prove that most constraints are slack."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 
@@ -64,7 +62,7 @@ def _largest_over(sizes: np.ndarray, bars: np.ndarray, most: int) -> np.ndarray:
     """Flat positions, by row, of each row's `most` largest entries that reach its bar."""
     count, width = sizes.shape
     flat = sizes.ravel()
-    found = np.flatnonzero(~(sizes < bars))  # NaN proves nothing.
+    found = np.flatnonzero(~(sizes < bars))  # Negated, so that a NaN counts as over.
     if len(found) > 16 * most * count:  # Too many to sort.
         top = np.argpartition(sizes, -most, axis=1)[:, -most:] + width * np.arange(count)[:, None]
         found = top[~(flat[top] < bars)]

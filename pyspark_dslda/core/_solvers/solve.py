@@ -1,7 +1,5 @@
 """One entry to both solvers: run one block by block, and check every answer."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -10,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pyspark_dslda.core._solvers import certificate, lasso
-from pyspark_dslda.core._solvers.certificate import Answers, certify
+from pyspark_dslda.core._solvers.certificate import Claims, certify
 from pyspark_dslda.core._solvers.highs import solve_whole, solve_working_sets
 from pyspark_dslda.core._solvers.path import solve_path
 
@@ -77,8 +75,8 @@ def proved_answers(
     lams: list[float],
     solver: str,
     max_support: float,
-    start: Answers | None = None,
-) -> Iterator[tuple[Answers, np.ndarray]]:
+    start: Claims | None = None,
+) -> Iterator[tuple[Claims, np.ndarray]]:
     """For each of the falling `lams`: the answers, and which are solutions. The rest are zero."""
     paths = solve_path(sigma, targets, lams, max_support) if solver == "path" else None
     guess_first = start is None and len(targets) >= lasso.WORTH_GUESSING
@@ -103,7 +101,7 @@ def proved_answers(
 
 def _guess_then_highs(
     sigma: np.ndarray, targets: np.ndarray, lam: float, max_support: float
-) -> Answers:
+) -> Claims:
     answers, settled = lasso.settle(sigma, targets, lam, max_support)
     if not settled.all():
         rest = ~settled
@@ -111,13 +109,13 @@ def _guess_then_highs(
     return answers
 
 
-def _solutions(sigma: np.ndarray, lam: float, answers: Answers, solved: np.ndarray) -> Solutions:
+def _solutions(sigma: np.ndarray, lam: float, answers: Claims, solved: np.ndarray) -> Solutions:
     x = certificate.to_sparse(answers.primal)
     quadratic = certificate.row_dots(x @ sigma, answers.primal)
     return Solutions(lam, x, solved, answers.infeasible, answers.too_dense, quadratic)
 
 
-def _retry(sigma: np.ndarray, target: np.ndarray, lam: float, failed: str) -> Answers | None:
+def _retry(sigma: np.ndarray, target: np.ndarray, lam: float, failed: str) -> Claims | None:
     if failed == "path":
         answers = solve_working_sets(sigma, target, lam)
         if certify(sigma, target, lam, answers)[0]:

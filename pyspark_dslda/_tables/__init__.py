@@ -1,0 +1,1 @@
+"""A user's table in; a DataFrame of features and labels out."""

@@ -1,0 +1,145 @@
+"""Decides from the survey which columns become features, and how."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+
+from pyspark.sql import types as T
+
+from pyspark_dslda._tables.cells import in_order, key, looks_numeric, missing_keys, tidy
+from pyspark_dslda._tables.checks import check_numbers
+from pyspark_dslda._tables.encoder import Encoding, Feature
+from pyspark_dslda._tables.survey import Content, Survey
+from pyspark_dslda._tables.table import Columns, Table, is_plain, is_vector, listing
+
+MAX_CATEGORIES = 1_000
+
+_ID_NAME = re.compile(r"(?i:(.*[\W_])?id|unnamed: 0)|.*[a-z]I[dD]")
+_DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?|\d{1,2}[ -][^\W\d]{3,9}[ -]\d{2,4}")
+# $12, 12%, (12), 12-, <12, 12 kg: numbers to a reader, and no use as categories.
+_AMOUNT = re.compile(r"[-+(]?[$€£¥<>]? ?-?\d[\d.,]*( ?[$€£¥%)-]| [^\W\d][\w/]{0,5})?")
+
+
+def spell(content: Content, skip: Collection[str]) -> dict[str, str]:
+    """The commonest spelling of each value by its key, but for the keys in `skip`."""
+    counts: Counter[str] = Counter()
+    for text, count in content.spellings.items():
+        counts[tidy(text)] += count
+    names: dict[str, str] = {}
+    for text in sorted(counts, key=lambda text: (-counts[text], len(text), text)):
+        if key(text) not in skip:
+            names.setdefault(key(text), text)
+    return names
+
+
+def merged_note(column: str, content: Content, names: dict[str, str]) -> list[str]:
+    """Letter case can carry meaning, as in the genotypes AA and Aa, so say where it is ignored."""
+    others = {tidy(text) for text in content.spellings if key(text) in names} - {*names.values()}
+    pairs = [f"{t!r} as {names[key(t)]!r}" for t in sorted(others) if not looks_numeric(t)]
+    return [f"column {column!r}: read {', '.join(pairs[:3])}"] if pairs else []
+
+
+def gaps_note(found: Survey, columns: dict[int, str]) -> list[str]:
+    gaps = {name: found.rows - found.columns[index].present for index, name in columns.items()}
+    names = sorted(filter(gaps.__getitem__, gaps), key=lambda name: -gaps[name])
+    note = f"{sum(gaps.values()):,} missing value(s) in {listing(names)}"
+    return [f"{note}: a number becomes the training mean, a category all zeros"] if names else []
+
+
+def choose_features(
+    table: Table,
+    found: Survey,
+    candidates: Sequence[int],
+    asked: Collection[int],
+    categorical: Collection[int],
+    decimal: str,
+    missing: Sequence[str],
+) -> Encoding:
+    """Columns that were `asked` for by name are used or refused; others may be left out."""
+    vectors = [index for index in candidates if is_vector(table.types[index])]
+    if len(vectors) > 1:
+        shown = listing([table.names[index] for index in vectors])
+        raise ValueError(f"the columns {shown} all hold vectors; choose one with --features")
+    if vectors:
+        name = table.names[vectors[0]]
+        if others := [table.names[index] for index in candidates if index not in vectors]:
+            table.notes.append(f"left out {listing(others)}: the vectors in {name!r} are used")
+        return Encoding(vector=name)
+
+    columns, skip = Columns(table.names), missing_keys(missing)
+    features, used = [], {}
+    left_out: dict[str, list[str]] = {}
+    for index in candidates:
+        name, content = tidy(table.names[index]), found.columns.get(index, Content())
+        levels = spell(content, skip)
+        reason = _unusable(name, table.types[index], content, levels, decimal, index in categorical)
+        if reason and index in asked:
+            raise ValueError(f"column {name!r} can't be a feature: {reason}")
+        if not reason and index not in asked:
+            reason = _unpromising(name, content, levels, decimal)
+        if reason:
+            if name or content.present:
+                left_out.setdefault(reason, []).append(name or f"column {index + 1}")
+            continue
+        columns.get(name)  # Refuses a name that two columns have.
+        used[index] = name
+        reading = content.readings[decimal]
+        if index in categorical or not _is_numeric(content, levels, decimal):
+            features.append(Feature(name, levels=in_order(list(levels.values()))))
+            table.notes += merged_note(name, content, levels)
+        else:
+            check_numbers(name, content, decimal, training=True)
+            features.append(Feature(name, mean=reading.total / max(reading.fitted, 1)))
+    notes = [f"left out {listing(names)}: {reason}" for reason, names in left_out.items()]
+    if not features:
+        raise ValueError("; ".join(["no column is left to use as a feature", *notes]))
+    table.notes += notes + gaps_note(found, used)
+    return Encoding(features, list(missing), decimal)
+
+
+def _is_numeric(content: Content, levels: dict[str, str], decimal: str) -> bool:
+    """Whether the column is meant to hold numbers, be there words among them or not."""
+    if not content.spellings or content.readings[decimal].numbers:
+        return True
+    return _are_amounts(levels)
+
+
+def _are_amounts(levels: dict[str, str]) -> bool:
+    amounts = [text for text in levels if _AMOUNT.fullmatch(text) and not _DATE.fullmatch(text)]
+    return len(levels) > 5 and 2 * len(amounts) > len(levels)
+
+
+def _is_mostly_text(content: Content, levels: dict[str, str], decimal: str) -> bool:
+    return 2 * content.readings[decimal].numbers < content.present and not _are_amounts(levels)
+
+
+def _unusable(
+    name: str,
+    kind: T.DataType,
+    content: Content,
+    levels: dict[str, str],
+    decimal: str,
+    categorical: bool,
+) -> str | None:
+    if not is_plain(kind):
+        return "not numbers or text"
+    if not content.present:
+        return "no values"
+    if not name:
+        return "no name in the header"
+    too_many = content.overflowed or len(levels) > MAX_CATEGORIES
+    if too_many and (categorical or _is_mostly_text(content, levels, decimal)):
+        return f"over {MAX_CATEGORIES:,} different values, the limit for categories"
+    return None
+
+
+def _unpromising(name: str, content: Content, levels: dict[str, str], decimal: str) -> str | None:
+    if _ID_NAME.fullmatch(name):
+        return "named like an ID (--features or --categorical takes it in)"
+    if not _is_mostly_text(content, levels, decimal):
+        return None
+    if levels and all(_DATE.fullmatch(text) for text in levels.values()):
+        return "dates (--categorical takes them in)"
+    if len(levels) > max(5, content.present / 2):
+        return "text that seldom repeats, like an ID (--categorical takes it in)"
+    return None

@@ -1,0 +1,191 @@
+"""Turns the INPUT argument, a file, folder, glob or catalog table, into one table."""
+
+import json
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import reduce
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from pyspark_dslda._tables.cells import key
+from pyspark_dslda._tables.files.delimited import read_delimited, read_head
+from pyspark_dslda._tables.files.excel import read_excel
+from pyspark_dslda._tables.files.layout import decode
+from pyspark_dslda._tables.files.storage import Storage, base_name
+from pyspark_dslda._tables.table import (
+    BROKEN,
+    FILE,
+    Columns,
+    ReadOptions,
+    Table,
+    from_frame,
+    listing,
+    positional,
+)
+from pyspark_dslda.spark._persistence import literal
+
+FORMATS = {
+    "csv": ("csv", "tsv", "tab", "txt", "data", "dat"),
+    "parquet": ("parquet", "pq"),
+    "json": ("jsonl", "ndjson", "json"),
+    "libsvm": ("libsvm", "svm", "svmlight"),
+    "xlsx": ("xlsx", "xlsm"),
+}
+TABLE_PREFIX = "table:"
+
+_BAD_RECORD = "_dslda_bad_record"
+
+
+def read_table(spark: SparkSession, source: str, options: ReadOptions) -> Table:
+    if source.startswith(TABLE_PREFIX):
+        return from_frame(spark.table(source.removeprefix(TABLE_PREFIX)), "table")
+    storage = Storage(spark)
+    files, root, notes = _list_files(storage, source)
+    format = options.format or _detect_format(storage, files[0])
+    if format == "csv":
+        tables = read_delimited(spark, files, root, options)
+    elif format == "xlsx":
+        tables = [table for path in files for table in read_excel(spark, path, options)]
+    else:
+        reader = spark.read if root is None else spark.read.option("basePath", root)
+        paths = [literal(path) for path in files]
+        if format == "json":
+            order, is_array = _inspect_json(storage, files[0])
+            reader = reader.options(multiLine=is_array, columnNameOfCorruptRecord=_BAD_RECORD)
+            tables = _from_json(reader.json(paths), order, source)
+        else:
+            if options.vector_size:
+                reader = reader.option("numFeatures", options.vector_size)
+            frame = reader.option("mergeSchema", True).format(format).load(paths)
+            tables = [_with_file(from_frame(frame, format))]
+    if not tables:
+        raise ValueError(f"{source} is empty")
+    table = _stack(tables, source)
+    table.notes[:0] = notes
+    return table
+
+
+def _format_by_name(path: str) -> str | None:
+    extension = re.sub(r"\.(gz|bz2)$", "", base_name(path).lower()).rpartition(".")[2]
+    return next((format for format, known in FORMATS.items() if extension in known), None)
+
+
+def _is_hidden(path: str) -> bool:
+    name = base_name(path)
+    return name.startswith((".", "_", "~$")) and "=" not in name
+
+
+def _walk(storage: Storage, paths: Sequence[str]) -> Iterator[str]:
+    for path in paths:
+        if _is_hidden(path):
+            continue
+        if storage.is_folder(path):
+            yield from _walk(storage, storage.children(path))
+        else:
+            yield path
+
+
+def _list_files(storage: Storage, source: str) -> tuple[list[str], str | None, list[str]]:
+    """The data files, the folder whose `name=value` subfolders are columns, and notes."""
+    if not storage.exists(source):
+        found = storage.glob(source)
+        if not found:
+            raise ValueError(f"there is no file or folder {source}")
+    elif storage.is_folder(source):
+        found = storage.children(source)
+    elif _is_hidden(source):
+        raise ValueError(f"Spark skips files whose names start with . or _; rename {source}")
+    else:
+        return [storage.absolute(source)], None, []
+    files = list(_walk(storage, found))
+    if not files:
+        raise ValueError(f"{source} holds no files")
+    data = [path for path in files if _format_by_name(path)] or files
+    formats = sorted({_format_by_name(path) or "" for path in data})
+    if len(formats) > 1:
+        raise ValueError(
+            f"{source} mixes {' and '.join(formats)} files; choose with a glob, such as '*.csv'"
+        )
+    others = [base_name(path) for path in sorted(set(files) - set(data))]
+    notes = [f"skipped files that are not named like tables: {listing(others)}"] if others else []
+    partitioned = storage.is_folder(source) and all(
+        "=" in base_name(p.rpartition("/")[0]) for p in data
+    )
+    return data, storage.absolute(source) if partitioned else None, notes
+
+
+def _detect_format(storage: Storage, path: str) -> str:
+    named = _format_by_name(path)
+    head = storage.read(path, 4096)
+    if not head and named != "csv":
+        raise ValueError(f"{base_name(path)} is empty")
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise ValueError(f"{base_name(path)} is an old or locked workbook; save it as xlsx or CSV")
+    if head.startswith(b"PK\x03\x04"):
+        if base_name(path).lower().endswith(".zip"):
+            raise ValueError(f"{base_name(path)} is a zip archive; unpack it first")
+        return "xlsx"
+    if named not in (None, "csv"):
+        return str(named)
+    if head.startswith(b"PAR1\x15"):
+        return "parquet"
+    if re.match(rb"(#.*\n)*[-+.\d]+[ \t]+\d+:[-+.\deE]+\s", head):
+        return "libsvm"
+    return "json" if re.match(rb'(\xef\xbb\xbf)?[\s\[]*\{\s*"', head) else "csv"
+
+
+def _inspect_json(storage: Storage, path: str) -> tuple[list[str], bool]:
+    """The keys of the first record, and whether the file is one array."""
+    text, encoding = decode(read_head(storage, path)[0], None, base_name(path))
+    if encoding != "utf-8":
+        raise ValueError(f"{base_name(path)} is {encoding} text; JSON must be saved as UTF-8")
+    try:
+        first = json.JSONDecoder().raw_decode(text, text.index("{"))[0]
+    except ValueError:
+        first = {}  # Spark finds the broken record, and the survey reports it.
+    return list(first), text.lstrip().startswith("[")
+
+
+def _from_json(frame: DataFrame, order: list[str], source: str) -> list[Table]:
+    """Spark sorts the keys; put them back as the first record has them."""
+    keys = frame.columns
+    if keys == [_BAD_RECORD]:
+        raise ValueError(f"{source} is not JSON Lines, which has one object on each line")
+    rank = {name: place for place, name in enumerate(order)}
+    places = sorted(
+        (place for place, name in enumerate(keys) if name != _BAD_RECORD),
+        key=lambda place: rank.get(keys[place], len(rank)),
+    )
+    columns = [f"c{place} AS c{index}" for index, place in enumerate(places)]
+    if _BAD_RECORD in keys:
+        columns.append(f"c{keys.index(_BAD_RECORD)} AS {BROKEN}")
+    frame = from_frame(frame, "json").frame.selectExpr(*columns)
+    return [_with_file(Table(frame, [keys[place] for place in places], "json"))] if keys else []
+
+
+def _with_file(table: Table) -> Table:
+    return replace(table, frame=table.frame.withColumn(FILE, F.input_file_name()))
+
+
+def _stack(tables: list[Table], source: str) -> Table:
+    """Files that are written differently, matched by column name."""
+    first = tables[0]
+    frames = [first.frame]
+    named = [name for name in first.names if key(name)]
+    for table in tables[1:]:
+        keys = [key(name) for name in table.names]
+        if keys == [key(name) for name in first.names]:
+            frames.append(table.frame)
+            continue
+        if odd := sorted({*keys, ""} ^ {*map(key, named), ""}):
+            raise ValueError(f"not all files of {source} have the column(s) {listing(odd)}")
+        places = dict(zip(named, Columns(table.names).find_all(named, source), strict=True))
+        cells = [f"c{places[name]}" if name in places else "NULL" for name in first.names]
+        extras = table.frame.columns[len(table.names) :]
+        frames.append(
+            table.frame.selectExpr(*cells, *extras).toDF(*positional(len(cells)), *extras)
+        )
+    notes = [note for table in tables for note in table.notes]
+    return replace(first, frame=reduce(lambda a, b: a.union(b), frames), notes=notes)

@@ -1,0 +1,167 @@
+"""Files through Hadoop's FileSystem, so that every path may be a URI."""
+
+import re
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from pyspark.sql import SparkSession
+
+_ASIDE = ".dslda-previous"
+#: The names that Spark gives the files of a table that it writes, with their checksum files.
+SPARK_FILES = r"\.?(_SUCCESS|_(started|committed)_[^/]*|part-\d[^/]*)(\.crc)?"
+
+
+@dataclass(frozen=True)
+class Target:
+    """A kind of result: one file, or a folder known by a `marker` file. The rest are patterns."""
+
+    name: str
+    marker: str = ""
+    marker_text: bytes = b""
+    files: str = ""
+
+
+def base_name(path: str) -> str:
+    return path.rstrip("/").rsplit("/", 1)[-1]
+
+
+class Storage:
+    def __init__(self, spark: SparkSession) -> None:
+        jvm: Any = spark._jvm
+        self._apache = jvm.org.apache
+        self._path = self._apache.hadoop.fs.Path
+        self._conf = spark._jsparkSession.sessionState().newHadoopConf()
+
+    def _locate(self, path: str) -> tuple[Any, Any]:
+        location = self._path(path)
+        return location.getFileSystem(self._conf), location
+
+    def absolute(self, path: str) -> str:
+        system, location = self._locate(path)
+        return system.makeQualified(location).toString()
+
+    def exists(self, path: str) -> bool:
+        system, location = self._locate(path)
+        return system.exists(location)
+
+    def is_folder(self, path: str) -> bool:
+        system, location = self._locate(path)
+        return system.isDirectory(location)
+
+    def children(self, path: str) -> list[str]:
+        system, location = self._locate(path)
+        return sorted(entry.getPath().toString() for entry in system.listStatus(location))
+
+    def glob(self, pattern: str) -> list[str]:
+        system, location = self._locate(pattern)
+        return sorted(entry.getPath().toString() for entry in system.globStatus(location) or [])
+
+    def read(self, path: str, limit: int) -> bytes:
+        """The first `limit` bytes, decompressed as Spark would."""
+        system, location = self._locate(path)
+        codec = self._apache.hadoop.io.compress.CompressionCodecFactory(self._conf).getCodec(
+            location
+        )
+        stream = system.open(location)
+        try:
+            if codec is not None:
+                stream = codec.createInputStream(stream)
+            io = self._apache.commons.io
+            return bytes(io.IOUtils.toByteArray(io.input.BoundedInputStream(stream, limit)))
+        finally:
+            stream.close()
+
+    def write(self, path: str, content: bytes, then: Sequence[str] = ()) -> None:
+        """Write `content`, followed by the files `then`."""
+        system, location = self._locate(path)
+        # A checksum file beside the output would make it unreadable to Spark once it is edited.
+        raw = system.getRawFileSystem() if system.getUri().getScheme() == "file" else system
+        stream = raw.create(location)
+        try:
+            stream.write(bytearray(content))
+            for part in then:
+                source = system.open(self._path(part))
+                try:
+                    self._apache.commons.io.IOUtils.copyLarge(source, stream)
+                finally:
+                    source.close()
+        finally:
+            stream.close()
+
+    def delete(self, path: str) -> None:
+        system, location = self._locate(path)
+        system.delete(location, True)
+
+    def rename(self, source: str, target: str) -> None:
+        system, location = self._locate(source)
+        # Hadoop would move the source into a folder that is in the way.
+        if self.exists(target) or not system.rename(location, self._path(target)):
+            raise OSError(f"could not move {source} to {target}")
+
+    def files_under(self, folder: str) -> Iterator[str]:
+        """At any depth, as paths from `folder`."""
+        for child in self.children(folder):
+            inside = self.files_under(child) if self.is_folder(child) else [""]
+            yield from (f"{base_name(child)}/{name}".rstrip("/") for name in inside)
+
+    def check_target(self, path: str, overwrite: bool, kind: Target) -> None:
+        """Refuse to replace anything unasked, or a folder with a file that dslda did not write."""
+        aside = self.absolute(path) + _ASIDE
+        if self.exists(aside):
+            self._holds_result(aside, kind)
+        self.recover(path)
+        if self.exists(path) and self._holds_result(path, kind) and not overwrite:
+            raise ValueError(f"{path} already exists; pass --overwrite to replace it")
+
+    def _holds_result(self, path: str, kind: Target) -> bool:
+        """False for an empty folder. Refuses whatever is not a result of this kind."""
+        if self.is_folder(path) != bool(kind.marker):
+            found, wanted = ("file", "folder") if kind.marker else ("folder", "file")
+            raise ValueError(f"{path} is a {found}, and the {kind.name} is a {wanted}; rename one")
+        if not kind.marker:
+            return True
+        files, marker, seen = self.files_under(path), f"{path}/{kind.marker}", False
+        marked = self.exists(marker) and re.match(kind.marker_text, self.read(marker, 100))
+        for name in (name for name in files if base_name(name) != ".DS_Store"):
+            if not marked or not re.fullmatch(f"{kind.marker}|{kind.files}", name):
+                raise ValueError(
+                    f"{path} holds files that are not part of a dslda {kind.name}, such as "
+                    f"{name}, so it is never replaced; choose another path"
+                )
+            seen = True
+        return seen
+
+    def recover(self, path: str) -> None:
+        """Put back what a process that was killed between two renames had moved aside."""
+        aside = self.absolute(path) + _ASIDE
+        if not self.exists(path) and self.exists(aside):
+            self.rename(aside, path)
+
+    @contextmanager
+    def scratch(self, path: str) -> Iterator[str]:
+        """An unused name beside `path`, which is deleted afterwards."""
+        name = f"{self.absolute(path)}.dslda-new-{uuid.uuid4().hex[:8]}"
+        try:
+            yield name
+        finally:
+            self.delete(name)
+
+    @contextmanager
+    def replacing(self, path: str, check: Callable[[], None]) -> Iterator[str]:
+        """A name to write to, which takes the place of `path` only once it is complete."""
+        path = self.absolute(path)
+        aside = path + _ASIDE
+        with self.scratch(path) as fresh:
+            yield fresh
+            check()  # Again, since a long job leaves time for something else to appear there.
+            if self.exists(path):
+                self.delete(aside)
+                self.rename(path, aside)
+            try:
+                self.rename(fresh, path)
+            finally:
+                self.recover(path)
+            self.delete(aside)

@@ -1,0 +1,125 @@
+"""The user's labels as class indices, and the user's sites as shard names."""
+
+import json
+import posixpath
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from pyspark_dslda._tables.cells import in_order, key, missing_keys, parse_numbers, tidy, trimmed
+from pyspark_dslda._tables.features import merged_note, spell
+from pyspark_dslda._tables.survey import MAX_SPELLINGS, Content, Survey
+from pyspark_dslda._tables.table import FILE, Table, listing
+from pyspark_dslda.spark._engine.batches import MAX_CLASSES
+
+
+@dataclass(frozen=True)
+class Labels:
+    column: str
+    classes: list[str]
+    #: Numeric labels above this are the second class, and the others the first.
+    above: float | None = None
+    #: The Spark type of the training labels, which predictions get too.
+    type: str = "string"
+
+
+def learn_labels(
+    table: Table, found: Survey, index: int, above: float | None, missing: Sequence[str]
+) -> Labels:
+    name, content = tidy(table.names[index]), _content(table, found, index)
+    if above is not None:
+        return Labels(name, [f"{above:g} or below", f"above {above:g}"], above)
+    names = spell(content, missing_keys(missing))
+    kind = table.types[index]
+    classes = in_order(list(names if isinstance(kind, T.NumericType) else names.values()))
+    if len(classes) < 2:
+        held = f"only the label {classes[0]!r}" if classes else "no labels"
+        raise ValueError(f"column {name!r} has {held}; training needs at least two classes")
+    if len(classes) > min(MAX_CLASSES, max(10, content.present / 2)):
+        raise ValueError(
+            f"column {name!r} has {len(classes):,} different values in {content.present:,} rows, "
+            f"too many for classes (the limit is {MAX_CLASSES:,}); --positive-above splits numbers"
+        )
+    for text in classes:
+        if (bare := key(text.rstrip(".,;:!"))) != key(text) and bare in names:
+            raise ValueError(f"column {name!r} has both {names[bare]!r} and {text!r}; mend one")
+    table.notes += merged_note(name, content, names)
+    typed = isinstance(kind, T.NumericType | T.BooleanType)
+    return Labels(name, classes, type=kind.simpleString() if typed else "string")
+
+
+def label_column(
+    table: Table, found: Survey, index: int, labels: Labels, decimal: str, missing: Sequence[str]
+) -> tuple[Column, list[int]]:
+    """The class index of each row, null where it has no label, and the rows of each class."""
+    content, skip = _content(table, found, index), missing_keys(missing)
+    texts = [text for text in content.spellings if key(text) not in skip]
+    if labels.above is None:
+        known = {key(name): float(place) for place, name in enumerate(labels.classes)}
+        indices = {text: known[key(text)] for text in texts if key(text) in known}
+        problem = f"which the model does not know; its labels are {listing(labels.classes)}"
+    else:
+        values = parse_numbers(trimmed(pa.array(texts, pa.string())), decimal)
+        pairs = zip(texts, values, strict=True)
+        indices = {
+            text: float(value > labels.above) for text, value in pairs if not np.isnan(value)
+        }
+        problem = "but --positive-above needs numbers"
+    if odd := [text for text in texts if text not in indices]:
+        raise ValueError(
+            f"column {labels.column!r} holds {listing(odd)}, {problem}\n"
+            "Mend those rows, or skip them with --missing."
+        )
+    counts = [0] * len(labels.classes)
+    for text, place in indices.items():
+        counts[int(place)] += content.spellings[text]
+    if not sum(counts):
+        raise ValueError(f"column {labels.column!r} has no labels")
+    if unlabelled := found.rows - sum(counts):
+        table.notes.append(f"skipped {unlabelled:,} row(s) with no label in {labels.column!r}")
+    nominal = {"ml_attr": {"type": "nominal", "name": "label", "vals": labels.classes}}
+    return _lookup(f"c{index}", indices, "double").alias("label", metadata=nominal), counts
+
+
+def site_column(table: Table, found: Survey, index: int) -> Column:
+    """Only a blank cell is no site: NA may well be North America."""
+    content = _content(table, found, index)
+    names = spell(content, {""})
+    table.notes += merged_note(tidy(table.names[index]), content, names)
+    sites = {text: names.get(key(text), "(no site)") for text in content.spellings}
+    return _lookup(f"c{index}", sites, "string")
+
+
+def file_column(table: Table, found: Survey) -> Column:
+    """Each row's file, named by as much of its path as tells it from the others."""
+    if table.format == "table":
+        raise ValueError("a catalog table has no files; name a column with --site")
+    shared = len(posixpath.commonprefix(sorted(found.files)).rpartition("/")[0])
+    return _lookup(
+        FILE, {path: unquote(path[shared:]).lstrip("/") for path in found.files}, "string"
+    )
+
+
+def _content(table: Table, found: Survey, index: int) -> Content:
+    name = tidy(table.names[index])
+    if index not in found.columns:
+        kind = table.types[index].simpleString()
+        raise ValueError(f"column {name!r} holds {kind}, not one word or number a row")
+    if found.columns[index].overflowed:
+        raise ValueError(
+            f"column {name!r} has over {MAX_SPELLINGS:,} different values, "
+            "too many for labels or sites"
+        )
+    return found.columns[index]
+
+
+def _lookup(column: str, values: Mapping[str, object], kind: str) -> Column:
+    """The mapping travels as one literal, so no text of the user's is parsed as SQL."""
+    mapping = F.from_json(F.lit(json.dumps(values)), f"map<string, {kind}>")
+    return mapping[F.coalesce(F.col(column).cast("string"), F.lit(""))]

@@ -1,0 +1,51 @@
+"""Algorithm 1, the driver's half: from the shards' estimates to a classifier."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from pyspark_dslda.core._algorithm.aggregate import Consensus, hard_threshold
+from pyspark_dslda.core._algorithm.inference import default_threshold, discoveries, p_values
+from pyspark_dslda.core._algorithm.local import Penalties
+from pyspark_dslda.core._algorithm.refine import Refit
+from pyspark_dslda.core._algorithm.rule import Rule, fisher_rule
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """One classifier to build. With no `threshold` or `fdr`, the data choose t."""
+
+    penalties: Penalties
+    standardize: bool = True
+    robust: bool = False
+    priors: tuple[float, ...] | None = None
+    threshold: float | None = None
+    threshold_factor: float = 1.0  # times the t that the data choose
+    fdr: float | None = None
+    refit: Refit | None = None  # None for one round only
+
+
+@dataclass
+class Fit:
+    """What a recipe gave."""
+
+    recipe: Recipe
+    consensus: Consensus
+    threshold: float | None
+    rule: Rule
+    refit: Refit | None = None  # the recipe's, with its size settled
+    untuned: Consensus | None = None  # after tuning, the estimate that the error bars describe
+    tuning: dict[str, Any] | None = None
+
+
+def global_estimate(average: Callable[[Penalties, bool], Consensus], recipe: Recipe) -> Fit:
+    """Algorithm 1 on the driver. `average` is `aggregate` on the shards' estimates."""
+    consensus, threshold = average(recipe.penalties, recipe.robust), recipe.threshold  # in (3.5)
+    if recipe.fdr is not None:
+        coefficients = consensus.coefficients * discoveries(p_values(consensus), recipe.fdr)
+    else:
+        if threshold is None:
+            threshold = recipe.threshold_factor * default_threshold(consensus, recipe.standardize)
+        coefficients = hard_threshold(consensus, threshold, recipe.standardize)  # (3.5)
+    rule = fisher_rule(coefficients, consensus.marginals, recipe.priors)  # (1.1)
+    return Fit(recipe, consensus, threshold, rule)

@@ -1,0 +1,84 @@
+"""Algorithm 1, the worker's half: from a shard's moments to its debiased estimate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pyspark_dslda.core._algorithm.shard_programs import Penalty, ShardOptions, ShardPrograms
+from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._moments.moments import Moments
+
+
+@dataclass(frozen=True)
+class Penalties:
+    """The λ of (3.1) and the λ' of (3.3). The baselines do not debias, and have no λ'."""
+
+    dantzig: Penalty
+    clime: Penalty | None
+
+
+@dataclass
+class Direction:
+    """A shard's answer under one pair of penalties, on the features' own scale."""
+
+    coefficients: np.ndarray  # (K, d), a row a class, known up to a shift common to the rows
+    precisions: np.ndarray  # (d,), θⱼᵀΣθⱼ
+    separation: np.ndarray  # (K, K), β̂ᵀ(μ − μ̄): the Δ² in the standard errors
+    lams: tuple[float, float]  # λ and λ'
+    raised: bool  # whether either is above what was asked for
+    relaxed: int  # programs that needed the fallback ridge
+
+
+@dataclass
+class LocalEstimate:
+    """What a shard sends to the driver: O(Kd) numbers for each pair of penalties."""
+
+    marginals: Marginals
+    directions: dict[Penalties, Direction] = field(default_factory=dict)  # empty with one class
+
+
+def local_estimate(
+    moments: Moments, grid: Sequence[Penalties], options: ShardOptions
+) -> LocalEstimate:
+    """Algorithm 1 on one shard, for a whole grid at once. Overwrites the matrix of `moments`."""
+    marginals = moments.marginals
+    if len(marginals.classes) < 2:
+        return LocalEstimate(marginals)
+    scales = marginals.scales(options.standardize)
+    gaps = contrasts(marginals) / scales
+    sigma = moments.into_standardized() if options.standardize else moments.into_covariance(scales)
+    programs = ShardPrograms(sigma, marginals, options)
+    thetas = programs.clime({s.clime for s in grid if s.clime})  # (3.3)
+    betas = programs.dantzig(gaps, {s.dantzig for s in grid})  # (3.1)
+
+    directions = {}
+    for penalties in grid:
+        beta = betas[penalties.dantzig]
+        theta = thetas[penalties.clime] if penalties.clime else programs.no_precision()
+        shrunken = beta.x.toarray()
+        debiased = shrunken - (theta.x @ (programs.fitted(beta) - gaps).T).T  # (3.4)
+        directions[penalties] = Direction(
+            coefficients=by_class(debiased / scales, marginals),
+            precisions=marginals.varies * theta.quadratic / scales**2,
+            separation=by_class(shrunken / scales, marginals) @ marginals.offsets.T,
+            lams=(beta.lam, theta.lam),
+            raised=programs.raised(penalties.dantzig, beta)
+            or programs.raised(penalties.clime, theta),
+            relaxed=int(np.sum(~beta.solved) + np.sum(~theta.solved)),
+        )
+    return LocalEstimate(marginals, directions)
+
+
+def contrasts(marginals: Marginals) -> np.ndarray:
+    """The right-hand sides of (3.1): μ₁ − μ₀, or with more classes each mean less the centre."""
+    present = marginals.means[marginals.classes]
+    return present[1:] - present[:1] if len(present) == 2 else marginals.offsets[marginals.classes]
+
+
+def by_class(solutions: np.ndarray, marginals: Marginals) -> np.ndarray:
+    """Solutions for `contrasts`, as one row a class, centred on the class shares."""
+    rows = np.zeros_like(marginals.means)
+    rows[marginals.classes[-len(solutions) :]] = solutions
+    rows[marginals.classes] -= marginals.shares @ rows
+    return rows

@@ -1,0 +1,1 @@
+"""A whole fit: which passes to make, and what to do with their answers."""

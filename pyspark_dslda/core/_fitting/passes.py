@@ -1,0 +1,167 @@
+"""The three passes over the rows: the first round, the second round, and scoring the folds."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from pyspark_dslda.core._algorithm.local import LocalEstimate, Penalties, local_estimate
+from pyspark_dslda.core._algorithm.refine import Candidates, Refit
+from pyspark_dslda.core._algorithm.rule import Rule
+from pyspark_dslda.core._algorithm.shard_programs import ShardOptions
+from pyspark_dslda.core._fitting.runner import Census, Partition, Records
+from pyspark_dslda.core._fitting.sharding import POOLED, Sharding, can_stand_alone, split
+from pyspark_dslda.core._fitting.validation import Scorer
+from pyspark_dslda.core._moments.moments import MomentBuffer, Moments
+
+Fold = int | None  # the fold that is held out, or None for a fit on all rows
+CENSUS, SITE = "census", "site:"  # a key, and the prefix that keeps a site's name apart from it
+_BUFFER_BYTES = 2**26
+
+
+@dataclass
+class EstimatePass:
+    """Algorithm 1's workers. Gives the census, and a (fold, estimate) for each shard and fold."""
+
+    sharding: Sharding
+    grid: Sequence[Penalties]
+    options: ShardOptions
+    description = "moments and linear programs of each shard"
+
+    def __post_init__(self) -> None:
+        self.slow_keys = self.sharding.count or 0
+
+    def map(self, partition: Partition) -> Records:
+        """Solve a partition that is a whole shard, or else send each shard its part of the rows."""
+        folds, rows_seen = self.sharding.folds, 0
+        shards: dict[str, dict[int, MomentBuffer]] = {}
+        for batch in partition.batches:
+            names, shard_of, fold_of = self.sharding.assign(batch, partition)
+            for cell, rows in split(batch.rows, shard_of * folds + fold_of):
+                by_fold = shards.setdefault(SITE * self.sharding.by_site + names[cell // folds], {})
+                by_fold.setdefault(cell % folds, MomentBuffer(rows.d)).add(rows)
+            rows_seen += len(batch.rows)
+            held = sum(buffer.nbytes for by_fold in shards.values() for buffer in by_fold.values())
+            if len(shards) > 1 and held > _BUFFER_BYTES:
+                yield from _drain(shards)
+        yield CENSUS, partition.census
+
+        if self.sharding.in_place and shards:
+            name, by_fold = shards.popitem()
+            if can_stand_alone(rows_seen, partition.census.width or 0, partition.index):
+                yield from ((name, each) for each in self._solve(by_fold, 1, partition.threads))
+            else:
+                shards[POOLED] = by_fold
+        yield from _drain(shards)
+
+    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Any]:
+        if key == CENSUS:
+            yield reduce(Census.add, values)
+        elif self.sharding.in_place and key != POOLED:
+            yield from values  # `map` has solved this shard.
+        else:
+            by_fold: dict[int, MomentBuffer] = {}
+            shards = 1
+            for fold, part, shards_seen in values:
+                width = next(iter(by_fold.values()), part).d
+                by_fold.setdefault(fold, MomentBuffer(width)).add(part)
+                shards = max(shards, shards_seen)
+                del part  # It may be a d x d matrix, and the next one is about to be read.
+            yield from self._solve(by_fold, shards, threads)
+
+    def _solve(
+        self, by_fold: dict[int, MomentBuffer], shards: int, threads: int
+    ) -> Iterator[tuple[Fold, LocalEstimate]]:
+        folds = range(self.sharding.folds if self.sharding.folds > 1 else 0)
+        # The size of the cluster is unknown, so assume that this worker gets half of the shards.
+        repeats = max(1, shards / 2) * (len(folds) + 1)
+        options = replace(self.options, threads=threads, repeats=repeats)
+        if not folds:
+            yield None, local_estimate(by_fold.pop(0).into_moments(), self.grid, options)
+            return
+        for held_out in (None, *folds):
+            if training := [by_fold[fold] for fold in sorted(by_fold) if fold != held_out]:
+                yield held_out, local_estimate(MomentBuffer.total(training), self.grid, options)
+
+
+def _drain(shards: dict[str, dict[int, MomentBuffer]]) -> Records:
+    """Empty `shards` into records of a fold, its rows or moments, and how many shards there are."""
+    count = len(shards)
+    while shards:
+        name, by_fold = shards.popitem()
+        for fold, buffer in by_fold.items():
+            yield from ((name, (fold, part, count)) for part in buffer.parts())
+
+
+@dataclass
+class Shortlist:
+    """Candidate features, the rows to sum their moments over, and the refits to make of them."""
+
+    fold: Fold
+    excluded: frozenset[str]  # shards
+    features: np.ndarray
+    refits: set[Refit]
+
+
+@dataclass
+class RefitPass:
+    """The second round. Gives, under each shortlist's number, the coefficients of its refits."""
+
+    sharding: Sharding
+    shortlists: Sequence[Shortlist]
+    d: int
+    description = "second round on the candidate features"
+    slow_keys = 0
+
+    def map(self, partition: Partition) -> Records:
+        buffers = [MomentBuffer(len(shortlist.features)) for shortlist in self.shortlists]
+        for batch in partition.batches:
+            names, shard_of, fold_of = self.sharding.assign(batch, partition)
+            for shortlist, buffer in zip(self.shortlists, buffers, strict=True):
+                wanted = _outside(shortlist.excluded, names)[shard_of] & (fold_of != shortlist.fold)
+                if wanted.any():
+                    rows = batch.rows.columns(shortlist.features)
+                    buffer.add(rows if wanted.all() else rows[wanted])
+        for number, buffer in enumerate(buffers):
+            yield from ((str(number), part) for part in buffer.parts())
+
+    def reduce(
+        self, key: str, values: Iterator[Any], threads: int
+    ) -> Iterator[Mapping[Refit, Any]]:
+        shortlist = self.shortlists[int(key)]
+        moments = Moments(len(shortlist.features))
+        for part in values:
+            moments.add(part)
+        candidates = Candidates(moments, self.d)
+        yield {refit: candidates.coefficients(refit) for refit in shortlist.refits}
+
+
+@dataclass
+class ScorePass:
+    """Scores each fold's rules on its held-out rows. Gives `Scorer.sums` for each fold."""
+
+    sharding: Sharding
+    excluded: Sequence[frozenset[str]]  # for each fold, the shards to leave out
+    rules: Sequence[Sequence[Rule]]
+    classes: int
+    description = "scoring the held-out rows"
+    slow_keys = 0
+
+    def map(self, partition: Partition) -> Records:
+        scorers = [Scorer(rules, self.classes) for rules in self.rules]
+        sums = np.zeros((len(scorers), 5, len(self.rules[0])))
+        for batch in partition.batches:
+            names, shard_of, fold_of = self.sharding.assign(batch, partition)
+            for fold, scorer in enumerate(scorers):
+                wanted = _outside(self.excluded[fold], names)[shard_of] & (fold_of == fold)
+                sums[fold] += scorer.sums(batch.rows[wanted])
+        yield "sums", sums
+
+    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[np.ndarray]:
+        yield reduce(np.add, values)
+
+
+def _outside(excluded: frozenset[str], names: list[str]) -> np.ndarray:
+    return np.array([name not in excluded for name in names])

@@ -1,0 +1,138 @@
+"""The fit itself: the first round, and a second where a recipe asks for one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from itertools import compress
+
+import numpy as np
+
+from pyspark_dslda.core._algorithm.aggregate import aggregate
+from pyspark_dslda.core._algorithm.driver import Fit, Recipe, global_estimate
+from pyspark_dslda.core._algorithm.refine import Refit, rank_features
+from pyspark_dslda.core._algorithm.rule import fisher_rule
+from pyspark_dslda.core._algorithm.shard_programs import ShardOptions
+from pyspark_dslda.core._fitting import passes
+from pyspark_dslda.core._fitting.passes import EstimatePass, Fold, RefitPass, Shortlist
+from pyspark_dslda.core._fitting.runner import Census, Runner
+from pyspark_dslda.core._fitting.sharding import Sharding, are_alike, has_many_copies, shard_count
+from pyspark_dslda.core._fitting.spool import Spool
+from pyspark_dslda.core._moments.marginals import Marginals
+
+
+@dataclass
+class FirstRound:
+    """What the shards sent."""
+
+    sharding: Sharding
+    census: Census
+    estimates: dict[Fold, Spool]  # of `LocalEstimate`s, by shard
+    total: Marginals
+
+    def excluded(self, fold: Fold, fit: Fit) -> frozenset[str]:
+        return frozenset(compress(self.estimates[fold].names, fit.consensus.excluded))
+
+
+def fit_recipes(
+    runner: Runner, sharding: Sharding, recipes: Sequence[Recipe], solver: str = "auto"
+) -> tuple[FirstRound, list[Fit]]:
+    """A plain fit, or a grid of them, which share their passes. All must `standardize` alike."""
+    first = first_round(runner, sharding, recipes, solver)
+    return first, finish(runner, first, recipes)[None]
+
+
+def first_round(
+    runner: Runner, sharding: Sharding, recipes: Sequence[Recipe], solver: str
+) -> FirstRound:
+    """One pass; another only if that one shows that the shards were badly dealt."""
+    grid = list(dict.fromkeys(recipe.penalties for recipe in recipes))
+    options = ShardOptions(recipes[0].standardize, solver)
+    first = _gather(runner, EstimatePass(sharding, grid, options))
+    while (better := _better_sharding(first)) != first.sharding:
+        first = _gather(runner, EstimatePass(better, grid, options))
+    for recipe in recipes:
+        if recipe.priors and len(recipe.priors) != len(first.total.rows):
+            raise ValueError(
+                f"priors has {len(recipe.priors)} values, but the data has "
+                f"{len(first.total.rows)} classes. Give one for each class."
+            )
+    return first
+
+
+def _better_sharding(first: FirstRound) -> Sharding:
+    sharding = first.sharding
+    if has_many_copies(first.census):
+        sharding = replace(sharding, by_position=True)
+    shards = (estimate.marginals for estimate in first.estimates[None])
+    if sharding.in_place and not are_alike(shards, first.total):
+        sharding = replace(sharding, count=shard_count(first.total))
+    return sharding
+
+
+def _gather(runner: Runner, job: EstimatePass) -> FirstRound:
+    census, estimates = Census(), dict[Fold, Spool]()
+    for key, result in runner.run(job):
+        if key == passes.CENSUS:
+            census = result
+        else:
+            fold, estimate = result
+            estimates.setdefault(fold, Spool()).put(key.removeprefix(passes.SITE), estimate)
+    if not estimates:
+        skipped = f" ({census.skipped} were invalid, and skipped)" if census.skipped else ""
+        raise ValueError(f"There are no rows to fit{skipped}. Check the input and its filters.")
+    for spool in estimates.values():  # Numbers first and by value, then names.
+        spool.names.sort(key=lambda name: (len(name) if name.isdigit() else 2**31, name))
+    total = Marginals.total(estimate.marginals for estimate in estimates[None])
+    if len(total.classes) < 2:
+        raise ValueError(
+            f"Every row has label {total.classes[0]}, and a classifier needs at least two "
+            "classes. Check labelCol and the input's filters."
+        )
+    return FirstRound(job.sharding, census, estimates, total)
+
+
+def finish(runner: Runner, first: FirstRound, recipes: Sequence[Recipe]) -> dict[Fold, list[Fit]]:
+    """Every recipe on every fold. All their second rounds share one pass."""
+    fits: dict[Fold, list[Fit]] = {}
+    for fold, estimates in first.estimates.items():
+        average = cache(partial(aggregate, estimates))
+        fits[fold] = [global_estimate(average, recipe) for recipe in recipes]
+    _second_round(runner, first, fits)
+    return fits
+
+
+def _second_round(runner: Runner, first: FirstRound, fits: dict[Fold, list[Fit]]) -> None:
+    """Replace the rule of each fit whose recipe has a refit."""
+    shortlists: dict[tuple[Fold, Recipe], Shortlist] = {}
+    waiting = []
+    for fold, fit in ((held_out, each) for held_out in fits for each in fits[held_out]):
+        if fit.recipe.refit is None:
+            continue
+        fit.refit, features = _candidates(fit, fit.recipe.refit)
+        if len(features):
+            # Recipes that differ only in the refit rank the features alike, so one list serves.
+            key = fold, replace(fit.recipe, refit=None)
+            fresh = Shortlist(fold, first.excluded(fold, fit), features, set())
+            shortlist = shortlists.setdefault(key, fresh)
+            shortlist.features = max(shortlist.features, features, key=len)
+            shortlist.refits.add(fit.refit)
+            waiting.append((fit, shortlist, str(list(shortlists).index(key))))
+    if not waiting:
+        return
+    job = RefitPass(first.sharding, list(shortlists.values()), len(first.total.variances))
+    answers = dict(runner.run(job))
+    for fit, shortlist, number in waiting:
+        coefficients = np.zeros_like(fit.consensus.coefficients)
+        coefficients[:, shortlist.features] = answers[number][fit.refit]
+        fit.rule = fisher_rule(coefficients, fit.consensus.marginals, fit.recipe.priors)
+
+
+def _candidates(fit: Fit, refit: Refit) -> tuple[Refit, np.ndarray]:
+    kept = fit.rule.features
+    if fit.recipe.fdr is not None:  # Any further selection would void the false discovery rate.
+        return Refit(len(kept), refit.ridge, prune=False), kept
+    ranked = rank_features(fit.consensus)
+    if fit.recipe.threshold:
+        ranked = ranked[np.isin(ranked, kept)]
+    refit = refit.sized(len(kept))
+    return refit, ranked[: refit.size]

@@ -1,0 +1,147 @@
+"""Which shard, and which fold, a row belongs to, and whether given shards will do."""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from pyspark_dslda.core._fitting.runner import Batch, Census, Partition
+from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._moments.rows import Rows
+
+POOLED = "small partitions"
+_MAX_COPIES = 10
+_HASHED_ENTRIES = 2**15
+_ASSUMED_SPARSITY = 5  # the max(s, s') of Corollary 4.8, which no one knows
+_MIN_CLASS_ROWS = 10
+_TOLERATED_SHARE = 0.01
+_ENTRIES_PER_SHARD = 2**26
+
+
+@dataclass(frozen=True)
+class Sharding:
+    """Shards are the sites, or `count` random ones, or if neither the partitions as they lie.
+
+    A row's random draw is a hash of its features. So it does not depend on the order or the
+    partitioning of the rows, a retried task repeats it, and copies of a row share a fold.
+    """
+
+    seed: int
+    by_site: bool = False
+    count: int | None = None
+    folds: int = 1
+    by_position: bool = False  # draw by a row's place, for data with few distinct rows
+
+    @property
+    def in_place(self) -> bool:
+        return not self.by_site and self.count is None
+
+    def assign(
+        self, batch: Batch, partition: Partition
+    ) -> tuple[list[str], np.ndarray, np.ndarray]:
+        """The names of some shards, each row's index into them, and each row's fold."""
+        shards = folds = np.zeros(len(batch.rows), dtype=np.int64)
+        count = self.count or 1
+        if count > 1 or self.folds > 1:
+            keys = batch.positions.astype(np.uint64) if self.by_position else _hash(batch.rows)
+            draws = _mix(keys ^ _mix(np.array([self.seed % 2**64], np.uint64))) >> np.uint64(1)
+            draws = draws.astype(np.int64)
+            partition.census.buckets += np.bincount(draws >> 55, minlength=256)
+            shards, folds = draws % count, draws // count % self.folds
+        if self.by_site and batch.sites is not None:
+            # Hashing the names is far quicker than sorting them.
+            codes = {name: code for code, name in enumerate(dict.fromkeys(batch.sites))}
+            return list(map(str, codes)), np.fromiter(map(codes.get, batch.sites), np.int64), folds
+        if self.in_place:
+            return [str(partition.index)], shards, folds
+        return [str(shard) for shard in range(count)], shards, folds
+
+
+def max_shards(rows: float, d: int) -> float:
+    """Corollary 4.8: the most shards that lose nothing against the centralized estimator."""
+    return math.sqrt(rows / math.log(max(d, 2))) / _ASSUMED_SPARSITY
+
+
+def can_stand_alone(rows: int, d: int, index: int) -> bool:
+    """Whether the partition at this index is large enough to be a shard.
+
+    A task does not know m, only that m > index. The bar rises with the index in such a way that
+    the partitions that pass meet Corollary 4.8 together.
+    """
+    return rows >= 2 * _ASSUMED_SPARSITY**2 * max(index + 1, 4) * math.log(max(d, 2))
+
+
+def shard_count(total: Marginals) -> int:
+    """The m for rows dealt at random: as few as keep each shard's work moderate."""
+    rows, d = int(total.rows.sum()), len(total.variances)
+    rarest = total.rows[total.classes].min() / (5 * _MIN_CLASS_ROWS)
+    return max(1, int(min(rows * d / _ENTRIES_PER_SHARD, max_shards(rows, d), rarest)))
+
+
+def are_alike(shard_marginals: Iterable[Marginals], total: Marginals) -> bool:
+    """Whether the shards could be random samples, and not slices of sorted data."""
+    count, classes, d = 0, total.classes, len(total.variances)
+    within, imbalance, thin = np.zeros(d), 0.0, 0.0
+    for marginals in shard_marginals:
+        count, marginals = count + 1, marginals.padded(len(total.rows))
+        share = marginals.weights.sum() / total.weights.sum()
+        within += share * marginals.variances
+        imbalance += share * np.sum(
+            (marginals.shares - total.shares)[classes] ** 2 / total.shares[classes]
+        )
+        thin += share * (marginals.rows[classes].min() < _MIN_CLASS_ROWS)
+    varying = total.variances > 0
+    between = (1 - within[varying] / total.variances[varying]).max(initial=0.0)
+    chance = 3 * (count * len(classes) + 4 * math.log(d)) / total.size
+    unlike = max(between, imbalance) - chance
+    return count == 1 or max(thin, unlike) <= _TOLERATED_SHARE
+
+
+def has_many_copies(census: Census) -> bool:
+    """Whether rows repeat so often that hashing them deals lumps, and not a random sample.
+
+    The variance of the buckets' counts, over their mean, is the mean number of copies of a row.
+    """
+    return bool(census.buckets.var() > _MAX_COPIES * census.buckets.mean())
+
+
+def split(rows: Rows, groups: np.ndarray) -> Iterator[tuple[int, Rows]]:
+    """Each group's number and rows."""
+    if groups.min() == groups.max():
+        yield int(groups[0]), rows
+        return
+    order = np.argsort(groups, kind="stable")
+    for members in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+        yield int(groups[members[0]]), rows[members]
+
+
+def _hash(rows: Rows) -> np.ndarray:
+    """A sum over a row's non-zero values, so its dense and sparse forms hash alike."""
+    multipliers, x = _multipliers(rows.d), rows.x
+    if isinstance(x, np.ndarray):
+        step = max(1, _HASHED_ENTRIES // rows.d)
+        blocks = (_bits(x[start : start + step]) for start in range(0, len(x), step))
+        return np.concatenate([np.einsum("ij,j->i", block, multipliers) for block in blocks])
+    running = np.append(np.uint64(0), np.cumsum(_bits(x.data) * multipliers[x.indices]))
+    return np.diff(running[x.indptr])
+
+
+def _bits(values: np.ndarray) -> np.ndarray:
+    bits = (values + 0.0).view(np.uint64)  # Adding zero turns -0.0 into 0.0.
+    bits ^= bits >> np.uint64(32)  # Round numbers differ in their high bits only.
+    return bits
+
+
+@lru_cache(maxsize=4)
+def _multipliers(d: int) -> np.ndarray:
+    return _mix(np.arange(d, dtype=np.uint64)) | np.uint64(1)
+
+
+def _mix(values: np.ndarray) -> np.ndarray:
+    """SplitMix64's output function."""
+    values = values + np.uint64(0x9E3779B97F4A7C15)
+    values = (values ^ (values >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    values = (values ^ (values >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return values ^ (values >> np.uint64(31))

@@ -1,0 +1,1 @@
+"""Rows in; class means and the pooled covariance out."""

@@ -1,0 +1,67 @@
+"""Taking the class means out of a block of dense rows, without losing digits."""
+
+import numpy as np
+
+from pyspark_dslda.core._errors import Refusal
+from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._moments.rows import Rows
+
+_LARGEST = 1e100  # leaves room for squares, and for sums of them
+_MAX_CANCELLATION = 16  # Subtracting the means from the product may lose at most four bits.
+_FEW_CLASSES = 16
+
+
+def centre(block: Rows, out: np.ndarray) -> Marginals:
+    """The block's marginals. `out` gets its rows less their class means, times √weight."""
+    rows = np.bincount(block.labels)
+    weights = np.bincount(block.labels, block.weights)
+    order = np.argsort(block.labels, kind="stable")
+    centred = np.take(block.x, order, axis=0, out=out, mode="clip")  # "clip" needs no buffer
+    row_weights = block.weights[order]
+    means = np.zeros((len(rows), centred.shape[1]))
+    ends = np.cumsum(rows)
+    for label in np.flatnonzero(rows):
+        at = slice(ends[label] - rows[label], ends[label])
+        members = centred[at]
+        # Measuring from one of the rows makes a constant column exactly zero.
+        origin = members[0].copy()
+        members -= origin
+        shift = row_weights[at] @ members / weights[label]
+        members -= shift
+        means[label] = origin + shift
+    if (row_weights != 1).any():
+        centred *= np.sqrt(row_weights)[:, None]
+    variances = np.einsum("ij,ij->j", centred, centred) / weights.sum()
+    if not (variances.max() < _LARGEST**2 and np.abs(means).max() < _LARGEST):
+        raise Refusal(f"Some values are too large (above {_LARGEST:g}). Rescale the features.")
+    return Marginals(rows, weights, np.bincount(block.labels, block.weights**2), means, variances)
+
+
+def without_centring(block: Rows, so_far: Marginals) -> tuple[Marginals, np.ndarray] | None:
+    """The block's marginals and scatter, with the means taken out of the product afterwards.
+
+    That saves several passes over the rows. None if it would cost accuracy, or save nothing.
+    """
+    rows = np.bincount(block.labels)
+    if len(rows) > _FEW_CLASSES:
+        return None
+    weights = np.bincount(block.labels, block.weights)
+    usual = so_far.means[np.argmax(so_far.weights)]
+    # Large means come off first, which makes a constant column exactly zero.
+    origin = np.where(np.abs(usual) > np.sqrt(so_far.variances), usual, 0.0)
+    with np.errstate(all="ignore"):  # `centre` reports values that are too large.
+        x = block.x - origin if origin.any() else block.x
+        members = (block.labels == np.arange(len(rows))[:, None]) * block.weights
+        shifts = members @ x / np.where(rows > 0, weights, 1.0)[:, None]
+        if (block.weights != 1).any():
+            x = x * np.sqrt(block.weights)[:, None]
+        products = x.T @ x
+        scatter = products - (shifts.T * weights) @ shifts
+    squares = products.diagonal()
+    if not (squares < _LARGEST).all() or (squares > _MAX_CANCELLATION * scatter.diagonal()).any():
+        return None
+    means = np.where(rows[:, None] > 0, origin + shifts, 0.0)
+    squared_weights = np.bincount(block.labels, block.weights**2)
+    return Marginals(
+        rows, weights, squared_weights, means, scatter.diagonal() / weights.sum()
+    ), scatter

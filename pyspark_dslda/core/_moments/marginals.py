@@ -1,0 +1,96 @@
+"""Counts, class means and variances, and how two sets of them combine."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+
+@dataclass
+class Marginals:
+    """All that the moments hold but the correlations: O(Kd) numbers. Classes may be empty."""
+
+    rows: np.ndarray  # (K,)
+    weights: np.ndarray  # (K,)
+    squared_weights: np.ndarray  # (K,)
+    means: np.ndarray  # (K, d)
+    variances: np.ndarray  # (d,), within classes
+
+    @classmethod
+    def empty(cls, d: int) -> Marginals:
+        return cls(np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros((0, d)), np.zeros(d))
+
+    @property
+    def classes(self) -> np.ndarray:
+        return np.flatnonzero(self.rows)
+
+    @property
+    def shares(self) -> np.ndarray:
+        return self.weights / self.weights.sum()
+
+    @property
+    def size(self) -> float:
+        """n: the rows, or under unequal weights the number of plain rows that they are worth."""
+        return float(self.weights.sum() ** 2 / self.squared_weights.sum())
+
+    @property
+    def mean_variances(self) -> np.ndarray:
+        """The variance of each present class's mean, for a feature of unit variance: 1 / nₖ."""
+        return self.squared_weights[self.classes] / self.weights[self.classes] ** 2
+
+    @property
+    def offsets(self) -> np.ndarray:
+        """Each class mean less the overall mean; exactly zero for a constant feature."""
+        relative = self.means - self.means[self.classes[0]]
+        return np.where(self.rows[:, None] > 0, relative - self.shares @ relative, 0.0)
+
+    @property
+    def varies(self) -> np.ndarray:
+        return (self.variances > 0) | self.offsets.any(axis=0)
+
+    def scales(self, standardize: bool = True) -> np.ndarray:
+        """Each feature's spread within classes; failing that, between them; failing that, 1."""
+        if not standardize:
+            return np.ones_like(self.variances)
+        between = self.shares @ self.offsets**2
+        # Below this share of the spread between classes, the spread within them is rounding.
+        variances = np.where(self.variances > 1e-24 * between, self.variances, between)
+        return np.sqrt(np.where(variances > 0, variances, 1.0))
+
+    def padded(self, classes: int) -> Marginals:
+        extra = max(0, classes - len(self.rows))
+        if not extra:
+            return self
+        return Marginals(
+            np.pad(self.rows, (0, extra)),
+            np.pad(self.weights, (0, extra)),
+            np.pad(self.squared_weights, (0, extra)),
+            np.pad(self.means, ((0, extra), (0, 0))),
+            self.variances,
+        )
+
+    def merged(self, other: Marginals) -> tuple[Marginals, np.ndarray]:
+        """The marginals of both, and rows G such that GᵀG is the scatter that merging adds.
+
+        This is Chan's update. It works on differences of means, so a large offset costs nothing.
+        """
+        mine, theirs = self.padded(len(other.rows)), other.padded(len(self.rows))
+        weights = mine.weights + theirs.weights
+        share = np.divide(theirs.weights, weights, out=np.zeros_like(weights), where=weights > 0)
+        gap = theirs.means - mine.means
+        added = np.sqrt(mine.weights * share)[:, None] * gap
+        scatter = mine.weights.sum() * mine.variances + theirs.weights.sum() * theirs.variances
+        return Marginals(
+            mine.rows + theirs.rows,
+            weights,
+            mine.squared_weights + theirs.squared_weights,
+            mine.means + share[:, None] * gap,
+            (scatter + (added**2).sum(axis=0)) / weights.sum(),
+        ), added
+
+    @staticmethod
+    def total(shard_marginals: Iterable[Marginals]) -> Marginals:
+        return reduce(lambda total, marginals: total.merged(marginals)[0], shard_marginals)

@@ -1,0 +1,276 @@
+"""A model as one HTML page, for readers who did not fit it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from pyspark_dslda.report import _html, _plots
+
+if TYPE_CHECKING:
+    from pyspark_dslda.spark._evaluation import Evaluation
+    from pyspark_dslda.spark._model import DistributedSparseLDAModel
+
+_MAX_CONFUSION_CLASSES = 12
+
+
+def render_report(
+    model: DistributedSparseLDAModel,
+    evaluation: Evaluation | None = None,
+    title: str = "Sparse LDA model",
+) -> str:
+    """A self-contained page: what the model says, its caveats, its plots and its tables.
+
+    With an `evaluation`, from `model.evaluate`, it adds the results on that data. The page has no
+    scripts and fetches nothing. Write it as UTF-8.
+    """
+    _plots._summary(model)
+    if evaluation is not None and len(evaluation.confusionMatrix) != model.numClasses:
+        raise ValueError("The evaluation is of another model. Pass model.evaluate(dataset).")
+    parts = [*_overview(model, evaluation), *_cautions(model, evaluation), *_features(model)]
+    if evaluation is not None:
+        parts += _results(model, evaluation)
+    return _html.page(title, [*parts, *_sites(model), *_tuning(model), *_method(model)])
+
+
+def _overview(model: DistributedSparseLDAModel, evaluation: Evaluation | None) -> Iterator[str]:
+    summary, names, used = model.summary, model.classNames, len(model.selectedFeatures)
+    task = f"tells {len(names)} classes apart"
+    if len(names) == 2:
+        task = f"tells “{names[1]}” from “{names[0]}”"
+    text = f"This model {task} with {used:,} of the {model.numFeatures:,} features on offer."
+    strongest = summary._selected_table()
+    if not used:
+        text = "This model uses no features, so it gives every record the same answer."
+    elif len(names) == 2:
+        for label, sign in ((1, 1), (0, -1)):
+            if found := list(strongest["feature"][sign * strongest["coefficient"] > 0]):
+                text += f" Higher values of {_listed(found)} point to “{names[label]}”."
+    else:
+        text += f" It leans most on {_listed(list(strongest['feature'].unique()))}."
+    yield _html.paragraph(text)
+
+    sites = f", at {summary.numShards:,} sites" if _by_site(model) else ""
+    facts = [
+        (f"{summary.numRows:,}", f"records learned from{sites}"),
+        (f"{used:,} of {model.numFeatures:,}", "features used"),
+    ]
+    if summary.cvError is not None:
+        facts.append((f"{summary.cvError:.1%}", "wrong in cross-validation"))
+    if evaluation is not None:
+        facts.append((f"{evaluation.error:.1%}", f"wrong on {evaluation.numRows:,} records scored"))
+    yield _html.tiles(facts)
+
+
+def _cautions(model: DistributedSparseLDAModel, evaluation: Evaluation | None) -> Iterator[str]:
+    texts = [
+        "The model finds associations, not causes. A feature that it left out may still matter.",
+        "Each weight holds with the other features fixed. Related features can offset one another.",
+    ]
+    if evaluation is not None:
+        texts.append("If the model learned from the records scored here, the results flatter it.")
+        if evaluation.numSkipped:
+            texts.append(f"{evaluation.numSkipped:,} records with missing values were not scored.")
+    elif model.summary.cvError is None:
+        texts.append("This report does not show how often the model is right. Test it on new data.")
+    yield _html.heading("Read with care")
+    yield _html.cautions([*texts, *model.summary.notes])
+
+
+def _features(model: DistributedSparseLDAModel) -> Iterator[str]:
+    summary, names, two = model.summary, model.classNames, model.numClasses == 2
+    selected = summary._selected_table()
+    if selected.empty:
+        return
+    yield _html.heading("What the model looks at")
+    caption = (
+        "A bar shows how far the score moves when that feature rises by one standard deviation "
+        "(its usual spread within a class) and the others stay the same."
+    )
+    if selected["debiased"].notna().any():
+        caption += (
+            " A dot is a separate estimate, made before any feature was dropped, and the line "
+            "shows the doubt in that estimate."
+        )
+    yield _html.picture(_plots.plot_coefficients(model), "The strongest coefficients", caption)
+    yield _html.paragraph(_recipe(model))
+
+    header = ["Feature", "Higher values point to" if two else "Class", "Weight"]
+    header += ["Standard deviation", "Weight × standard deviation"]
+    if summary.intervalsHold:
+        header += ["Weight before selection (95% interval)", "p"]
+    rows = []
+    for row in selected.head(_html.MAX_ROWS).itertuples():
+        scale = model._record.scales[row.Index % model.numFeatures]
+        cells = [row.feature, names[int(row.coefficient > 0)] if two else row.label]
+        cells += [f"{row.coefficient:.5g}", _number(scale), f"{row.coefficient * scale:+.2f}"]
+        if summary.intervalsHold:
+            cells.append(f"{_number(row.debiased)} ({_number(row.lower)} to {_number(row.upper)})")
+            cells.append("<0.001" if row.pValue < 0.001 else f"{row.pValue:.3f}")
+        rows.append(cells)
+    yield _html.table(header, rows, text_columns=2, total=len(selected))
+    if summary.intervalsHold:
+        yield _html.paragraph(
+            "Each interval and p-value is for one feature on its own. Among many features, about "
+            "one in twenty of those that do not matter has a p-value below 0.05 by chance."
+        )
+    if not two:
+        starts = zip(names, model._record.classRows, model.interceptVector.toArray(), strict=True)
+        rows = [[name, f"{n:,}", f"{start:.5g}" if n else "–"] for name, n, start in starts]
+        yield _html.table(["Class", "Records learned from", "Starting score"], rows)
+
+
+def _recipe(model: DistributedSparseLDAModel) -> str:
+    names, shifts = model.classNames, model._threshold_shifts()
+    if model.numClasses > 2:
+        adjusted = ", once adjusted by the model's thresholds," if len(set(shifts)) > 1 else ""
+        return (
+            "Each class has a score: its starting score, plus each feature's value times its "
+            f"weight for that class. The highest score{adjusted} gives the prediction."
+        )
+    cutoff = shifts[0] - shifts[1]
+    decision = f"A score above {cutoff:.3g} predicts “{names[1]}”, and any other “{names[0]}”."
+    if 0 in (model.getThresholds() or []):
+        decision = f"The model's thresholds make it predict “{names[cutoff < 0]}” at any score."
+    return (
+        f"To score a record, start from {model.intercept:.5g} and add each feature's value times "
+        f"its weight. {decision}"
+    )
+
+
+def _results(model: DistributedSparseLDAModel, evaluation: Evaluation) -> Iterator[str]:
+    names, confusion = model.classNames, evaluation.confusionMatrix
+    truly, predicted, right = confusion.sum(axis=1), confusion.sum(axis=0), confusion.diagonal()
+    counts = not model.getWeightCol()
+    yield _html.heading("Results on the records scored")
+    yield _html.paragraph(
+        f"The model was right on {_share(right.sum(), truly.sum(), counts)} of "
+        f"{evaluation.numRows:,} records. Always answering “{names[truly.argmax()]}” would be "
+        f"right on {truly.max() / truly.sum():.1%}. "
+        + ("Brackets hold 95% intervals." if counts else "Records count by their weights.")
+    )
+    if len(names) == 2:
+        measures = [
+            ("Sensitivity", f"Of the truly “{names[1]}”, the share found", 1, truly),
+            ("Specificity", f"Of the truly “{names[0]}”, the share found", 0, truly),
+            ("Positive predictive value", f"How often “{names[1]}” is right", 1, predicted),
+            ("Negative predictive value", f"How often “{names[0]}” is right", 0, predicted),
+        ]
+        rows = [[name, what, _share(right[k], of[k], counts)] for name, what, k, of in measures]
+        yield _html.table(["Measure", "Meaning", "Result"], rows, text_columns=2)
+    else:
+        rows = [
+            [
+                name,
+                _amount(truly[k]),
+                *(_share(right[k], of[k], counts) for of in (truly, predicted)),
+            ]
+            for k, name in enumerate(names)
+        ]
+        yield _html.table(["Class", "Records", "Share found", "Right when predicted"], rows)
+    if len(names) <= _MAX_CONFUSION_CLASSES:
+        rows = [[name, *map(_amount, row)] for name, row in zip(names, confusion, strict=True)]
+        yield _html.table(["True class", *(f"Predicted “{name}”" for name in names)], rows)
+    if len(names) == 2:
+        yield _html.picture(
+            _plots.plot_scores(model, evaluation),
+            "The scores of each class",
+            f"Records to the right of the cut-off are predicted “{names[1]}”. The less the two "
+            "colours overlap, the better the model tells the classes apart.",
+        )
+    if evaluation.roc is not None:
+        yield _html.picture(
+            _plots.plot_roc(evaluation),
+            "The ROC curve",
+            f"Moving the cut-off trades missed cases of “{names[1]}” against false alarms. An area "
+            "of 1 under the curve is perfect, and 0.5 is no better than chance.",
+        )
+
+
+def _sites(model: DistributedSparseLDAModel) -> Iterator[str]:
+    if model.summary.numShards < 2:
+        return
+    kind = "site" if _by_site(model) else "shard"
+    yield _html.heading(f"Do the {kind}s agree?")
+    shards = model.summary.shardTable().sort_values("distance", ascending=False, kind="stable")
+    outliers = list(shards["shard"][shards["outlier"]])
+    yield _html.paragraph(
+        ("" if _by_site(model) else "The records were split into parts, called shards. ")
+        + (f"Far from the rest: {_listed(outliers)}." if outliers else f"No {kind} is an outlier.")
+    )
+    yield _html.picture(
+        _plots.plot_sites(model),
+        f"Each {kind}'s distance from the median {kind}",
+        "The distance is the largest of three differences: in a feature's average (in standard "
+        "deviations), in a feature's spread, and in how well the model separates the classes. "
+        "A large one can mean another population, other units or faulty labels.",
+    )
+    rows = [
+        [s.shard, s.note or "used" + ", outlier" * s.outlier, f"{s.rows:,}", f"{s.distance:.2f}"]
+        for s in shards.head(_html.MAX_ROWS).itertuples()
+    ]
+    yield _html.table([kind.title(), "Status", "Records", "Distance"], rows, 2, len(shards))
+
+
+def _tuning(model: DistributedSparseLDAModel) -> Iterator[str]:
+    summary = model.summary
+    if summary.cvError is None:
+        return
+    yield _html.heading("How the settings were chosen")
+    yield _html.paragraph(
+        f"{len(summary.tuningTable())} settings were compared by cross-validation: each was fitted "
+        "on a part of the records and tested on the rest, in turns. With the luck of picking the "
+        f"best one taken out, {summary.cvError:.1%} of the predictions were wrong."
+    )
+    yield _html.picture(
+        _plots.plot_tuning(model),
+        "The error of each setting against its number of features",
+        "Each mark is one setting. The choice also weighs how good the probabilities are, and "
+        "prefers fewer features, so it need not be the lowest mark.",
+    )
+
+
+def _method(model: DistributedSparseLDAModel) -> Iterator[str]:
+    settings = {"method": model.getMethod(), "aggregation": model.getAggregation()}
+    values = {**settings, "refine": model.getRefine(), **model.summary.chosenParams}
+    listed = ", ".join(
+        f"{name}={_number(value) if isinstance(value, float) else value}"
+        for name, value in values.items()
+    )
+    yield _html.heading("Method")
+    yield _html.paragraph(
+        "Sparse linear discriminant analysis (Tian and Gu, “Communication-efficient Distributed "
+        f"Sparse Linear Discriminant Analysis”), fitted by pyspark-dslda with {listed}."
+    )
+
+
+def _by_site(model: DistributedSparseLDAModel) -> bool:
+    return bool(model.getSiteCol()) and model.summary.numShards > 1
+
+
+def _listed(names: list[str]) -> str:
+    items = [f"“{name}”" for name in names[:3]]
+    if len(names) > 3:
+        items.append(f"{len(names) - 3:,} more")
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def _share(part: float, whole: float, counts: bool) -> str:
+    """With Wilson's interval, which holds for counts and not for sums of weights."""
+    if not whole:
+        return "–"
+    if not counts:
+        return f"{part / whole:.1%}"
+    z = 1.96
+    centre = (part + z**2 / 2) / (whole + z**2)
+    reach = z * math.sqrt(part * (whole - part) / whole + z**2 / 4) / (whole + z**2)
+    return f"{part / whole:.1%} ({max(centre - reach, 0):.1%} to {centre + reach:.1%})"
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if value == round(value) else _number(value)
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.3g}"

@@ -1,0 +1,206 @@
+"""The pictures that `pyspark_dslda.plots` exports, and that the report shows."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pyspark_dslda.report import _drawing
+from pyspark_dslda.report._drawing import BLUE, GREY, INK, ORANGE, short
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from pyspark_dslda.spark._evaluation import Evaluation
+    from pyspark_dslda.spark._model import DistributedSparseLDAModel
+    from pyspark_dslda.spark._summary import Summary
+
+_ROW_HEIGHT = 0.27
+_SCORE_BINS = 40
+
+
+def plot_coefficients(model: DistributedSparseLDAModel, *, top: int = 20) -> Figure:
+    """The `top` strongest coefficients, as the change in score for one standard deviation.
+
+    Bars are the model's coefficients. Dots and lines are the debiased estimates from before
+    selection, with their 95% intervals. With more than two classes a row is a feature and a class.
+    """
+    summary = _summary(model)
+    selected = summary._selected_table()
+    table, title = _first(selected, top, "Coefficients", "largest")
+    figure, axes = _drawing.canvas(title, 1.9 + _ROW_HEIGHT * len(table))
+    if table.empty:
+        axes.text(0.5, 0.5, "The model uses no features.", ha="center", transform=axes.transAxes)
+        axes.set_axis_off()
+        return figure
+
+    scales = np.array(model._record.scales)[table.index % model.numFeatures]
+    effects = table[["coefficient", "debiased", "lower", "upper"]].mul(scales, axis=0)
+    rows = np.arange(len(table))
+    bars = axes.barh(rows, effects["coefficient"], height=0.66, color="#8ec1e0")
+    entries: list[tuple[Any, str]] = [(bars, "In the model")]
+    if effects["debiased"].notna().any():
+        entries.append(_draw_intervals(axes, effects, summary.intervalsHold))
+    axes.axvline(0, color=INK, linewidth=0.8)
+    axes.use_sticky_edges = False
+
+    names = [short(name) for name in table["feature"]]
+    label = "Change in score for one standard deviation"
+    if model.numClasses == 2:
+        label += f"\n← {short(model.classNames[0])}   |   {short(model.classNames[1])} →"
+    else:
+        names = [f"{name} → {short(k)}" for name, k in zip(names, table["label"], strict=True)]
+    axes.set_xlabel(label, **_drawing.literal(label))
+    _drawing.name_rows(axes, names)
+    _drawing.legend(axes, entries)
+    return figure
+
+
+def _draw_intervals(axes: Axes, effects: pd.DataFrame, hold: bool) -> tuple[Any, str]:
+    rows, colour = np.arange(len(effects)), INK if hold else ORANGE
+    bounded = np.isfinite(effects["lower"]).to_numpy()
+    axes.hlines(
+        rows[bounded],
+        effects["lower"][bounded],
+        effects["upper"][bounded],
+        color=colour,
+        linewidth=1.1,
+        linestyle="solid" if hold else "dashed",
+    )
+    (dots,) = axes.plot(effects["debiased"], rows, "o", color=colour, markersize=4)
+    label = "Debiased estimate before selection, with its 95% interval"
+    return dots, label if hold else f"{label}.\nDo not rely on these intervals: see the notes."
+
+
+def plot_sites(model: DistributedSparseLDAModel, *, top: int = 20) -> Figure:
+    """How far each site, or shard, lies from the median one; the `top` furthest."""
+    shards = _summary(model).shardTable().sort_values("distance", ascending=False, kind="stable")
+    kind = "site" if model.getSiteCol() else "shard"
+    table, title = _first(shards, top, f"Agreement between {kind}s", "furthest")
+    figure, axes = _drawing.canvas(title, 1.7 + _ROW_HEIGHT * len(table))
+    rows, entries = np.arange(len(table)), []
+    for among, colour, label in (
+        (table["used"] & ~table["outlier"], BLUE, "Not an outlier"),
+        (table["used"] & table["outlier"], ORANGE, "Outlier"),
+        (~table["used"], GREY, "Gave no estimate"),
+    ):
+        if among.any():
+            bars = axes.barh(rows[among], table["distance"][among], height=0.66, color=colour)
+            entries.append((bars, label))
+    names = zip(table["shard"], table["rows"], strict=True)
+    _drawing.name_rows(axes, [f"{short(name)} ({size:,} rows)" for name, size in names])
+    axes.set_xlim(0, max(1.0, 1.05 * table["distance"].max()))
+    axes.set_xlabel(f"Distance from the median {kind}")
+    _drawing.legend(axes, entries, columns=3)
+    return figure
+
+
+def plot_tuning(model: DistributedSparseLDAModel) -> Figure:
+    """The cross-validated error of each setting tried, against the number of features it keeps."""
+    table = _summary(model).tuningTable()
+    if table.empty:
+        raise ValueError("This model was not tuned. Fit it with DistributedSparseLDACV.")
+    figure, axes = _drawing.canvas("Tuning")
+    entries: list[tuple[Any, str]] = []
+    for refined, colour, marker, label in (
+        (False, BLUE, "o", "One round"),
+        (True, ORANGE, "s", "Two rounds"),
+    ):
+        tried = table[table["refine"] == refined]
+        if len(tried):
+            least = tried.groupby("features")["error"].min()
+            axes.plot(least.index, least, color=colour, linewidth=1)
+            dots = axes.scatter(tried["features"], tried["error"], 18, colour, marker=marker)
+            entries.append((dots, label))
+    chosen = table[table["chosen"]]
+    ring = axes.scatter(chosen["features"], chosen["error"], 170, "none", edgecolors=INK, zorder=3)
+    if table["features"].max() > 50:
+        axes.set_xscale("symlog", linthresh=1, linscale=0.3)
+        axes.xaxis.set_major_formatter("{x:,.0f}")
+    else:
+        axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    axes.set(xlabel="Features used", ylabel="Cross-validated error")
+    axes.grid(color="#e6e6e6")
+    _drawing.legend(axes, [*entries, (ring, "Chosen")], columns=3)
+    return figure
+
+
+def plot_scores(model: DistributedSparseLDAModel, evaluation: Evaluation) -> Figure:
+    """Each true class's scores, from `model.evaluate`, and the cut-off. For two classes."""
+    histogram, shifts = _histogram(evaluation), model._threshold_shifts()
+    scores, cutoff = histogram.index.to_numpy(), shifts[0] - shifts[1]
+    cuts = abs(cutoff) < 1e3  # A threshold of 0 puts it at infinity.
+    edges = _score_edges(histogram, cutoff if cuts else 0.0)
+    inside = scores.clip(edges[0], edges[-1])
+
+    figure, axes = _drawing.canvas("Scores by true class")
+    entries: list[tuple[Any, str]] = []
+    for label, colour in enumerate((BLUE, ORANGE)):
+        if total := histogram[label].sum():
+            shares = np.histogram(inside, edges, weights=histogram[label] / total)[0]
+            area = axes.stairs(shares, edges, fill=True, color=colour, alpha=0.55)
+            entries.append((area, short(model.classNames[label])))
+    if cuts:
+        entries.append((axes.axvline(cutoff, color=INK, linestyle="dashed"), "Cut-off"))
+    clipped = " (the end bars include the scores beyond them)" if (inside != scores).any() else ""
+    axes.set(xlabel=f"Score{clipped}", ylabel="Share of the class")
+    _drawing.legend(axes, entries, columns=3)
+    return figure
+
+
+def _score_edges(histogram: pd.DataFrame, cutoff: float) -> np.ndarray:
+    """Bins for the middle 99% of each class, with an edge at the cut-off."""
+    held = histogram.loc[:, histogram.sum() > 0]
+    below = held.cumsum() / held.sum()
+    low = min((below >= 0.005).idxmax().min(), cutoff - 0.5)
+    high = max((below >= 0.995).idxmax().max(), cutoff + 0.5)
+    step = (high - low) / _SCORE_BINS
+    first, last = np.floor((low - cutoff) / step), np.ceil((high - cutoff) / step)
+    return cutoff + step * np.arange(first - 1, last + 2)
+
+
+def plot_roc(evaluation: Evaluation) -> Figure:
+    """The ROC curve from `model.evaluate`, with the model's own cut-off. For two classes."""
+    _histogram(evaluation)
+    roc, confusion = evaluation.roc, evaluation.confusionMatrix
+    if roc is None:
+        raise ValueError("The evaluated rows hold only one class, and a ROC curve needs both.")
+    figure, axes = _drawing.canvas(f"ROC curve, area {evaluation.areaUnderROC:.3f}", 4.8, 4.8)
+    (curve,) = axes.plot(roc["FPR"], roc["TPR"], color=BLUE, linewidth=1.8)
+    (chance,) = axes.plot([0, 1], [0, 1], color=GREY, linestyle="dotted")
+    (point,) = axes.plot(*(confusion[:, 1] / confusion.sum(axis=1)), "o", color=ORANGE)
+    axes.set(
+        xlabel="False positive rate (1 − specificity)", ylabel="True positive rate (sensitivity)"
+    )
+    axes.grid(color="#e6e6e6")
+    _drawing.legend(axes, [(curve, "Model"), (point, "Cut-off"), (chance, "Chance")], columns=3)
+    return figure
+
+
+def _summary(model: DistributedSparseLDAModel) -> Summary:
+    if not hasattr(model, "_record"):
+        raise TypeError(
+            f"Expected a fitted DistributedSparseLDAModel; got {type(model).__name__}. "
+            "From a PipelineModel, pass its stage: pipeline_model.stages[-1]."
+        )
+    return model.summary
+
+
+def _histogram(evaluation: Evaluation) -> pd.DataFrame:
+    if evaluation._histogram is None:
+        raise ValueError(
+            f"This plot is for two classes, and there are {len(evaluation.confusionMatrix)}. "
+            "See evaluation.confusionMatrix, or plot the model's discriminantCol."
+        )
+    return evaluation._histogram
+
+
+def _first(table: pd.DataFrame, top: int, title: str, order: str) -> tuple[pd.DataFrame, str]:
+    if top < 1:
+        raise ValueError(f"top must be 1 or more; got {top!r}.")
+    if len(table) > top:
+        title += f": the {top} {order} of {len(table):,}"
+    return table.head(top), title

@@ -1,0 +1,1 @@
+"""Runs a pass of the core on a DataFrame."""

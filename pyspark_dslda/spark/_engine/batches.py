@@ -1,0 +1,121 @@
+"""From Arrow batches to checked NumPy rows, on the worker."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from scipy import sparse
+
+from pyspark_dslda.core._errors import Refusal, ragged
+from pyspark_dslda.core._fitting.runner import Batch, Census
+from pyspark_dslda.core._moments.rows import BLOCK_ENTRIES, Rows
+
+MAX_CLASSES = 1000
+# A worker's peak, in d x d matrices: its own, one arriving from another task, and working space.
+_PEAK_MATRICES = 2.5
+
+
+def check_width_limit(d: int, limit: int) -> None:
+    if d > limit:
+        raise Refusal(
+            f"The data has {d:,} features, and maxFeatures is {limit:,}. A fit would need about "
+            f"{_PEAK_MATRICES * 8 * d * d / 1e9:,.2f} GB of memory in each Python worker. Select "
+            "fewer features first, or raise maxFeatures if the workers have that much."
+        )
+
+
+@dataclass(frozen=True)
+class BatchReader:
+    """Reads the columns that `_columns.training_columns` selects."""
+
+    skip_invalid: bool
+    max_features: int
+
+    def read(self, batches: Iterable[pa.RecordBatch], task: int, census: Census) -> Iterator[Batch]:
+        position = task << 40
+        for whole in batches:
+            # Slices are free, and keep every later copy small.
+            entries = max(1, len(whole["values"].values))
+            step = max(1, whole.num_rows * BLOCK_ENTRIES // entries)
+            for start in range(0, whole.num_rows, step):
+                batch = self._read(whole.slice(start, step), position + start, census)
+                if batch and len(batch.rows):
+                    yield batch
+            position += whole.num_rows
+
+    def _read(self, batch: pa.RecordBatch, position: int, census: Census) -> Batch | None:
+        positions = position + np.arange(batch.num_rows)
+        names = batch.schema.names
+        for name in {"values", "site"}.intersection(names):
+            if batch[name].null_count:
+                present = batch[name].is_valid()
+                self._invalid(
+                    "features" if name == "values" else name, batch[name].null_count, census
+                )
+                batch, positions = batch.filter(present), positions[_numbers(present)]
+        if not batch.num_rows:
+            return None
+
+        x, labels = self._features(batch, census), _numbers(batch["label"])
+        weights = _numbers(batch["weight"]) if "weight" in names else np.ones(len(labels))
+        keep = np.ones(len(labels), dtype=bool)
+        with np.errstate(all="ignore"):  # A row's scaled sum is finite if and only if the row is.
+            sums = x @ np.full(x.shape[1], 0.5 / x.shape[1])
+        for name, values in (("features", sums), ("label", labels), ("weight", weights)):
+            self._invalid(name, int(np.sum(keep & ~np.isfinite(values))), census)
+            keep &= np.isfinite(values)
+        _check_values(labels[keep], weights[keep])
+
+        keep &= weights != 0
+        which = slice(None) if keep.all() else keep
+        rows = Rows(x[which], labels[which].astype(np.int64), weights[which])
+        sites = _numbers(batch["site"])[which] if "site" in names else None
+        return Batch(rows, sites, positions[which])
+
+    def _invalid(self, column: str, count: int, census: Census) -> None:
+        if count and not self.skip_invalid:
+            raise Refusal(
+                f"The {column} column holds null, NaN or infinity. Fill those values, or set "
+                "handleInvalid='skip' to leave their rows out."
+            )
+        census.skipped += count
+
+    def _features(self, batch: pa.RecordBatch, census: Census) -> np.ndarray | sparse.csr_matrix:
+        values = _numbers(batch["values"].flatten())
+        lengths = np.diff(_numbers(batch["values"].offsets))
+        is_vector = "size" in batch.schema.names
+        sizes = _numbers(batch["size"]) if is_vector else np.full(len(lengths), -1)
+        dense = sizes < 0
+        widths = np.where(dense, lengths, sizes)
+        d = int(widths.max())
+        if widths.min() != d:
+            raise ragged(widths.min(), d)
+        if d == 0:
+            raise Refusal("The feature vectors are empty. Give each row at least one feature.")
+        check_width_limit(d, self.max_features)
+        census.check_width(d)
+        if dense.all():
+            return values.reshape(-1, d)
+        from_dense = np.repeat(dense, lengths)
+        indices = np.empty(len(values), dtype=np.int32)
+        indices[from_dense] = np.tile(np.arange(d), dense.sum())
+        indices[~from_dense] = _numbers(batch["indices"].flatten())
+        starts = np.append(0, np.cumsum(lengths))
+        return sparse.csr_matrix((values, indices, starts), shape=(len(lengths), d))
+
+
+def _numbers(array: pa.Array) -> np.ndarray:
+    """A view where it can be; null becomes NaN."""
+    return array.to_numpy(zero_copy_only=False)
+
+
+def _check_values(labels: np.ndarray, weights: np.ndarray) -> None:
+    wrong = labels[(labels < 0) | (labels >= MAX_CLASSES) | (labels != np.floor(labels))]
+    if len(wrong):
+        raise Refusal(
+            f"Labels must be class indices 0, 1, 2, ... below {MAX_CLASSES}; found {wrong[0]:g}. "
+            "StringIndexer turns any labels into indices."
+        )
+    if (weights < 0).any():
+        raise Refusal(f"Weights must be 0 or more; found {weights.min():g}. Correct the weights.")

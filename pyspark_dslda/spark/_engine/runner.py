@@ -1,0 +1,153 @@
+"""The runner for a DataFrame: map its partitions, shuffle by key, reduce, stream the results."""
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import pyarrow as pa
+from pyspark import TaskContext
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from pyspark_dslda.core._errors import Refusal
+from pyspark_dslda.core._fitting.runner import Census, Partition, Pass, Records
+from pyspark_dslda.spark._engine import wire
+from pyspark_dslda.spark._engine.batch_size import small_batches
+from pyspark_dslda.spark._engine.batches import BatchReader
+
+Batches = Iterator[pa.RecordBatch]
+
+_MIN_TASKS = 128
+_MAX_REDUCERS = 64
+_FAILURE = "!failure"
+NOT_SHIPPED = (
+    "An executor cannot import what pyspark_dslda needs ({}). Install the package on every "
+    "executor (on Databricks: %pip install), or ship it as a zip with spark-submit --py-files, or "
+    "on Spark Connect with spark.addArtifacts(path, pyfile=True)."
+)
+
+
+class SparkRunner:
+    """`frame` has the columns that `reader` expects. `transport` is "arrow" or "rdd"."""
+
+    def __init__(self, frame: DataFrame, reader: BatchReader, transport: str) -> None:
+        spark = frame.sparkSession
+        if transport == "rdd" and ".connect." in type(spark).__module__:
+            raise ValueError("Spark Connect has no RDDs. Use transport='arrow', the default.")
+        if frame.isStreaming:
+            raise ValueError(
+                "A stream cannot be fitted. Fit on a table; `transform` takes streams."
+            )
+        # A range has a partition a core, and this way of asking also works on Connect.
+        self._cores = spark.range(2**14).select(F.spark_partition_id()).tail(1)[0][0] + 1
+        # A Python task is slow to start, so merge thousands of partitions down to a few a core.
+        self._frame = frame.coalesce(max(_MIN_TASKS, 2 * self._cores))
+        self._reader, self._transport = reader, transport
+
+    def run(self, job: Pass) -> Records:
+        spark, transport = self._frame.sparkSession, self._transport
+        with _described(spark, job.description), small_batches(spark):
+            mapped = _map_partitions(self._frame, partial(_map, job, self._reader), transport)
+            shuffled = _by_key(mapped, min(job.slow_keys, self._cores))
+            reduced = _map_partitions(shuffled, partial(_reduce, job), transport)
+            # `toLocalIterator` runs its last stage one task at a time, so that stage only sorts.
+            rows = _by_key(reduced).select("key", "chunk").toLocalIterator()
+            for key, results in wire.decode((row[0], row[1]) for row in rows):
+                for result in results:
+                    if key == _FAILURE:
+                        raise result
+                    yield key, result
+
+
+def _task_threads() -> int:
+    """The cores that Spark gave this task."""
+    context = TaskContext.get()
+    return max(1, int(context.cpus())) if context else 1
+
+
+def _by_key(frame: DataFrame, tasks: int = 0) -> DataFrame:
+    """Each key's rows together and in order. Given `tasks`, numbered keys take turns among them."""
+    if not 1 < tasks <= _MAX_REDUCERS:  # Spark picks the number of tasks from the data's size.
+        return frame.repartition("key").sortWithinPartitions("key", "position")
+    # Spark partitions by a hash, so look up a number whose hash is the task that is wanted.
+    wanted = f"coalesce(try_cast(key AS int), 0) % {tasks}"
+    number = f"filter(sequence(0, {20 * tasks}), i -> pmod(hash(i), {tasks}) = {wanted})[0]"
+    return frame.repartition(tasks, F.expr(number)).sortWithinPartitions("key", "position")
+
+
+def _map(job: Pass, reader: BatchReader, batches: Batches, task: int) -> Batches:
+    census = Census()
+    partition = Partition(task, reader.read(batches, task, census), census, _task_threads())
+    return wire.encode(_guarded(job.map(partition)), task)
+
+
+def _reduce(job: Pass, batches: Batches, task: int) -> Batches:
+    def results() -> Records:
+        for key, values in wire.decode(wire.rows_of(batches)):
+            failed = key == _FAILURE
+            for result in islice(values, 1) if failed else job.reduce(key, values, _task_threads()):
+                yield key, result
+
+    return wire.encode(_guarded(results()), task)
+
+
+def _guarded(records: Records) -> Records:
+    """Send a refusal as data: raised here, it would be retried and wrapped in a Java trace."""
+    try:
+        yield from records
+    except Refusal as error:
+        yield _FAILURE, ValueError(str(error))
+    except ImportError as error:
+        yield _FAILURE, ImportError(f"On an executor: {error}")
+
+
+def _map_partitions(
+    frame: DataFrame, function: Callable[[Batches, int], Batches], transport: str
+) -> DataFrame:
+    payload = pickle.dumps(function)
+
+    # The inner functions use nothing of this package, so they can report that an executor lacks it.
+    def on_batches(batches: Iterable[pa.RecordBatch]) -> Batches:
+        context = TaskContext.get()
+        task = context.partitionId() if context else 0
+        try:
+            work = pickle.loads(payload)
+        except ImportError as error:
+            failure = pickle.dumps(ImportError(NOT_SHIPPED.format(error)))
+            row = {"key": [_FAILURE], "position": [task << 32], "chunk": [failure]}
+            yield pa.RecordBatch.from_pydict(row)
+        else:
+            yield from work(iter(batches), task)
+
+    if transport == "arrow":
+        return frame.mapInArrow(on_batches, wire.SCHEMA)
+
+    from pyspark.sql.pandas.types import to_arrow_schema
+
+    schema = to_arrow_schema(frame.schema)
+
+    def on_rows(rows: Iterable[Any]) -> Iterator[tuple[Any, ...]]:
+        remaining = iter(rows)
+        blocks = iter(lambda: [row.asDict() for row in islice(remaining, 256)], [])
+        for batch in on_batches(pa.RecordBatch.from_pylist(block, schema) for block in blocks):
+            yield from zip(*batch.to_pydict().values(), strict=True)
+
+    return frame.sparkSession.createDataFrame(frame.rdd.mapPartitions(on_rows), wire.SCHEMA)
+
+
+@contextmanager
+def _described(spark: SparkSession, description: str) -> Iterator[None]:
+    """Name the jobs in Spark's UI. Connect has no context, and no way to do so."""
+    context = vars(spark).get("_sc")
+    if context is None:
+        yield
+        return
+    before = context.getLocalProperty("spark.job.description")
+    context.setJobDescription(f"dslda: {description}")
+    try:
+        yield
+    finally:
+        context.setJobDescription(before)

@@ -1,0 +1,64 @@
+import pytest
+
+from pyspark_dslda._tables.files.layout import sniff
+from pyspark_dslda._tables.table import ReadOptions
+
+
+def layout(content, complete=True, **options):
+    head = content if isinstance(content, bytes) else content.encode()
+    return sniff(head, complete, ReadOptions(**{"expected": ("y",), **options}), "f.csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "separator"),
+    [
+        ("x,y\n1,a\n", ","),
+        ("x, in kg;y\n1,5;a\n2,5;b\n", ";"),
+        ("x\ty\n1,5\ta\n", "\t"),
+        ("x,y\n1,a;b\n2,c;d\n", ","),
+        ("sep=;\nx;y\n1;a\n", ";"),
+    ],
+)
+def test_separator(text, separator):
+    assert layout(text).separator == separator
+
+
+def test_decimal_commas_without_a_header_are_not_separators():
+    assert layout("1,5;2,5\n3,5;4,5\n", no_header=True).separator == ";"
+
+
+@pytest.mark.parametrize(
+    "above", ["My study\n\n", "My study,,,\n,,,\n", "Target,y\nDate,today\n", "Inputs,,,Result\n"]
+)
+def test_header_below_other_rows(above):
+    assert layout(above + "a,b,c,Y \n1,2,3,p\n").names == ("a", "b", "c", "Y ")
+
+
+def test_label_value_that_equals_its_name_is_not_the_header():
+    assert layout(",a,y\nr1,p,y\nr2,q,n\n").names == ("", "a", "y")
+
+
+def test_number_in_the_data_is_not_taken_for_a_column_name():
+    with pytest.raises(ValueError, match="--no-header"):
+        layout("5,7,3\n3,1,0\n", expected=("3",))
+    assert layout("0,1,2\n3,1,0\n", expected=("2",)).has_header
+
+
+def test_head_may_end_inside_a_character_and_a_row():
+    head = "x,y\n1,é\n2,é".encode()[:-1]
+    assert layout(head, complete=False).encoding == "utf-8"
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x,y\n1,é\n".encode() + b"2,\xe9\n", "line 3.*--encoding"),
+        ("x,y\n1,Москва\n".encode("cp1251"), "--encoding"),
+        (b'x,y\n1,"a\n2,b\n3,c\n', "quote on line 2"),
+        (b"1,2,3\nx,z,y\n4,5,6\n", "numbers above its header"),
+        (bytes(range(1, 9)) * 9, "not a text file"),
+    ],
+)
+def test_doubtful_files_are_refused(content, message):
+    with pytest.raises(ValueError, match=message):
+        layout(content)
