@@ -18,10 +18,15 @@ $(READY): setup.py
 		$(BIN)/python -m pyspark_dslda._java; }
 	@touch $@
 
+# Every fourth row is held out of the fit, for the report.
 demo: $(READY)
-	$(BIN)/dslda train data/breast_cancer.csv --label diagnosis --holdout 0.25 --tune \
+	@mkdir -p out/demo
+	@awk 'NR == 1 || NR % 4' data/breast_cancer.csv > out/demo/train.csv
+	@awk 'NR == 1 || NR % 4 == 0' data/breast_cancer.csv > out/demo/test.csv
+	$(BIN)/dslda train out/demo/train.csv --label diagnosis --partitions 3 --tune \
 		--model out/demo/model --overwrite
-	$(BIN)/dslda report --model out/demo/model --input data/breast_cancer.csv \
+	$(BIN)/dslda evaluate out/demo/test.csv --model out/demo/model
+	$(BIN)/dslda report --model out/demo/model --input out/demo/test.csv \
 		--output out/demo/report.html --overwrite
 
 test: $(READY)

@@ -6,19 +6,38 @@ from typing import Any
 import numpy as np
 from pyspark.ml.linalg import Vectors
 from pyspark.sql import DataFrame, SparkSession
+from scipy.special import softmax
 
 from pyspark_dslda import DistributedSparseLDA
 from pyspark_dslda.core._algorithm.driver import Fit
 from pyspark_dslda.core._fitting.memory import ArrayRunner
 from pyspark_dslda.core._fitting.rounds import fit_recipes
 from pyspark_dslda.core._fitting.sharding import Sharding
-from pyspark_dslda.spark._recipes import recipe_of
+from pyspark_dslda.core._fitting.tuning import tune
+from pyspark_dslda.spark._recipes import grid_of, recipe_of, sharding_of
 
 
 def fit_each(x: Any, y: Any, sites: Any, choices: Sequence[dict[str, Any]]) -> list[Fit]:
     """A fit for each dictionary of Params, from one first round."""
     recipes = [recipe_of(DistributedSparseLDA(**params)) for params in choices]
     return fit_recipes(ArrayRunner(x, y, sites), Sharding(0, by_site=True), recipes, "path")[1]
+
+
+def fit_arrays(estimator: Any, x: Any, y: Any, sites: Any = None) -> Fit:
+    runner, sharding, recipe = (
+        ArrayRunner(x, y, sites),
+        sharding_of(estimator),
+        recipe_of(estimator),
+    )
+    if sharding.held_out:
+        return tune(runner, sharding, recipe, grid_of(estimator))[1]
+    return fit_recipes(runner, sharding, [recipe])[1][0]
+
+
+def probabilities(fit: Fit, x: np.ndarray) -> np.ndarray:
+    rule = fit.rule
+    selected = fit.transform.columns(rule.features).apply(x[:, rule.features])
+    return softmax(selected @ rule.coefficients.T + rule.intercepts, axis=1)
 
 
 def sparse_vector(row: np.ndarray) -> Any:
@@ -30,12 +49,3 @@ def frame(spark: SparkSession, x: Any, y: Any, form: Any = Vectors.dense, **more
     columns = [map(form, x), map(float, y), *(values.tolist() for values in more.values())]
     rows = list(zip(*columns, strict=True))
     return spark.createDataFrame(rows, ["features", "label", *more]).cache()
-
-
-def arrays(dataset: DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    rows = dataset.select("features", "label").collect()
-    return np.array([row[0].toArray() for row in rows]), np.array([int(row[1]) for row in rows])
-
-
-def error(model: Any, x: np.ndarray, y: np.ndarray) -> float:
-    return float(np.mean([model.predict(row) for row in x] != y))

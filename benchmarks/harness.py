@@ -13,7 +13,9 @@ from typing import Any
 import psutil
 import pyarrow as pa
 from pyspark.ml.classification import LogisticRegression
+from pyspark.ml.evaluation import MulticlassClassificationEvaluator
 from pyspark.ml.functions import vector_to_array
+from pyspark.ml.tuning import CrossValidator
 from pyspark.sql import DataFrame, SparkSession
 from scipy.linalg import blas
 
@@ -45,6 +47,18 @@ def mllib() -> LogisticRegression:
     return LogisticRegression(regParam=0.002, elasticNetParam=1)
 
 
+def mllib_validator(peer: LogisticRegression) -> CrossValidator:
+    grid = [{peer.regParam: value} for value in (5e-4, 1e-3, 2e-3, 5e-3, 0.01, 0.02)]
+    evaluator = MulticlassClassificationEvaluator(metricName="accuracy")
+    return CrossValidator(
+        estimator=peer,
+        estimatorParamMaps=grid,
+        evaluator=evaluator,
+        numFolds=5,
+        seed=0,  # type: ignore[arg-type]
+    )
+
+
 def floor(frame: DataFrame) -> None:
     """The least that a fit can do: move the rows to Python, and form their Gram matrix."""
 
@@ -73,7 +87,7 @@ def race(
             start = time.perf_counter()
             results[name] = entrant()
             times[name].append(time.perf_counter() - start)
-    return {name: (statistics.median(times[name]), results[name]) for name in entrants}
+    return {name: (statistics.median(times[name]), results[name]) for name in results}
 
 
 def _workers() -> list[psutil.Process]:

@@ -1,34 +1,67 @@
-"""Test errors on real data, beside scikit-learn's shrinkage LDA and L1 logistic regression."""
+"""Accuracy on the real sets, beside scikit-learn's L1 logistic regression. It runs without Spark."""
 
+import sys
+import time
+import warnings
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
-from pyspark.ml.linalg import Vectors
-from pyspark.sql import SparkSession
-from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV, train_test_split
-from sklearn.multiclass import OneVsRestClassifier
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 
-from benchmarks.arrays import arrays, error, frame, sparse_vector
-from benchmarks.harness import show, start_spark
+from benchmarks.arrays import fit_arrays, probabilities
+from benchmarks.harness import show
+from benchmarks.real_sets import CHECK, DESIGN, Split, class_shares, l1_logistic, splits
 from benchmarks.worlds import data_dir
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV
-from pyspark_dslda.datasets import load_heart
+from pyspark_dslda.datasets._heart import heart_table
 
-SETS = ("spambase", "phoneme", "usps", "khan", "golub", "basehock")
+LARGE = 667  # training rows of a set of 1,000
 
 
-def heart(spark: SparkSession, folder: Path) -> Iterator[list[Any]]:
-    patients, splits = load_heart(spark, folder), np.load(folder / "splits.npz")
-    (x, y), sites = arrays(patients), np.array([row.site for row in patients.collect()])
-    pairs = zip(splits["train"], splits["test"], strict=True)
-    halves = [(frame(spark, x[a], y[a], site=sites[a]), b) for a, b in pairs]
+def _ours(estimator: Any, split: Split, sites: Any = None) -> list[float]:
+    fit = fit_arrays(estimator, split.x, split.y, sites)
+    return split.measures(probabilities(fit, split.test_x), len(fit.rule.features))
+
+
+METHODS: dict[str, Any] = {
+    "L1 logistic": l1_logistic,
+    "defaults": partial(_ours, DistributedSparseLDA()),
+    "tuned, auto": partial(_ours, DistributedSparseLDACV(featureTransform="auto")),
+    "m = 4": partial(_ours, DistributedSparseLDA(numPartitions=4)),
+    "m = 4, refined": partial(_ours, DistributedSparseLDA(numPartitions=4, refine=True)),
+    "class shares": class_shares,
+}
+
+
+def measure(folder: Path, name: str) -> np.ndarray:
+    """For each method: error, log loss, features and seconds, as means over the splits."""
+    warnings.simplefilter("ignore")
+
+    def timed(method: str, split: Split) -> list[float]:
+        if method.startswith("m = 4") and len(split.y) < LARGE:
+            return [np.nan] * 4
+        start = time.perf_counter()
+        return [*METHODS[method](split), time.perf_counter() - start]
+
+    return np.mean([[timed(m, split) for m in METHODS] for split in splits(folder, name)], axis=0)
+
+
+def table(results: dict[str, np.ndarray], methods: list[int]) -> Iterator[list[str]]:
+    results = {name: each[methods] for name, each in results.items()}
+    results = {name: each for name, each in results.items() if np.isfinite(each).all()}
+    for part, names in (("design", DESIGN), ("check", CHECK), ("all", DESIGN + CHECK)):
+        if rows := [results[name] for name in names if name in results]:
+            results[f"**mean, {part}**"] = np.mean(rows, axis=0)
+    for name, each in results.items():
+        yield [name, *(f"{e:.3f} / {loss:.2f} / {k:.0f} / {s:.1f}" for e, loss, k, s in each)]
+
+
+def hospitals(folder: Path) -> Iterator[list[Any]]:
+    (features, y, sites), halves = heart_table(folder), np.load(folder / "splits.npz")
+    x, pairs = features.to_numpy(float), list(zip(halves["train"], halves["test"], strict=True))
     for name, estimator in {
         "defaults": DistributedSparseLDA(),
         "method='naive'": DistributedSparseLDA(method="naive"),
@@ -36,53 +69,19 @@ def heart(spark: SparkSession, folder: Path) -> Iterator[list[Any]]:
         "refine=True": DistributedSparseLDA(refine=True),
         "DistributedSparseLDACV": DistributedSparseLDACV(),
     }.items():
-        fits = [(estimator.setSiteCol("site").fit(train), test) for train, test in halves]
-        errors = [error(model, x[test], y[test]) for model, test in fits]
-        features = np.mean([len(model.selectedFeatures) for model, _ in fits])
-        yield [name, f"{np.mean(errors):.3f} ± {np.std(errors):.3f}", features]
-
-
-def _peers(train: tuple[np.ndarray, np.ndarray], test: tuple[np.ndarray, np.ndarray]) -> list[str]:
-    # The shrunken covariance is invertible, and an SVD of it takes many minutes on the wide sets.
-    with patch("scipy.linalg.lstsq", lambda matrix, right: [np.linalg.solve(matrix, right)]):
-        lda = LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto").fit(*train)
-    lasso = OneVsRestClassifier(
-        LogisticRegression(l1_ratio=1, solver="liblinear", tol=0.01, random_state=0)
-    )
-    grid = {"onevsrestclassifier__estimator__C": [0.01, 0.1, 1, 10]}
-    search = GridSearchCV(make_pipeline(StandardScaler(), lasso), grid, n_jobs=2).fit(*train)
-    used = np.vstack([each.coef_ for each in search.best_estimator_[-1].estimators_]).any(axis=0)
-    return [f"{1 - lda.score(*test):.3f}", f"{1 - search.score(*test):.3f} ({used.sum()})"]
-
-
-def other_sets(spark: SparkSession, folder: Path) -> Iterator[list[Any]]:
-    for name in SETS:
-        data = np.load(folder / f"{name}.npz")
-        x, y = data["X"].astype(float), data["y"].astype(int)
-        if "is_train" in data:
-            a, b = np.flatnonzero(data["is_train"]), np.flatnonzero(data["is_train"] == 0)
-        else:
-            a, b = train_test_split(np.arange(len(y)), test_size=0.3, stratify=y, random_state=0)
-        train = frame(spark, x[a], y[a], sparse_vector if name == "basehock" else Vectors.dense)
-        estimators = [DistributedSparseLDACV(numPartitions=m) for m in (1, 4)]
-        models = [estimator.fit(train) for estimator in (DistributedSparseLDA(), *estimators)]
-        ours = [f"{error(m, x[b], y[b]):.3f} ({len(m.selectedFeatures)})" for m in models]
-        yield [
-            name,
-            f"{len(a):,} / {len(b):,}",
-            x.shape[1],
-            *ours,
-            *_peers((x[a], y[a]), (x[b], y[b])),
-        ]
+        estimator.setSiteCol("site")
+        found = np.array(
+            [_ours(estimator, Split(x[a], y[a], x[b], y[b]), sites[a]) for a, b in pairs]
+        )
+        yield [name, f"{found[:, 0].mean():.3f} ± {found[:, 0].std():.3f}", *found.mean(axis=0)[1:]]
 
 
 if __name__ == "__main__" and (root := data_dir()):
-    session = start_spark()
-    header = ["fit", "test error", "features"]
-    show("Heart, hospitals as sites, ten splits", header, heart(session, root / "heart"))
-    header = ["data", "train / test", "d", "defaults", "tuned, m = 1", "tuned, m = 4"]
-    show(
-        "Test error (features)",
-        [*header, "shrinkage LDA", "L1 logistic"],
-        other_sets(session, root),
-    )
+    sets, methods = sys.argv[1:] or DESIGN + CHECK, list(METHODS)
+    with ProcessPoolExecutor(2) as pool:
+        measured = dict(zip(sets, pool.map(partial(measure, root), sets), strict=True))
+    for columns in ([0, 1, 2, 5], [0, 3, 4]):
+        header = ["data", *(methods[column] for column in columns)]
+        show("Error / log loss / features / seconds", header, table(measured, columns))
+    header = ["fit", "test error", "log loss", "features"]
+    show("Heart, hospitals as sites, ten splits", header, hospitals(root / "heart"))

@@ -3,16 +3,17 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks.arrays import fit_each
 from benchmarks.harness import show
-from benchmarks.worlds import World, other_worlds, paper
+from benchmarks.worlds import World, data_dir, like_real, other_worlds, paper
 from pyspark_dslda.core._algorithm.driver import Fit
 
-ROWS, SEEDS = 10_000, 20
+ROWS, SEEDS = 10_000, 10
 POOL = ProcessPoolExecutor(2)
 
 
@@ -31,17 +32,24 @@ def _measures(world: World, fit: Fit) -> list[float]:
     ]
 
 
-def _both_rounds(world: World, shards: int, seed: int) -> list[float]:
+def _both_rounds(world: World, shards: int, seed: int, rows: int = ROWS) -> list[float]:
     choices = [{}, {"refine": True}]
-    fits = fit_each(*world.draw(ROWS, seed), np.arange(ROWS) % shards, choices)
+    fits = fit_each(*world.draw(rows, seed), np.arange(rows) % shards, choices)
     return [value for fit in fits for value in _measures(world, fit)]
 
 
 def rounds() -> Iterator[list[Any]]:
     for name, world in {"the paper's": paper(), **other_worlds()}.items():
-        for shards in (20, 100):
+        for shards in (20, 100) if name == "the paper's" else (20,):
             means = over_seeds(partial(_both_rounds, world, shards))
             yield [name, shards, *(f"{v:.{4 if i % 3 == 2 else 2}f}" for i, v in enumerate(means))]
+
+
+def real_covariances(folder: Path) -> Iterator[list[Any]]:
+    for name in ("musk", "phoneme", "vehicle"):
+        world = like_real(folder, name)
+        trials = [partial(_both_rounds, world, 4, rows=rows) for rows in (5000, 50_000, 200_000)]
+        yield [name, *(f"{over_seeds(trial, seeds=2)[2]:.4f}" for trial in trials)]
 
 
 def _bad_sites(fault: str, seed: int) -> list[float]:
@@ -57,7 +65,7 @@ def _bad_sites(fault: str, seed: int) -> list[float]:
 
 def bad_sites() -> Iterator[list[Any]]:
     for fault in ("none", "flipped labels", "3 features times 1,000", "all features times 1,000"):
-        yield [fault, *(f"{value:.4f}" for value in over_seeds(partial(_bad_sites, fault)))]
+        yield [fault, *(f"{value:.4f}" for value in over_seeds(partial(_bad_sites, fault), 4))]
 
 
 if __name__ == "__main__":
@@ -66,3 +74,6 @@ if __name__ == "__main__":
     show("Defaults, N = 10,000, d = 200", header, rounds())
     header = ["fault", "mean", "median", "median, refined"]
     show("Error − Bayes with a fault at 4 of 20 sites", header, bad_sites())
+    if root := data_dir():
+        header = ["covariance of", "N = 5,000", "N = 50,000", "N = 200,000"]
+        show("Error − Bayes, m = 4", header, real_covariances(root))

@@ -2,26 +2,15 @@
 
 from functools import partial
 
-from pyspark.ml.evaluation import MulticlassClassificationEvaluator
-from pyspark.ml.tuning import CrossValidator
-
-from benchmarks.harness import cached, mllib, race, show, start_spark
+from benchmarks.harness import cached, mllib, mllib_validator, race, show, start_spark
 from benchmarks.worlds import paper
 from pyspark_dslda import DistributedSparseLDACV
 from pyspark_dslda.datasets import simulate
 
 
 def main() -> None:
-    frame, world, peer = cached(simulate(start_spark(), 200_000)), paper(), mllib()
-    validator = CrossValidator(
-        estimator=peer,
-        estimatorParamMaps=[
-            {peer.regParam: value} for value in (5e-4, 1e-3, 2e-3, 5e-3, 0.01, 0.02)
-        ],
-        evaluator=MulticlassClassificationEvaluator(metricName="accuracy"),
-        numFolds=5,
-        seed=0,
-    )
+    frame, world = cached(simulate(start_spark(), 200_000)), paper()
+    validator = mllib_validator(mllib())
     ours, model = race({"": partial(DistributedSparseLDACV().fit, frame)})[""]
     theirs, best = race({"": lambda: validator.fit(frame).bestModel}, rounds=1)[""]
     settings = len(model.summary.tuningTable())

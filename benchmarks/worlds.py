@@ -51,6 +51,15 @@ def paper(d: int = 200) -> World:
     return World(truth.sigma, truth.coefficients)
 
 
+def like_real(folder: Path, name: str) -> World:
+    """Gaussian, with the covariance and the mean gap of a real set's two largest classes."""
+    data = np.load(folder / f"{name}.npz")
+    one, other = (data["X"][data["y"] == k] for k in np.argsort(-np.bincount(data["y"]))[:2])
+    centred = np.vstack([rows - rows.mean(axis=0, dtype=float) for rows in (one, other)])
+    sigma = centred.T @ centred / len(centred)
+    return World(sigma, np.linalg.solve(sigma, one.mean(axis=0) - other.mean(axis=0)))
+
+
 def other_worlds(d: int = 200) -> dict[str, World]:
     """Each is scaled to the paper's separation, so all have its Bayes error at equal shares."""
     rng, usual = np.random.default_rng(0), paper(d)

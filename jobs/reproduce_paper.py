@@ -111,7 +111,11 @@ def machine_times(plan: Plan) -> Iterator[dict[str, Any]]:
         for _ in range(3):  # The first may compile.
             start, moments = time.perf_counter(), Moments(plan.d)
             moments.add(Rows(x, y, np.ones(len(y))))
-            local_estimate(moments, [penalties], ShardOptions(standardize=False, repeats=100))
+            sigma, options = (
+                moments.into_covariance(np.ones(plan.d)),
+                ShardOptions(False, repeats=100),
+            )
+            local_estimate(sigma, moments.marginals, [penalties], options)
             seconds.append(time.perf_counter() - start)
         yield {"m": m, "seconds": min(seconds)}
 

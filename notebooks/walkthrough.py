@@ -109,6 +109,10 @@ plots.plot_roc(results)
 
 # COMMAND ----------
 
+plots.plot_calibration(results)
+
+# COMMAND ----------
+
 # MAGIC %md
 # MAGIC ## Save, load and predict
 

@@ -5,6 +5,7 @@ Each function returns a matplotlib `Figure`. As the last line of a cell it shows
 """
 
 from pyspark_dslda.report._plots import (
+    plot_calibration,
     plot_coefficients,
     plot_roc,
     plot_scores,
@@ -12,4 +13,11 @@ from pyspark_dslda.report._plots import (
     plot_tuning,
 )
 
-__all__ = ["plot_coefficients", "plot_roc", "plot_scores", "plot_sites", "plot_tuning"]
+__all__ = [
+    "plot_calibration",
+    "plot_coefficients",
+    "plot_roc",
+    "plot_scores",
+    "plot_sites",
+    "plot_tuning",
+]

@@ -87,6 +87,11 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
     add("--tune", action="store_true", help="choose the settings by cross-validation")
     add("--refine", action="store_true", help="add a second round on the surviving features")
     add(
+        "--transform",
+        choices=["none", "sqrt", "normal", "auto"],
+        help="fit on the features' signed square roots or normal scores; auto tunes, and picks",
+    )
+    add(
         "--holdout",
         type=_fraction,
         metavar="FRACTION",

@@ -1,6 +1,7 @@
 """`dslda evaluate`."""
 
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 from pyspark.sql import SparkSession
@@ -10,7 +11,9 @@ from pyspark_dslda._tables.labels import label_column
 from pyspark_dslda.cli._inputs import prepare
 from pyspark_dslda.cli._progress import describe
 from pyspark_dslda.cli._results import Result, evaluation_result
-from pyspark_dslda.cli._saved import SavedModel, load
+from pyspark_dslda.cli._saved import SavedModel, load, lowest_hashes
+
+_CHANCE_MATCHES = 0.2
 
 
 def evaluate(spark: SparkSession, args: Namespace) -> Result:
@@ -30,4 +33,13 @@ def evaluate_input(
     )
     table.frame = table.frame.select("*", label).where("label IS NOT NULL")
     describe(spark, "evaluating")
-    return saved.model.evaluate(encode(table, encoding, ["label"])), table.notes
+    rows = encode(table, encoding, ["label"])
+    evaluation = saved.model.evaluate(rows)
+    if saved.row_hashes:
+        share = len(lowest_hashes(rows, saved.row_hashes)) / len(saved.row_hashes)
+        # A few matches may be rows that happen to repeat.
+        if share > _CHANCE_MATCHES:
+            evaluation = replace(evaluation, _training_share=share)
+    if evaluation._training_share:
+        table.notes.append("the input holds training rows, so the error is too low for new rows")
+    return evaluation, table.notes

@@ -7,7 +7,9 @@ from typing import Any
 
 from pyspark.ml import PipelineModel
 from pyspark.ml.feature import IndexToString
-from pyspark.sql import SparkSession
+from pyspark.ml.linalg import VectorUDT
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
 from pyspark_dslda import DistributedSparseLDAModel
 from pyspark_dslda._tables.encoder import Encoding, TableEncoder
@@ -20,6 +22,7 @@ from pyspark_dslda.spark._persistence import literal
 FORMAT_VERSION = 1
 MANIFEST = "dslda.json"
 
+_HASHES = 32
 _MAX_JSON_BYTES = 1 << 28
 _TARGET = Target(
     "model",
@@ -46,6 +49,18 @@ class SavedModel:
     model: DistributedSparseLDAModel
     labels: Labels
     table: TrainingTable
+    #: The lowest hashes of the training rows, by which a later input is seen to hold some of them.
+    row_hashes: list[int]
+
+
+def lowest_hashes(rows: DataFrame, among: list[int] | None = None) -> list[int]:
+    """A random sample of the rows that does not depend on their order, and reveals no value."""
+    values = F.col("features")
+    if isinstance(rows.schema["features"].dataType, VectorUDT):
+        values = F.unwrap_udt(values)["values"]
+    hashes = rows.select(F.xxhash64(values, "label").alias("hash"))
+    hashes = hashes if among is None else hashes.where(F.col("hash").isin(among))
+    return sorted({row[0] for row in hashes.orderBy("hash").take(_HASHES)})
 
 
 def check_model_path(storage: Storage, path: str, overwrite: bool) -> None:
@@ -62,6 +77,7 @@ def save(spark: SparkSession, saved: SavedModel, path: str, overwrite: bool) -> 
         "formatVersion": FORMAT_VERSION,
         "labels": asdict(saved.labels),
         "table": asdict(saved.table),
+        "rowHashes": saved.row_hashes,
     }
     with storage.replacing(path, partial(check_model_path, storage, path, overwrite)) as fresh:
         pipeline.write().save(fresh)
@@ -83,7 +99,7 @@ def load(spark: SparkSession, path: str) -> SavedModel:
             labels, table = Labels(**manifest["labels"]), TrainingTable(**manifest["table"])
             if len(labels.classes) != model.numClasses:
                 raise ValueError("its parts do not belong together")
-            return SavedModel(encoding, model, labels, table)
+            return SavedModel(encoding, model, labels, table, manifest.get("rowHashes", []))
     except Exception as error:
         raise ValueError(
             f"the model at {path} is damaged, or from a newer version: {explain(error)}"

@@ -26,7 +26,13 @@ from pyspark_dslda._tables.table import Columns, Table, listing
 from pyspark_dslda.cli._inputs import read_checked, read_options
 from pyspark_dslda.cli._progress import describe
 from pyspark_dslda.cli._results import Result, training_result
-from pyspark_dslda.cli._saved import SavedModel, TrainingTable, check_model_path, save
+from pyspark_dslda.cli._saved import (
+    SavedModel,
+    TrainingTable,
+    check_model_path,
+    lowest_hashes,
+    save,
+)
 
 
 @dataclass(frozen=True)
@@ -59,13 +65,14 @@ def train(spark: SparkSession, args: Namespace) -> Result:
     frame = data.frame.persist()
     try:
         describe(spark, "fitting")
-        model = estimator.fit(frame.where(f"NOT {HELD_OUT}") if args.holdout else frame)
+        training = frame.where(f"NOT {HELD_OUT}") if args.holdout else frame
+        model, hashes = estimator.fit(training), lowest_hashes(training)
         describe(spark, "measuring the error")
         error = _error(model, frame, args, data.rows)
     finally:
         frame.unpersist()
     describe(spark, "saving the model")
-    saved = SavedModel(data.encoding, model, data.labels, data.table)
+    saved = SavedModel(data.encoding, model, data.labels, data.table, hashes)
     save(spark, saved, args.model, args.overwrite)
     return training_result(model, data.labels, error, args.model, data.notes)
 
@@ -113,12 +120,18 @@ def read_training_data(spark: SparkSession, args: Namespace, max_features: int) 
 
 
 def _estimator(args: Namespace) -> Any:
-    estimator = DistributedSparseLDACV() if args.tune else DistributedSparseLDA()
+    estimator = (
+        DistributedSparseLDACV()
+        if args.tune or args.transform == "auto"
+        else DistributedSparseLDA()
+    )
     params = {"seed": args.seed}
     if args.site or args.site_per_file:
         params["siteCol"] = "site"
     if args.partitions is not None:
         params["numPartitions"] = args.partitions
+    if args.transform:
+        params["featureTransform"] = args.transform
     if args.refine:
         params["refine"] = True
     # The command owns the columns that pass between the stages.

@@ -33,6 +33,23 @@ def load_heart(spark: SparkSession, folder: str | os.PathLike[str] | None = None
     their checksums verified. Categories become full sets of dummies, all zero where the value is
     missing; a missing number takes its column's mean.
     """
+    features, labels, sites = heart_table(folder)
+    x = features.to_numpy(float)
+    attributes = [{"idx": index, "name": name} for index, name in enumerate(features)]
+    metadata = {"ml_attr": {"attrs": {"numeric": attributes}, "num_attrs": len(attributes)}}
+    schema = StructType().add("features", VectorUDT(), metadata=metadata)
+    schema.add("label", "double").add("site", "string").add("row", "long")
+    rows = [
+        (DenseVector(x[row]), float(label), site, row)
+        for row, (label, site) in enumerate(zip(labels, sites, strict=True))
+    ]
+    return spark.createDataFrame(rows, schema)
+
+
+def heart_table(
+    folder: str | os.PathLike[str] | None,
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """The features, the labels and the sites."""
     raw = pd.concat([_read(site, folder) for site in _CHECKSUMS], ignore_index=True)
     features = {}
     for name in _COLUMNS:
@@ -40,17 +57,7 @@ def load_heart(spark: SparkSession, folder: str | os.PathLike[str] | None = None
             features.update({f"{name}={level}": raw[name] == level for level in _LEVELS[name]})
         else:
             features[name] = raw[name].fillna(raw[name].mean())
-    x = np.column_stack(list(features.values())).astype(float)
-
-    attributes = [{"idx": index, "name": name} for index, name in enumerate(features)]
-    metadata = {"ml_attr": {"attrs": {"numeric": attributes}, "num_attrs": len(attributes)}}
-    schema = StructType().add("features", VectorUDT(), metadata=metadata)
-    schema.add("label", "double").add("site", "string").add("row", "long")
-    rows = [
-        (DenseVector(x[row]), float(disease > 0), site, row)
-        for row, (disease, site) in enumerate(zip(raw["num"], raw["site"], strict=True))
-    ]
-    return spark.createDataFrame(rows, schema)
+    return pd.DataFrame(features), (raw["num"] > 0).to_numpy(int), raw["site"].to_numpy()
 
 
 def _read(site: str, folder: str | os.PathLike[str] | None) -> pd.DataFrame:

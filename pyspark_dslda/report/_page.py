@@ -59,7 +59,10 @@ def _overview(model: DistributedSparseLDAModel, evaluation: Evaluation | None) -
     if summary.cvError is not None:
         facts.append((f"{summary.cvError:.1%}", "wrong in cross-validation"))
     if evaluation is not None:
-        facts.append((f"{evaluation.error:.1%}", f"wrong on {evaluation.numRows:,} records scored"))
+        kind = (
+            "records, training ones among them" if evaluation._training_share else "records scored"
+        )
+        facts.append((f"{evaluation.error:.1%}", f"wrong on {evaluation.numRows:,} {kind}"))
     yield _html.tiles(facts)
 
 
@@ -69,7 +72,12 @@ def _cautions(model: DistributedSparseLDAModel, evaluation: Evaluation | None) -
         "Each weight holds with the other features fixed. Related features can offset one another.",
     ]
     if evaluation is not None:
-        texts.append("If the model learned from the records scored here, the results flatter it.")
+        texts.append(
+            "The records scored here include training records, so the results flatter the model. "
+            "Score held-out records for a fair estimate."
+            if evaluation._training_share
+            else "The results are fair only if the model did not learn from these records."
+        )
         if evaluation.numSkipped:
             texts.append(f"{evaluation.numSkipped:,} records with missing values were not scored.")
     elif model.summary.cvError is None:
@@ -94,6 +102,12 @@ def _features(model: DistributedSparseLDAModel) -> Iterator[str]:
             "shows the doubt in that estimate."
         )
     yield _html.picture(_plots.plot_coefficients(model), "The strongest coefficients", caption)
+    if summary.featureTransform != "none":
+        kind = {"sqrt": "signed square root", "normal": "normal score"}[summary.featureTransform]
+        yield _html.paragraph(
+            f"The feature transform “{summary.featureTransform}” is on. Each value is replaced "
+            f"by its {kind}, and the weights and standard deviations here refer to that."
+        )
     yield _html.paragraph(_recipe(model))
 
     header = ["Feature", "Higher values point to" if two else "Class", "Weight"]
@@ -179,6 +193,12 @@ def _results(model: DistributedSparseLDAModel, evaluation: Evaluation) -> Iterat
             f"Records to the right of the cut-off are predicted “{names[1]}”. The less the two "
             "colours overlap, the better the model tells the classes apart.",
         )
+    yield _html.picture(
+        _plots.plot_calibration(evaluation),
+        "The calibration of the probabilities",
+        "Records are grouped by the probability that the model gave. Dots near the line mean that "
+        "the probabilities can be taken at their word. Small dots stray by chance.",
+    )
     if evaluation.roc is not None:
         yield _html.picture(
             _plots.plot_roc(evaluation),

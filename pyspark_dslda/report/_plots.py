@@ -49,6 +49,8 @@ def plot_coefficients(model: DistributedSparseLDAModel, *, top: int = 20) -> Fig
 
     names = [short(name) for name in table["feature"]]
     label = "Change in score for one standard deviation"
+    if summary.featureTransform != "none":
+        label += " of the transformed feature"
     if model.numClasses == 2:
         label += f"\n← {short(model.classNames[0])}   |   {short(model.classNames[1])} →"
     else:
@@ -177,6 +179,23 @@ def plot_roc(evaluation: Evaluation) -> Figure:
     )
     axes.grid(color="#e6e6e6")
     _drawing.legend(axes, [(curve, "Model"), (point, "Cut-off"), (chance, "Chance")], columns=3)
+    return figure
+
+
+def plot_calibration(evaluation: Evaluation) -> Figure:
+    """Predicted probabilities against how often they came true, from `model.evaluate`.
+
+    With two classes the probability is that of label 1, and with more that of the predicted class.
+    """
+    table, two = evaluation._calibration, len(evaluation.confusionMatrix) == 2
+    figure, axes = _drawing.canvas(f"Calibration, log loss {evaluation.logLoss:.3f}", 4.8, 4.8)
+    (ideal,) = axes.plot([0, 1], [0, 1], color=GREY, linestyle="dotted")
+    areas = 12 + 160 * table["rows"] / table["rows"].max()
+    dots = axes.scatter(table["predicted"], table["observed"], areas, BLUE, zorder=3)
+    axes.set_xlabel("Predicted probability" + ("" if two else " of the predicted class"))
+    axes.set_ylabel("Share that came true")
+    axes.grid(color="#e6e6e6")
+    _drawing.legend(axes, [(dots, "Rows (larger: more)"), (ideal, "Perfect")], columns=2)
     return figure
 
 

@@ -65,6 +65,8 @@ def training_columns(dataset: DataFrame, params: SparseLDAParams) -> DataFrame:
         selected.append(column(features).cast("array<double>").alias("values"))
     if weight := params.getWeightCol():
         selected.append(number(dataset, weight, "weightCol").alias("weight"))
+    if params.hasParam("foldCol") and (fold := params._optional(params.getParam("foldCol"))):
+        selected.append(number(dataset, fold, "foldCol").alias("fold"))
     if (site := params.getSiteCol()) and params.getMethod() != "centralized":
         field = find(dataset, site, "siteCol")
         if not isinstance(field.dataType, AtomicType):

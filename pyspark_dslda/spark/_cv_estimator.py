@@ -25,13 +25,18 @@ class DistributedSparseLDACV(SparseLDAEstimator):
     """
 
     numFolds = param("numFolds", "how many folds.", TypeConverters.toInt)
+    foldCol = param(
+        "foldCol",
+        "a column of fold numbers from 0 to numFolds - 1. Unset, folds are random.",
+        TypeConverters.toString,
+    )
     regScaleGrid = param("regScaleGrid", "values of regScale to try.", TypeConverters.toListFloat)
     precisionRegScaleGrid = param(
         "precisionRegScaleGrid", "values of precisionRegScale to try.", TypeConverters.toListFloat
     )
     hardThresholdGrid = param(
         "hardThresholdGrid",
-        "values of hardThreshold to try. Unset, 0.5 to 2 times the one that the data choose.",
+        "values of hardThreshold to try. Unset, 0.5 to 3 times the one that the data choose.",
         TypeConverters.toListFloat,
     )
     refineSizeGrid = param(
@@ -71,12 +76,14 @@ class DistributedSparseLDACV(SparseLDAEstimator):
         refineSize: int | None = None,
         refineRidge: float | None = None,
         refinePrune: bool | None = None,
+        featureTransform: str = "none",
         solver: str = "auto",
         transport: str = "arrow",
         handleInvalid: str = "error",
         maxFeatures: int = 15000,
         discriminantCol: str | None = None,
         numFolds: int = 5,
+        foldCol: str | None = None,
         regScaleGrid: list[float] | None = None,
         precisionRegScaleGrid: list[float] | None = None,
         hardThresholdGrid: list[float] | None = None,
@@ -99,6 +106,9 @@ class DistributedSparseLDACV(SparseLDAEstimator):
     def getNumFolds(self) -> int:
         return self.getOrDefault(self.numFolds)
 
+    def getFoldCol(self) -> str | None:
+        return self._optional(self.foldCol)
+
     def getRegScaleGrid(self) -> list[float]:
         return self.getOrDefault(self.regScaleGrid)
 
@@ -116,6 +126,9 @@ class DistributedSparseLDACV(SparseLDAEstimator):
 
     def setNumFolds(self: _Self, value: int) -> _Self:
         return self._set(numFolds=value)
+
+    def setFoldCol(self: _Self, value: str | None) -> _Self:
+        return self._set(foldCol=value)
 
     def setRegScaleGrid(self: _Self, value: list[float]) -> _Self:
         return self._set(regScaleGrid=value)

@@ -77,6 +77,9 @@ class SparseLDAEstimator(SparseLDAParams, ProbabilisticClassifier, Persistent):
     def setRefinePrune(self: _Self, value: bool) -> _Self:
         return self._set(refinePrune=value)
 
+    def setFeatureTransform(self: _Self, value: str) -> _Self:
+        return self._set(featureTransform=value)
+
     def setSolver(self: _Self, value: str) -> _Self:
         return self._set(solver=value)
 
@@ -127,6 +130,7 @@ class DistributedSparseLDA(SparseLDAEstimator):
         refineSize: int | None = None,
         refineRidge: float | None = None,
         refinePrune: bool = True,
+        featureTransform: str = "none",
         solver: str = "auto",
         transport: str = "arrow",
         handleInvalid: str = "error",

@@ -7,7 +7,9 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from scipy.integrate import trapezoid
+from scipy.special import expit
 
+from pyspark_dslda.core._fitting.findings import SummaryData
 from pyspark_dslda.spark import _scoring
 
 # Scores are binned by asinh: steps of 0.001 near zero, and of 0.1% far from it.
@@ -24,6 +26,10 @@ class Evaluation:
     logLoss: float
     confusionMatrix: np.ndarray = field(repr=False)  # true class by predicted class
     _histogram: pd.DataFrame | None = field(repr=False)  # weight by score (rows) and label
+    _calibration: pd.DataFrame = field(repr=False)
+    _training_share: float = field(
+        repr=False
+    )  # of the training rows, those known to be among these
 
     @property
     def accuracy(self) -> float:
@@ -44,7 +50,12 @@ class Evaluation:
 
 
 def evaluate(
-    scored: DataFrame, label: Column, weight: Column, shifts: list[float], skip: bool
+    scored: DataFrame,
+    label: Column,
+    weight: Column,
+    shifts: list[float],
+    skip: bool,
+    summary: SummaryData,
 ) -> Evaluation:
     """`scored` holds `_scoring.SCORES`, null where a row could not be scored."""
     classes, scores = len(shifts), F.col(_scoring.SCORES)
@@ -52,7 +63,13 @@ def evaluate(
     known = (label >= 0) & (label < classes) & (label == F.rint(label))
     good = usable & known & (weight >= 0)
     own = _scoring.array(_scoring.class_scores(classes))[label.cast("int")]
-    score_bin = F.rint(F.asinh(scores[0]) * _BINS_PER_UNIT) if classes == 2 else F.lit(0.0)
+    normaliser = F.expr(_scoring.log_normaliser(classes))
+    if classes == 2:
+        score_bin = F.rint(F.asinh(scores[0]) * _BINS_PER_UNIT)
+    else:  # the probability of the predicted class, in percent
+        score_bin = F.rint(
+            100 * F.exp(scores[_scoring.prediction(shifts).cast("int")] - normaliser)
+        )
     groups = (
         scored.select(
             F.when(good, "good").when(usable, "wrong").otherwise("invalid").alias("state"),
@@ -60,13 +77,14 @@ def evaluate(
             F.when(good, _scoring.prediction(shifts)).alias("prediction"),
             F.when(good, score_bin).alias("bin"),
             F.when(good, weight).alias("weight"),
-            F.when(good, weight * (F.expr(_scoring.log_normaliser(classes)) - own)).alias("loss"),
+            F.when(good, weight * (normaliser - own)).alias("loss"),
+            F.when(good, weight * scores[0]).alias("score"),
         )
         .groupBy("state", "label", "prediction", "bin")
-        .agg(F.count("*"), F.sum("weight"), F.sum("loss"))
+        .agg(F.count("*"), F.sum("weight"), F.sum("loss"), F.sum("score"))
         .collect()
     )
-    names = ["state", "label", "prediction", "bin", "rows", "weight", "loss"]
+    names = ["state", "label", "prediction", "bin", "rows", "weight", "loss", "score"]
     table = pd.DataFrame(groups, columns=names)
     rows = table.groupby("state")["rows"].sum()
     if "wrong" in rows:
@@ -85,6 +103,9 @@ def evaluate(
         raise ValueError("There are no rows to evaluate. Check the input and its filters.")
     confusion = np.zeros((classes, classes))
     np.add.at(confusion, (table["label"], table["prediction"]), table["weight"])
+    # Other rows may be as many as the training rows, but will not have the very same mean score.
+    trained = np.nan if summary.meanScore is None else summary.meanScore
+    same = np.isclose(table["score"].sum() / total, trained, rtol=1e-7, atol=1e-9)
     return Evaluation(
         numRows=int(rows["good"]),
         numSkipped=int(rows.get("invalid", 0)),
@@ -92,6 +113,8 @@ def evaluate(
         logLoss=float(table["loss"].sum() / total),
         confusionMatrix=confusion,
         _histogram=_histogram(table) if classes == 2 else None,
+        _calibration=_calibration(table, classes),
+        _training_share=float(same and rows["good"] == sum(summary.classRows)),
     )
 
 
@@ -99,3 +122,15 @@ def _histogram(table: pd.DataFrame) -> pd.DataFrame:
     scores = np.sinh(table["bin"] / _BINS_PER_UNIT).rename("score")
     weights = table.groupby([scores, "label"])["weight"].sum().unstack(fill_value=0.0)
     return weights.reindex(columns=[0, 1], fill_value=0.0)
+
+
+def _calibration(table: pd.DataFrame, classes: int) -> pd.DataFrame:
+    """For each tenth of the probabilities: their mean, how often they came true, and the rows."""
+    if classes == 2:
+        chance, hit = expit(np.sinh(table["bin"] / _BINS_PER_UNIT)), table["label"] == 1
+    else:
+        chance, hit = table["bin"] / 100, table["label"] == table["prediction"]
+    parts = pd.DataFrame({"predicted": chance, "observed": hit, "weight": 1.0})
+    parts = parts.mul(table["weight"], axis=0).assign(rows=table["rows"]).astype(float)
+    sums = parts.groupby(np.minimum(chance * 10, 9).astype(int)).sum().query("weight > 0")
+    return sums[["predicted", "observed"]].div(sums["weight"], axis=0).assign(rows=sums["rows"])

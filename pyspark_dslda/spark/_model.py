@@ -15,6 +15,7 @@ from scipy.special import softmax
 
 from pyspark_dslda.core._algorithm.rule import Rule, reported_contrasts
 from pyspark_dslda.core._fitting.findings import SummaryData
+from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.spark import _columns, _scoring
 from pyspark_dslda.spark._evaluation import Evaluation, evaluate
 from pyspark_dslda.spark._params import SparseLDAParams
@@ -31,15 +32,19 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
 
     _rule: Rule  # one row for two classes, and otherwise a row a class
     _axes: Rule
+    _feature_map: Transform  # of the selected features only
     _record: SummaryData
 
     @classmethod
-    def _fitted(cls, rule: Rule, axes: Rule, record: SummaryData) -> DistributedSparseLDAModel:
+    def _fitted(
+        cls, rule: Rule, axes: Rule, record: SummaryData, transform: Transform
+    ) -> DistributedSparseLDAModel:
         model, contrasts = cls(), reported_contrasts(len(rule.intercepts))
         model._rule = Rule(
             rule.features, contrasts @ rule.coefficients, contrasts @ rule.intercepts
         )
         model._axes, model._record = axes, record
+        model._feature_map = transform.columns(rule.features)
         return model
 
     @property
@@ -91,7 +96,7 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
 
     @property
     def summary(self) -> Summary:
-        return Summary(self._record, self._dense())
+        return Summary(self._record, self._dense(), self._feature_map.kind)
 
     def predictRaw(self, value: Vector) -> Vector:
         scores = self._class_scores(value)
@@ -109,7 +114,7 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
         if (weight_name := self.getWeightCol()) and weight_name in dataset.columns:
             weight = _columns.number(dataset, weight_name, "weightCol")
         scored, skip = self._with_scores(dataset, self._rule), self.getHandleInvalid() == "skip"
-        return evaluate(scored, label, weight, self._threshold_shifts(), skip)
+        return evaluate(scored, label, weight, self._threshold_shifts(), skip, self._record)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         rule, axes, classes = self._rule, self._axes, self.numClasses
@@ -135,7 +140,7 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
 
     def _with_scores(self, dataset: DataFrame, rule: Rule) -> DataFrame:
         field = _columns.features_field(dataset, self.getFeaturesCol())
-        return _scoring.with_scores(dataset, field, self.numFeatures, rule)
+        return _scoring.with_scores(dataset, field, self.numFeatures, rule, self._feature_map)
 
     def _class_scores(self, value: Any) -> np.ndarray:
         x = np.asarray(value.toArray() if hasattr(value, "toArray") else value, dtype=float)
@@ -143,7 +148,8 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
             raise ValueError(_scoring.wrong_width(self.numFeatures, x.size))
         if not np.isfinite(x[self._rule.features]).all():
             raise ValueError("A selected feature is NaN or infinite. Fill it first.")
-        scores = self._rule.coefficients @ x[self._rule.features] + self._rule.intercepts
+        selected = self._feature_map.apply(x[None, self._rule.features])[0]
+        scores = self._rule.coefficients @ selected + self._rule.intercepts
         return np.append(0.0, scores) if self.numClasses == 2 else scores
 
     def _threshold_shifts(self) -> list[float]:
@@ -167,12 +173,16 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
             raise ValueError(f"This model has {self.numClasses} classes. Use {alternative}.")
 
     def _saved_state(self) -> dict[str, Any]:
+        transform = {
+            name: np.asarray(part).tolist() for name, part in vars(self._feature_map).items()
+        }
         return {
             "selectedFeatures": self.selectedFeatures,
             "coefficients": self._rule.coefficients.tolist(),
             "intercepts": self._rule.intercepts.tolist(),
             "axes": self._axes.coefficients.tolist(),
             "axisOffsets": self._axes.intercepts.tolist(),
+            "transform": transform,
             "summary": asdict(self._record),
         }
 
@@ -181,6 +191,11 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
         self._rule = Rule(features, np.array(state["coefficients"]), np.array(state["intercepts"]))
         self._axes = Rule(features, np.array(state["axes"]), np.array(state["axisOffsets"]))
         self._record = SummaryData(**state["summary"])
+        saved = state.get("transform", {"kind": "none"})  # Version 1 has none.
+        tables = [
+            np.array(saved[name]) for name in ("knots", "scores") if saved["kind"] == "normal"
+        ]
+        self._feature_map = Transform(saved["kind"], *tables)
 
     def __repr__(self) -> str:
         if not hasattr(self, "_record"):

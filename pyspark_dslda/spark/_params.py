@@ -105,6 +105,12 @@ class SparseLDAParams(
         "whether the second round selects among its candidates, or keeps them all.",
         TypeConverters.toBoolean,
     )
+    featureTransform = param(
+        "featureTransform",
+        "fit on the signed 'sqrt' or the 'normal' scores of the features; 'none', or when tuning "
+        "'auto'. Coefficients then refer to the transformed features.",
+        TypeConverters.toString,
+    )
     solver = param(
         "solver", "'auto', 'highs', or 'path' (needs the fast extra).", TypeConverters.toString
     )
@@ -139,6 +145,7 @@ class SparseLDAParams(
             aggregation="mean",
             refine=False,
             refinePrune=True,
+            featureTransform="none",
             solver="auto",
             transport="arrow",
             handleInvalid="error",
@@ -208,6 +215,9 @@ class SparseLDAParams(
 
     def getRefinePrune(self) -> bool:
         return self.getOrDefault(self.refinePrune)
+
+    def getFeatureTransform(self) -> str:
+        return self.getOrDefault(self.featureTransform)
 
     def getSolver(self) -> str:
         return self.getOrDefault(self.solver)

@@ -18,7 +18,7 @@ from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _CURRENT, _PREVIOUS = "metadata", "previous"
 _STAGE_LINE = re.compile(r'\{"class": ?"[^"]+",.{0,80}"sparkVersion":')
 _STAGE_FILE = re.compile(
@@ -125,7 +125,9 @@ class _StageReader(MLReader[Any]):
                 f"The model at {path} has format version {version}, and this release reads up to "
                 f"{FORMAT_VERSION}. Upgrade pyspark-dslda to a newer version."
             )
-        if version != FORMAT_VERSION or document.get("checksum") != _checksum(document):
+        if version not in range(1, FORMAT_VERSION + 1) or document.get("checksum") != _checksum(
+            document
+        ):
             raise damaged
         return document
 

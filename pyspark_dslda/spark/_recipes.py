@@ -11,6 +11,7 @@ from pyspark_dslda.core._algorithm.refine import Refit
 from pyspark_dslda.core._algorithm.shard_programs import Penalty
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._fitting.tuning import Grid
+from pyspark_dslda.core._moments.transform import TRANSFORMS
 from pyspark_dslda.core._solvers.choice import SOLVERS, check_solver
 from pyspark_dslda.spark._params import SparseLDAParams
 
@@ -36,6 +37,7 @@ _RANGES: dict[str, _Range] = {
     "thresholds": _NOT_NEGATIVE,
     "method": _one_of("debiased", "naive", "centralized"),
     "aggregation": _one_of("mean", "median"),
+    "featureTransform": _one_of(*TRANSFORMS, "auto"),
     "refineSize": _COUNT,
     "refineRidge": _NOT_NEGATIVE,
     "solver": _one_of(*SOLVERS),
@@ -65,14 +67,20 @@ def recipe_of(params: SparseLDAParams) -> Recipe:
     debiased = params.getMethod() == "debiased"
     threshold, priors = params.getHardThreshold(), params.getPriors()
     refit = Refit(params.getRefineSize(), params.getRefineRidge(), params.getRefinePrune())
+    dantzig, clime = _penalty(params, "reg"), _penalty(params, "precisionReg")
+    unset = dantzig.may_rise, clime.may_rise, threshold is None
+    calibrated = debiased and params.getStandardization() and any(unset)
     return Recipe(
-        Penalties(_penalty(params, "reg"), _penalty(params, "precisionReg") if debiased else None),
+        Penalties(dantzig, clime if debiased else None),
         standardize=params.getStandardization(),
         robust=params.getAggregation() == "median",
         priors=tuple(priors) if priors else None,
         threshold=threshold if debiased else threshold or 0.0,  # The baselines have no t.
         fdr=params.getFdr(),
         refit=refit if params.getRefine() else None,
+        adaptive=calibrated and all(unset[:2]) and not params.isSet("fdr"),
+        calibrated=calibrated,
+        transform=params.getFeatureTransform(),
     )
 
 
@@ -84,10 +92,14 @@ def _penalty(params: SparseLDAParams, prefix: str) -> Penalty:
 
 
 def sharding_of(params: SparseLDAParams) -> Sharding:
-    folds = params.getOrDefault("numFolds") if params.hasParam("numFolds") else 1
-    if params.getMethod() == "centralized":
-        return Sharding(params.getSeed(), count=1, folds=folds)
-    return Sharding(params.getSeed(), bool(params.getSiteCol()), params.getNumPartitions(), folds)
+    tuned, central = params.hasParam("numFolds"), params.getMethod() == "centralized"
+    return Sharding(
+        params.getSeed(),
+        by_site=bool(params.getSiteCol()) and not central,
+        count=1 if central else params.getNumPartitions(),
+        folds=params.getOrDefault("numFolds") if tuned else 1,
+        own_folds=tuned and bool(params._optional(params.getParam("foldCol"))),
+    )
 
 
 def grid_of(params: SparseLDAParams) -> Grid:
@@ -95,10 +107,15 @@ def grid_of(params: SparseLDAParams) -> Grid:
     base, fixed = recipe_of(params).penalties, params.isSet("hardThreshold") or params.isSet("fdr")
     dantzig = _penalty_grid(params, "reg", base.dantzig)
     clime = _penalty_grid(params, "precisionReg", base.clime) if base.clime else [None]
+    pairs = [Penalties(*pair) for pair in product(dantzig, clime)]
+    asked = params.isSet("regScaleGrid") or params.isSet("precisionRegScaleGrid")
+    if recipe_of(params).adaptive and not asked:
+        pairs = [base]  # Each shard picks its own.
     return Grid(
-        [] if params.getRefine() else [Penalties(*pair) for pair in product(dantzig, clime)],
+        [] if params.getRefine() else pairs,
         None if fixed else params._optional(params.getParam("hardThresholdGrid")),
         _refit_grid(params) if params.getRefine() or not params.isSet("refine") else [],
+        own_sizes=params.isSet("refineSize") or params.isSet("refineSizeGrid"),
     )
 
 
@@ -124,6 +141,11 @@ def _refit_grid(params: SparseLDAParams) -> list[Refit]:
 
 def _check_combinations(params: SparseLDAParams) -> None:
     method = params.getMethod()
+    if params.getFeatureTransform() == "auto" and not params.hasParam("numFolds"):
+        raise ValueError(
+            "featureTransform='auto' is chosen by cross-validation. Use DistributedSparseLDACV "
+            "(on the command line, --tune), or name 'sqrt' or 'normal'."
+        )
     if params.getSiteCol() and params.isSet("numPartitions"):
         raise ValueError("siteCol and numPartitions both say what the shards are. Set only one.")
     if params.isSet("fdr") and params.isSet("hardThreshold"):

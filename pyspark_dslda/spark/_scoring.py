@@ -1,6 +1,8 @@
 """A rule as Spark SQL, so that scoring runs in the JVM. Only numbers ever enter the SQL text."""
 
+import json
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 import numpy as np
 from pyspark.ml.functions import vector_to_array
@@ -9,6 +11,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import StructField
 
 from pyspark_dslda.core._algorithm.rule import Rule
+from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.spark import _columns
 
 SCORES = "__dslda_scores"
@@ -24,19 +27,28 @@ def wrong_width(d: int, found: int | str) -> str:
     )
 
 
-def with_scores(dataset: DataFrame, field: StructField, d: int, rule: Rule) -> DataFrame:
+def with_scores(
+    dataset: DataFrame, field: StructField, d: int, rule: Rule, transform: Transform
+) -> DataFrame:
     """Add `SCORES`: a value for each row of the rule, or null if a selected feature is invalid."""
     _check_width(dataset, field, d)
     unrolled = int(np.count_nonzero(rule.coefficients)) <= _MAX_UNROLLED
+    # A transform leaves an array of just the selected features, which it maps once for all classes.
+    plain = transform.kind == "none" or not len(rule.features)
+    places = rule.features if plain else np.arange(len(rule.features))
     sums = [
-        f"{_double(intercept)} + {_dot(rule.features[row != 0], row[row != 0], unrolled)}"
+        f"{_double(intercept)} + {_dot(places[row != 0], row[row != 0], unrolled)}"
         for row, intercept in zip(rule.coefficients, rule.intercepts, strict=True)
     ]
+    values = f"array({', '.join(sums)})"
+    if not plain:
+        values = (
+            f"transform(array({_transformed(rule.features, transform)}), {_VALUES} -> {values})[0]"
+        )
     complaint = wrong_width(d, "rows of another length")
     scores = (
         f"CASE WHEN {_VALUES} IS NULL THEN NULL "
-        f"WHEN size({_VALUES}) != {d} THEN raise_error('{complaint}') "
-        f"ELSE array({', '.join(sums)}) END"
+        f"WHEN size({_VALUES}) != {d} THEN raise_error('{complaint}') ELSE {values} END"
     )
     return (
         dataset.withColumn(_VALUES, _as_array(field))
@@ -112,6 +124,30 @@ def _as_array(field: StructField) -> Column:
         dense = F.when(vector["type"] == 1, vector["values"])
         return dense.when(features.isNotNull(), vector_to_array(features))
     return features.cast("array<double>")
+
+
+def _transformed(features: np.ndarray, transform: Transform) -> str:
+    x = f"{_VALUES}[f.j]"
+    if transform.knots is None or transform.scores is None:
+        items: list[dict] = [{"j": j} for j in features.tolist()]
+        value = f"signum({x}) * sqrt(abs({x}))"
+    else:  # A sum of ramps, one between each two knots. Adding 0 · x keeps an invalid x invalid.
+        items = [
+            {"j": j, "start": scores[0], "ramps": _ramps(knots, scores)}
+            for j, knots, scores in zip(
+                features.tolist(), transform.knots.tolist(), transform.scores.tolist(), strict=True
+            )
+        ]
+        ramp = f"r.rise * (least(greatest({x}, r.low), r.high) - r.low) / (r.high - r.low)"
+        value = f"aggregate(f.ramps, f.start + 0 * {x}, (total, r) -> total + {ramp})"
+    ramps = "array<struct<low:double,high:double,rise:double>>"
+    table = f"from_json('{json.dumps(items)}', 'array<struct<j:int,start:double,ramps:{ramps}>>')"
+    return f"transform({table}, f -> {value})"
+
+
+def _ramps(knots: list[float], scores: list[float]) -> list[dict[str, float]]:
+    steps = zip(pairwise(knots), pairwise(scores), strict=True)
+    return [{"low": a, "high": b, "rise": t - s} for (a, b), (s, t) in steps if b > a]
 
 
 def _dot(features: np.ndarray, weights: np.ndarray, unrolled: bool) -> str:

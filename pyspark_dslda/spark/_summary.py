@@ -15,8 +15,8 @@ _SHOWN_ROWS = 20
 class Summary:
     """What `model.summary` returns. It is saved with the model."""
 
-    def __init__(self, record: SummaryData, coefficients: np.ndarray) -> None:
-        self._record, self._coefficients = record, coefficients
+    def __init__(self, record: SummaryData, coefficients: np.ndarray, transform: str) -> None:
+        self._record, self._coefficients, self._transform = record, coefficients, transform
 
     @property
     def numRows(self) -> int:
@@ -40,6 +40,11 @@ class Summary:
     def hardThreshold(self) -> float | None:
         """The first round's t; None where `fdr` selected the features."""
         return self._record.threshold
+
+    @property
+    def featureTransform(self) -> str:
+        """What the features go through before the coefficients: "none", "sqrt" or "normal"."""
+        return self._transform
 
     @property
     def intervalsHold(self) -> bool:
@@ -89,6 +94,8 @@ class Summary:
                 "upper": debiased + reach,
             }
         )
+        if self._transform != "none":
+            table.insert(1, "transform", self._transform)
         if count > 1:
             table.insert(0, "label", np.repeat(record.classNames, d))
             table["jointPValue"] = np.tile(inference.get("jointPValue", [np.nan] * d), count)

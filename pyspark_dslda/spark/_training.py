@@ -21,7 +21,7 @@ from pyspark_dslda.spark._recipes import grid_of, recipe_of, sharding_of
 # Estimators that agree on these, and on their sharding, can share their passes.
 _READING_PARAMS = (
     *("featuresCol", "labelCol", "weightCol", "siteCol", "handleInvalid", "maxFeatures"),
-    *("standardization", "solver", "transport"),
+    *("standardization", "featureTransform", "solver", "transport"),
 )
 
 
@@ -64,7 +64,7 @@ def _model(
     labels = _columns.class_names(_columns.find(dataset, params.getLabelCol(), "labelCol"), classes)
     summary, alarms = describe(first, fit, features, labels)
     axes = discriminant_axes(fit.rule, fit.consensus.marginals)
-    model = DistributedSparseLDAModel._fitted(fit.rule, axes, summary)
+    model = DistributedSparseLDAModel._fitted(fit.rule, axes, summary, fit.transform)
     # With another uid, the overrides that CrossValidator passes to `transform` would be ignored.
     params._copyValues(model._resetUid(params.uid))
     model._threshold_shifts()  # Refuses `thresholds` of the wrong length now, not at `transform`.

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pyspark_dslda.core._adaptive.shard import shard_estimate
 from pyspark_dslda.core._algorithm.driver import Recipe
 from pyspark_dslda.core._algorithm.local import Penalties
 from pyspark_dslda.core._algorithm.shard_programs import Penalty
@@ -18,6 +19,10 @@ def moments_of(x, y):
     moments = Moments(x.shape[1])
     moments.add(Rows(x, y, np.ones(len(y))))
     return moments
+
+
+def directions(x, y, grid, options):
+    return shard_estimate(moments_of(x, y), [*map(Recipe, grid)], options).directions
 
 
 def fit(x, y, shards, setting=DEFAULT, solver="highs", **choices):

@@ -6,16 +6,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
+from pyspark_dslda.core._adaptive.shard import shard_estimate
 from pyspark_dslda.core._algorithm import inference
 from pyspark_dslda.core._algorithm import robust as medians
 from pyspark_dslda.core._algorithm.aggregate import UnusableShards
-from pyspark_dslda.core._algorithm.local import Penalties, local_estimate
+from pyspark_dslda.core._algorithm.driver import Recipe
+from pyspark_dslda.core._algorithm.local import Penalties
 from pyspark_dslda.core._algorithm.refine import Refit
 from pyspark_dslda.core._algorithm.rule import discriminant_axes
 from pyspark_dslda.core._algorithm.shard_programs import FALLBACK_RIDGE, Penalty, ShardOptions
 from pyspark_dslda.core._fitting.validation import validate
 from tests import oracles
-from tests.core.arrays import DEFAULT, error, fit, moments_of, scores
+from tests.core.arrays import DEFAULT, directions, error, fit, moments_of, scores
 from tests.oracles import gaussian
 
 few = settings(max_examples=6)
@@ -75,7 +77,7 @@ def test_an_infeasible_program_is_solved_with_the_ridge_and_counted():
     x, y = gaussian(200, 6)
     x[:, 5] = x[:, 4]
     setting = Penalties(Penalty(0.1, True), Penalty(0.2, True))
-    found = local_estimate(moments_of(x, y), [setting], ShardOptions(False)).directions[setting]
+    found = directions(x, y, [setting], ShardOptions(False))[setting]
     sigma, shrunken = oracles.pooled_covariance(x, y), oracles.dantzig(x, y, 0.1)
     ridged = sigma + FALLBACK_RIDGE * np.diag(sigma.diagonal())
     theta = [oracles.plain_lp(ridged if j > 3 else sigma, np.eye(6)[j], 0.2) for j in range(6)]
@@ -91,9 +93,7 @@ def test_on_wide_data_only_default_penalties_rise():
     x, y = gaussian(30, 400)
     asked = Penalties(Penalty(0.5), Penalty(2.0))
     default = Penalties(Penalty(0.5, may_rise=True), Penalty(2.0))
-    found = local_estimate(
-        moments_of(x, y), [asked, default], ShardOptions(solver="highs")
-    ).directions
+    found = directions(x, y, [asked, default], ShardOptions(solver="highs"))
     assert found[asked].lams[0] == pytest.approx(0.5 * np.sqrt(np.log(400) / 30))
     assert (found[asked].raised, found[asked].relaxed) == (False, 1)
     assert found[default].raised
@@ -103,7 +103,7 @@ def test_on_wide_data_only_default_penalties_rise():
 def test_a_shard_sends_order_kd_numbers(classes):
     for d in (50, 400):
         moments = moments_of(*gaussian(2000, d, classes=classes))
-        record = local_estimate(moments, [DEFAULT], ShardOptions(solver="highs"))
+        record = shard_estimate(moments, [Recipe(DEFAULT)], ShardOptions(solver="highs"))
         assert len(pickle.dumps(record)) < 8 * (2 * classes + 2) * d + 1500
 
 
@@ -151,7 +151,9 @@ def test_the_second_round_keeps_features_when_rows_are_few():
 @pytest.mark.parametrize(("rows", "expected"), [(20, 4), (20_000, 1)])
 def test_a_lone_low_loss_counts_as_luck_only_on_few_rows(rows, expected):
     errors = np.array([0.3, 0.09, 0.3, 0.1, 0.1, 0.1])
-    sums = np.stack([np.ones(6), errors, errors, np.ones(6), np.full(6, 2.0)])
+    sums = np.stack([np.ones(6), errors, errors, np.ones(6), *[errors] * 6])
     neighbours = np.clip(np.arange(6)[:, None] + [-1, 0, 1], 0, 5)
     sizes = np.tile(np.arange(6), (2, 1))
-    assert validate(np.stack([sums, sums]), sizes, neighbours, rows)[0] == expected
+    assert (
+        validate(np.stack([sums, sums]), sizes, neighbours, np.zeros(6, bool), rows)[0] == expected
+    )

@@ -9,13 +9,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from pyspark_dslda.core._algorithm.local import Penalties, local_estimate
+from pyspark_dslda.core._algorithm.local import Penalties
 from pyspark_dslda.core._algorithm.shard_programs import Penalty, ShardOptions
 from pyspark_dslda.core._moments import moments as accumulation
 from pyspark_dslda.core._solvers import blockwise
 from pyspark_dslda.core._solvers.blockwise import TooDense, repays_compiling, solve_blockwise
 from pyspark_dslda.core._solvers.factored import Factored
-from tests.core.arrays import DEFAULT, moments_of
+from tests.core.arrays import DEFAULT, directions, moments_of
 from tests.core.test_solvers import both_solvers, needs_numba
 from tests.oracles import debiased, gaussian, plain_lp, pooled_covariance
 
@@ -128,9 +128,7 @@ def test_a_shard_gives_the_papers_estimate_on_either_route(allowance, monkeypatc
     x, y = gaussian(30, 30)
     assert isinstance(moments_of(x, y).into_standardized(), Factored)
     setting = Penalties(Penalty(0.3, absolute=True), Penalty(0.4, absolute=True))
-    rows = (
-        local_estimate(moments_of(x, y), [setting], ShardOptions()).directions[setting].coefficients
-    )
+    rows = directions(x, y, [setting], ShardOptions())[setting].coefficients
     scales = np.sqrt(pooled_covariance(x, y).diagonal())
     np.testing.assert_allclose(
         rows[1] - rows[0], debiased(x / scales, y, 0.3, 0.4) / scales, 0, 1e-9
@@ -141,12 +139,11 @@ def test_raised_penalties_and_ridges_are_those_of_the_whole_matrix(monkeypatch, 
     x, y = gaussian(300, 300, classes=3)
     x[:, 50], x[:, 60:64] = 7, np.eye(4)[np.arange(300) % 4]
     setting = Penalties(Penalty(0.3, may_rise=True), DEFAULT.clime)
-    directions = []
+    found = []
     for wide in (1, 1000):
         monkeypatch.setattr(accumulation, "WIDE", wide)
-        estimate = local_estimate(moments_of(x, y), [setting], ShardOptions())
-        directions.append(estimate.directions[setting])
-    screened, whole = directions
+        found.append(directions(x, y, [setting], ShardOptions())[setting])
+    screened, whole = found
     assert whole.raised
     assert (screened.lams, screened.relaxed) == (whole.lams, whole.relaxed)
     np.testing.assert_allclose(screened.coefficients, whole.coefficients, atol=1e-9)
@@ -159,11 +156,9 @@ def test_whether_a_solution_is_too_dense_depends_on_no_route(seed, monkeypatch, 
     setting, found = Penalties(Penalty(1.0), None), []
     for wide, solver in product((1, 1000), ["highs", "path"] if find_spec("numba") else ["highs"]):
         monkeypatch.setattr(accumulation, "WIDE", wide)
-        estimate = local_estimate(
-            moments_of(x, np.arange(10) % 2), [setting], ShardOptions(True, solver)
-        )
-        assert estimate.directions[setting].relaxed == 1
-        found.append(estimate.directions[setting].coefficients)
+        direction = directions(x, np.arange(10) % 2, [setting], ShardOptions(True, solver))[setting]
+        assert direction.relaxed == 1
+        found.append(direction.coefficients)
     for other in found[1:]:
         np.testing.assert_allclose(other, found[0], atol=1e-6)
 

@@ -6,12 +6,14 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from scipy.special import expit, softmax
+from sklearn.calibration import calibration_curve
 from sklearn.metrics import roc_auc_score
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV, plots
 from pyspark_dslda.report import render_report
 from tests.oracles import gaussian, pooled_covariance
-from tests.spark.frames import frame
+from tests.spark.frames import column, frame
 
 NAMES = ["<script>alert(1)</script>", r"$\frac$ & co", "_hidden", *"abcdefghi"]
 CLASSES, SITES = ["<b>well</b>", "ill's"], ["<img src=x>", "Zürich", "=1+1"]
@@ -61,6 +63,21 @@ def test_the_roc_curve_has_scikit_learns_area(fitted):
     assert area == pytest.approx(roc_auc_score(Y, X @ model.coefficients.toArray()), abs=1e-4)
 
 
+def test_the_calibration_plot_has_scikit_learns_points(fitted):
+    model, evaluation = fitted
+    chances = expit(X @ model.coefficients.toArray() + model.intercept)
+    observed, predicted = calibration_curve(Y, chances, n_bins=10)
+    (dots,) = plots.plot_calibration(evaluation).axes[0].collections
+    np.testing.assert_allclose(dots.get_offsets(), np.c_[predicted, observed], atol=0.01)
+
+
+def test_a_report_on_the_training_rows_says_so(spark, fitted):
+    model, on_training = fitted
+    assert "include training records" in render_report(model, on_training)
+    other = model.evaluate(frame(spark, gaussian(3000, seed=1)[0], Y))
+    assert "include training records" not in render_report(model, other)
+
+
 def test_a_figure_shows_in_a_notebook(fitted):
     assert plots.plot_sites(fitted[0])._repr_png_().startswith(b"\x89PNG")
 
@@ -72,7 +89,7 @@ def test_the_report_is_self_contained_and_names_stay_text(fitted):
     assert all(name in page.text for name in [*NAMES[:3], *CLASSES, *SITES, "<i>mine</i>"])
     assert f"{evaluation.error:.1%} wrong on 3,000 records" in page.text
 
-    assert len(page.links) == 5
+    assert len(page.links) == 6
     encoded = [re.fullmatch(r"data:image/svg\+xml;base64,(.+)", link)[1] for link in page.links]
     pictures = [ElementTree.parse(io.BytesIO(base64.b64decode(each))) for each in encoded]
     assert all(name in "".join(pictures[0].getroot().itertext()) for name in NAMES[:3])
@@ -88,6 +105,10 @@ def test_reports_of_three_classes_and_of_no_features(spark):
     data, lda = frame(spark, *gaussian(600, classes=3)), DistributedSparseLDA()
     model, empty = lda.fit(data, [{}, {lda.hardThreshold: 99}])
     evaluation = model.evaluate(data)
+    chances = softmax(column(model.transform(data), "rawPrediction"), axis=1)
+    points = evaluation._calibration
+    mean = np.average(points[["predicted", "observed"]], axis=0, weights=points["rows"])
+    assert mean == pytest.approx([chances.max(axis=1).mean(), evaluation.accuracy], abs=0.002)
     assert "tells 3 classes apart" in render_report(model, evaluation)
     assert "uses no features" in render_report(empty)
     with pytest.raises(ValueError, match="for two classes"):

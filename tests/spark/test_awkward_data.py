@@ -42,10 +42,10 @@ def test_awkward_columns_fit(spark, kind, limit):
         frame(spark, x, y),
         DistributedSparseLDA(numPartitions=1 if kind == "wide" else 3),
     )
-    plain, refined = lda.fit(dataset, [{}, {lda.refine: True}])
-    assert max(plain.evaluate(dataset).error, error(refined, x, y)) <= limit
+    plain, refined, programs = lda.fit(dataset, [{}, {lda.refine: True}, {lda.regScale: 1.0}])
+    assert max(plain.evaluate(dataset).error, error(refined, x, y), error(programs, x, y)) <= limit
     if kind in ("constant", "duplicate", "dummies", "separator"):
-        assert plain.summary.numRelaxed > 0
+        assert programs.summary.numRelaxed > 0
     if kind == "constant":
         assert not {5, 6} & set(plain.selectedFeatures)
         assert plain.summary.coefficientTable()["pValue"][5] == 1

@@ -33,7 +33,9 @@ def test_algorithm_1(data, rows, solver):
     assert 0 < len(model.selectedFeatures) < 12
 
 
-def test_the_defaults_standardize_each_shard_and_scale_lambda_by_its_rows(model, rows):
+def test_each_shard_is_standardized_and_scales_lambda_by_its_rows(data, rows):
+    model = fit(data, siteCol="site", regScale=1, precisionRegScale=2)
+
     def standardized(x, y):
         scales = np.sqrt(oracles.pooled_covariance(x, y).diagonal())
         unit = np.sqrt(np.log(12) / len(y))

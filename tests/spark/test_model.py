@@ -7,6 +7,7 @@ from sklearn import metrics
 from pyspark_dslda import DistributedSparseLDAModel
 from pyspark_dslda.core._algorithm.rule import Rule
 from pyspark_dslda.core._fitting.findings import SummaryData
+from pyspark_dslda.core._moments.transform import Transform
 from tests.oracles import pooled_covariance
 from tests.spark.frames import column, fit, frame, sparse_vector
 
@@ -65,7 +66,7 @@ def test_many_features_are_scored_in_the_jvm(spark, selected, form, capsys):
     x = rng.normal(size=(8, d)) * (rng.random((8, d)) < 0.2) * 100
     rule = Rule(np.sort(rng.choice(d, selected, False)), rng.normal(size=(2, selected)), np.ones(2))
     record = SummaryData(["x"] * d, ["0", "1"], [1, 1], 0, [1.0] * d, 0.0, False, [], [], None)
-    model = DistributedSparseLDAModel._fitted(rule, rule, record)
+    model = DistributedSparseLDAModel._fitted(rule, rule, record, Transform())
     dataset = frame(spark, x, np.zeros(8), form)
     score, output = x @ model.coefficients.toArray(), model.transform(dataset)
     np.testing.assert_allclose(column(output, "probability")[:, 1], expit(score), atol=1e-12)

@@ -52,7 +52,11 @@ def test_a_grid_is_one_scan(context, simulated):
     assert scans(context, simulated, lambda dataset: lda.fit(dataset, grid)) == 1
 
 
-def test_the_driver_gets_order_d_numbers_once_a_shard(spark, monkeypatch):
+@pytest.mark.parametrize(
+    ("params", "numbers"),
+    [({}, 32), ({"regScale": 1, "precisionRegScale": 2, "hardThreshold": 0.1}, 6)],
+)
+def test_the_driver_gets_order_d_numbers_once_a_shard(spark, monkeypatch, params, numbers):
     received, exchange = [], SparkRunner.run
 
     def recording(*arguments):
@@ -61,9 +65,9 @@ def test_the_driver_gets_order_d_numbers_once_a_shard(spark, monkeypatch):
             yield key, result
 
     monkeypatch.setattr(SparkRunner, "run", recording)
-    fit(simulate(spark, 3000, 200), numPartitions=3)
-    assert len(received) == 3 + 1  # and one tally of the rows that were skipped
-    assert max(received) < 8 * 6 * 200 + 1500
+    fit(simulate(spark, 3000, 200), numPartitions=3, **params)
+    assert len(received) == 3 + 1  # and the census, which comes last
+    assert max(received[:3]) < 8 * numbers * 200 + 100 * numbers + 1000
 
 
 def test_good_partitions_are_the_shards(simulated):

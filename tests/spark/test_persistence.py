@@ -148,7 +148,7 @@ def test_a_save_that_dies_leaves_the_previous_model(model, saved, monkeypatch, f
             False,
             "damaged",
         ),
-        (lambda text: text.replace('"formatVersion":1', '"formatVersion":2'), False, "Upgrade"),
+        (lambda text: text.replace('"formatVersion":2', '"formatVersion":3'), False, "Upgrade"),
     ],
 )
 def test_an_unreadable_model_gets_a_clear_error(saved, change, keep_crc, message):

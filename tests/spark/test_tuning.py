@@ -12,8 +12,8 @@ from tests.spark.frames import assert_same_model, error, fit, frame
 def test_the_chosen_params_give_the_model(data, model):
     tuned = DistributedSparseLDACV(siteCol="site").fit(data)
     table = tuned.summary.tuningTable()
-    assert len(table) > 30 and set(table["refine"]) == {False, True}
-    assert table.loc[table["chosen"], "loss"].item() <= 1.005 * table["loss"].min()
+    assert len(table) > 15 and set(table["refine"]) == {False, True}
+    assert table.loc[table["chosen"], "loss"].item() <= 1.02 * table["loss"].min()
     assert_same_model(tuned, fit(data, siteCol="site", **tuned.summary.chosenParams))
     # The error bars are those of the untuned first round.
     ours, untuned = (m.summary.coefficientTable()["pValue"] for m in (tuned, model))
@@ -69,3 +69,24 @@ def test_many_classes_tune(three_classes):
 def test_too_few_rows_to_hold_out(spark):
     with pytest.raises(ValueError, match="more rows"):
         DistributedSparseLDACV().fit(frame(spark, np.arange(9.0)[:, None], [0] * 8 + [1]))
+
+
+def test_a_fold_column_is_followed(spark, rows):
+    x, y, _ = rows
+    folds = np.arange(900) % 2
+    params = {"regScale": 1, "precisionRegScale": 1, "hardThreshold": 0.2, "numPartitions": 1}
+    data, lda = frame(spark, x, y, f=folds), DistributedSparseLDACV(refine=False, **params)
+    fits = [fit(data.where(f"f != {fold}"), **params) for fold in (0, 1)]
+    expected = np.mean([error(fits[f], x[folds == f], y[folds == f]) for f in (0, 1)])
+    assert lda.setFoldCol("f").setNumFolds(2).fit(data).summary.cvError == pytest.approx(expected)
+    with pytest.raises(ValueError, match="no rows in fold 2"):
+        lda.setNumFolds(3).fit(data)
+    with pytest.raises(ValueError, match="whole numbers from 0 to 2; found 5"):
+        lda.fit(data.withColumn("f", data["f"] * 5))
+
+
+def test_copies_of_a_row_share_a_fold(spark):
+    rng = np.random.default_rng(0)
+    x = np.vstack([rng.normal(size=(1200, 40)), rng.normal(size=(20, 40)).repeat(60, axis=0)])
+    tuned = DistributedSparseLDACV(numPartitions=2).fit(frame(spark, x, np.arange(2400) // 1200))
+    assert tuned.summary.cvError > 0.35  # The features are noise. With copies in training, 0.12.

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+from pyspark_dslda.core._algorithm.local import Penalties
+from pyspark_dslda.core._algorithm.shard_programs import Penalty
 from pyspark_dslda.core._moments import moments as accumulation
 from pyspark_dslda.datasets import simulate
 from tests.core import arrays as in_memory
@@ -17,9 +19,17 @@ def wide(spark):
 def test_the_model_is_that_of_the_whole_covariance(spark, wide, monkeypatch):
     x, y = wide
     sites = np.arange(len(y)) // 100
-    model = fit(frame(spark, x, y, site=sites), siteCol="site")
+    model = fit(
+        frame(spark, x, y, site=sites),
+        siteCol="site",
+        regScale=1,
+        precisionRegScale=2,
+        hardThreshold=0.5,
+    )
     monkeypatch.setattr(accumulation, "WIDE", 10**6)  # in this process only
-    rule = in_memory.fit(x, y, sites, solver="auto").rule
+    rule = in_memory.fit(
+        x, y, sites, Penalties(Penalty(1.0), Penalty(2.0)), "auto", threshold=0.5
+    ).rule
     assert list(model.selectedFeatures) == rule.features.tolist() != []
     expected = rule.coefficients[1] - rule.coefficients[0]
     np.testing.assert_allclose(model.coefficients.toArray()[rule.features], expected, atol=1e-10)

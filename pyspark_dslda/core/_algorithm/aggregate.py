@@ -27,11 +27,12 @@ class UnusableShards(Refusal):
 class Consensus:
     """The shards' combined estimate. Feature j's coefficients have covariance vⱼ·A."""
 
+    penalties: Penalties
     marginals: Marginals  # of the rows that are trusted
     coefficients: np.ndarray  # (K, d), centred on the class shares
     precisions: np.ndarray  # (d,), v
     class_covariance: np.ndarray  # (K, K), A
-    lams: np.ndarray  # λ and λ', averaged over the shards
+    lams: np.ndarray  # λ, λ' and any ridge, averaged over the shards
     used: np.ndarray  # (m,), the shards whose estimates count
     excluded: np.ndarray  # (m,), the shards whose rows are not trusted
 
@@ -52,10 +53,13 @@ def aggregate(estimates: Sequence[LocalEstimate], penalties: Penalties, robust: 
         covariance = covariance * np.pi / 2
     coefficients[marginals.classes] -= marginals.shares @ coefficients
     lams, sizes = zip(
-        *((d.lams, p.size) for p, d in _directions(estimates, used, penalties)), strict=True
+        *(((*d.lams, d.ridge or 0.0), p.size) for p, d in _directions(estimates, used, penalties)),
+        strict=True,
     )
     typical = np.average(lams, axis=0, weights=sizes)
-    return Consensus(marginals, coefficients, precisions, covariance, typical, used, excluded)
+    return Consensus(
+        penalties, marginals, coefficients, precisions, covariance, typical, used, excluded
+    )
 
 
 def hard_threshold(consensus: Consensus, threshold: float, standardize: bool) -> np.ndarray:
@@ -92,7 +96,7 @@ def _average(
     """
     classes, d = total.means.shape
     laplacian, noise = np.zeros((2, classes, classes))
-    sums, precisions = np.zeros((classes, d)), np.zeros(d)
+    sums, (precisions, mass) = np.zeros((classes, d)), np.zeros((2, d))
     for marginals, direction in _directions(estimates, used, penalties):
         present, pairs = marginals.classes, np.ix_(marginals.classes, marginals.classes)
         weights = marginals.weights[present] / total.weights.sum()
@@ -100,12 +104,14 @@ def _average(
             weights = np.full(2, weights.sum())
         local = np.diag(weights) - np.outer(weights, weights) / weights.sum()
         laplacian[pairs] += local
-        sums[present] += local @ direction.coefficients[present]
+        say = feature_weights(marginals, total, penalties)
+        sums[present] += local @ direction.coefficients[present] * say
+        mass += local.trace() * say
 
         separation = _nearest_psd(direction.separation[pairs])
         spread = local @ (np.diag(marginals.mean_variances) + separation / marginals.size) @ local
         noise[pairs] += spread
-        precisions += np.trace(spread) * direction.precisions
+        precisions += np.trace(spread) * direction.precisions * say**2
 
     pairs = np.ix_(total.classes, total.classes)
     if connected_components(laplacian[pairs] != 0)[0] > 1:
@@ -118,7 +124,18 @@ def _average(
     solver = np.zeros_like(laplacian)
     solver[pairs] = np.linalg.inv(laplacian[pairs] + laplacian.trace() / classes**2)
     solver[total.classes] -= total.shares @ solver
-    return solver @ sums, precisions / np.trace(noise), solver @ noise @ solver.T
+    mass = np.where(mass > 0, mass / laplacian.trace(), 1.0)
+    return solver @ sums / mass, precisions / np.trace(noise) / mass**2, solver @ noise @ solver.T
+
+
+def feature_weights(shard: Marginals, total: Marginals, penalties: Penalties) -> np.ndarray:
+    """A closed form counts by the shard's variance of each feature, as it would in pooled rows.
+
+    Otherwise a feature that barely varies in one shard would bring in a huge coefficient.
+    """
+    if not penalties.ridge:
+        return np.ones(len(total.variances))
+    return shard.varies * (shard.scales() / total.scales()) ** 2
 
 
 def _median(

@@ -1,7 +1,7 @@
 """Algorithm 1, the driver's half: from the shards' estimates to a classifier."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from pyspark_dslda.core._algorithm.aggregate import Consensus, hard_threshold
@@ -9,6 +9,7 @@ from pyspark_dslda.core._algorithm.inference import default_threshold, discoveri
 from pyspark_dslda.core._algorithm.local import Penalties
 from pyspark_dslda.core._algorithm.refine import Refit
 from pyspark_dslda.core._algorithm.rule import Rule, fisher_rule
+from pyspark_dslda.core._moments.transform import Transform
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,9 @@ class Recipe:
     threshold_factor: float = 1.0  # times the t that the data choose
     fdr: float | None = None
     refit: Refit | None = None  # None for one round only
+    adaptive: bool = False  # The data may choose a closed form in place of `penalties`.
+    calibrated: bool = False
+    transform: str = "none"
 
 
 @dataclass
@@ -34,6 +38,7 @@ class Fit:
     threshold: float | None
     rule: Rule
     refit: Refit | None = None  # the recipe's, with its size settled
+    transform: Transform = field(default_factory=Transform)
     untuned: Consensus | None = None  # after tuning, the estimate that the error bars describe
     tuning: dict[str, Any] | None = None
 

@@ -67,9 +67,14 @@ def default_threshold(consensus: Consensus, standardize: bool) -> float:
     found = discoveries(special.chdtrc(freedom, freedom * sizes**2 / variance), _THRESHOLD_RATE)
     level = max(_THRESHOLD_RATE * found.sum(), _CHANCE_FEATURES) / len(sizes)
     threshold = np.sqrt(variance * special.chdtri(freedom, min(level, 0.5)) / freedom)
-    # N rows cannot support more than N features.
-    surplus = np.sort(sizes)[::-1][marginals.rows.sum() :]
-    return float(surplus.max(initial=threshold))
+    return max(float(threshold), least_threshold(consensus, standardize))
+
+
+def least_threshold(consensus: Consensus, standardize: bool) -> float:
+    """The t that keeps as many features as there are rows, which cannot support more."""
+    marginals = consensus.marginals
+    sizes = effect_sizes(consensus.coefficients, marginals) * marginals.scales(standardize)
+    return float(np.sort(sizes)[::-1][marginals.rows.sum() :].max(initial=0.0))
 
 
 def doubt_about_intervals(consensus: Consensus, standardize: bool) -> str | None:
@@ -86,6 +91,10 @@ def doubt_about_intervals(consensus: Consensus, standardize: bool) -> str | None
         return "the penalties are too large; lower regScale and precisionRegScale"
     if bias > _TOLERABLE_BIAS or marginals.rows[marginals.classes].min() < _MIN_CLASS_ROWS * shards:
         return "the shards are too small; use fewer shards or more rows"
+    # A ridge ρ moves β by about ρΘβ.
+    steepest = (precisions(consensus) * marginals.scales() ** 2)[marginals.varies].max(initial=0.0)
+    if consensus.lams[2] * steepest * np.sqrt(marginals.size) > _TOLERABLE_BIAS:
+        return "the data chose a ridge, which biases them; set precisionRegScale to do without"
     if consensus.excluded.any():
         return "outlying shards pull the median their way"
     return None

@@ -1,13 +1,14 @@
 """Algorithm 1, the worker's half: from a shard's moments to its debiased estimate."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import sparse
 
 from pyspark_dslda.core._algorithm.shard_programs import Penalty, ShardOptions, ShardPrograms
 from pyspark_dslda.core._moments.marginals import Marginals
-from pyspark_dslda.core._moments.moments import Moments
+from pyspark_dslda.core._solvers.factored import Factored
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,24 @@ class Penalties:
 
     dantzig: Penalty
     clime: Penalty | None
+    ridge: float = 0.0  # Both are solved on Σ plus this share of the ridge that the shard picks.
+
+
+@dataclass
+class HeldOut:
+    """How two of a shard's directions do on rows that they were not fitted on.
+
+    They are b, which is β̃ cut at `threshold`, and β̃ itself. The last three fields describe b.
+    """
+
+    threshold: float
+    products: np.ndarray  # (2, K, d), Σb and Σβ̃
+    spreads: np.ndarray  # (2, 2), their products with each other through Σ, averaged over classes
+    gaps: np.ndarray  # (K,), bₖᵀ(μₖ − μ̄)
+    spread_per_size: float  # δᵀΣδ / δᵀδ, for the part δ that the threshold cut off
+    loss: float  # log loss
+    correction: np.ndarray  # (1 + K,), the log of a slope and the offsets, beyond the Gaussian ones
+    evidence: float  # twice the log likelihood that the correction gains
 
 
 @dataclass
@@ -28,6 +47,8 @@ class Direction:
     lams: tuple[float, float]  # λ and λ'
     raised: bool  # whether either is above what was asked for
     relaxed: int  # programs that needed the fallback ridge
+    ridge: float | None = None  # of the closed form; None where the programs were solved
+    held_out: HeldOut | None = None
 
 
 @dataclass
@@ -36,19 +57,23 @@ class LocalEstimate:
 
     marginals: Marginals
     directions: dict[Penalties, Direction] = field(default_factory=dict)  # empty with one class
+    sketch: np.ndarray | None = None  # (8, d), S such that SᵀS is Σ on average
+
+
+# Given a pair of penalties, the λ in use, Θ and β̃, says how β̃ does on held-out rows.
+Judge = Callable[[Penalties, float, sparse.csr_matrix, np.ndarray], HeldOut | None]
 
 
 def local_estimate(
-    moments: Moments, grid: Sequence[Penalties], options: ShardOptions
-) -> LocalEstimate:
-    """Algorithm 1 on one shard, for a whole grid at once. Overwrites the matrix of `moments`."""
-    marginals = moments.marginals
-    if len(marginals.classes) < 2:
-        return LocalEstimate(marginals)
+    sigma: np.ndarray | Factored,
+    marginals: Marginals,
+    grid: Sequence[Penalties],
+    options: ShardOptions,
+    judge: Judge = lambda *_: None,
+) -> dict[Penalties, Direction]:
+    """Algorithm 1 on one shard, for a whole grid at once. `sigma` is that of x / scales."""
     scales = marginals.scales(options.standardize)
-    gaps = contrasts(marginals) / scales
-    sigma = moments.into_standardized() if options.standardize else moments.into_covariance(scales)
-    programs = ShardPrograms(sigma, marginals, options)
+    gaps, programs = contrasts(marginals) / scales, ShardPrograms(sigma, marginals, options)
     thetas = programs.clime({s.clime for s in grid if s.clime})  # (3.3)
     betas = programs.dantzig(gaps, {s.dantzig for s in grid})  # (3.1)
 
@@ -66,8 +91,9 @@ def local_estimate(
             raised=programs.raised(penalties.dantzig, beta)
             or programs.raised(penalties.clime, theta),
             relaxed=int(np.sum(~beta.solved) + np.sum(~theta.solved)),
+            held_out=judge(penalties, beta.lam, theta.x, debiased),
         )
-    return LocalEstimate(marginals, directions)
+    return directions
 
 
 def contrasts(marginals: Marginals) -> np.ndarray:

@@ -10,7 +10,6 @@ from scipy import linalg
 from pyspark_dslda.core._algorithm.aggregate import Consensus, effect_sizes
 from pyspark_dslda.core._algorithm.local import by_class, contrasts
 from pyspark_dslda.core._moments.marginals import Marginals
-from pyspark_dslda.core._moments.moments import Moments
 from pyspark_dslda.core._solvers.programs import dantzig_selector
 
 _MIN_RIDGE = 1e-9  # keeps duplicate columns and full dummy sets solvable
@@ -25,6 +24,8 @@ class Refit:
     size: int | None = None  # how many candidates
     ridge: float | None = None  # as a share of each variance; None for features / rows
     prune: bool = True
+    adaptive: bool = False  # Fit them as the first round would fit a single shard.
+    calibrated: bool = False
 
     def sized(self, kept: int) -> Refit:
         """With a size: by default twice what the first round kept, from 50 to 500."""
@@ -47,13 +48,13 @@ def rank_features(consensus: Consensus) -> np.ndarray:
 
 
 class Candidates:
-    """The exact moments of the ranked candidates, always standardized. Takes over their matrix."""
+    """The exact moments of the ranked candidates, always standardized."""
 
-    def __init__(self, moments: Moments, d: int) -> None:
-        self._marginals, self._d = moments.marginals, d
-        self._scales = moments.marginals.scales()
-        self._gaps = contrasts(moments.marginals) / self._scales
-        self._sigma = moments.into_covariance(self._scales)
+    def __init__(self, sigma: np.ndarray, marginals: Marginals, d: int) -> None:
+        self._marginals, self._d = marginals, d
+        self._scales = marginals.scales()
+        self._gaps = contrasts(marginals) / self._scales
+        self._sigma = sigma.copy()
         # A feature that separates the classes perfectly has no variance of its own.
         np.fill_diagonal(self._sigma, np.where(self._sigma.diagonal() > 0.5, 1.0, 0.1))
 
@@ -66,6 +67,18 @@ class Candidates:
         if len(kept):
             solutions[:, kept] = self._lda(self._shrunken(kept, refit.ridge), kept)
         return by_class(solutions / self._scales, self._marginals)
+
+    def new_row_moments(self, beta: np.ndarray, refit: Refit) -> tuple[np.ndarray, float]:
+        """βₖᵀ(μₖ − μ̄) and βᵀΣβ of a refit, moved by the usual optimism of fitting and selecting."""
+        marginals, kept = self._marginals, np.flatnonzero(beta.any(axis=0))
+        n, standardized = marginals.size, (beta * self._scales)[:, kept]
+        fitted = standardized @ self._sigma[np.ix_(kept, kept)]
+        spread = marginals.shares @ (fitted * standardized).sum(axis=1)
+        freedom = min(len(kept), n) / (1 + (len(kept) / n if refit.ridge is None else refit.ridge))
+        gaps = (beta * marginals.offsets).sum(axis=1)
+        chance = freedom * (1 + 2 * np.log(self._d / len(kept))) * (len(marginals.classes) - 1) / n
+        real = max(1 - chance / max(marginals.shares @ gaps, 1e-300), 0.2)
+        return real * gaps, float(spread / max(1 - freedom / n, 0.3) ** 2)
 
     def _shrunken(self, kept: np.ndarray, ridge: float | None) -> np.ndarray:
         """Σ with its correlations divided by 1 + ridge."""

@@ -48,6 +48,7 @@ class ShardOptions:
     solver: str = "auto"
     threads: int = 1
     repeats: float = 1  # how many such shards this process can expect
+    alone: bool = False  # This is known to be the only shard, or the only small one.
 
 
 class ShardPrograms:

@@ -10,8 +10,9 @@ from pyspark_dslda.core._algorithm import inference
 from pyspark_dslda.core._algorithm.aggregate import MIN_ROWS, Consensus
 from pyspark_dslda.core._algorithm.driver import Fit, Recipe
 from pyspark_dslda.core._algorithm.robust import site_distances
-from pyspark_dslda.core._algorithm.rule import reported_contrasts
+from pyspark_dslda.core._algorithm.rule import Rule, reported_contrasts
 from pyspark_dslda.core._fitting.rounds import FirstRound
+from pyspark_dslda.core._moments.marginals import Marginals
 
 
 @dataclass
@@ -29,6 +30,7 @@ class SummaryData:
     shards: list[dict[str, Any]]
     inference: dict[str, Any] | None
     tuning: dict[str, Any] | None = None
+    meanScore: float | None = None
 
 
 def describe(
@@ -40,7 +42,7 @@ def describe(
     relaxed = sum(row["relaxed"] for row in table)
     doubt = _doubt(recipe, untuned, relaxed)
     alarms = _alarms(first, recipe, fit, table)
-    notes = _notes(first, recipe, table, relaxed)
+    notes = _notes(first, fit, table, relaxed)
     if doubt and recipe.fdr:
         alarms.append(f"The false discovery rate may not hold: {doubt}.")
     if doubt:
@@ -58,8 +60,15 @@ def describe(
         shards=table,
         inference=_error_bars(untuned) if recipe.penalties.clime else None,
         tuning=fit.tuning,
+        meanScore=_mean_score(fit.rule, first.total),
     )
     return summary, alarms
+
+
+def _mean_score(rule: Rule, total: Marginals) -> float:
+    """Of the model's first score, over the training rows."""
+    scores = rule.coefficients @ (total.shares @ total.means)[rule.features] + rule.intercepts
+    return float(reported_contrasts(len(scores))[0] @ scores)
 
 
 def _error_bars(consensus: Consensus) -> dict[str, Any]:
@@ -77,7 +86,7 @@ def _shard_table(first: FirstRound, recipe: Recipe, consensus: Consensus) -> lis
     distances, outliers = site_distances(estimates, consensus.coefficients)
     table, alone = [], len(estimates) == 1 and not first.sharding.by_site
     for at, (name, estimate) in enumerate(zip(estimates.names, estimates, strict=True)):
-        direction, used = estimate.directions.get(recipe.penalties), bool(consensus.used[at])
+        direction, used = estimate.directions.get(consensus.penalties), bool(consensus.used[at])
         note = "left out of the means and the second round" if consensus.excluded[at] else ""
         if not used:
             note = f"fewer than {MIN_ROWS} rows" if direction else "only one class"
@@ -90,6 +99,7 @@ def _shard_table(first: FirstRound, recipe: Recipe, consensus: Consensus) -> lis
                 "used": used,
                 "regParam": None if np.isnan(lams[0]) else float(lams[0]),
                 "precisionRegParam": None if np.isnan(lams[1]) else float(lams[1]),
+                "ridge": direction.ridge or 0.0 if direction else 0.0,
                 "relaxed": direction.relaxed if direction and used else 0,
                 "distance": float(distances[at]),
                 "outlier": bool(outliers[at]),
@@ -145,17 +155,20 @@ def _why_empty(recipe: Recipe, fit: Fit) -> str:
     return f"no coefficient is above the threshold {fit.threshold:.3g}. Lower hardThreshold"
 
 
-def _notes(
-    first: FirstRound, recipe: Recipe, table: list[dict[str, Any]], relaxed: int
-) -> list[str]:
-    notes = []
+def _notes(first: FirstRound, fit: Fit, table: list[dict[str, Any]], relaxed: int) -> list[str]:
+    notes, recipe, key = [], fit.recipe, fit.consensus.penalties
+    if (kind := fit.transform.kind) != "none":
+        what = "signed square roots" if kind == "sqrt" else "normal scores"
+        notes.append(
+            f"featureTransform={kind!r} is on: coefficients refer to the features' {what}."
+        )
     if first.census.skipped:
         notes.append(f"{first.census.skipped} rows with null, NaN or infinity were skipped.")
     if relaxed:
         notes.append(
             f"{relaxed} linear programs were infeasible or too dense, and were solved with a ridge."
         )
-    if any(e.directions[recipe.penalties].raised for e in first.estimates[None] if e.directions):
+    if any(e.directions[key].raised for e in first.estimates[None] if e.directions):
         notes.append("The default penalties were raised to keep the solutions sparse.")
     outliers = [row["shard"] for row in table if row["outlier"]]
     if outliers and first.sharding.by_site and not recipe.robust:

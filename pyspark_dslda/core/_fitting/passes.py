@@ -2,19 +2,23 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
-from pyspark_dslda.core._algorithm.local import LocalEstimate, Penalties, local_estimate
-from pyspark_dslda.core._algorithm.refine import Candidates, Refit
+from pyspark_dslda.core._adaptive.second_round import refit_all
+from pyspark_dslda.core._adaptive.shard import shard_estimate
+from pyspark_dslda.core._algorithm.driver import Recipe
+from pyspark_dslda.core._algorithm.local import LocalEstimate
+from pyspark_dslda.core._algorithm.refine import Refit
 from pyspark_dslda.core._algorithm.rule import Rule
 from pyspark_dslda.core._algorithm.shard_programs import ShardOptions
 from pyspark_dslda.core._fitting.runner import Census, Partition, Records
 from pyspark_dslda.core._fitting.sharding import POOLED, Sharding, can_stand_alone, split
-from pyspark_dslda.core._fitting.validation import Scorer
+from pyspark_dslda.core._fitting.validation import SUMS, Scorer
 from pyspark_dslda.core._moments.moments import MomentBuffer, Moments
+from pyspark_dslda.core._moments.transform import Transform
 
 Fold = int | None  # the fold that is held out, or None for a fit on all rows
 CENSUS, SITE = "census", "site:"  # a key, and the prefix that keeps a site's name apart from it
@@ -26,22 +30,25 @@ class EstimatePass:
     """Algorithm 1's workers. Gives the census, and a (fold, estimate) for each shard and fold."""
 
     sharding: Sharding
-    grid: Sequence[Penalties]
+    recipes: Sequence[Recipe]
     options: ShardOptions
     description = "moments and linear programs of each shard"
 
     def __post_init__(self) -> None:
         self.slow_keys = self.sharding.count or 0
+        self._held_out = self.sharding.held_out if self.sharding.share_folds else range(0)
+        tested = any(recipe.calibrated for recipe in self.recipes)
+        self._sample_size = self.sharding.sample_size if tested else 0
 
     def map(self, partition: Partition) -> Records:
         """Solve a partition that is a whole shard, or else send each shard its part of the rows."""
-        folds, rows_seen = self.sharding.folds, 0
+        folds, rows_seen = len(self._held_out) or 1, 0
         shards: dict[str, dict[int, MomentBuffer]] = {}
         for batch in partition.batches:
             names, shard_of, fold_of = self.sharding.assign(batch, partition)
-            for cell, rows in split(batch.rows, shard_of * folds + fold_of):
+            for cell, rows in split(batch.rows, shard_of * folds + fold_of % folds):
                 by_fold = shards.setdefault(SITE * self.sharding.by_site + names[cell // folds], {})
-                by_fold.setdefault(cell % folds, MomentBuffer(rows.d)).add(rows)
+                by_fold.setdefault(cell % folds, MomentBuffer(rows.d, self._sample_size)).add(rows)
             rows_seen += len(batch.rows)
             held = sum(buffer.nbytes for by_fold in shards.values() for buffer in by_fold.values())
             if len(shards) > 1 and held > _BUFFER_BYTES:
@@ -63,27 +70,28 @@ class EstimatePass:
             yield from values  # `map` has solved this shard.
         else:
             by_fold: dict[int, MomentBuffer] = {}
-            shards = 1
+            shards, alone = 1, self.sharding.in_place or self.sharding.count == 1
             for fold, part, shards_seen in values:
                 width = next(iter(by_fold.values()), part).d
-                by_fold.setdefault(fold, MomentBuffer(width)).add(part)
+                by_fold.setdefault(fold, MomentBuffer(width, self._sample_size)).add(part)
                 shards = max(shards, shards_seen)
                 del part  # It may be a d x d matrix, and the next one is about to be read.
-            yield from self._solve(by_fold, shards, threads)
+            yield from self._solve(by_fold, shards, threads, alone)
 
     def _solve(
-        self, by_fold: dict[int, MomentBuffer], shards: int, threads: int
+        self, by_fold: dict[int, MomentBuffer], shards: int, threads: int, alone: bool = False
     ) -> Iterator[tuple[Fold, LocalEstimate]]:
-        folds = range(self.sharding.folds if self.sharding.folds > 1 else 0)
+        folds = self._held_out
         # The size of the cluster is unknown, so assume that this worker gets half of the shards.
         repeats = max(1, shards / 2) * (len(folds) + 1)
-        options = replace(self.options, threads=threads, repeats=repeats)
+        options = replace(self.options, threads=threads, repeats=repeats, alone=alone)
+        estimate = partial(shard_estimate, recipes=self.recipes, options=options)
         if not folds:
-            yield None, local_estimate(by_fold.pop(0).into_moments(), self.grid, options)
+            yield None, estimate(by_fold.pop(0).into_moments())
             return
         for held_out in (None, *folds):
             if training := [by_fold[fold] for fold in sorted(by_fold) if fold != held_out]:
-                yield held_out, local_estimate(MomentBuffer.total(training), self.grid, options)
+                yield held_out, estimate(MomentBuffer.total(training))
 
 
 def _drain(shards: dict[str, dict[int, MomentBuffer]]) -> Records:
@@ -113,11 +121,20 @@ class RefitPass:
     shortlists: Sequence[Shortlist]
     d: int
     description = "second round on the candidate features"
-    slow_keys = 0
+
+    def __post_init__(self) -> None:
+        self.slow_keys = len(self.shortlists)
+        tested = any(refit.calibrated for each in self.shortlists for refit in each.refits)
+        self._sample_size = Sharding(0).sample_size if tested else 0
 
     def map(self, partition: Partition) -> Records:
-        buffers = [MomentBuffer(len(shortlist.features)) for shortlist in self.shortlists]
+        buffers = [
+            MomentBuffer(len(shortlist.features), self._sample_size)
+            for shortlist in self.shortlists
+        ]
         for batch in partition.batches:
+            if self._sample_size:
+                batch.rows.hashes()  # of whole rows, so that the sample is the same for any columns
             names, shard_of, fold_of = self.sharding.assign(batch, partition)
             for shortlist, buffer in zip(self.shortlists, buffers, strict=True):
                 wanted = _outside(shortlist.excluded, names)[shard_of] & (fold_of != shortlist.fold)
@@ -131,11 +148,10 @@ class RefitPass:
         self, key: str, values: Iterator[Any], threads: int
     ) -> Iterator[Mapping[Refit, Any]]:
         shortlist = self.shortlists[int(key)]
-        moments = Moments(len(shortlist.features))
+        moments = Moments(len(shortlist.features), self._sample_size)
         for part in values:
             moments.add(part)
-        candidates = Candidates(moments, self.d)
-        yield {refit: candidates.coefficients(refit) for refit in shortlist.refits}
+        yield refit_all(moments, shortlist.refits, self.d)
 
 
 @dataclass
@@ -145,13 +161,16 @@ class ScorePass:
     sharding: Sharding
     excluded: Sequence[frozenset[str]]  # for each fold, the shards to leave out
     rules: Sequence[Sequence[Rule]]
+    transforms: Sequence[Transform]
     classes: int
     description = "scoring the held-out rows"
     slow_keys = 0
 
     def map(self, partition: Partition) -> Records:
-        scorers = [Scorer(rules, self.classes) for rules in self.rules]
-        sums = np.zeros((len(scorers), 5, len(self.rules[0])))
+        scorers = [
+            Scorer(*pair, self.classes) for pair in zip(self.rules, self.transforms, strict=True)
+        ]
+        sums = np.zeros((len(scorers), SUMS, len(self.rules[0])))
         for batch in partition.batches:
             names, shard_of, fold_of = self.sharding.assign(batch, partition)
             for fold, scorer in enumerate(scorers):

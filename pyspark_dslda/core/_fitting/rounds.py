@@ -2,22 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
 from itertools import compress
 
 import numpy as np
 
-from pyspark_dslda.core._algorithm.aggregate import aggregate
-from pyspark_dslda.core._algorithm.driver import Fit, Recipe, global_estimate
+from pyspark_dslda.core._adaptive.choice import Driver
+from pyspark_dslda.core._algorithm.driver import Fit, Recipe
 from pyspark_dslda.core._algorithm.refine import Refit, rank_features
 from pyspark_dslda.core._algorithm.rule import fisher_rule
 from pyspark_dslda.core._algorithm.shard_programs import ShardOptions
 from pyspark_dslda.core._fitting import passes
 from pyspark_dslda.core._fitting.passes import EstimatePass, Fold, RefitPass, Shortlist
 from pyspark_dslda.core._fitting.runner import Census, Runner
-from pyspark_dslda.core._fitting.sharding import Sharding, are_alike, has_many_copies, shard_count
+from pyspark_dslda.core._fitting.sharding import (
+    Sharding,
+    are_alike,
+    has_few_patterns,
+    has_many_copies,
+    shard_count,
+)
 from pyspark_dslda.core._fitting.spool import Spool
+from pyspark_dslda.core._fitting.transformed import TransformedRunner, learn_transforms
 from pyspark_dslda.core._moments.marginals import Marginals
+
+_ADAPTIVE_CANDIDATES = 2000
 
 
 @dataclass
@@ -36,20 +44,23 @@ class FirstRound:
 def fit_recipes(
     runner: Runner, sharding: Sharding, recipes: Sequence[Recipe], solver: str = "auto"
 ) -> tuple[FirstRound, list[Fit]]:
-    """A plain fit, or a grid of them, which share their passes. All must `standardize` alike."""
+    """A plain fit, or a grid that shares its passes: all must standardize and transform alike."""
+    transform = learn_transforms(runner, sharding, recipes[0].transform)[None]
+    runner = TransformedRunner(runner, sharding, transform)
     first = first_round(runner, sharding, recipes, solver)
-    return first, finish(runner, first, recipes)[None]
+    return first, [
+        replace(fit, transform=transform) for fit in finish(runner, first, recipes)[None]
+    ]
 
 
 def first_round(
     runner: Runner, sharding: Sharding, recipes: Sequence[Recipe], solver: str
 ) -> FirstRound:
     """One pass; another only if that one shows that the shards were badly dealt."""
-    grid = list(dict.fromkeys(recipe.penalties for recipe in recipes))
     options = ShardOptions(recipes[0].standardize, solver)
-    first = _gather(runner, EstimatePass(sharding, grid, options))
+    first = gather(runner, EstimatePass(sharding, recipes, options))
     while (better := _better_sharding(first)) != first.sharding:
-        first = _gather(runner, EstimatePass(better, grid, options))
+        first = gather(runner, EstimatePass(better, recipes, options))
     for recipe in recipes:
         if recipe.priors and len(recipe.priors) != len(first.total.rows):
             raise ValueError(
@@ -62,14 +73,18 @@ def first_round(
 def _better_sharding(first: FirstRound) -> Sharding:
     sharding = first.sharding
     if has_many_copies(first.census):
-        sharding = replace(sharding, by_position=True)
+        sharding = replace(
+            sharding,
+            shards_by_position=(sharding.count or 1) > 1,
+            folds_by_position=sharding.folds > 1 and has_few_patterns(first.census),
+        )
     shards = (estimate.marginals for estimate in first.estimates[None])
     if sharding.in_place and not are_alike(shards, first.total):
         sharding = replace(sharding, count=shard_count(first.total))
     return sharding
 
 
-def _gather(runner: Runner, job: EstimatePass) -> FirstRound:
+def gather(runner: Runner, job: EstimatePass) -> FirstRound:
     census, estimates = Census(), dict[Fold, Spool]()
     for key, result in runner.run(job):
         if key == passes.CENSUS:
@@ -95,8 +110,7 @@ def finish(runner: Runner, first: FirstRound, recipes: Sequence[Recipe]) -> dict
     """Every recipe on every fold. All their second rounds share one pass."""
     fits: dict[Fold, list[Fit]] = {}
     for fold, estimates in first.estimates.items():
-        average = cache(partial(aggregate, estimates))
-        fits[fold] = [global_estimate(average, recipe) for recipe in recipes]
+        fits[fold] = list(map(Driver(estimates).fit, recipes))
     _second_round(runner, first, fits)
     return fits
 
@@ -123,16 +137,22 @@ def _second_round(runner: Runner, first: FirstRound, fits: dict[Fold, list[Fit]]
     answers = dict(runner.run(job))
     for fit, shortlist, number in waiting:
         coefficients = np.zeros_like(fit.consensus.coefficients)
-        coefficients[:, shortlist.features] = answers[number][fit.refit]
+        coefficients[:, shortlist.features], shifts = answers[number][fit.refit]
         fit.rule = fisher_rule(coefficients, fit.consensus.marginals, fit.recipe.priors)
+        fit.rule.intercepts += shifts
 
 
 def _candidates(fit: Fit, refit: Refit) -> tuple[Refit, np.ndarray]:
-    kept = fit.rule.features
+    kept, refit = fit.rule.features, replace(refit, calibrated=fit.recipe.calibrated)
     if fit.recipe.fdr is not None:  # Any further selection would void the false discovery rate.
-        return Refit(len(kept), refit.ridge, prune=False), kept
+        return replace(refit, size=len(kept), prune=False), kept
     ranked = rank_features(fit.consensus)
     if fit.recipe.threshold:
         ranked = ranked[np.isin(ranked, kept)]
+    if refit == Refit(calibrated=True) and fit.consensus.penalties.ridge:
+        # Pruning by (3.1) rests on the same assumptions as the programs that the data turned down.
+        if len(fit.consensus.used) == 1:
+            return refit, kept[:0]  # The first round has had the exact moments already.
+        return replace(refit, adaptive=True), ranked[:_ADAPTIVE_CANDIDATES]
     refit = refit.sized(len(kept))
     return refit, ranked[: refit.size]

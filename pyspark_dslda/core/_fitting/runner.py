@@ -23,15 +23,20 @@ class Batch:
     rows: Rows
     sites: np.ndarray | None
     positions: np.ndarray  # unique across all partitions
+    folds: np.ndarray | None = None  # the user's own
+
+    def __getitem__(self, which: np.ndarray) -> Batch:
+        parts = (self.rows, self.sites, self.positions, self.folds)
+        return Batch(*(None if part is None else part[which] for part in parts))  # type: ignore[arg-type]
 
 
 @dataclass
 class Census:
-    """The rows' width, how many were skipped as invalid, and a histogram of their hashes."""
+    """The rows' width, the invalid ones, and histograms of hashes for even and odd labels."""
 
     width: int | None = None
     skipped: int = 0
-    buckets: np.ndarray = field(default_factory=lambda: np.zeros(256, dtype=np.int64))
+    buckets: np.ndarray = field(default_factory=lambda: np.zeros((2, 1024), dtype=np.int64))
 
     def check_width(self, width: int | None) -> None:
         if self.width and width and width != self.width:

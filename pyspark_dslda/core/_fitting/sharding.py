@@ -3,17 +3,17 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
+from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._fitting.runner import Batch, Census, Partition
+from pyspark_dslda.core._moments.hashing import mix
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
 
 POOLED = "small partitions"
 _MAX_COPIES = 10
-_HASHED_ENTRIES = 2**15
 _ASSUMED_SPARSITY = 5  # the max(s, s') of Corollary 4.8, which no one knows
 _MIN_CLASS_ROWS = 10
 _TOLERATED_SHARE = 0.01
@@ -32,11 +32,23 @@ class Sharding:
     by_site: bool = False
     count: int | None = None
     folds: int = 1
-    by_position: bool = False  # draw by a row's place, for data with few distinct rows
+    own_folds: bool = False  # A column gives them.
+    share_folds: bool = True  # The first round solves each shard without each fold, too.
+    shards_by_position: bool = False  # Draw by a row's place, as rows repeat heavily.
+    folds_by_position: bool = False  # The same for folds, where repeats are not copies of one case.
 
     @property
     def in_place(self) -> bool:
         return not self.by_site and self.count is None
+
+    @property
+    def held_out(self) -> range:
+        return range(self.folds if self.folds > 1 else 0)
+
+    @property
+    def sample_size(self) -> int:
+        """The rows that a shard keeps to test on. Many shards together have enough with fewer."""
+        return 2000 if self.by_site else max(500, 4000 // (self.count or 1))
 
     def assign(
         self, batch: Batch, partition: Partition
@@ -45,11 +57,19 @@ class Sharding:
         shards = folds = np.zeros(len(batch.rows), dtype=np.int64)
         count = self.count or 1
         if count > 1 or self.folds > 1:
-            keys = batch.positions.astype(np.uint64) if self.by_position else _hash(batch.rows)
-            draws = _mix(keys ^ _mix(np.array([self.seed % 2**64], np.uint64))) >> np.uint64(1)
-            draws = draws.astype(np.int64)
-            partition.census.buckets += np.bincount(draws >> 55, minlength=256)
-            shards, folds = draws % count, draws // count % self.folds
+            draws = self._draws(batch.rows.hashes())
+            cells = batch.rows.labels % 2 * 1024 + (draws >> 53)
+            partition.census.buckets += np.bincount(cells, minlength=2048).reshape(2, -1)
+            places = self._draws(batch.positions.astype(np.uint64))
+            shards = (places if self.shards_by_position else draws) % count
+            folds = (places if self.folds_by_position else draws) // count % self.folds
+        if batch.folds is not None:
+            if len(wrong := batch.folds[~np.isin(batch.folds, range(self.folds))]):
+                raise Refusal(
+                    f"foldCol must hold whole numbers from 0 to {self.folds - 1}; found "
+                    f"{wrong[0]:g}. Correct it, or set numFolds."
+                )
+            folds = batch.folds.astype(np.int64)
         if self.by_site and batch.sites is not None:
             # Hashing the names is far quicker than sorting them.
             codes = {name: code for code, name in enumerate(dict.fromkeys(batch.sites))}
@@ -57,6 +77,10 @@ class Sharding:
         if self.in_place:
             return [str(partition.index)], shards, folds
         return [str(shard) for shard in range(count)], shards, folds
+
+    def _draws(self, keys: np.ndarray) -> np.ndarray:
+        seeded = mix(keys ^ mix(np.array([self.seed % 2**64], np.uint64)))
+        return (seeded >> np.uint64(1)).astype(np.int64)
 
 
 def max_shards(rows: float, d: int) -> float:
@@ -104,7 +128,17 @@ def has_many_copies(census: Census) -> bool:
 
     The variance of the buckets' counts, over their mean, is the mean number of copies of a row.
     """
-    return bool(census.buckets.var() > _MAX_COPIES * census.buckets.mean())
+    counts = census.buckets.sum(axis=0)
+    return bool(counts.var() > _MAX_COPIES * counts.mean())
+
+
+def has_few_patterns(census: Census) -> bool:
+    """Whether rows repeat because the features take few values, and not because they were copied.
+
+    Then different classes share them. Holding out all of a pattern would test what never happens.
+    """
+    patterns, shared = census.buckets.any(axis=0).sum(), census.buckets.all(axis=0).sum()
+    return bool(patterns < 16 or (patterns < 200 and shared > patterns / 4))
 
 
 def split(rows: Rows, groups: np.ndarray) -> Iterator[tuple[int, Rows]]:
@@ -115,33 +149,3 @@ def split(rows: Rows, groups: np.ndarray) -> Iterator[tuple[int, Rows]]:
     order = np.argsort(groups, kind="stable")
     for members in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
         yield int(groups[members[0]]), rows[members]
-
-
-def _hash(rows: Rows) -> np.ndarray:
-    """A sum over a row's non-zero values, so its dense and sparse forms hash alike."""
-    multipliers, x = _multipliers(rows.d), rows.x
-    if isinstance(x, np.ndarray):
-        step = max(1, _HASHED_ENTRIES // rows.d)
-        blocks = (_bits(x[start : start + step]) for start in range(0, len(x), step))
-        return np.concatenate([np.einsum("ij,j->i", block, multipliers) for block in blocks])
-    running = np.append(np.uint64(0), np.cumsum(_bits(x.data) * multipliers[x.indices]))
-    return np.diff(running[x.indptr])
-
-
-def _bits(values: np.ndarray) -> np.ndarray:
-    bits = (values + 0.0).view(np.uint64)  # Adding zero turns -0.0 into 0.0.
-    bits ^= bits >> np.uint64(32)  # Round numbers differ in their high bits only.
-    return bits
-
-
-@lru_cache(maxsize=4)
-def _multipliers(d: int) -> np.ndarray:
-    return _mix(np.arange(d, dtype=np.uint64)) | np.uint64(1)
-
-
-def _mix(values: np.ndarray) -> np.ndarray:
-    """SplitMix64's output function."""
-    values = values + np.uint64(0x9E3779B97F4A7C15)
-    values = (values ^ (values >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    values = (values ^ (values >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return values ^ (values >> np.uint64(31))

@@ -10,6 +10,7 @@ from pyspark_dslda.core._errors import ragged
 from pyspark_dslda.core._moments.centring import centre, without_centring
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import BLOCK_ENTRIES, Rows
+from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._solvers.factored import Factored, add_products, symmetrised
 
 _NARROW = 400  # Up to this width, centring the rows costs about as much as their product.
@@ -23,8 +24,9 @@ class Moments:
     Wide rows are only centred and kept, while they take little more room than that array would.
     """
 
-    def __init__(self, d: int) -> None:
+    def __init__(self, d: int, sample_size: int = 0) -> None:
         self.d = d
+        self.sample = RowSample(sample_size, d) if sample_size else None
         self.marginals = Marginals.empty(d)
         self._scatter: np.ndarray | None = None  # only the lower triangle is kept up to date
         self._slabs: list[np.ndarray] = []  # centred rows, as columns, that are not yet in it
@@ -32,9 +34,12 @@ class Moments:
 
     @property
     def nbytes(self) -> int:
-        return sum(slab.nbytes for slab in self._slabs) if self._slabs else 8 * self.d**2
+        scatter = sum(slab.nbytes for slab in self._slabs) if self._slabs else 8 * self.d**2
+        return scatter + (self.sample.nbytes if self.sample else 0)
 
     def add(self, part: Rows | Moments) -> None:
+        if self.sample and (more := part.sample if isinstance(part, Moments) else part):
+            self.sample.add(more)
         if isinstance(part, Moments):
             if part._scatter is not None:
                 self.multiply_out()[:] += part._scatter
@@ -97,8 +102,8 @@ class Moments:
 class MomentBuffer:
     """Rows while they take less room than their moments would, and moments from then on."""
 
-    def __init__(self, d: int) -> None:
-        self.d = d
+    def __init__(self, d: int, sample_size: int = 0) -> None:
+        self.d, self._sample_size = d, sample_size
         self._batches: list[Rows] = []
         self._batch_bytes = 0
         self._moments: Moments | None = None
@@ -123,7 +128,7 @@ class MomentBuffer:
             self._compress()
 
     def _compress(self) -> None:
-        self._moments = self._moments or Moments(self.d)
+        self._moments = self._moments or Moments(self.d, self._sample_size)
         while self._batches:
             taken, size = [], 0
             while self._batches and size < 8 * BLOCK_ENTRIES:
@@ -138,6 +143,8 @@ class MomentBuffer:
             self._compress()
         if self._moments:
             self._moments.multiply_out()
+            if self._moments.sample:
+                self._moments.sample.rows()  # Trims it to its size.
             return [self._moments]
         if 0 < self._batch_bytes < 8 * BLOCK_ENTRIES:
             self._batches = [Rows.join(self._batches)]
@@ -146,7 +153,7 @@ class MomentBuffer:
     @staticmethod
     def total(buffers: Sequence[MomentBuffer]) -> Moments:
         """The moments of several, which are left as they are."""
-        moments = Moments(buffers[0].d)
+        moments = Moments(buffers[0].d, buffers[0]._sample_size)
         for buffer in buffers:
             for part in buffer.parts():
                 moments.add(part)

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from pyspark_dslda.core._moments.hashing import hash_rows
+
 BLOCK_ENTRIES = 2**21
 
 
@@ -18,12 +20,20 @@ class Rows:
     x: np.ndarray | sparse.csr_matrix
     labels: np.ndarray
     weights: np.ndarray
+    keys: np.ndarray | None = None  # See `hashes`.
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def __getitem__(self, which: np.ndarray | slice) -> Rows:
-        return Rows(self.x[which], self.labels[which], self.weights[which])
+        keys = None if self.keys is None else self.keys[which]
+        return Rows(self.x[which], self.labels[which], self.weights[which], keys)
+
+    def hashes(self) -> np.ndarray:
+        """Computed once. Rows derived from these keep them, and so their shard and fold."""
+        if self.keys is None:
+            self.keys = hash_rows(self.x)
+        return self.keys
 
     @property
     def d(self) -> int:
@@ -37,7 +47,7 @@ class Rows:
     def columns(self, features: np.ndarray) -> Rows:
         dense = isinstance(self.x, np.ndarray)
         x = self.x.take(features, axis=1) if dense else self.x[:, features]
-        return Rows(x, self.labels, self.weights)
+        return Rows(x, self.labels, self.weights, self.keys)
 
     def dense_blocks(self) -> Iterator[Rows]:
         """The same rows in dense pieces of bounded size."""
@@ -53,6 +63,7 @@ class Rows:
     def join(batches: Sequence[Rows]) -> Rows:
         if len(batches) == 1:
             return batches[0]
+        hashed = any(batch.keys is not None for batch in batches)
         parts = [batch.x for batch in batches]
         if all(isinstance(part, np.ndarray) for part in parts):
             x = np.concatenate(parts)
@@ -62,4 +73,5 @@ class Rows:
             x,
             np.concatenate([batch.labels for batch in batches]),
             np.concatenate([batch.weights for batch in batches]),
+            np.concatenate([batch.hashes() for batch in batches]) if hashed else None,
         )

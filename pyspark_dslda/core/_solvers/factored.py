@@ -4,6 +4,8 @@ Sparse solutions need few entries of Σ exactly, and of the rest only that they 
 precision shows that, within a proved bound, in half the time.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg.blas import dsyrk, ssyrk
 
@@ -41,11 +43,14 @@ class Factored:
     def __init__(self, slabs: list[np.ndarray], factors: np.ndarray) -> None:
         self._slabs, self._factors = slabs, factors
         self._diagonal = factors**2 * sum(np.einsum("ij,ij->i", slab, slab) for slab in slabs)
-        rough = np.zeros((len(factors), len(factors)), dtype=np.float32)
-        for slab in slabs:
-            scaled = np.multiply(slab, factors[:, None], out=np.empty(slab.shape, np.float32))
+
+    @cached_property
+    def rough(self) -> Rough:
+        rough = np.zeros((len(self), len(self)), dtype=np.float32)
+        for slab in self._slabs:
+            scaled = np.multiply(slab, self._factors[:, None], out=np.empty(slab.shape, np.float32))
             rough = add_products(rough, scaled)
-        self.rough = Rough(symmetrised(rough), sum(slab.shape[1] for slab in slabs))
+        return Rough(symmetrised(rough), sum(slab.shape[1] for slab in self._slabs))
 
     def __len__(self) -> int:
         return len(self._factors)
@@ -84,9 +89,9 @@ class Factored:
         return blocks
 
     def into_matrix(self) -> np.ndarray:
-        """All of ZZᵀ, exactly. It uses up this object, so as not to hold both."""
-        del self.rough
+        """All of ZZᵀ, exactly. The rough copy goes first, so as not to hold both."""
+        vars(self).pop("rough", None)
         lower = np.zeros((len(self), len(self)))
-        while self._slabs:
-            lower = add_products(lower, self._slabs.pop())
+        for slab in self._slabs:
+            lower = add_products(lower, slab)
         return symmetrised(lower, self._factors)

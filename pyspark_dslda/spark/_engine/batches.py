@@ -71,7 +71,8 @@ class BatchReader:
         which = slice(None) if keep.all() else keep
         rows = Rows(x[which], labels[which].astype(np.int64), weights[which])
         sites = _numbers(batch["site"])[which] if "site" in names else None
-        return Batch(rows, sites, positions[which])
+        folds = _numbers(batch["fold"])[which] if "fold" in names else None
+        return Batch(rows, sites, positions[which], folds)
 
     def _invalid(self, column: str, count: int, census: Census) -> None:
         if count and not self.skip_invalid:

@@ -1,0 +1,165 @@
+"""What a shard sends: Algorithm 1 as asked, and where the data are to choose, its alternatives."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pyspark_dslda.core._adaptive import proxy
+from pyspark_dslda.core._adaptive.folds import ShardFolds
+from pyspark_dslda.core._adaptive.ridge import RidgePath
+from pyspark_dslda.core._algorithm.driver import Recipe
+from pyspark_dslda.core._algorithm.local import (
+    Direction,
+    HeldOut,
+    LocalEstimate,
+    Penalties,
+    local_estimate,
+)
+from pyspark_dslda.core._algorithm.shard_programs import Penalty, ShardOptions
+from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._moments.moments import Moments
+from pyspark_dslda.core._moments.sample import RowSample
+from pyspark_dslda.core._solvers.factored import Factored
+
+_ZERO = Penalty(0.0, absolute=True)
+PROGRAMS = Penalties(Penalty(-1.0), Penalty(-1.0))  # stands for the penalties that each shard picks
+# The ridge that suits one shard, and a lighter one: averaging removes noise, but not bias.
+CLOSED_FORMS = (Penalties(_ZERO, _ZERO, ridge=1.0), Penalties(_ZERO, _ZERO, ridge=0.125))
+
+_MIN_ROWS = 10
+_CHEAP_RANK, _MAX_RANK = 3000, 8000  # An eigendecomposition takes seconds, and then minutes.
+_AVERAGED_LAM, _DIAGONAL_LAM = 0.25, 0.5
+_PROBED_COLUMNS = 8
+_SPARSE_COLUMN, _CHEAP_SUPPORT = 15, 80
+_BENEFIT_OF_DOUBT = 3.0  # standard errors of the loss
+
+
+def shard_estimate(
+    moments: Moments, recipes: Sequence[Recipe], options: ShardOptions
+) -> LocalEstimate:
+    """All that these recipes need of a shard. Overwrites the matrix of `moments`."""
+    marginals = moments.marginals
+    if len(marginals.classes) < 2:
+        return LocalEstimate(marginals)
+    ones = marginals.scales(False)
+    sigma = moments.into_standardized() if options.standardize else moments.into_covariance(ones)
+    return estimate_from(sigma, marginals, moments.sample, recipes, options)
+
+
+def estimate_from(
+    sigma: np.ndarray | Factored,
+    marginals: Marginals,
+    sample: RowSample | None,
+    recipes: Sequence[Recipe],
+    options: ShardOptions,
+) -> LocalEstimate:
+    """A direction for each recipe's penalties, with a held-out test if it is to be calibrated.
+
+    An adaptive recipe gets one under `PROGRAMS` and under each of `CLOSED_FORMS`. Where one of
+    those is not worth computing, another stands in for it.
+    """
+    grid = list(dict.fromkeys(each.penalties for each in recipes if not each.adaptive))
+    tested = {each.penalties for each in recipes if each.calibrated and not each.adaptive}
+    default = next((each.penalties for each in recipes if each.adaptive), None)
+    folds = None
+    if sample and marginals.rows.sum() >= _MIN_ROWS and marginals.offsets.any():
+        folds = ShardFolds(marginals, sample)
+
+    directions: dict[Penalties, Direction] = {}
+    programs, own = list(grid), default and _own_penalties(default, marginals, options.alone)
+    if own:
+        worth_solving = True
+        if folds and sample:
+            directions, worth_solving = _closed_forms(
+                sigma, folds, sample.complete, options.alone, own
+            )
+        programs += [own] if worth_solving else []
+
+    def judge(penalties: Penalties, *result: Any) -> HeldOut | None:
+        wanted = penalties in tested or penalties == own
+        return _assess(sigma, folds, *result) if folds and wanted else None
+
+    solved = local_estimate(sigma, marginals, programs, options, judge) if programs else {}
+    if default and own:
+        fallback = directions.get(CLOSED_FORMS[0]) or solved[own]
+        directions[PROGRAMS] = solved[own] if worth_solving else fallback
+        directions = dict.fromkeys(CLOSED_FORMS, fallback) | directions
+    directions |= {penalties: solved[penalties] for penalties in grid}
+    return LocalEstimate(marginals, directions, folds.sketch() if folds else None)
+
+
+def _own_penalties(default: Penalties, marginals: Marginals, alone: bool) -> Penalties:
+    """Averaging does not remove the bias that a large λ' leaves, so it is capped among shards."""
+    assert default.clime
+    lam = default.clime.at(len(marginals.variances), marginals.size)
+    if alone or not _AVERAGED_LAM < lam < _DIAGONAL_LAM:
+        return default
+    return replace(default, clime=Penalty(_AVERAGED_LAM, absolute=True, may_rise=True))
+
+
+def _closed_forms(
+    sigma: np.ndarray | Factored, folds: ShardFolds, complete: bool, alone: bool, default: Penalties
+) -> tuple[dict[Penalties, Direction], bool]:
+    """The closed forms, and whether the linear programs could do better."""
+    assert default.clime
+    marginals, d = folds.marginals, len(sigma)
+    lam = default.clime.at(d, marginals.size)
+    varying = np.flatnonzero(marginals.varies)
+    probe = varying[np.linspace(0, len(varying) - 1, min(len(varying), _PROBED_COLUMNS), dtype=int)]
+    from_rows = complete and len(folds.residuals) < d
+    rank = len(folds.residuals) if from_rows else d
+    # The paper assumes that Θ is sparse. From λ' = 1/2 on it is diagonal, whatever Σ is.
+    column = 1.0 if lam >= _DIAGONAL_LAM else proxy.clime_support(sigma, probe, lam)
+    sparse_precision = column <= _SPARSE_COLUMN
+    if rank > (_CHEAP_RANK if sparse_precision else _MAX_RANK):
+        return {}, True
+
+    path = RidgePath(sigma, folds, from_rows)
+    ridge = path.best_ridge()
+    first = path.direction(ridge)
+    if path.is_tall:
+        return {CLOSED_FORMS[0]: first}, False
+    directions = {
+        each: path.direction(each.ridge * ridge) for each in CLOSED_FORMS[1:] if not alone
+    }
+    directions[CLOSED_FORMS[0]] = first
+    if not sparse_precision:
+        return directions, False
+    assert first.held_out
+    betas, _, is_sparse = proxy.fold_lassos(sigma, folds, _sparse_lam(folds))
+    ours, theirs = folds.losses(betas[1:]), path.losses(ridge, first.held_out.threshold)
+    # Averaging may yet make the programs the better, but not if Θ is diagonal. There, and where
+    # they would be slow, they have to win on this shard alone.
+    slow = np.count_nonzero(betas[0]) > _CHEAP_SUPPORT or (alone and column > _SPARSE_COLUMN / 2)
+    allowed = -1 if slow or lam >= _DIAGONAL_LAM else _BENEFIT_OF_DOUBT
+    return directions, is_sparse and (ours - theirs).sum() <= allowed * folds.doubt(ours, theirs)
+
+
+def _sparse_lam(folds: ShardFolds) -> float:
+    """A λ that few of the gaps between class means reach by chance."""
+    variance = 2 * np.mean(folds.marginals.mean_variances)
+    return 0.7 * math.sqrt(2 * math.log(len(folds.marginals.variances)) * variance)
+
+
+def _assess(
+    sigma: np.ndarray | Factored,
+    folds: ShardFolds,
+    lam: float,
+    theta: sparse.csr_matrix,
+    debiased: np.ndarray,
+) -> HeldOut:
+    """A fold's β̃ is the shard's, moved as the debiased lasso moves when the fold is left out."""
+    # A dense lasso converges slowly, and on few rows may have no solution.
+    betas, residuals, _ = proxy.fold_lassos(sigma, folds, max(lam, 0.85 * _sparse_lam(folds)))
+    betas += (theta @ residuals.reshape(-1, len(sigma)).T).T.reshape(betas.shape)
+    # Most features are idle, so the median size is that of noise. The driver cuts about here too.
+    sizes = folds.sizes(debiased)[folds.marginals.varies]
+    noise = math.sqrt(2 * np.mean(folds.marginals.mean_variances))
+    level = min(np.median(sizes) * 1.5, 2 * noise) * math.sqrt(1.2 * math.log(len(sigma)))
+    return folds.assess(
+        sigma, debiased, debiased + betas[1:] - betas[0], min(level, sizes.max() / 2)
+    )

@@ -1,0 +1,67 @@
+"""Monotone maps of each feature that pull in heavy tails. Each keeps zero at zero."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from pyspark_dslda.core._moments.rows import Rows
+
+TRANSFORMS = ("none", "sqrt", "normal")
+_LEVELS = np.linspace(0, 1, 33)
+
+
+@dataclass
+class Transform:
+    """For "normal", feature j goes linearly between (knots[j], scores[j]), and is flat beyond."""
+
+    kind: str = "none"
+    knots: np.ndarray | None = None
+    scores: np.ndarray | None = None
+
+    @classmethod
+    def normal_scores(cls, rows: Rows) -> Transform:
+        x = rows.x if isinstance(rows.x, np.ndarray) else rows.x.toarray()
+        columns = np.ascontiguousarray(x.T)
+        order = np.argsort(columns, axis=1)
+        below = np.cumsum(rows.weights[order], axis=1)
+        # The first knot is the least value, and the last the greatest. The shift beats rounding.
+        wanted = (_LEVELS - 1e-9) * rows.weights.sum()
+        places = np.array([np.searchsorted(each, wanted) for each in below]).clip(max=len(x) - 1)
+        knots = np.take_along_axis(columns, np.take_along_axis(order, places, axis=1), axis=1)
+        tied = knots[:, :, None] == knots[:, None, :]
+        scores = ndtri((tied @ _LEVELS / tied.sum(axis=2)).clip(1 / 128, 127 / 128))
+        at_zero = [np.interp(0.0, *pair) for pair in zip(knots, scores, strict=True)]
+        return cls("normal", knots, scores - np.c_[at_zero])
+
+    def columns(self, features: np.ndarray) -> Transform:
+        if self.knots is None or self.scores is None:
+            return self
+        return replace(self, knots=self.knots[features], scores=self.scores[features])
+
+    def apply(self, x: Any) -> Any:
+        """On an (n, d) array or CSR matrix, which stays sparse."""
+        if self.kind == "none":
+            return x
+        if isinstance(x, np.ndarray):
+            return (
+                self._by_column(x.T.ravel(), np.arange(x.shape[1] + 1) * len(x))
+                .reshape(x.T.shape)
+                .T
+            )
+        columns = x.tocsc()
+        columns.data = self._by_column(columns.data, columns.indptr)
+        return columns.tocsr()
+
+    def _by_column(self, values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        if self.knots is None or self.scores is None:
+            return np.sign(values) * np.sqrt(np.abs(values))
+        result = np.empty(len(values))
+        for j, (start, stop) in enumerate(pairwise(starts.tolist())):
+            if stop > start:
+                result[start:stop] = np.interp(values[start:stop], self.knots[j], self.scores[j])
+        return result

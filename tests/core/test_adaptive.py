@@ -1,0 +1,177 @@
+"""What the data choose: the closed form, the folds inside a shard, and the calibration."""
+
+import pickle
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.special import ndtr, softmax
+from sklearn.linear_model import LogisticRegression
+
+from pyspark_dslda.core._adaptive.folds import ShardFolds
+from pyspark_dslda.core._adaptive.logistic import fit_correction
+from pyspark_dslda.core._adaptive.ridge import RidgePath
+from pyspark_dslda.core._adaptive.shard import shard_estimate
+from pyspark_dslda.core._algorithm.driver import Recipe
+from pyspark_dslda.core._algorithm.refine import Refit
+from pyspark_dslda.core._algorithm.shard_programs import ShardOptions
+from pyspark_dslda.core._moments.moments import Moments
+from pyspark_dslda.core._moments.rows import Rows
+from pyspark_dslda.core._moments.sample import RowSample
+from tests.core.arrays import DEFAULT, error, fit, scores
+from tests.oracles import gaussian, mean_gap, pooled_covariance
+
+few, seeds = settings(max_examples=6), st.integers(0, 1000)
+ADAPTIVE = {"adaptive": True, "calibrated": True}
+
+
+def sampled_moments(x, y):
+    moments = Moments(x.shape[1], sample_size=4000)
+    moments.add(Rows(x, y, np.ones(len(y))))
+    return moments
+
+
+def factors(n, d, seed, shares=None):
+    """Strongly correlated features, whose classes differ only where Σ is smallest."""
+    rng, loadings = np.random.default_rng(seed), np.random.default_rng(0).normal(size=(d // 2, d))
+    gap = 0.1 * np.linalg.svd(loadings)[2][-1]
+    y = rng.choice(2, n, p=shares)
+    return rng.normal(size=(n, d // 2)) @ loadings + 0.05 * rng.normal(size=(n, d)) + np.outer(
+        y, gap
+    ), y
+
+
+@few
+@given(seed=seeds, d=st.sampled_from([5, 30, 90]), ridge=st.sampled_from([0.01, 1.0]))
+def test_the_closed_form_and_its_folds_are_plain_ridge_lda(seed, d, ridge):
+    x, y = gaussian(60, d, seed)
+    moments = sampled_moments(x, y)
+    folds, scales = ShardFolds(moments.marginals, moments.sample), moments.marginals.scales()
+    solved = RidgePath(moments.into_covariance(scales), folds, from_rows=d > 60)._solve(ridge)
+
+    def plain(keep):
+        z = x[keep] / scales
+        sigma = pooled_covariance(z, y[keep]) * keep.mean()
+        return (1 + ridge) * np.linalg.solve(sigma + ridge * np.eye(d), mean_gap(z, y[keep]))
+
+    np.testing.assert_allclose(solved[0, 0], plain(np.ones(60, bool)), atol=1e-7)
+    residuals = (x - moments.marginals.means[y]) / scales
+    held = np.isin(residuals[:, 0], folds.residuals[folds._spans[0], 0])
+    expected = plain(~held)
+    assert held.any()
+    assert solved[1, 0] / np.linalg.norm(solved[1]) == pytest.approx(
+        expected / np.linalg.norm(expected), abs=1e-7
+    )
+
+
+@given(
+    seed=seeds,
+    cuts=st.lists(st.integers(1, 399), max_size=5, unique=True),
+    size=st.sampled_from([30, 1000]),
+)
+def test_a_sample_depends_on_no_order_and_keeps_a_rare_class(seed, cuts, size):
+    x, y = gaussian(200, 3, seed)
+    y[:4] = 2
+    x, y = np.tile(x, (2, 1)), np.tile(y, 2)
+    whole, merged = RowSample(size, 3), RowSample(size, 3)
+    whole.add(Rows(x, y, np.ones(400)))
+    for at in np.split(np.random.default_rng(seed).permutation(400), sorted(cuts)):
+        part = RowSample(size, 3)
+        part.add(Rows(sparse.csr_matrix(x[at]), y[at], np.ones(len(at))))
+        merged.add(part)
+    (one, copies), (other, other_copies) = whole.rows(), merged.rows()
+    np.testing.assert_array_equal(one.x, other.x.toarray())
+    assert {*copies, *other_copies, *other.weights} == {2}
+    assert np.sum(one.labels == 2) == 4 and len(one) <= size
+    assert whole.complete == merged.complete == (size > 200)
+
+
+def test_the_correction_is_scikit_learns_logistic_regression():
+    rng = np.random.default_rng(0)
+    score = rng.normal(size=20_000)
+    y = (rng.random(20_000) < 1 / (1 + np.exp(1 - 2.5 * score))).astype(int)
+    found = fit_correction(np.array([0 * score, score]), y, np.full(20_000, 5e-5), True)[0]
+    peer = LogisticRegression(C=1e6).fit(score[:, None], y)
+    intercept = found[2] - found[1] + np.log(y.mean() / (1 - y.mean()))
+    assert [np.exp(found[0]), intercept] == pytest.approx(
+        [*peer.coef_[0], *peer.intercept_], abs=0.02
+    )
+
+
+@pytest.mark.parametrize("refit", [None, Refit()])
+def test_signal_in_the_smallest_directions_is_found(refit):
+    rule = fit(*factors(20_000, 40, 1), np.arange(20_000) % 4, refit=refit, **ADAPTIVE).rule
+    assert error(rule, *factors(100_000, 40, 2)) < ndtr(-1) + 0.005
+
+
+def test_where_the_papers_assumptions_hold_its_programs_are_used():
+    x, y = gaussian(3000, 100, rho=0.8)
+    chosen, plain = (fit(x, y, np.arange(3000) % 6, **choices) for choices in (ADAPTIVE, {}))
+    assert not chosen.consensus.penalties.ridge
+    assert chosen.rule.features.tolist() == plain.rule.features.tolist()
+
+
+@pytest.mark.parametrize(
+    ("n", "d", "shards", "shares"),
+    [(150, 1500, 1, [0.8, 0.2]), (600, 800, 3, [0.7, 0.3]), (1500, 40, 4, [0.1, 0.3, 0.6])],
+)
+def test_probabilities_are_calibrated(n, d, shards, shares):
+    def draw(count, seed):
+        x, y = gaussian(count, d, seed, len(shares), shares=shares)
+        return x + 0.7 * np.random.default_rng(seed).normal(size=(count, 1)) + 0.3 * np.outer(
+            y, np.arange(d) < 30
+        ), y
+
+    rule, (x, y) = fit(*draw(n, 0), np.arange(n) % shards, **ADAPTIVE).rule, draw(4000, 1)
+    found = scores(rule, x)
+    loss = -np.log(softmax(found, axis=1)[np.arange(4000), y]).mean()
+    best = LogisticRegression(C=1e4).fit(found, y).predict_proba(found)
+    assert loss < 1.1 * -np.log(best[np.arange(4000), y]).mean()
+
+
+@few
+@given(seed=seeds, shares=st.sampled_from([[0.5, 0.5], [0.85, 0.15]]))
+def test_pure_noise_gives_about_the_class_shares(seed, shares):
+    rng = np.random.default_rng(seed)
+    (x, new), (y, truth) = rng.normal(size=(2, 120, 600)), rng.choice(2, (2, 120), p=shares)
+    chances = softmax(scores(fit(x, y, np.zeros(120), **ADAPTIVE).rule, new), axis=1)
+    assert (
+        -np.log(chances[np.arange(120), truth]).mean()
+        < 1.15 * -np.log(np.bincount(y)[truth] / 120).mean()
+    )
+
+
+def test_idle_features_are_left_out():
+    x, y = factors(6000, 20, 1)
+    x = np.hstack([x, np.random.default_rng(0).normal(size=(6000, 200))])
+    assert np.sum(fit(x, y, np.arange(6000) % 2, **ADAPTIVE).rule.features >= 20) <= 10
+
+
+@few
+@given(seed=seeds, order=st.permutations(range(12)), classes=st.permutations(range(3)))
+def test_units_and_the_order_of_columns_and_classes_change_no_probability(seed, order, classes):
+    x, y = gaussian(600, seed=seed, classes=3, rho=0.95)
+    moved, shards = ((x + 100) * np.logspace(-6, 6, 12))[:, order], np.arange(600) % 2
+    expected = softmax(scores(fit(x, y, shards, **ADAPTIVE).rule, x), axis=1)
+    found = scores(fit(moved, np.array(classes)[y], shards, **ADAPTIVE).rule, moved)
+    np.testing.assert_allclose(softmax(found[:, classes], axis=1), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+def test_a_shard_still_sends_order_kd_numbers(classes):
+    for d in (50, 400):
+        moments = sampled_moments(*gaussian(2000, d, classes=classes))
+        sent = shard_estimate(moments, [Recipe(DEFAULT, **ADAPTIVE)], ShardOptions(solver="highs"))
+        assert len(pickle.dumps(sent)) < 8 * (10 * classes + 12) * d + 5000
+
+
+@pytest.mark.parametrize("name", ["musk", "vehicle", "sonar", "gravier", "khan"])
+def test_real_sets_beat_their_class_shares(data_dir, name):
+    data = np.load(data_dir / f"{name}.npz")
+    x, y = data["X"].astype(float), data["y"].astype(int)
+    test = np.random.default_rng(0).random(len(y)) < 1 / 3
+    found = scores(fit(x[~test], y[~test], np.zeros(np.sum(~test)), **ADAPTIVE).rule, x[test])
+    loss = -np.log(softmax(found, axis=1)[np.arange(test.sum()), y[test]]).mean()
+    assert loss < -np.log(np.bincount(y)[y[test]] / len(y)).mean()
