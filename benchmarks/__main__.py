@@ -4,7 +4,17 @@ import os
 import subprocess
 import sys
 
-SPEED = ("solvers", "auto_solver", "fits", "tuning", "rows", "width", "shards", "real_speed")
+SPEED = (
+    "solvers",
+    "auto_solver",
+    "fits",
+    "tuning",
+    "rows",
+    "width",
+    "shards",
+    "real_speed",
+    "screening",
+)
 ACCURACY = ("simulation", "error_bars", "real_data")
 
 names = sys.argv[1:] or [*SPEED, *ACCURACY]

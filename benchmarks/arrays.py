@@ -10,8 +10,8 @@ from scipy.special import softmax
 
 from pyspark_dslda import DistributedSparseLDA
 from pyspark_dslda.core._algorithm.driver import Fit
+from pyspark_dslda.core._fitting.fit import Outcome, fit_recipes
 from pyspark_dslda.core._fitting.memory import ArrayRunner
-from pyspark_dslda.core._fitting.rounds import fit_recipes
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._fitting.tuning import tune
 from pyspark_dslda.spark._recipes import grid_of, recipe_of, sharding_of
@@ -20,24 +20,27 @@ from pyspark_dslda.spark._recipes import grid_of, recipe_of, sharding_of
 def fit_each(x: Any, y: Any, sites: Any, choices: Sequence[dict[str, Any]]) -> list[Fit]:
     """A fit for each dictionary of Params, from one first round."""
     recipes = [recipe_of(DistributedSparseLDA(**params)) for params in choices]
-    return fit_recipes(ArrayRunner(x, y, sites), Sharding(0, by_site=True), recipes, "path")[1]
+    return fit_recipes(ArrayRunner(x, y, sites), Sharding(0, by_site=True), recipes, "path").fits[
+        None
+    ]
 
 
-def fit_arrays(estimator: Any, x: Any, y: Any, sites: Any = None) -> Fit:
+def fit_arrays(estimator: Any, x: Any, y: Any, sites: Any = None) -> Outcome:
     runner, sharding, recipe = (
         ArrayRunner(x, y, sites),
         sharding_of(estimator),
         recipe_of(estimator),
     )
     if sharding.held_out:
-        return tune(runner, sharding, recipe, grid_of(estimator))[1]
-    return fit_recipes(runner, sharding, [recipe])[1][0]
+        return tune(runner, sharding, recipe, grid_of(estimator))
+    return fit_recipes(runner, sharding, [recipe])
 
 
-def probabilities(fit: Fit, x: np.ndarray) -> np.ndarray:
-    rule = fit.rule
-    selected = fit.transform.columns(rule.features).apply(x[:, rule.features])
-    return softmax(selected @ rule.coefficients.T + rule.intercepts, axis=1)
+def probabilities(outcome: Outcome, x: np.ndarray) -> np.ndarray:
+    (fit,) = outcome.fits[None]
+    kept = x[:, outcome.screening.features] if outcome.screening else x
+    selected = fit.transform.apply(kept)[:, fit.rule.features]
+    return softmax(selected @ fit.rule.coefficients.T + fit.rule.intercepts, axis=1)
 
 
 def sparse_vector(row: np.ndarray) -> Any:

@@ -1,4 +1,4 @@
-"""Accuracy on the real sets, beside scikit-learn's L1 logistic regression. It runs without Spark."""
+"""Accuracy on the real sets, beside scikit-learn's L1 logistic regression. No Spark is used."""
 
 import sys
 import time
@@ -22,8 +22,10 @@ LARGE = 667  # training rows of a set of 1,000
 
 
 def _ours(estimator: Any, split: Split, sites: Any = None) -> list[float]:
-    fit = fit_arrays(estimator, split.x, split.y, sites)
-    return split.measures(probabilities(fit, split.test_x), len(fit.rule.features))
+    outcome = fit_arrays(estimator, split.x, split.y, sites)
+    return split.measures(
+        probabilities(outcome, split.test_x), len(outcome.fits[None][0].rule.features)
+    )
 
 
 METHODS: dict[str, Any] = {

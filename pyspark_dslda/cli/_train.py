@@ -102,7 +102,7 @@ def read_training_data(spark: SparkSession, args: Namespace, max_features: int) 
     if len(encoding.names) > max_features:
         raise ValueError(
             f"the columns make {len(encoding.names):,} features, and the limit is {max_features:,}"
-            "; use --features or --drop, or with enough memory --param maxFeatures=N"
+            "; use --features or --drop, or --param maxFeatures=N"
         )
 
     added = {"label": label}

@@ -116,7 +116,7 @@ def _features(model: DistributedSparseLDAModel) -> Iterator[str]:
         header += ["Weight before selection (95% interval)", "p"]
     rows = []
     for row in selected.head(_html.MAX_ROWS).itertuples():
-        scale = model._record.scales[row.Index % model.numFeatures]
+        scale = model._record.scales[row.Index % len(model._record.scales)]
         cells = [row.feature, names[int(row.coefficient > 0)] if two else row.label]
         cells += [f"{row.coefficient:.5g}", _number(scale), f"{row.coefficient * scale:+.2f}"]
         if summary.intervalsHold:

@@ -37,7 +37,7 @@ def plot_coefficients(model: DistributedSparseLDAModel, *, top: int = 20) -> Fig
         axes.set_axis_off()
         return figure
 
-    scales = np.array(model._record.scales)[table.index % model.numFeatures]
+    scales = np.array(model._record.scales)[table.index % len(model._record.scales)]
     effects = table[["coefficient", "debiased", "lower", "upper"]].mul(scales, axis=0)
     rows = np.arange(len(table))
     bars = axes.barh(rows, effects["coefficient"], height=0.66, color="#8ec1e0")

@@ -1,5 +1,7 @@
 """Finding, checking and describing the user's columns, from the schema alone."""
 
+from collections.abc import Iterable
+
 from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -79,10 +81,18 @@ def declared_width(field: StructField) -> int | None:
     return field.metadata.get("ml_attr", {}).get("num_attrs")
 
 
-def feature_names(field: StructField, d: int) -> list[str]:
+def feature_names(field: StructField, d: int) -> list[str] | str:
+    """All d names; or, if they are just PREFIX_0, PREFIX_1 and so on, that prefix."""
     groups = field.metadata.get("ml_attr", {}).get("attrs", {}).values()
     names = {item["idx"]: item["name"] for group in groups for item in group if "name" in item}
+    prefix = names.get(0, f"{field.name}_0").removesuffix("_0")
+    if len(names) in (0, d) and all(name == f"{prefix}_{j}" for j, name in names.items()):
+        return prefix
     return [names.get(j, f"{field.name}_{j}") for j in range(d)]
+
+
+def pick_names(names: list[str] | str, features: Iterable[int]) -> list[str]:
+    return [f"{names}_{j}" if isinstance(names, str) else names[j] for j in features]
 
 
 def class_names(field: StructField, classes: int) -> list[str]:

@@ -8,7 +8,7 @@ from pyspark.sql import DataFrame
 
 from pyspark_dslda.spark._estimator import SparseLDAEstimator
 from pyspark_dslda.spark._model import DistributedSparseLDAModel
-from pyspark_dslda.spark._params import param
+from pyspark_dslda.spark._params import MAX_FEATURES, param
 from pyspark_dslda.spark._training import tune_model
 
 _Self = TypeVar("_Self", bound="DistributedSparseLDACV")
@@ -80,7 +80,8 @@ class DistributedSparseLDACV(SparseLDAEstimator):
         solver: str = "auto",
         transport: str = "arrow",
         handleInvalid: str = "error",
-        maxFeatures: int = 15000,
+        maxFeatures: int = MAX_FEATURES,
+        screenSize: int | None = None,
         discriminantCol: str | None = None,
         numFolds: int = 5,
         foldCol: str | None = None,

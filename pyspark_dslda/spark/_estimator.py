@@ -9,7 +9,7 @@ from pyspark.ml.classification import ProbabilisticClassifier
 from pyspark.sql import DataFrame
 
 from pyspark_dslda.spark._model import DistributedSparseLDAModel
-from pyspark_dslda.spark._params import SparseLDAParams
+from pyspark_dslda.spark._params import MAX_FEATURES, SparseLDAParams
 from pyspark_dslda.spark._persistence import Persistent
 from pyspark_dslda.spark._training import fit_models
 
@@ -86,6 +86,9 @@ class SparseLDAEstimator(SparseLDAParams, ProbabilisticClassifier, Persistent):
     def setTransport(self: _Self, value: str) -> _Self:
         return self._set(transport=value)
 
+    def setScreenSize(self: _Self, value: int | None) -> _Self:
+        return self._set(screenSize=value)
+
     def setMaxFeatures(self: _Self, value: int) -> _Self:
         return self._set(maxFeatures=value)
 
@@ -134,7 +137,8 @@ class DistributedSparseLDA(SparseLDAEstimator):
         solver: str = "auto",
         transport: str = "arrow",
         handleInvalid: str = "error",
-        maxFeatures: int = 15000,
+        maxFeatures: int = MAX_FEATURES,
+        screenSize: int | None = None,
         discriminantCol: str | None = None,
     ) -> None:
         super().__init__()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
@@ -44,12 +45,13 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
             rule.features, contrasts @ rule.coefficients, contrasts @ rule.intercepts
         )
         model._axes, model._record = axes, record
-        model._feature_map = transform.columns(rule.features)
+        model._feature_map = transform
         return model
 
     @property
     def numFeatures(self) -> int:
-        return len(self._record.featureNames)
+        screening = self._record.screening
+        return screening["numFeatures"] if screening else len(self._record.featureNames)
 
     @property
     def numClasses(self) -> int:
@@ -58,7 +60,7 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
     @property
     def featureNames(self) -> list[str]:
         """Of all the features, from the column's metadata where it has them."""
-        return list(self._record.featureNames)
+        return self._names(range(self.numFeatures))
 
     @property
     def classNames(self) -> list[str]:
@@ -96,7 +98,11 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
 
     @property
     def summary(self) -> Summary:
-        return Summary(self._record, self._dense(), self._feature_map.kind)
+        screening, rule = self._record.screening, self._rule
+        kept = screening["features"] if screening else range(self.numFeatures)
+        coefficients = np.zeros((len(rule.intercepts), len(kept)))
+        coefficients[:, np.searchsorted(kept, rule.features)] = rule.coefficients
+        return Summary(self._record, coefficients, self._feature_map.kind)
 
     def predictRaw(self, value: Vector) -> Vector:
         scores = self._class_scores(value)
@@ -163,6 +169,12 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
             )
         return [-float(np.log(value)) if value else 1e29 for value in thresholds]
 
+    def _names(self, features: Iterable[int]) -> list[str]:
+        screening = self._record.screening
+        return _columns.pick_names(
+            screening["allNames"] if screening else self._record.featureNames, features
+        )
+
     def _dense(self) -> np.ndarray:
         dense = np.zeros((len(self._rule.intercepts), self.numFeatures))
         dense[:, self._rule.features] = self._rule.coefficients
@@ -200,7 +212,7 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
     def __repr__(self) -> str:
         if not hasattr(self, "_record"):
             return self.uid
-        names = [self._record.featureNames[j] for j in self.selectedFeatures]
+        names = self._names(self.selectedFeatures)
         shown = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
         return (
             f"DistributedSparseLDAModel: uid={self.uid}, numClasses={self.numClasses}, "

@@ -15,6 +15,8 @@ from pyspark.ml.param.shared import (
     HasWeightCol,
 )
 
+MAX_FEATURES = 2**22
+
 _Self = TypeVar("_Self", bound="SparseLDAParams")
 
 
@@ -122,9 +124,11 @@ class SparseLDAParams(
         "'error', or 'skip' to leave out rows with null, NaN or infinity.",
         TypeConverters.toString,
     )
-    maxFeatures = param(
-        "maxFeatures",
-        "wider data is refused. A worker needs up to 20 * d * d bytes.",
+    maxFeatures = param("maxFeatures", "wider data is refused.", TypeConverters.toInt)
+    screenSize = param(
+        "screenSize",
+        "fit on at most this many screened features. Unset, only data wider than 15,000 is "
+        "screened; 0 never screens.",
         TypeConverters.toInt,
     )
     discriminantCol = param(
@@ -149,7 +153,7 @@ class SparseLDAParams(
             solver="auto",
             transport="arrow",
             handleInvalid="error",
-            maxFeatures=15000,
+            maxFeatures=MAX_FEATURES,
         )
 
     def _set(self: _Self, **values: Any) -> _Self:
@@ -230,6 +234,9 @@ class SparseLDAParams(
 
     def getMaxFeatures(self) -> int:
         return self.getOrDefault(self.maxFeatures)
+
+    def getScreenSize(self) -> int | None:
+        return self._optional(self.screenSize)
 
     def getDiscriminantCol(self) -> str | None:
         return self._optional(self.discriminantCol)

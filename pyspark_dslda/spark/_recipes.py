@@ -9,11 +9,12 @@ from pyspark_dslda.core._algorithm.driver import Recipe
 from pyspark_dslda.core._algorithm.local import Penalties
 from pyspark_dslda.core._algorithm.refine import Refit
 from pyspark_dslda.core._algorithm.shard_programs import Penalty
+from pyspark_dslda.core._fitting.screening import SCREENED_ABOVE
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._fitting.tuning import Grid
 from pyspark_dslda.core._moments.transform import TRANSFORMS
 from pyspark_dslda.core._solvers.choice import SOLVERS, check_solver
-from pyspark_dslda.spark._params import SparseLDAParams
+from pyspark_dslda.spark._params import MAX_FEATURES, SparseLDAParams
 
 _Range = tuple[str, Callable[[Any], bool]]
 
@@ -44,6 +45,7 @@ _RANGES: dict[str, _Range] = {
     "transport": _one_of("arrow", "rdd"),
     "handleInvalid": _one_of("error", "skip"),
     "maxFeatures": _COUNT,
+    "screenSize": _NOT_NEGATIVE,
     "numFolds": ("2 or more", lambda value: value >= 2),
 }
 
@@ -99,6 +101,21 @@ def sharding_of(params: SparseLDAParams) -> Sharding:
         count=1 if central else params.getNumPartitions(),
         folds=params.getOrDefault("numFolds") if tuned else 1,
         own_folds=tuned and bool(params._optional(params.getParam("foldCol"))),
+    )
+
+
+def width_limit(params: SparseLDAParams) -> tuple[int, str]:
+    """The most features to accept, and what to say of more."""
+    limit = params.getMaxFeatures() if params.isSet("maxFeatures") else MAX_FEATURES
+    if params.getScreenSize() != 0:
+        return (
+            limit,
+            f"maxFeatures is {limit:,}. Select fewer features first, or raise maxFeatures.",
+        )
+    limit = limit if params.isSet("maxFeatures") else SCREENED_ABOVE
+    return limit, (
+        f"with screenSize=0 the limit is {limit:,}: a fit needs about {{gigabytes:,.2f}} GB of "
+        "memory in each Python worker. Unset screenSize, or raise maxFeatures."
     )
 
 

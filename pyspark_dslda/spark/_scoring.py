@@ -1,10 +1,7 @@
 """A rule as Spark SQL, so that scoring runs in the JVM. Only numbers ever enter the SQL text."""
 
-import json
 from collections.abc import Iterable, Sequence
-from itertools import pairwise
 
-import numpy as np
 from pyspark.ml.functions import vector_to_array
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -12,12 +9,11 @@ from pyspark.sql.types import StructField
 
 from pyspark_dslda.core._algorithm.rule import Rule
 from pyspark_dslda.core._moments.transform import Transform
-from pyspark_dslda.spark import _columns
+from pyspark_dslda.spark import _columns, _score_sql
 
 SCORES = "__dslda_scores"
 _VALUES = "__dslda_values"
-# Up to this many terms a sum is written out and compiled. A longer one is a loop over an array.
-_MAX_UNROLLED = 300
+_MAX_MADE_DENSE = 1000  # Up to this width a sparse vector is scored as its dense copy.
 
 
 def wrong_width(d: int, found: int | str) -> str:
@@ -32,30 +28,28 @@ def with_scores(
 ) -> DataFrame:
     """Add `SCORES`: a value for each row of the rule, or null if a selected feature is invalid."""
     _check_width(dataset, field, d)
-    unrolled = int(np.count_nonzero(rule.coefficients)) <= _MAX_UNROLLED
-    # A transform leaves an array of just the selected features, which it maps once for all classes.
-    plain = transform.kind == "none" or not len(rule.features)
-    places = rule.features if plain else np.arange(len(rule.features))
-    sums = [
-        f"{_double(intercept)} + {_dot(places[row != 0], row[row != 0], unrolled)}"
-        for row, intercept in zip(rule.coefficients, rule.intercepts, strict=True)
-    ]
-    values = f"array({', '.join(sums)})"
-    if not plain:
-        values = (
-            f"transform(array({_transformed(rule.features, transform)}), {_VALUES} -> {values})[0]"
+    values, size = _as_array(field), f"size({_VALUES})"
+    sums = _score_sql.dense_scores(_VALUES, rule, transform)
+    if _columns.is_vector(field) and d > _MAX_MADE_DENSE:
+        values = F.unwrap_udt(_columns.column(field))
+        size = f"IF({_VALUES}.type = 1, size({_VALUES}.values), {_VALUES}.size)"
+        dense = _score_sql.dense_scores(f"{_VALUES}.values", rule, transform)
+        sparse = _score_sql.sparse_scores(
+            f"{_VALUES}.indices", f"{_VALUES}.values", d, rule, transform
         )
+        sums = f"IF({_VALUES}.type = 1, {dense}, {sparse})"
     complaint = wrong_width(d, "rows of another length")
     scores = (
         f"CASE WHEN {_VALUES} IS NULL THEN NULL "
-        f"WHEN size({_VALUES}) != {d} THEN raise_error('{complaint}') ELSE {values} END"
+        f"WHEN {size} != {d} THEN raise_error('{complaint}') ELSE {sums} END"
     )
+    total = _score_sql.tree_sum(_items(len(rule.intercepts)))
     return (
-        dataset.withColumn(_VALUES, _as_array(field))
+        dataset.withColumn(_VALUES, values)
         # Spark copies an expression into each filter on it, but cannot copy one out of `explode`.
         .withColumn(SCORES, F.expr(f"explode(array({scores}))"))
         .drop(_VALUES)
-        .withColumn(SCORES, F.expr(f"IF(0 * {_sum(_items(len(sums)))} = 0, {SCORES}, NULL)"))
+        .withColumn(SCORES, F.expr(f"IF(0 * {total} = 0, {SCORES}, NULL)"))
     )
 
 
@@ -106,7 +100,9 @@ def log_normaliser(classes: int) -> str:
 def prediction(shifts: Sequence[float]) -> Column:
     """The first class with the highest shifted score."""
     scores = class_scores(len(shifts))
-    shifted = [f"{score} + {_double(shift)}" for score, shift in zip(scores, shifts, strict=True)]
+    shifted = [
+        f"{score} + {_score_sql.double(shift)}" for score, shift in zip(scores, shifts, strict=True)
+    ]
     if len(shifts) == 2:
         return F.expr(f"IF({shifted[1]} > {shifted[0]}, 1D, 0D)")
     values = f"array({', '.join(shifted)})"
@@ -126,51 +122,5 @@ def _as_array(field: StructField) -> Column:
     return features.cast("array<double>")
 
 
-def _transformed(features: np.ndarray, transform: Transform) -> str:
-    x = f"{_VALUES}[f.j]"
-    if transform.knots is None or transform.scores is None:
-        items: list[dict] = [{"j": j} for j in features.tolist()]
-        value = f"signum({x}) * sqrt(abs({x}))"
-    else:  # A sum of ramps, one between each two knots. Adding 0 · x keeps an invalid x invalid.
-        items = [
-            {"j": j, "start": scores[0], "ramps": _ramps(knots, scores)}
-            for j, knots, scores in zip(
-                features.tolist(), transform.knots.tolist(), transform.scores.tolist(), strict=True
-            )
-        ]
-        ramp = f"r.rise * (least(greatest({x}, r.low), r.high) - r.low) / (r.high - r.low)"
-        value = f"aggregate(f.ramps, f.start + 0 * {x}, (total, r) -> total + {ramp})"
-    ramps = "array<struct<low:double,high:double,rise:double>>"
-    table = f"from_json('{json.dumps(items)}', 'array<struct<j:int,start:double,ramps:{ramps}>>')"
-    return f"transform({table}, f -> {value})"
-
-
-def _ramps(knots: list[float], scores: list[float]) -> list[dict[str, float]]:
-    steps = zip(pairwise(knots), pairwise(scores), strict=True)
-    return [{"low": a, "high": b, "rise": t - s} for (a, b), (s, t) in steps if b > a]
-
-
-def _dot(features: np.ndarray, weights: np.ndarray, unrolled: bool) -> str:
-    if unrolled or not len(features):
-        terms = [f"{_double(w)} * {_VALUES}[{j}]" for j, w in zip(features, weights, strict=True)]
-        return _sum(terms or ["0D"])
-    # One JSON string is parsed once; thousands of literals would each be a node of the plan.
-    pairs = ",".join(
-        f'{{"j":{j},"w":{float(w)!r}}}' for j, w in zip(features, weights, strict=True)
-    )
-    terms_sql = f"from_json('[{pairs}]', 'array<struct<j:int,w:double>>')"
-    return f"aggregate({terms_sql}, 0D, (total, term) -> total + term.w * {_VALUES}[term.j])"
-
-
-def _sum(terms: Sequence[str]) -> str:
-    """A balanced tree, because Spark recurses on depth."""
-    half = len(terms) // 2
-    return f"({_sum(terms[:half])} + {_sum(terms[half:])})" if half else terms[0]
-
-
 def _items(count: int) -> list[str]:
     return [f"{SCORES}[{at}]" for at in range(count)]
-
-
-def _double(value: float) -> str:
-    return f"({float(value)!r}D)"

@@ -47,6 +47,13 @@ class Summary:
         return self._transform
 
     @property
+    def screening(self) -> dict[str, Any] | None:
+        """`kept`, `scans`, and whether the last check was `clean`; None if not screened."""
+        if not (facts := self._record.screening):
+            return None
+        return {"kept": len(facts["features"]), "scans": facts["scans"], "clean": facts["clean"]}
+
+    @property
     def intervalsHold(self) -> bool:
         """Whether the p-values and intervals can be trusted. If not, `notes` says why."""
         return self._record.intervalsHold
@@ -71,6 +78,7 @@ class Summary:
         `coefficient` is the model's. The other numbers describe the first round's debiased
         estimate, before any selection, tuning or refit. With more than two classes there is a row
         for each `label` and feature, and `jointPValue` tests the feature over all classes.
+        After screening only the kept features have rows, with their `index`, and no error bars.
         """
         if not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1; got {level!r}.")
@@ -94,6 +102,8 @@ class Summary:
                 "upper": debiased + reach,
             }
         )
+        if record.screening:
+            table.insert(1, "index", record.screening["features"] * count)
         if self._transform != "none":
             table.insert(1, "transform", self._transform)
         if count > 1:
@@ -119,8 +129,9 @@ class Summary:
 
     def _headline(self) -> str:
         record, selected = self._record, self._coefficients.any(axis=0).sum()
+        d = record.screening["numFeatures"] if record.screening else len(record.scales)
         line = (
-            f"Sparse LDA on {selected} of {len(record.scales)} features; "
+            f"Sparse LDA on {selected} of {d} features; "
             f"{len(record.classNames)} classes, {self.numRows:,} rows, {self.numShards} shard(s)."
         )
         if len(record.classNames) == 2:

@@ -2,26 +2,28 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from pyspark.sql import DataFrame
 
 from pyspark_dslda.core._algorithm.driver import Fit
 from pyspark_dslda.core._algorithm.rule import discriminant_axes
 from pyspark_dslda.core._fitting.findings import describe
-from pyspark_dslda.core._fitting.rounds import FirstRound, fit_recipes
+from pyspark_dslda.core._fitting.fit import Outcome, fit_recipes
 from pyspark_dslda.core._fitting.tuning import tune
 from pyspark_dslda.spark import _columns
-from pyspark_dslda.spark._engine.batches import BatchReader, check_width_limit
+from pyspark_dslda.spark._engine.batches import BatchReader
 from pyspark_dslda.spark._engine.runner import SparkRunner
 from pyspark_dslda.spark._model import DistributedSparseLDAModel
 from pyspark_dslda.spark._params import SparseLDAParams
-from pyspark_dslda.spark._recipes import grid_of, recipe_of, sharding_of
+from pyspark_dslda.spark._recipes import grid_of, recipe_of, sharding_of, width_limit
 
 # Estimators that agree on these, and on their sharding, can share their passes.
 _READING_PARAMS = (
     *("featuresCol", "labelCol", "weightCol", "siteCol", "handleInvalid", "maxFeatures"),
-    *("standardization", "featureTransform", "solver", "transport"),
+    *("standardization", "featureTransform", "screenSize", "solver", "transport"),
 )
 
 
@@ -37,34 +39,44 @@ def fit_models(
     models = {}
     for (sharding, *_), indices in groups.items():
         params, group = estimators[indices[0]], [recipes[index] for index in indices]
-        first, fits = fit_recipes(_runner(dataset, params), sharding, group, params.getSolver())
-        for index, fit in zip(indices, fits, strict=True):
-            models[index] = _model(dataset, estimators[index], first, fit)
+        how = params.getSolver(), params.getScreenSize()
+        outcome = fit_recipes(_runner(dataset, params), sharding, group, *how)
+        for index, fit in zip(indices, outcome.fits[None], strict=True):
+            models[index] = _model(dataset, estimators[index], outcome, fit)
     return [models[index] for index in range(len(estimators))]
 
 
 def tune_model(dataset: DataFrame, params: SparseLDAParams) -> DistributedSparseLDAModel:
     search = sharding_of(params), recipe_of(params), grid_of(params), params.getSolver()
-    model = _model(dataset, params, *tune(_runner(dataset, params), *search))
+    outcome = tune(_runner(dataset, params), *search, params.getScreenSize())
+    model = _model(dataset, params, outcome, outcome.fits[None][0])
     return model._set(**model.summary.chosenParams)
 
 
 def _runner(dataset: DataFrame, params: SparseLDAParams) -> SparkRunner:
     features = _columns.features_field(dataset, params.getFeaturesCol())
-    check_width_limit(_columns.declared_width(features) or 0, params.getMaxFeatures())
-    reader = BatchReader(params.getHandleInvalid() == "skip", params.getMaxFeatures())
+    reader = BatchReader(params.getHandleInvalid() == "skip", *width_limit(params))
+    reader.check_width(_columns.declared_width(features) or 0)
     return SparkRunner(_columns.training_columns(dataset, params), reader, params.getTransport())
 
 
 def _model(
-    dataset: DataFrame, params: SparseLDAParams, first: FirstRound, fit: Fit
+    dataset: DataFrame, params: SparseLDAParams, outcome: Outcome, fit: Fit
 ) -> DistributedSparseLDAModel:
+    first, screening = outcome.first, outcome.screening
     classes, d = first.total.means.shape
-    features = _columns.feature_names(_columns.features_field(dataset, params.getFeaturesCol()), d)
+    field = _columns.features_field(dataset, params.getFeaturesCol())
+    names = _columns.feature_names(field, screening.d if screening else d)
     labels = _columns.class_names(_columns.find(dataset, params.getLabelCol(), "labelCol"), classes)
-    summary, alarms = describe(first, fit, features, labels)
-    axes = discriminant_axes(fit.rule, fit.consensus.marginals)
-    model = DistributedSparseLDAModel._fitted(fit.rule, axes, summary, fit.transform)
+    kept = screening.features if screening else np.arange(d)
+    summary, alarms = describe(first, fit, screening, _columns.pick_names(names, kept), labels)
+    if screening:
+        facts = {"numFeatures": screening.d, "scans": screening.scans, "clean": screening.clean}
+        summary.screening = {**facts, "features": kept.tolist(), "allNames": names}
+    rule, axes = fit.rule, discriminant_axes(fit.rule, fit.consensus.marginals)
+    transform = fit.transform.columns(rule.features)
+    rule, axes = (replace(each, features=kept[rule.features]) for each in (rule, axes))
+    model = DistributedSparseLDAModel._fitted(rule, axes, summary, transform)
     # With another uid, the overrides that CrossValidator passes to `transform` would be ignored.
     params._copyValues(model._resetUid(params.uid))
     model._threshold_shifts()  # Refuses `thresholds` of the wrong length now, not at `transform`.

@@ -6,8 +6,8 @@ from pyspark_dslda.core._adaptive.shard import shard_estimate
 from pyspark_dslda.core._algorithm.driver import Recipe
 from pyspark_dslda.core._algorithm.local import Penalties
 from pyspark_dslda.core._algorithm.shard_programs import Penalty
+from pyspark_dslda.core._fitting.fit import fit_recipes
 from pyspark_dslda.core._fitting.memory import ArrayRunner
-from pyspark_dslda.core._fitting.rounds import fit_recipes
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._moments.moments import Moments
 from pyspark_dslda.core._moments.rows import Rows
@@ -27,7 +27,7 @@ def directions(x, y, grid, options):
 
 def fit(x, y, shards, setting=DEFAULT, solver="highs", **choices):
     runner, recipes = ArrayRunner(x, y, shards), [Recipe(setting, **choices)]
-    return fit_recipes(runner, Sharding(0, by_site=True), recipes, solver)[1][0]
+    return fit_recipes(runner, Sharding(0, by_site=True), recipes, solver).fits[None][0]
 
 
 def scores(rule, x):

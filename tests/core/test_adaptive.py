@@ -109,7 +109,7 @@ def test_signal_in_the_smallest_directions_is_found(refit):
 def test_where_the_papers_assumptions_hold_its_programs_are_used():
     x, y = gaussian(3000, 100, rho=0.8)
     chosen, plain = (fit(x, y, np.arange(3000) % 6, **choices) for choices in (ADAPTIVE, {}))
-    assert not chosen.consensus.penalties.ridge
+    assert not chosen.consensus.penalties.ridge_factor
     assert chosen.rule.features.tolist() == plain.rule.features.tolist()
 
 

@@ -105,7 +105,7 @@ def test_a_param_out_of_range(data, params):
 
 def test_too_many_features_are_refused_with_the_memory_needed(spark, data):
     wide = spark.createDataFrame([(Vectors.sparse(10**6, {1: 1}), 1.0)], ["features", "label"])
-    refused(lambda: fit(wide), "20,000.00 GB")
+    refused(lambda: fit(wide, screenSize=0), "20,000.00 GB")
     declared = data.withMetadata("features", {"ml_attr": {"num_attrs": 12}})
     refused(
         lambda: fit(declared.where("raise_error('read') IS NULL"), maxFeatures=5),

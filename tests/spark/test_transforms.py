@@ -5,9 +5,10 @@ from scipy import sparse, stats
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV, DistributedSparseLDAModel
 from pyspark_dslda.core._fitting.memory import ArrayRunner
+from pyspark_dslda.core._fitting.quantiles import learn_transform
 from pyspark_dslda.core._fitting.runner import Census, Partition
 from pyspark_dslda.core._fitting.sharding import Sharding
-from pyspark_dslda.core._fitting.transformed import learn_transforms
+from pyspark_dslda.core._fitting.view import View
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.transform import Transform
 from tests.oracles import gaussian
@@ -30,7 +31,9 @@ def test_a_folds_quantiles_come_from_the_other_rows():
     runner, sharding = ArrayRunner(X, Y), Sharding(0, folds=3)
     others = sharding.assign(runner._batch, Partition(0, [], Census()))[2] != 1
     expected = np.quantile(X[others], np.linspace(0, 1, 33), axis=0, method="inverted_cdf")
-    np.testing.assert_array_equal(learn_transforms(runner, sharding, "normal")[1].knots, expected.T)
+    np.testing.assert_array_equal(
+        learn_transform(View(runner, sharding, without=1), "normal").knots, expected.T
+    )
 
 
 def test_sqrt_is_the_fit_on_signed_roots(spark):

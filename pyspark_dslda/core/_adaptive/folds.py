@@ -1,4 +1,4 @@
-"""Cross-validation inside one shard, on its row sample, with no further scan.
+"""Cross-validation inside one shard, on its row sample. These folds are not those of tuning.
 
 Leaving a fold's rows out changes the class means and takes a few rank-one terms off Σ. Directions
 here are on standardized features, with a row for each of `local.contrasts`.
@@ -54,8 +54,8 @@ class ShardFolds:
         self._tested = self.weights * (self._shares / totals)[self._labels]
         # Copies leave together, as after oversampling, unless repeats are the nature of the data.
         class_rows = marginals.rows[classes][self._labels]
-        usual = len(np.unique(rows.hashes())) < 0.9 * len(rows)  # Classes share their rows.
-        leaving = self.weights / np.where(usual | (copies > class_rows / 10), copies, 1)
+        shared = len(np.unique(rows.hashes())) < 0.9 * len(rows)  # Classes share their rows.
+        leaving = self.weights / np.where(shared | (copies > class_rows / 10), copies, 1)
 
         self._roots, self._class_sums, shifts = np.sqrt(leaving), [], []
         for span in self._spans:
@@ -108,8 +108,8 @@ class ShardFolds:
         _, gaps, spread = self._gaussian(self._scores(by_fold))
         return gaussian_slope(self._shares @ gaps, spread)
 
-    def doubt(self, losses: np.ndarray, others: np.ndarray) -> float:
-        """The standard error of the difference between two sums of `losses`."""
+    def standard_error(self, losses: np.ndarray, others: np.ndarray) -> float:
+        """Of the difference between two sums of `losses`."""
         differences = losses - others
         return float(np.linalg.norm(differences - self._tested * differences.sum()))
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 _STEPS = 25
+FEW_ROWS = 100  # Below this, tests on held-out rows are mostly luck.
 
 
 def fit_correction(
@@ -16,10 +17,11 @@ def fit_correction(
     (classes, count), rows = scores.shape, np.arange(len(labels))
     shares = np.bincount(labels, weights, classes)
     base, rival = np.log(shares.clip(min=1e-12))[:, None], scores.copy()
-    # One row's worth of doubt goes to each row's nearest rival: separable rows get a finite slope.
+    # One row's worth of the labels, and more on few rows, goes to each row's nearest rival class.
+    # So rows that are all classified right get a finite slope.
     rival[labels, rows] = -np.inf
-    doubt, targets = 1 / (count + 2), np.zeros_like(scores)
-    targets[labels, rows], targets[rival.argmax(axis=0), rows] = 1 - doubt, doubt
+    smoothing, targets = min((1 + FEW_ROWS / count) / (count + 2), 0.2), np.zeros_like(scores)
+    targets[labels, rows], targets[rival.argmax(axis=0), rows] = 1 - smoothing, smoothing
     # A weak prior keeps the offsets finite too.
     stiffness = np.r_[1e-9, np.full(classes, 1 / count)]
 

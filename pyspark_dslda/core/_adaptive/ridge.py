@@ -10,6 +10,8 @@ from functools import cache
 import numpy as np
 
 from pyspark_dslda.core._adaptive.folds import ShardFolds, times
+from pyspark_dslda.core._adaptive.logistic import FEW_ROWS
+from pyspark_dslda.core._algorithm.inference import PAST_TIES
 from pyspark_dslda.core._algorithm.local import Direction, by_class
 from pyspark_dslda.core._solvers.factored import Factored
 
@@ -19,7 +21,6 @@ _RIDGES = 4.0 ** np.arange(-5, 3)
 _CUTS = np.r_[0, 2.0 ** np.arange(-2, 4.1, 0.5)]
 _USUAL_RIDGE, _NEARLY = 5, 0.02
 _TALL = 200  # With this many rows a feature, the sample is too small to tell the ridges apart.
-_FEW_ROWS = 100  # Below this, the best ridge by test is mostly luck.
 _SHRUNKEN = 10  # rows a feature
 _DIAGONAL = 16.0  # With a larger ridge the correlations no longer matter.
 _COARSE_CUTS = (0.0, 1.4, 2.8)
@@ -59,7 +60,7 @@ class RidgePath:
         ridges = _RIDGES * marginals.varies.sum() / marginals.size
         ridges = np.unique(ridges.clip(max=_DIAGONAL))
         best = 0 if self.is_tall else min(_USUAL_RIDGE, len(ridges) - 1)
-        if self.is_tall or marginals.size < _FEW_ROWS:
+        if self.is_tall or marginals.size < FEW_ROWS:
             return float(ridges[best])
 
         @cache
@@ -103,7 +104,7 @@ class RidgePath:
         return max(
             cut
             for cut, each in losses.items()
-            if (each - best).sum() <= min(_PARSIMONY * folds.doubt(each, best), limit / 2)
+            if (each - best).sum() <= min(_PARSIMONY * folds.standard_error(each, best), limit / 2)
         )
 
     def _harmless_cut(self, ridge: float) -> float:
@@ -132,7 +133,7 @@ class RidgePath:
         error = np.sqrt(precision * 2 * np.mean(marginals.mean_variances))
         sizes = folds.sizes(solved[0])
         # n rows cannot support more than n features.
-        least = np.sort(sizes)[::-1][marginals.rows.sum() :].max(initial=0.0)
+        least = np.sort(sizes)[::-1][marginals.rows.sum() :].max(initial=0.0) * PAST_TIES
         levels = [float(np.hypot(least, cut * error)) for cut in cuts]
         counts = {int(np.sum(sizes > level)): level for level in levels}
         return [cut for count, cut in counts.items() if count] or [0.0]

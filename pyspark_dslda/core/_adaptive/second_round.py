@@ -4,19 +4,21 @@ from collections.abc import Collection
 
 import numpy as np
 
-from pyspark_dslda.core._adaptive.choice import Driver
+from pyspark_dslda.core._adaptive.chooser import Chooser
 from pyspark_dslda.core._adaptive.folds import gaussian_slope
 from pyspark_dslda.core._adaptive.logistic import fit_correction, trust
 from pyspark_dslda.core._adaptive.shard import estimate_from
 from pyspark_dslda.core._algorithm.driver import Recipe
-from pyspark_dslda.core._algorithm.local import Penalties
+from pyspark_dslda.core._algorithm.local import DEFAULT_PENALTIES
 from pyspark_dslda.core._algorithm.refine import Candidates, Refit
 from pyspark_dslda.core._algorithm.rule import fisher_rule
-from pyspark_dslda.core._algorithm.shard_programs import Penalty, ShardOptions
+from pyspark_dslda.core._algorithm.shard_programs import ShardOptions
 from pyspark_dslda.core._moments.moments import Moments
 
-_PAPER = Penalties(Penalty(1.0, may_rise=True), Penalty(2.0, may_rise=True))
-_DEFAULT, _ALONE = Recipe(_PAPER, adaptive=True, calibrated=True), ShardOptions(alone=True)
+_DEFAULT, _ALONE = (
+    Recipe(DEFAULT_PENALTIES, adaptive=True, calibrated=True),
+    ShardOptions(alone=True),
+)
 _ROWS_PER_FEATURE = 10  # With fewer, the rows fitted on say nothing about the tails of new ones.
 
 # (K, candidates) coefficients, and what to add to the intercepts of Fisher's rule for them.
@@ -31,7 +33,7 @@ def refit_all(moments: Moments, refits: Collection[Refit], d: int) -> dict[Refit
     for refit in refits:
         if refit.adaptive:
             estimate = estimate_from(sigma, marginals, moments.sample, [_DEFAULT], _ALONE)
-            rule = Driver([estimate]).fit(_DEFAULT).rule
+            rule = Chooser([estimate]).fit(_DEFAULT).rule
             beta = np.zeros_like(marginals.means)
             beta[:, rule.features] = rule.coefficients
             results[refit] = beta, rule.intercepts - fisher_rule(beta, marginals).intercepts

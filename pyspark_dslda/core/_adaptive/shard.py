@@ -28,7 +28,10 @@ from pyspark_dslda.core._solvers.factored import Factored
 _ZERO = Penalty(0.0, absolute=True)
 PROGRAMS = Penalties(Penalty(-1.0), Penalty(-1.0))  # stands for the penalties that each shard picks
 # The ridge that suits one shard, and a lighter one: averaging removes noise, but not bias.
-CLOSED_FORMS = (Penalties(_ZERO, _ZERO, ridge=1.0), Penalties(_ZERO, _ZERO, ridge=0.125))
+CLOSED_FORMS = (
+    Penalties(_ZERO, _ZERO, ridge_factor=1.0),
+    Penalties(_ZERO, _ZERO, ridge_factor=0.125),
+)
 
 _MIN_ROWS = 10
 _CHEAP_RANK, _MAX_RANK = 3000, 8000  # An eigendecomposition takes seconds, and then minutes.
@@ -124,19 +127,21 @@ def _closed_forms(
     if path.is_tall:
         return {CLOSED_FORMS[0]: first}, False
     directions = {
-        each: path.direction(each.ridge * ridge) for each in CLOSED_FORMS[1:] if not alone
+        each: path.direction(each.ridge_factor * ridge) for each in CLOSED_FORMS[1:] if not alone
     }
     directions[CLOSED_FORMS[0]] = first
     if not sparse_precision:
         return directions, False
     assert first.held_out
     betas, _, is_sparse = proxy.fold_lassos(sigma, folds, _sparse_lam(folds))
-    ours, theirs = folds.losses(betas[1:]), path.losses(ridge, first.held_out.threshold)
+    lasso, closed = folds.losses(betas[1:]), path.losses(ridge, first.held_out.threshold)
     # Averaging may yet make the programs the better, but not if Θ is diagonal. There, and where
     # they would be slow, they have to win on this shard alone.
     slow = np.count_nonzero(betas[0]) > _CHEAP_SUPPORT or (alone and column > _SPARSE_COLUMN / 2)
     allowed = -1 if slow or lam >= _DIAGONAL_LAM else _BENEFIT_OF_DOUBT
-    return directions, is_sparse and (ours - theirs).sum() <= allowed * folds.doubt(ours, theirs)
+    return directions, is_sparse and (lasso - closed).sum() <= allowed * folds.standard_error(
+        lasso, closed
+    )
 
 
 def _sparse_lam(folds: ShardFolds) -> float:
@@ -156,7 +161,7 @@ def _assess(
     # A dense lasso converges slowly, and on few rows may have no solution.
     betas, residuals, _ = proxy.fold_lassos(sigma, folds, max(lam, 0.85 * _sparse_lam(folds)))
     betas += (theta @ residuals.reshape(-1, len(sigma)).T).T.reshape(betas.shape)
-    # Most features are idle, so the median size is that of noise. The driver cuts about here too.
+    # Guess the driver's threshold. Most coefficients are noise, so their median gives its size.
     sizes = folds.sizes(debiased)[folds.marginals.varies]
     noise = math.sqrt(2 * np.mean(folds.marginals.mean_variances))
     level = min(np.median(sizes) * 1.5, 2 * noise) * math.sqrt(1.2 * math.log(len(sigma)))

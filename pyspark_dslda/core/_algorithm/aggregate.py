@@ -133,7 +133,7 @@ def feature_weights(shard: Marginals, total: Marginals, penalties: Penalties) ->
 
     Otherwise a feature that barely varies in one shard would bring in a huge coefficient.
     """
-    if not penalties.ridge:
+    if not penalties.ridge_factor:
         return np.ones(len(total.variances))
     return shard.varies * (shard.scales() / total.scales()) ** 2
 

@@ -7,6 +7,7 @@ from pyspark_dslda.core._algorithm.aggregate import Consensus, effect_sizes
 
 # The default threshold aims at prediction, where a missed feature costs more than a false one.
 _THRESHOLD_RATE = 0.25
+PAST_TIES = 1 + 1e-9  # Copies of a feature differ by rounding, and must be dropped together.
 _CHANCE_FEATURES = 1.5
 # Set by simulation: docs/accuracy.md has the coverage on either side.
 _TOLERABLE_BIAS = 0.9
@@ -74,7 +75,7 @@ def least_threshold(consensus: Consensus, standardize: bool) -> float:
     """The t that keeps as many features as there are rows, which cannot support more."""
     marginals = consensus.marginals
     sizes = effect_sizes(consensus.coefficients, marginals) * marginals.scales(standardize)
-    return float(np.sort(sizes)[::-1][marginals.rows.sum() :].max(initial=0.0))
+    return float(np.sort(sizes)[::-1][marginals.rows.sum() :].max(initial=0.0)) * PAST_TIES
 
 
 def doubt_about_intervals(consensus: Consensus, standardize: bool) -> str | None:

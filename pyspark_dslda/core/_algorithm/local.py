@@ -17,7 +17,10 @@ class Penalties:
 
     dantzig: Penalty
     clime: Penalty | None
-    ridge: float = 0.0  # Both are solved on Σ plus this share of the ridge that the shard picks.
+    ridge_factor: float = 0.0  # Above 0, the closed form at this multiple of the shard's ridge.
+
+
+DEFAULT_PENALTIES = Penalties(Penalty(1.0, may_rise=True), Penalty(2.0, may_rise=True))
 
 
 @dataclass

@@ -12,7 +12,10 @@ from pyspark_dslda.core._algorithm.driver import Fit, Recipe
 from pyspark_dslda.core._algorithm.robust import site_distances
 from pyspark_dslda.core._algorithm.rule import Rule, reported_contrasts
 from pyspark_dslda.core._fitting.rounds import FirstRound
+from pyspark_dslda.core._fitting.screening import Screening
 from pyspark_dslda.core._moments.marginals import Marginals
+
+_SCREENED = "the features were screened on the same rows"
 
 
 @dataclass
@@ -31,18 +34,32 @@ class SummaryData:
     inference: dict[str, Any] | None
     tuning: dict[str, Any] | None = None
     meanScore: float | None = None
+    screening: dict[str, Any] | None = (
+        None  # With it, the lists above cover the kept features only.
+    )
 
 
 def describe(
-    first: FirstRound, fit: Fit, feature_names: list[str], class_names: list[str]
+    first: FirstRound,
+    fit: Fit,
+    screening: Screening | None,
+    feature_names: list[str],
+    class_names: list[str],
 ) -> tuple[SummaryData, list[str]]:
     """The summary, and those of its notes that deserve a warning."""
     recipe, untuned = fit.recipe, fit.untuned or fit.consensus
     table = _shard_table(first, recipe, fit.consensus)
     relaxed = sum(row["relaxed"] for row in table)
-    doubt = _doubt(recipe, untuned, relaxed)
+    doubt = _SCREENED if screening else _doubt(recipe, untuned, relaxed)
     alarms = _alarms(first, recipe, fit, table)
     notes = _notes(first, fit, table, relaxed)
+    if screening:
+        check = "no" if screening.clean else "some"
+        notes.append(
+            f"The fit was screened: {len(screening.features):,} of {screening.d:,} features were "
+            f"kept, in {screening.scans} scans. The last check found {check} features left out "
+            "that violate the constraint."
+        )
     if doubt and recipe.fdr:
         alarms.append(f"The false discovery rate may not hold: {doubt}.")
     if doubt:
@@ -58,7 +75,7 @@ def describe(
         intervalsHold=doubt is None,
         notes=alarms + notes,
         shards=table,
-        inference=_error_bars(untuned) if recipe.penalties.clime else None,
+        inference=_error_bars(untuned) if recipe.penalties.clime and not screening else None,
         tuning=fit.tuning,
         meanScore=_mean_score(fit.rule, first.total),
     )

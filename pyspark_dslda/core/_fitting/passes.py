@@ -1,4 +1,4 @@
-"""The three passes over the rows: the first round, the second round, and scoring the folds."""
+"""The passes of the first round, the second round, and scoring the folds."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -57,7 +57,7 @@ class EstimatePass:
 
         if self.sharding.in_place and shards:
             name, by_fold = shards.popitem()
-            if can_stand_alone(rows_seen, partition.census.width or 0, partition.index):
+            if can_stand_alone(rows_seen, next(iter(by_fold.values())).d, partition.index):
                 yield from ((name, each) for each in self._solve(by_fold, 1, partition.threads))
             else:
                 shards[POOLED] = by_fold
@@ -137,7 +137,7 @@ class RefitPass:
                 batch.rows.hashes()  # of whole rows, so that the sample is the same for any columns
             names, shard_of, fold_of = self.sharding.assign(batch, partition)
             for shortlist, buffer in zip(self.shortlists, buffers, strict=True):
-                wanted = _outside(shortlist.excluded, names)[shard_of] & (fold_of != shortlist.fold)
+                wanted = outside(shortlist.excluded, names)[shard_of] & (fold_of != shortlist.fold)
                 if wanted.any():
                     rows = batch.rows.columns(shortlist.features)
                     buffer.add(rows if wanted.all() else rows[wanted])
@@ -161,20 +161,20 @@ class ScorePass:
     sharding: Sharding
     excluded: Sequence[frozenset[str]]  # for each fold, the shards to leave out
     rules: Sequence[Sequence[Rule]]
+    columns: Sequence[np.ndarray | None]  # for each fold, those that screening kept
     transforms: Sequence[Transform]
     classes: int
     description = "scoring the held-out rows"
     slow_keys = 0
 
     def map(self, partition: Partition) -> Records:
-        scorers = [
-            Scorer(*pair, self.classes) for pair in zip(self.rules, self.transforms, strict=True)
-        ]
+        folds = zip(self.rules, self.columns, self.transforms, strict=True)
+        scorers = [Scorer(*fold, self.classes) for fold in folds]
         sums = np.zeros((len(scorers), SUMS, len(self.rules[0])))
         for batch in partition.batches:
             names, shard_of, fold_of = self.sharding.assign(batch, partition)
             for fold, scorer in enumerate(scorers):
-                wanted = _outside(self.excluded[fold], names)[shard_of] & (fold_of == fold)
+                wanted = outside(self.excluded[fold], names)[shard_of] & (fold_of == fold)
                 sums[fold] += scorer.sums(batch.rows[wanted])
         yield "sums", sums
 
@@ -182,5 +182,5 @@ class ScorePass:
         yield reduce(np.add, values)
 
 
-def _outside(excluded: frozenset[str], names: list[str]) -> np.ndarray:
+def outside(excluded: frozenset[str], names: list[str]) -> np.ndarray:
     return np.array([name not in excluded for name in names])

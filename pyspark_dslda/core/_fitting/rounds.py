@@ -1,4 +1,4 @@
-"""The fit itself: the first round, and a second where a recipe asks for one."""
+"""The first round, and a second where a recipe asks for one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,7 +6,8 @@ from itertools import compress
 
 import numpy as np
 
-from pyspark_dslda.core._adaptive.choice import Driver
+from pyspark_dslda.core._adaptive.chooser import Chooser
+from pyspark_dslda.core._adaptive.logistic import FEW_ROWS
 from pyspark_dslda.core._algorithm.driver import Fit, Recipe
 from pyspark_dslda.core._algorithm.refine import Refit, rank_features
 from pyspark_dslda.core._algorithm.rule import fisher_rule
@@ -22,7 +23,7 @@ from pyspark_dslda.core._fitting.sharding import (
     shard_count,
 )
 from pyspark_dslda.core._fitting.spool import Spool
-from pyspark_dslda.core._fitting.transformed import TransformedRunner, learn_transforms
+from pyspark_dslda.core._fitting.view import View
 from pyspark_dslda.core._moments.marginals import Marginals
 
 _ADAPTIVE_CANDIDATES = 2000
@@ -36,31 +37,22 @@ class FirstRound:
     census: Census
     estimates: dict[Fold, Spool]  # of `LocalEstimate`s, by shard
     total: Marginals
+    scans: int = 1
 
     def excluded(self, fold: Fold, fit: Fit) -> frozenset[str]:
         return frozenset(compress(self.estimates[fold].names, fit.consensus.excluded))
 
 
-def fit_recipes(
-    runner: Runner, sharding: Sharding, recipes: Sequence[Recipe], solver: str = "auto"
-) -> tuple[FirstRound, list[Fit]]:
-    """A plain fit, or a grid that shares its passes: all must standardize and transform alike."""
-    transform = learn_transforms(runner, sharding, recipes[0].transform)[None]
-    runner = TransformedRunner(runner, sharding, transform)
-    first = first_round(runner, sharding, recipes, solver)
-    return first, [
-        replace(fit, transform=transform) for fit in finish(runner, first, recipes)[None]
-    ]
-
-
-def first_round(
-    runner: Runner, sharding: Sharding, recipes: Sequence[Recipe], solver: str
-) -> FirstRound:
+def first_round(view: View, recipes: Sequence[Recipe], solver: str) -> FirstRound:
     """One pass; another only if that one shows that the shards were badly dealt."""
     options = ShardOptions(recipes[0].standardize, solver)
-    first = gather(runner, EstimatePass(sharding, recipes, options))
+    first = _gather(view, EstimatePass(view.sharding, recipes, options))
+    if view.without is not None:  # A fold keeps the shards of the fit on all rows.
+        return first
     while (better := _better_sharding(first)) != first.sharding:
-        first = gather(runner, EstimatePass(better, recipes, options))
+        first = replace(
+            _gather(view, EstimatePass(better, recipes, options)), scans=first.scans + 1
+        )
     for recipe in recipes:
         if recipe.priors and len(recipe.priors) != len(first.total.rows):
             raise ValueError(
@@ -84,7 +76,7 @@ def _better_sharding(first: FirstRound) -> Sharding:
     return sharding
 
 
-def gather(runner: Runner, job: EstimatePass) -> FirstRound:
+def _gather(runner: Runner, job: EstimatePass) -> FirstRound:
     census, estimates = Census(), dict[Fold, Spool]()
     for key, result in runner.run(job):
         if key == passes.CENSUS:
@@ -101,7 +93,7 @@ def gather(runner: Runner, job: EstimatePass) -> FirstRound:
     if len(total.classes) < 2:
         raise ValueError(
             f"Every row has label {total.classes[0]}, and a classifier needs at least two "
-            "classes. Check labelCol and the input's filters."
+            "classes. Check labelCol, any weights of 0, and the input's filters."
         )
     return FirstRound(job.sharding, census, estimates, total)
 
@@ -110,7 +102,7 @@ def finish(runner: Runner, first: FirstRound, recipes: Sequence[Recipe]) -> dict
     """Every recipe on every fold. All their second rounds share one pass."""
     fits: dict[Fold, list[Fit]] = {}
     for fold, estimates in first.estimates.items():
-        fits[fold] = list(map(Driver(estimates).fit, recipes))
+        fits[fold] = list(map(Chooser(estimates).fit, recipes))
     _second_round(runner, first, fits)
     return fits
 
@@ -149,8 +141,9 @@ def _candidates(fit: Fit, refit: Refit) -> tuple[Refit, np.ndarray]:
     ranked = rank_features(fit.consensus)
     if fit.recipe.threshold:
         ranked = ranked[np.isin(ranked, kept)]
-    if refit == Refit(calibrated=True) and fit.consensus.penalties.ridge:
-        # Pruning by (3.1) rests on the same assumptions as the programs that the data turned down.
+    # Pruning by (3.1) needs many rows, and the same assumptions as the first round's programs.
+    unfit = fit.consensus.penalties.ridge_factor or fit.consensus.marginals.size < FEW_ROWS
+    if unfit and fit.recipe.adaptive and refit == Refit(calibrated=True):
         if len(fit.consensus.used) == 1:
             return refit, kept[:0]  # The first round has had the exact moments already.
         return replace(refit, adaptive=True), ranked[:_ADAPTIVE_CANDIDATES]

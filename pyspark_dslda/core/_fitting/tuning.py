@@ -13,13 +13,14 @@ from pyspark_dslda.core._algorithm.driver import Fit, Recipe
 from pyspark_dslda.core._algorithm.local import Penalties
 from pyspark_dslda.core._algorithm.refine import Refit
 from pyspark_dslda.core._algorithm.rule import Rule
-from pyspark_dslda.core._algorithm.shard_programs import ShardOptions
-from pyspark_dslda.core._fitting.passes import EstimatePass, ScorePass
-from pyspark_dslda.core._fitting.rounds import FirstRound, finish, first_round, gather
+from pyspark_dslda.core._fitting.fit import Outcome, fit_view, narrow_only
+from pyspark_dslda.core._fitting.passes import Fold, ScorePass
+from pyspark_dslda.core._fitting.rounds import FirstRound
 from pyspark_dslda.core._fitting.runner import Runner
+from pyspark_dslda.core._fitting.screening import Screening, screen
 from pyspark_dslda.core._fitting.sharding import Sharding
-from pyspark_dslda.core._fitting.transformed import TransformedRunner, learn_transforms
 from pyspark_dslda.core._fitting.validation import best_slopes, validate
+from pyspark_dslda.core._fitting.view import TooWide, View
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.transform import TRANSFORMS
 
@@ -37,19 +38,31 @@ class Grid:
 
 
 def tune(
-    runner: Runner, sharding: Sharding, base: Recipe, grid: Grid, solver: str = "auto"
-) -> tuple[FirstRound, Fit]:
-    """Three passes for each transform: both rounds on every fold, then the scores."""
-    kinds = TRANSFORMS if base.transform == "auto" else [base.transform]
-    trials = []
-    for kind in kinds:
-        trials.append(_try(runner, sharding, replace(base, transform=kind), grid, solver))
-        sharding = trials[-1].first.sharding  # so that every transform sees the same folds
+    runner: Runner,
+    sharding: Sharding,
+    base: Recipe,
+    grid: Grid,
+    solver: str = "auto",
+    screen_size: int | None = None,
+) -> Outcome:
+    """The chosen fit. Each transform takes three passes: both rounds, then the scores."""
+    view = View(runner, sharding)
+    try:
+        trials = _try_transforms(narrow_only(view, screen_size), base, grid, solver, {})
+    except TooWide:
+        screenings: dict[Fold, Screening] = {}
+        view = replace(view, sharding=replace(sharding, share_folds=False))
+        for fold in (None, *sharding.held_out):  # Each fold screens without its held-out rows.
+            pilot = replace(base, refit=None, transform="none")
+            screenings[fold] = screen(replace(view, without=fold), [pilot], solver, screen_size)
+            view = replace(view, sharding=screenings[None].first.sharding)
+        trials = _try_transforms(view, base, grid, solver, screenings)
     fits = [fit for trial in trials for fit in trial.fits]
     sums = np.concatenate([trial.sums for trial in trials], axis=2)
     sizes = np.concatenate([trial.sizes for trial in trials], axis=1)
-    recipes, rows = [fit.recipe for fit in fits], int(trials[0].first.total.rows.sum())
-    defaults = np.array([each == replace(base, transform=each.transform) for each in recipes])
+    recipes, rows = [fit.recipe for fit in fits], int(trials[0].outcome.first.total.rows.sum())
+    steady = (base, replace(base, refit=base.refit or Refit()))
+    defaults = np.array([replace(each, transform=base.transform) in steady for each in recipes])
     best, error, losses = validate(sums, sizes, _neighbours(recipes), defaults, rows)
 
     totals = sums.sum(axis=0)
@@ -70,55 +83,70 @@ def tune(
         rule = Rule(rule.features, slope * rule.coefficients, slope * rule.intercepts)
     chosen = {name: value for name, value in _as_params(fit).items() if value is not None}
     tuning = {"error": error, "chosen": chosen, "table": table}
-    return trials[best // len(trials[0].fits)].first, replace(fit, rule=rule, tuning=tuning)
+    outcome = trials[best // len(trials[0].fits)].outcome
+    return replace(outcome, fits={None: [replace(fit, rule=rule, tuning=tuning)]})
 
 
 @dataclass
 class _Trial:
     """A grid under one transform: its fits on all rows, and each fold's scores and sizes."""
 
-    first: FirstRound
+    outcome: Outcome
     fits: list[Fit]
     sums: np.ndarray
     sizes: np.ndarray
 
 
-def _try(runner: Runner, sharding: Sharding, base: Recipe, grid: Grid, solver: str) -> _Trial:
-    untuned, folds = replace(base, refit=None), sharding.held_out
+def _try_transforms(
+    view: View, base: Recipe, grid: Grid, solver: str, screenings: dict[Fold, Screening]
+) -> list[_Trial]:
+    trials = []
+    for kind in TRANSFORMS if base.transform == "auto" else [base.transform]:
+        # Folds share their sums, unless each has features or quantiles of its own.
+        sharding = replace(view.sharding, share_folds=kind != "normal" and not screenings)
+        view = replace(view, sharding=sharding)
+        trials.append(_try(view, replace(base, transform=kind), grid, solver, screenings))
+        view = replace(view, sharding=trials[-1].outcome.first.sharding)  # the same folds for all
+    return trials
+
+
+def _try(
+    view: View, base: Recipe, grid: Grid, solver: str, screenings: dict[Fold, Screening]
+) -> _Trial:
+    untuned, folds = replace(base, refit=None), view.sharding.held_out
     recipes = [untuned, *_one_round_recipes(untuned, grid)]
-    transforms = learn_transforms(runner, sharding, base.transform)
-    # Folds share their sums, unless each has a transform of its own and so needs its own passes.
-    apart = base.transform == "normal"
-    view = TransformedRunner(runner, sharding, transforms[None])
-    first = first_round(view, replace(sharding, share_folds=not apart), recipes, solver)
-    sharding, one_round = replace(first.sharding, share_folds=True), list(recipes)
-    recipes += _two_round_recipes(base, grid, first.total)
+
+    def refits(first: FirstRound) -> list[Recipe]:
+        _check_folds(first, folds if first.sharding.share_folds else range(0))
+        return _two_round_recipes(base, grid, first.total)
+
     try:
-        if not apart:
-            _check_folds(first, folds)
-        fits = finish(view, first, recipes)
-        for fold in folds if apart else ():
-            view = TransformedRunner(runner, sharding, transforms[fold], without=fold)
-            options = ShardOptions(base.standardize, solver)
-            own = gather(view, EstimatePass(first.sharding, one_round, options))
-            fits[fold], first.estimates[fold] = (
-                finish(view, own, recipes)[None],
-                own.estimates[None],
+        whole = fit_view(view, recipes, solver, screenings.get(None), more_recipes=refits)
+        first, fits, excluded = whole.first, whole.fits, []
+        for fold in folds:
+            if first.sharding.share_folds:
+                excluded.append(first.excluded(fold, fits[fold][0]))
+                continue
+            part = replace(view, sharding=first.sharding, without=fold)
+            own = fit_view(
+                part, recipes, solver, screenings.get(fold), False, lambda _: refits(first)
             )
+            fits[fold] = own.fits[None]
+            excluded.append(own.first.excluded(None, fits[fold][0]))
     except UnusableShards as cause:
         raise ValueError(f"With a fold held out: {cause}") from None
 
-    excluded = [first.excluded(fold, fits[fold][0]) for fold in folds]
     rules = [[fit.rule for fit in fits[fold][1:]] for fold in folds]
-    job = ScorePass(
-        sharding, excluded, rules, [transforms[f] for f in folds], len(first.total.rows)
+    kept = [screenings[fold].features if screenings else None for fold in folds]
+    transforms = [fits[fold][0].transform for fold in folds]
+    ((_, sums),) = view.run(
+        ScorePass(first.sharding, excluded, rules, kept, transforms, len(first.total.rows))
     )
-    ((_, sums),) = runner.run(job)
-    if not sums[:, 0].all() and sharding.own_folds:
+    if not sums[:, 0].all() and first.sharding.own_folds:
         raise ValueError(f"foldCol has no rows in fold {sums[:, 0, 0].argmin()}. Lower numFolds.")
     sizes = np.array([[len(rule.features) for rule in fold_rules] for fold_rules in rules])
-    shared: dict[str, Any] = {"untuned": fits[None][0].consensus, "transform": transforms[None]}
-    return _Trial(first, [replace(fit, **shared) for fit in fits[None][1:]], sums, sizes)
+    tried = [replace(fit, untuned=fits[None][0].consensus) for fit in fits[None][1:]]
+    return _Trial(whole, tried, sums, sizes)
 
 
 def _one_round_recipes(base: Recipe, grid: Grid) -> list[Recipe]:

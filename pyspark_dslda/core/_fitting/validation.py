@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pyspark_dslda.core._adaptive.logistic import FEW_ROWS
 from pyspark_dslda.core._algorithm.rule import IMPOSSIBLE, Rule
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.transform import Transform
@@ -13,14 +14,17 @@ _LOG_SLOPES = np.arange(-3.0, 3.0)  # to base 2
 SUMS = 4 + len(_LOG_SLOPES)
 _PARSIMONY = 0.02  # A shorter list of features is worth this share of the loss,
 _PARSIMONY_ROWS = 5  # but never more than this many rows.
-_LUCK_ROWS = 1.0  # The best of many settings must beat the default by this many rows.
+_LUCK_ROWS = 1.0  # The best of many settings must beat a default by at least this many rows.
 
 
 class Scorer:
     """All the rules of one fold, as one matrix."""
 
-    def __init__(self, rules: Sequence[Rule], transform: Transform, classes: int) -> None:
+    def __init__(
+        self, rules: Sequence[Rule], kept: np.ndarray | None, transform: Transform, classes: int
+    ) -> None:
         self._features = np.unique(np.concatenate([[0], *(rule.features for rule in rules)]))
+        self._columns = self._features if kept is None else kept[self._features]
         self._transform = transform.columns(self._features)
         weights = np.zeros((classes, len(rules), len(self._features)))
         self._intercepts = np.full((classes, len(rules), 1), IMPOSSIBLE)
@@ -34,7 +38,7 @@ class Scorer:
         """For each rule, weighted sums of 1, error, Brier score, margin, and each slope's loss."""
         classes, count, _ = self._intercepts.shape
         totals, step = np.zeros((SUMS, count)), max(16, _SCORE_ENTRIES // len(self._weights))
-        x = self._transform.apply(rows.columns(self._features).x)
+        x = self._transform.apply(rows.columns(self._columns).x)
         for start in range(0, len(rows), step):
             at = slice(start, start + step)
             labels, weights = rows.labels[at], rows.weights[at]
@@ -70,7 +74,8 @@ def validate(
     """Pick a recipe, from (folds, ·, recipes) `Scorer.sums` and (folds, recipes) feature counts.
 
     Returns its index, the error of the whole procedure, and each recipe's loss. `neighbours` has a
-    row a recipe: the indices of itself and of the two most like it. `defaults` marks the untuned.
+    row a recipe: the indices of itself and of the two most like it. `defaults` marks those that
+    need no tuning.
 
     The least of many errors is lower than it will prove to be. So the error reported scores each
     fold with the recipe that the other folds pick.
@@ -80,7 +85,7 @@ def validate(
         """On few rows a lone low loss is luck, so it moves by up to a row towards those nearby."""
         raw = (sums[1] / sums[0] + best_slopes(sums, rows)[1]) / 2
         nearby = np.clip(raw[neighbours].mean(axis=1) - raw, -1 / rows, 1 / rows)
-        return raw + nearby + ~defaults * _LUCK_ROWS / rows
+        return raw + nearby + ~defaults * (_LUCK_ROWS + FEW_ROWS / rows) / rows
 
     def pick(losses: np.ndarray, sizes: np.ndarray) -> int:
         close = losses <= losses.min() + min(_PARSIMONY * losses.min(), _PARSIMONY_ROWS / rows)

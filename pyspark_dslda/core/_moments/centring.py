@@ -1,6 +1,7 @@
-"""Taking the class means out of a block of dense rows, without losing digits."""
+"""Taking the class means out of a block of rows, without losing digits."""
 
 import numpy as np
+from scipy import sparse
 
 from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._moments.marginals import Marginals
@@ -32,8 +33,7 @@ def centre(block: Rows, out: np.ndarray) -> Marginals:
     if (row_weights != 1).any():
         centred *= np.sqrt(row_weights)[:, None]
     variances = np.einsum("ij,ij->j", centred, centred) / weights.sum()
-    if not (variances.max() < _LARGEST**2 and np.abs(means).max() < _LARGEST):
-        raise Refusal(f"Some values are too large (above {_LARGEST:g}). Rescale the features.")
+    _check_size(means, variances)
     return Marginals(rows, weights, np.bincount(block.labels, block.weights**2), means, variances)
 
 
@@ -65,3 +65,40 @@ def without_centring(block: Rows, so_far: Marginals) -> tuple[Marginals, np.ndar
     return Marginals(
         rows, weights, squared_weights, means, scatter.diagonal() / weights.sum()
     ), scatter
+
+
+def sparse_marginals(block: Rows) -> tuple[Marginals, sparse.csr_matrix, np.ndarray]:
+    """The marginals of sparse rows, and a sparse X and a (K, d) M with scatter XᵀX − MᵀM.
+
+    A column with a zero in it has a mean that is small beside its spread. The others are measured
+    from their class's first row, which costs no sparsity and makes a constant exactly zero.
+    """
+    rows, count = np.bincount(block.labels), len(block)
+    weights = np.bincount(block.labels, block.weights)
+    members = sparse.csr_matrix((np.ones(count), (block.labels, np.arange(count))))
+    x = sparse.csr_matrix(block.x)
+    present, firsts = np.unique(block.labels, return_index=True)
+    first_rows = sparse.csr_matrix((np.ones(len(firsts)), (present, firsts)), members.shape) @ x
+    stored = members @ sparse.csr_matrix((np.ones(x.nnz), x.indices, x.indptr), x.shape)
+    stored.data = 1.0 * (stored.data == np.repeat(rows, np.diff(stored.indptr)))
+    origins = sparse.csr_matrix(first_rows.multiply(stored))
+    origins.eliminate_zeros()
+    if origins.nnz:
+        x = x - members.T @ origins
+    with np.errstate(all="ignore"):
+        shifts = (members.multiply(block.weights).tocsr() @ x).toarray()
+        shifts /= np.where(rows > 0, weights, 1.0)[:, None]
+        roots = np.repeat(np.sqrt(block.weights), np.diff(x.indptr))
+        x = sparse.csr_matrix((x.data * roots, x.indices, x.indptr), x.shape)
+        scaled = shifts * np.sqrt(weights)[:, None]
+        squares = np.bincount(x.indices, x.data**2, block.d) - np.einsum("kj,kj->j", scaled, scaled)
+    variances = squares.clip(min=0) / weights.sum()
+    shifts += origins.toarray()
+    _check_size(shifts, variances)
+    squared_weights = np.bincount(block.labels, block.weights**2)
+    return Marginals(rows, weights, squared_weights, shifts, variances), x, scaled
+
+
+def _check_size(means: np.ndarray, variances: np.ndarray) -> None:
+    if not (variances.max() < _LARGEST**2 and np.abs(means).max() < _LARGEST):
+        raise Refusal(f"Some values are too large (above {_LARGEST:g}). Rescale the features.")

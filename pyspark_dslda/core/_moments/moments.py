@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pyspark_dslda.core._errors import ragged
-from pyspark_dslda.core._moments.centring import centre, without_centring
+from pyspark_dslda.core._moments.centring import centre, sparse_marginals, without_centring
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import BLOCK_ENTRIES, Rows
 from pyspark_dslda.core._moments.sample import RowSample
@@ -15,6 +15,7 @@ from pyspark_dslda.core._solvers.factored import Factored, add_products, symmetr
 
 _NARROW = 400  # Up to this width, centring the rows costs about as much as their product.
 WIDE = 2500  # From here on, `Factored` is quicker than the whole product.
+_SPARSE_COST = 100  # of one product of non-zeros, in products of a dense matrix
 _SPARE_BYTES = 2**25  # Kept rows may outgrow the matrix by this; a worker holds both for a time.
 
 
@@ -49,8 +50,27 @@ class Moments:
                 self.marginals, added = self.marginals.merged(part.marginals)
                 self._add_slab(added.T)
             return
+        if self._is_sparse_product_quicker(part):
+            self._add_sparse(part)
+            return
         for block in part.dense_blocks():
             self._add_block(block)
+
+    def _is_sparse_product_quicker(self, rows: Rows) -> bool:
+        if isinstance(rows.x, np.ndarray):
+            return False
+        # A few wide rows are better kept as they are, with no d x d matrix at all.
+        kept = self._scatter is None and self.d >= WIDE and len(rows) <= self.d
+        return not kept and _SPARSE_COST * np.mean(np.diff(rows.x.indptr) ** 2.0) < self.d**2
+
+    def _add_sparse(self, rows: Rows) -> None:
+        marginals, x, means = sparse_marginals(rows)
+        scatter, columns = self.multiply_out(), x.T.tocsr()
+        step = max(1, 4 * BLOCK_ENTRIES // self.d)
+        for start in range(0, self.d, step):
+            scatter[start : start + step] += (columns[start : start + step] @ x).toarray()
+        self.marginals, added = self.marginals.merged(marginals)
+        self._scatter = add_products(add_products(scatter, means.T, -1.0), added.T)
 
     def _add_block(self, block: Rows) -> None:
         if self._may_skip_centring and self.marginals.rows.any():

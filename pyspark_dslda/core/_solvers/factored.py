@@ -15,12 +15,12 @@ _CACHED_ENTRIES = 2**17
 _TINY_BLOCK = 10  # Up to this size, BLAS is quicker a column at a time.
 
 
-def add_products(lower: np.ndarray, slab: np.ndarray) -> np.ndarray:
-    """Add slab @ slab.T to the lower triangle, in place and in the matrix's precision."""
+def add_products(lower: np.ndarray, slab: np.ndarray, sign: float = 1.0) -> np.ndarray:
+    """Add sign · slab @ slab.T to the lower triangle, in place and in the matrix's precision."""
     syrk = ssyrk if lower.dtype == np.float32 else dsyrk
     by_feature = slab.flags.c_contiguous  # BLAS takes either layout without a copy.
     operand = slab.T if by_feature else slab
-    return syrk(1.0, operand, beta=1.0, c=lower.T, trans=by_feature, overwrite_c=True).T
+    return syrk(sign, operand, beta=1.0, c=lower.T, trans=by_feature, overwrite_c=True).T
 
 
 def symmetrised(lower: np.ndarray, factors: np.ndarray | None = None) -> np.ndarray:

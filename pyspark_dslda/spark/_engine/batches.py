@@ -12,17 +12,6 @@ from pyspark_dslda.core._fitting.runner import Batch, Census
 from pyspark_dslda.core._moments.rows import BLOCK_ENTRIES, Rows
 
 MAX_CLASSES = 1000
-# A worker's peak, in d x d matrices: its own, one arriving from another task, and working space.
-_PEAK_MATRICES = 2.5
-
-
-def check_width_limit(d: int, limit: int) -> None:
-    if d > limit:
-        raise Refusal(
-            f"The data has {d:,} features, and maxFeatures is {limit:,}. A fit would need about "
-            f"{_PEAK_MATRICES * 8 * d * d / 1e9:,.2f} GB of memory in each Python worker. Select "
-            "fewer features first, or raise maxFeatures if the workers have that much."
-        )
 
 
 @dataclass(frozen=True)
@@ -31,6 +20,13 @@ class BatchReader:
 
     skip_invalid: bool
     max_features: int
+    remedy: str  # for wider data
+
+    def check_width(self, d: int) -> None:
+        if d > self.max_features:
+            raise Refusal(
+                f"The data has {d:,} features, and {self.remedy.format(gigabytes=2e-8 * d * d)}"
+            )
 
     def read(self, batches: Iterable[pa.RecordBatch], task: int, census: Census) -> Iterator[Batch]:
         position = task << 40
@@ -94,7 +90,7 @@ class BatchReader:
             raise ragged(widths.min(), d)
         if d == 0:
             raise Refusal("The feature vectors are empty. Give each row at least one feature.")
-        check_width_limit(d, self.max_features)
+        self.check_width(d)
         census.check_width(d)
         if dense.all():
             return values.reshape(-1, d)

@@ -33,7 +33,7 @@ _MIN_SOLVED = 0.75  # The programs count as an alternative if this share of the 
 _PAPER_MARGIN = 5.0  # over √N: the share by which a closed form's loss must be lower to win
 
 
-class Driver:
+class Chooser:
     """Makes a fit of one round for any recipe. Recipes share their averages."""
 
     def __init__(self, estimates: Sequence[LocalEstimate]) -> None:
@@ -52,7 +52,7 @@ class Driver:
         return replace(fit, recipe=recipe)
 
     def _uncalibrated(self, recipe: Recipe) -> Fit:
-        if recipe.threshold is None and recipe.penalties.ridge:
+        if recipe.threshold is None and recipe.penalties.ridge_factor:
             usual = self._tests(recipe.penalties, recipe.robust).threshold
             least = least_threshold(self._average(recipe.penalties, recipe.robust), True)
             recipe = replace(recipe, threshold=max(recipe.threshold_factor * usual, least))
@@ -66,11 +66,13 @@ class Driver:
         rows = self._average(PROGRAMS, robust).marginals.size
         for penalties in (PROGRAMS, *CLOSED_FORMS[: len(self._estimates)]):
             tests = self._tests(penalties, robust)
-            if not tests.shards or (penalties.ridge and tests.solved > 0.5):
+            if not tests.shards or (penalties.ridge_factor and tests.solved > 0.5):
                 return PROGRAMS  # The shards were too small or too large for the closed form.
-            if penalties.ridge or solved >= _MIN_SOLVED:
+            if penalties.ridge_factor or solved >= _MIN_SOLVED:
                 rule = self._uncalibrated(Recipe(penalties, robust=robust)).rule
-                margin = 0 if penalties.ridge else _PAPER_MARGIN / math.sqrt(max(rows, 10_000))
+                margin = (
+                    0 if penalties.ridge_factor else _PAPER_MARGIN / math.sqrt(max(rows, 10_000))
+                )
                 losses[penalties] = tests.log_loss(rule) - margin
         return min(losses, key=losses.__getitem__)
 
@@ -96,10 +98,10 @@ class PooledTests:
             sizes = effect_sizes(direction.coefficients, own) * own.scales()
             b = direction.coefficients * (sizes > test.threshold * (1 + 1e-12))
             both = np.array([b, direction.coefficients])
-            say = weight * feature_weights(own, total, consensus.penalties)
-            self._mean[:, : len(b)] += say * both
-            mass += say
-            self._squares += own.shares @ (say * both * total.scales()) ** 2
+            by_feature = weight * feature_weights(own, total, consensus.penalties)
+            self._mean[:, : len(b)] += by_feature * both
+            mass += by_feature
+            self._squares += own.shares @ (by_feature * both * total.scales()) ** 2
             self._product[:, : len(b)] += weight * test.products
             weights.append(weight)
             rows.append(
@@ -108,7 +110,8 @@ class PooledTests:
                     "own spread": test.spreads - _dots(both, test.products, own.shares),
                     "gap": own.shares @ test.gaps,
                     "spread": test.spreads[0, 0],
-                    "threshold": test.threshold * math.sqrt(own.size / total.size),
+                    "threshold": test.threshold * math.sqrt(own.size),
+                    "size": own.size,
                     "correction": np.pad(test.correction, (0, extra)),
                     "solved": direction.ridge is None,
                     **{name: getattr(test, name) for name in _SCALARS},
@@ -128,6 +131,8 @@ class PooledTests:
         self._own_spreads = np.tensordot(shares**2, column["own spread"], 1)
         self._spreads = self._own_spreads + _dots(self._mean, self._product, total.shares)
         self.solved, self.threshold = self._typical["solved"], float(self._typical["threshold"])
+        self._size = column["size"].sum()
+        self.threshold /= math.sqrt(self._size)
         share = trust(column["evidence"].sum(), len(total.classes), self.shards)
         self._correction = share * self._typical["correction"]
 
@@ -137,7 +142,7 @@ class PooledTests:
         It falls linearly with the separation if the scores are Gaussian. How far they are from that
         shows in the shards' own loss, which says less about their average the more there are.
         """
-        _, gaps, spread = self._moments(rule)
+        _, gaps, spread = self._on_new_rows(rule)
         shares, typical = self._marginals.shares, self._typical
         rate = 1 / (3.2 * (1 - shares @ shares) * (len(self._marginals.classes) - 1))
         misfit = math.log(typical["loss"]) + rate * _separation(typical["gap"], typical["spread"])
@@ -146,13 +151,13 @@ class PooledTests:
     def calibrated(self, rule: Rule, priors: Sequence[float] | None) -> Rule:
         if not len(rule.features):
             return rule
-        beta, gaps, spread = self._moments(rule)
+        beta, gaps, spread = self._on_new_rows(rule)
         total = self._marginals
         slope = gaussian_slope(total.shares @ gaps, spread) * math.exp(self._correction[0])
         if self.solved > 0.5 and abs(math.log(slope)) < _NEAR_ONE and not self._correction.any():
             return rule
         # The best of many directions separates held-out rows a little, even in pure noise.
-        seen = _separation(total.shares @ gaps, spread) * total.size / (len(total.classes) - 1)
+        seen = _separation(total.shares @ gaps, spread) * self._size / (len(total.classes) - 1)
         slope *= max(1 - _LUCKY_SEPARATION / max(seen, 1e-9), 0.1)
         result = fisher_rule(slope * beta, total, priors)
         shifts = slope * ((beta * total.offsets).sum(axis=1) - gaps) / 2 + self._correction[1:]
@@ -168,7 +173,7 @@ class PooledTests:
         ]
         return np.mean(spreads, axis=0)
 
-    def _moments(self, rule: Rule) -> tuple[np.ndarray, np.ndarray, float]:
+    def _on_new_rows(self, rule: Rule) -> tuple[np.ndarray, np.ndarray, float]:
         """β, and βₖᵀ(μₖ − μ̄) and βᵀΣβ as they will be on new rows."""
         total, beta = self._marginals, np.zeros_like(self._mean[0])
         beta[:, rule.features] = rule.coefficients

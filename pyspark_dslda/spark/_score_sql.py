@@ -1,0 +1,96 @@
+"""A rule's scores as SQL text, for an array of all the features or for a sparse vector."""
+
+import json
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from pyspark_dslda.core._algorithm.rule import Rule
+from pyspark_dslda.core._moments.transform import Transform
+
+# Up to this many terms a sum is written out and compiled. A longer one is a loop over an array.
+_MAX_UNROLLED = 300
+_CURVES = "array<struct<start:double,ramps:array<struct<low:double,high:double,rise:double>>>>"
+
+
+def dense_scores(values: str, rule: Rule, transform: Transform) -> str:
+    if transform.kind == "none" or not len(rule.features):
+        return _array_scores(values, rule.features, rule)
+    # The selected features are transformed once, into an array that all the classes read.
+    features = _constant(rule.features.tolist(), "array<int>")
+    selected = f"transform({features}, (j, p) -> {_transformed(f'{values}[j]', 'p', transform)})"
+    return _let(
+        selected, "selected", _array_scores("selected", np.arange(len(rule.features)), rule)
+    )
+
+
+def sparse_scores(indices: str, values: str, d: int, rule: Rule, transform: Transform) -> str:
+    """Each non-zero finds its coefficient in two steps: its page, then its slot in that page.
+
+    A table of all d features would be large, and Spark searches a map from end to end.
+    """
+    bits = max(0, round(np.log2(d / max(len(rule.features), 1)) / 2))
+    used, page_of = np.unique(rule.features >> bits, return_inverse=True)
+    pages, slots = np.zeros((d >> bits) + 1, dtype=int), np.full((len(used) + 1) << bits, -1)
+    pages[used] = np.arange(1, len(used) + 1) << bits  # Page 0 is empty.
+    slots[((page_of + 1) << bits) + rule.features % 2**bits] = np.arange(len(rule.features))
+    page = f"{_constant(pages.tolist(), 'array<int>')}[shiftright(j, {bits})]"
+    place = f"{_constant(slots.tolist(), 'array<int>')}[{page} + (j & {2**bits - 1})]"
+    value = _transformed(f"{values}[at]", "p", transform) if len(rule.features) else "0D"
+    sums = []
+    for row, intercept in zip(rule.coefficients, rule.intercepts, strict=True):
+        term = f"IF(p < 0, 0D, {_constant(row.tolist(), 'array<double>')}[p] * {value})"
+        terms = f"transform(places, (p, at) -> {term})"
+        sums.append(f"aggregate({terms}, {double(intercept)}, (total, term) -> total + term)")
+    return _let(f"transform({indices}, j -> {place})", "places", f"array({', '.join(sums)})")
+
+
+def _array_scores(values: str, places: np.ndarray, rule: Rule) -> str:
+    unrolled, sums = np.count_nonzero(rule.coefficients) <= _MAX_UNROLLED, []
+    for row, intercept in zip(rule.coefficients, rule.intercepts, strict=True):
+        pairs = list(zip(places[row != 0].tolist(), row[row != 0].tolist(), strict=True))
+        if unrolled or not pairs:
+            dot = tree_sum([f"{double(w)} * {values}[{j}]" for j, w in pairs] or ["0D"])
+        else:
+            terms = _constant([{"j": j, "w": w} for j, w in pairs], "array<struct<j:int,w:double>>")
+            dot = f"aggregate({terms}, 0D, (total, term) -> total + term.w * {values}[term.j])"
+        sums.append(f"{double(intercept)} + {dot}")
+    return f"array({', '.join(sums)})"
+
+
+def _transformed(x: str, place: str, transform: Transform) -> str:
+    """`x` is the value of the selected feature number `place`."""
+    if transform.knots is None or transform.scores is None:
+        return x if transform.kind == "none" else f"signum({x}) * sqrt(abs({x}))"
+    pairs = zip(transform.knots.tolist(), transform.scores.tolist(), strict=True)
+    curves = [{"start": scores[0], "ramps": _ramps(knots, scores)} for knots, scores in pairs]
+    # A sum of ramps, one between each two knots. Adding 0 · x keeps an invalid x invalid.
+    ramp = f"r.rise * (least(greatest({x}, r.low), r.high) - r.low) / (r.high - r.low)"
+    total = f"aggregate(curve.ramps, curve.start + 0 * {x}, (sum, r) -> sum + {ramp})"
+    return _let(f"{_constant(curves, _CURVES)}[{place}]", "curve", total)
+
+
+def _ramps(knots: list[float], scores: list[float]) -> list[dict[str, float]]:
+    steps = zip(pairwise(knots), pairwise(scores), strict=True)
+    return [{"low": a, "high": b, "rise": t - s} for (a, b), (s, t) in steps if b > a]
+
+
+def _let(value: str, name: str, body: str) -> str:
+    """`body`, with `value` computed once and called `name`."""
+    return f"transform(array({value}), {name} -> {body})[0]"
+
+
+def _constant(value: object, kind: str) -> str:
+    """One JSON string is parsed once; thousands of literals would each be a node of the plan."""
+    return f"from_json('{json.dumps(value, separators=(',', ':'))}', '{kind}')"
+
+
+def tree_sum(terms: Sequence[str]) -> str:
+    """A balanced tree, because Spark recurses on depth."""
+    half = len(terms) // 2
+    return f"({tree_sum(terms[:half])} + {tree_sum(terms[half:])})" if half else terms[0]
+
+
+def double(value: float) -> str:
+    return f"({float(value)!r}D)"

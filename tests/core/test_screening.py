@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.special import ndtr
+
+from pyspark_dslda.core._algorithm.driver import Recipe
+from pyspark_dslda.core._algorithm.refine import Refit
+from pyspark_dslda.core._fitting.fit import fit_recipes
+from pyspark_dslda.core._fitting.memory import ArrayRunner
+from pyspark_dslda.core._fitting.sharding import Sharding
+from pyspark_dslda.core._fitting.tuning import Grid, tune
+from pyspark_dslda.core._moments.moments import Moments
+from pyspark_dslda.core._moments.rows import Rows
+from pyspark_dslda.datasets import simulation_truth
+from tests.core.arrays import DEFAULT
+from tests.oracles import gaussian, pooled_covariance
+
+ADAPTIVE = {"adaptive": True, "calibrated": True}
+
+
+def screened(x, y, sites=None, weights=None, size=None, **choices):
+    sharding, recipes = Sharding(0, sites is not None), [Recipe(DEFAULT, **ADAPTIVE, **choices)]
+    outcome = fit_recipes(ArrayRunner(x, y, sites, weights), sharding, recipes, "highs", size)
+    return outcome.screening, outcome.fits[None][0].rule
+
+
+def paper_rows(n, d):
+    rng, y = np.random.default_rng(0), np.arange(n) % 2
+    x = rng.standard_normal((d, n))
+    for j in range(1, d):
+        x[j] = 0.8 * x[j - 1] + 0.6 * x[j]
+    x[:10] += y
+    return np.ascontiguousarray(x.T), y
+
+
+@pytest.mark.parametrize(("d", "size"), [(16_000, None), (500, 20)])
+def test_a_feature_that_matters_only_jointly_is_found(d, size):
+    screening, rule = screened(*paper_rows(1500, d), size=size)
+    features, beta = screening.features[rule.features], np.diff(rule.coefficients, axis=0)[0]
+    assert 10 in features and screening.clean and len(screening.features) <= (size or 40)
+    spread = np.sqrt(beta @ 0.8 ** np.abs(features - features[:, None]) @ beta)
+    assert ndtr(-beta[features < 10].sum() / spread / 2) < simulation_truth(20).bayes_error + 0.015
+
+
+def test_sparse_rows_give_the_model_of_their_dense_copy():
+    x, y = gaussian(900, 400, classes=3)
+    x, weights = x * (x > 1.2), 1.0 + np.arange(900) % 3
+    (one, rule), (other, same) = (
+        screened(form(x), y, np.arange(900) % 2, weights, 40, transform="normal")
+        for form in (np.asarray, sparse.csr_matrix)
+    )
+    assert set(range(6)) <= set(one.features) == set(other.features)
+    np.testing.assert_allclose(rule.coefficients, same.coefficients, atol=1e-8)
+
+
+def test_the_median_screens_without_its_bad_site():
+    (x, y), sites = paper_rows(3000, 300), np.arange(3000) % 5
+    x[sites == 0] *= 1000
+    screening, rule = screened(x, y, sites, size=30, robust=True, refit=Refit())
+    assert {9, 10} <= set(screening.features[rule.features])
+
+
+def test_tuning_screens_inside_each_fold():
+    x, y = np.random.default_rng(0).normal(size=(100, 20_000)), np.arange(100) % 2
+    grid = Grid([DEFAULT], None, [Refit(5, 0.1, False)])
+    outcome = tune(ArrayRunner(x, y), Sharding(0, folds=5), Recipe(DEFAULT, **ADAPTIVE), grid)
+    (fit,) = outcome.fits[None]
+    assert fit.tuning["error"] == pytest.approx(0.5, abs=0.12)
+    assert np.abs(fit.rule.coefficients).sum() < 2  # It does not trust what it found.
+
+
+@given(seed=st.integers(0, 1000), offset=st.sampled_from([0, 1e8]))
+def test_the_sparse_product_gives_the_pooled_covariance(seed, offset):
+    x, y = gaussian(150, 200, seed, classes=3)
+    x, weights = x * (x > 2.2), np.random.default_rng(seed).integers(1, 4, 150)
+    x[:, 7], x[:, 8] = 0.1 + offset, np.arange(150) % 4 + 1.0 + offset
+    moments = Moments(200)
+    for at in np.split(np.arange(150), 3):
+        rows = Rows(sparse.csr_matrix(x[at]), y[at], weights[at] * 1.0)
+        assert moments._is_sparse_product_quicker(rows)
+        moments.add(rows)
+    assert not moments.marginals.varies[7]
+    x[:, 7:9] -= offset
+    expected = pooled_covariance(np.repeat(x, weights, axis=0), np.repeat(y, weights))
+    np.testing.assert_allclose(moments.marginals.variances, expected.diagonal(), atol=1e-7)
+    np.testing.assert_allclose(moments.into_covariance(np.ones(200)), expected, atol=1e-7)
