@@ -56,7 +56,9 @@ def test_released_formats_load(spark, name):
     output = model.transform(frame(spark, np.array(expected["rows"]), [0] * len(expected["rows"])))
     for output_name in ("probability", "prediction", "z"):
         np.testing.assert_allclose(column(output, output_name), expected[output_name])
-    np.testing.assert_allclose(model.summary.coefficientTable()["pValue"], expected["pValue"])
+    np.testing.assert_allclose(
+        model.summary.coefficientTable()["pValue"], np.array(expected["pValue"], float)
+    )
     assert model.summary.shardTable()["shard"].tolist() == expected["shards"]
     assert model.summary.cvError == expected["cvError"]
 

@@ -69,7 +69,9 @@ def estimate_from(
     tested = {each.penalties for each in recipes if each.calibrated and not each.adaptive}
     default = next((each.penalties for each in recipes if each.adaptive), None)
     folds = None
-    if sample and marginals.rows.sum() >= _MIN_ROWS and marginals.offsets.any():
+    # A class of one row cannot be held out, and a test needs two classes.
+    testable = marginals.rows.sum() >= _MIN_ROWS and np.sum(marginals.rows > 1) > 1
+    if sample and testable and marginals.offsets.any():
         folds = ShardFolds(marginals, sample)
 
     directions: dict[Penalties, Direction] = {}

@@ -1,0 +1,57 @@
+"""Whole adaptive fits on small, degenerate data: each gives finite scores, or a clear refusal."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+
+from pyspark_dslda.core._algorithm.driver import Recipe
+from pyspark_dslda.core._algorithm.refine import Refit
+from pyspark_dslda.core._fitting.fit import fit_recipes
+from pyspark_dslda.core._fitting.memory import ArrayRunner
+from pyspark_dslda.core._fitting.sharding import Sharding
+from tests.core.arrays import DEFAULT
+
+KINDS = ["plain", "binary", "constant", "separator", "copies", "rare", "gap in labels", "sparse"]
+
+
+@pytest.mark.filterwarnings("error")
+@settings(max_examples=60)
+@given(
+    seed=st.integers(0, 10_000),
+    n=st.sampled_from([6, 12, 40, 250]),
+    d=st.sampled_from([1, 2, 8, 30]),
+    classes=st.sampled_from([2, 3, 7]),
+    kind=st.sampled_from(KINDS),
+    sites=st.sampled_from([1, 3]),
+    robust=st.booleans(),
+    transform=st.sampled_from(["none", "normal"]),
+    screen_size=st.sampled_from([None, 4]),
+)
+def test_scores_are_finite(seed, n, d, classes, kind, sites, robust, transform, screen_size):
+    rng = np.random.default_rng(seed)
+    y = rng.permutation(n) % classes
+    if kind == "rare":
+        y = np.where(np.arange(n) < 2, classes - 1, y % max(classes - 1, 1))
+    x = rng.normal(size=(n, d)) + np.outer(y, rng.normal(size=d))
+    if kind in ("binary", "sparse"):
+        x = 1.0 * (x > 1)
+    if kind in ("constant", "separator"):
+        x[:, 0] = 3.3 if kind == "constant" else y
+    if kind == "copies":
+        x, y = x[np.arange(n) % 5], np.arange(n) % 5 % classes
+    y = y + (kind == "gap in labels") * (y > 0)
+    form = sparse.csr_matrix if kind == "sparse" else np.asarray
+    runner = ArrayRunner(form(x), y, rng.integers(0, sites, n), rng.uniform(0.2, 3, n))
+    choices = {"robust": robust, "transform": transform, "adaptive": True, "calibrated": True}
+    recipes = [
+        Recipe(DEFAULT, refit=each, **choices) for each in (None, Refit(), Refit(3, 0.1, False))
+    ]
+    try:
+        fits = fit_recipes(runner, Sharding(0, True), recipes, "highs", screen_size).fits[None]
+    except ValueError as refusal:
+        assert "do not link" in str(refusal)
+        return
+    for fit in fits:
+        assert np.isfinite(fit.rule.coefficients).all() and np.isfinite(fit.rule.intercepts).all()
