@@ -14,9 +14,12 @@ from sklearn.preprocessing import StandardScaler
 
 from pyspark_dslda.datasets._heart import heart_table
 
-#: The defaults were designed on these sets and on simulations, and the others only check them.
+#: The defaults were designed on these sets and on simulations. docs/accuracy.md has the exceptions.
 DESIGN = ("musk", "vehicle", "spambase", "phoneme", "caravan", "gravier", "khan", "relathe")
-CHECK = ("basehock", "coil20", "golub", "christensen", "usps", "shuttle", "sonar", "heart")
+CHECK = (
+    *("basehock", "coil20", "chowdary", "golub", "christensen"),
+    *("usps", "shuttle", "sonar", "heart"),
+)
 
 
 @dataclass

@@ -90,7 +90,7 @@ def rows(spark: SparkSession, wanted: list[str]) -> Iterator[list[Any]]:
             *(errors[best], errors["ours"], scoring["ours"][0] / scoring[best][0]),
             *(worker_peak_megabytes(), len(model.selectedFeatures), model.summary.screening),
         ]
-        train.unpersist(), test.unpersist()
+        spark.catalog.clearCache()
 
 
 if __name__ == "__main__":

@@ -14,8 +14,9 @@ def rows() -> Iterator[list[Any]]:
     spark = start_spark()
     for shards in (1000, 4000, 8000):
         frame = cached(simulate(spark, 40 * shards))
-        # At this λ' the programs are trivial, and a shard's message is as large as ever.
-        fit = partial(DistributedSparseLDA(numPartitions=shards, precisionRegParam=1).fit, frame)
+        # With these set, a shard's work is trivial, and the driver's is what shows.
+        params: dict[str, Any] = {"regScale": 1, "precisionRegParam": 1, "hardThreshold": 0.1}
+        fit = partial(DistributedSparseLDA(numPartitions=shards, **params).fit, frame)
         Path("/proc/self/clear_refs").write_text("5")  # resets the peak
         seconds, model = race({"": fit}, rounds=1)[""]
         yield [model.summary.numShards, seconds, peak_megabytes()]

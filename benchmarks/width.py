@@ -5,11 +5,8 @@ from functools import partial
 from itertools import product
 from typing import Any
 
-import numpy as np
-from pyspark.ml.linalg import Vectors
 from pyspark.sql import DataFrame, SparkSession
 
-from benchmarks.arrays import frame, sparse_vector
 from benchmarks.harness import (
     cached,
     mllib,
@@ -19,7 +16,7 @@ from benchmarks.harness import (
     start_spark,
     worker_peak_megabytes,
 )
-from benchmarks.worlds import data_dir, paper
+from benchmarks.worlds import paper
 from pyspark_dslda import DistributedSparseLDA
 from pyspark_dslda.datasets import simulate
 
@@ -56,22 +53,9 @@ def widest(spark: SparkSession, d: int = 12_000) -> Iterator[list[Any]]:
     dataset.unpersist()
 
 
-def real(spark: SparkSession) -> Iterator[list[Any]]:
-    if folder := data_dir():
-        for name, form in (("golub", Vectors.dense), ("basehock", sparse_vector)):
-            data = np.load(folder / f"{name}.npz")
-            dataset = cached(frame(spark, data["X"].astype(float), data["y"], form))
-            for solver in ("auto", "highs"):
-                seconds, peak, model = measure(dataset, solver=solver)
-                error = model.evaluate(dataset).error
-                yield [name, solver, seconds, peak, len(model.selectedFeatures), error]
-
-
 if __name__ == "__main__":
     session, peak = start_spark(), "worker's peak, MB"
     header = ["fit", "seconds", "/ MLlib", "by new workers, s", peak, "error"]
     show("d = 5,000, N = 20,000, m = 4", header, against_mllib(session))
     header = ["m", "seconds", peak, "in d x d matrices", "error"]
     show("d = 12,000, N = 20,000", header, widest(session))
-    header = ["data", "solver", "seconds", peak, "features", "training error"]
-    show("Wide real data", header, real(session))
