@@ -56,8 +56,11 @@ def tune_model(dataset: DataFrame, params: SparseLDAParams) -> DistributedSparse
 def _runner(dataset: DataFrame, params: SparseLDAParams) -> SparkRunner:
     features = _columns.features_field(dataset, params.getFeaturesCol())
     reader = BatchReader(params.getHandleInvalid() == "skip", *width_limit(params))
-    reader.check_width(_columns.declared_width(features) or 0)
-    return SparkRunner(_columns.training_columns(dataset, params), reader, params.getTransport())
+    width = _columns.declared_width(features)
+    reader.check_width(width or 0)
+    return SparkRunner(
+        _columns.training_columns(dataset, params), reader, params.getTransport(), width
+    )
 
 
 def _model(

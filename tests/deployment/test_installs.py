@@ -43,7 +43,7 @@ def pythons(wheel, tmp_path_factory):
 
 @pytest.mark.parametrize("name", DATABRICKS)
 def test_the_suite_passes_on_databricks_versions(pythons, name):
-    suites = ("tests/core", "tests/spark", "tests/cli")
+    suites = ("tests/core", "tests/spark", "tests/tables", "tests/cli")
     assert " passed" in run(pythons[name], "-m", "pytest", "-q", *suites, cwd=ROOT)
 
 

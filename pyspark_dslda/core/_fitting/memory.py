@@ -15,6 +15,7 @@ class ArrayRunner:
         rows = Rows(x, labels, np.ones(len(labels)) if weights is None else weights)
         names = None if sites is None else np.asarray(sites).astype(str)
         self._batch = Batch(rows, names, np.arange(len(rows)))
+        self.width = rows.d
 
     def run(self, job: Pass) -> Records:
         by_key: dict[str, list[Any]] = {}

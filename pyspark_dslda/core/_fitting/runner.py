@@ -68,5 +68,9 @@ class Pass(Protocol):
 
 
 class Runner(Protocol):
+    @property
+    def width(self) -> int | None:
+        """The number of features, if it is known without reading a row."""
+
     def run(self, job: Pass) -> Records:
         """What `job.reduce` makes of each key's values, which it gets in a fixed order."""

@@ -27,8 +27,15 @@ class View:
     transform: Transform = field(default_factory=Transform)  # of those features
     max_width: float = np.inf
 
+    @property
+    def width(self) -> int | None:
+        assert self.runner
+        return self.runner.width if self.features is None else len(self.features)
+
     def run(self, job: Pass) -> Records:
         assert self.runner
+        if (self.runner.width or 0) > self.max_width:
+            raise TooWide
         # The runner stays on the driver.
         for key, result in self.runner.run(_ViewedPass(job, replace(self, runner=None))):
             if key == _TOO_WIDE:

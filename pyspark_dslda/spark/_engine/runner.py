@@ -33,8 +33,10 @@ NOT_SHIPPED = (
 class SparkRunner:
     """`frame` has the columns that `reader` expects. `transport` is "arrow" or "rdd"."""
 
-    def __init__(self, frame: DataFrame, reader: BatchReader, transport: str) -> None:
-        spark = frame.sparkSession
+    def __init__(
+        self, frame: DataFrame, reader: BatchReader, transport: str, width: int | None
+    ) -> None:
+        spark, self.width = frame.sparkSession, width
         if transport == "rdd" and ".connect." in type(spark).__module__:
             raise ValueError("Spark Connect has no RDDs. Use transport='arrow', the default.")
         if frame.isStreaming:
