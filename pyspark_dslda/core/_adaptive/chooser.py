@@ -23,12 +23,13 @@ from pyspark_dslda.core._algorithm.aggregate import (
 from pyspark_dslda.core._algorithm.driver import Fit, Recipe, global_estimate
 from pyspark_dslda.core._algorithm.inference import least_threshold
 from pyspark_dslda.core._algorithm.local import LocalEstimate, Penalties
-from pyspark_dslda.core._algorithm.rule import Rule, fisher_rule
+from pyspark_dslda.core._algorithm.rule import Rule, fisher_rule, midpoint_shifts
 
 # The paper's estimate is left as it is, unless the log of its slope is further from 0 than this.
 _NEAR_ONE = 0.17
 _LUCKY_SEPARATION = 6.0  # as a χ² with one degree of freedom
-_MANY_SHARDS = 40
+_LOSS_DECAY = 3.2  # The log loss of two equal Gaussian classes falls about as exp(−Δ² / 6.4).
+_MANY_SHARDS = 40  # With this many, the sketches count as much as the held-out tests.
 _MIN_SOLVED = 0.75  # The programs count as an alternative if this share of the rows solved them.
 _PAPER_MARGIN = 5.0  # over √N: the share by which a closed form's loss must be lower to win
 
@@ -54,7 +55,11 @@ class Chooser:
     def _uncalibrated(self, recipe: Recipe) -> Fit:
         if recipe.threshold is None and recipe.penalties.ridge_factor:
             usual = self._tests(recipe.penalties, recipe.robust).threshold
-            least = least_threshold(self._average(recipe.penalties, recipe.robust), True)
+            consensus = self._average(recipe.penalties, recipe.robust)
+            total = consensus.marginals
+            least = least_threshold(
+                effect_sizes(consensus.coefficients, total) * total.scales(), total
+            )
             recipe = replace(recipe, threshold=max(recipe.threshold_factor * usual, least))
         return global_estimate(self._average, recipe)
 
@@ -114,7 +119,9 @@ class PooledTests:
                     "size": own.size,
                     "correction": np.pad(test.correction, (0, extra)),
                     "solved": direction.ridge is None,
-                    **{name: getattr(test, name) for name in _SCALARS},
+                    "spread_per_size": test.spread_per_size,
+                    "loss": test.loss,
+                    "evidence": test.evidence,
                 }
             )
         self.shards, self.solved, self.threshold = len(rows), 1.0, 0.0
@@ -144,7 +151,7 @@ class PooledTests:
         """
         _, gaps, spread = self._on_new_rows(rule)
         shares, typical = self._marginals.shares, self._typical
-        rate = 1 / (3.2 * (1 - shares @ shares) * (len(self._marginals.classes) - 1))
+        rate = 1 / (_LOSS_DECAY * (1 - shares @ shares) * (len(self._marginals.classes) - 1))
         misfit = math.log(typical["loss"]) + rate * _separation(typical["gap"], typical["spread"])
         return misfit / self.shards - rate * _separation(shares @ gaps, spread)
 
@@ -160,7 +167,7 @@ class PooledTests:
         seen = _separation(total.shares @ gaps, spread) * self._size / (len(total.classes) - 1)
         slope *= max(1 - _LUCKY_SEPARATION / max(seen, 1e-9), 0.1)
         result = fisher_rule(slope * beta, total, priors)
-        shifts = slope * ((beta * total.offsets).sum(axis=1) - gaps) / 2 + self._correction[1:]
+        shifts = slope * midpoint_shifts(beta, gaps, total) + self._correction[1:]
         result.intercepts[total.classes] += shifts[total.classes]
         return result
 
@@ -197,9 +204,6 @@ class PooledTests:
         # Many small shards test themselves poorly, but their sketches add up.
         spread += (sketched - spread) * self.shards**2 / (self.shards**2 + _MANY_SHARDS**2)
         return beta, (beta * total.offsets).sum(axis=1) - self._optimism, spread
-
-
-_SCALARS = ("spread_per_size", "loss", "evidence")
 
 
 def _separation(gap: float, spread: float) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 
 from pyspark_dslda.core._adaptive.folds import ShardFolds, times
 from pyspark_dslda.core._adaptive.logistic import FEW_ROWS
-from pyspark_dslda.core._algorithm.inference import PAST_TIES
+from pyspark_dslda.core._algorithm.inference import least_threshold
 from pyspark_dslda.core._algorithm.local import Direction, by_class
 from pyspark_dslda.core._solvers.factored import Factored
 
@@ -132,8 +132,7 @@ class RidgePath:
         precision = np.median(self._precisions(ridge)[marginals.varies])
         error = np.sqrt(precision * 2 * np.mean(marginals.mean_variances))
         sizes = folds.sizes(solved[0])
-        # n rows cannot support more than n features.
-        least = np.sort(sizes)[::-1][marginals.rows.sum() :].max(initial=0.0) * PAST_TIES
+        least = least_threshold(sizes, marginals)
         levels = [float(np.hypot(least, cut * error)) for cut in cuts]
         counts = {int(np.sum(sizes > level)): level for level in levels}
         return [cut for count, cut in counts.items() if count] or [0.0]

@@ -11,7 +11,7 @@ from pyspark_dslda.core._adaptive.shard import estimate_from
 from pyspark_dslda.core._algorithm.driver import Recipe
 from pyspark_dslda.core._algorithm.local import DEFAULT_PENALTIES
 from pyspark_dslda.core._algorithm.refine import Candidates, Refit
-from pyspark_dslda.core._algorithm.rule import fisher_rule
+from pyspark_dslda.core._algorithm.rule import fisher_rule, midpoint_shifts
 from pyspark_dslda.core._algorithm.shard_programs import ShardOptions
 from pyspark_dslda.core._moments.moments import Moments
 
@@ -59,4 +59,4 @@ def _calibrated(moments: Moments, beta: np.ndarray, gaps: np.ndarray, spread: fl
         correction, gain, _ = fit_correction(scores, labels, weights, offsets=True)
         correction *= trust(2 * gain / (weights @ weights), len(classes), shards=1)
         slope, offsets[classes] = slope * np.exp(correction[0]), correction[1:]
-    return slope * beta, slope * ((beta * marginals.offsets).sum(axis=1) - gaps) / 2 + offsets
+    return slope * beta, slope * midpoint_shifts(beta, gaps, marginals) + offsets

@@ -4,10 +4,11 @@ import numpy as np
 from scipy import special
 
 from pyspark_dslda.core._algorithm.aggregate import Consensus, effect_sizes
+from pyspark_dslda.core._moments.marginals import Marginals
 
 # The default threshold aims at prediction, where a missed feature costs more than a false one.
 _THRESHOLD_RATE = 0.25
-PAST_TIES = 1 + 1e-9  # Copies of a feature differ by rounding, and must be dropped together.
+_PAST_TIES = 1 + 1e-9  # Copies of a feature differ by rounding, and must be dropped together.
 _CHANCE_FEATURES = 1.5
 # Set by simulation: docs/accuracy.md has the coverage on either side.
 _TOLERABLE_BIAS = 0.9
@@ -68,14 +69,12 @@ def default_threshold(consensus: Consensus, standardize: bool) -> float:
     found = discoveries(special.chdtrc(freedom, freedom * sizes**2 / variance), _THRESHOLD_RATE)
     level = max(_THRESHOLD_RATE * found.sum(), _CHANCE_FEATURES) / len(sizes)
     threshold = np.sqrt(variance * special.chdtri(freedom, min(level, 0.5)) / freedom)
-    return max(float(threshold), least_threshold(consensus, standardize))
+    return max(float(threshold), least_threshold(sizes, marginals))
 
 
-def least_threshold(consensus: Consensus, standardize: bool) -> float:
+def least_threshold(sizes: np.ndarray, marginals: Marginals) -> float:
     """The t that keeps as many features as there are rows, which cannot support more."""
-    marginals = consensus.marginals
-    sizes = effect_sizes(consensus.coefficients, marginals) * marginals.scales(standardize)
-    return float(np.sort(sizes)[::-1][marginals.rows.sum() :].max(initial=0.0)) * PAST_TIES
+    return float(np.sort(sizes)[::-1][marginals.rows.sum() :].max(initial=0.0)) * _PAST_TIES
 
 
 def doubt_about_intervals(consensus: Consensus, standardize: bool) -> str | None:

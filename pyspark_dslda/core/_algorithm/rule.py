@@ -32,6 +32,11 @@ def fisher_rule(
     return Rule(features, coefficients[:, features], intercepts)
 
 
+def midpoint_shifts(beta: np.ndarray, gaps: np.ndarray, marginals: Marginals) -> np.ndarray:
+    """What `fisher_rule`'s intercepts gain if βₖᵀ(μₖ − μ̄) is `gaps` on new rows."""
+    return ((beta * marginals.offsets).sum(axis=1) - gaps) / 2
+
+
 def reported_contrasts(classes: int) -> np.ndarray:
     """What a model shows of its rows: with two classes their difference, with more each of them."""
     return np.array([[-1.0, 1.0]]) if classes == 2 else np.eye(classes)
