@@ -1,17 +1,21 @@
 """Hashed text and very wide tables, with default Params, beside MLlib's L1 logistic regression."""
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from pyspark.ml.classification import LogisticRegression
 from pyspark.ml.feature import HashingTF
+from pyspark.ml.functions import array_to_vector, vector_to_array
+from pyspark.ml.linalg import Vectors
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
 
-from benchmarks.arrays import frame
+from benchmarks.arrays import frame, sparse_vector
 from benchmarks.fits import score
 from benchmarks.harness import (
     cached,
@@ -27,6 +31,7 @@ from pyspark_dslda import DistributedSparseLDA
 from pyspark_dslda.datasets import simulate
 
 VOCABULARY, TOPICAL, WORDS = 100_000, 400, 100
+PENALTIES = (0.003, 0.01, 0.03)
 
 
 def text(spark: SparkSession, rows: int, width: int, seed: int) -> DataFrame:
@@ -53,34 +58,47 @@ def text(spark: SparkSession, rows: int, width: int, seed: int) -> DataFrame:
     return hashing.transform(documents).select("features", "label")
 
 
-def cases(spark: SparkSession) -> Iterator[tuple[str, DataFrame, DataFrame, dict[str, Any]]]:
-    for width, params in ((2**18, {}), (8192, {"screenSize": 1000}), (8192, {})):
-        name = f"text, d = {width:,}" + ", screenSize=1000" * bool(params)
-        yield name, text(spark, 200_000, width, 0), text(spark, 20_000, width, 1), params
-    yield (
-        "simulation, d = 60,000",
-        simulate(spark, 1500, 60_000),
-        simulate(spark, 1500, 60_000, 1),
-        {},
-    )
+def simulation(spark: SparkSession, rows: int, d: int, seed: int) -> DataFrame:
+    """The paper's, with its columns shuffled."""
+    order = np.random.default_rng(0).permutation(d)
+
+    def shuffle(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            x = batch[0].flatten().to_numpy().reshape(-1, d)[:, order]
+            values = pa.ListArray.from_arrays(np.arange(0, x.size + 1, d), x.ravel())
+            yield pa.RecordBatch.from_arrays([values, batch[1]], ["x", "label"])
+
+    arrays = simulate(spark, rows, d, seed).select(vector_to_array(F.col("features")), "label")
+    shuffled = arrays.mapInArrow(shuffle, "x array<double>, label double")
+    return shuffled.select(array_to_vector(F.col("x")).alias("features"), "label")
+
+
+def cases(spark: SparkSession) -> dict[str, Callable[[int], DataFrame]]:
+    """Each makes its training rows from 0, and its test rows from 1."""
+    found: dict[str, Callable[[int], DataFrame]] = {
+        "text": lambda part: text(spark, (200_000, 20_000)[part], 2**18, part),
+        "text-8192": lambda part: text(spark, (200_000, 20_000)[part], 8192, part),
+        "simulation": lambda part: simulation(spark, 1500, 60_000, part),
+    }
+
+    def real(folder: Path, name: str, part: int) -> DataFrame:
+        split, form = next(splits(folder, name)), Vectors.dense if name == "chowdary" else None
+        x, y = ((split.x, split.y), (split.test_x, split.test_y))[part]
+        return frame(spark, x, y, form or sparse_vector)
+
     if folder := data_dir():
-        split = next(splits(folder, "chowdary"))
-        yield (
-            "chowdary",
-            frame(spark, split.x, split.y),
-            frame(spark, split.test_x, split.test_y),
-            {},
-        )
+        found |= {name: partial(real, folder, name) for name in ("chowdary", "basehock", "relathe")}
+    return found
 
 
-def rows(spark: SparkSession, wanted: list[str]) -> Iterator[list[Any]]:
-    for number, (name, train, test, params) in enumerate(cases(spark)):
-        if wanted and str(number) not in wanted:
+def against_mllib(spark: SparkSession, wanted: list[str]) -> Iterator[list[Any]]:
+    for name, make in cases(spark).items():
+        if wanted and name not in wanted:
             continue
-        train, test, ours = cached(train), cached(test), DistributedSparseLDA(**params)
+        train, test, ours = cached(make(0)), cached(make(1)), DistributedSparseLDA()
         retire_workers()
-        DistributedSparseLDA(screenSize=10).fit(test)  # warms the workers
-        peers = {str(v): LogisticRegression(regParam=v, elasticNetParam=1) for v in (0.003, 0.03)}
+        ours.fit(train)  # warms the workers
+        peers = {str(v): LogisticRegression(regParam=v, elasticNetParam=1) for v in PENALTIES}
         fits = race({key: partial(e.fit, train) for key, e in {**peers, "ours": ours}.items()}, 1)
         errors = {key: 1 - fits[key][1].evaluate(test).accuracy for key in fits}
         best, model = min(peers, key=errors.__getitem__), fits["ours"][1]
@@ -93,7 +111,19 @@ def rows(spark: SparkSession, wanted: list[str]) -> Iterator[list[Any]]:
         spark.catalog.clearCache()
 
 
+def growth(spark: SparkSession) -> Iterator[list[Any]]:
+    for rows, d in ((100_000, 2**18), (1_000_000, 2**18), (100_000, 10 * 2**18)):
+        fit = partial(DistributedSparseLDA().fit, cached(text(spark, rows, d, 0)))
+        retire_workers()
+        DistributedSparseLDA().fit(text(spark, 5000, 2**18, 0))
+        yield [f"{rows:,}", f"{d:,}", race({"": fit}, 1)[""][0], worker_peak_megabytes()]
+        spark.catalog.clearCache()
+
+
 if __name__ == "__main__":
+    session, names, peak = start_spark(), sys.argv[1:], "worker's peak, MB"
     header = ["data", "MLlib, s", "ours, s", "times faster", "MLlib's error", "our error"]
-    header += ["scoring / MLlib", "worker's peak, MB", "features", "screening"]
-    show("Wide data", header, rows(start_spark(), sys.argv[1:]))
+    header += ["scoring / MLlib", peak, "features", "screening"]
+    show("Wide data", header, against_mllib(session, names))
+    if not names or "growth" in names:
+        show("Hashed text", ["N", "d", "seconds", peak], growth(session))

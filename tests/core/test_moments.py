@@ -24,7 +24,6 @@ def test_any_split_into_batches_gives_the_pooled_covariance(seed, cuts, offset, 
         if wide:
             patch.setattr(accumulation, "WIDE", 1)
             patch.setattr(accumulation, "_NARROW", 0)
-            patch.setattr(accumulation, "_SPARE_BYTES", 0)
         check_split(seed, cuts, offset, d)
 
 

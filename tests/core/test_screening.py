@@ -11,6 +11,7 @@ from pyspark_dslda.core._fitting.fit import fit_recipes
 from pyspark_dslda.core._fitting.memory import ArrayRunner
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._fitting.tuning import Grid, tune
+from pyspark_dslda.core._moments import moments as accumulation
 from pyspark_dslda.core._moments.moments import Moments
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.datasets import simulation_truth
@@ -42,6 +43,25 @@ def test_a_feature_that_matters_only_jointly_is_found(d, size):
     assert 10 in features and screening.clean and len(screening.features) <= (size or 40)
     spread = np.sqrt(beta @ 0.8 ** np.abs(features - features[:, None]) @ beta)
     assert ndtr(-beta[features < 10].sum() / spread / 2) < simulation_truth(20).bayes_error + 0.015
+
+
+@pytest.mark.parametrize("recipe", [Recipe(DEFAULT, **ADAPTIVE), Recipe(DEFAULT, threshold=0.5)])
+def test_a_few_wide_rows_give_the_model_of_their_whole_covariance(recipe, monkeypatch):
+    x, y = gaussian(120, 400, rho=0.9)
+    rules = []
+    for wide in (1, 10**6):
+        monkeypatch.setattr(accumulation, "WIDE", wide)
+        rules.append(fit_recipes(ArrayRunner(x, y), Sharding(0), [recipe]).fits[None][0].rule)
+    assert rules[0].features.tolist() == rules[1].features.tolist() != []
+    np.testing.assert_allclose(rules[0].coefficients, rules[1].coefficients, atol=1e-8)
+
+
+@pytest.mark.parametrize("factor", [1e-180, 1e180])
+def test_scaling_all_weights_changes_nothing(factor):
+    (x, y), weights = gaussian(400, classes=3), 1.0 + np.arange(400) % 3
+    one, other = (screened(x, y, np.arange(400) % 2, w)[1] for w in (weights, factor * weights))
+    np.testing.assert_allclose(one.coefficients, other.coefficients, atol=1e-8)
+    np.testing.assert_allclose(one.intercepts, other.intercepts, atol=1e-8)
 
 
 def test_sparse_rows_give_the_model_of_their_dense_copy():

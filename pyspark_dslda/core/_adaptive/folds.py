@@ -11,12 +11,12 @@ import numpy as np
 from pyspark_dslda.core._adaptive.logistic import fit_correction
 from pyspark_dslda.core._algorithm.local import HeldOut, contrasts
 from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._moments.products import Covariance, times
 from pyspark_dslda.core._moments.sample import RowSample
-from pyspark_dslda.core._solvers.factored import Factored
 
 _FOLDS, _ROWS_PER_FOLD = 10, 150  # A fold costs the square of its rows, so large samples get more.
 _FOLD_ENTRIES = 2**21  # bounds the memory of one direction for every fold
-_SKETCH_ROWS = 8
+_SKETCH_ROWS, _ROWS_PER_SKETCH_ROW = 8, 8
 MIN_SLOPE = 0.01  # A direction that fails on held-out rows is all but switched off.
 
 
@@ -86,11 +86,10 @@ class ShardFolds:
         return np.sqrt(metric @ directions**2)
 
     def sketch(self) -> np.ndarray:
-        """A few sums of all the residuals, with random signs."""
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_SKETCH_ROWS, len(self._tested)))
-        return (
-            signs * np.sqrt(self._tested / _SKETCH_ROWS) @ self.residuals * self.marginals.scales()
-        )
+        """A few sums of all the residuals, with random signs: too few to solve for a row."""
+        count = min(_SKETCH_ROWS, max(1, len(self._tested) // _ROWS_PER_SKETCH_ROW))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, len(self._tested)))
+        return signs * np.sqrt(self._tested / count) @ self.residuals * self.marginals.scales()
 
     def class_mean(self, left: np.ndarray, right: np.ndarray) -> float:
         """The product of two directions, averaged over the classes."""
@@ -114,7 +113,7 @@ class ShardFolds:
         return float(np.linalg.norm(differences - self._tested * differences.sum()))
 
     def assess(
-        self, sigma: np.ndarray | Factored, whole: np.ndarray, by_fold: np.ndarray, threshold: float
+        self, sigma: Covariance, whole: np.ndarray, by_fold: np.ndarray, threshold: float
     ) -> HeldOut:
         """The shard's exact moments, corrected by how much worse the sample does when held out."""
         b, cut_folds = self.cut(whole, threshold), self.cut(by_fold, threshold)
@@ -186,7 +185,3 @@ class ShardFolds:
 def gaussian_slope(gap: float, spread: float) -> float:
     """βᵀμ / βᵀΣβ, which is 1 for β = Σ⁻¹μ. It is bounded where either vanishes."""
     return float(np.clip(gap / spread, MIN_SLOPE, 1 / MIN_SLOPE)) if spread > 0 else 1.0
-
-
-def times(sigma: np.ndarray | Factored, rows: np.ndarray) -> np.ndarray:
-    return sigma.times(rows) if isinstance(sigma, Factored) else rows @ sigma

@@ -5,15 +5,15 @@ They take milliseconds for all folds at once, and never enter a direction.
 
 import numpy as np
 
-from pyspark_dslda.core._adaptive.folds import ShardFolds, times
-from pyspark_dslda.core._solvers.factored import Factored
+from pyspark_dslda.core._adaptive.folds import ShardFolds
+from pyspark_dslda.core._moments.products import Covariance, block, times
 
 _ROUNDS, _STEPS = 5, 60
 _NEW_FEATURES = 40  # in each round
 
 
 def fold_lassos(
-    sigma: np.ndarray | Factored, folds: ShardFolds, lam: float
+    sigma: Covariance, folds: ShardFolds, lam: float
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """β̂ and μ − Σβ̂ for the whole shard and then each fold, and whether they are sparse."""
     removed = [np.zeros((0, len(sigma))), *folds.removed(folds.residuals)]
@@ -21,7 +21,7 @@ def fold_lassos(
     return _lassos(sigma, targets, lam, removed, np.r_[1.0, folds.kept])
 
 
-def clime_support(sigma: np.ndarray | Factored, features: np.ndarray, lam: float) -> float:
+def clime_support(sigma: Covariance, features: np.ndarray, lam: float) -> float:
     """The mean number of entries in these columns of Θ; infinite if some run away."""
     targets = np.zeros((1, len(features), len(sigma)))
     targets[0, np.arange(len(features)), features] = 1
@@ -30,7 +30,7 @@ def clime_support(sigma: np.ndarray | Factored, features: np.ndarray, lam: float
 
 
 def _lassos(
-    sigma: np.ndarray | Factored,
+    sigma: Covariance,
     targets: np.ndarray,
     lam: float,
     removed: list[np.ndarray],
@@ -46,13 +46,10 @@ def _lassos(
             break
         fresh = np.argsort(-excess, kind="stable")[: min(over, _NEW_FEATURES)]
         features = np.r_[features, fresh]
-        if isinstance(sigma, Factored):
-            block = sigma.blocks(features[None])[0]
-        else:
-            block = sigma[np.ix_(features, features)]
+        part = block(sigma, features)
         picked = [rows[:, features] for rows in removed]
-        blocks = np.array([block - rows.T @ rows for rows in picked]) / kept[:, None, None]
-        step = kept.min() / max(np.linalg.eigvalsh(block)[-1], 1.0)
+        blocks = np.array([part - rows.T @ rows for rows in picked]) / kept[:, None, None]
+        step = kept.min() / max(np.linalg.eigvalsh(part)[-1], 1.0)
         wanted, now = targets[..., features], x[..., features]
         ahead = now
         for turn in range(_STEPS):
@@ -62,7 +59,7 @@ def _lassos(
         x[..., features] = now
         fitted = times(sigma, x.reshape(-1, x.shape[-1])).reshape(x.shape)
         fitted -= [
-            each @ part.T @ rows for each, part, rows in zip(now, picked, removed, strict=True)
+            each @ own.T @ rows for each, own, rows in zip(now, picked, removed, strict=True)
         ]
         residuals = targets - fitted / kept[:, None, None]
     return x, residuals, over < _NEW_FEATURES

@@ -9,11 +9,11 @@ from functools import cache
 
 import numpy as np
 
-from pyspark_dslda.core._adaptive.folds import ShardFolds, times
+from pyspark_dslda.core._adaptive.folds import ShardFolds
 from pyspark_dslda.core._adaptive.logistic import FEW_ROWS
 from pyspark_dslda.core._algorithm.inference import least_threshold
 from pyspark_dslda.core._algorithm.local import Direction, by_class
-from pyspark_dslda.core._solvers.factored import Factored
+from pyspark_dslda.core._moments.products import Covariance, times, whole
 
 # Ridges are these multiples of d / n, and thresholds these multiples of the median standard error.
 # So all of them vanish as the rows grow, and a choice that is made by luck costs ever less.
@@ -30,16 +30,14 @@ _PARSIMONY = 1.0  # A shorter list of features may cost this many standard error
 class RidgePath:
     """The ridged matrix is (Σ + ρI) / (1 + ρ), which shrinks the correlations."""
 
-    def __init__(self, sigma: np.ndarray | Factored, folds: ShardFolds, from_rows: bool) -> None:
+    def __init__(self, sigma: Covariance, folds: ShardFolds, from_rows: bool) -> None:
         self._sigma, self._folds = sigma, folds
         self.is_tall = folds.marginals.size >= _TALL * len(sigma)
         if from_rows:  # With fewer rows than features, their n x n Gram matrix is the smaller.
             root = folds.residuals * np.sqrt(folds.weights)[:, None]
             values, vectors = np.linalg.eigh(root @ root.T)
         else:
-            values, vectors = np.linalg.eigh(
-                sigma.into_matrix() if isinstance(sigma, Factored) else sigma
-            )
+            values, vectors = np.linalg.eigh(whole(sigma))
         real = values > 1e-11 * max(values[-1], 1.0)
         self._values, vectors = values[real], vectors[:, real]
         if from_rows:

@@ -22,8 +22,8 @@ from pyspark_dslda.core._algorithm.local import (
 from pyspark_dslda.core._algorithm.shard_programs import Penalty, ShardOptions
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.moments import Moments
+from pyspark_dslda.core._moments.products import Covariance, whole
 from pyspark_dslda.core._moments.sample import RowSample
-from pyspark_dslda.core._solvers.factored import Factored
 
 _ZERO = Penalty(0.0, absolute=True)
 PROGRAMS = Penalties(Penalty(-1.0), Penalty(-1.0))  # stands for the penalties that each shard picks
@@ -54,7 +54,7 @@ def shard_estimate(
 
 
 def estimate_from(
-    sigma: np.ndarray | Factored,
+    sigma: Covariance,
     marginals: Marginals,
     sample: RowSample | None,
     recipes: Sequence[Recipe],
@@ -88,7 +88,10 @@ def estimate_from(
         wanted = penalties in tested or penalties == own
         return _assess(sigma, folds, *result) if folds and wanted else None
 
-    solved = local_estimate(sigma, marginals, programs, options, judge) if programs else {}
+    solved = {}
+    if programs:
+        sigma = whole(sigma)
+        solved = local_estimate(sigma, marginals, programs, options, judge)
     if default and own:
         fallback = directions.get(CLOSED_FORMS[0]) or solved[own]
         directions[PROGRAMS] = solved[own] if worth_solving else fallback
@@ -107,7 +110,7 @@ def _own_penalties(default: Penalties, marginals: Marginals, alone: bool) -> Pen
 
 
 def _closed_forms(
-    sigma: np.ndarray | Factored, folds: ShardFolds, complete: bool, alone: bool, default: Penalties
+    sigma: Covariance, folds: ShardFolds, complete: bool, alone: bool, default: Penalties
 ) -> tuple[dict[Penalties, Direction], bool]:
     """The closed forms, and whether the linear programs could do better."""
     assert default.clime
@@ -153,7 +156,7 @@ def _sparse_lam(folds: ShardFolds) -> float:
 
 
 def _assess(
-    sigma: np.ndarray | Factored,
+    sigma: Covariance,
     folds: ShardFolds,
     lam: float,
     theta: sparse.csr_matrix,

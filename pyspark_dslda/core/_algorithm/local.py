@@ -8,7 +8,6 @@ from scipy import sparse
 
 from pyspark_dslda.core._algorithm.shard_programs import Penalty, ShardOptions, ShardPrograms
 from pyspark_dslda.core._moments.marginals import Marginals
-from pyspark_dslda.core._solvers.factored import Factored
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ Judge = Callable[[Penalties, float, sparse.csr_matrix, np.ndarray], HeldOut | No
 
 
 def local_estimate(
-    sigma: np.ndarray | Factored,
+    sigma: np.ndarray,
     marginals: Marginals,
     grid: Sequence[Penalties],
     options: ShardOptions,

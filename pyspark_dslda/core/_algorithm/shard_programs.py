@@ -6,22 +6,17 @@ choose is raised until the solutions are sparse: dense ones take hours and fit n
 
 import math
 from collections.abc import Collection
-from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pyspark_dslda.core._algorithm.shard_covariance import ShardCovariance
 from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._moments.marginals import Marginals
-from pyspark_dslda.core._solvers.blockwise import TooDense
-from pyspark_dslda.core._solvers.certificate import to_sparse
-from pyspark_dslda.core._solvers.choice import sample
-from pyspark_dslda.core._solvers.factored import Factored
-from pyspark_dslda.core._solvers.feature_sets import placed
-from pyspark_dslda.core._solvers.solve import Solutions
+from pyspark_dslda.core._solvers.certificate import times, to_sparse
+from pyspark_dslda.core._solvers.choice import check_solver, choose_solver, sample
+from pyspark_dslda.core._solvers.lasso import count_sparse, placed
+from pyspark_dslda.core._solvers.solve import Solutions, solve
 
 FALLBACK_RIDGE = 0.1  # as a share of each feature's variance
 _NARROW = 256  # Up to this width even dense solutions are cheap, and λ is never raised.
@@ -54,11 +49,9 @@ class ShardOptions:
 class ShardPrograms:
     """Every program gets an answer; `Solutions.solved` tells which are the paper's own."""
 
-    def __init__(
-        self, sigma: np.ndarray | Factored, marginals: Marginals, options: ShardOptions
-    ) -> None:
-        self._sigma = ShardCovariance(sigma, options.solver, options.threads)
-        self._repeats = options.repeats
+    def __init__(self, sigma: np.ndarray, marginals: Marginals, options: ShardOptions) -> None:
+        check_solver(options.solver)
+        self._sigma, self._options, self._solver = sigma, options, options.solver
         self._d, self._n = len(sigma), marginals.size
         self._ridge = (
             FALLBACK_RIDGE * (marginals.scales() / marginals.scales(options.standardize)) ** 2
@@ -85,15 +78,9 @@ class ShardPrograms:
     def fitted(self, solutions: Solutions) -> np.ndarray:
         """Σx, with the matrix that each x was solved on."""
         x = solutions.x.toarray()
-        return self._sigma.times(x) + np.outer(~solutions.solved, self._ridge) * x
+        return times(x, self._sigma) + np.outer(~solutions.solved, self._ridge) * x
 
-    def _solve(self, *programs: Any) -> dict[Penalty, Solutions]:
-        with suppress(TooDense):
-            return self._attempt(*programs)
-        self._sigma.form_whole()
-        return self._attempt(*programs)
-
-    def _attempt(
+    def _solve(
         self,
         targets: sparse.csr_matrix,
         penalties: Collection[Penalty],
@@ -108,18 +95,37 @@ class ShardPrograms:
             if not lams:
                 continue
             lowest = min(lams.values())
-            self._sigma.expect(targets, lowest, self._repeats * len(lams))
+            repeats = self._options.repeats * len(lams)
+            self._solver = choose_solver(self._solver, self._sigma, targets, lowest, repeats)
             limit = max_support if may_rise else math.inf
             floor = self._sparse_floor(probe, lowest, limit)
-            results = self._sigma.solve(targets, [max(lam, floor) for lam in lams.values()], limit)
+            results = self._capped(targets, [max(lam, floor) for lam in lams.values()], limit)
             for result in results.values():
                 self._relax(result, targets, result.lam, max_support)
             answers.update({penalty: results[max(lam, floor)] for penalty, lam in lams.items()})
         return answers
 
+    def _capped(
+        self, targets: sparse.csr_matrix, lams: list[float], max_support: float
+    ) -> dict[float, Solutions]:
+        """Programs whose solutions have more than `max_support` features are left unsolved."""
+        # A support can grow past its final size during a solve, so leave the solvers some room.
+        room = 1.25 * max_support + 5
+        results = solve(self._sigma, targets, lams, self._solver, self._options.threads, room)
+        for result in results.values():
+            over = np.diff(result.x.indptr) > max_support
+            result.x.data[np.repeat(over, np.diff(result.x.indptr))] = 0
+            result.x.eliminate_zeros()
+            result.solved[over], result.too_dense[over], result.quadratic[over] = False, True, 0
+        return results
+
     def _ridged(self, targets: sparse.csr_matrix, lam: float, max_support: float) -> Solutions:
-        with self._sigma.ridged(self._ridge):
-            result = self._sigma.solve(targets, [lam], max_support)[lam]
+        diagonal = self._sigma.diagonal().copy()
+        np.fill_diagonal(self._sigma, diagonal + self._ridge)  # A copy would double the memory.
+        try:
+            result = self._capped(targets, [lam], max_support)[lam]
+        finally:
+            np.fill_diagonal(self._sigma, diagonal)
         if not (result.solved | result.too_dense).all():
             raise Refusal(
                 "The features' scales are too far apart for the linear programs to be solved "
@@ -150,10 +156,10 @@ class ShardPrograms:
         rung = math.ceil(math.log(abs(probe).max(), _STEP))
         ahead = [_STEP ** (rung - step) for step in range(1, _STEPS_GUESSED)]
         needed = [lower for lower in ahead if lower * _STEP > lam > 0]
-        rung -= self._sigma.count_sparse(probe, needed, max_support / 6)
+        rung -= count_sparse(self._sigma, probe, needed, max_support / 6) if needed else 0
         while _STEP**rung > lam > 0:
             lower = _STEP ** (rung - 1)
-            result = self._sigma.solve(probe, [lower], cap)[lower]
+            result = self._capped(probe, [lower], cap)[lower]
             supports = np.where(result.too_dense, max_support, np.diff(result.x.indptr))
             if result.infeasible.any():
                 relaxed = self._ridged(probe[result.infeasible], lower, cap)

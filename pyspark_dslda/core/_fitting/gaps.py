@@ -1,7 +1,8 @@
 """The pass over all d features that screening makes: K·d numbers, at the cost of the non-zeros."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -28,33 +29,49 @@ class Violations:
 
 
 @dataclass
+class GapSums:
+    marginals: Marginals | None = None
+    product: Any = 0.0  # (K, d), the total weight times Σβ
+
+    def add(self, other: "GapSums") -> "GapSums":
+        if self.marginals and other.marginals:
+            Census(len(self.marginals.variances)).check_width(len(other.marginals.variances))
+            other = replace(other, marginals=self.marginals.merged(other.marginals)[0])
+        return GapSums(other.marginals or self.marginals, self.product + other.product)
+
+
+@dataclass
 class GapPass:
-    """Holds all features against the constraint of (3.1). With β = 0 that tests the class means."""
+    """Sums what it takes to hold all features against the constraint of (3.1)."""
 
     sharding: Sharding
-    count: int  # how many features to name
-    kept: np.ndarray
     rule: Rule | None = None  # on all d features
     centres: np.ndarray | None = None  # (K, K): row l has the mean of the scores in class l
     excluded: frozenset[str] = frozenset()
     description = "screening all the features"
     slow_keys = 0
 
+    @property
+    def sums_marginals(self) -> bool:
+        """Those of the first scan still hold, unless shards are left out."""
+        return self.rule is None or bool(self.excluded)
+
     def map(self, partition: Partition) -> Records:
-        total, product = None, 0.0
-        for rows in _joined(self._trusted(partition)):
-            if isinstance(rows.x, np.ndarray):
-                part = centre(rows, np.empty(rows.x.shape))
-            else:
-                part = sparse_marginals(rows)[0]
-            total = part if total is None else total.merged(part)[0]
-            if self.rule and self.centres is not None:
-                scores = rows.columns(self.rule.features).x @ self.rule.coefficients.T
-                # These sum to zero within each class, so the rows need no centring.
-                residuals = (scores - self.centres[rows.labels]) * rows.weights[:, None]
-                product += (rows.x.T @ residuals).T
-        if total:
-            yield "violations", (total, product)
+        parts = map(self._sums, _joined(self._trusted(partition)))
+        yield "sums", reduce(GapSums.add, parts, GapSums())
+
+    def _sums(self, rows: Rows) -> GapSums:
+        sums = GapSums()
+        if self.sums_marginals and isinstance(rows.x, np.ndarray):
+            sums.marginals = centre(rows, np.empty(rows.x.shape))
+        elif self.sums_marginals:
+            sums.marginals = sparse_marginals(rows)[0]
+        if self.rule and self.centres is not None:
+            scores = rows.columns(self.rule.features).x @ self.rule.coefficients.T
+            # These sum to zero within each class, so the rows need no centring.
+            residuals = (scores - self.centres[rows.labels]) * rows.weights[:, None]
+            sums.product = residuals.T @ rows.x
+        return sums
 
     def _trusted(self, partition: Partition) -> Iterator[Rows]:
         for batch in partition.batches:
@@ -65,33 +82,30 @@ class GapPass:
             if (wanted := outside(self.excluded, names)[shard_of]).any():
                 yield batch.rows[wanted]
 
-    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Violations]:
-        total, product = next(values)
-        census = Census(len(total.variances))
-        for part, more in values:
-            census.check_width(len(part.variances))
-            total, product = total.merged(part)[0], product + more
-        yield self._violations(total, product / total.weights.sum())
+    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[GapSums]:
+        yield reduce(GapSums.add, values)
 
-    def _violations(self, total: Marginals, product: Any) -> Violations:
-        shares, residuals, separation = total.shares, total.offsets, 0.0
-        if self.rule and len(self.rule.features):
-            at, beta = self.rule.features, self.rule.coefficients
-            gap, spread = (shares @ (beta * each[:, at]).sum(1) for each in (residuals, product))
-            if gap > 0 and spread > 0:  # β is taken at its best scale.
-                residuals, separation = residuals - gap / spread * product, gap**2 / spread
-        freedom, varies = max(len(total.classes) - 1, 1), total.varies
-        noise = (1 + separation / freedom) / total.size
-        # Single precision makes ties of features that differ only by rounding.
-        statistics = (shares @ residuals**2 / total.scales() ** 2 / noise).astype(np.float32)
-        varies[self.kept] = False
-        candidates = np.flatnonzero(varies)
-        worst = candidates[np.argsort(-statistics[candidates], kind="stable")[: self.count]]
-        found = statistics[worst].astype(float)
-        gains = (found - freedom) * noise / max(separation, 1e-300)
-        return Violations(
-            worst, special.chdtrc(freedom, found), gains, len(candidates), len(varies)
-        )
+
+def violations(sums: GapSums, rule: Rule | None, kept: np.ndarray, count: int) -> Violations:
+    """The `count` worst. With no rule β = 0, and this tests the class means."""
+    if not (total := sums.marginals):  # There are no rows, as the first round will say.
+        return Violations(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), 1, 1)
+    shares, residuals, separation = total.shares, total.offsets, 0.0
+    if rule and len(rule.features):
+        at, beta, product = rule.features, rule.coefficients, sums.product / total.weights.sum()
+        gap, spread = (shares @ (beta * each[:, at]).sum(1) for each in (residuals, product))
+        if gap > 0 and spread > 0:  # β is taken at its best scale.
+            residuals, separation = residuals - gap / spread * product, gap**2 / spread
+    freedom, varies = max(len(total.classes) - 1, 1), total.varies
+    noise = (1 + separation / freedom) / total.size
+    # Single precision makes ties of features that differ only by rounding.
+    statistics = (shares @ residuals**2 / total.scales() ** 2 / noise).astype(np.float32)
+    varies[kept] = False
+    candidates = np.flatnonzero(varies)
+    worst = candidates[np.argsort(-statistics[candidates], kind="stable")[:count]]
+    found = statistics[worst].astype(float)
+    gains = (found - freedom) * noise / max(separation, 1e-300)
+    return Violations(worst, special.chdtrc(freedom, found), gains, len(candidates), len(varies))
 
 
 def _joined(batches: Iterable[Rows]) -> Iterator[Rows]:

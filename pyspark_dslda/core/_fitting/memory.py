@@ -1,5 +1,7 @@
 """The runner for arrays in memory, which tests and benchmarks use."""
 
+from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +16,13 @@ class ArrayRunner:
     def __init__(self, x: Any, labels: np.ndarray, sites: Any = None, weights: Any = None) -> None:
         rows = Rows(x, labels, np.ones(len(labels)) if weights is None else weights)
         names = None if sites is None else np.asarray(sites).astype(str)
-        self._batch = Batch(rows, names, np.arange(len(rows)))
+        self._batch = Batch(rows, names)
         self.width = rows.d
 
-    def run(self, job: Pass) -> Records:
+    def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
         by_key: dict[str, list[Any]] = {}
-        for key, value in job.map(Partition(0, [self._batch], Census(self._batch.rows.d))):
+        census = Census(self.width, class_rows=Counter(self._batch.rows.labels.tolist()))
+        for key, value in job.map(Partition(0, iter([replace(self._batch)]), census)):
             by_key.setdefault(key, []).append(value)
         for key in sorted(by_key):
             yield from ((key, result) for result in job.reduce(key, iter(by_key.pop(key)), 1))

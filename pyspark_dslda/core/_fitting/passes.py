@@ -14,20 +14,20 @@ from pyspark_dslda.core._algorithm.local import LocalEstimate
 from pyspark_dslda.core._algorithm.refine import Refit
 from pyspark_dslda.core._algorithm.rule import Rule
 from pyspark_dslda.core._algorithm.shard_programs import ShardOptions
-from pyspark_dslda.core._fitting.runner import Census, Partition, Records
+from pyspark_dslda.core._fitting.runner import Partition, Records
 from pyspark_dslda.core._fitting.sharding import POOLED, Sharding, can_stand_alone, split
 from pyspark_dslda.core._fitting.validation import SUMS, Scorer
 from pyspark_dslda.core._moments.moments import MomentBuffer, Moments
 from pyspark_dslda.core._moments.transform import Transform
 
 Fold = int | None  # the fold that is held out, or None for a fit on all rows
-CENSUS, SITE = "census", "site:"  # a key, and the prefix that keeps a site's name apart from it
+SITE = "site:"  # keeps a site's name apart from other keys
 _BUFFER_BYTES = 2**26
 
 
 @dataclass
 class EstimatePass:
-    """Algorithm 1's workers. Gives the census, and a (fold, estimate) for each shard and fold."""
+    """Algorithm 1's workers. Gives a (fold, estimate) for each shard and fold."""
 
     sharding: Sharding
     recipes: Sequence[Recipe]
@@ -53,7 +53,6 @@ class EstimatePass:
             held = sum(buffer.nbytes for by_fold in shards.values() for buffer in by_fold.values())
             if len(shards) > 1 and held > _BUFFER_BYTES:
                 yield from _drain(shards)
-        yield CENSUS, partition.census
 
         if self.sharding.in_place and shards:
             name, by_fold = shards.popitem()
@@ -64,9 +63,7 @@ class EstimatePass:
         yield from _drain(shards)
 
     def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Any]:
-        if key == CENSUS:
-            yield reduce(Census.add, values)
-        elif self.sharding.in_place and key != POOLED:
+        if self.sharding.in_place and key != POOLED:
             yield from values  # `map` has solved this shard.
         else:
             by_fold: dict[int, MomentBuffer] = {}

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from pyspark_dslda.core._fitting.runner import Census, Partition, Records, Runner
+from pyspark_dslda.core._fitting.runner import Census, Partition, Records
+from pyspark_dslda.core._fitting.view import View
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._moments.transform import Transform
@@ -12,11 +13,11 @@ from pyspark_dslda.core._moments.transform import Transform
 _QUANTILE_ROWS = 5000
 
 
-def learn_transform(runner: Runner, kind: str) -> Transform:
+def learn_transform(view: View, kind: str) -> Transform:
     """Only normal scores need a pass. With no rows they are left out, and the fit says why."""
     if kind != "normal":
         return Transform(kind)
-    return dict(runner.run(QuantilePass())).get("quantiles", Transform())
+    return dict(view.run(QuantilePass())).get("quantiles", Transform())
 
 
 class QuantilePass:

@@ -14,7 +14,7 @@ from pyspark_dslda.core._algorithm.rule import fisher_rule
 from pyspark_dslda.core._algorithm.shard_programs import ShardOptions
 from pyspark_dslda.core._fitting import passes
 from pyspark_dslda.core._fitting.passes import EstimatePass, Fold, RefitPass, Shortlist
-from pyspark_dslda.core._fitting.runner import Census, Runner
+from pyspark_dslda.core._fitting.runner import Census
 from pyspark_dslda.core._fitting.sharding import (
     Sharding,
     are_alike,
@@ -51,7 +51,8 @@ def first_round(view: View, recipes: Sequence[Recipe], solver: str) -> FirstRoun
         return first
     while (better := _better_sharding(first)) != first.sharding:
         first = replace(
-            _gather(view, EstimatePass(better, recipes, options)), scans=first.scans + 1
+            _gather(replace(view, sharding=better), EstimatePass(better, recipes, options)),
+            scans=first.scans + 1,
         )
     for recipe in recipes:
         if recipe.priors and len(recipe.priors) != len(first.total.rows):
@@ -67,8 +68,8 @@ def _better_sharding(first: FirstRound) -> Sharding:
     if has_many_copies(first.census):
         sharding = replace(
             sharding,
-            shards_by_position=(sharding.count or 1) > 1,
-            folds_by_position=sharding.folds > 1 and has_few_patterns(first.census),
+            shards_by_copy=(sharding.count or 1) > 1,
+            folds_by_copy=sharding.folds > 1 and has_few_patterns(first.census),
         )
     shards = (estimate.marginals for estimate in first.estimates[None])
     if sharding.in_place and not are_alike(shards, first.total):
@@ -76,14 +77,11 @@ def _better_sharding(first: FirstRound) -> Sharding:
     return sharding
 
 
-def _gather(runner: Runner, job: EstimatePass) -> FirstRound:
-    census, estimates = Census(), dict[Fold, Spool]()
-    for key, result in runner.run(job):
-        if key == passes.CENSUS:
-            census = result
-        else:
-            fold, estimate = result
-            estimates.setdefault(fold, Spool()).put(key.removeprefix(passes.SITE), estimate)
+def _gather(view: View, job: EstimatePass) -> FirstRound:
+    estimates: dict[Fold, Spool] = {}
+    for key, (fold, estimate) in view.run(job):
+        estimates.setdefault(fold, Spool()).put(key.removeprefix(passes.SITE), estimate)
+    census = view.scans[-1]
     if not estimates:
         skipped = f" ({census.skipped} were invalid, and skipped)" if census.skipped else ""
         raise ValueError(f"There are no rows to fit{skipped}. Check the input and its filters.")
@@ -98,16 +96,16 @@ def _gather(runner: Runner, job: EstimatePass) -> FirstRound:
     return FirstRound(job.sharding, census, estimates, total)
 
 
-def finish(runner: Runner, first: FirstRound, recipes: Sequence[Recipe]) -> dict[Fold, list[Fit]]:
+def finish(view: View, first: FirstRound, recipes: Sequence[Recipe]) -> dict[Fold, list[Fit]]:
     """Every recipe on every fold. All their second rounds share one pass."""
     fits: dict[Fold, list[Fit]] = {}
     for fold, estimates in first.estimates.items():
         fits[fold] = list(map(Chooser(estimates).fit, recipes))
-    _second_round(runner, first, fits)
+    _second_round(view, first, fits)
     return fits
 
 
-def _second_round(runner: Runner, first: FirstRound, fits: dict[Fold, list[Fit]]) -> None:
+def _second_round(view: View, first: FirstRound, fits: dict[Fold, list[Fit]]) -> None:
     """Replace the rule of each fit whose recipe has a refit."""
     shortlists: dict[tuple[Fold, Recipe], Shortlist] = {}
     waiting = []
@@ -126,7 +124,7 @@ def _second_round(runner: Runner, first: FirstRound, fits: dict[Fold, list[Fit]]
     if not waiting:
         return
     job = RefitPass(first.sharding, list(shortlists.values()), len(first.total.variances))
-    answers = dict(runner.run(job))
+    answers = dict(replace(view, sharding=first.sharding).run(job))
     for fit, shortlist, number in waiting:
         coefficients = np.zeros_like(fit.consensus.coefficients)
         coefficients[:, shortlist.features], shifts = answers[number][fit.refit]

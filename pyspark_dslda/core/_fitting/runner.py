@@ -1,11 +1,13 @@
 """The contract between a fit and whatever holds the rows.
 
 A pass says what a partition makes of its rows (`map`), and how the records with one key combine
-(`reduce`). A runner only runs passes: `memory.ArrayRunner`, or Spark's in `spark/_engine`.
+(`reduce`). A runner only runs passes: `memory.ArrayRunner`, Spark's in `spark/_engine`, or
+that of `_sites`. There each site reduces its own records, so a key has a result from every site.
 """
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -22,20 +24,24 @@ Records = Iterator[tuple[str, Any]]  # each is a key and any value that can be p
 class Batch:
     rows: Rows
     sites: np.ndarray | None
-    positions: np.ndarray  # unique across all partitions
     folds: np.ndarray | None = None  # the user's own
+    copy_keys: np.ndarray | None = None  # Set by `Sharding`, to tell the copies of a row apart.
 
     def __getitem__(self, which: np.ndarray) -> Batch:
-        parts = (self.rows, self.sites, self.positions, self.folds)
+        parts = (self.rows, self.sites, self.folds, self.copy_keys)
         return Batch(*(None if part is None else part[which] for part in parts))  # type: ignore[arg-type]
 
 
 @dataclass
 class Census:
-    """The rows' width, the invalid ones, and histograms of hashes for even and odd labels."""
+    """What a scan met, whatever its pass made of it."""
 
     width: int | None = None
-    skipped: int = 0
+    skipped: int = 0  # invalid rows
+    class_rows: Counter[int] = field(default_factory=Counter)
+    #: A sum over all the values, and one over its terms' sizes. NaN if some columns were not read.
+    checksum: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    #: Histograms of the rows' hashes, for even and for odd labels.
     buckets: np.ndarray = field(default_factory=lambda: np.zeros((2, 1024), dtype=np.int64))
 
     def check_width(self, width: int | None) -> None:
@@ -46,8 +52,20 @@ class Census:
     def add(self, other: Census) -> Census:
         self.check_width(other.width)
         self.skipped += other.skipped
+        self.class_rows += other.class_rows
+        self.checksum += other.checksum
         self.buckets += other.buckets
         return self
+
+    def change_from(self, earlier: Census) -> str | None:
+        """How these rows differ from those of an earlier scan, if they do."""
+        then, now = earlier.class_rows.total(), self.class_rows.total()
+        if then != now:
+            return f"{then:,} rows became {now:,}"
+        if self.class_rows != earlier.class_rows:
+            return "the labels differ"
+        gap, size = abs(self.checksum[0] - earlier.checksum[0]), earlier.checksum[1]
+        return "the values differ" if self.width != earlier.width or gap > 1e-11 * size else None
 
 
 @dataclass
@@ -56,6 +74,7 @@ class Partition:
     batches: Iterable[Batch]  # can be read once
     census: Census  # complete only when the batches have been read
     threads: int = 1
+    copies: Counter[int] = field(default_factory=Counter)  # of each row so far, if they are counted
 
 
 class Pass(Protocol):
@@ -72,5 +91,8 @@ class Runner(Protocol):
     def width(self) -> int | None:
         """The number of features, if it is known without reading a row."""
 
-    def run(self, job: Pass) -> Records:
-        """What `job.reduce` makes of each key's values, which it gets in a fixed order."""
+    def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
+        """What `job.reduce` makes of each key's values, which it gets in a fixed order.
+
+        If the job reads only some `columns`, the runner may leave the others zero.
+        """

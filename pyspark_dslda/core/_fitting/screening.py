@@ -6,6 +6,7 @@ constraint of (3.1), and adds those that violate it: features that matter only j
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from pyspark_dslda.core._adaptive.chooser import Chooser
 from pyspark_dslda.core._algorithm.driver import Fit, Recipe
 from pyspark_dslda.core._algorithm.local import DEFAULT_PENALTIES
 from pyspark_dslda.core._algorithm.rule import Rule
-from pyspark_dslda.core._fitting.gaps import GapPass, Violations
+from pyspark_dslda.core._fitting.gaps import GapPass, GapSums, Violations, violations
 from pyspark_dslda.core._fitting.rounds import FirstRound, first_round
 from pyspark_dslda.core._fitting.view import View
 
@@ -59,7 +60,8 @@ def screen(view: View, recipes: Sequence[Recipe], solver: str, size: int | None)
     )
     start, size = -(-3 * size // 4) if size else _DEFAULT_START, size or _DEFAULT_SIZE
     kept, doubts = np.zeros(0, dtype=int), np.zeros(0)
-    found = _check(view, GapPass(view.sharding, start, kept))
+    means = _sums(view, GapPass(view.sharding))
+    found = violations(means, None, kept, start)
     fresh, scans = max(int(np.sum(_q_values(found) <= _START_RATE)), _LEAST_START), 1
     if not len(found.features):  # Nothing varies, as the fit will say.
         found = replace(found, features=np.zeros(1, dtype=int), p_values=np.ones(1))
@@ -78,9 +80,9 @@ def screen(view: View, recipes: Sequence[Recipe], solver: str, size: int | None)
         used, beta = fit.rule.features, fit.rule.coefficients
         centres = fit.consensus.marginals.means[:, used] @ beta.T
         rule, most = replace(fit.rule, features=kept[used]), max(len(kept), 50)
-        found = _check(
-            view, GapPass(view.sharding, most, kept, rule, centres, first.excluded(None, fit))
-        )
+        sums = _sums(view, GapPass(view.sharding, rule, centres, first.excluded(None, fit)))
+        sums.marginals = sums.marginals or means.marginals
+        found = violations(sums, rule, kept, most)
         fresh, scans = (
             int(np.sum(found.p_values * found.tested <= _CHECK_LEVEL)),
             scans + first.scans + 1,
@@ -94,10 +96,8 @@ def screen(view: View, recipes: Sequence[Recipe], solver: str, size: int | None)
     return result
 
 
-def _check(view: View, job: GapPass) -> Violations:
-    """With no rows there are no violations, and the first round says why."""
-    nothing = Violations(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), 1, 1)
-    return dict(view.run(job)).get("violations", nothing)
+def _sums(view: View, job: GapPass) -> GapSums:
+    return reduce(GapSums.add, (sums for _, sums in view.run(job)), GapSums())
 
 
 def _q_values(found: Violations) -> np.ndarray:

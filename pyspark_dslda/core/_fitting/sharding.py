@@ -1,6 +1,7 @@
 """Which shard, and which fold, a row belongs to, and whether given shards will do."""
 
 import math
+import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._fitting.runner import Batch, Census, Partition
-from pyspark_dslda.core._moments.hashing import mix
+from pyspark_dslda.core._moments.hashing import hash_rows, mix
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
 
@@ -34,12 +35,21 @@ class Sharding:
     folds: int = 1
     own_folds: bool = False  # A column gives them.
     share_folds: bool = True  # The first round solves each shard without each fold, too.
-    shards_by_position: bool = False  # Draw by a row's place, as rows repeat heavily.
-    folds_by_position: bool = False  # The same for folds, where repeats are not copies of one case.
+    shards_by_copy: bool = False  # Each copy of a row has its own draw, as rows repeat heavily.
+    folds_by_copy: bool = False  # The same for folds, where repeats are not copies of one case.
 
     @property
     def in_place(self) -> bool:
         return not self.by_site and self.count is None
+
+    @property
+    def is_random(self) -> bool:
+        return (self.count or 1) > 1 or self.folds > 1
+
+    @property
+    def keeps_rows_home(self) -> bool:
+        """Whether no row may leave its site, so that sites that exchange files get this fit."""
+        return self.by_site and self.folds == 1
 
     @property
     def held_out(self) -> range:
@@ -56,13 +66,14 @@ class Sharding:
         """The names of some shards, each row's index into them, and each row's fold."""
         shards = folds = np.zeros(len(batch.rows), dtype=np.int64)
         count = self.count or 1
-        if count > 1 or self.folds > 1:
+        if self.is_random:
             draws = self._draws(batch.rows.hashes())
             cells = batch.rows.labels % 2 * 1024 + (draws >> 53)
             partition.census.buckets += np.bincount(cells, minlength=2048).reshape(2, -1)
-            places = self._draws(batch.positions.astype(np.uint64))
-            shards = (places if self.shards_by_position else draws) % count
-            folds = (places if self.folds_by_position else draws) // count % self.folds
+            by_copy = self.shards_by_copy or self.folds_by_copy
+            places = self._draws(_copy_keys(batch, partition)) if by_copy else draws
+            shards = (places if self.shards_by_copy else draws) % count
+            folds = (places if self.folds_by_copy else draws) // count % self.folds
         if batch.folds is not None:
             if len(wrong := batch.folds[~np.isin(batch.folds, range(self.folds))]):
                 raise Refusal(
@@ -81,6 +92,27 @@ class Sharding:
     def _draws(self, keys: np.ndarray) -> np.ndarray:
         seeded = mix(keys ^ mix(np.array([self.seed % 2**64], np.uint64)))
         return (seeded >> np.uint64(1)).astype(np.int64)
+
+
+def _copy_keys(batch: Batch, partition: Partition) -> np.ndarray:
+    """A key for "the third copy of this row in this partition".
+
+    A retried task may get its rows in another order, but makes the same keys of them.
+    """
+    if batch.copy_keys is None:
+        rows = batch.rows
+        sites = None if batch.sites is None else [zlib.crc32(s.encode()) for s in batch.sites]
+        rest = [
+            part for part in (rows.labels, rows.weights, batch.folds, sites) if part is not None
+        ]
+        kinds = mix(rows.hashes()) ^ hash_rows(np.column_stack(rest).astype(float))
+        numbers = np.full(len(rows), partition.index << 40, dtype=np.uint64)
+        counts = []
+        for kind in kinds.tolist():
+            partition.copies[kind] += 1
+            counts.append(partition.copies[kind])
+        batch.copy_keys = kinds ^ mix(numbers + np.array(counts, dtype=np.uint64))
+    return batch.copy_keys
 
 
 def max_shards(rows: float, d: int) -> float:

@@ -34,7 +34,7 @@ def centre(block: Rows, out: np.ndarray) -> Marginals:
         centred *= np.sqrt(row_weights)[:, None]
     variances = np.einsum("ij,ij->j", centred, centred) / weights.sum()
     _check_size(means, variances)
-    return Marginals(rows, weights, np.bincount(block.labels, block.weights**2), means, variances)
+    return _marginals(block, weights, means, variances)
 
 
 def without_centring(block: Rows, so_far: Marginals) -> tuple[Marginals, np.ndarray] | None:
@@ -61,10 +61,7 @@ def without_centring(block: Rows, so_far: Marginals) -> tuple[Marginals, np.ndar
     if not (squares < _LARGEST).all() or (squares > _MAX_CANCELLATION * scatter.diagonal()).any():
         return None
     means = np.where(rows[:, None] > 0, origin + shifts, 0.0)
-    squared_weights = np.bincount(block.labels, block.weights**2)
-    return Marginals(
-        rows, weights, squared_weights, means, scatter.diagonal() / weights.sum()
-    ), scatter
+    return _marginals(block, weights, means, scatter.diagonal() / weights.sum()), scatter
 
 
 def sparse_marginals(block: Rows) -> tuple[Marginals, sparse.csr_matrix, np.ndarray]:
@@ -95,8 +92,15 @@ def sparse_marginals(block: Rows) -> tuple[Marginals, sparse.csr_matrix, np.ndar
     variances = squares.clip(min=0) / weights.sum()
     shifts += origins.toarray()
     _check_size(shifts, variances)
-    squared_weights = np.bincount(block.labels, block.weights**2)
-    return Marginals(rows, weights, squared_weights, shifts, variances), x, scaled
+    return _marginals(block, weights, shifts, variances), x, scaled
+
+
+def _marginals(
+    block: Rows, weights: np.ndarray, means: np.ndarray, variances: np.ndarray
+) -> Marginals:
+    shares = block.weights / weights[block.labels]  # Squares of the weights could overflow.
+    inverse_sizes = np.bincount(block.labels, shares**2)
+    return Marginals(np.bincount(block.labels), weights, inverse_sizes, means, variances)
 
 
 def _check_size(means: np.ndarray, variances: np.ndarray) -> None:

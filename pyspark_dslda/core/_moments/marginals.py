@@ -15,7 +15,7 @@ class Marginals:
 
     rows: np.ndarray  # (K,)
     weights: np.ndarray  # (K,)
-    squared_weights: np.ndarray  # (K,)
+    inverse_sizes: np.ndarray  # (K,), Σw² / (Σw)²: 1 / nₖ, if all the rows weigh the same
     means: np.ndarray  # (K, d)
     variances: np.ndarray  # (d,), within classes
 
@@ -34,12 +34,12 @@ class Marginals:
     @property
     def size(self) -> float:
         """n: the rows, or under unequal weights the number of plain rows that they are worth."""
-        return float(self.weights.sum() ** 2 / self.squared_weights.sum())
+        return float(f"{1 / (self.shares**2 @ self.inverse_sizes):.11g}")  # A count stays whole.
 
     @property
     def mean_variances(self) -> np.ndarray:
         """The variance of each present class's mean, for a feature of unit variance: 1 / nₖ."""
-        return self.squared_weights[self.classes] / self.weights[self.classes] ** 2
+        return self.inverse_sizes[self.classes]
 
     @property
     def offsets(self) -> np.ndarray:
@@ -67,7 +67,7 @@ class Marginals:
         return Marginals(
             np.pad(self.rows, (0, extra)),
             np.pad(self.weights, (0, extra)),
-            np.pad(self.squared_weights, (0, extra)),
+            np.pad(self.inverse_sizes, (0, extra)),
             np.pad(self.means, ((0, extra), (0, 0))),
             self.variances,
         )
@@ -86,7 +86,7 @@ class Marginals:
         return Marginals(
             mine.rows + theirs.rows,
             weights,
-            mine.squared_weights + theirs.squared_weights,
+            (1 - share) ** 2 * mine.inverse_sizes + share**2 * theirs.inverse_sizes,
             mine.means + share[:, None] * gap,
             (scatter + (added**2).sum(axis=0)) / weights.sum(),
         ), added

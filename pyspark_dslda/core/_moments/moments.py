@@ -9,20 +9,25 @@ import numpy as np
 from pyspark_dslda.core._errors import ragged
 from pyspark_dslda.core._moments.centring import centre, sparse_marginals, without_centring
 from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._moments.products import (
+    Covariance,
+    Factored,
+    add_products,
+    add_sparse_products,
+    symmetrised,
+)
 from pyspark_dslda.core._moments.rows import BLOCK_ENTRIES, Rows
 from pyspark_dslda.core._moments.sample import RowSample
-from pyspark_dslda.core._solvers.factored import Factored, add_products, symmetrised
 
 _NARROW = 400  # Up to this width, centring the rows costs about as much as their product.
-WIDE = 2500  # From here on, `Factored` is quicker than the whole product.
+WIDE = 2500  # From here on, a few rows are worth keeping in place of their product.
 _SPARSE_COST = 100  # of one product of non-zeros, in products of a dense matrix
-_SPARE_BYTES = 2**25  # Kept rows may outgrow the matrix by this; a worker holds both for a time.
 
 
 class Moments:
     """The marginals and the within-class scatter matrix, in one d x d array updated in place.
 
-    Wide rows are only centred and kept, while they take little more room than that array would.
+    Wide rows are only centred and kept, while they take under half the room of that array.
     """
 
     def __init__(self, d: int, sample_size: int = 0) -> None:
@@ -32,6 +37,12 @@ class Moments:
         self._scatter: np.ndarray | None = None  # only the lower triangle is kept up to date
         self._slabs: list[np.ndarray] = []  # centred rows, as columns, that are not yet in it
         self._may_skip_centring = d <= _NARROW
+
+    @classmethod
+    def of(cls, marginals: Marginals, scatter: np.ndarray) -> Moments:
+        moments = cls(len(scatter))
+        moments.marginals, moments._scatter = marginals, scatter
+        return moments
 
     @property
     def nbytes(self) -> int:
@@ -60,15 +71,13 @@ class Moments:
         if isinstance(rows.x, np.ndarray):
             return False
         # A few wide rows are better kept as they are, with no d x d matrix at all.
-        kept = self._scatter is None and self.d >= WIDE and len(rows) <= self.d
+        kept = self._scatter is None and self.d >= WIDE and 2 * len(rows) <= self.d
         return not kept and _SPARSE_COST * np.mean(np.diff(rows.x.indptr) ** 2.0) < self.d**2
 
     def _add_sparse(self, rows: Rows) -> None:
         marginals, x, means = sparse_marginals(rows)
-        scatter, columns = self.multiply_out(), x.T.tocsr()
-        step = max(1, 4 * BLOCK_ENTRIES // self.d)
-        for start in range(0, self.d, step):
-            scatter[start : start + step] += (columns[start : start + step] @ x).toarray()
+        scatter = self.multiply_out()
+        add_sparse_products(scatter, x)
         self.marginals, added = self.marginals.merged(marginals)
         self._scatter = add_products(add_products(scatter, means.T, -1.0), added.T)
 
@@ -88,7 +97,7 @@ class Moments:
 
     def _add_slab(self, slab: np.ndarray) -> None:
         kept = sum(other.nbytes for other in self._slabs) + slab.nbytes
-        if self._scatter is None and self.d >= WIDE and kept <= 8 * self.d**2 + _SPARE_BYTES:
+        if self._scatter is None and self.d >= WIDE and kept <= 4 * self.d**2:
             self._slabs.append(np.ascontiguousarray(slab))
         else:
             self._scatter = add_products(self.multiply_out(), slab)
@@ -107,8 +116,8 @@ class Moments:
         del self._scatter
         return symmetrised(lower, self._factors(scales))
 
-    def into_standardized(self) -> np.ndarray | Factored:
-        """As `into_covariance` at the marginals's scales, but factored if the rows were kept."""
+    def into_standardized(self) -> Covariance:
+        """As `into_covariance` at the marginals' scales, but factored if the rows were kept."""
         if not self._slabs:
             return self.into_covariance(self.marginals.scales())
         slabs = self._slabs

@@ -74,14 +74,6 @@ def _costs_more(
     return False
 
 
-def solver_for_supports(solver: str, supports: np.ndarray, repeats: float) -> str:
-    """As `choose_solver`, for programs whose solutions are known to be about this large."""
-    if solver != "auto":
-        return solver
-    repaid = repeats * _highs_cost(supports).sum() > _COMPILE_COST
-    return "path" if repaid and find_spec("numba") else "highs"
-
-
 def _highs_cost(supports: np.ndarray) -> np.ndarray:
     return 1 + (supports / 10) ** 2.5
 

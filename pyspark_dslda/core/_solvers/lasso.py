@@ -5,12 +5,12 @@ optimum too. It takes a few small linear systems, which NumPy solves for thousan
 once. A guess counts for nothing until it has the linear program's certificate.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 
 from pyspark_dslda.core._solvers.certificate import Claims, certify, to_sparse, unit_scales
-from pyspark_dslda.core._solvers.feature_sets import by_size, pattern, placed, values_on
-from pyspark_dslda.core._solvers.rough import Rough
 
 WORTH_GUESSING = 42  # With fewer programs at once, HiGHS alone is quicker.
 _ROUNDS = 12
@@ -20,45 +20,58 @@ _RUNAWAY = 1e3  # An x this many times its b is no guess, but the sign of a sing
 _ROUGH_RIDGE = 1e-6  # keeps copies of a feature from making a system singular
 
 
-def guess(
-    sigma: Rough, targets: sparse.csr_matrix, lam: float, max_support: float
-) -> tuple[sparse.csr_matrix, sparse.csr_matrix]:
-    """Rough solutions, and for each the features to look at exactly: its support and suspects."""
-    x = features = sparse.csr_matrix(targets.shape)
-    finished_x = finished_features = x
+def _guess(
+    sigma: np.ndarray, targets: sparse.csr_matrix, lam: float, max_support: float
+) -> sparse.csr_matrix:
+    """Rough solutions, on supports that grow by the worst violators."""
+    x = finished = sparse.csr_matrix(targets.shape)
     pending = np.arange(targets.shape[0])
     for number in range(_ROUNDS):
         most = min(targets.shape[1], _FIRST_BATCH * 2 ** max(0, number - 1), int(max_support) + 1)
-        suspects = sigma.suspects(x, targets, lam, x, most)
-        runaway = _row_maxima(x) > _RUNAWAY * _row_maxima(targets)
-        suspects.data[np.repeat(runaway, np.diff(suspects.indptr))] = 0
-        suspects.eliminate_zeros()
-        features = pattern(x) + pattern(suspects)
-        suspects.data = np.sign(suspects.data) * (np.abs(suspects.data) > lam)
-        suspects.eliminate_zeros()
-        goes_on = (np.diff(suspects.indptr) > 0) & (np.diff(x.indptr) <= max_support)
-        goes_on &= number < _ROUNDS - 1
-        finished_x = placed(x[~goes_on], pending[~goes_on], finished_x)
-        finished_features = placed(features[~goes_on], pending[~goes_on], finished_features)
+        fresh = _violators(sigma, x, targets, lam, most)
+        goes_on = (np.diff(fresh.indptr) > 0) & (np.diff(x.indptr) <= max_support)
+        goes_on &= (_row_maxima(x) <= _RUNAWAY * _row_maxima(targets)) & (number < _ROUNDS - 1)
+        finished = placed(x[~goes_on], pending[~goes_on], finished)
         if not goes_on.any():
             break
         pending, targets = pending[goes_on], targets[goes_on]
-        x = _descend(sigma, targets, lam, (x.sign() + suspects)[goes_on])
-    return finished_x, finished_features
+        x = _descend(sigma, targets, lam, (x.sign() + fresh)[goes_on])
+    return finished
 
 
-def count_sparse(sigma: Rough, targets: sparse.csr_matrix, lams: list[float], size: float) -> int:
+def _violators(
+    sigma: np.ndarray, x: sparse.csr_matrix, targets: sparse.csr_matrix, lam: float, most: int
+) -> sparse.csr_matrix:
+    """The signs of b − Σx at the `most` features outside each x where it is furthest past λ."""
+    (count, d), residuals = x.shape, -x @ sigma
+    residuals[_rows_of(targets), targets.indices] += targets.data
+    residuals[_rows_of(x), x.indices] = 0
+    sizes = np.abs(residuals)
+    flat = sizes.ravel()
+    found = np.flatnonzero(flat > lam)
+    if len(found) > 16 * most * count:  # Too many to sort.
+        top = np.argpartition(sizes, -most, axis=1)[:, -most:] + d * np.arange(count)[:, None]
+        found = top[flat[top] > lam]
+    rows = found // d
+    ranks = np.arange(len(found)) - np.searchsorted(rows, rows)
+    found = found[np.lexsort((-flat[found], rows))][ranks < most]
+    return sparse.csr_matrix((np.sign(residuals.ravel()[found]), np.divmod(found, d)), x.shape)
+
+
+def count_sparse(
+    sigma: np.ndarray, targets: sparse.csr_matrix, lams: list[float], size: float
+) -> int:
     """For how many of the falling `lams` no guess has more than `size` features."""
     # b at λ has the support of b / λ at 1, so one run serves for all.
-    x, _ = guess(sigma, sparse.vstack([targets / lam for lam in lams], "csr"), 1.0, size)
+    x = _guess(sigma, sparse.vstack([targets / lam for lam in lams], "csr"), 1.0, size)
     small = (np.diff(x.indptr) <= size).reshape(len(lams), -1).all(axis=1)
     return int(np.argmin(np.append(small, False)))
 
 
-def polish(
+def _polish(
     blocks: np.ndarray, targets: np.ndarray, lam: float, signs: np.ndarray
 ) -> tuple[Claims, np.ndarray]:
-    """The guesses with these signs on exact `blocks`, and which of them are proved there."""
+    """The guesses with these signs on `blocks` of Σ, and which of them are proved there."""
     answers = _on_signs(blocks, targets, lam, signs)
     # The certificate's tolerance is relative, so it asks too little of a huge guess.
     units = unit_scales(blocks) ** 2
@@ -70,13 +83,13 @@ def polish(
 def settle(
     sigma: np.ndarray, targets: np.ndarray, lam: float, max_support: float
 ) -> tuple[Claims, np.ndarray]:
-    """Guesses on a whole matrix, and which of them are proved."""
-    rough, answers = Rough(sigma), Claims.zeros(targets.shape)
-    x, _ = guess(rough, to_sparse(targets), lam, min(max_support, _WIDEST))
+    """Guesses, and which of them are proved."""
+    answers = Claims.zeros(targets.shape)
+    x = _guess(sigma, to_sparse(targets), lam, min(max_support, _WIDEST))
     proved = np.diff(x.indptr) <= max_support
-    for programs, at in by_size(x):
+    for programs, at in _by_size(x):
         places = programs[:, None], x.indices[at]
-        found, good = polish(rough.blocks(places[1]), targets[places], lam, np.sign(x.data[at]))
+        found, good = _polish(_blocks(sigma, places[1]), targets[places], lam, np.sign(x.data[at]))
         answers.primal[places] = np.where(good[:, None], found.primal, x.data[at])
         answers.dual[places] = np.where(good[:, None], found.dual, x.data[at])
         proved[programs] &= good
@@ -104,12 +117,12 @@ def _row_maxima(matrix: sparse.csr_matrix) -> np.ndarray:
 
 
 def _descend(
-    sigma: Rough, targets: sparse.csr_matrix, lam: float, signs: sparse.csr_matrix
+    sigma: np.ndarray, targets: sparse.csr_matrix, lam: float, signs: sparse.csr_matrix
 ) -> sparse.csr_matrix:
     """Solve on the given signs, drop the features that come out with the other, and repeat."""
-    x, b = signs.copy(), values_on(targets, signs)
-    for _, at in by_size(signs):
-        blocks, wanted = sigma.blocks(signs.indices[at]), signs.data[at]
+    x, b = signs.copy(), np.asarray(targets[_rows_of(signs), signs.indices]).ravel()
+    for _, at in _by_size(signs):
+        blocks, wanted = _blocks(sigma, signs.indices[at]), signs.data[at]
         while len(at):
             x.data[at] = found = _on_signs(blocks, b[at], lam, wanted, _ROUGH_RIDGE).primal
             wrong = found * wanted < 0
@@ -117,3 +130,27 @@ def _descend(
             at, blocks, wanted = at[again], blocks[again], (wanted * ~wrong)[again]
     x.eliminate_zeros()
     return x
+
+
+def _blocks(sigma: np.ndarray, features: np.ndarray) -> np.ndarray:
+    """Σ[S, S] for each row S of `features`."""
+    return sigma[features[:, :, None], features[:, None, :]]
+
+
+def _rows_of(matrix: sparse.csr_matrix) -> np.ndarray:
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def _by_size(supports: sparse.csr_matrix) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each size but 0: the rows of that size, and where their entries are stored."""
+    sizes = np.diff(supports.indptr)
+    for size in np.unique(sizes[sizes > 0]):
+        rows = np.flatnonzero(sizes == size)
+        yield rows, supports.indptr[rows, None] + np.arange(size)
+
+
+def placed(rows: sparse.csr_matrix, at: np.ndarray, onto: sparse.csr_matrix) -> sparse.csr_matrix:
+    """`onto`, with `rows` added to its rows `at`, which must rise."""
+    sizes = np.zeros(onto.shape[0] + 1, dtype=np.int64)
+    sizes[at + 1] = np.diff(rows.indptr)
+    return onto + sparse.csr_matrix((rows.data, rows.indices, sizes.cumsum()), shape=onto.shape)

@@ -1,6 +1,6 @@
 """One entry to both solvers: run one block by block, and check every answer."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -47,19 +47,9 @@ def solve(
     size = max(1, min(_BLOCK_ENTRIES[solver] // d, -(-count // threads)))
 
     def solve_block(block: sparse.csr_matrix) -> list[Solutions]:
-        proved = proved_answers(sigma, block.toarray(), falling, solver, max_support)
+        proved = _proved_answers(sigma, block.toarray(), falling, solver, max_support)
         return [_solutions(sigma, lam, *next(proved)) for lam in falling]
 
-    return in_blocks(solve_block, targets, size, threads)
-
-
-def in_blocks(
-    solve_block: Callable[[sparse.csr_matrix], list[Solutions]],
-    targets: sparse.csr_matrix,
-    size: int,
-    threads: int,
-) -> dict[float, Solutions]:
-    """Solve `size` programs at a time, and join the blocks' solutions for each λ."""
     blocks = (targets[start : start + size] for start in range(0, targets.shape[0], size))
     if threads > 1:
         with ThreadPoolExecutor(threads) as pool:
@@ -69,17 +59,16 @@ def in_blocks(
     return {parts[0].lam: _stack(parts) for parts in zip(*results, strict=True)}
 
 
-def proved_answers(
+def _proved_answers(
     sigma: np.ndarray,
     targets: np.ndarray,
     lams: list[float],
     solver: str,
     max_support: float,
-    start: Claims | None = None,
 ) -> Iterator[tuple[Claims, np.ndarray]]:
     """For each of the falling `lams`: the answers, and which are solutions. The rest are zero."""
     paths = solve_path(sigma, targets, lams, max_support) if solver == "path" else None
-    guess_first = start is None and len(targets) >= lasso.WORTH_GUESSING
+    guess_first, start = len(targets) >= lasso.WORTH_GUESSING, None
     for at, lam in enumerate(lams):
         if paths:
             answers = paths[at]

@@ -12,6 +12,7 @@ from pyspark_dslda.core._fitting.runner import Batch, Census
 from pyspark_dslda.core._moments.rows import BLOCK_ENTRIES, Rows
 
 MAX_CLASSES = 1000
+_LARGEST_WEIGHT = 1e280
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class BatchReader:
     skip_invalid: bool
     max_features: int
     remedy: str  # for wider data
+    picked: bool = False  # Dense rows come with only some of their features.
 
     def check_width(self, d: int) -> None:
         if d > self.max_features:
@@ -28,20 +30,17 @@ class BatchReader:
                 f"The data has {d:,} features, and {self.remedy.format(gigabytes=2e-8 * d * d)}"
             )
 
-    def read(self, batches: Iterable[pa.RecordBatch], task: int, census: Census) -> Iterator[Batch]:
-        position = task << 40
+    def read(self, batches: Iterable[pa.RecordBatch], census: Census) -> Iterator[Batch]:
         for whole in batches:
             # Slices are free, and keep every later copy small.
-            entries = max(1, len(whole["values"].values))
-            step = max(1, whole.num_rows * BLOCK_ENTRIES // entries)
+            entries = len(whole["values"].values)
+            step = max(1, -(-whole.num_rows // max(1, round(entries / BLOCK_ENTRIES))))
             for start in range(0, whole.num_rows, step):
-                batch = self._read(whole.slice(start, step), position + start, census)
+                batch = self._read(whole.slice(start, step), census)
                 if batch and len(batch.rows):
                     yield batch
-            position += whole.num_rows
 
-    def _read(self, batch: pa.RecordBatch, position: int, census: Census) -> Batch | None:
-        positions = position + np.arange(batch.num_rows)
+    def _read(self, batch: pa.RecordBatch, census: Census) -> Batch | None:
         names = batch.schema.names
         for name in {"values", "site"}.intersection(names):
             if batch[name].null_count:
@@ -49,7 +48,7 @@ class BatchReader:
                 self._invalid(
                     "features" if name == "values" else name, batch[name].null_count, census
                 )
-                batch, positions = batch.filter(present), positions[_numbers(present)]
+                batch = batch.filter(present)
         if not batch.num_rows:
             return None
 
@@ -68,7 +67,12 @@ class BatchReader:
         rows = Rows(x[which], labels[which].astype(np.int64), weights[which])
         sites = _numbers(batch["site"])[which] if "site" in names else None
         folds = _numbers(batch["fold"])[which] if "fold" in names else None
-        return Batch(rows, sites, positions[which], folds)
+        census.class_rows.update(
+            {k: n for k, n in enumerate(np.bincount(rows.labels).tolist()) if n}
+        )
+        terms = sums[which] * (1 + rows.labels) + np.log(rows.weights)
+        census.checksum += np.nan if self.picked else [terms.sum(), np.abs(terms).sum()]
+        return Batch(rows, sites, folds)
 
     def _invalid(self, column: str, count: int, census: Census) -> None:
         if count and not self.skip_invalid:
@@ -116,3 +120,5 @@ def _check_values(labels: np.ndarray, weights: np.ndarray) -> None:
         )
     if (weights < 0).any():
         raise Refusal(f"Weights must be 0 or more; found {weights.min():g}. Correct the weights.")
+    if (weights > _LARGEST_WEIGHT).any():
+        raise Refusal(f"Weights above {_LARGEST_WEIGHT:g} overflow. Divide them all by one number.")

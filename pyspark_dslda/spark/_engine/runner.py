@@ -1,12 +1,15 @@
 """The runner for a DataFrame: map its partitions, shuffle by key, reduce, stream the results."""
 
+import json
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 from pyspark import TaskContext
 from pyspark.sql import DataFrame, SparkSession
@@ -49,10 +52,13 @@ class SparkRunner:
         self._frame = frame.coalesce(max(_MIN_TASKS, 2 * self._cores))
         self._reader, self._transport = reader, transport
 
-    def run(self, job: Pass) -> Records:
-        spark, transport = self._frame.sparkSession, self._transport
+    def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
+        frame, reader, transport = self._frame, self._reader, self._transport
+        spark = frame.sparkSession
+        if columns is not None and not reader.skip_invalid:  # Any column can make a row invalid.
+            frame, reader = _picked(frame, columns), replace(reader, picked=True)
         with _described(spark, job.description), small_batches(spark):
-            mapped = _map_partitions(self._frame, partial(_map, job, self._reader), transport)
+            mapped = _map_partitions(frame, partial(_map, job, reader), transport)
             shuffled = _by_key(mapped, min(job.slow_keys, self._cores))
             reduced = _map_partitions(shuffled, partial(_reduce, job), transport)
             # `toLocalIterator` runs its last stage one task at a time, so that stage only sorts.
@@ -62,6 +68,21 @@ class SparkRunner:
                     if key == _FAILURE:
                         raise result
                     yield key, result
+
+
+def _picked(frame: DataFrame, columns: np.ndarray) -> DataFrame:
+    """Dense rows as sparse ones of these columns, so that the others never cross to Python."""
+    if "size" not in frame.columns:
+        frame = frame.selectExpr("*", "-1 AS size", "CAST(array() AS array<int>) AS indices")
+    wanted = f"from_json('{json.dumps(columns.tolist())}', 'array<int>')"
+    picked = {
+        "size": "size(values)",
+        "indices": wanted,
+        "values": f"transform({wanted}, j -> get(values, j))",
+    }
+    return frame.withColumns(
+        {name: F.expr(f"IF(size < 0, {sql}, {name})") for name, sql in picked.items()}
+    )
 
 
 def _task_threads() -> int:
@@ -82,7 +103,7 @@ def _by_key(frame: DataFrame, tasks: int = 0) -> DataFrame:
 
 def _map(job: Pass, reader: BatchReader, batches: Batches, task: int) -> Batches:
     census = Census()
-    partition = Partition(task, reader.read(batches, task, census), census, _task_threads())
+    partition = Partition(task, reader.read(batches, census), census, _task_threads())
     return wire.encode(_guarded(job.map(partition)), task)
 
 

@@ -1,0 +1,90 @@
+"""Products of rows with themselves: into a lower triangle, or left as the rows."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.blas import dsyrk
+
+_BANDS = 8
+_CACHED_ENTRIES = 2**18
+
+
+def add_products(lower: np.ndarray, slab: np.ndarray, sign: float = 1.0) -> np.ndarray:
+    """Add sign · slab @ slab.T to the lower triangle, in place."""
+    by_feature = slab.flags.c_contiguous  # BLAS takes either layout without a copy.
+    operand = slab.T if by_feature else slab
+    return dsyrk(sign, operand, beta=1.0, c=lower.T, trans=by_feature, overwrite_c=True).T
+
+
+def add_sparse_products(lower: np.ndarray, x: sparse.csr_matrix) -> None:
+    """Add xᵀx to the lower triangle, in place.
+
+    Row j of it is a weighted sum of the rows of x that hold feature j. Listing those rows and
+    letting `toarray` add them up is several times as fast as SciPy's sparse product.
+    """
+    columns, d = x.T.tocsr(), x.shape[1]
+    edges = np.unique(np.linspace(0, d, min(_BANDS, 1 + d // 256) + 1, dtype=int))
+    for low, high in pairwise(edges):
+        left, starts = x[:, :high], columns.indptr[low : high + 1]
+        lengths = np.diff(left.indptr)[columns.indices[starts[0] : starts[-1]]]
+        work = np.append(0, np.cumsum(lengths))[starts - starts[0]] + high * np.arange(len(starts))
+        cuts = np.unique(work[:-1] // _CACHED_ENTRIES, return_index=True)[1]
+        for first, last in pairwise([*cuts, high - low]):
+            span = slice(starts[first], starts[last])
+            terms = left[columns.indices[span]]
+            terms.data *= np.repeat(columns.data[span], np.diff(terms.indptr))
+            ends = terms.indptr[starts[first : last + 1] - starts[first]]
+            sums = sparse.csr_matrix((terms.data, terms.indices, ends), (last - first, high))
+            lower[low + first : low + last, :high] += sums.toarray()
+
+
+def symmetrised(lower: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """The whole matrix in place of its lower triangle, with rows and columns times `factors`."""
+    for start in range(0, len(lower), 256):
+        at, before = slice(start, start + 256), slice(0, start)
+        lower[at, : at.stop] *= np.outer(factors[at], factors[: at.stop])
+        lower[at, at] = np.tril(lower[at, at]) + np.tril(lower[at, at], -1).T
+        lower[before, at] = lower[at, before].T
+    return lower
+
+
+class Factored:
+    """Σ = ZZᵀ, where Z is the (d, ·) `slabs` side by side, with row j times `factors[j]`.
+
+    The closed form of a shard with few rows needs no more than this, so it forms no d x d matrix.
+    """
+
+    def __init__(self, slabs: list[np.ndarray], factors: np.ndarray) -> None:
+        self.slabs, self.factors = slabs, factors
+
+    def __len__(self) -> int:
+        return len(self.factors)
+
+
+Covariance = np.ndarray | Factored
+
+
+def times(sigma: Covariance, rows: np.ndarray) -> np.ndarray:
+    """rows @ Σ."""
+    if isinstance(sigma, Factored):
+        scaled = rows * sigma.factors
+        return sigma.factors * sum(scaled @ slab @ slab.T for slab in sigma.slabs)
+    used = np.flatnonzero(rows.any(axis=0))
+    return rows[:, used] @ sigma[used] if 8 * len(used) < len(sigma) else rows @ sigma
+
+
+def block(sigma: Covariance, features: np.ndarray) -> np.ndarray:
+    """Σ[S, S]."""
+    if isinstance(sigma, Factored):
+        return whole(Factored([slab[features] for slab in sigma.slabs], sigma.factors[features]))
+    return sigma[np.ix_(features, features)]
+
+
+def whole(sigma: Covariance) -> np.ndarray:
+    if not isinstance(sigma, Factored):
+        return sigma
+    lower = np.zeros((len(sigma), len(sigma)))
+    for slab in sigma.slabs:
+        lower = add_products(lower, slab)
+    return symmetrised(lower, sigma.factors)
