@@ -20,6 +20,7 @@ EXTRAS["dev"] = [
     "mypy",
     "psutil",
     "pytest",
+    "pytest-xdist",
     "ruff",
     "scikit-learn",
     "uv",

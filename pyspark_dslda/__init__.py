@@ -4,17 +4,26 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
     from pyspark_dslda.spark._cv_estimator import DistributedSparseLDACV
     from pyspark_dslda.spark._estimator import DistributedSparseLDA
     from pyspark_dslda.spark._model import DistributedSparseLDAModel
 
 __version__ = "0.1.0"
-__all__ = ["DistributedSparseLDA", "DistributedSparseLDACV", "DistributedSparseLDAModel"]
+__all__ = [
+    "DistributedSparseLDA",
+    "DistributedSparseLDACV",
+    "DistributedSparseLDAModel",
+    "SiteRequest",
+    "SiteSummary",
+]
 
 _MODULES = {
-    "DistributedSparseLDA": "_estimator",
-    "DistributedSparseLDACV": "_cv_estimator",
-    "DistributedSparseLDAModel": "_model",
+    "DistributedSparseLDA": "spark._estimator",
+    "DistributedSparseLDACV": "spark._cv_estimator",
+    "DistributedSparseLDAModel": "spark._model",
+    "SiteRequest": "_sites.documents",
+    "SiteSummary": "_sites.documents",
 }
 
 
@@ -22,7 +31,7 @@ def __getattr__(name: str) -> Any:
     # Imported on first use, so that `pyspark_dslda.core` loads without Spark.
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.spark.{_MODULES[name]}"), name)
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

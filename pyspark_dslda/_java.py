@@ -8,6 +8,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from glob import glob
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -23,19 +24,32 @@ exec {java} "$@"
 """
 
 
+_INSTALLED = ("/usr/lib/jvm/*", "/Library/Java/JavaVirtualMachines/*/Contents/Home")
+
+
+def usable_versions(spark: str) -> range:
+    """Spark 3's Arrow fails from Java 21 on, and Hadoop before Spark 4.2 from Java 23 on."""
+    release = tuple(map(int, spark.split(".")[:2]))
+    return range(8, 21) if release < (4, 0) else range(17, 23 if release < (4, 2) else 1000)
+
+
 def require_java() -> None:
-    """Point JAVA_HOME at the private runtime if it is needed, or say what to install."""
-    needed = 8 if pyspark.__version__.startswith("3.") else 17
-    home = os.environ.get("JAVA_HOME")
-    found = _version(home)
-    if found >= needed:
+    """Point JAVA_HOME at another Java if that is needed, or say what to install."""
+    usable, home = usable_versions(pyspark.__version__), os.environ.get("JAVA_HOME")
+    if (found := _version(home)) in usable:
         return
-    if (private := _private_home()) and _version(private) >= needed:
-        os.environ["JAVA_HOME"] = private
+    others = [_private_home()]
+    if found:
+        java = shutil.which("java")
+        others.append(java and str(Path(java).resolve().parents[1]))
+        others += [path for pattern in _INSTALLED for path in sorted(glob(pattern))]
+    if other := next((path for path in others if path and _version(path) in usable), None):
+        os.environ["JAVA_HOME"] = other
         return
     where = f"in JAVA_HOME ({home})" if home else "on PATH"
+    needed = f"{usable[0]} to {usable[-1]}" if usable[-1] < 100 else f"{usable[0]} or newer"
     raise RuntimeError(
-        f"Spark needs Java {needed} or newer, and there is "
+        f"Spark {pyspark.__version__} needs Java {needed}, and there is "
         f"{f'only Java {found}' if found else 'none'} {where}.\n"
         "Install it (apt install openjdk-17-jre-headless, brew install openjdk@17, or "
         "winget install Microsoft.OpenJDK.17) and point JAVA_HOME at it."

@@ -2,31 +2,44 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-MISSING_WORDS = ("", "?", "na", "n/a", "#n/a", "nan", "null")
+MISSING_WORDS = ("", "?", ".", "na", "n/a", "#n/a", "nan", "null")
 
 _PADDING = " \t\r\n\0\u00a0\u202f\u3000\u200b\ufeff"
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
+_ID_NAME = re.compile(r"(?i:(.*[\W_])?id|unnamed: 0|row[._ ]?(name|number)s?)|.*[a-z]I[dD]")
 _ANY_NUMBER = re.compile(r"[+−-]?[\d.,\s]*\d[.,]?([eE][+-]?\d+)?")
 
 
+@lru_cache(maxsize=2**17)  # The names of a wide table are looked up many times.
 def tidy(text: str) -> str:
     """The text as it is shown: composed accents, single spaces, no padding."""
     return " ".join(unicodedata.normalize("NFC", text).strip(_PADDING).split())
 
 
+@lru_cache(maxsize=2**17)
 def key(text: str) -> str:
     """What all spellings of one name, label or category share. `1` and `1.0` are one."""
     folded = unicodedata.normalize("NFKC", tidy(text)).casefold().replace("−", "-")
     if len(folded) <= 28 and _PLAIN_NUMBER.fullmatch(folded):  # Decimal rounds past 28 digits
         return format(Decimal(folded).normalize() + 0, "f")
     return folded
+
+
+def bare(text: str) -> str:
+    """The key without final punctuation, which some exports add to the last cell of a row."""
+    return key(tidy(text).rstrip(".,;:!"))
+
+
+def named_like_id(name: str) -> bool:
+    return _ID_NAME.fullmatch(tidy(name)) is not None
 
 
 def missing_keys(extra: Sequence[str]) -> set[str]:
@@ -53,10 +66,14 @@ def to_mask(flags: pa.Array) -> np.ndarray:
     return flags.to_numpy(zero_copy_only=False)
 
 
-def is_missing(cells: pa.Array, extra: Sequence[str]) -> np.ndarray:
-    """Which of the trimmed cells say that there is no value."""
+def is_missing(
+    cells: pa.Array, extra: Sequence[str], among: np.ndarray | None = None
+) -> np.ndarray:
+    """Which of the trimmed cells say that there is no value. Only those `among` them are read."""
     words = pa.array([*MISSING_WORDS, *(word.strip().lower() for word in extra)], cells.type)
-    return to_mask(pc.is_in(pc.utf8_lower(cells), value_set=words))
+    found = np.ones(len(cells), dtype=bool) if among is None else among.copy()
+    found[found] = to_mask(pc.is_in(pc.utf8_lower(cells.filter(found)), value_set=words))
+    return found
 
 
 def missing_numbers(extra: Sequence[str]) -> list[float]:
@@ -64,7 +81,9 @@ def missing_numbers(extra: Sequence[str]) -> list[float]:
     return [float(word) for word in map(key, extra) if _PLAIN_NUMBER.fullmatch(word)]
 
 
-def parse_numbers(cells: pa.Array, decimal: str) -> np.ndarray:
+def parse_numbers(
+    cells: pa.Array, decimal: str, replacements: Mapping[str, float] | None = None
+) -> np.ndarray:
     """The trimmed cells as floats, with NaN for all that are not finite numbers."""
     mark = re.escape(decimal)
     group = "[" + ("," if decimal == "." else ".") + " '’\u00a0\u202f]"
@@ -82,4 +101,6 @@ def parse_numbers(cells: pa.Array, decimal: str) -> np.ndarray:
     values = np.full(len(cells), np.nan)
     values[to_mask(valid)] = parsed.to_numpy()
     values[np.isinf(values)] = np.nan
+    for text, number in (replacements or {}).items():
+        values[to_mask(pc.equal(cells, text))] = number
     return values

@@ -1,30 +1,42 @@
 """Refuses what the survey shows to be misread, and settles the decimal mark."""
 
+import re
+import shlex
 from collections.abc import Sequence
+from dataclasses import dataclass
 from urllib.parse import unquote
 
 from pyspark_dslda._tables.cells import tidy
+from pyspark_dslda._tables.files.layout import broken_row
 from pyspark_dslda._tables.files.storage import base_name
 from pyspark_dslda._tables.survey import MARKS, Content, Survey
-from pyspark_dslda._tables.table import ReadOptions, Table, listing, shorten
+from pyspark_dslda._tables.table import Table, listing, shorten
+from pyspark_dslda.spark._persistence import literal
+
+_MAX_NAMED, _MAX_MENDED_WORDS = 30, 5
+_LIMIT, _BELOW = re.compile(r"([<>≤≥])=? ?(\d*[.,]?\d+)"), "<≤"
+_UNDETECTED = ("<lod", "<loq", "<lloq", "<dl", "bdl", "blq")
 
 
-def check_rows(table: Table, found: Survey, options: ReadOptions) -> None:
+def check_rows(table: Table, found: Survey) -> None:
     if found.broken:
         source, text = base_name(unquote(found.broken[0])), shorten(found.broken[1].strip(), 80)
         if table.format == "json":
             raise ValueError(f"{source} has a line that is not a JSON object: {text!r}")
-        raise ValueError(
-            f"{source} has a row without {len(table.names)} cells split by {table.separator!r}: "
-            f"{text!r}\nMend the row, quote cells that hold the separator, or pass --separator."
-        )
+        raise broken_row(source, len(table.names), table.separator, text)
     if not found.rows:
         raise ValueError("the input has no rows")
-    if found.garbled and table.format == "csv" and not options.encoding:
+    if found.garbled and table.guessed and _has_invalid_bytes(table):
         raise ValueError(
             f"the cell {shorten(found.garbled)!r} is not valid UTF-8; "
             "name the file's encoding, as in --encoding cp1252"
         )
+
+
+def _has_invalid_bytes(table: Table) -> bool:
+    """Valid UTF-8 may hold the replacement character too. `replace` takes out only that."""
+    lines = table.frame.sparkSession.read.text([literal(path) for path in table.guessed])
+    return not lines.where("replace(value, '\ufffd', '') rlike '\ufffd'").isEmpty()
 
 
 def check_totals(found: Survey, notes: list[str] | None = None) -> None:
@@ -56,30 +68,73 @@ def decimal_mark(
     if fallback:
         return fallback
     for index, content in numeric.items():
-        # Programs that write 1.234 for a thousand separate their cells by semicolons or tabs.
-        if content.ambiguous and ("," in content.ambiguous or table.separator in (";", "\t")):
+        # Programs that write 1.234 for a thousand mostly separate their cells by semicolons.
+        if content.ambiguous and ("," in content.ambiguous or table.separator == ";"):
             raise ValueError(
                 f"{content.ambiguous!r} in column {tidy(table.names[index])!r} may have decimals "
                 "or thousands; pass --decimal point or --decimal comma"
             )
+    if table.separator == "\t" and (
+        cell := next((c.ambiguous for c in numeric.values() if c.ambiguous), None)
+    ):
+        table.notes.append(f"read the point in {cell!r} as a decimal point (see --decimal)")
     return None
 
 
-def check_numbers(name: str, content: Content, decimal: str, training: bool) -> None:
-    """Refuse a numeric column that holds anything but numbers and missing values."""
+@dataclass(frozen=True)
+class Fault:
+    """Why a column can't be used, and the flags that would mend it."""
+
+    column: str
+    what: str
+    flags: tuple[str, ...] = ()
+
+
+def number_fault(name: str, content: Content, decimal: str) -> Fault | None:
+    """Of a numeric column that holds anything but numbers and missing values."""
     reading = content.readings[decimal]
     if reading.numbers == content.present:
-        return
+        return None
     if not content.spellings:
         mark = "point" if decimal == "." else "comma"
-        raise ValueError(
-            f"column {name!r} holds {reading.misfit!r}, but numbers are being read with a decimal "
-            f"{mark}; write them all one way, or pass --decimal"
+        return Fault(
+            name,
+            f"holds {reading.misfit!r}, but numbers are being read with a decimal {mark} "
+            "(write them all one way, or pass --decimal)",
         )
-    words = [word.strip() for word, _ in content.spellings.most_common()]
-    others = ", or pass --categorical or --drop for the column" if training else ""
-    raise ValueError(
-        f"column {name!r} should hold numbers, but {content.present - reading.numbers:,} of its "
-        f"{content.present:,} values do not: {listing(words, 3)}\n"
-        f"Mend them, or pass --missing={shorten(words[0])!r} if that means no value{others}."
+    words = [
+        word.strip() for word in sorted(content.spellings, key=lambda w: -content.spellings[w])
+    ]
+    words = list(dict.fromkeys(words))
+    censored = any(_LIMIT.fullmatch(word) or word.lower() in _UNDETECTED for word in words)
+    limits = " (beyond a detection limit, and so no gap)" * censored
+    return Fault(
+        name,
+        f"should hold numbers, but {content.present - reading.numbers:,} of its "
+        f"{content.present:,} values do not: {listing(words, 3)}{limits}",
+        tuple(map(_mending_flag, words)) if len(words) <= _MAX_MENDED_WORDS else (),
     )
+
+
+def _mending_flag(word: str) -> str:
+    if limit := _LIMIT.fullmatch(word):
+        value = float(limit[2].replace(",", "."))
+        return f"--replace={shlex.quote(f'{word}={value / 2 if limit[1] in _BELOW else value:g}')}"
+    if word.lower() in _UNDETECTED:
+        return f"--replace={shlex.quote(f'{word}=0')}"
+    return f"--missing={shlex.quote(shorten(word))}"
+
+
+def refuse_faults(faults: Sequence[Fault | None], training: bool) -> None:
+    """Name all the columns at once, so that one more run is enough."""
+    if not (found := [fault for fault in faults if fault]):
+        return
+    text = "; ".join(f"column {fault.column!r} {fault.what}" for fault in found[:_MAX_NAMED])
+    text += f"; and {len(found) - _MAX_NAMED:,} more" * (len(found) > _MAX_NAMED)
+    remedies = ["Mend them"]
+    if flags := list(dict.fromkeys(flag for fault in found for flag in fault.flags)):
+        remedies.append(f"pass {' '.join(flags[:_MAX_NAMED])} if that is what they mean")
+    if training:
+        names = shlex.quote(",".join(fault.column for fault in found[:_MAX_NAMED]))
+        remedies.append(f"pass --drop {names} (or --categorical)")
+    raise ValueError(f"{text}\n{', or '.join(remedies)}.")

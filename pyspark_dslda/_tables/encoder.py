@@ -1,8 +1,9 @@
 """The pipeline stage that turns named columns into a feature vector."""
 
 import json
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, field
+import pickle
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -20,14 +21,16 @@ from pyspark_dslda._tables.cells import is_missing, key, missing_numbers, parse_
 from pyspark_dslda._tables.table import (
     Columns,
     Table,
+    Texts,
     array_of,
     from_frame,
     is_plain,
     is_vector,
     positional,
 )
+from pyspark_dslda.spark._engine.wire import loads
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FEATURES = "features"
 
 #: Cells in one Arrow batch.
@@ -50,6 +53,8 @@ class Encoding:
     decimal: str = "."
     #: The column that already holds the vectors, in place of `features`.
     vector: str | None = None
+    #: The number that stands for a word among numbers. Version 1 has none.
+    replacements: dict[str, float] = field(default_factory=dict)
 
     @property
     def columns(self) -> list[str]:
@@ -67,7 +72,8 @@ class Encoding:
         return names
 
     def to_json(self) -> str:
-        return json.dumps({"formatVersion": FORMAT_VERSION, **asdict(self)})
+        features = [vars(feature) for feature in self.features]
+        return json.dumps({"formatVersion": FORMAT_VERSION, **vars(self), "features": features})
 
     @classmethod
     def from_json(cls, text: str) -> "Encoding":
@@ -110,28 +116,32 @@ class TableEncoder(Transformer, DefaultParamsReadable, DefaultParamsWritable):
         return encoded.toDF(*table.names, FEATURES)
 
 
-def encode(table: Table, encoding: Encoding, keep: Sequence[str]) -> DataFrame:
-    """The columns `keep` of the table's frame, and then the feature vector."""
+def encode(
+    table: Table, encoding: Encoding, keep: Sequence[str], ignored: Collection[str] = ()
+) -> DataFrame:
+    """The SQL expressions `keep`, and then the feature vector. `ignored` columns count as gaps."""
     places = Columns(table.names).find_all(encoding.columns, "the model needs it")
     for place in places:
         if not (is_vector if encoding.vector else is_plain)(table.types[place]):
             kind = table.types[place].simpleString()
             raise ValueError(f"column {table.names[place]!r} holds {kind}, unlike in training")
     if encoding.vector:
-        return table.frame.selectExpr(*keep, f"c{places[0]} AS {FEATURES}")
+        return table.frame.selectExpr(*keep, f"{table.cell(places[0])} AS {FEATURES}")
 
     is_typed = [
         feature.levels is None and isinstance(table.types[place], T.NumericType)
         for feature, place in zip(encoding.features, places, strict=True)
     ]
     typed = [place for place, flag in zip(places, is_typed, strict=True) if flag]
-    texts = [place for place, flag in zip(places, is_typed, strict=True) if not flag]
+    texts = table.texts([place for place, flag in zip(places, is_typed, strict=True) if not flag])
     packed = table.frame.selectExpr(
-        *keep, f"{array_of(typed, 'double')} AS typed", f"{array_of(texts, 'string')} AS texts"
+        *keep, f"{array_of(typed, 'double')} AS typed", f"{texts.sql} AS texts"
     )
     values = T.StructField("values", T.ArrayType(T.DoubleType()))
     schema = T.StructType([*packed.schema.fields[:-2], values])
-    encoded = packed.mapInArrow(partial(_encode_partition, encoding, is_typed), schema)
+    # As bytes, since Spark's own pickler is slow on many small objects.
+    encoder = pickle.dumps(_BatchEncoder(encoding, np.array(is_typed), texts, ignored))
+    encoded = packed.mapInArrow(partial(_encode_partition, encoder), schema)
     attributes = [{"idx": index, "name": name} for index, name in enumerate(encoding.names)]
     metadata: dict[str, Any] = {"attrs": {"numeric": attributes}, "num_attrs": len(attributes)}
     vector = array_to_vector(F.col("values")).alias(FEATURES, metadata={"ml_attr": metadata})
@@ -139,9 +149,9 @@ def encode(table: Table, encoding: Encoding, keep: Sequence[str]) -> DataFrame:
 
 
 def _encode_partition(
-    encoding: Encoding, is_typed: list[bool], batches: Iterator[pa.RecordBatch]
+    pickled: bytes, batches: Iterator[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
-    encoder = _BatchEncoder(encoding, np.array(is_typed))
+    encoder = loads(pickled)
     step = max(1, BATCH_CELLS // encoder.width)  # Dummies can make a batch far wider.
     for whole in batches:
         for start in range(0, whole.num_rows, step):
@@ -154,9 +164,12 @@ def _encode_partition(
 
 
 class _BatchEncoder:
-    def __init__(self, encoding: Encoding, is_typed: np.ndarray) -> None:
-        self.encoding, self.is_typed = encoding, is_typed
-        features = encoding.features
+    def __init__(
+        self, encoding: Encoding, is_typed: np.ndarray, texts: Texts, ignored: Collection[str]
+    ) -> None:
+        self.encoding, self.is_typed, self.texts = replace(encoding, features=[]), is_typed, texts
+        features, self.columns = encoding.features, encoding.columns
+        self.ignored = np.array([feature.column in ignored for feature in features])
         sizes = [1 if feature.levels is None else len(feature.levels) for feature in features]
         self.width = sum(sizes)
         self.starts = np.cumsum([0, *sizes[:-1]])
@@ -167,18 +180,20 @@ class _BatchEncoder:
     def encode(self, typed: pa.Array, texts: pa.Array) -> np.ndarray:
         rows, missing = len(typed), self.encoding.missing
         as_text = np.flatnonzero(~self.is_typed)
-        cells, shape = trimmed(texts.flatten()), (rows, len(as_text))
+        cells, shape = trimmed(self.texts.cells(texts)), (rows, len(as_text))
         numbers = np.empty((rows, len(self.is_typed)))
         given = typed.flatten().to_numpy(zero_copy_only=False)
         numbers[:, self.is_typed] = given.reshape(rows, int(self.is_typed.sum()))
-        parsed = parse_numbers(cells, self.encoding.decimal).reshape(shape)
-        absent = is_missing(cells, missing).reshape(shape)
+        parsed = parse_numbers(cells, self.encoding.decimal, self.encoding.replacements).reshape(
+            shape
+        )
+        absent = is_missing(cells, missing, np.isnan(parsed).ravel()).reshape(shape)
         # Infinity stands for a word from here on, so that one check refuses both.
         numbers[:, as_text] = np.where(absent, np.nan, np.where(np.isnan(parsed), np.inf, parsed))
         if len(bad := np.flatnonzero(np.isinf(numbers).any(axis=0) & self.is_number)):
-            column = self.encoding.features[bad[0]].column
+            column = self.columns[bad[0]]
             raise ValueError(f"column {column!r} holds a value that is not a finite number")
-        gaps = np.isnan(numbers) | np.isin(numbers, missing_numbers(missing))
+        gaps = np.isnan(numbers) | np.isin(numbers, missing_numbers(missing)) | self.ignored
         matrix = np.zeros((rows, self.width))
         filled = np.where(gaps, self.means, numbers)
         matrix[:, self.starts[self.is_number]] = filled[:, self.is_number]

@@ -2,26 +2,35 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from pyspark.sql import types as T
 
-from pyspark_dslda._tables.cells import in_order, key, looks_numeric, missing_keys, tidy
-from pyspark_dslda._tables.checks import check_numbers
+from pyspark_dslda._tables.cells import (
+    in_order,
+    key,
+    looks_numeric,
+    missing_keys,
+    named_like_id,
+    tidy,
+)
+from pyspark_dslda._tables.checks import Fault, number_fault, refuse_faults
 from pyspark_dslda._tables.encoder import Encoding, Feature
 from pyspark_dslda._tables.survey import Content, Survey
 from pyspark_dslda._tables.table import Columns, Table, is_plain, is_vector, listing
 
 MAX_CATEGORIES = 1_000
 
-_ID_NAME = re.compile(r"(?i:(.*[\W_])?id|unnamed: 0)|.*[a-z]I[dD]")
 _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?|\d{1,2}[ -][^\W\d]{3,9}[ -]\d{2,4}")
 # $12, 12%, (12), 12-, <12, 12 kg: numbers to a reader, and no use as categories.
 _AMOUNT = re.compile(r"[-+(]?[$€£¥<>]? ?-?\d[\d.,]*( ?[$€£¥%)-]| [^\W\d][\w/]{0,5})?")
+_CODE = re.compile(r"[^\W\d].*\d.*|\d{4,}[^\W\d]{1,2}")  # PC 17599, or 85123A
 
 
 def spell(content: Content, skip: Collection[str]) -> dict[str, str]:
     """The commonest spelling of each value by its key, but for the keys in `skip`."""
+    if not content.spellings:
+        return {}
     counts: Counter[str] = Counter()
     for text, count in content.spellings.items():
         counts[tidy(text)] += count
@@ -39,11 +48,11 @@ def merged_note(column: str, content: Content, names: dict[str, str]) -> list[st
     return [f"column {column!r}: read {', '.join(pairs[:3])}"] if pairs else []
 
 
-def gaps_note(found: Survey, columns: dict[int, str]) -> list[str]:
+def gaps_note(found: Survey, columns: dict[int, str], mean: str = "the training mean") -> list[str]:
     gaps = {name: found.rows - found.columns[index].present for index, name in columns.items()}
     names = sorted(filter(gaps.__getitem__, gaps), key=lambda name: -gaps[name])
     note = f"{sum(gaps.values()):,} missing value(s) in {listing(names)}"
-    return [f"{note}: a number becomes the training mean, a category all zeros"] if names else []
+    return [f"{note}: a number becomes {mean}, a category all zeros"] if names else []
 
 
 def choose_features(
@@ -54,6 +63,7 @@ def choose_features(
     categorical: Collection[int],
     decimal: str,
     missing: Sequence[str],
+    replacements: Mapping[str, float],
 ) -> Encoding:
     """Columns that were `asked` for by name are used or refused; others may be left out."""
     vectors = [index for index in candidates if is_vector(table.types[index])]
@@ -67,14 +77,19 @@ def choose_features(
         return Encoding(vector=name)
 
     columns, skip = Columns(table.names), missing_keys(missing)
-    features, used = [], {}
+    features, used, faults = [], {}, list[Fault | None]()
+    lone = len(candidates) == 1
     left_out: dict[str, list[str]] = {}
     for index in candidates:
-        name, content = tidy(table.names[index]), found.columns.get(index, Content())
+        name, content = tidy(table.names[index]), found.columns.get(index) or Content()
         levels = spell(content, skip)
         reason = _unusable(name, table.types[index], content, levels, decimal, index in categorical)
         if reason and index in asked:
-            raise ValueError(f"column {name!r} can't be a feature: {reason}")
+            faults.append(Fault(name, f"can't be a feature: {reason}"))
+        if index in table.annotations and index not in asked:
+            reason = "it names or describes the samples (--features or --categorical takes it in)"
+        if not reason and index not in asked and content.counts_rows and not lone:
+            reason = "it numbers the rows (--features takes it in)"
         if not reason and index not in asked:
             reason = _unpromising(name, content, levels, decimal)
         if reason:
@@ -88,13 +103,14 @@ def choose_features(
             features.append(Feature(name, levels=in_order(list(levels.values()))))
             table.notes += merged_note(name, content, levels)
         else:
-            check_numbers(name, content, decimal, training=True)
+            faults.append(number_fault(name, content, decimal))
             features.append(Feature(name, mean=reading.total / max(reading.fitted, 1)))
+    refuse_faults(faults, training=True)
     notes = [f"left out {listing(names)}: {reason}" for reason, names in left_out.items()]
     if not features:
         raise ValueError("; ".join(["no column is left to use as a feature", *notes]))
     table.notes += notes + gaps_note(found, used)
-    return Encoding(features, list(missing), decimal)
+    return Encoding(features, list(missing), decimal, replacements=dict(replacements))
 
 
 def _is_numeric(content: Content, levels: dict[str, str], decimal: str) -> bool:
@@ -134,9 +150,13 @@ def _unusable(
 
 
 def _unpromising(name: str, content: Content, levels: dict[str, str], decimal: str) -> str | None:
-    if _ID_NAME.fullmatch(name):
+    if named_like_id(name):
         return "named like an ID (--features or --categorical takes it in)"
     if not _is_mostly_text(content, levels, decimal):
+        codes = sum(map(bool, map(_CODE.fullmatch, levels)))
+        words = len(levels) if content.overflowed else sum(content.spellings.values())
+        if codes > max(5, words / 2):
+            return "numbers mixed with codes, like an ID (--categorical takes it in)"
         return None
     if levels and all(_DATE.fullmatch(text) for text in levels.values()):
         return "dates (--categorical takes them in)"

@@ -1,21 +1,27 @@
 """The user's labels as class indices, and the user's sites as shard names."""
 
-import json
 import posixpath
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column
-from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from pyspark_dslda._tables.cells import in_order, key, missing_keys, parse_numbers, tidy, trimmed
+from pyspark_dslda._tables.cells import (
+    bare,
+    in_order,
+    key,
+    missing_keys,
+    parse_numbers,
+    tidy,
+    trimmed,
+)
 from pyspark_dslda._tables.features import merged_note, spell
 from pyspark_dslda._tables.survey import MAX_SPELLINGS, Content, Survey
-from pyspark_dslda._tables.table import FILE, Table, listing
+from pyspark_dslda._tables.table import FILE, Table, listing, lookup
 from pyspark_dslda.spark._engine.batches import MAX_CLASSES
 
 
@@ -47,15 +53,23 @@ def learn_labels(
             f"too many for classes (the limit is {MAX_CLASSES:,}); --positive-above splits numbers"
         )
     for text in classes:
-        if (bare := key(text.rstrip(".,;:!"))) != key(text) and bare in names:
-            raise ValueError(f"column {name!r} has both {names[bare]!r} and {text!r}; mend one")
+        if bare(text) != key(text) and bare(text) in names:
+            raise ValueError(
+                f"column {name!r} has both {names[bare(text)]!r} and {text!r}; mend one"
+            )
     table.notes += merged_note(name, content, names)
     typed = isinstance(kind, T.NumericType | T.BooleanType)
     return Labels(name, classes, type=kind.simpleString() if typed else "string")
 
 
 def label_column(
-    table: Table, found: Survey, index: int, labels: Labels, decimal: str, missing: Sequence[str]
+    table: Table,
+    found: Survey,
+    index: int,
+    labels: Labels,
+    decimal: str,
+    missing: Sequence[str],
+    remedy: str = "",
 ) -> tuple[Column, list[int]]:
     """The class index of each row, null where it has no label, and the rows of each class."""
     content, skip = _content(table, found, index), missing_keys(missing)
@@ -63,6 +77,10 @@ def label_column(
     if labels.above is None:
         known = {key(name): float(place) for place, name in enumerate(labels.classes)}
         indices = {text: known[key(text)] for text in texts if key(text) in known}
+        loose = {bare(name): float(place) for place, name in enumerate(labels.classes)}
+        for text in (text for text in texts if text not in indices and bare(text) in loose):
+            indices[text] = loose[bare(text)]
+            table.notes.append(f"read the label {text!r} as {labels.classes[int(indices[text])]!r}")
         problem = f"which the model does not know; its labels are {listing(labels.classes)}"
     else:
         values = parse_numbers(trimmed(pa.array(texts, pa.string())), decimal)
@@ -74,7 +92,7 @@ def label_column(
     if odd := [text for text in texts if text not in indices]:
         raise ValueError(
             f"column {labels.column!r} holds {listing(odd)}, {problem}\n"
-            "Mend those rows, or skip them with --missing."
+            f"Mend those rows, {remedy}or skip them with --missing."
         )
     counts = [0] * len(labels.classes)
     for text, place in indices.items():
@@ -84,7 +102,7 @@ def label_column(
     if unlabelled := found.rows - sum(counts):
         table.notes.append(f"skipped {unlabelled:,} row(s) with no label in {labels.column!r}")
     nominal = {"ml_attr": {"type": "nominal", "name": "label", "vals": labels.classes}}
-    return _lookup(f"c{index}", indices, "double").alias("label", metadata=nominal), counts
+    return table.lookup(index, indices, "double").alias("label", metadata=nominal), counts
 
 
 def site_column(table: Table, found: Survey, index: int) -> Column:
@@ -93,7 +111,7 @@ def site_column(table: Table, found: Survey, index: int) -> Column:
     names = spell(content, {""})
     table.notes += merged_note(tidy(table.names[index]), content, names)
     sites = {text: names.get(key(text), "(no site)") for text in content.spellings}
-    return _lookup(f"c{index}", sites, "string")
+    return table.lookup(index, sites, "string")
 
 
 def file_column(table: Table, found: Survey) -> Column:
@@ -101,7 +119,7 @@ def file_column(table: Table, found: Survey) -> Column:
     if table.format == "table":
         raise ValueError("a catalog table has no files; name a column with --site")
     shared = len(posixpath.commonprefix(sorted(found.files)).rpartition("/")[0])
-    return _lookup(
+    return lookup(
         FILE, {path: unquote(path[shared:]).lstrip("/") for path in found.files}, "string"
     )
 
@@ -117,9 +135,3 @@ def _content(table: Table, found: Survey, index: int) -> Content:
             "too many for labels or sites"
         )
     return found.columns[index]
-
-
-def _lookup(column: str, values: Mapping[str, object], kind: str) -> Column:
-    """The mapping travels as one literal, so no text of the user's is parsed as SQL."""
-    mapping = F.from_json(F.lit(json.dumps(values)), f"map<string, {kind}>")
-    return mapping[F.coalesce(F.col(column).cast("string"), F.lit(""))]

@@ -1,10 +1,11 @@
 """One pass over a table, on the executors, that finds what each column holds."""
 
 import pickle
-from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,19 +13,20 @@ import pyarrow.compute as pc
 from pyspark.sql import types as T
 
 from pyspark_dslda._tables.cells import is_missing, missing_numbers, parse_numbers, to_mask, trimmed
-from pyspark_dslda._tables.table import BROKEN, FILE, Table, array_of, is_plain
+from pyspark_dslda._tables.table import BROKEN, FILE, Table, Texts, array_of, is_plain
+from pyspark_dslda.spark._engine.wire import loads
 
 #: A column's spellings are counted up to here, which bounds the memory of a pass.
 MAX_SPELLINGS = 10_000
 _MAX_ALL_SPELLINGS = 1_000_000
+_MIN_COUNTED_ROWS = 20  # Fewer could be in order by chance.
 _TOTAL = r"^(grand |sub)?(totals?|sum|summe|gesamt|average|mean):?$"
 
 HELD_OUT = "held_out"
 MARKS = (".", ",")
 
 
-@dataclass
-class NumberCounts:
+class NumberCounts(NamedTuple):
     """A column's cells, read as numbers under one decimal mark."""
 
     numbers: int = 0
@@ -41,27 +43,14 @@ class Content:
 
     present: int = 0
     readings: dict[str, NumberCounts] = field(
-        default_factory=lambda: {m: NumberCounts() for m in MARKS}
+        default_factory=lambda: dict.fromkeys(MARKS, NumberCounts())
     )
     #: A cell that is another number under each mark, such as 1,234.
     ambiguous: str | None = None
     #: The cells that are not numbers; in a column of labels, sites or categories, all cells.
-    spellings: Counter[str] = field(default_factory=Counter)
+    spellings: Mapping[str, int] = field(default_factory=dict)
     overflowed: bool = False
-
-    def add(self, other: "Content") -> None:
-        self.present += other.present
-        for mark, theirs in other.readings.items():
-            mine = self.readings[mark]
-            mine.numbers += theirs.numbers
-            mine.fitted += theirs.fitted
-            mine.total += theirs.total
-            mine.misfit = mine.misfit or theirs.misfit
-        self.ambiguous = self.ambiguous or other.ambiguous
-        self.spellings.update(other.spellings)
-        self.overflowed |= other.overflowed or len(self.spellings) > MAX_SPELLINGS
-        if self.overflowed:
-            self.spellings = Counter(dict(self.spellings.most_common(20)))
+    counts_rows: bool = False
 
 
 @dataclass
@@ -71,33 +60,90 @@ class Survey:
     files: set[str] = field(default_factory=set)
     #: The file and the text of a row that could not be split into the table's columns.
     broken: tuple[str, str] | None = None
-    #: A cell with bytes that the file's encoding does not have.
+    #: A cell with the character that stands for bytes which the file's encoding does not have.
     garbled: str | None = None
     #: The file of each row that starts with a word such as Total.
     totals: Counter[str] = field(default_factory=Counter)
 
-    def add(self, other: "Survey") -> None:
-        self.rows += other.rows
-        self.files |= other.files
-        self.broken = self.broken or other.broken
-        self.garbled = self.garbled or other.garbled
-        self.totals.update(other.totals)
-        for index, content in other.columns.items():
-            self.columns.setdefault(index, Content()).add(content)
-        if sum(len(content.spellings) for content in self.columns.values()) > _MAX_ALL_SPELLINGS:
+
+@dataclass
+class _Sums:
+    """A survey under way. A table may have very many columns, so their numbers are in arrays."""
+
+    found: Survey = field(default_factory=Survey)
+    sums: dict[str, Any] = field(default_factory=dict)
+    examples: dict[str, dict[int, str]] = field(default_factory=dict)
+    spellings: dict[int, Counter[str]] = field(default_factory=dict)
+    overflowed: set[int] = field(default_factory=set)
+
+    def add(self, other: "_Sums") -> None:
+        mine, theirs = self.found, other.found
+        mine.rows += theirs.rows
+        mine.files |= theirs.files
+        mine.broken, mine.garbled = mine.broken or theirs.broken, mine.garbled or theirs.garbled
+        mine.totals.update(theirs.totals)
+        for name, values in other.sums.items():
+            merge = {"low": np.fmin, "high": np.fmax}.get(name, np.add)
+            self.sums[name] = merge(self.sums[name], values) if name in self.sums else values
+        for kind, texts in other.examples.items():
+            self.examples[kind] = texts | self.examples.get(kind, {})
+        for place, counts in other.spellings.items():
+            merged = self.spellings.setdefault(place, Counter())
+            merged.update(counts)
+            if len(merged) > MAX_SPELLINGS or place in other.overflowed:
+                self.overflowed.add(place)
+                self.spellings[place] = Counter(dict(merged.most_common(20)))
+        if sum(map(len, self.spellings.values())) > _MAX_ALL_SPELLINGS:
             raise ValueError(
                 f"the text columns hold over {_MAX_ALL_SPELLINGS:,} different values; "
                 "choose columns with --features or --drop"
             )
 
+    def contents(self) -> Iterator[Content]:
+        sums = {name: np.asarray(values).tolist() for name, values in self.sums.items()}
+        for place, counts_rows in enumerate(self._counters().tolist()):
+            readings = {
+                mark: NumberCounts(
+                    sums["numbers" + mark][place],
+                    sums["fitted" + mark][place],
+                    sums["total" + mark][place],
+                    self.examples[mark].get(place),
+                )
+                for mark in MARKS
+            }
+            words: Mapping[str, int] = self.spellings.get(place) or {}
+            ambiguous = self.examples["both"].get(place)
+            yield Content(
+                sums["present"][place],
+                readings,
+                ambiguous,
+                words,
+                place in self.overflowed,
+                counts_rows,
+            )
+
+    def _counters(self) -> np.ndarray:
+        """Whole numbers that run up or down each file, or that are 1, 2, ..., n in any order."""
+        sums, rows = self.sums, self.found.rows
+        span, turns = (
+            sums["high"] - sums["low"] + 1,
+            sums["steps"] - np.maximum(sums["rises"], sums["falls"]),
+        )
+        running = (turns < len(self.found.files)) & (turns <= rows / 10) & (span <= 5 * rows)
+        running &= 2 * sums["steps"] > rows
+        shuffled = (span == rows) & (2 * sums["sum"] == rows * (sums["low"] + sums["high"]))
+        return (sums["whole"] == rows) & (rows >= _MIN_COUNTED_ROWS) & (running | shuffled)
+
 
 @dataclass(frozen=True)
 class _SurveyedColumns:
-    typed: list[int]
-    texts: list[int]
-    coded: frozenset[int]
+    """Places count the columns of text first, and then the typed ones."""
+
+    texts: Texts
+    coded: list[int]
     label: int | None
     missing: Sequence[str]
+    replacements: Mapping[str, float]
 
 
 def survey(
@@ -106,112 +152,124 @@ def survey(
     coded: Collection[int],
     label: int | None,
     missing: Sequence[str],
+    replacements: Mapping[str, float],
 ) -> Survey:
     """Survey `columns`. In those that are `coded`, numbers too are names and are counted."""
     plain = [index for index in sorted(columns) if is_plain(table.types[index])]
     numeric = {i for i in plain if isinstance(table.types[i], T.NumericType) and i not in coded}
     texts = [index for index in plain if index not in numeric]
-    plan = _SurveyedColumns(sorted(numeric), texts, frozenset(coded), label, missing)
-    extras = table.frame.columns[len(table.names) :]
-    by_hand = table.format in ("csv", "xlsx")
+    places = {index: place for place, index in enumerate(texts)}
+    coded_places = [places[index] for index in coded if index in places]
+    plan = _SurveyedColumns(
+        table.texts(texts),
+        coded_places,
+        places.get(-1 if label is None else label),
+        missing,
+        replacements,
+    )
+    by_hand, extras = table.format in ("csv", "xlsx"), table.extra_columns
     packed = table.frame.selectExpr(
-        f"{array_of(plan.typed, 'double')} AS typed",
-        f"{array_of(plan.texts, 'string')} AS texts",
-        f"{'c0' if by_hand else 'string(NULL)'} AS first",
+        f"{array_of(sorted(numeric), 'double')} AS typed",
+        f"{plan.texts.sql} AS texts",
+        f"{table.cell(0) if by_hand else 'string(NULL)'} AS first",
         *(
             name if name in extras else f"{default} AS {name}"
             for name, default in [(FILE, "''"), (BROKEN, "string(NULL)"), (HELD_OUT, "false")]
         ),
     )
-    result = Survey()
+    result = _Sums()
     for row in packed.mapInArrow(partial(_survey_partition, plan), "survey binary").collect():
-        result.add(pickle.loads(row.survey))
-    return result
+        result.add(loads(row.survey))
+    if result.found.rows:
+        result.found.columns = dict(zip([*texts, *sorted(numeric)], result.contents(), strict=True))
+    return result.found
 
 
 def _survey_partition(
     plan: _SurveyedColumns, batches: Iterator[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
-    result = Survey()
+    result = _Sums()
     for batch in batches:
-        full = [index for index, content in result.columns.items() if content.overflowed]
-        result.add(_survey_batch(plan, batch, full))
+        result.add(_survey_batch(plan, batch, list(result.overflowed)))
     yield pa.RecordBatch.from_arrays([pa.array([pickle.dumps(result)])], ["survey"])
 
 
-def _survey_batch(plan: _SurveyedColumns, batch: pa.RecordBatch, full: list[int]) -> Survey:
+def _survey_batch(plan: _SurveyedColumns, batch: pa.RecordBatch, full: list[int]) -> _Sums:
     rows, files, broken = batch.num_rows, batch.column(FILE), batch.column(BROKEN)
-    result = Survey(rows, files=set(files.unique().to_pylist()))
+    found = Survey(rows, files=set(files.unique().to_pylist()))
     if broken.null_count < rows:
         at = int(np.argmax(to_mask(broken.is_valid())))
-        result.broken = files[at].as_py(), broken[at].as_py()[:1000]
+        found.broken = files[at].as_py(), broken[at].as_py()[:1000]
     totals = pc.match_substring_regex(trimmed(batch.column("first")), _TOTAL, ignore_case=True)
-    result.totals.update(files.filter(totals).to_pylist())
+    found.totals.update(files.filter(totals).to_pylist())
 
-    raw = batch.column("texts").flatten()
-    garbled = raw.filter(pc.match_substring(raw, "\ufffd"))
-    result.garbled = garbled[0].as_py() if len(garbled) else None
-    cells, shape = trimmed(raw), (rows, len(plan.texts))
-    codes = missing_numbers(plan.missing)
-    values = {mark: parse_numbers(cells, mark).reshape(shape) for mark in MARKS}
-    absent = is_missing(cells, plan.missing).reshape(shape)
-    absent |= np.isin(values["."], codes) | (np.isnan(values["."]) & np.isin(values[","], codes))
+    raw, codes = plan.texts.cells(batch.column("texts")), missing_numbers(plan.missing)
+    cells, shape = trimmed(raw), (rows, len(raw) // rows)
+    values = {mark: parse_numbers(cells, mark, plan.replacements).reshape(shape) for mark in MARKS}
+    unread = np.isnan(values["."])
+    garbled = raw.filter(unread.ravel())
+    garbled = garbled.filter(pc.match_substring(garbled, "\ufffd"))
+    found.garbled = garbled[0].as_py() if len(garbled) else None
+    absent = is_missing(cells, plan.missing, unread.ravel()).reshape(shape)
+    absent |= np.isin(values["."], codes) | (unread & np.isin(values[","], codes))
     fitted = ~to_mask(batch.column(HELD_OUT))
     if plan.label is not None:
-        fitted &= ~absent[:, plan.texts.index(plan.label)]
+        fitted &= ~absent[:, plan.label]
 
-    contents = _contents({m: np.where(absent, np.nan, values[m]) for m in MARKS}, absent, fitted)
     point, comma = (~np.isnan(values[mark]) & ~absent for mark in MARKS)
-    for place, text in _examples(cells, point & comma & (values["."] != values[","])):
-        contents[place].ambiguous = text
-    for mark, misfits in ((".", comma & ~point), (",", point & ~comma)):
-        for place, text in _examples(cells, misfits):
-            contents[place].readings[mark].misfit = text
-    counted = ~(absent | point | comma) | np.isin(plan.texts, list(plan.coded))
-    _count_spellings(raw, counted & ~np.isin(plan.texts, full), contents)
-    result.columns.update(zip(plan.texts, contents, strict=True))
+    odd = {
+        "both": point & comma & (values["."] != values[","]),
+        ".": comma & ~point,
+        ",": point & ~comma,
+    }
+    counted = ~(absent | point | comma)
+    counted[:, plan.coded] = True
+    counted[:, [place for place in full if place < shape[1]]] = False
+    spellings = _spellings(raw, counted)
 
     typed = batch.column("typed").flatten().to_numpy(zero_copy_only=False)
-    typed = typed.reshape(rows, len(plan.typed))
-    absent, infinite = np.isnan(typed) | np.isin(typed, codes), np.isinf(typed)
-    contents = _contents(
-        dict.fromkeys(MARKS, np.where(absent | infinite, np.nan, typed)), absent, fitted
-    )
-    for place in np.flatnonzero(infinite.any(axis=0)).tolist():
-        contents[place].spellings["Infinity"] = int(infinite[:, place].sum())
-    result.columns.update(zip(plan.typed, contents, strict=True))
-    return result
+    typed = typed.reshape(rows, len(typed) // rows)
+    for place in np.flatnonzero(np.isinf(typed).any(axis=0)).tolist():
+        spellings[shape[1] + place] = Counter(Infinity=int(np.isinf(typed[:, place]).sum()))
+    absent = np.hstack([absent, np.isnan(typed) | np.isin(typed, codes)])
+    values = {mark: np.hstack([values[mark], typed]) for mark in MARKS}
+    examples = {kind: _examples(cells, mask) for kind, mask in odd.items()}
+    return _Sums(found, _sums(values, absent, fitted), examples, spellings)
 
 
-def _contents(
-    values: dict[str, np.ndarray], absent: np.ndarray, fitted: np.ndarray
-) -> list[Content]:
-    contents = [Content(present) for present in (~absent).sum(axis=0).tolist()]
+def _sums(values: dict[str, np.ndarray], absent: np.ndarray, fitted: np.ndarray) -> dict[str, Any]:
+    sums = {"present": (~absent).sum(axis=0), "steps": len(absent) - 1}
     for mark, numbers in values.items():
+        numbers[absent | np.isinf(numbers)] = np.nan
         valid = ~np.isnan(numbers)
         used = valid & fitted[:, None]
-        sums = (valid.sum(axis=0), used.sum(axis=0), numbers.sum(axis=0, where=used))
-        for content, *entries in zip(contents, *(part.tolist() for part in sums), strict=True):
-            content.readings[mark] = NumberCounts(*entries)
-    return contents
+        sums["numbers" + mark], sums["fitted" + mark] = valid.sum(axis=0), used.sum(axis=0)
+        sums["total" + mark] = numbers.sum(axis=0, where=used)
+    numbers = values["."]
+    return sums | {
+        "whole": (numbers == np.rint(numbers)).sum(axis=0),
+        "rises": (numbers[1:] > numbers[:-1]).sum(axis=0),
+        "falls": (numbers[1:] < numbers[:-1]).sum(axis=0),
+        "low": numbers.min(axis=0),
+        "high": numbers.max(axis=0),
+        "sum": numbers.sum(axis=0),
+    }
 
 
-def _examples(cells: pa.Array, mask: np.ndarray) -> Iterator[tuple[int, str]]:
+def _examples(cells: pa.Array, mask: np.ndarray) -> dict[int, str]:
     """The first marked cell of each column that has one."""
     places = np.flatnonzero(mask.any(axis=0))
-    if len(places):
-        texts = cells.take(mask.argmax(axis=0)[places] * mask.shape[1] + places).to_pylist()
-        yield from zip(places.tolist(), texts, strict=True)
+    texts = cells.take(mask.argmax(axis=0)[places] * mask.shape[1] + places)
+    return dict(zip(places.tolist(), texts.to_numpy(zero_copy_only=False), strict=True))
 
 
-def _count_spellings(raw: pa.Array, mask: np.ndarray, contents: list[Content]) -> None:
-    positions = np.flatnonzero(mask)
-    if not len(positions):
-        return
+def _spellings(raw: pa.Array, mask: np.ndarray) -> dict[int, Counter[str]]:
+    positions, found = np.flatnonzero(mask), defaultdict[int, Counter[str]](Counter)
     encoded = raw.take(positions).fill_null("").dictionary_encode()
     texts, width = encoded.dictionary.to_pylist(), mask.shape[1]
-    pairs = encoded.indices.to_numpy().astype(np.int64) * width + positions % width
+    pairs = encoded.indices.to_numpy().astype(np.int64) * width + positions % max(width, 1)
     for pair, count in zip(
         *(a.tolist() for a in np.unique(pairs, return_counts=True)), strict=True
     ):
-        contents[pair % width].spellings[texts[pair // width]] = count
+        found[pair % width][texts[pair // width]] = count
+    return dict(found)

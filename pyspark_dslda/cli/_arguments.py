@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 from pyspark_dslda import __version__
 from pyspark_dslda._tables.files.sources import FORMATS
+from pyspark_dslda.spark._site_fits import MIN_ROWS
 
 _INPUT = "a file, folder or quoted glob, or table:NAME for a catalog table"
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
@@ -52,14 +53,53 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument(
         "--output", required=True, metavar="FILE.html", type=_path, help="the page to write"
     )
-    for sub in (train, predict, report):
+    plan, site, combine = _add_site_commands(commands)
+    for sub in (train, predict, report, plan, site, combine):
         sub.add_argument("--overwrite", action="store_true", help="replace an earlier result")
-    for sub in (train, predict, evaluate, report):
+    for sub in (train, predict, evaluate, report, plan, site, combine):
         sub.add_argument("--json", action="store_true", help="print one JSON object and no more")
         sub.add_argument("--master", metavar="URL", help="the Spark master (default: local)")
         sub.add_argument("--verbose", action="store_true", help="show Spark's log and full traces")
-        _add_reading(sub)
+        if sub is not combine:
+            _add_reading(sub)
     return parser
+
+
+def _add_site_commands(commands: Any) -> list[argparse.ArgumentParser]:
+    plan, site, combine = (
+        commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
+        for name, summary in [
+            ("plan", "describe a fit for sites that can only exchange files"),
+            ("site", "summarize one site's rows, as a plan asks"),
+            ("combine", "make a model of the sites' summaries, or plan the next round"),
+        ]
+    )
+    file: dict[str, Any] = {"required": True, "metavar": "FILE.json", "type": _path}
+    plan.add_argument("input", metavar="EXAMPLE", type=_path, help="a table like the sites'")
+    plan.add_argument("--output", help="the plan to write", **file)
+    _add_training(plan)
+    site.add_argument("input", metavar="INPUT", type=_path, help=_INPUT)
+    site.add_argument("--plan", help="the coordinator's latest plan", **file)
+    site.add_argument("--name", required=True, help="this site's name, the same in every round")
+    site.add_argument("--output", help="the summary to write", **file)
+    site.add_argument(
+        "--min-rows",
+        type=int,
+        default=MIN_ROWS,
+        metavar="N",
+        help=f"the fewest rows of a class, or values of a column, to describe (default: {MIN_ROWS})",
+    )
+    combine.add_argument(
+        "summaries", nargs="+", metavar="SUMMARY", type=_path, help="those of all rounds so far"
+    )
+    combine.add_argument("--plan", help="the plan of any round", **file)
+    combine.add_argument(
+        "--model", required=True, metavar="DIR", type=_path, help="the folder to save the model as"
+    )
+    combine.add_argument(
+        "--next", metavar="FILE.json", type=_path, help="the plan to write if a round is left"
+    )
+    return [plan, site, combine]
 
 
 def _add_training(parser: argparse.ArgumentParser) -> None:
@@ -109,8 +149,11 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("gene tables").add_argument
+    add("--transpose", action="store_true", help="each sample is a column, as in GCT and GEO files")
+    add("--labels", type=_path, metavar="SHEET", help="a table of sample names and their labels")
     add = parser.add_argument_group("reading (needed only where a message asks)").add_argument
-    add("--format", choices=list(FORMATS), help="the input's format")
+    add("--format", choices=[name for name in FORMATS if name != "r"], help="the input's format")
     add("--encoding", type=_encoding, metavar="NAME", help="as in utf-8, cp1252 or shift_jis")
     add("--separator", type=_separator, metavar="CHAR", help="one character, or tab")
     add("--decimal", type=_decimal, metavar="{point,comma}", help="the decimal mark")
@@ -123,6 +166,14 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="TEXT",
         help="one more word or code that means no value; repeatable",
+    )
+    add(
+        "--replace",
+        type=_replacement,
+        action="append",
+        default=[],
+        metavar="TEXT=NUMBER",
+        help="read this word among numbers as that number, as in '<0.5=0.25'; repeatable",
     )
 
 
@@ -158,6 +209,12 @@ def _param(text: str) -> tuple[str, Any]:
         return name, json.loads(value.lower())
     except ValueError:
         return name, value
+
+
+def _replacement(text: str) -> tuple[str, float]:
+    word, _, number = text.rpartition("=")
+    _require(bool(word.strip()), "TEXT=NUMBER", text)
+    return word.strip(), _finite(number)
 
 
 def _encoding(text: str) -> str:

@@ -25,7 +25,7 @@ def evaluate(spark: SparkSession, args: Namespace) -> Result:
 def evaluate_input(
     spark: SparkSession, args: Namespace, saved: SavedModel
 ) -> tuple[Any, list[str]]:
-    prepared = prepare(spark, args, saved, labelled=True)
+    prepared = prepare(spark, args, saved.schema, labelled=True)
     table, encoding = prepared.table, prepared.encoding
     assert prepared.label is not None
     label, _ = label_column(

@@ -1,5 +1,7 @@
 """From the command's flags to a table that has been surveyed and checked."""
 
+import re
+import shlex
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,14 +11,23 @@ from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
 from pyspark_dslda._tables.cells import key, missing_keys, tidy
-from pyspark_dslda._tables.checks import check_numbers, check_rows, check_totals, decimal_mark
+from pyspark_dslda._tables.checks import (
+    Fault,
+    check_rows,
+    check_totals,
+    decimal_mark,
+    number_fault,
+    refuse_faults,
+)
 from pyspark_dslda._tables.encoder import Encoding
 from pyspark_dslda._tables.features import gaps_note
 from pyspark_dslda._tables.files.sources import read_table
+from pyspark_dslda._tables.files.storage import Storage
+from pyspark_dslda._tables.label_sheet import with_labels
 from pyspark_dslda._tables.survey import Survey, survey
 from pyspark_dslda._tables.table import Columns, ReadOptions, Table, listing
 from pyspark_dslda.cli._progress import describe
-from pyspark_dslda.cli._saved import SavedModel
+from pyspark_dslda.cli._saved import Schema
 from pyspark_dslda.cli._session import suit_width
 
 
@@ -28,16 +39,20 @@ class Prepared:
     found: Survey
     encoding: Encoding
     label: int | None
+    places: list[int]  # of the encoding's columns
 
 
-def read_options(args: Namespace, expected: Sequence[str]) -> ReadOptions:
+def read_options(args: Namespace, label: str, columns: Sequence[str] = ()) -> ReadOptions:
     return ReadOptions(
         format=args.format,
         encoding=args.encoding,
         separator=args.separator,
         sheet=args.sheet,
         no_header=args.no_header or bool(args.names),
-        expected=tuple(expected),
+        expected=(*columns, label),
+        required=(*columns, label),
+        transpose=args.transpose,
+        label_elsewhere=label if args.labels else None,
     )
 
 
@@ -53,20 +68,43 @@ def read_checked(
                 f"columns{' with names of their own' if table.has_header else ''}"
             )
         table.names = args.names
-    suit_width(spark, len(table.names))
+    if options.label_elsewhere:
+        sheet = _read_sheet(spark, args, table, options.label_elsewhere)
+        table = with_labels(table, sheet, options.label_elsewhere, getattr(args, "site", None))
+    suit_width(spark, table)
     found = inspect(table)
     # Splitting by lines lets many tasks read a file, but fails at a line break inside quotes.
     if found.broken and table.format == "csv" and '"' in found.broken[1] and not options.multiline:
         return read_checked(spark, args, replace(options, multiline=True), inspect)
-    check_rows(table, found, options)
+    check_rows(table, found)
     return table, found
 
 
-def prepare(spark: SparkSession, args: Namespace, saved: SavedModel, labelled: bool) -> Prepared:
+def _read_sheet(spark: SparkSession, args: Namespace, table: Table, label: str) -> Table:
+    """`--labels` is a file, or else another sheet of the input workbook."""
+    options = ReadOptions(expected=(label,), required=(label,))
+    if (
+        table.format == "xlsx"
+        and not re.search(r"[./:]", args.labels)
+        and not Storage(spark).exists(args.labels)
+    ):
+        return read_table(spark, args.input, replace(options, sheet=args.labels))
+    return read_table(spark, args.labels, options)
+
+
+def prepare(
+    spark: SparkSession, args: Namespace, saved: Schema, labelled: bool, new_levels: bool = True
+) -> Prepared:
+    """A category that `saved` lacks counts as missing; or without `new_levels` is refused."""
     encoding = saved.encoding
-    missing = [*encoding.missing, *args.missing]
+    missing, replacements = (
+        [*encoding.missing, *args.missing],
+        encoding.replacements | dict(args.replace),
+    )
     options = replace(
-        read_options(args, [*encoding.columns, saved.labels.column]),
+        read_options(args, saved.labels.column, encoding.columns),
+        required=(*encoding.columns, *[saved.labels.column] * labelled),
+        numeric=tuple(feature.column for feature in encoding.features if feature.levels is None),
         header_optional=not saved.table.has_header,
     )
 
@@ -78,31 +116,33 @@ def prepare(spark: SparkSession, args: Namespace, saved: SavedModel, labelled: b
     def inspect(table: Table) -> Survey:
         if not table.has_header and not args.names:
             table.names = _training_names(saved, len(table.names))
+        known = set(saved.table.columns)
+        table.suffix_repeats(lambda _, fresh: fresh in known)
         places, label = locate(table)
         coded = {p for p, f in zip(places, encoding.features, strict=False) if f.levels is not None}
         coded |= set() if label is None else {label}
         # The other columns of a text file go to the output, so their encoding matters too.
         wanted = range(len(table.names)) if table.format == "csv" else {*places, *coded}
-        return survey(table, wanted, coded, label, missing)
+        return survey(table, wanted, coded, label, missing, replacements)
 
     table, found = read_checked(spark, args, options, inspect)
     places, label = locate(table)
     check_totals(found, None if labelled else table.notes)
     if table.format == "libsvm" and encoding.vector:
-        table = _resize_libsvm(spark, args, options, table, saved.model.numFeatures)
+        table = _resize_libsvm(spark, args, options, table, saved.width)
     numeric = [p for p, f in zip(places, encoding.features, strict=False) if f.levels is None]
     usual = saved.table.decimal if table.separator == saved.table.separator else None
     decimal = args.decimal or decimal_mark(table, found, numeric, usual) or "."
-    encoding = replace(encoding, missing=missing, decimal=decimal)
-    _check_features(table, found, places, encoding)
-    return Prepared(table, found, encoding, label)
+    encoding = replace(encoding, missing=missing, decimal=decimal, replacements=replacements)
+    _check_features(table, found, places, encoding, new_levels)
+    return Prepared(table, found, encoding, label, places)
 
 
-def _training_names(saved: SavedModel, count: int) -> list[str]:
+def _training_names(saved: Schema, count: int) -> list[str]:
     """Columns without a header are those of training, in order, with or without the label."""
     names = saved.table.columns
     if count == len(names):
-        return names
+        return list(names)
     if count == len(names) - 1:
         return [name for name in names if name != saved.labels.column]
     raise ValueError(
@@ -111,24 +151,32 @@ def _training_names(saved: SavedModel, count: int) -> list[str]:
     )
 
 
-def _check_features(table: Table, found: Survey, places: list[int], encoding: Encoding) -> None:
+def _check_features(
+    table: Table, found: Survey, places: list[int], encoding: Encoding, new_levels: bool
+) -> None:
     skip = missing_keys(encoding.missing)
-    used = {}
+    used, faults = {}, []
     for place, feature in zip(places, encoding.features, strict=False):
         content = found.columns.get(place)
         if content is None:
             continue  # Of the wrong type, which the encoder refuses.
         used[place] = feature.column
         if feature.levels is None:
-            check_numbers(feature.column, content, encoding.decimal, training=False)
+            faults.append(number_fault(feature.column, content, encoding.decimal))
             continue
         known = skip | {key(level) for level in feature.levels}
-        if unseen := sorted({tidy(text) for text in content.spellings if key(text) not in known}):
+        unseen = sorted({tidy(text) for text in content.spellings if key(text) not in known})
+        if unseen and new_levels:
             table.notes.append(
                 f"column {feature.column!r}: {listing(unseen)} did not occur in training, "
                 "and count(s) as missing"
             )
-    table.notes += gaps_note(found, used)
+        elif unseen:
+            what = f"holds {listing(unseen)}, which the plan lacks (a new plan can add it)"
+            flags = tuple(f"--missing={shlex.quote(text)}" for text in unseen[:5])
+            faults.append(Fault(feature.column, what, flags))
+    refuse_faults(faults, training=False)
+    table.notes += gaps_note(found, used, "the training mean" if new_levels else "this site's mean")
 
 
 def _resize_libsvm(

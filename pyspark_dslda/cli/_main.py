@@ -12,16 +12,27 @@ from contextlib import contextmanager, nullcontext
 from typing import TextIO
 
 from pyspark_dslda.cli._arguments import build_parser
+from pyspark_dslda.cli._combine import combine
 from pyspark_dslda.cli._errors import explain
 from pyspark_dslda.cli._evaluate import evaluate
+from pyspark_dslda.cli._plan import plan
 from pyspark_dslda.cli._predict import predict
 from pyspark_dslda.cli._progress import progress_bar
 from pyspark_dslda.cli._report import report
 from pyspark_dslda.cli._results import Result
 from pyspark_dslda.cli._session import session
+from pyspark_dslda.cli._site import site
 from pyspark_dslda.cli._train import train
 
-_COMMANDS = {"train": train, "predict": predict, "evaluate": evaluate, "report": report}
+_COMMANDS = {
+    "train": train,
+    "predict": predict,
+    "evaluate": evaluate,
+    "report": report,
+    "plan": plan,
+    "site": site,
+    "combine": combine,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -16,7 +16,8 @@ def report(spark: SparkSession, args: Namespace) -> Result:
     from pyspark_dslda.report import render_report  # Only this command needs matplotlib.
 
     storage = Storage(spark)
-    check_apart(storage, args.output, args.input)
+    for source in (args.input, args.labels):
+        check_apart(storage, args.output, source)
     check = partial(storage.check_target, args.output, args.overwrite, Target("report"))
     check()
     saved = load(spark, args.model)

@@ -25,12 +25,12 @@ class Result:
 def training_result(
     model: DistributedSparseLDAModel,
     labels: Labels,
-    measured: tuple[str, float, int],
+    measured: tuple[str, float, int] | None,
     path: str,
     notes: list[str],
 ) -> Result:
     summary, classes = model.summary, labels.classes
-    kind, error, error_rows = measured
+    kind, error, error_rows = measured or (None, None, None)
     binary = len(classes) == 2
     matrix = model.coefficients.toArray()[None] if binary else model.coefficientMatrix.toArray()
     intercepts = [model.intercept] if binary else model.interceptVector.toArray().tolist()
@@ -71,7 +71,8 @@ def training_result(
         "cross-validated": "rows, each predicted by a fit that did not see it",
         "training": "rows that the model was fitted on (--holdout gives a fair estimate)",
     }
-    lines.append(f"{kind.capitalize()} error: {error:.4f} on the {error_rows:,} {whose[kind]}")
+    if kind:
+        lines.append(f"{kind.capitalize()} error: {error:.4f} on the {error_rows:,} {whose[kind]}")
     lines.append(f"Saved the model to {path}")
     return Result(fields, lines, [*notes, *summary.notes])
 

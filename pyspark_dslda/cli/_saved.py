@@ -44,6 +44,16 @@ class TrainingTable:
 
 
 @dataclass(frozen=True)
+class Schema:
+    """What a model, or a plan, expects of a table."""
+
+    encoding: Encoding
+    labels: Labels
+    table: TrainingTable
+    width: int
+
+
+@dataclass(frozen=True)
 class SavedModel:
     encoding: Encoding
     model: DistributedSparseLDAModel
@@ -51,6 +61,10 @@ class SavedModel:
     table: TrainingTable
     #: The lowest hashes of the training rows, by which a later input is seen to hold some of them.
     row_hashes: list[int]
+
+    @property
+    def schema(self) -> Schema:
+        return Schema(self.encoding, self.labels, self.table, self.model.numFeatures)
 
 
 def lowest_hashes(rows: DataFrame, among: list[int] | None = None) -> list[int]:

@@ -11,6 +11,7 @@ from pyspark.sql import SparkSession
 
 from pyspark_dslda._java import require_java
 from pyspark_dslda._tables.encoder import BATCH_CELLS
+from pyspark_dslda._tables.table import Table
 
 _BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
 _CODEGEN = "spark.sql.codegen.factoryMode"
@@ -47,10 +48,10 @@ def session(master: str | None, verbose: bool) -> Iterator[SparkSession]:
                     spark.conf.set(name, old)
 
 
-def suit_width(spark: SparkSession, columns: int) -> None:
+def suit_width(spark: SparkSession, table: Table) -> None:
     """Arrow batches are sized in rows, and code for thousands of columns compiles slowly."""
-    spark.conf.set(_BATCH_ROWS, str(min(10_000, max(1, BATCH_CELLS // max(columns, 1)))))
-    if columns > 500:
+    spark.conf.set(_BATCH_ROWS, str(min(10_000, max(1, BATCH_CELLS // max(len(table.names), 1)))))
+    if len(table.names) - table.packed > 500:
         spark.conf.set(_CODEGEN, "NO_CODEGEN")
 
 

@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV, DistributedSparseLDAModel
-from pyspark_dslda._tables.cells import tidy
+from pyspark_dslda._tables.cells import key, tidy
 from pyspark_dslda._tables.checks import check_totals, decimal_mark
 from pyspark_dslda._tables.encoder import Encoding, encode
 from pyspark_dslda._tables.features import choose_features
@@ -58,7 +58,7 @@ class TrainingData:
 
 
 def train(spark: SparkSession, args: Namespace) -> Result:
-    estimator = _estimator(args)
+    estimator = estimator_of(args)
     check_model_path(Storage(spark), args.model, args.overwrite)
     data = read_training_data(spark, args, estimator.getOrDefault("maxFeatures"))
     # Cached so that the text is parsed once more, not once for each pass of the fit and the error.
@@ -79,13 +79,20 @@ def train(spark: SparkSession, args: Namespace) -> Result:
 
 def read_training_data(spark: SparkSession, args: Namespace, max_features: int) -> TrainingData:
     def inspect(table: Table) -> Survey:
+        own = {key(name) for name in (args.label, args.site) if name}
+        if suffixed := table.suffix_repeats(lambda name, _: key(name) not in own):
+            table.notes.append(
+                f"some names are repeated, so these got a suffix: {listing(suffixed)}"
+            )
         roles = _roles(table, args)
         held_out = F.rand(args.seed) < args.holdout if args.holdout else F.lit(False)
         table.frame = table.frame.withColumn(HELD_OUT, held_out)
         coded = roles.categorical | {roles.label} | (set() if roles.site is None else {roles.site})
-        return survey(table, {*roles.candidates, *coded}, coded, roles.label, args.missing)
+        return survey(
+            table, {*roles.candidates, *coded}, coded, roles.label, args.missing, dict(args.replace)
+        )
 
-    table, found = read_checked(spark, args, read_options(args, [args.label]), inspect)
+    table, found = read_checked(spark, args, read_options(args, args.label), inspect)
     check_totals(found)
     roles = _roles(table, args)
     shown_decimal = args.decimal or decimal_mark(table, found, roles.candidates)
@@ -97,7 +104,14 @@ def read_training_data(spark: SparkSession, args: Namespace, max_features: int) 
     if lone := [name for name, count in zip(labels.classes, counts, strict=True) if count == 1]:
         table.notes.append(f"only one row has the label {listing(lone)}; is it mistyped?")
     encoding = choose_features(
-        table, found, roles.candidates, roles.asked, roles.categorical, decimal, args.missing
+        table,
+        found,
+        roles.candidates,
+        roles.asked,
+        roles.categorical,
+        decimal,
+        args.missing,
+        dict(args.replace),
     )
     if len(encoding.names) > max_features:
         raise ValueError(
@@ -119,7 +133,7 @@ def read_training_data(spark: SparkSession, args: Namespace, max_features: int) 
     return TrainingData(frame, sum(counts), encoding, labels, written, table.notes)
 
 
-def _estimator(args: Namespace) -> Any:
+def estimator_of(args: Namespace) -> Any:
     estimator = (
         DistributedSparseLDACV()
         if args.tune or args.transform == "auto"

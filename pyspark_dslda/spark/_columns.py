@@ -5,8 +5,16 @@ from collections.abc import Iterable
 from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import ArrayType, AtomicType, BooleanType, NumericType, StructField
+from pyspark.sql.types import (
+    ArrayType,
+    AtomicType,
+    BinaryType,
+    BooleanType,
+    NumericType,
+    StructField,
+)
 
+from pyspark_dslda.spark._engine.batches import MAX_CLASSES
 from pyspark_dslda.spark._params import SparseLDAParams
 
 
@@ -15,17 +23,21 @@ def column(field: StructField) -> Column:
     return F.col("`" + field.name.replace("`", "``") + "`")
 
 
-def find(dataset: DataFrame, name: str, param: str) -> StructField:
+def lookup(dataset: DataFrame, name: str) -> StructField | None:
+    """Letter case counts only where it tells two columns apart."""
     if not hasattr(dataset, "sparkSession"):
         raise TypeError(
             f"Expected a Spark DataFrame, and got {type(dataset).__name__}. "
             "Convert it with spark.createDataFrame."
         )
-    fields = dataset.schema.fields
-    exact = [field for field in fields if field.name == name]
-    if matches := exact or [field for field in fields if field.name.lower() == name.lower()]:
-        return matches[0]
-    shown = ", ".join(field.name for field in fields[:10]) + (", ..." if len(fields) > 10 else "")
+    matches = [field for field in dataset.schema.fields if field.name.lower() == name.lower()]
+    return max(matches, key=lambda field: field.name == name, default=None)
+
+
+def find(dataset: DataFrame, name: str, param: str) -> StructField:
+    if field := lookup(dataset, name):
+        return field
+    shown = ", ".join(dataset.columns[:10]) + (", ..." if len(dataset.columns) > 10 else "")
     raise ValueError(f"There is no column {name!r}. Set {param} to one of: {shown}.")
 
 
@@ -36,6 +48,11 @@ def features_field(dataset: DataFrame, name: str) -> StructField:
         isinstance(kind, ArrayType) and isinstance(kind.elementType, NumericType)
     ):
         return field
+    if type(kind).__module__.startswith("pyspark.mllib"):
+        raise TypeError(
+            f"Column {field.name!r} holds vectors of the old pyspark.mllib, and not of pyspark.ml. "
+            "Convert them with MLUtils.convertVectorColumnsToML."
+        )
     raise _mistyped(field, "an ML vector or an array of numbers", "VectorAssembler builds one")
 
 
@@ -73,12 +90,25 @@ def training_columns(dataset: DataFrame, params: SparseLDAParams) -> DataFrame:
         field = find(dataset, site, "siteCol")
         if not isinstance(field.dataType, AtomicType):
             raise _mistyped(field, "text or a number", "Name the column that tells the sites apart")
-        selected.append(column(field).cast("string").alias("site"))
+        # Raw bytes, as of a digest, need not be valid text.
+        names = F.hex(column(field)) if isinstance(field.dataType, BinaryType) else column(field)
+        selected.append(names.cast("string").alias("site"))
     return dataset.select(*selected)
 
 
 def declared_width(field: StructField) -> int | None:
     return field.metadata.get("ml_attr", {}).get("num_attrs")
+
+
+def width(dataset: DataFrame, field: StructField) -> int | None:
+    """By the metadata, or else by the first row that has features. None if there is none."""
+    if (declared := declared_width(field)) is not None or dataset.isStreaming:
+        return declared
+    values, size = column(field), F.size(column(field))
+    if is_vector(field):
+        size = F.coalesce(F.unwrap_udt(values)["size"], F.size(F.unwrap_udt(values)["values"]))
+    first = dataset.where(values.isNotNull()).select(size).take(1)
+    return first[0][0] if first else None
 
 
 def feature_names(field: StructField, d: int) -> list[str] | str:
@@ -95,9 +125,18 @@ def pick_names(names: list[str] | str, features: Iterable[int]) -> list[str]:
     return [f"{names}_{j}" if isinstance(names, str) else names[j] for j in features]
 
 
-def class_names(field: StructField, classes: int) -> list[str]:
-    names = field.metadata.get("ml_attr", {}).get("vals", [])
-    return [names[k] if k < len(names) else str(k) for k in range(classes)]
+def declared_classes(field: StructField) -> list[str]:
+    """The classes that a label column's metadata names or counts."""
+    attribute = field.metadata.get("ml_attr", {})
+    names = attribute.get("vals") or list(map(str, range(attribute.get("num_vals", 0))))
+    return names[:MAX_CLASSES]
+
+
+def class_names(declared: list[str], rows: list[int]) -> list[str]:
+    """A name for each class that is declared, or has `rows`."""
+    # StringIndexer adds this one for labels that it may meet later, so it is no class by itself.
+    count = max(len(rows), len(declared) - (declared[-1:] == ["__unknown"]))
+    return [declared[k] if k < len(declared) else str(k) for k in range(count)]
 
 
 def _mistyped(field: StructField, expected: str, remedy: str) -> TypeError:

@@ -1,13 +1,15 @@
 """The estimator, and the setters that it shares with the self-tuning one."""
 
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from pyspark import keyword_only
 from pyspark.ml.classification import ProbabilisticClassifier
 from pyspark.sql import DataFrame
 
+from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
+from pyspark_dslda.spark import _site_fits
 from pyspark_dslda.spark._model import DistributedSparseLDAModel
 from pyspark_dslda.spark._params import MAX_FEATURES, SparseLDAParams
 from pyspark_dslda.spark._persistence import Persistent
@@ -22,6 +24,28 @@ class SparseLDAEstimator(SparseLDAParams, ProbabilisticClassifier, Persistent):
         if unknown := [name for name in values if not self.hasParam(name)]:
             raise TypeError(f"There is no Param {unknown[0]!r}. explainParams() lists them.")
         return self._set(**values)
+
+    def summarize(
+        self,
+        dataset: DataFrame,
+        site: str,
+        request: SiteRequest | None = None,
+        minRows: int = _site_fits.MIN_ROWS,
+    ) -> SiteSummary:
+        """At a site: the statistics of its rows, for round 1 or else for `request`.
+
+        It refuses if a class has rows here, but fewer than `minRows`.
+        """
+        return _site_fits.summarize(self, dataset, site, request, minRows)
+
+    def nextRequest(self, summaries: Iterable[SiteSummary]) -> SiteRequest | None:
+        """At the coordinator: what to ask of the sites, given all rounds so far; None if done."""
+        result = _site_fits.coordinate(self, summaries)[1]
+        return result if isinstance(result, SiteRequest) else None
+
+    def combine(self, summaries: Iterable[SiteSummary]) -> DistributedSparseLDAModel:
+        """At the coordinator: the model that `fit` with `siteCol` gives on the sites' rows."""
+        return _site_fits.model_of(self, *_site_fits.coordinate(self, summaries))
 
     def setWeightCol(self: _Self, value: str | None) -> _Self:
         return self._set(weightCol=value)

@@ -62,7 +62,7 @@ def evaluate(
     usable = scores.isNotNull() & ~F.isnan(0 * (label + weight)) & (label + weight).isNotNull()
     known = (label >= 0) & (label < classes) & (label == F.rint(label))
     good = usable & known & (weight >= 0)
-    own = _scoring.array(_scoring.class_scores(classes))[label.cast("int")]
+    own = F.expr(_scoring.class_scores(classes))[label.cast("int")]
     normaliser = F.expr(_scoring.log_normaliser(classes))
     if classes == 2:
         score_bin = F.rint(F.asinh(scores[0]) * _BINS_PER_UNIT)

@@ -10,7 +10,7 @@ import numpy as np
 from pyspark.ml.classification import ProbabilisticClassificationModel
 from pyspark.ml.functions import array_to_vector
 from pyspark.ml.linalg import DenseMatrix, DenseVector, Matrix, Vector
-from pyspark.sql import DataFrame
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from scipy.special import softmax
 
@@ -74,13 +74,11 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
     @property
     def coefficients(self) -> Vector:
         """For two classes. A positive score means label 1."""
-        self._require_two_classes("coefficientMatrix")
-        return DenseVector(self._dense()[0])
+        return DenseVector(self._of_two_classes(self._dense(), "coefficientMatrix"))
 
     @property
     def intercept(self) -> float:
-        self._require_two_classes("interceptVector")
-        return float(self._rule.intercepts[0])
+        return float(self._of_two_classes(self._rule.intercepts, "interceptVector"))
 
     @property
     def coefficientMatrix(self) -> Matrix:
@@ -117,31 +115,34 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
     def evaluate(self, dataset: DataFrame) -> Evaluation:
         """The error, log loss, confusion matrix and ROC curve on labelled rows."""
         label, weight = _columns.number(dataset, self.getLabelCol(), "labelCol"), F.lit(1.0)
-        if (weight_name := self.getWeightCol()) and weight_name in dataset.columns:
+        if (weight_name := self.getWeightCol()) and _columns.lookup(dataset, weight_name):
             weight = _columns.number(dataset, weight_name, "weightCol")
         scored, skip = self._with_scores(dataset, self._rule), self.getHandleInvalid() == "skip"
         return evaluate(scored, label, weight, self._threshold_shifts(), skip, self._record)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         rule, axes, classes = self._rule, self._axes, self.numClasses
-        outputs = [
-            (self.getRawPredictionCol(), array_to_vector(_scoring.raw_prediction(classes))),
-            (self.getProbabilityCol(), array_to_vector(_scoring.probability(classes))),
-            (self.getPredictionCol(), _scoring.prediction(self._threshold_shifts())),
+        sized, nominal = {"num_attrs": classes}, {"type": "nominal", "num_vals": classes}
+        outputs: list[tuple[str, Column, dict[str, Any]]] = [
+            (self.getRawPredictionCol(), array_to_vector(_scoring.raw_prediction(classes)), sized),
+            (self.getProbabilityCol(), array_to_vector(_scoring.probability(classes)), sized),
+            (self.getPredictionCol(), _scoring.prediction(self._threshold_shifts()), nominal),
         ]
         if name := self.getDiscriminantCol():
             coordinates = F.slice(_scoring.SCORES, len(rule.intercepts) + 1, classes - 1)
-            outputs.append((name, array_to_vector(coordinates)))
+            outputs.append((name, array_to_vector(coordinates), {"num_attrs": classes - 1}))
             coefficients = np.vstack([rule.coefficients, axes.coefficients])
             rule = Rule(rule.features, coefficients, np.append(rule.intercepts, axes.intercepts))
         scored = self._with_scores(dataset, rule)
         taken = {name.lower() for name in dataset.columns}
-        if clashes := [name for name, _ in outputs if name.lower() in taken]:
+        if clashes := [name for name, *_ in outputs if name.lower() in taken]:
             raise ValueError(
                 f"Column {clashes[0]!r} already exists. Drop it, or give the output another name."
             )
         checked = _scoring.without_invalid(scored, skip=self.getHandleInvalid() == "skip")
-        added = [values.alias(name) for name, values in outputs if name]
+        added = [
+            sql.alias(name, metadata={"ml_attr": about}) for name, sql, about in outputs if name
+        ]
         return checked.select("*", *added).drop(_scoring.SCORES)
 
     def _with_scores(self, dataset: DataFrame, rule: Rule) -> DataFrame:
@@ -162,11 +163,12 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
         """Spark predicts the largest probability / threshold: the largest score − log threshold."""
         check_ranges(self)
         thresholds = self.getThresholds() or [1.0] * self.numClasses
-        if len(thresholds) != self.numClasses:
+        if len(thresholds) > self.numClasses or any(self._record.classRows[len(thresholds) :]):
             raise ValueError(
                 f"thresholds has {len(thresholds)} values, but there are {self.numClasses} "
                 "classes. Give one for each class."
             )
+        thresholds = thresholds + [1.0] * (self.numClasses - len(thresholds))
         return [-float(np.log(value)) if value else 1e29 for value in thresholds]
 
     def _names(self, features: Iterable[int]) -> list[str]:
@@ -180,9 +182,11 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
         dense[:, self._rule.features] = self._rule.coefficients
         return dense
 
-    def _require_two_classes(self, alternative: str) -> None:
-        if self.numClasses != 2:
+    def _of_two_classes(self, rows: np.ndarray, alternative: str) -> Any:
+        """Further classes that the label's metadata declares, but that had no rows, don't count."""
+        if any(self._record.classRows[2:]):
             raise ValueError(f"This model has {self.numClasses} classes. Use {alternative}.")
+        return rows[0] if self.numClasses == 2 else rows[1] - rows[0]
 
     def _saved_state(self) -> dict[str, Any]:
         transform = {

@@ -84,7 +84,8 @@ class SparseLDAParams(
     )
     aggregation = param(
         "aggregation",
-        "'mean', weighted by shard size, or 'median', which survives bad sites.",
+        "'mean', the paper's; 'precision', which suits uneven shards; or 'median', which survives "
+        "bad sites. Unset, 'precision' unless both penalties are set.",
         TypeConverters.toString,
     )
     refine = param(

@@ -1,4 +1,4 @@
-"""Saving and loading, as one line of JSON. docs/format.md describes the format.
+"""Saving and loading, as a line of JSON. docs/format.md describes the format.
 
 Only the DataFrame reader and writer are used, which Connect and every file system have. They
 cannot rename, so an overwrite first copies the old model aside, where `load` can find it.
@@ -10,6 +10,7 @@ import os
 import re
 import time
 import warnings
+from functools import partial
 from typing import Any
 
 from pyspark.errors import AnalysisException
@@ -25,6 +26,8 @@ _STAGE_FILE = re.compile(
     r"/(metadata|data|stages|treesMetadata|\w+Factors|estimator|evaluator|bestModel|subModels"
     r"|classifier|model\w*|pipelineModel|oldModel)/(.*/)?part-[^/]*$|/dslda.json$"
 )
+_PIECE = 2**19  # A longer model is cut into lines of this length, as one line must fit the heap.
+_PIECE_LINE = "^[0-9]+\t"
 _CHECKED = ("uid", "paramMap", "defaultParamMap", "model")
 
 
@@ -56,21 +59,21 @@ class _StageWriter(MLWriter):
 
     def save(self, path: str) -> None:
         spark, path = self.sparkSession, os.fspath(path)
-        document = self._document()
+        document = self._lines()
         files = _files(spark, path)
         if files and not self.shouldOverwrite:
             raise FileExistsError(f"{path} already exists. Use write().overwrite().save(path).")
         lines = _replaceable_lines(spark, path, files) if files else {}
-        if _CURRENT in lines and '"formatVersion"' not in lines[_CURRENT]:
+        if _CURRENT in lines and '"formatVersion"' not in lines[_CURRENT][0]:
             _write_lines(spark, path, [], "overwrite")  # Another kind of stage, with more folders.
         elif _CURRENT in lines:
-            _write_lines(spark, f"{path}/{_PREVIOUS}", [lines[_CURRENT]], "overwrite")
+            _write_lines(spark, f"{path}/{_PREVIOUS}", lines[_CURRENT], "overwrite")
         # Spark does not list files that start with _ or a dot, and "append" deletes none of them.
-        _write_lines(spark, f"{path}/{_CURRENT}", [document], "overwrite" if lines else "append")
+        _write_lines(spark, f"{path}/{_CURRENT}", document, "overwrite" if lines else "append")
         if lines:
             _write_lines(spark, f"{path}/{_PREVIOUS}", [], "overwrite")
 
-    def _document(self) -> str:
+    def _lines(self) -> list[str]:
         instance = self._instance
         document = {
             "class": instance._class_name(),
@@ -83,7 +86,12 @@ class _StageWriter(MLWriter):
             "model": instance._saved_state(),
         }
         document["checksum"] = _checksum(document)
-        return json.dumps(document, separators=(",", ":"), allow_nan=False)
+        compact = partial(json.dumps, separators=(",", ":"), allow_nan=False)
+        if len(model := compact(document["model"])) <= _PIECE:
+            return [compact(document)]
+        starts = range(0, len(model), _PIECE)
+        pieces = [f"{n}\t{model[start : start + _PIECE]}" for n, start in enumerate(starts)]
+        return [compact({**document, "model": None, "pieces": len(pieces)}), *pieces]
 
 
 class _StageReader(MLReader[Any]):
@@ -105,16 +113,19 @@ class _StageReader(MLReader[Any]):
         damaged = ValueError(
             f"The model at {path} is damaged, or is not a saved model. Restore it, or fit it again."
         )
-        line = _read_line(spark, path, _CURRENT)
-        if line is None and (line := _read_line(spark, path, _PREVIOUS)):
+        lines = _read_lines(spark, path, _CURRENT)
+        if lines is None and (lines := _read_lines(spark, path, _PREVIOUS)):
             warnings.warn(
                 f"The last save to {path} did not finish. Loading the one before it.", stacklevel=4
             )
-        if line is None and _files(spark, path) is None:
+        if lines is None and _files(spark, path) is None:
             raise FileNotFoundError(f"There is no model at {path}. Check the path.")
         try:
-            document = json.loads(line or "")
+            first, *pieces = lines or [""]
+            document = json.loads(first)
             found = document["class"]
+            if pieces:
+                document["model"] = json.loads("".join(p.partition("\t")[2] for p in pieces))
         except (ValueError, KeyError, TypeError):
             raise damaged from None
         if found != expected:
@@ -159,8 +170,8 @@ def _files(spark: SparkSession, path: str) -> list[str] | None:
         raise
 
 
-def _replaceable_lines(spark: SparkSession, path: str, files: list[str]) -> dict[str, str]:
-    """The saved line in each of our two folders. Refuses if a save would delete anything else."""
+def _replaceable_lines(spark: SparkSession, path: str, files: list[str]) -> dict[str, list[str]]:
+    """The saved lines in each of our two folders. Refuses if a save would delete anything else."""
     refusal = FileExistsError(
         f"{path} holds files that are not a saved model, so it is not overwritten. "
         "Choose another path, or delete it yourself."
@@ -169,31 +180,38 @@ def _replaceable_lines(spark: SparkSession, path: str, files: list[str]) -> dict
     for folder in (_CURRENT, _PREVIOUS):
         if own := _files(spark, f"{path}/{folder}"):
             root, found, _ = own[0].rpartition(f"/{folder}/part-")
-            line = _read_line(spark, path, folder) if found and len(own) == 1 else None
-            if not line or not _STAGE_LINE.match(line):
+            saved = _read_lines(spark, path, folder) if found and len(own) == 1 else None
+            if not saved or not _STAGE_LINE.match(saved[0]):
                 raise refusal
-            lines[folder] = line
+            lines[folder] = saved
     # Our own stage is replaced folder by folder, and any other as a whole.
-    whole = not any('"formatVersion"' in line for line in lines.values())
+    whole = not any('"formatVersion"' in saved[0] for saved in lines.values())
     if whole and not (lines and all(_STAGE_FILE.match(file, len(root)) for file in files)):
         raise refusal
     return lines
 
 
-def _read_line(spark: SparkSession, path: str, folder: str) -> str | None:
-    """None if there is no line, and "" if it cannot be read or is not the only one."""
+def _read_lines(spark: SparkSession, path: str, folder: str) -> list[str] | None:
+    """The stage's line, then its pieces. None if there is no line, and [] if it is unreadable."""
     try:
-        rows = spark.read.text(_paths(f"{path}/{folder}")).take(3)
+        text = spark.read.text(_paths(f"{path}/{folder}"))
+        rows = {row[0] for row in text.take(3)}
+        if not any(re.search(r'"pieces":\d+}$', row) for row in rows):
+            return [] if len(rows) > 1 else list(rows) or None
+        lines = {row[0] for row in text.toLocalIterator()}
     except Exception as error:
         if "PATH_NOT_FOUND" in str(error):
             return None
         # A local file system keeps checksums of its own, and their error has no Python class.
         if re.search("ChecksumException|EOFException|FAILED_READ_FILE", str(error)):
-            return ""
+            return []
         raise
-    return "" if len(set(rows)) > 1 else rows[0][0] if rows else None
+    return sorted(lines, key=lambda line: int(n[0]) if (n := re.match(_PIECE_LINE, line)) else -1)
 
 
 def _write_lines(spark: SparkSession, path: str, lines: list[str], mode: str) -> None:
-    frame = spark.range(len(lines), numPartitions=1).select(F.lit("".join(lines)))
+    if len(lines) > 1:
+        frame = spark.createDataFrame([(line,) for line in lines], "value string").coalesce(1)
+    else:  # A literal starts no Python worker.
+        frame = spark.range(len(lines), numPartitions=1).select(F.lit("".join(lines)))
     frame.write.mode(mode).option("compression", "none").text(path)

@@ -37,7 +37,7 @@ _RANGES: dict[str, _Range] = {
     "priors": ("finite, and above 0", lambda value: 0 < value < math.inf),
     "thresholds": _NOT_NEGATIVE,
     "method": _one_of("debiased", "naive", "centralized"),
-    "aggregation": _one_of("mean", "median"),
+    "aggregation": _one_of("mean", "precision", "median"),
     "featureTransform": _one_of(*TRANSFORMS, "auto"),
     "refineSize": _COUNT,
     "refineRidge": _NOT_NEGATIVE,
@@ -60,6 +60,11 @@ def check_ranges(params: SparseLDAParams) -> None:
             raise ValueError(f"{param.name} must be {expected}; got {value!r}.")
     if (params.getThresholds() or []).count(0) > 1:
         raise ValueError("At most one of the thresholds may be 0. Raise the others.")
+    taken: dict[str, str] = {}
+    for output in ("rawPredictionCol", "probabilityCol", "predictionCol", "discriminantCol"):
+        name = params._optional(params.getParam(output))
+        if name and (other := taken.setdefault(name.lower(), output)) != output:
+            raise ValueError(f"{other} and {output} are both {name!r}. Give each its own name.")
 
 
 def recipe_of(params: SparseLDAParams) -> Recipe:
@@ -72,6 +77,7 @@ def recipe_of(params: SparseLDAParams) -> Recipe:
     dantzig, clime = _penalty(params, "reg"), _penalty(params, "precisionReg")
     unset = dantzig.may_rise, clime.may_rise, threshold is None
     calibrated = debiased and params.getStandardization() and any(unset)
+    aggregation = params.getAggregation() if params.isSet("aggregation") else None
     return Recipe(
         Penalties(dantzig, clime if debiased else None),
         standardize=params.getStandardization(),
@@ -83,6 +89,8 @@ def recipe_of(params: SparseLDAParams) -> Recipe:
         adaptive=calibrated and all(unset[:2]) and not params.isSet("fdr"),
         calibrated=calibrated,
         transform=params.getFeatureTransform(),
+        weighted=aggregation == "precision"
+        or (aggregation != "mean" and debiased and any(unset[:2])),
     )
 
 

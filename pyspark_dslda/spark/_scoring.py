@@ -27,7 +27,8 @@ def with_scores(
     dataset: DataFrame, field: StructField, d: int, rule: Rule, transform: Transform
 ) -> DataFrame:
     """Add `SCORES`: a value for each row of the rule, or null if a selected feature is invalid."""
-    _check_width(dataset, field, d)
+    if (width := _columns.width(dataset, field)) not in (None, d):
+        raise ValueError(wrong_width(d, width or 0))
     values, size = _as_array(field), f"size({_VALUES})"
     sums = _score_sql.dense_scores(_VALUES, rule, transform)
     if _columns.is_vector(field) and d > _MAX_MADE_DENSE:
@@ -43,13 +44,18 @@ def with_scores(
         f"CASE WHEN {_VALUES} IS NULL THEN NULL "
         f"WHEN {size} != {d} THEN raise_error('{complaint}') ELSE {sums} END"
     )
-    total = _score_sql.tree_sum(_items(len(rule.intercepts)))
+    # A filter on an output gets a copy of each later step for each mention of SCORES in it, so
+    # the number of mentions must not grow with the classes. The last test is null if a score is.
+    valid = (
+        f"0 * array_max({SCORES}) + 0 * array_min({SCORES}) = 0 "
+        f"AND NOT array_contains({SCORES}, double('nan'))"
+    )
     return (
         dataset.withColumn(_VALUES, values)
         # Spark copies an expression into each filter on it, but cannot copy one out of `explode`.
         .withColumn(SCORES, F.expr(f"explode(array({scores}))"))
         .drop(_VALUES)
-        .withColumn(SCORES, F.expr(f"IF(0 * {total} = 0, {SCORES}, NULL)"))
+        .withColumn(SCORES, F.expr(f"IF({valid}, {SCORES}, NULL)"))
     )
 
 
@@ -60,23 +66,15 @@ def without_invalid(scored: DataFrame, skip: bool) -> DataFrame:
     return scored.withColumn(SCORES, F.coalesce(F.col(SCORES), F.raise_error(F.lit(complaint))))
 
 
-def _check_width(dataset: DataFrame, field: StructField, d: int) -> None:
-    """Refuse on the driver, going by the metadata or else the first row."""
-    width = _columns.declared_width(field)
-    if width is None and not dataset.isStreaming:
-        first = dataset.select(F.size(_as_array(field))).take(1)
-        width = first[0][0] if first else None
-    if width is not None and width >= 0 and width != d:
-        raise ValueError(wrong_width(d, width))
-
-
-def class_scores(classes: int) -> list[str]:
-    """With two classes `SCORES` starts with the one score s, and the classes get 0 and s."""
-    return ["0D", *_items(1)] if classes == 2 else _items(classes)
+def class_scores(classes: int) -> str:
+    """An array. With two classes `SCORES` starts with the one score s, and they get 0 and s."""
+    return f"array(0D, {SCORES}[0])" if classes == 2 else f"slice({SCORES}, 1, {classes})"
 
 
 def raw_prediction(classes: int) -> Column:
-    return array([f"-{SCORES}[0]", f"{SCORES}[0]"] if classes == 2 else _items(classes))
+    return (
+        array([f"-{SCORES}[0]", f"{SCORES}[0]"]) if classes == 2 else F.expr(class_scores(classes))
+    )
 
 
 def probability(classes: int) -> Column:
@@ -84,13 +82,13 @@ def probability(classes: int) -> Column:
         return array([f"1 / (1 + exp({sign}{SCORES}[0]))" for sign in ("", "-")])
     return F.expr(
         f"transform(array({log_normaliser(classes)}), "
-        f"total -> transform(slice({SCORES}, 1, {classes}), score -> exp(score - total)))[0]"
+        f"total -> transform({class_scores(classes)}, score -> exp(score - total)))[0]"
     )
 
 
 def log_normaliser(classes: int) -> str:
     """log Σ exp(score), without overflow."""
-    scores = f"array({', '.join(class_scores(classes))})"
+    scores = class_scores(classes)
     return (
         f"transform(array(array_max({scores})), "
         f"top -> top + ln(aggregate({scores}, 0D, (total, score) -> total + exp(score - top))))[0]"
@@ -99,13 +97,11 @@ def log_normaliser(classes: int) -> str:
 
 def prediction(shifts: Sequence[float]) -> Column:
     """The first class with the highest shifted score."""
-    scores = class_scores(len(shifts))
-    shifted = [
-        f"{score} + {_score_sql.double(shift)}" for score, shift in zip(scores, shifts, strict=True)
-    ]
+    amounts, values = list(map(_score_sql.double, shifts)), class_scores(len(shifts))
     if len(shifts) == 2:
-        return F.expr(f"IF({shifted[1]} > {shifted[0]}, 1D, 0D)")
-    values = f"array({', '.join(shifted)})"
+        return F.expr(f"IF({SCORES}[0] + {amounts[1]} > {amounts[0]}, 1D, 0D)")
+    if any(shifts):
+        values = f"zip_with({values}, array({', '.join(amounts)}), (score, by) -> score + by)"
     return F.expr(f"CAST(array_position({values}, array_max({values})) - 1 AS DOUBLE)")
 
 
@@ -120,7 +116,3 @@ def _as_array(field: StructField) -> Column:
         dense = F.when(vector["type"] == 1, vector["values"])
         return dense.when(features.isNotNull(), vector_to_array(features))
     return features.cast("array<double>")
-
-
-def _items(count: int) -> list[str]:
-    return [f"{SCORES}[{at}]" for at in range(count)]

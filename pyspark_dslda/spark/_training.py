@@ -15,7 +15,7 @@ from pyspark_dslda.core._fitting.fit import Outcome, fit_recipes
 from pyspark_dslda.core._fitting.tuning import tune
 from pyspark_dslda.spark import _columns
 from pyspark_dslda.spark._engine.batches import BatchReader
-from pyspark_dslda.spark._engine.runner import SparkRunner
+from pyspark_dslda.spark._engine.runner import SparkRunner, is_cached
 from pyspark_dslda.spark._model import DistributedSparseLDAModel
 from pyspark_dslda.spark._params import SparseLDAParams
 from pyspark_dslda.spark._recipes import grid_of, recipe_of, sharding_of, width_limit
@@ -40,7 +40,7 @@ def fit_models(
     for (sharding, *_), indices in groups.items():
         params, group = estimators[indices[0]], [recipes[index] for index in indices]
         how = params.getSolver(), params.getScreenSize()
-        outcome = fit_recipes(_runner(dataset, params), sharding, group, *how)
+        outcome = fit_recipes(runner_for(dataset, params), sharding, group, *how)
         for index, fit in zip(indices, outcome.fits[None], strict=True):
             models[index] = _model(dataset, estimators[index], outcome, fit)
     return [models[index] for index in range(len(estimators))]
@@ -48,29 +48,38 @@ def fit_models(
 
 def tune_model(dataset: DataFrame, params: SparseLDAParams) -> DistributedSparseLDAModel:
     search = sharding_of(params), recipe_of(params), grid_of(params), params.getSolver()
-    outcome = tune(_runner(dataset, params), *search, params.getScreenSize())
+    outcome = tune(runner_for(dataset, params), *search, params.getScreenSize())
     model = _model(dataset, params, outcome, outcome.fits[None][0])
     return model._set(**model.summary.chosenParams)
 
 
-def _runner(dataset: DataFrame, params: SparseLDAParams) -> SparkRunner:
+def runner_for(dataset: DataFrame, params: SparseLDAParams) -> SparkRunner:
     features = _columns.features_field(dataset, params.getFeaturesCol())
     reader = BatchReader(params.getHandleInvalid() == "skip", *width_limit(params))
     width = _columns.declared_width(features)
     reader.check_width(width or 0)
-    return SparkRunner(
-        _columns.training_columns(dataset, params), reader, params.getTransport(), width
-    )
+    frame = _columns.training_columns(dataset, params)
+    label = _columns.find(dataset, params.getLabelCol(), "labelCol")
+    classes = len(_columns.declared_classes(label))
+    return SparkRunner(frame, reader, params.getTransport(), width, classes, is_cached(dataset))
 
 
 def _model(
     dataset: DataFrame, params: SparseLDAParams, outcome: Outcome, fit: Fit
 ) -> DistributedSparseLDAModel:
+    d = outcome.screening.d if outcome.screening else len(outcome.first.total.variances)
+    names = _columns.feature_names(_columns.features_field(dataset, params.getFeaturesCol()), d)
+    label = _columns.find(dataset, params.getLabelCol(), "labelCol")
+    return build_model(params, outcome, fit, names, _columns.declared_classes(label))
+
+
+def build_model(
+    params: SparseLDAParams, outcome: Outcome, fit: Fit, names: list[str] | str, classes: list[str]
+) -> DistributedSparseLDAModel:
+    """`names` are those of the features, and `classes` those that the label column declares."""
     first, screening = outcome.first, outcome.screening
-    classes, d = first.total.means.shape
-    field = _columns.features_field(dataset, params.getFeaturesCol())
-    names = _columns.feature_names(field, screening.d if screening else d)
-    labels = _columns.class_names(_columns.find(dataset, params.getLabelCol(), "labelCol"), classes)
+    labels, d = _columns.class_names(classes, first.total.rows.tolist()), len(first.total.variances)
+    first, fit = replace(first, total=first.total.padded(len(labels))), fit.padded(len(labels))
     kept = screening.features if screening else np.arange(d)
     summary, alarms = describe(first, fit, screening, _columns.pick_names(names, kept), labels)
     if screening:
@@ -84,5 +93,5 @@ def _model(
     params._copyValues(model._resetUid(params.uid))
     model._threshold_shifts()  # Refuses `thresholds` of the wrong length now, not at `transform`.
     for alarm in alarms:
-        warnings.warn(alarm, stacklevel=5)
+        warnings.warn(alarm, stacklevel=6)
     return model

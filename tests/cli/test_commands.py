@@ -219,11 +219,48 @@ def test_json_lines_output(cli, model, table, tmp_path):
     assert [json.loads(line)["patient"] for line in lines] == [row[0] for row in patients()]
 
 
-@pytest.mark.slow
-def test_five_thousand_columns(cli, tmp_path):
-    labels = np.arange(300) % 2
-    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 5000))).add_prefix("gene.")
+def test_row_names_do_not_shift_the_columns(cli, model, pipeline, tmp_path):
+    rows = patients(5)
+    given = [HEADER[1:], *([n, *row[1:5], ""] for n, row in enumerate(rows, 1))]
+    path = write_csv(tmp_path / "new.tsv", given, delimiter="\t")
+    cli.json("predict", path, "--model", model, "--output", tmp_path / "o.tsv")
+    written = pd.read_csv(tmp_path / "o.tsv", sep="\t")
+    np.testing.assert_allclose(written.probability_well, chance_of_well(pipeline, rows))
+
+
+def test_a_final_period_in_a_label_is_noted(cli, model, table, tmp_path):
+    path = write_csv(
+        tmp_path / "f.csv", [HEADER, *([*row[:5], f"{row[5]}."] for row in patients())]
+    )
+    plain, dotted = (cli.json("evaluate", each, "--model", model) for each in (table, path))
+    assert dotted["confusionMatrix"] == plain["confusionMatrix"] and "'well.' as 'well'" in str(
+        dotted["notes"]
+    )
+
+
+def test_libsvm_of_hashed_text(cli, tmp_path):
+    rng = np.random.default_rng(0)
+    words = [sorted({*rng.integers(10, 2**18, 20), 1 + n % 2, 2**18}) for n in range(200)]
+    lines = [f"{n % 2} {' '.join(f'{j}:1' for j in row)}" for n, row in enumerate(words)]
+    (tmp_path / "f.svm").write_text("\n".join(lines))
+    result = cli.json("train", tmp_path / "f.svm", "--label", "label", "--model", tmp_path / "m")
+    assert (result["features"], result["error"]) == (2**18, 0)
+
+
+def test_thousands_of_columns_either_way_round(cli, tmp_path):
+    labels = np.arange(60) % 2
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 5000))).add_prefix("gene.")
     frame["gene.4321"] += 4 * labels
     frame.round(4).assign(y=labels).to_csv(path := tmp_path / "wide.csv", index=False)
     result = cli.json("train", path, "--label", "y", "--model", tmp_path / "m")
     assert max(result["coefficients"], key=result["coefficients"].get) == "gene.4321"
+    frame = pd.read_csv(path).rename(index="s{}".format)
+    frame.drop(columns="y").T.to_csv(tmp_path / "turned.csv")
+    outputs = []
+    for source in ([path], [tmp_path / "turned.csv", "--transpose"]):
+        flags = ["--model", tmp_path / "m", "--output", tmp_path / "o.csv", "--overwrite"]
+        cli.json("predict", *source, *flags)
+        outputs.append(pd.read_csv(tmp_path / "o.csv"))
+    np.testing.assert_array_equal(outputs[0][frame.columns], frame)
+    assert outputs[1]["sample"].tolist() == frame.index.tolist()
+    assert outputs[0].probability_1.tolist() == outputs[1].probability_1.tolist()

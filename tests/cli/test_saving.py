@@ -83,6 +83,33 @@ def test_failed_save_leaves_the_previous_model(classic, copy, monkeypatch):
     assert contents(copy.parent) == before
 
 
+@pytest.mark.parametrize("failing", [".dslda-previous", "/m"])
+def test_a_rename_that_stops_half_way_is_undone(classic, copy, monkeypatch, failing):
+    saved, before, whole = load(classic, str(copy)), contents(copy.parent), Storage.rename
+    failures = [OSError("503 Slow Down")]
+
+    def by_file(storage, source, target):
+        if not (target.endswith(failing) and failures):
+            return whole(storage, source, target)
+        source, target = (Path(path.removeprefix("file:")) for path in (source, target))
+        target.mkdir()
+        (source / "dslda.json").rename(target / "dslda.json")
+        raise failures.pop()
+
+    monkeypatch.setattr(Storage, "rename", by_file)
+    with pytest.raises(OSError, match="Slow Down"):
+        save(classic, saved, str(copy), overwrite=True)
+    assert contents(copy.parent) == before
+
+
+def test_a_file_system_without_checksums(classic, tmp_path):
+    storage = Storage(classic)
+    storage._conf.set("fs.file.impl", "org.apache.hadoop.fs.RawLocalFileSystem")
+    storage._conf.set("fs.file.impl.disable.cache", "true")
+    storage.write(str(tmp_path / "f"), b"text")
+    assert (tmp_path / "f").read_bytes() == b"text"
+
+
 def test_model_that_a_killed_swap_moved_aside_comes_back(classic, copy):
     copy.rename(copy.with_name("m.dslda-previous"))
     assert load(classic, str(copy)).labels.classes == ["ill", "well"]

@@ -164,7 +164,7 @@ def test_a_shard_still_sends_order_kd_numbers(classes):
     for d in (50, 400):
         moments = sampled_moments(*gaussian(2000, d, classes=classes))
         sent = shard_estimate(moments, [Recipe(DEFAULT, **ADAPTIVE)], ShardOptions(solver="highs"))
-        assert len(pickle.dumps(sent)) < 8 * (10 * classes + 12) * d + 5000
+        assert len(pickle.dumps(sent)) < 8 * (10 * classes + 13) * d + 5000
 
 
 @pytest.mark.parametrize("name", ["musk", "vehicle", "sonar", "gravier", "khan"])

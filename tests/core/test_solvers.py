@@ -12,7 +12,7 @@ from pyspark_dslda.core import clime, dantzig_selector
 from pyspark_dslda.core._solvers import choice, lasso
 from pyspark_dslda.core._solvers import solve as dispatch
 from pyspark_dslda.core._solvers.certificate import Claims, certify
-from pyspark_dslda.core._solvers.highs import solve_working_sets
+from pyspark_dslda.core._solvers.highs import solve_whole, solve_working_sets
 from tests.oracles import gaussian, plain_lp
 
 needs_numba = pytest.mark.skipif(not find_spec("numba"), reason="Numba is not installed")
@@ -198,3 +198,23 @@ def test_bad_arguments_are_named(arguments, message):
 def test_the_core_never_imports_spark():
     code = "import sys, pyspark_dslda.core; print('pyspark' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+def test_auto_does_without_a_numba_that_does_not_load(monkeypatch, tmp_path):
+    (tmp_path / "numba.py").write_text("raise ImportError('Numba needs an older NumPy')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "numba", raising=False)
+    monkeypatch.setattr(choice, "_numba_works", choice._numba_works.__wrapped__)
+    targets = sparse.identity(50, format="csr")
+    assert choice.choose_solver("auto", np.eye(50), targets, 0.1, repeats=1e6) == "highs"
+
+
+@given(seed=st.integers(0, 1000))
+def test_a_definite_matrix_is_never_called_infeasible(seed):
+    rng = np.random.default_rng(seed)
+    x = gaussian(50, 5, seed)[0]
+    x[:, 0] = x[:, 1] + 1e-3 * x[:, 0]
+    x *= 10.0 ** rng.uniform(-12, 12, 5)
+    b = rng.normal(size=5) * x.std(axis=0)
+    for rescale in (True, False):
+        assert not solve_whole(np.cov(x.T), b, np.abs(b).min(), rescale).infeasible[0]

@@ -1,10 +1,13 @@
+import json
 import socket
 import subprocess
 import sys
 import time
 
+import psutil
 import pytest
 
+from benchmarks.harness import peak_megabytes
 from tests.deployment.processes import PROGRAMS, ROOT, SPARK_HOME, SUBMIT, run, started
 
 
@@ -18,6 +21,8 @@ def server(tmp_path_factory):
         *("--class", "org.apache.spark.sql.connect.service.SparkConnectServer"),
         *("--conf", "spark.connect.grpc.binding.address=127.0.0.1"),
         *("--conf", f"spark.connect.grpc.binding.port={port}", "--conf", "spark.ui.enabled=false"),
+        *("--conf", "spark.connect.grpc.maxInboundMessageSize=128m"),
+        *("--conf", "spark.driver.maxResultSize=4m"),
         cwd=tmp_path_factory.mktemp("server"),
         output=subprocess.DEVNULL,
         SPARK_HOME=SPARK_HOME,
@@ -36,6 +41,15 @@ def test_the_round_trip(server, check_round_trip, tmp_path):
     result = check_round_trip(run(*program, cwd=tmp_path, SPARK_REMOTE=server))
     assert ".connect." in result["session"]
     assert "no RDDs" in result["refusal"]
+
+
+def test_within_the_limits_of_serverless_compute(server, tmp_path):
+    program = (sys.executable, PROGRAMS / "serverless.py", tmp_path / "model")
+    result = json.loads(run(*program, cwd=tmp_path, SPARK_REMOTE=server).splitlines()[-1])
+    assert result == {"error": 0, "shards": 100, "rows": 3000}
+    (jvm,) = (p for p in psutil.Process().children() if "SparkConnectServer" in str(p.cmdline()))
+    peaks = [peak_megabytes(worker.pid) for worker in jvm.children(recursive=True)]
+    assert 0 < max(peaks) < 1000
 
 
 @pytest.mark.slow

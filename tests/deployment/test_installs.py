@@ -1,8 +1,10 @@
 """Other environments, built with uv: Databricks' library versions, and plain installs."""
 
 import json
+import re
 import sys
 
+import pandas as pd
 import pytest
 
 from tests.deployment.processes import PROGRAMS, ROOT, run
@@ -13,6 +15,10 @@ DATABRICKS = {
     "15.4": ("3.11", "pyspark==3.5.0 numpy==1.23.5 scipy==1.11.1 pandas==1.5.3 pyarrow==14.0.1"),
     "17.3": ("3.12", "pyspark==4.0.0 numpy==2.1.3 scipy==1.15.1 pandas==2.2.3 pyarrow==19.0.1"),
 }
+LOWEST = [
+    f"{name}=={version}"
+    for name, version in re.findall(r'"(\w+)>=([\d.]+)"', (ROOT / "setup.py").read_text())
+]
 UV = (sys.executable, "-m", "uv")
 
 
@@ -43,7 +49,7 @@ def pythons(wheel, tmp_path_factory):
 
 @pytest.mark.parametrize("name", DATABRICKS)
 def test_the_suite_passes_on_databricks_versions(pythons, name):
-    suites = ("tests/core", "tests/spark", "tests/tables", "tests/cli")
+    suites = ("tests/core", "tests/spark", "tests/sites", "tests/tables", "tests/cli")
     assert " passed" in run(pythons[name], "-m", "pytest", "-q", *suites, cwd=ROOT)
 
 
@@ -55,6 +61,32 @@ def test_models_load_across_versions(pythons, check_round_trip, tmp_path):
             python, PROGRAMS / "round_trip.py", *folders, cwd=tmp_path, PYSPARK_PYTHON=python
         )
         assert len(check_round_trip(output)["loaded"]) == turn + 2
+
+
+def test_a_driver_on_numpy_2_with_executors_on_numpy_1(pythons, wheel, tmp_path):
+    pins = DATABRICKS["15.4"][1].split()[0]
+    driver = environment(tmp_path / "driver", "3.11", wheel, pins, "numpy>=2")
+    program = (
+        "from pyspark.sql import SparkSession; from pyspark_dslda import *; "
+        "from pyspark_dslda.datasets import simulate; "
+        "data = simulate(SparkSession.builder.getOrCreate(), 2000, 20); "
+        "print(DistributedSparseLDA(refine=True, screenSize=15).fit(data).evaluate(data).error)"
+    )
+    output = run(driver, "-c", program, cwd=tmp_path, PYSPARK_PYTHON=pythons["15.4"])
+    assert float(output.splitlines()[-1]) < 0.2
+
+
+def test_the_lowest_versions_work_together(wheel, tmp_path):
+    dslda = environment(tmp_path / "venv", "3.10", wheel, *LOWEST).with_name("dslda")
+    pd.read_csv(ROOT / "data" / "breast_cancer.csv").to_excel(tmp_path / "f.xlsx", index=False)
+    flags = ("--label", "diagnosis", "--param", "solver=path", "--param", "regScale=1")
+    result = json.loads(
+        run(dslda, "train", "f.xlsx", *flags, "--model", "m", "--json", cwd=tmp_path)
+    )
+    run(dslda, "report", "--model", "m", "--input", "f.xlsx", "--output", "r.html", cwd=tmp_path)
+    assert result["error"] < 0.08 and "<img" in (tmp_path / "r.html").read_text().replace(
+        "<svg", "<img"
+    )
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

@@ -126,3 +126,14 @@ def test_fit_multiple_gives_what_single_fits_do(data):
     for model, extra in zip(estimator.fit(data, maps), maps, strict=True):
         assert_same_model(model, estimator.fit(data, extra))
         assert model.uid == estimator.uid
+
+
+def test_the_papers_average_is_kept_when_it_is_asked_for(data, rows):
+    def debiased(**params):
+        return fit(data, siteCol="site", **params).summary.coefficientTable()["debiased"]
+
+    penalties = {"regScale": 1, "precisionRegScale": 2}
+    papers = debiased(**penalties, hardThreshold=0.1)
+    np.testing.assert_allclose(debiased(regScale=1, aggregation="mean"), papers)
+    np.testing.assert_allclose(debiased(**penalties, aggregation="precision"), debiased(regScale=1))
+    assert np.abs(debiased(regScale=1) - papers).max() > 1e-4

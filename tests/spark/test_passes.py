@@ -54,7 +54,7 @@ def test_a_grid_is_one_scan(context, simulated):
 
 @pytest.mark.parametrize(
     ("params", "numbers"),
-    [({}, 32), ({"regScale": 1, "precisionRegScale": 2, "hardThreshold": 0.1}, 6)],
+    [({}, 33), ({"regScale": 1, "precisionRegScale": 2, "hardThreshold": 0.1}, 7)],
 )
 def test_the_driver_gets_order_d_numbers_once_a_shard(spark, monkeypatch, params, numbers):
     received, exchange = [], SparkRunner.run
@@ -90,7 +90,7 @@ def test_bad_partitions_are_not(simulated, layout):
 
 @pytest.mark.slow
 def test_thousands_of_tiny_partitions(simulated):
-    assert_same_model(fit(simulated.repartition(3000)), fit(simulated, numPartitions=1))
+    assert_same_model(fit(simulated.repartition(3000).cache()), fit(simulated, numPartitions=1))
 
 
 def test_few_distinct_rows_are_still_dealt_evenly(spark):

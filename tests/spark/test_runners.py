@@ -30,7 +30,7 @@ def test_both_runners_give_one_model(spark, monkeypatch, kind):
     def in_memory(_, params):
         return ArrayRunner(x, y, sites, weights if params.getWeightCol() else None)
 
-    monkeypatch.setattr(_training, "_runner", in_memory)
+    monkeypatch.setattr(_training, "runner_for", in_memory)
     for one, other in zip(on_spark, FITS[kind](data), strict=True):
         assert one.selectedFeatures
         assert_same_model(one, other)

@@ -9,7 +9,6 @@ from pyspark_dslda.core._fitting.quantiles import learn_transform
 from pyspark_dslda.core._fitting.runner import Census, Partition
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._fitting.view import View
-from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.transform import Transform
 from tests.oracles import gaussian
 from tests.spark.frames import assert_same_model, column, fit, frame, sparse_vector
@@ -19,7 +18,7 @@ X = np.exp(2.5 * LATENT) * (LATENT > -0.5)
 
 
 def test_normal_scores_are_near_the_ranks_and_keep_zeros():
-    transform = Transform.normal_scores(Rows(X, Y, np.ones(900)))
+    transform = Transform.normal_scores(X, np.ones(X.shape))
     found = transform.apply(X)
     expected = stats.norm.ppf((stats.rankdata(X, axis=0) - 0.5) / 900)
     assert min(np.corrcoef(a, b)[0, 1] for a, b in zip(found.T, expected.T, strict=True)) > 0.98
@@ -51,7 +50,7 @@ def test_normal_scores_are_saved_and_scored_in_the_jvm(spark, tmp_path, form):
     data = frame(spark, X, Y, form)
     fit(data, featureTransform="normal").save(str(tmp_path / "m"))
     model = DistributedSparseLDAModel.load(str(tmp_path / "m"))
-    z = Transform.normal_scores(Rows(X, Y, np.ones(900))).apply(X)
+    z = Transform.normal_scores(X, np.ones(X.shape)).apply(X)
     expected = z @ model.coefficientMatrix.toArray().T + model.interceptVector.toArray()
     np.testing.assert_allclose(column(model.transform(data), "rawPrediction"), expected, atol=1e-9)
     np.testing.assert_allclose(model.predictRaw(form(X[0])), expected[0])

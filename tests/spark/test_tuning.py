@@ -31,7 +31,7 @@ def test_a_score_is_that_of_fits_without_the_fold(spark, data, rows, params):
     x, y, sites = rows
     params = {"siteCol": "site", "regScale": 1, "precisionRegScale": 1, **params}
     tuned = DistributedSparseLDACV(numFolds=2, **params).fit(data)
-    batch = Batch(Rows(x, y, np.ones(900)), sites, np.arange(900))
+    batch = Batch(Rows(x, y, np.ones(900)), sites)
     folds, mistakes = (
         Sharding(seed=0, by_site=True, folds=2).assign(batch, Partition(0, [], Census()))[2],
         0,

@@ -62,3 +62,17 @@ def test_head_may_end_inside_a_character_and_a_row():
 def test_doubtful_files_are_refused(content, message):
     with pytest.raises(ValueError, match=message):
         layout(content)
+
+
+@pytest.mark.parametrize(
+    ("rows", "first"),
+    [
+        ("1,50,6.5,\n2,61,7.5,\n3,45,8,\n", ""),  # row names, and an empty last column
+        ("ann,50,6.5,\nbob,61,7.5,\n", ""),
+        ("50,6.5,ill,\n51,7.5,well,\n52,1,ill,\n", "age"),  # a separator ends each row
+        ("50,6.5,1,\n31,7.5,0,\n", "age"),
+    ],
+)
+def test_a_header_that_is_one_cell_short(rows, first):
+    model = {"required": ("age", "marker"), "numeric": ("age", "marker")}
+    assert layout("age,marker,y\n" + rows, **model).names[0] == first

@@ -4,11 +4,8 @@ import gzip
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
-
-from pyspark_dslda.cli._arguments import build_parser
-from pyspark_dslda.cli._session import session
-from pyspark_dslda.cli._train import read_training_data
 
 CLEAN = "x.1,a `b`,y\n1234.5,Köln,no\n?,Oslo,yes\n-2.5,,no\n7,Köln,yes\n"
 NAMES = ["x.1", "a `b`=Köln", "a `b`=Oslo"]
@@ -22,23 +19,6 @@ RECORDS = [
 ]
 
 
-@pytest.fixture
-def read(classic, tmp_path):
-    def read(content, *flags, name="f.csv", source=None):
-        if content is not None:
-            (tmp_path / name).write_bytes(
-                content if isinstance(content, bytes) else content.encode()
-            )
-        source = source or str(tmp_path / name)
-        args = build_parser().parse_args(["train", source, "--label", "y", "--model", "m", *flags])
-        with session(None, False) as spark:
-            data = read_training_data(spark, args, max_features=100)
-            rows = [[*row.features.toArray(), row.label] for row in data.frame.collect()]
-        return data.encoding.names, rows, data.notes
-
-    return read
-
-
 @pytest.mark.parametrize(
     ("name", "content"),
     [
@@ -50,8 +30,15 @@ def read(classic, tmp_path):
         ("f.csv", CLEAN.replace("?", " N/A").replace("7,Köln,yes", " 7 , ko\u0308ln, YES")),
         ("f.csv", CLEAN.replace("Oslo", '"Oslo\n"').encode("utf-8-sig")),
         ("f.jsonl", "\n".join(map(json.dumps, RECORDS))),
+        ("f.sas.csv", CLEAN.replace("?", ".")),
+        (
+            "f.r.txt",
+            "x.1\ta `b`\ty\n1\t1234.5\tKöln\tno\n2\tNA\tOslo\tyes\n3\t-2.5\t\tno\n4\t7\tKöln\tyes",
+        ),
+        ("f.ends.csv", CLEAN.replace("no\n", "no,\n").replace("yes\n", "yes,\n")),
+        ("f.data", 'x.1 "a `b`" y\n 1234.5  Köln no\n      ? Oslo\tyes \n-2.5 NA no\n7 Köln yes\n'),
     ],
-    ids=["bom", "utf16", "german", "gzip", "title", "spelling", "line-break", "jsonl"],
+    ids=lambda value: value if isinstance(value, str) and value.startswith("f") else "",
 )
 def test_same_rows_however_the_file_was_saved(read, name, content):
     assert read(content, name=name)[:2] == (NAMES, ROWS)
@@ -134,7 +121,15 @@ def test_held_out_rows_do_not_fill_gaps(read, classic):
         ("x,y\n1,a\n2,5,b\n3,b\n", "row without 2 cells.*'2,5,b'"),
         ("n,x,y\np,1,0\nq,2,1\nTotal,3,1\n", "totals"),
         ("x,y\n1,ill\n2,ill.\n3,well\n", r"'ill' and 'ill\.'"),
-        ("x,x,y\n1,2,a\n3,4,b\n", "both called 'x'"),
+        ("x,y,y\n1,a,a\n3,b,b\n", "both called 'y'"),
+        ("x,y\n1,a\n<0.5,b\n", "detection limit.*\n.*--replace='<0.5=0.25'"),
+        ("a,b,y\n1,2,p\nlost,>9,q\n", r"'a'.*'b'.*\n.*--missing=lost --replace='>9=9'.*--drop a,b"),
+        ("gene,s1,s2,s3,s4,s5,s6\ny,a,b,a,b,a,b\ng,1,2,3,4,5,6\n", "pass --transpose"),
+        ("#1.2\n1\t2\nName\tDescription\ts\tt\ng\t\t1\t2\n", "GCT file.*--transpose"),
+        ("$FL2@(#) SPSS DATA FILE", "SPSS.*export it as CSV"),
+        ("RDX3\nX\n", r"R data.*write\.csv"),
+        ("@relation r\n@attribute x string\n@data\na\n", "ARFF.*export it as CSV"),
+        ("y" + ",x" * 1_000_000 + "\n", "1,000,001 columns"),
         ("x,y\n1,a\n2,A\n", "only the label"),
         ("x,y\n", "no rows"),
         ("", "is empty"),
@@ -153,3 +148,46 @@ def test_limits_on_categories_and_features(read):
         read(text, "--categorical", "c")
     with pytest.raises(ValueError, match="101 features, and the limit is 100"):
         read(text)
+
+
+def test_stata_and_arff_files(read, tmp_path):
+    frame = pd.DataFrame({"x": [1.234, np.nan, 3], "c": ["u", "v", "u"], "y": [0, 1, 1]})
+    frame.to_stata(tmp_path / "f.dta", write_index=False)
+    arff = "@relation r\n@attribute x real\n@attribute c {u,v}\n@attribute y {0,1}\n@data\n"
+    for found in (
+        read(None, name="f.dta"),
+        read(arff + "1.234,u,0\n?,v,1\n3,u,1\n", name="f.arff"),
+    ):
+        assert found[:2] == (
+            ["x", "c=u", "c=v"],
+            [[1.234, 1, 0, 0], [2.117, 0, 1, 1], [3, 1, 0, 1]],
+        )
+
+
+def test_counters_and_codes_are_left_out_and_repeated_names_get_a_suffix(read):
+    rng = np.random.default_rng(0)
+    columns = {
+        "subset": np.sort(rng.choice(90, 40, replace=False)),
+        "shuffled": 1 + rng.permutation(40),
+        "ticket": [f"PC {n}" if n % 3 == 0 else n for n in rng.integers(1000, 9999, 40)],
+        "age": np.sort(rng.integers(30, 60, 40)),
+        "dose": rng.permutation(80)[:40],
+        "y": np.arange(40) // 20,
+    }
+    names, _, notes = read(pd.DataFrame(columns).to_csv(index=False).replace("dose", "age"))
+    assert names == ["age", "age.1"]
+    assert all(name in " ".join(notes) for name in ["'subset', 'shuffled'", "ticket", "age.1"])
+
+
+def test_a_detection_limit_takes_the_value_that_is_given(read):
+    assert read("x,y\n1,a\n<0.5,b\n", "--replace", "<0.5=0.25")[1] == [[1, 0], [0.25, 1]]
+
+
+def test_a_point_between_tabs_is_a_decimal_point(read):
+    _, rows, notes = read("x\ty\n1.234\ta\n2.500\tb\n")
+    assert rows == [[1.234, 0], [2.5, 1]] and "decimal point" in notes[0]
+    assert read("x\tz\ty\n1.234\t1,5\ta\n2.500\t2\tb\n")[1][0] == [1234, 1.5, 0]
+
+
+def test_valid_text_may_hold_the_replacement_character(read):
+    assert read("x,y\n\ufffd,a\nb,b\n")[0] == ["x=b", "x=\ufffd"]

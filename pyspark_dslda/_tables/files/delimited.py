@@ -1,18 +1,36 @@
-"""Reads CSV and its relatives with Spark, every cell as text."""
+"""Reads CSV and its relatives, every cell as text: with Spark, or else on the driver."""
 
 import re
 from collections.abc import Sequence
+from itertools import islice
 
 from pyspark.sql import Column, SparkSession
 from pyspark.sql import functions as F
 
-from pyspark_dslda._tables.files.header import skipped_note
-from pyspark_dslda._tables.files.layout import Layout, sniff
+from pyspark_dslda._tables.files.grid import MAX_BYTES, Grid, read_whole
+from pyspark_dslda._tables.files.layout import (
+    ALIGNED,
+    Layout,
+    broken_row,
+    decode,
+    layout_of,
+    sniff,
+    split_rows,
+)
 from pyspark_dslda._tables.files.storage import Storage, base_name
-from pyspark_dslda._tables.table import BROKEN, FILE, MAX_COLUMNS, ReadOptions, Table, positional
+from pyspark_dslda._tables.table import (
+    BROKEN,
+    FILE,
+    MAX_COLUMNS,
+    PACKING,
+    ReadOptions,
+    Table,
+    positional,
+)
 from pyspark_dslda.spark._persistence import literal
 
 _HEAD_BYTES = (1 << 18, 1 << 21, 1 << 24)
+_WIDE = 2000  # From here on, Spark takes longer over the columns than the driver over the rows.
 _MAX_CELL = 1 << 24
 _JAVA_CHARSETS = {
     "utf-8-sig": "UTF-8",
@@ -34,7 +52,45 @@ def read_delimited(
         head, complete = read_head(storage, path)
         if layout := sniff(head, complete, options, base_name(path)):
             groups.setdefault(layout, []).append(path)
-    return [_read(spark, paths, root, layout, options) for layout, paths in groups.items()]
+    tables = []
+    for layout, paths in groups.items():
+        # Compressed text is taken to be five times as large.
+        sizes = (storage.size(p) * (5 if p.endswith((".gz", ".bz2")) else 1) for p in files)
+        wide = len(layout.names) > _WIDE and root is None and sum(sizes) < MAX_BYTES / 2
+        if not wide and layout.separator != ALIGNED and len(layout.names) <= MAX_COLUMNS:
+            tables.append(_read(spark, paths, root, layout, options))
+            continue
+        for path in paths:
+            text, encoding = decode(read_whole(storage, path), options.encoding, base_name(path))
+            own = layout if encoding == layout.encoding else None
+            if grid := text_grid(text, encoding, path, options, own):
+                tables.append(grid.to_table(spark))
+    return tables
+
+
+def text_grid(
+    text: str, encoding: str, path: str, options: ReadOptions, layout: Layout | None = None
+) -> Grid | None:
+    source, head = base_name(path), text[: _HEAD_BYTES[1]]
+    head = head if head.count("\n") > 3 else text[: _HEAD_BYTES[2]]
+    if not (layout := layout or layout_of(head, encoding, len(head) == len(text), options, source)):
+        return None
+    width, header, lines = (
+        len(layout.names),
+        list(layout.preamble[-1] if layout.preamble else ()),
+        [],
+    )
+    rows = split_rows(text.replace("\0", "").rstrip("\x1a"), layout.separator)
+    for row in islice(rows, len(layout.preamble), None):
+        if row == header:
+            continue
+        if len(row) != width:
+            raise broken_row(source, width, layout.separator, layout.separator[0].join(row[:50]))
+        lines.append(PACKING.join(row))
+    separator = None if layout.separator == ALIGNED else layout.separator
+    return Grid(
+        path, "csv", list(layout.names), lines, list(layout.notes), layout.has_header, separator
+    )
 
 
 def read_head(storage: Storage, path: str) -> tuple[bytes, bool]:
@@ -72,12 +128,9 @@ def _read(
         frame = frame.toDF(*cells, BROKEN, *extra).select(*cells, *extra, BROKEN)
     frame = frame.withColumn(FILE, F.input_file_name()).where(~_is_not_data(layout))
 
-    source = base_name(paths[0])
-    notes = skipped_note(layout.preamble[:-1], source)
-    if layout.encoding == "cp1252" and not options.encoding:
-        notes.append(f"{source} is not UTF-8, so it was read as Windows-1252 (see --encoding)")
-    names = [*layout.names, *from_folders]
-    return Table(frame, names, "csv", layout.separator, layout.has_header, notes)
+    names, notes = [*layout.names, *from_folders], list(layout.notes)
+    guessed = [] if options.encoding or layout.encoding.startswith(("utf-16", "utf-32")) else paths
+    return Table(frame, names, "csv", layout.separator, layout.has_header, notes, guessed=guessed)
 
 
 def _is_not_data(layout: Layout) -> Column:

@@ -4,17 +4,26 @@ import codecs
 import csv
 import io
 import re
-from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from itertools import islice
 
-from pyspark_dslda._tables.files.header import filled, find_header, named_row, numbered
-from pyspark_dslda._tables.table import ReadOptions, check_width
+from pyspark_dslda._tables.files.header import (
+    find_header,
+    fit_to_data,
+    named_row,
+    numbered,
+    skipped_note,
+    usual_width,
+)
+from pyspark_dslda._tables.table import MAX_PACKED_COLUMNS, ReadOptions, check_width, shorten
 
 # A comma comes last because it wins no tie: `1,5;2,5` splits evenly on either character.
 SEPARATORS = ("\t", ";", "|", ",")
 
-_SAMPLE_ROWS = 200
+ALIGNED = " +"  # in place of a separator: runs of spaces
+
+_SAMPLE_ROWS, _SAMPLE_CELLS = 200, 100_000
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -34,6 +43,7 @@ class Layout:
     preamble: tuple[tuple[str, ...], ...]
     multiline: bool
     padded_quotes: bool
+    notes: tuple[str, ...] = field(compare=False)
 
 
 def decode(head: bytes, encoding: str | None, source: str) -> tuple[str, str]:
@@ -55,6 +65,8 @@ def _guess_encoding(head: bytes, source: str) -> str:
         return "utf-16-be" if even > odd else "utf-16-le"
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head[:2000])) > 8:
         raise ValueError(f"{source} is not a text file; see --format for what can be read")
+    if head.isascii():
+        return "utf-8"
     text = codecs.getincrementaldecoder("utf-8")("surrogateescape").decode(head)
     invalid = re.findall("[\udc80-\udcff]", text)
     if not invalid:
@@ -72,26 +84,44 @@ def _guess_encoding(head: bytes, source: str) -> str:
 def sniff(head: bytes, complete: bool, options: ReadOptions, source: str) -> Layout | None:
     """The layout of a file that starts with `head`, or None if it is blank."""
     text, encoding = decode(head, options.encoding, source)
+    if special := re.match(r'\s*"?(!Series_|#1\.[23]"?\s)', text):
+        kind = "GEO series matrix" if special[1][0] == "!" else "GCT file"
+        raise ValueError(f"{source} is a {kind}, with a column for each sample; pass --transpose")
+    return layout_of(text, encoding, complete, options, source)
+
+
+def layout_of(
+    text: str, encoding: str, complete: bool, options: ReadOptions, source: str
+) -> Layout | None:
     if not complete:
-        text = text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
+        megabytes, text = len(text) >> 20, text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
         if not text:
-            raise ValueError(f"the first line of {source} is over {len(head) >> 20} MB long")
-    csv.field_size_limit(max(csv.field_size_limit(), len(text)))
+            raise ValueError(
+                f"the first line of {source} is over {megabytes} MB long, and the limit is "
+                f"{MAX_PACKED_COLUMNS:,} columns; keep fewer"
+            )
     text = text.replace("\0", "")  # Python 3.10's csv module stops at a NUL.
+    first = text[: text.find("\n")].partition("\r")[0]
+    check_width(1 + max(map(first.count, SEPARATORS)), MAX_PACKED_COLUMNS)
     declared = re.match(r'"?sep=(.)"?[\r\n]', text)
     separator = options.separator or (declared[1] if declared else _guess_separator(text, options))
+    if separator == " " and len(set(map(len, _rows(text, " ")))) > 1:
+        separator = ALIGNED
     rows = _rows(text, separator)
     if not rows:
         return None
-    check_width(max(map(len, rows)))
-    header = find_header(rows, options, source)
+    header, notes = find_header(rows, options, source), []
     if header is None:
-        names = numbered(_usual_width(rows)[0])
+        names = numbered(usual_width(rows)[0])
     else:
-        names = _fit_to_data(rows[header], rows[header + 1 :])
-    broken_lines = any("\n" in cell or "\r" in cell for row in rows for cell in row)
+        names, trailing = fit_to_data(rows[header], rows[header + 1 :], options)
+        notes = skipped_note(rows[:header], source)
+        notes += [f"{source}: ignored the separator at the end of each row"] * trailing
+    if encoding == "cp1252" and not options.encoding:
+        notes.append(f"{source} is not UTF-8, so it was read as Windows-1252 (see --encoding)")
+    broken_lines = any("\n" in line or "\r" in line for line in map("".join, rows))
     if broken_lines or options.multiline or "\0".encode(encoding) != b"\0":
-        _check_quotes(text, separator, complete, source)
+        _check_quotes(text, separator[0], complete, source)
         broken_lines = True  # Spark can't find the line ends of UTF-16 without decoding it.
     return Layout(
         encoding=encoding,
@@ -101,37 +131,55 @@ def sniff(head: bytes, complete: bool, options: ReadOptions, source: str) -> Lay
         preamble=() if header is None else tuple(map(tuple, rows[: header + 1])),
         multiline=broken_lines,
         padded_quotes=f'{separator} "' in text,
+        notes=tuple(notes),
+    )
+
+
+def split_rows(text: str, separator: str) -> Iterator[list[str]]:
+    """The rows that are not blank."""
+    csv.field_size_limit(max(csv.field_size_limit(), len(text)))
+    lines: Iterator[str] = (line[0] for line in re.finditer(r"[^\r\n]*(\r\n?|\n|$)", text))
+    if separator == ALIGNED:
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    padded = separator == ALIGNED or f'{separator} "' in text
+    reader = csv.reader(lines, delimiter=separator[0], skipinitialspace=padded)
+    return (row for row in reader if any(map(str.strip, row)))
+
+
+def broken_row(source: str, width: int, separator: str | None, text: str) -> ValueError:
+    return ValueError(
+        f"{source} has a row without {width} cells split by {(separator or ' ')[0]!r}: "
+        f"{shorten(text.strip(), 80)!r}\n"
+        "Mend the row, quote cells that hold the separator, or pass --separator."
     )
 
 
 def _rows(text: str, separator: str) -> list[list[str]]:
-    padded = f'{separator} "' in text
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=padded)
-    return list(islice(filter(filled, reader), _SAMPLE_ROWS))
-
-
-def _usual_width(rows: list[list[str]]) -> tuple[int, int]:
-    """The commonest number of cells, and how many rows have it."""
-    return max(Counter(map(len, rows)).items(), key=lambda item: item[::-1], default=(0, 0))
+    """A sample from the top."""
+    rows, cells = [], 0
+    for row in islice(split_rows(text, separator), _SAMPLE_ROWS):
+        rows.append(row)
+        cells += len(row)
+        if cells > _SAMPLE_CELLS and len(rows) > 3:
+            break
+    return rows
 
 
 def _guess_separator(text: str, options: ReadOptions) -> str:
     def evidence(separator: str) -> tuple[int, float]:
         rows = _rows(text, separator)
-        width, count = _usual_width(rows)
-        match = None if options.no_header else named_row(rows, options.expected)
+        width, count = usual_width(rows)
+        match = (
+            None if options.no_header or options.transpose else named_row(rows, options.expected)
+        )
         return match[1] if match else 0, count / len(rows) if width > 1 else 0
 
     present = [separator for separator in SEPARATORS if separator in text]
-    return max(present, key=evidence, default=",")
-
-
-def _fit_to_data(header: list[str], data: list[list[str]]) -> list[str]:
-    """Allow for a separator at the end of the header alone, or of the data rows alone."""
-    width = _usual_width(data)[0]
-    if data and not any(filled(row[min(width, len(header)) :]) for row in [header, *data]):
-        return (header + [""] * width)[:width]
-    return header
+    best = max(present, key=evidence) if len(present) > 1 else (present or [","])[0]
+    # Spaces are common inside cells, so they count only where nothing else splits the rows.
+    if usual_width(_rows(text, best))[0] == 1 and evidence(ALIGNED) > evidence(best):
+        return ALIGNED
+    return best
 
 
 def _check_quotes(text: str, separator: str, complete: bool, source: str) -> None:

@@ -14,7 +14,7 @@ from pyspark.sql import types as T
 from pyspark_dslda._tables.cells import key, tidy
 from pyspark_dslda._tables.files.sources import TABLE_PREFIX
 from pyspark_dslda._tables.files.storage import SPARK_FILES, Storage, Target, base_name
-from pyspark_dslda._tables.table import Table
+from pyspark_dslda._tables.table import PACKED, PACKING, Table
 
 #: Marks a folder as ours to replace. Spark and pandas skip names that start with an underscore.
 MARKER = "_DSLDA_OUTPUT"
@@ -75,7 +75,7 @@ def write_output(
     with storage.replacing(path, check) as fresh:
         if extension not in _KINDS:
             if extension == "parquet":
-                table.frame.toDF(*_distinct(table.names)).write.parquet(fresh)
+                table.unpacked().frame.toDF(*_distinct(table.names)).write.parquet(fresh)
             else:
                 _csv_lines(table, separator, decimal, header).write.text(fresh, compression)
                 for part in storage.children(fresh):
@@ -89,7 +89,7 @@ def write_output(
                 _csv_lines(table, separator, decimal, None).write.text(folder, compression)
                 start = f"{header}\n".encode()
             else:
-                named = table.frame.toDF(*_distinct(table.names))
+                named = table.unpacked().frame.toDF(*_distinct(table.names))
                 named.write.json(folder, compression=compression, ignoreNullFields=False)
                 start = b""
             parts = [
@@ -112,12 +112,13 @@ def _distinct(names: Sequence[str]) -> list[str]:
 
 def _csv_lines(table: Table, separator: str, decimal: str, header: str | None) -> DataFrame:
     cells = []
-    for index, kind in enumerate(table.types):
+    for index, kind in list(enumerate(table.types))[table.packed :]:
         cell = f"CAST(c{index} AS string)"
         if decimal == "," and isinstance(kind, T.FractionalType):
             cell = f"replace({cell}, '.', ',')"
         cells.append(cell)
-    packed = table.frame.selectExpr(f"array({', '.join(cells)}) AS cells")
+    start = f"split({PACKED}, '{PACKING}'), " if table.packed else ""
+    packed = table.frame.selectExpr(f"concat({start}array({', '.join(cells)})) AS cells")
     return packed.mapInArrow(partial(_csv_partition, separator, header), "text string")
 
 

@@ -10,16 +10,21 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from pyspark_dslda._tables.cells import key
+from pyspark_dslda._tables.files import statistics
 from pyspark_dslda._tables.files.delimited import read_delimited, read_head
 from pyspark_dslda._tables.files.excel import read_excel
+from pyspark_dslda._tables.files.genes import read_turned_text, turned
+from pyspark_dslda._tables.files.grid import Grid
 from pyspark_dslda._tables.files.layout import decode
 from pyspark_dslda._tables.files.storage import Storage, base_name
 from pyspark_dslda._tables.table import (
     BROKEN,
     FILE,
+    PACKING,
     Columns,
     ReadOptions,
     Table,
+    check_width,
     from_frame,
     listing,
     positional,
@@ -27,27 +32,31 @@ from pyspark_dslda._tables.table import (
 from pyspark_dslda.spark._persistence import literal
 
 FORMATS = {
-    "csv": ("csv", "tsv", "tab", "txt", "data", "dat"),
+    "csv": ("csv", "tsv", "tab", "txt", "data", "dat", "gct"),
     "parquet": ("parquet", "pq"),
     "json": ("jsonl", "ndjson", "json"),
     "libsvm": ("libsvm", "svm", "svmlight"),
     "xlsx": ("xlsx", "xlsm"),
+    **{name: about[0] for name, about in statistics.FORMATS.items()},
 }
 TABLE_PREFIX = "table:"
 
+_MAX_TURNED_CELLS = 50_000_000
 _BAD_RECORD = "_dslda_bad_record"
 
 
 def read_table(spark: SparkSession, source: str, options: ReadOptions) -> Table:
     if source.startswith(TABLE_PREFIX):
-        return from_frame(spark.table(source.removeprefix(TABLE_PREFIX)), "table")
+        table = from_frame(spark.table(source.removeprefix(TABLE_PREFIX)), "table")
+        return _turned(table, source) if options.transpose else table
     storage = Storage(spark)
     files, root, notes = _list_files(storage, source)
     format = options.format or _detect_format(storage, files[0])
-    if format == "csv":
+    if format == "csv" and not options.transpose:
         tables = read_delimited(spark, files, root, options)
-    elif format == "xlsx":
-        tables = [table for path in files for table in read_excel(spark, path, options)]
+    elif format in ("csv", "xlsx", *statistics.FORMATS):
+        grids = (_read_grid(storage, path, format, options) for path in files)
+        tables = [grid.to_table(spark) for grid in grids if grid]
     else:
         reader = spark.read if root is None else spark.read.option("basePath", root)
         paths = [literal(path) for path in files]
@@ -60,11 +69,35 @@ def read_table(spark: SparkSession, source: str, options: ReadOptions) -> Table:
                 reader = reader.option("numFeatures", options.vector_size)
             frame = reader.option("mergeSchema", True).format(format).load(paths)
             tables = [_with_file(from_frame(frame, format))]
+        tables = [_turned(table, source) for table in tables] if options.transpose else tables
     if not tables:
         raise ValueError(f"{source} is empty")
     table = _stack(tables, source)
     table.notes[:0] = notes
     return table
+
+
+def _read_grid(storage: Storage, path: str, format: str, options: ReadOptions) -> Grid | None:
+    if format == "csv":
+        return read_turned_text(storage, path, options)
+    if format == "xlsx":
+        grid = read_excel(storage, path, options)
+    else:
+        grid = statistics.read_statistics(storage, path, format)
+    return turned(grid) if grid and options.transpose else grid
+
+
+def _turned(table: Table, source: str) -> Table:
+    """A table that Spark read, with rows for columns. The names of its rows are its first text."""
+    if table.frame.count() * len(table.names) > _MAX_TURNED_CELLS:
+        raise ValueError(f"--transpose takes up to {_MAX_TURNED_CELLS:,} cells of {table.format}")
+    order = sorted(
+        range(len(table.names)), key=lambda at: table.types[at].simpleString() != "string"
+    )
+    cells = ", ".join(f"coalesce(CAST(c{index} AS string), '')" for index in order)
+    lines = [row[0] for row in table.frame.selectExpr(f"concat_ws('{PACKING}', {cells})").collect()]
+    grid = Grid(source, table.format, [table.names[index] for index in order], lines)
+    return turned(grid).to_table(table.frame.sparkSession)
 
 
 def _format_by_name(path: str) -> str | None:
@@ -129,6 +162,8 @@ def _detect_format(storage: Storage, path: str) -> str:
         return "xlsx"
     if named not in (None, "csv"):
         return str(named)
+    if program := statistics.format_by_content(head):
+        return program
     if head.startswith(b"PAR1\x15"):
         return "parquet"
     if re.match(rb"(#.*\n)*[-+.\d]+[ \t]+\d+:[-+.\deE]+\s", head):
@@ -145,6 +180,7 @@ def _inspect_json(storage: Storage, path: str) -> tuple[list[str], bool]:
         first = json.JSONDecoder().raw_decode(text, text.index("{"))[0]
     except ValueError:
         first = {}  # Spark finds the broken record, and the survey reports it.
+    check_width(len(first))
     return list(first), text.lstrip().startswith("[")
 
 
@@ -171,6 +207,10 @@ def _with_file(table: Table) -> Table:
 
 def _stack(tables: list[Table], source: str) -> Table:
     """Files that are written differently, matched by column name."""
+    if len(tables) == 1:
+        return tables[0]
+    if len({(table.packed, *map(key, table.names)) for table in tables}) > 1:
+        tables = [table.unpacked() for table in tables]
     first = tables[0]
     frames = [first.frame]
     named = [name for name in first.names if key(name)]
@@ -183,9 +223,10 @@ def _stack(tables: list[Table], source: str) -> Table:
             raise ValueError(f"not all files of {source} have the column(s) {listing(odd)}")
         places = dict(zip(named, Columns(table.names).find_all(named, source), strict=True))
         cells = [f"c{places[name]}" if name in places else "NULL" for name in first.names]
-        extras = table.frame.columns[len(table.names) :]
+        extras = table.extra_columns
         frames.append(
             table.frame.selectExpr(*cells, *extras).toDF(*positional(len(cells)), *extras)
         )
     notes = [note for table in tables for note in table.notes]
-    return replace(first, frame=reduce(lambda a, b: a.union(b), frames), notes=notes)
+    frame = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
+    return replace(first, frame=frame, notes=notes, guessed=[p for t in tables for p in t.guessed])

@@ -1,7 +1,11 @@
 """Files through Hadoop's FileSystem, so that every path may be a URI."""
 
+import bz2
+import gzip
+import os
 import re
 import uuid
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,6 +14,9 @@ from typing import Any
 from pyspark.sql import SparkSession
 
 _ASIDE = ".dslda-previous"
+# On an object store a folder moves file by file, so this file says which move may be half done.
+_MOVING, _OLD, _NEW = ".dslda-moving", b"old", b"new"
+_OPENERS: dict[str, Any] = {"": open, ".gz": gzip.open, ".bz2": bz2.open}
 #: The names that Spark gives the files of a table that it writes, with their checksum files.
 SPARK_FILES = r"\.?(_SUCCESS|_(started|committed)_[^/]*|part-\d[^/]*)(\.crc)?"
 
@@ -59,12 +66,25 @@ class Storage:
         system, location = self._locate(pattern)
         return sorted(entry.getPath().toString() for entry in system.globStatus(location) or [])
 
+    def size(self, path: str) -> int:
+        system, location = self._locate(path)
+        return system.getFileStatus(location).getLen()
+
     def read(self, path: str, limit: int) -> bytes:
         """The first `limit` bytes, decompressed as Spark would."""
         system, location = self._locate(path)
         codec = self._apache.hadoop.io.compress.CompressionCodecFactory(self._conf).getCodec(
             location
         )
+        opener = _OPENERS.get(codec.getDefaultExtension() if codec else "")
+        if opener and os.name == "posix" and (local := self.absolute(path)).startswith("file:"):
+            try:  # Bytes cross slowly from the JVM.
+                with opener(local.removeprefix("file:"), "rb") as file:
+                    return file.read(limit)
+            except (EOFError, zlib.error, gzip.BadGzipFile):
+                raise ValueError(
+                    f"{base_name(path)} is cut short, or is not compressed as its name says"
+                ) from None
         stream = system.open(location)
         try:
             if codec is not None:
@@ -78,7 +98,7 @@ class Storage:
         """Write `content`, followed by the files `then`."""
         system, location = self._locate(path)
         # A checksum file beside the output would make it unreadable to Spark once it is edited.
-        raw = system.getRawFileSystem() if system.getUri().getScheme() == "file" else system
+        raw = system.getRawFileSystem() if "getRawFileSystem" in dir(system) else system
         stream = raw.create(location)
         try:
             stream.write(bytearray(content))
@@ -110,7 +130,7 @@ class Storage:
     def check_target(self, path: str, overwrite: bool, kind: Target) -> None:
         """Refuse to replace anything unasked, or a folder with a file that dslda did not write."""
         aside = self.absolute(path) + _ASIDE
-        if self.exists(aside):
+        if self.exists(aside) and not self.exists(self.absolute(path) + _MOVING):
             self._holds_result(aside, kind)
         self.recover(path)
         if self.exists(path) and self._holds_result(path, kind) and not overwrite:
@@ -135,15 +155,31 @@ class Storage:
         return seen
 
     def recover(self, path: str) -> None:
-        """Put back what a process that was killed between two renames had moved aside."""
-        aside = self.absolute(path) + _ASIDE
-        if not self.exists(path) and self.exists(aside):
+        """Put back the result that a replacement had moved aside before it failed or was killed."""
+        path = self.absolute(path)
+        aside, flag = path + _ASIDE, path + _MOVING
+        moving = self.read(flag, 10) if self.exists(flag) else b""
+        if moving == _NEW and self.exists(path):
+            self.rename(path, self._unused(path))
+        if moving == _NEW:
+            self.write(flag, _OLD)
+        if self.exists(aside) and not self.exists(path):
             self.rename(aside, path)
+        elif self.exists(aside) and moving in (_OLD, _NEW):
+            for name in list(self.files_under(aside)) if self.is_folder(aside) else []:
+                if not self.exists(f"{path}/{name}"):
+                    self.write(f"{path}/{name}", b"", [f"{aside}/{name}"])
+            self.delete(aside)
+        if moving in (_OLD, _NEW):
+            self.delete(flag)
+
+    def _unused(self, path: str) -> str:
+        return f"{self.absolute(path)}.dslda-new-{uuid.uuid4().hex[:8]}"
 
     @contextmanager
     def scratch(self, path: str) -> Iterator[str]:
         """An unused name beside `path`, which is deleted afterwards."""
-        name = f"{self.absolute(path)}.dslda-new-{uuid.uuid4().hex[:8]}"
+        name = self._unused(path)
         try:
             yield name
         finally:
@@ -153,15 +189,22 @@ class Storage:
     def replacing(self, path: str, check: Callable[[], None]) -> Iterator[str]:
         """A name to write to, which takes the place of `path` only once it is complete."""
         path = self.absolute(path)
-        aside = path + _ASIDE
+        aside, flag = path + _ASIDE, path + _MOVING
         with self.scratch(path) as fresh:
             yield fresh
             check()  # Again, since a long job leaves time for something else to appear there.
-            if self.exists(path):
-                self.delete(aside)
-                self.rename(path, aside)
             try:
-                self.rename(fresh, path)
+                if self.exists(path):
+                    self.delete(aside)
+                    self.write(flag, _OLD)
+                    self.rename(path, aside)
+                self.write(flag, _NEW)
+                try:
+                    self.rename(fresh, path)
+                except BaseException:
+                    self.delete(path)
+                    raise
+                self.delete(flag)
             finally:
                 self.recover(path)
             self.delete(aside)

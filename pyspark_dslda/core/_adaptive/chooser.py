@@ -6,30 +6,19 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
-from itertools import compress
-from typing import Any
 
-import numpy as np
-
-from pyspark_dslda.core._adaptive.folds import gaussian_slope
-from pyspark_dslda.core._adaptive.logistic import trust
+from pyspark_dslda.core._adaptive.pooled_tests import PooledTests
 from pyspark_dslda.core._adaptive.shard import CLOSED_FORMS, PROGRAMS
 from pyspark_dslda.core._algorithm.aggregate import (
     Consensus,
     aggregate,
     effect_sizes,
-    feature_weights,
 )
+from pyspark_dslda.core._algorithm.drift import with_drift
 from pyspark_dslda.core._algorithm.driver import Fit, Recipe, global_estimate
 from pyspark_dslda.core._algorithm.inference import least_threshold
 from pyspark_dslda.core._algorithm.local import LocalEstimate, Penalties
-from pyspark_dslda.core._algorithm.rule import Rule, fisher_rule, midpoint_shifts
 
-# The paper's estimate is left as it is, unless the log of its slope is further from 0 than this.
-_NEAR_ONE = 0.17
-_LUCKY_SEPARATION = 6.0  # as a χ² with one degree of freedom
-_LOSS_DECAY = 3.2  # The log loss of two equal Gaussian classes falls about as exp(−Δ² / 6.4).
-_MANY_SHARDS = 40  # With this many, the sketches count as much as the held-out tests.
 _MIN_SOLVED = 0.75  # The programs count as an alternative if this share of the rows solved them.
 _PAPER_MARGIN = 5.0  # over √N: the share by which a closed form's loss must be lower to win
 
@@ -39,178 +28,47 @@ class Chooser:
 
     def __init__(self, estimates: Sequence[LocalEstimate]) -> None:
         self._estimates = estimates
-        self._average: Callable[[Penalties, bool], Consensus] = cache(partial(aggregate, estimates))
+        self._average: Callable[[Penalties, bool, bool], Consensus]
+        self._average = cache(partial(aggregate, estimates))
         self._tests = cache(self._pool)
         self._best = cache(self._choose)
 
     def fit(self, recipe: Recipe) -> Fit:
-        actual = recipe
+        actual, how = recipe, (recipe.robust, recipe.weighted)
         if recipe.adaptive:
-            actual = replace(recipe, penalties=self._best(recipe.robust))
+            actual = replace(recipe, penalties=self._best(*how))
         fit = self._uncalibrated(actual)
-        if recipe.calibrated and (tests := self._tests(actual.penalties, recipe.robust)).shards:
+        if recipe.calibrated and (tests := self._tests(actual.penalties, *how)).shards:
             fit.rule = tests.calibrated(fit.rule, recipe.priors)
+        mean = fit.consensus
+        fit.rule = with_drift(fit.rule, self._estimates, ~mean.excluded, mean.basis, mean.marginals)
         return replace(fit, recipe=recipe)
 
     def _uncalibrated(self, recipe: Recipe) -> Fit:
         if recipe.threshold is None and recipe.penalties.ridge_factor:
-            usual = self._tests(recipe.penalties, recipe.robust).threshold
-            consensus = self._average(recipe.penalties, recipe.robust)
-            total = consensus.marginals
+            key = recipe.penalties, recipe.robust, recipe.weighted
+            usual, consensus = self._tests(*key).threshold, self._average(*key)
+            total = consensus.basis
             least = least_threshold(
                 effect_sizes(consensus.coefficients, total) * total.scales(), total
             )
             recipe = replace(recipe, threshold=max(recipe.threshold_factor * usual, least))
         return global_estimate(self._average, recipe)
 
-    def _pool(self, penalties: Penalties, robust: bool) -> PooledTests:
-        return PooledTests(self._estimates, self._average(penalties, robust))
+    def _pool(self, penalties: Penalties, robust: bool, weighted: bool) -> PooledTests:
+        return PooledTests(self._estimates, self._average(penalties, robust, weighted))
 
-    def _choose(self, robust: bool) -> Penalties:
-        solved, losses = self._tests(PROGRAMS, robust).solved, {}
-        rows = self._average(PROGRAMS, robust).marginals.size
+    def _choose(self, robust: bool, weighted: bool) -> Penalties:
+        solved, losses = self._tests(PROGRAMS, robust, weighted).solved, {}
+        rows = self._average(PROGRAMS, robust, weighted).marginals.size
         for penalties in (PROGRAMS, *CLOSED_FORMS[: len(self._estimates)]):
-            tests = self._tests(penalties, robust)
+            tests = self._tests(penalties, robust, weighted)
             if not tests.shards or (penalties.ridge_factor and tests.solved > 0.5):
                 return PROGRAMS  # The shards were too small or too large for the closed form.
             if penalties.ridge_factor or solved >= _MIN_SOLVED:
-                rule = self._uncalibrated(Recipe(penalties, robust=robust)).rule
+                rule = self._uncalibrated(Recipe(penalties, robust=robust, weighted=weighted)).rule
                 margin = (
                     0 if penalties.ridge_factor else _PAPER_MARGIN / math.sqrt(max(rows, 10_000))
                 )
                 losses[penalties] = tests.log_loss(rule) - margin
         return min(losses, key=losses.__getitem__)
-
-
-class PooledTests:
-    """The shards' held-out tests, as a guide to any rule near the mean b̄ of the tested directions.
-
-    One shard's direction is independent of another's rows, so only a shard's products with itself
-    need its held-out test. Products of (K, d) arrays are averaged over the classes.
-    """
-
-    def __init__(self, estimates: Sequence[LocalEstimate], consensus: Consensus) -> None:
-        self._marginals = total = consensus.marginals
-        self._mean, self._product = np.zeros((2, 2, *total.means.shape))
-        weights, rows, mass = [], [], np.zeros(len(total.variances))
-        self._squares = np.zeros((2, len(mass)))
-        self._estimates, self._trusted = estimates, consensus.used & ~consensus.excluded
-        for estimate in compress(estimates, self._trusted):
-            own, direction = estimate.marginals, estimate.directions[consensus.penalties]
-            if not (test := direction.held_out):
-                continue
-            weight, extra = own.weights.sum() / total.weights.sum(), len(total.rows) - len(own.rows)
-            sizes = effect_sizes(direction.coefficients, own) * own.scales()
-            b = direction.coefficients * (sizes > test.threshold * (1 + 1e-12))
-            both = np.array([b, direction.coefficients])
-            by_feature = weight * feature_weights(own, total, consensus.penalties)
-            self._mean[:, : len(b)] += by_feature * both
-            mass += by_feature
-            self._squares += own.shares @ (by_feature * both * total.scales()) ** 2
-            self._product[:, : len(b)] += weight * test.products
-            weights.append(weight)
-            rows.append(
-                {
-                    "optimism": np.pad((b * own.offsets).sum(axis=1) - test.gaps, (0, extra)),
-                    "own spread": test.spreads - _dots(both, test.products, own.shares),
-                    "gap": own.shares @ test.gaps,
-                    "spread": test.spreads[0, 0],
-                    "threshold": test.threshold * math.sqrt(own.size),
-                    "size": own.size,
-                    "correction": np.pad(test.correction, (0, extra)),
-                    "solved": direction.ridge is None,
-                    "spread_per_size": test.spread_per_size,
-                    "loss": test.loss,
-                    "evidence": test.evidence,
-                }
-            )
-        self.shards, self.solved, self.threshold = len(rows), 1.0, 0.0
-        if not rows:
-            return
-        shares = np.array(weights) / sum(weights)
-        self._mean /= np.where(mass > 0, mass, 1.0)
-        self._product /= sum(weights)
-        column = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-        self._typical: dict[str, Any] = {
-            name: np.tensordot(shares, values, 1) for name, values in column.items()
-        }
-        self._optimism = shares**2 @ column["optimism"]
-        self._own_spreads = np.tensordot(shares**2, column["own spread"], 1)
-        self._spreads = self._own_spreads + _dots(self._mean, self._product, total.shares)
-        self.solved, self.threshold = self._typical["solved"], float(self._typical["threshold"])
-        self._size = column["size"].sum()
-        self.threshold /= math.sqrt(self._size)
-        share = trust(column["evidence"].sum(), len(total.classes), self.shards)
-        self._correction = share * self._typical["correction"]
-
-    def log_loss(self, rule: Rule) -> float:
-        """The log of the rule's log loss on new rows, up to a constant.
-
-        It falls linearly with the separation if the scores are Gaussian. How far they are from that
-        shows in the shards' own loss, which says less about their average the more there are.
-        """
-        _, gaps, spread = self._on_new_rows(rule)
-        shares, typical = self._marginals.shares, self._typical
-        rate = 1 / (_LOSS_DECAY * (1 - shares @ shares) * (len(self._marginals.classes) - 1))
-        misfit = math.log(typical["loss"]) + rate * _separation(typical["gap"], typical["spread"])
-        return misfit / self.shards - rate * _separation(shares @ gaps, spread)
-
-    def calibrated(self, rule: Rule, priors: Sequence[float] | None) -> Rule:
-        if not len(rule.features):
-            return rule
-        beta, gaps, spread = self._on_new_rows(rule)
-        total = self._marginals
-        slope = gaussian_slope(total.shares @ gaps, spread) * math.exp(self._correction[0])
-        if self.solved > 0.5 and abs(math.log(slope)) < _NEAR_ONE and not self._correction.any():
-            return rule
-        # The best of many directions separates held-out rows a little, even in pure noise.
-        seen = _separation(total.shares @ gaps, spread) * self._size / (len(total.classes) - 1)
-        slope *= max(1 - _LUCKY_SEPARATION / max(seen, 1e-9), 0.1)
-        result = fisher_rule(slope * beta, total, priors)
-        shifts = slope * midpoint_shifts(beta, gaps, total) + self._correction[1:]
-        result.intercepts[total.classes] += shifts[total.classes]
-        return result
-
-    def _sketched(self, stack: np.ndarray) -> np.ndarray:
-        """βᵀΣβ for each (K, d) layer. It is unbiased, and the more precise the more shards."""
-        spreads = [
-            ((stack @ estimate.sketch.T) ** 2).sum(axis=2) @ self._marginals.shares
-            for estimate in compress(self._estimates, self._trusted)
-            if estimate.sketch is not None
-        ]
-        return np.mean(spreads, axis=0)
-
-    def _on_new_rows(self, rule: Rule) -> tuple[np.ndarray, np.ndarray, float]:
-        """β, and βₖᵀ(μₖ − μ̄) and βᵀΣβ as they will be on new rows."""
-        total, beta = self._marginals, np.zeros_like(self._mean[0])
-        beta[:, rule.features] = rule.coefficients
-
-        # β is a mix of the two known directions, plus a rest.
-        shares, scales = total.shares, total.scales()
-        known, wanted = self._mean * scales, beta[None] * scales
-        mix = np.linalg.lstsq(_dots(known, known, shares), _dots(known, wanted, shares), 1e-9)[0][
-            :, 0
-        ]
-        rest = beta[None] - np.tensordot(mix, self._mean, 1)
-        spread = mix @ self._spreads @ mix
-        sketched_rest, sketched = self._sketched(np.vstack([rest, beta[None]]))
-        like_noise = self._typical["spread_per_size"] * _dots(rest * scales, rest * scales, shares)
-        size = (self.shards * sketched_rest + 2 * like_noise.item()) / (self.shards + 2)
-        reach = 2 * math.sqrt(max(spread, 0.0) * size)  # Cauchy and Schwarz's bound
-        # The rest takes back the shards' own noise on the features that β leaves out.
-        dropped = 1 - self._squares[:, rule.features].sum(axis=1) / (self._squares.sum(1) + 1e-300)
-        cross = _dots(rest, self._product, shares)[0] - mix * dropped @ self._own_spreads
-        spread += size + np.clip(2 * cross @ mix, -reach, reach)
-        # Many small shards test themselves poorly, but their sketches add up.
-        spread += (sketched - spread) * self.shards**2 / (self.shards**2 + _MANY_SHARDS**2)
-        return beta, (beta * total.offsets).sum(axis=1) - self._optimism, spread
-
-
-def _separation(gap: float, spread: float) -> float:
-    """The squared distance between the classes along a direction, times their shares."""
-    return max(gap, 0.0) * gaussian_slope(gap, spread)
-
-
-def _dots(left: np.ndarray, right: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """The products of two stacks of (K, d) arrays, averaged over the classes."""
-    return np.tensordot(left * shares[:, None], right, ([1, 2], [1, 2]))

@@ -14,11 +14,13 @@ from pyspark_dslda.core._algorithm.refine import Candidates, Refit
 from pyspark_dslda.core._algorithm.rule import fisher_rule, midpoint_shifts
 from pyspark_dslda.core._algorithm.shard_programs import ShardOptions
 from pyspark_dslda.core._moments.moments import Moments
+from pyspark_dslda.core._moments.sample import gaussian_sample
 
 _DEFAULT, _ALONE = (
     Recipe(DEFAULT_PENALTIES, adaptive=True, calibrated=True),
     ShardOptions(alone=True),
 )
+REFIT_ROWS = 4000  # the size of the sample that a refit is tested on
 _ROWS_PER_FEATURE = 10  # With fewer, the rows fitted on say nothing about the tails of new ones.
 
 # (K, candidates) coefficients, and what to add to the intercepts of Fisher's rule for them.
@@ -32,7 +34,8 @@ def refit_all(moments: Moments, refits: Collection[Refit], d: int) -> dict[Refit
     candidates, results = Candidates(sigma, marginals, d), {}
     for refit in refits:
         if refit.adaptive:
-            estimate = estimate_from(sigma, marginals, moments.sample, [_DEFAULT], _ALONE)
+            sample = moments.sample or gaussian_sample(sigma, marginals, REFIT_ROWS)
+            estimate = estimate_from(sigma, marginals, sample, [_DEFAULT], _ALONE)
             rule = Chooser([estimate]).fit(_DEFAULT).rule
             beta = np.zeros_like(marginals.means)
             beta[:, rule.features] = rule.coefficients

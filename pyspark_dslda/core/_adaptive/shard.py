@@ -45,12 +45,18 @@ def shard_estimate(
     moments: Moments, recipes: Sequence[Recipe], options: ShardOptions
 ) -> LocalEstimate:
     """All that these recipes need of a shard. Overwrites the matrix of `moments`."""
-    marginals = moments.marginals
-    if len(marginals.classes) < 2:
-        return LocalEstimate(marginals)
-    ones = marginals.scales(False)
-    sigma = moments.into_standardized() if options.standardize else moments.into_covariance(ones)
-    return estimate_from(sigma, marginals, moments.sample, recipes, options)
+    marginals, sample = moments.marginals, moments.sample
+    estimate = LocalEstimate(marginals)
+    if len(marginals.classes) > 1:
+        ones = marginals.scales(False)
+        sigma = (
+            moments.into_standardized() if options.standardize else moments.into_covariance(ones)
+        )
+        tested = any(recipe.calibrated for recipe in recipes)
+        estimate = estimate_from(sigma, marginals, sample if tested else None, recipes, options)
+    if sample:
+        estimate.kurtosis = sample.kurtosis(marginals.means, marginals.scales())
+    return estimate
 
 
 def estimate_from(

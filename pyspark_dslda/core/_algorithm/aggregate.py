@@ -4,12 +4,14 @@
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from pyspark_dslda.core._algorithm.drift import without_drift
 from pyspark_dslda.core._algorithm.local import Direction, LocalEstimate, Penalties
 from pyspark_dslda.core._algorithm.robust import median_by_class, site_distances
 from pyspark_dslda.core._errors import Refusal
@@ -35,37 +37,50 @@ class Consensus:
     lams: np.ndarray  # λ, λ' and any ridge, averaged over the shards
     used: np.ndarray  # (m,), the shards whose estimates count
     excluded: np.ndarray  # (m,), the shards whose rows are not trusted
+    within: Marginals  # `marginals`, less any drift between the shards
+    weighted: bool  # by precision, and not by size
+
+    @property
+    def basis(self) -> Marginals:
+        """The marginals that the coefficients are measured against."""
+        return self.within if self.weighted else self.marginals
+
+    def padded(self, classes: int) -> "Consensus":
+        extra = classes - len(self.coefficients)
+        return replace(
+            self,
+            marginals=self.marginals.padded(classes),
+            within=self.within.padded(classes),
+            coefficients=np.pad(self.coefficients, ((0, extra), (0, 0))),
+            class_covariance=np.pad(self.class_covariance, (0, extra)),
+        )
 
 
-def aggregate(estimates: Sequence[LocalEstimate], penalties: Penalties, robust: bool) -> Consensus:
-    """The average inside (3.5), weighted by shard size; or, if `robust`, the median."""
+def aggregate(
+    estimates: Sequence[LocalEstimate], penalties: Penalties, robust: bool, weighted: bool = False
+) -> Consensus:
+    """The average inside (3.5), by size or `weighted` by precision; or, if `robust`, the median."""
     marginals = Marginals.total(estimate.marginals for estimate in estimates)
     used, excluded = usable(estimates), np.zeros(len(estimates), dtype=bool)
-    coefficients, precisions, covariance = _average(estimates, used, penalties, marginals)
+    mean = _average(estimates, used, excluded, penalties, marginals, weighted)
     if robust:
-        coefficients = _median(estimates, used, penalties, marginals)
-        excluded = site_distances(estimates, coefficients)[1]
-        try:
-            _, precisions, covariance = _average(estimates, used & ~excluded, penalties, marginals)
-            marginals = Marginals.total(e.marginals for e in compress(estimates, ~excluded))
-        except UnusableShards:  # The outliers hold a class that no other shard does.
-            excluded[:] = False
-        covariance = covariance * np.pi / 2
-    coefficients[marginals.classes] -= marginals.shares @ coefficients
-    lams, sizes = zip(
-        *(((*d.lams, d.ridge or 0.0), p.size) for p, d in _directions(estimates, used, penalties)),
-        strict=True,
-    )
-    typical = np.average(lams, axis=0, weights=sizes)
-    return Consensus(
-        penalties, marginals, coefficients, precisions, covariance, typical, used, excluded
-    )
+        median = _median(estimates, used, penalties, marginals)
+        excluded = site_distances(estimates, median)[1]
+        with suppress(UnusableShards):  # Outliers stay if the other shards lack a class or a link.
+            rest = (estimate.marginals for estimate in compress(estimates, ~excluded))
+            if not excluded.all() and np.array_equal(
+                (trusted := Marginals.total(rest)).classes, marginals.classes
+            ):
+                mean = _average(estimates, used, excluded, penalties, trusted, weighted)
+        mean.coefficients, mean.class_covariance = median, mean.class_covariance * np.pi / 2
+    mean.coefficients[marginals.classes] -= mean.marginals.shares @ mean.coefficients
+    return mean
 
 
 def hard_threshold(consensus: Consensus, threshold: float, standardize: bool) -> np.ndarray:
     """HT of (3.5). A feature is kept or dropped for all classes together."""
-    sizes = effect_sizes(consensus.coefficients, consensus.marginals)
-    return consensus.coefficients * (sizes * consensus.marginals.scales(standardize) > threshold)
+    sizes = effect_sizes(consensus.coefficients, consensus.basis)
+    return consensus.coefficients * (sizes * consensus.basis.scales(standardize) > threshold)
 
 
 def effect_sizes(coefficients: np.ndarray, marginals: Marginals) -> np.ndarray:
@@ -87,54 +102,80 @@ def _directions(
 
 
 def _average(
-    estimates: Sequence[LocalEstimate], used: np.ndarray, penalties: Penalties, total: Marginals
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    estimates: Sequence[LocalEstimate],
+    used: np.ndarray,
+    excluded: np.ndarray,
+    penalties: Penalties,
+    total: Marginals,
+    weighted: bool,
+) -> Consensus:
     """Least squares over the differences between classes that each shard has seen.
 
     A shard enters through the Laplacian of its classes, which ignores its arbitrary centre. With
-    two classes this is the plain size-weighted mean.
+    two classes this is the plain mean, with weights n or, if `weighted`, n₀n₁/n.
     """
     classes, d = total.means.shape
     laplacian, noise = np.zeros((2, classes, classes))
-    sums, (precisions, mass) = np.zeros((classes, d)), np.zeros((2, d))
-    for marginals, direction in _directions(estimates, used, penalties):
+    (sums, gaps), (precisions, mass, variances) = np.zeros((2, classes, d)), np.zeros((3, d))
+    lams, sizes = [], []
+    for marginals, direction in _directions(estimates, used & ~excluded, penalties):
         present, pairs = marginals.classes, np.ix_(marginals.classes, marginals.classes)
         weights = marginals.weights[present] / total.weights.sum()
-        if len(total.classes) == 2:
+        if len(total.classes) == 2 and not weighted:
             weights = np.full(2, weights.sum())
         local = np.diag(weights) - np.outer(weights, weights) / weights.sum()
         laplacian[pairs] += local
-        say = feature_weights(marginals, total, penalties)
+        say = feature_weights(marginals, total) if weighted else 1.0
         sums[present] += local @ direction.coefficients[present] * say
         mass += local.trace() * say
+        gaps[present] += local @ marginals.offsets[present]
+        variances += local.trace() * marginals.variances
 
         separation = _nearest_psd(direction.separation[pairs])
         spread = local @ (np.diag(marginals.mean_variances) + separation / marginals.size) @ local
         noise[pairs] += spread
         precisions += np.trace(spread) * direction.precisions * say**2
+        lams.append((*direction.lams, direction.ridge or 0.0))
+        sizes.append(marginals.size)
 
+    solver = _inverse(laplacian, total)
+    mass = np.where(mass > 0, mass / laplacian.trace(), 1.0)
+    trusted = (estimate.marginals for estimate in compress(estimates, ~excluded))
+    return Consensus(
+        penalties=penalties,
+        marginals=total,
+        coefficients=solver @ sums / mass,
+        precisions=precisions / np.trace(noise) / mass**2,
+        class_covariance=solver @ noise @ solver.T,
+        lams=np.average(lams, axis=0, weights=sizes),
+        used=used,
+        excluded=excluded,
+        within=without_drift(trusted, total, solver @ gaps, variances / laplacian.trace()),
+        weighted=weighted,
+    )
+
+
+def _inverse(laplacian: np.ndarray, total: Marginals) -> np.ndarray:
+    """Turns the Laplacian times some rows back into those rows, centred on the class shares."""
     pairs = np.ix_(total.classes, total.classes)
     if connected_components(laplacian[pairs] != 0)[0] > 1:
         raise UnusableShards(
             "The shards do not link all the classes: a shard can only compare classes that it "
-            "holds. Use fewer shards (lower numPartitions, or leave siteCol unset), or "
-            "method='centralized'."
+            f"holds, and needs {MIN_ROWS} rows. Use fewer shards (lower numPartitions, or leave "
+            "siteCol unset), or method='centralized'."
         )
     # Adding the null direction makes the Laplacian invertible, and changes no difference.
-    solver = np.zeros_like(laplacian)
-    solver[pairs] = np.linalg.inv(laplacian[pairs] + laplacian.trace() / classes**2)
-    solver[total.classes] -= total.shares @ solver
-    mass = np.where(mass > 0, mass / laplacian.trace(), 1.0)
-    return solver @ sums / mass, precisions / np.trace(noise) / mass**2, solver @ noise @ solver.T
+    inverse = np.zeros_like(laplacian)
+    inverse[pairs] = np.linalg.inv(laplacian[pairs] + laplacian.trace() / len(laplacian) ** 2)
+    inverse[total.classes] -= total.shares @ inverse
+    return inverse
 
 
-def feature_weights(shard: Marginals, total: Marginals, penalties: Penalties) -> np.ndarray:
-    """A closed form counts by the shard's variance of each feature, as it would in pooled rows.
+def feature_weights(shard: Marginals, total: Marginals) -> np.ndarray:
+    """A coefficient counts by the shard's variance of its feature, as it would in pooled rows.
 
     Otherwise a feature that barely varies in one shard would bring in a huge coefficient.
     """
-    if not penalties.ridge_factor:
-        return np.ones(len(total.variances))
     return shard.varies * (shard.scales() / total.scales()) ** 2
 
 

@@ -17,7 +17,7 @@ _MIN_CLASS_ROWS = 30
 
 def precisions(consensus: Consensus) -> np.ndarray:
     """Θⱼⱼ, as θⱼᵀΣθⱼ with CLIME's shrinkage of (Σθⱼ)ⱼ to 1 − λ' undone. It is at least 1/Σⱼⱼ."""
-    marginals, kept = consensus.marginals, 1 - consensus.lams[1]
+    marginals, kept = consensus.basis, 1 - consensus.lams[1]
     unshrunken = consensus.precisions / kept**2 if kept > 0 else 0.0
     return np.where(marginals.varies, np.maximum(unshrunken, marginals.scales() ** -2), np.inf)
 
@@ -56,7 +56,7 @@ def default_threshold(consensus: Consensus, standardize: bool) -> float:
 
     Their own errors would drop collinear features all together, as each alone is uncertain.
     """
-    marginals, shares = consensus.marginals, consensus.marginals.shares
+    marginals, shares = consensus.basis, consensus.basis.shares
     scales, varies = marginals.scales(standardize), marginals.varies
     if not varies.any():
         return 0.0
@@ -83,7 +83,7 @@ def doubt_about_intervals(consensus: Consensus, standardize: bool) -> str | None
     The bias left after (3.4) is of the order of λλ', at best log d / n, and averaging does not
     shrink it as it does the standard error, of the order of 1/√N: see (4.2).
     """
-    marginals, shards = consensus.marginals, consensus.used.sum()
+    marginals, shards = consensus.basis, consensus.used.sum()
     lam = consensus.lams[0] / (1 if standardize else np.median(marginals.scales()))
     unavoidable = 2 * np.log(len(marginals.variances)) * shards / marginals.size
     bias = max(lam * consensus.lams[1], unavoidable) * np.sqrt(marginals.size)

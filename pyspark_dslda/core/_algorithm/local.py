@@ -60,6 +60,7 @@ class LocalEstimate:
     marginals: Marginals
     directions: dict[Penalties, Direction] = field(default_factory=dict)  # empty with one class
     sketch: np.ndarray | None = None  # (8, d), S such that SᵀS is Σ on average
+    kurtosis: np.ndarray | None = None  # (d,), which says how well the variances are measured
 
 
 # Given a pair of penalties, the λ in use, Θ and β̃, says how β̃ does on held-out rows.

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda.core._algorithm import inference
-from pyspark_dslda.core._algorithm.aggregate import MIN_ROWS, Consensus
+from pyspark_dslda.core._algorithm.aggregate import MIN_ROWS, Consensus, effect_sizes
 from pyspark_dslda.core._algorithm.driver import Fit, Recipe
 from pyspark_dslda.core._algorithm.robust import site_distances
 from pyspark_dslda.core._algorithm.rule import Rule, reported_contrasts
+from pyspark_dslda.core._algorithm.unevenness import oddities
 from pyspark_dslda.core._fitting.rounds import FirstRound
 from pyspark_dslda.core._fitting.screening import Screening
 from pyspark_dslda.core._moments.marginals import Marginals
 
+_CONFOUNDING = 0.2  # By this many standard deviations, drift changes a gap between classes.
 _SCREENED = "the features were screened on the same rows"
 
 
@@ -51,7 +53,7 @@ def describe(
     table = _shard_table(first, recipe, fit.consensus)
     relaxed = sum(row["relaxed"] for row in table)
     doubt = _SCREENED if screening else _doubt(recipe, untuned, relaxed)
-    alarms = _alarms(first, recipe, fit, table)
+    alarms = _alarms(first, recipe, fit, table) + _unevenness(first, fit, feature_names)
     notes = _notes(first, fit, table, relaxed)
     if screening:
         check = "no" if screening.clean else "some"
@@ -158,6 +160,43 @@ def _alarms(first: FirstRound, recipe: Recipe, fit: Fit, table: list[dict[str, A
     return alarms
 
 
+def _unevenness(first: FirstRound, fit: Fit, features: list[str]) -> list[str]:
+    shards, word = first.estimates[None].names, "site" if first.sharding.by_site else "shard"
+    findings: dict[tuple[int, int], str] = {}
+    for odd in oddities(first.estimates[None]):
+        others = f"{word} {shards[1 - odd.shard]!r}" if len(shards) == 2 else f"the other {word}s"
+        if odd.kind == "centre":
+            side = "higher" if odd.size > 0 else "lower"
+            how = f"is {abs(odd.size):.3g} standard deviations {side} than at {others}"
+        elif odd.size < 1e-12:
+            how = f"is constant, unlike at {others}"
+        else:
+            how = f"has {odd.size:.3g} times the spread that it has at {others}"
+        # Of two shards, each is as far off as the other.
+        findings.setdefault(
+            (odd.feature, odd.shard if len(shards) > 2 else 0),
+            f"{features[odd.feature]!r} at {word} {shards[odd.shard]!r} {how}",
+        )
+    alarms = []
+    if findings:
+        alarms.append(
+            f"Some features are uneven: {_some(list(findings.values()), '; ')}. Check their "
+            "units, and look for wild values or codes for a missing one."
+            + " If they are right, refine=True fits as pooled rows would."
+            * (not fit.refit)
+        )
+    pooled, within = fit.consensus.marginals, fit.consensus.within
+    confounding = effect_sizes(pooled.offsets - within.offsets, pooled) / pooled.scales()
+    worst = np.argsort(-confounding, kind="stable")[: np.sum(confounding > _CONFOUNDING)]
+    if len(worst) and not fit.refit:
+        alarms.append(
+            f"The {word}s differ both in their class shares and in the level of "
+            f"{_some([repr(features[j]) for j in worst])} (a batch effect), so one round can miss "
+            "the fit on pooled rows. Set refine=True (--refine), or correct the levels first."
+        )
+    return alarms
+
+
 def _why_empty(recipe: Recipe, fit: Fit) -> str:
     if not fit.consensus.marginals.offsets.any():
         return "the classes have the same means"
@@ -196,5 +235,5 @@ def _notes(first: FirstRound, fit: Fit, table: list[dict[str, Any]], relaxed: in
     return notes
 
 
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
+def _some(names: Sequence[str], between: str = ", ") -> str:
+    return between.join(names[:10]) + (f" and {len(names) - 10} more" if len(names) > 10 else "")

@@ -31,13 +31,16 @@ class Violations:
 @dataclass
 class GapSums:
     marginals: Marginals | None = None
-    product: Any = 0.0  # (K, d), the total weight times Σβ
+    product: np.ndarray | None = None  # (K, d), the total weight times Σβ
 
     def add(self, other: "GapSums") -> "GapSums":
         if self.marginals and other.marginals:
             Census(len(self.marginals.variances)).check_width(len(other.marginals.variances))
             other = replace(other, marginals=self.marginals.merged(other.marginals)[0])
-        return GapSums(other.marginals or self.marginals, self.product + other.product)
+        products = [each.product for each in (self, other) if each.product is not None]
+        return GapSums(
+            other.marginals or self.marginals, reduce(np.add, products) if products else None
+        )
 
 
 @dataclass
@@ -91,7 +94,7 @@ def violations(sums: GapSums, rule: Rule | None, kept: np.ndarray, count: int) -
     if not (total := sums.marginals):  # There are no rows, as the first round will say.
         return Violations(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), 1, 1)
     shares, residuals, separation = total.shares, total.offsets, 0.0
-    if rule and len(rule.features):
+    if rule and len(rule.features) and sums.product is not None:
         at, beta, product = rule.features, rule.coefficients, sums.product / total.weights.sum()
         gap, spread = (shares @ (beta * each[:, at]).sum(1) for each in (residuals, product))
         if gap > 0 and spread > 0:  # β is taken at its best scale.

@@ -17,7 +17,7 @@ class ArrayRunner:
         rows = Rows(x, labels, np.ones(len(labels)) if weights is None else weights)
         names = None if sites is None else np.asarray(sites).astype(str)
         self._batch = Batch(rows, names)
-        self.width = rows.d
+        self.width, self.classes = rows.d, 0
 
     def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
         by_key: dict[str, list[Any]] = {}

@@ -1,13 +1,13 @@
 """The passes of the first round, the second round, and scoring the folds."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
-from pyspark_dslda.core._adaptive.second_round import refit_all
+from pyspark_dslda.core._adaptive.second_round import REFIT_ROWS, refit_all
 from pyspark_dslda.core._adaptive.shard import shard_estimate
 from pyspark_dslda.core._algorithm.driver import Recipe
 from pyspark_dslda.core._algorithm.local import LocalEstimate
@@ -23,6 +23,7 @@ from pyspark_dslda.core._moments.transform import Transform
 Fold = int | None  # the fold that is held out, or None for a fit on all rows
 SITE = "site:"  # keeps a site's name apart from other keys
 _BUFFER_BYTES = 2**26
+_ROWS_FOR_KURTOSIS = 500
 
 
 @dataclass
@@ -38,7 +39,8 @@ class EstimatePass:
         self.slow_keys = self.sharding.count or 0
         self._held_out = self.sharding.held_out if self.sharding.share_folds else range(0)
         tested = any(recipe.calibrated for recipe in self.recipes)
-        self._sample_size = self.sharding.sample_size if tested else 0
+        untested = 0 if self.sharding.count == 1 else _ROWS_FOR_KURTOSIS
+        self._sample_size = self.sharding.sample_size if tested else untested
 
     def map(self, partition: Partition) -> Records:
         """Solve a partition that is a whole shard, or else send each shard its part of the rows."""
@@ -112,7 +114,10 @@ class Shortlist:
 
 @dataclass
 class RefitPass:
-    """The second round. Gives, under each shortlist's number, the coefficients of its refits."""
+    """The second round. Gives, under each shortlist's number, the coefficients of its refits.
+
+    Where rows stay at their sites it gives the moments alone, and the driver refits.
+    """
 
     sharding: Sharding
     shortlists: Sequence[Shortlist]
@@ -122,7 +127,7 @@ class RefitPass:
     def __post_init__(self) -> None:
         self.slow_keys = len(self.shortlists)
         tested = any(refit.calibrated for each in self.shortlists for refit in each.refits)
-        self._sample_size = Sharding(0).sample_size if tested else 0
+        self._sample_size = REFIT_ROWS if tested and not self.sharding.keeps_rows_home else 0
 
     def map(self, partition: Partition) -> Records:
         buffers = [
@@ -141,14 +146,16 @@ class RefitPass:
         for number, buffer in enumerate(buffers):
             yield from ((str(number), part) for part in buffer.parts())
 
-    def reduce(
-        self, key: str, values: Iterator[Any], threads: int
-    ) -> Iterator[Mapping[Refit, Any]]:
+    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Any]:
         shortlist = self.shortlists[int(key)]
         moments = Moments(len(shortlist.features), self._sample_size)
         for part in values:
             moments.add(part)
-        yield refit_all(moments, shortlist.refits, self.d)
+        if self.sharding.keeps_rows_home:
+            moments.multiply_out()
+            yield moments
+        else:
+            yield refit_all(moments, shortlist.refits, self.d)
 
 
 @dataclass

@@ -8,13 +8,14 @@ import numpy as np
 
 from pyspark_dslda.core._adaptive.chooser import Chooser
 from pyspark_dslda.core._adaptive.logistic import FEW_ROWS
+from pyspark_dslda.core._adaptive.second_round import refit_all
 from pyspark_dslda.core._algorithm.driver import Fit, Recipe
 from pyspark_dslda.core._algorithm.refine import Refit, rank_features
 from pyspark_dslda.core._algorithm.rule import fisher_rule
 from pyspark_dslda.core._algorithm.shard_programs import ShardOptions
 from pyspark_dslda.core._fitting import passes
 from pyspark_dslda.core._fitting.passes import EstimatePass, Fold, RefitPass, Shortlist
-from pyspark_dslda.core._fitting.runner import Census
+from pyspark_dslda.core._fitting.runner import Census, Records
 from pyspark_dslda.core._fitting.sharding import (
     Sharding,
     are_alike,
@@ -25,6 +26,7 @@ from pyspark_dslda.core._fitting.sharding import (
 from pyspark_dslda.core._fitting.spool import Spool
 from pyspark_dslda.core._fitting.view import View
 from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._moments.moments import Moments
 
 _ADAPTIVE_CANDIDATES = 2000
 
@@ -54,11 +56,13 @@ def first_round(view: View, recipes: Sequence[Recipe], solver: str) -> FirstRoun
             _gather(replace(view, sharding=better), EstimatePass(better, recipes, options)),
             scans=first.scans + 1,
         )
+    assert view.runner
+    seen = len(first.total.rows)
     for recipe in recipes:
-        if recipe.priors and len(recipe.priors) != len(first.total.rows):
+        if recipe.priors and len(recipe.priors) not in (seen, max(seen, view.runner.classes)):
             raise ValueError(
                 f"priors has {len(recipe.priors)} values, but the data has "
-                f"{len(first.total.rows)} classes. Give one for each class."
+                f"{max(seen, view.runner.classes)} classes. Give one for each class."
             )
     return first
 
@@ -124,12 +128,21 @@ def _second_round(view: View, first: FirstRound, fits: dict[Fold, list[Fit]]) ->
     if not waiting:
         return
     job = RefitPass(first.sharding, list(shortlists.values()), len(first.total.variances))
-    answers = dict(replace(view, sharding=first.sharding).run(job))
+    results = replace(view, sharding=first.sharding).run(job)
+    answers = dict(_refit_here(job, results) if first.sharding.keeps_rows_home else results)
     for fit, shortlist, number in waiting:
         coefficients = np.zeros_like(fit.consensus.coefficients)
         coefficients[:, shortlist.features], shifts = answers[number][fit.refit]
         fit.rule = fisher_rule(coefficients, fit.consensus.marginals, fit.recipe.priors)
         fit.rule.intercepts += shifts
+
+
+def _refit_here(job: RefitPass, parts: Records) -> Records:
+    totals = [Moments(len(shortlist.features)) for shortlist in job.shortlists]
+    for key, moments in parts:
+        totals[int(key)].add(moments)
+    for number, (shortlist, moments) in enumerate(zip(job.shortlists, totals, strict=True)):
+        yield str(number), refit_all(moments, shortlist.refits, job.d)
 
 
 def _candidates(fit: Fit, refit: Refit) -> tuple[Refit, np.ndarray]:

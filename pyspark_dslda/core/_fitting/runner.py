@@ -87,6 +87,8 @@ class Pass(Protocol):
 
 
 class Runner(Protocol):
+    classes: int  # as many as the labels are declared to have, or 0
+
     @property
     def width(self) -> int | None:
         """The number of features, if it is known without reading a row."""

@@ -56,7 +56,12 @@ def screen(view: View, recipes: Sequence[Recipe], solver: str, size: int | None)
     """Keep at most `size` features. The last first round also serves `recipes`."""
     standardize, robust = recipes[0].standardize, any(recipe.robust for recipe in recipes)
     pilot = Recipe(
-        DEFAULT_PENALTIES, standardize, robust, adaptive=standardize, calibrated=standardize
+        DEFAULT_PENALTIES,
+        standardize,
+        robust,
+        adaptive=standardize,
+        calibrated=standardize,
+        weighted=True,
     )
     start, size = -(-3 * size // 4) if size else _DEFAULT_START, size or _DEFAULT_SIZE
     kept, doubts = np.zeros(0, dtype=int), np.zeros(0)

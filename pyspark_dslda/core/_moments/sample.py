@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyspark_dslda.core._moments.hashing import mix
+from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
 
 _MAX_ENTRIES = 2**23
@@ -64,3 +65,41 @@ class RowSample:
         sample.weights = np.add.reduceat(rows.weights[order], starts)[kept]
         self._parts = [(sample, np.add.reduceat(copies[order], starts)[kept])]
         return self._parts[0]
+
+    def kurtosis(self, means: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """Of each feature within classes, to two decimals. A constant's is the number of rows."""
+        rows = self.rows()[0]
+        second, fourth = np.zeros((2, rows.d))
+        for block in rows.dense_blocks():
+            shares = block.weights / rows.weights.sum()
+            squares = ((block.x - means[block.labels]) / scales) ** 2
+            second, fourth = second + shares @ squares, fourth + shares @ squares**2
+        unknown = np.full(rows.d, float(len(rows)))
+        return np.divide(fourth, second**2, out=unknown, where=second > 1e-100).round(2)
+
+
+def gaussian_sample(sigma: np.ndarray, marginals: Marginals, size: int) -> RowSample:
+    """A sample of Gaussian rows that have exactly these moments, where the real rows stay away.
+
+    `sigma` is that of x / scales. The result does not depend on the signs of its eigenvectors.
+    """
+    sample, d = RowSample(size, len(sigma)), len(sigma)
+    counts = marginals.rows
+    while counts.sum() > sample.size and counts.max() > 2:  # The largest classes give up rows.
+        counts = counts.clip(max=max(2, int(0.98 * counts.max())))
+    labels = np.repeat(np.arange(len(counts)), counts)
+    noise = np.random.default_rng(0).standard_normal((len(labels), d))
+    for label in marginals.classes:
+        noise[labels == label] -= noise[labels == label].mean(axis=0)
+    values, vectors = np.linalg.eigh(sigma)
+    real = values > 1e-11 * max(values[-1], 1.0)
+    left, sizes, right = np.linalg.svd(noise @ vectors[:, real], full_matrices=False)
+    # Whitening by the scatter of all the rows, the undrawn ones too, makes the moments exact.
+    sizes /= np.sqrt(sizes**2 + (marginals.rows - counts).sum() + 1e-16)
+    residuals = left * sizes @ right * np.sqrt(values[real]) @ vectors[:, real].T
+    weights = marginals.weights[labels] / marginals.rows[labels]
+    residuals *= np.sqrt(marginals.weights.sum() / weights)[:, None] * marginals.scales()
+    keys = np.arange(len(labels), dtype=np.uint64)
+    sample.add(Rows(marginals.means[labels] + residuals, labels, weights, keys))
+    sample.complete &= bool((counts == marginals.rows).all())
+    return sample

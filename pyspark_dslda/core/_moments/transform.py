@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from pyspark_dslda.core._moments.rows import Rows
-
 TRANSFORMS = ("none", "sqrt", "normal")
 _LEVELS = np.linspace(0, 1, 33)
 
@@ -24,13 +22,13 @@ class Transform:
     scores: np.ndarray | None = None
 
     @classmethod
-    def normal_scores(cls, rows: Rows) -> Transform:
-        x = rows.x if isinstance(rows.x, np.ndarray) else rows.x.toarray()
+    def normal_scores(cls, x: np.ndarray, weights: np.ndarray) -> Transform:
+        """From (n, d) values and a weight for each; every column has the same total weight."""
         columns = np.ascontiguousarray(x.T)
         order = np.argsort(columns, axis=1)
-        below = np.cumsum(rows.weights[order], axis=1)
+        below = np.cumsum(np.take_along_axis(weights.T, order, axis=1), axis=1)
         # The first knot is the least value, and the last the greatest. The shift beats rounding.
-        wanted = (_LEVELS - 1e-9) * rows.weights.sum()
+        wanted = (_LEVELS - 1e-9) * below[0, -1]
         places = np.array([np.searchsorted(each, wanted) for each in below]).clip(max=len(x) - 1)
         knots = np.take_along_axis(columns, np.take_along_axis(order, places, axis=1), axis=1)
         tied = knots[:, :, None] == knots[:, None, :]

@@ -1,5 +1,7 @@
 """What `solver="auto"` does: weigh HiGHS's likely time against compiling the path solver."""
 
+from functools import cache
+from importlib import import_module
 from importlib.util import find_spec
 
 import numpy as np
@@ -37,25 +39,35 @@ def choose_solver(
     check_solver(solver)
     if solver != "auto":
         return solver
-    if find_spec("numba") is None:
-        return "highs"
+    repays = find_spec("numba") is not None and _repays(sigma, targets, lam, repeats)
+    return "path" if repays and _numba_works() else "highs"
+
+
+@cache
+def _numba_works() -> bool:
+    try:
+        import_module("numba")
+    except Exception:  # It refuses to load beside a NumPy or an LLVM that it does not know.
+        return False
+    return True
+
+
+def _repays(sigma: np.ndarray, targets: sparse.csr_matrix, lam: float, repeats: float) -> bool:
     count, d = targets.shape
     if count < lasso.WORTH_GUESSING:
-        repaid = _costs_more(sigma, targets, lam, count * repeats * (1 + d / 4000), _COMPILE_COST)
-        return "path" if repaid else "highs"
+        return _costs_more(sigma, targets, lam, count * repeats * (1 + d / 4000), _COMPILE_COST)
     budget = _COMPILE_COST - repeats * (_CALL_COST + count * _GUESS_COST * (1 + d / 1500))
     if budget < 0:
-        return "path"
+        return True
     probe = sample(targets, SAMPLE)
     guesses, settled = lasso.settle(sigma, probe.toarray(), lam, np.inf)
     # HiGHS gets only what the lasso misses, and takes about twice the usual time over those.
     weight = 2 * count * repeats / len(settled)
     sizes = np.count_nonzero(guesses.primal[~settled], axis=1)
     # A wrong guess can be far too large, so it is trusted only in HiGHS's favour.
-    repaid = weight * _highs_cost(sizes).sum() > budget and _costs_more(
+    return weight * _highs_cost(sizes).sum() > budget and _costs_more(
         sigma, probe[~settled], lam, weight * len(sizes), budget
     )
-    return "path" if repaid else "highs"
 
 
 def _costs_more(

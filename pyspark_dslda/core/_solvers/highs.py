@@ -76,7 +76,10 @@ def solve_whole(sigma: np.ndarray, target: np.ndarray, lam: float, rescale: bool
         options={**_OPTIONS, "presolve": True},
     )
     answers = Claims.zeros((1, d))
-    answers.infeasible[0] = result.status == 2
+    if result.status == 2:  # SciPy also gives this status where HiGHS rejects the numbers.
+        units = unit_scales(sigma)
+        singular = np.linalg.eigvalsh(sigma / np.outer(units, units))[0] < 1e-10
+        answers.infeasible[0] = singular and "infeasible" in result.message.lower()
     if result.status == 0:
         answers.primal[0] = (result.x[:d] - result.x[d : 2 * d]) * unit / scales
         answers.dual[0] = result.eqlin.marginals / scales

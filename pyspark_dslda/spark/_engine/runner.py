@@ -3,7 +3,7 @@
 import json
 import pickle
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 from pyspark import TaskContext
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -20,6 +21,7 @@ from pyspark_dslda.core._fitting.runner import Census, Partition, Pass, Records
 from pyspark_dslda.spark._engine import wire
 from pyspark_dslda.spark._engine.batch_size import small_batches
 from pyspark_dslda.spark._engine.batches import BatchReader
+from pyspark_dslda.spark._engine.results import fetch
 
 Batches = Iterator[pa.RecordBatch]
 
@@ -37,9 +39,15 @@ class SparkRunner:
     """`frame` has the columns that `reader` expects. `transport` is "arrow" or "rdd"."""
 
     def __init__(
-        self, frame: DataFrame, reader: BatchReader, transport: str, width: int | None
+        self,
+        frame: DataFrame,
+        reader: BatchReader,
+        transport: str,
+        width: int | None,
+        classes: int,
+        cached: bool,
     ) -> None:
-        spark, self.width = frame.sparkSession, width
+        spark, self.width, self.classes = frame.sparkSession, width, classes
         if transport == "rdd" and ".connect." in type(spark).__module__:
             raise ValueError("Spark Connect has no RDDs. Use transport='arrow', the default.")
         if frame.isStreaming:
@@ -48,8 +56,9 @@ class SparkRunner:
             )
         # A range has a partition a core, and this way of asking also works on Connect.
         self._cores = spark.range(2**14).select(F.spark_partition_id()).tail(1)[0][0] + 1
-        # A Python task is slow to start, so merge thousands of partitions down to a few a core.
-        self._frame = frame.coalesce(max(_MIN_TASKS, 2 * self._cores))
+        # A Python task is slow to start, so thousands of cached partitions are merged. On other
+        # input that would also cap the tasks of the user's own last stage.
+        self._frame = frame.coalesce(max(_MIN_TASKS, 2 * self._cores)) if cached else frame
         self._reader, self._transport = reader, transport
 
     def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
@@ -61,13 +70,17 @@ class SparkRunner:
             mapped = _map_partitions(frame, partial(_map, job, reader), transport)
             shuffled = _by_key(mapped, min(job.slow_keys, self._cores))
             reduced = _map_partitions(shuffled, partial(_reduce, job), transport)
-            # `toLocalIterator` runs its last stage one task at a time, so that stage only sorts.
-            rows = _by_key(reduced).select("key", "chunk").toLocalIterator()
-            for key, results in wire.decode((row[0], row[1]) for row in rows):
+            for key, results in fetch(reduced):
                 for result in results:
                     if key == _FAILURE:
                         raise result
                     yield key, result
+
+
+def is_cached(dataset: DataFrame) -> bool:
+    with suppress(PySparkException):  # Some platforms have no cache, and refuse the question.
+        return dataset.storageLevel.useMemory or dataset.storageLevel.useDisk
+    return False
 
 
 def _picked(frame: DataFrame, columns: np.ndarray) -> DataFrame:
@@ -137,7 +150,9 @@ def _map_partitions(
         context = TaskContext.get()
         task = context.partitionId() if context else 0
         try:
-            work = pickle.loads(payload)
+            from pyspark_dslda.spark._engine.wire import loads
+
+            work = loads(payload)
         except ImportError as error:
             failure = pickle.dumps(ImportError(NOT_SHIPPED.format(error)))
             row = {"key": [_FAILURE], "position": [task << 32], "chunk": [failure]}

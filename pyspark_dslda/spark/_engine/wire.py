@@ -48,10 +48,14 @@ def encode(records: Iterable[tuple[str, Any]], task: int) -> Iterator[pa.RecordB
         yield batch()
 
 
-def decode(rows: Iterable[tuple[str, bytes]]) -> Iterator[tuple[str, Iterator[Any]]]:
+def decode(rows: Iterable[Any]) -> Iterator[tuple[str, Iterator[Any]]]:
     """Each key with its objects, from sorted (key, chunk) rows."""
     for key, group in groupby(rows, itemgetter(0)):
         yield key, _objects(io.BufferedReader(_Stream(chunk for _, chunk in group)))
+
+
+def loads(content: bytes) -> Any:
+    return _Unpickler(io.BytesIO(content)).load()
 
 
 def rows_of(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[str, bytes]]:
@@ -70,7 +74,16 @@ def _chunks(record: Any) -> Iterator[memoryview]:
 
 def _objects(stream: io.BufferedReader) -> Iterator[Any]:
     while stream.peek(1):
-        yield pickle.load(stream)
+        yield _Unpickler(stream).load()
+
+
+class _Unpickler(pickle.Unpickler):
+    """The driver and the executors may have NumPy 1 and 2, which name their internals apart."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if module.startswith("numpy._core") and np.__version__.startswith("1."):
+            module = module.replace("_core", "core", 1)
+        return super().find_class(module, name)
 
 
 class _Sink:

@@ -1,0 +1,1 @@
+"""Runs the passes of a fit at sites that can only exchange files."""

@@ -1,0 +1,139 @@
+"""The files that travel: versioned JSON with a checksum. docs/format.md lists their fields."""
+
+import hashlib
+import json
+import os
+import re
+import uuid
+from pathlib import Path
+from typing import Any, ClassVar, TypeVar
+
+FORMAT_VERSION = 1
+_FORMAT = re.compile(r'\{\s*"format": ?"dslda ([a-z ]+)"')
+
+_Self = TypeVar("_Self", bound="Document")
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+class Document:
+    _kind: ClassVar[str]
+    _keys: ClassVar[dict[str, type]]  # those that are read before a round is decoded
+
+    def __init__(self, fields: dict[str, Any]) -> None:
+        self._fields = {"format": f"dslda {self._kind}", "formatVersion": FORMAT_VERSION, **fields}
+        self._fields.pop("checksum", None)
+        self._checksum = digest(self._fields)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a local file, whole or not at all. Only a file of the same kind is replaced."""
+        target = Path(path)
+        if target.exists():
+            with target.open("rb") as file:
+                found = _FORMAT.match(file.read(100).decode(errors="replace"))
+            if not found or found[1] != self._kind:
+                raise FileExistsError(f"{path} exists, and is not a {self._kind}. Choose another.")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        fresh = target.with_name(f"{target.name}.dslda-new-{uuid.uuid4().hex[:8]}")
+        try:
+            fresh.write_bytes(self._to_bytes())
+            fresh.replace(target)
+        finally:
+            fresh.unlink(missing_ok=True)
+
+    @classmethod
+    def load(cls: type[_Self], path: str | os.PathLike[str]) -> _Self:
+        """Read a local file. It is only ever parsed as JSON."""
+        return cls._from_bytes(Path(path).read_bytes(), os.fspath(path))
+
+    def _to_bytes(self) -> bytes:
+        return f"{_layout({**self._fields, 'checksum': self._checksum}, '')}\n".encode()
+
+    @classmethod
+    def _from_bytes(cls: type[_Self], content: bytes, source: str) -> _Self:
+        # Mail and editors may change the encoding or the line ends, which changes no value.
+        text = content.decode(json.detect_encoding(content), errors="replace")
+        if site := re.search(r'"site": ?"([^"]*)"', text[:1000]):
+            source += f" (site {site[1]!r})"
+        try:
+            fields = json.loads(text)
+        except (ValueError, RecursionError):
+            cut = not text.strip() or text.lstrip().startswith("{")
+            what = "cut short or damaged. Get a new copy" if cut else f"not a {cls._kind}"
+            raise ValueError(f"{source} is {what}.") from None
+        found = fields.get("format") if isinstance(fields, dict) else None
+        if found != f"dslda {cls._kind}":
+            other = f"a {found[6:]}, " if str(found).startswith("dslda ") and found else ""
+            raise ValueError(f"{source} is {other}not a {cls._kind}.")
+        version = fields.get("formatVersion")
+        if isinstance(version, int) and version > FORMAT_VERSION:
+            raise ValueError(
+                f"{source} has format version {version}, and this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade pyspark-dslda to a newer version."
+            )
+        document = cls(fields)
+        typed = all(isinstance(fields.get(key), kind) for key, kind in cls._keys.items())
+        if not typed or fields.get("checksum") != document._checksum:
+            raise ValueError(
+                f"{source} was edited or damaged: its checksum does not match. Get the file as it "
+                "was written."
+            )
+        return document
+
+
+class SiteSummary(Document):
+    """One site's statistics for one round. It comes from `DistributedSparseLDA.summarize`."""
+
+    _kind = "site summary"
+    _keys: ClassVar = {
+        **dict.fromkeys(("site", "request", "step"), str),
+        **dict.fromkeys(("round", "numFeatures", "skippedRows"), int),
+        **dict.fromkeys(("classNames", "classRows", "fingerprint"), list),
+    }
+
+    @property
+    def site(self) -> str:
+        return self._fields["site"]
+
+    @property
+    def round(self) -> int:
+        return self._fields["round"]
+
+    @property
+    def numRows(self) -> int:
+        return sum(self._fields["classRows"])
+
+    def __repr__(self) -> str:
+        return f"SiteSummary(site={self.site!r}, round={self.round}, numRows={self.numRows})"
+
+
+class SiteRequest(Document):
+    """What the sites are to compute next. It comes from `DistributedSparseLDA.nextRequest`."""
+
+    _kind = "site request"
+    _keys: ClassVar = {"round": int, "id": str, "sites": list, "numFeatures": int, "ask": dict}
+
+    @property
+    def round(self) -> int:
+        return self._fields["round"]
+
+    @property
+    def sites(self) -> list[str]:
+        """Those that must answer it."""
+        return list(self._fields["sites"])
+
+    def __repr__(self) -> str:
+        return f"SiteRequest(round={self.round}, sites={self.sites})"
+
+
+def _layout(value: Any, indent: str) -> str:
+    """A line for each field, and for each entry of a list of objects."""
+    inner = indent + " "
+    if isinstance(value, dict) and value:
+        lines = (f"{inner}{json.dumps(key)}: {_layout(item, inner)}" for key, item in value.items())
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return "[\n" + ",\n".join(inner + _layout(item, inner) for item in value) + f"\n{indent}]"
+    return json.dumps(value, separators=(",", ":"), ensure_ascii=False, allow_nan=False)

@@ -1,0 +1,135 @@
+"""Sorts summaries into rounds, and refuses those that do not belong together."""
+
+from collections.abc import Iterable
+from itertools import zip_longest
+
+import numpy as np
+
+from pyspark_dslda._sites.documents import SiteSummary, digest
+
+
+class Roster:
+    """The sites are those that answered round 1."""
+
+    def __init__(self, summaries: Iterable[SiteSummary]) -> None:
+        self.rounds: dict[int, dict[str, SiteSummary]] = {}
+        for summary in summaries:
+            if not isinstance(summary, SiteSummary):
+                raise TypeError(
+                    f"Expected a SiteSummary, and got {type(summary).__name__}. "
+                    "SiteSummary.load reads a file."
+                )
+            self._add(summary)
+        if not self.rounds:
+            raise ValueError("There are no summaries. Each site makes one with `summarize`.")
+        self.sites = sorted(self.rounds.get(1, {}))
+        for number, answers in sorted(self.rounds.items()):
+            for site, summary in answers.items():
+                if site not in self.sites:
+                    raise ValueError(
+                        f"Site {site!r} has a summary of round {number}, but none of round 1. "
+                        "Give the summaries of all rounds."
+                    )
+                _check_same_rows(self.rounds[1][site], summary)
+        first = [self.rounds[1][site] for site in self.sites]
+        _check_copies(first)
+        self.width: int = first[0]._fields["numFeatures"]
+        self.feature_names, self.class_names = _feature_names(first), _class_names(first)
+
+    def _add(self, summary: SiteSummary) -> None:
+        answers = self.rounds.setdefault(summary.round, {})
+        if earlier := answers.get(summary.site):
+            raise ValueError(
+                f"The round {summary.round} summary of site {summary.site!r} is repeated. "
+                + (
+                    "Give it once."
+                    if earlier._checksum == summary._checksum
+                    else "Keep one of the two; or, if they are of different rows, as of two days, "
+                    "give each its own site name."
+                )
+            )
+        answers[summary.site] = summary
+
+    def answers(self, number: int, request: str) -> list[SiteSummary] | None:
+        """Every site's answer to this request; None if the round has not begun."""
+        found = self.rounds.get(number, {})
+        if not found and number > max(self.rounds):
+            return None
+        if stale := sorted(site for site in found if found[site]._fields["request"] != request):
+            raise ValueError(
+                f"The round {number} summary of {_sites(stale)} "
+                + (
+                    "was made with other Params, or another plan. All must use the coordinator's."
+                    if number == 1
+                    else "answers another request: the sites, their earlier summaries or the "
+                    f"Params have changed since. Leave out all summaries from round {number} on, "
+                    "and send the new request."
+                )
+            )
+        if missing := [site for site in self.sites if site not in found]:
+            raise ValueError(
+                f"Round {number} has no summary from {_sites(missing)}. Wait for it; or, to go on "
+                "without, leave out its summaries and everyone's after round 1, and ask again."
+            )
+        return [found[site] for site in self.sites]
+
+
+def _sites(names: list[str]) -> str:
+    return ("site " if len(names) == 1 else "sites ") + ", ".join(map(repr, names[:10]))
+
+
+def _check_same_rows(first: SiteSummary, later: SiteSummary) -> None:
+    then, now = (np.array(each._fields["fingerprint"], float) for each in (first, later))
+    moved = len(then) == len(now) == 2 and abs(then[0] - now[0]) > 1e-11 * then[1]
+    if moved or first._fields["classRows"] != later._fields["classRows"]:
+        raise ValueError(
+            f"The rows of site {first.site!r} changed between round 1 ({first.numRows:,} rows) and "
+            f"round {later.round} ({later.numRows:,}). It must answer every round from the same."
+        )
+
+
+def _check_copies(summaries: list[SiteSummary]) -> None:
+    seen: dict[str, str] = {}
+    for summary in summaries:
+        if (
+            other := seen.setdefault(digest(summary._fields.get("result")), summary.site)
+        ) != summary.site:
+            raise ValueError(
+                f"Sites {other!r} and {summary.site!r} sent the very same statistics, so their "
+                "rows would count twice. Keep one."
+            )
+
+
+def _feature_names(summaries: list[SiteSummary]) -> list[str] | str:
+    """As `_columns.feature_names` gives them: a list, or only a prefix."""
+    first = max(summaries, key=lambda each: isinstance(each._fields["featureNames"], list))
+    names, width = first._fields["featureNames"], first._fields["numFeatures"]
+    for summary in summaries:
+        own, problem = summary._fields["featureNames"], ""
+        if summary._fields["numFeatures"] != width:
+            problem = (
+                f"{summary._fields['numFeatures']} features, where site {first.site!r} has {width}"
+            )
+        elif isinstance(own, list) and own != names:
+            j = next(j for j in range(width) if own[j] != names[j])
+            problem = f"{own[j]!r} as feature {j}, where site {first.site!r} has {names[j]!r}"
+        if problem:
+            raise ValueError(
+                f"Site {summary.site!r} has {problem}. All must build the same features, in the "
+                "same order."
+            )
+    return names
+
+
+def _class_names(summaries: list[SiteSummary]) -> list[str]:
+    longest = max(summaries, key=lambda each: len(each._fields["classNames"]))
+    names = longest._fields["classNames"]
+    for summary in summaries:
+        for label, (own, usual) in enumerate(zip_longest(summary._fields["classNames"], names)):
+            if own not in (None, usual):
+                raise ValueError(
+                    f"Label {label} is {own!r} at site {summary.site!r}, but {usual!r} at site "
+                    f"{longest.site!r}. Index the labels alike, as with "
+                    "StringIndexerModel.from_labels."
+                )
+    return names

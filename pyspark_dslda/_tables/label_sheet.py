@@ -1,0 +1,108 @@
+"""Takes the labels, and maybe the sites, from a second table that names the samples."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import product
+
+from pyspark_dslda._tables.cells import key, looks_numeric, tidy
+from pyspark_dslda._tables.files.layout import broken_row
+from pyspark_dslda._tables.table import BROKEN, Columns, Table, is_plain, listing
+
+MAX_SAMPLES = 50_000
+_FIRST_COLUMNS = 3
+
+
+def with_labels(table: Table, sheet: Table, label: str, site: str | None) -> Table:
+    """`table` with the sheet's columns of these names, in place of any of its own."""
+    columns = Columns(sheet.names)
+    wanted = [columns.find(label, "in --labels")]
+    wanted += [index] if site and (index := columns.get(site)) is not None else []
+    listed = _values(sheet, range(len(sheet.names)))
+    shared = [i for i, name in enumerate(table.names) if name and columns.get(name) is not None]
+    first = table.annotations or range(min(_FIRST_COLUMNS, len(table.names)))
+    samples = _values(table, sorted({*first, *shared[:20]}))
+
+    # The two columns that have the most names in common are the samples' names.
+    ours = [i for i in samples if _may_name_samples(table.names[i], samples[i])]
+    theirs = [i for i in listed if i not in wanted and _may_name_samples(sheet.names[i], listed[i])]
+    matches = {(i, j): _matches(samples[i], listed[j]) for i, j in product(ours, theirs)}
+    best = max(
+        matches, key=lambda pair: sum(2 - looks_numeric(t) for t in matches[pair]), default=None
+    )
+    if best is None or not matches[best]:
+        own, other = (next((v for v in each.values()), []) for each in (samples, listed))
+        raise ValueError(
+            f"no sample of the input ({listing(own, 2)}) is named in --labels "
+            f"({listing(other, 2)})\nUse the same names in both; or, if the input's samples are "
+            "columns, pass --transpose."
+        )
+    (at, by), found = best, matches[best]
+    notes = [*table.notes, *sheet.notes]
+    if lost := [name for name in samples[at] if name not in found]:
+        notes.append(f"no label for {listing(lost, 20)}: not named in --labels")
+    used = {row for rows in found.values() for row in rows}
+    if spare := [name for row, name in enumerate(listed[by]) if row not in used]:
+        notes.append(f"--labels names {listing(spare, 20)}, which the input lacks")
+
+    frame, names = table.frame, list(table.names)
+    for index in wanted:
+        for name, rows in found.items():
+            if len({key(listed[index][row]) for row in rows}) > 1:
+                raise ValueError(
+                    f"--labels has sample {name!r} twice, with different values of "
+                    f"{sheet.names[index]!r}; keep one"
+                )
+        values = {name: listed[index][rows[0]] for name, rows in found.items()}
+        frame = frame.withColumn(f"c{len(names)}", table.lookup(at, values, "string"))
+        names = ["" if key(name) == key(sheet.names[index]) else name for name in names]
+        names.append(sheet.names[index])
+    replaced = {i: name for i, name in enumerate(table.names) if name != names[i]}
+    return replace(
+        table,
+        frame=frame,
+        names=names,
+        notes=notes,
+        annotations={*table.annotations, at},
+        renamed=replaced,
+    )
+
+
+def _values(table: Table, indices: Sequence[int]) -> dict[int, list[str]]:
+    indices = [index for index in indices if is_plain(table.types[index])]
+    cells = [f"coalesce(CAST({table.cell(index)} AS string), '')" for index in indices]
+    broken = BROKEN if BROKEN in table.extra_columns else "string(NULL)"
+    rows = table.frame.selectExpr(*cells, broken).take(MAX_SAMPLES + 1)
+    if len(rows) > MAX_SAMPLES:
+        raise ValueError(f"--labels takes up to {MAX_SAMPLES:,} samples; join the tables yourself")
+    if text := next((row[-1] for row in rows if row[-1]), None):
+        raise broken_row("the input or --labels", len(table.names), table.separator, text)
+    return {index: [row[place] for row in rows] for place, index in enumerate(indices)}
+
+
+def _may_name_samples(name: str, values: list[str]) -> bool:
+    """Unnamed row numbers do not: matching them would be matching by position."""
+    numbered = key(name) in ("", "unnamed: 0", "x") and all(map(looks_numeric, values))
+    return not numbered and 3 * len(set(values)) > len(values)
+
+
+def _matches(samples: list[str], listed: list[str]) -> dict[str, list[int]]:
+    """For each sample that is listed, its rows in the list."""
+    exact: dict[str, list[int]] = {}
+    for row, name in enumerate(listed):
+        exact.setdefault(key(name), []).append(row)
+    loose = {_as_r_has_it(name): rows for name, rows in exact.items()}
+    # A loose match must be the only one that is possible, in both tables.
+    rivals = Counter(map(_as_r_has_it, exact)) | Counter(map(_as_r_has_it, set(samples)))
+    found = {
+        name: exact.get(key(name))
+        or (rivals[_as_r_has_it(name)] == 1 and loose.get(_as_r_has_it(name)))
+        for name in samples
+    }
+    return {name: rows for name, rows in found.items() if rows and tidy(name)}
+
+
+def _as_r_has_it(name: str) -> str:
+    """R reads the header `01-A` as `X01.A`."""
+    return re.sub(r"^x(?=\d)", "", re.sub(r"\W", ".", key(name)))

@@ -1,0 +1,94 @@
+"""The plan that `plan`, `site` and `combine` share, and reading and writing what they exchange."""
+
+from argparse import Namespace
+from collections.abc import Iterable
+from functools import partial
+from typing import Any, ClassVar, TypeVar
+
+from pyspark_dslda import DistributedSparseLDA
+from pyspark_dslda._sites.documents import Document, SiteRequest, digest
+from pyspark_dslda._tables.encoder import Encoding, Feature
+from pyspark_dslda._tables.files.grid import read_whole
+from pyspark_dslda._tables.files.output import check_apart
+from pyspark_dslda._tables.files.storage import Storage, Target
+from pyspark_dslda._tables.labels import Labels
+from pyspark_dslda.cli._saved import Schema, TrainingTable
+
+_Document = TypeVar("_Document", bound=Document)
+
+
+class Plan(Document):
+    _kind = "plan"
+    _keys: ClassVar = {"id": str, "label": dict, "features": list, "params": dict, "fills": dict}
+
+    @classmethod
+    def of(cls, schema: Schema, params: dict[str, Any]) -> "Plan":
+        """It takes the schema's names, types and levels, and none of its means."""
+        encoding = schema.encoding
+        fields = {
+            "label": vars(schema.labels),
+            "features": [
+                {"column": each.column, "levels": each.levels} for each in encoding.features
+            ],
+            "vector": encoding.vector,
+            "numFeatures": schema.width,
+            "missing": encoding.missing,
+            "replacements": encoding.replacements,
+            "columns": schema.table.columns,
+            "hasHeader": schema.table.has_header,
+        }
+        # Not the Params: each summary names the request that it answers, which covers those.
+        return cls(
+            {"id": digest(fields)[:16], **fields, "params": params, "request": None, "fills": {}}
+        )
+
+    def asking(self, request: SiteRequest, fills: dict[str, float]) -> "Plan":
+        return Plan({**self._fields, "request": request._fields, "fills": fills})
+
+    @property
+    def id(self) -> str:
+        return self._fields["id"]
+
+    @property
+    def request(self) -> SiteRequest | None:
+        return SiteRequest(self._fields["request"]) if self._fields["request"] else None
+
+    @property
+    def fills(self) -> dict[str, float]:
+        """The mean over all the sites, of each column that one of them has too few values of."""
+        return self._fields["fills"]
+
+    @property
+    def estimator(self) -> DistributedSparseLDA:
+        return DistributedSparseLDA().setParams(**self._fields["params"])
+
+    def schema(self, means: dict[str, float] | None = None) -> Schema:
+        fields = self._fields
+        features = [
+            Feature(each["column"], (means or {}).get(each["column"]), each["levels"])
+            for each in fields["features"]
+        ]
+        encoding = Encoding(
+            features, fields["missing"], ".", fields["vector"], fields["replacements"]
+        )
+        table = TrainingTable(fields["columns"], fields["hasHeader"], None, None)
+        return Schema(encoding, Labels(**fields["label"]), table, fields["numFeatures"])
+
+
+def read(storage: Storage, kind: type[_Document], path: str) -> _Document:
+    if not storage.exists(path) or storage.is_folder(path):
+        raise ValueError(f"there is no file {path}")
+    return kind._from_bytes(read_whole(storage, path), path)
+
+
+def check_output(
+    storage: Storage, path: str, inputs: Iterable[str | None], args: Namespace
+) -> None:
+    for source in inputs:
+        check_apart(storage, path, source)
+    storage.check_target(path, args.overwrite, Target("output"))
+
+
+def write(storage: Storage, document: Document, path: str, args: Namespace) -> None:
+    with storage.replacing(path, partial(check_output, storage, path, [], args)) as fresh:
+        storage.write(fresh, document._to_bytes())

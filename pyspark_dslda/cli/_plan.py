@@ -1,0 +1,52 @@
+"""`dslda plan`."""
+
+from argparse import Namespace
+
+from pyspark.sql import SparkSession
+
+from pyspark_dslda._tables.files.storage import Storage
+from pyspark_dslda.cli._exchange import Plan, check_output, write
+from pyspark_dslda.cli._results import Result
+from pyspark_dslda.cli._saved import Schema
+from pyspark_dslda.cli._train import estimator_of, read_training_data
+from pyspark_dslda.spark import _columns
+from pyspark_dslda.spark._site_fits import check_params
+
+
+def plan(spark: SparkSession, args: Namespace) -> Result:
+    estimator, storage = estimator_of(args), Storage(spark)
+    check_params(estimator)
+    if args.holdout:
+        raise ValueError(
+            "--holdout does not apply: a site holds rows out itself, and runs `evaluate`"
+        )
+    check_output(storage, args.output, [args.input, args.labels], args)
+    data = read_training_data(spark, args, estimator.getOrDefault("maxFeatures"))
+    width = _columns.width(data.frame, data.frame.schema["features"]) or 0
+    params = {p.name: estimator.getOrDefault(p) for p in estimator.params if estimator.isSet(p)}
+    params.pop("siteCol", None)
+    made = Plan.of(Schema(data.encoding, data.labels, data.table, width), params)
+    write(storage, made, args.output, args)
+
+    lines = ["The plan holds these names, types and levels, and nothing else of the example:", ""]
+    lines.append(f"  {data.labels.column}: the label, one of {_all(data.labels.classes)}")
+    for feature in data.encoding.features:
+        kind = "a number" if feature.levels is None else f"one of {_all(feature.levels)}"
+        lines.append(f"  {feature.column}: {kind}")
+    if data.encoding.vector:
+        lines.append(f"  {data.encoding.vector}: vectors of {width:,} numbers")
+    used = {data.labels.column, *data.encoding.columns}
+    lines += [f"  {name}: not used" for name in data.table.columns if name and name not in used]
+    lines += ["", f"Send {args.output} to every site. {site_command(args.output, 1)}"]
+    shown = {key: made._fields[key] for key in ("label", "features", "vector", "columns", "params")}
+    notes = [note for note in data.notes if "missing value(s)" not in note]
+    return Result({"plan": args.output, **shown}, lines, notes)
+
+
+def site_command(path: str, number: int) -> str:
+    name = path.rpartition("/")[2]
+    return f"Each runs: dslda site INPUT --plan {name} --name NAME --output NAME-{number}.json"
+
+
+def _all(names: list[str]) -> str:
+    return ", ".join(map(repr, names))

@@ -1,0 +1,95 @@
+"""Features whose level differs between shards, as from a batch effect or other units.
+
+A shard sees only its own rows, so the average ignores such differences, but new rows have them.
+The shards' means show them exactly, and cost nothing more to send.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from pyspark_dslda.core._algorithm.local import LocalEstimate
+from pyspark_dslda.core._algorithm.rule import Rule, fisher_rule
+from pyspark_dslda.core._moments.marginals import Marginals
+
+_LEVEL = 1e-3  # the chance that any feature of alike shards is taken to drift
+_VARIANCE_RATIO = 2.0
+
+
+def without_drift(
+    shards: Iterable[Marginals], total: Marginals, offsets: np.ndarray, variances: np.ndarray
+) -> Marginals:
+    """`total`, but a feature that drifts gets these offsets and variances, seen within shards."""
+    inside, cells = np.zeros(len(variances)), 0
+    for shard in shards:
+        inside += shard.weights.sum() / total.weights.sum() * shard.variances
+        cells += len(shard.classes)
+    between, rest = cells - len(total.classes), total.size - cells
+    if between < 1 or rest < 1:
+        return total
+    # The analysis of variance: this share of the scatter within classes lies between shards.
+    limit = special.betainccinv(between / 2, rest / 2, _LEVEL / len(variances))
+    drifts = total.variances - inside > max(limit, 1e-9) * total.variances
+    # The shards with most say may also have another spread than most of the rows.
+    drifts |= np.maximum(inside, variances) > _VARIANCE_RATIO * np.minimum(inside, variances)
+    if not drifts.any():
+        return total
+    means = np.where(drifts, total.means - total.offsets + offsets, total.means)
+    return replace(total, means=means, variances=np.where(drifts, variances, total.variances))
+
+
+def drifting(within: Marginals, total: Marginals) -> np.ndarray:
+    return within.variances != total.variances
+
+
+def with_drift(
+    rule: Rule,
+    shards: Sequence[LocalEstimate],
+    trusted: np.ndarray,
+    within: Marginals,
+    total: Marginals,
+) -> Rule:
+    """Move the coefficients of drifting features to those of the pooled rows, by a Newton step.
+
+    Pooled rows have the covariance Σ + GᵀG, where G holds the shards' class means less the pooled
+    ones. G is known. For Σ the step takes its diagonal, raised if the sketches show it too low.
+    """
+    moving = drifting(within, total)[rule.features]
+    if not moving.any():
+        return rule
+    at = rule.features[moving]
+    scales, means, inside, sketches = total.scales()[at], [], np.zeros(len(at)), []
+    for shard in (shard for shard, wanted in zip(shards, trusted, strict=True) if wanted):
+        own, present = shard.marginals, shard.marginals.classes
+        shares = own.weights[present] / total.weights.sum()
+        means.append(np.sqrt(shares)[:, None] * (own.means[present] - total.means[present])[:, at])
+        inside += shares.sum() * own.variances[at]
+        if shard.sketch is not None:
+            sketches.append(np.sqrt(shares.sum()) * shard.sketch[:, at] / scales)
+    between, beta = np.vstack(means) / scales, rule.coefficients[:, moving] * scales
+    diagonal = np.maximum(inside / scales**2, 1e-12)
+    residuals = (total.offsets - within.offsets)[:, at] / scales - beta @ between.T @ between
+    residuals -= beta * (inside - within.variances[at]) / scales**2
+    step = _solve(diagonal, between, residuals)
+    assumed = total.shares @ step**2 @ diagonal
+    if (seen := sum(total.shares @ ((step @ s.T) ** 2).sum(axis=1) for s in sketches)) > assumed:
+        step = _solve(diagonal * seen / assumed, between, residuals)
+
+    before, after = np.zeros((2, *total.means.shape))
+    before[:, rule.features] = after[:, rule.features] = rule.coefficients
+    after[:, at] += step / scales
+    moved = fisher_rule(after, total)
+    shifts = moved.intercepts - fisher_rule(before, within).intercepts
+    return replace(moved, intercepts=rule.intercepts + shifts)
+
+
+def _solve(diagonal: np.ndarray, rows: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """targets @ (diag(diagonal) + rowsᵀrows)⁻¹."""
+    roots = np.sqrt(diagonal)
+    _, values, vectors = np.linalg.svd(rows / roots, full_matrices=False)
+    scaled = targets / roots
+    along = scaled @ vectors.T
+    across = scaled - along @ vectors if len(vectors) < len(roots) else 0.0
+    return (across + along / (1 + values**2) @ vectors) / roots

@@ -1,0 +1,49 @@
+"""Streams a pass's results to the driver, within Spark's limit on the results of one job."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+from pyspark.errors import PySparkException
+from pyspark.sql import DataFrame
+
+from pyspark_dslda.spark._engine import wire
+
+_MAX_PAGES = 4096
+
+
+def fetch(results: DataFrame) -> Iterator[tuple[str, list[Any]]]:
+    """Each key of `results`, rows of `wire.SCHEMA`, with its objects.
+
+    Classic Spark runs a job for each partition, but Connect one for all. If that is too much, the
+    keys are fetched in halves, and those in halves again.
+    """
+    done: set[str] = set()
+    pages, cached = [(1, 0)], False
+    try:
+        while pages:
+            count, number = pages.pop()
+            page = (
+                results if count == 1 else results.where(f"pmod(xxhash64(key), {count}) = {number}")
+            )
+            # `toLocalIterator` runs its last stage one task at a time, so that stage only sorts.
+            rows = page.repartition("key").sortWithinPartitions("key", "position")
+            try:
+                for key, objects in wire.decode(rows.select("key", "chunk").toLocalIterator()):
+                    if key not in done:
+                        yield key, list(objects)
+                        done.add(key)
+            except PySparkException as error:
+                if "MEMORY_LIMIT" in str(error):  # as on Databricks' serverless compute
+                    raise MemoryError(
+                        "A Python worker passed this platform's memory limit. A fit on d features "
+                        "needs 20·d² bytes, so set screenSize, as to 3000."
+                    ) from error
+                if "maxResultSize" not in str(error) or count == _MAX_PAGES:
+                    raise
+                pages += [(2 * count, number), (2 * count, number + count)]
+                with suppress(PySparkException):  # With no cache, each page is computed anew.
+                    results, cached = results if cached else results.persist(), True
+    finally:
+        if cached:
+            results.unpersist()

@@ -1,0 +1,129 @@
+"""A fit by sites that exchange files: one site's turn, and the coordinator's."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from pyspark_dslda._sites.asks import BY_SITE
+from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
+from pyspark_dslda._sites.roster import Roster
+from pyspark_dslda._sites.runner import Fills, RoundNeeded, SummaryRunner, answer, first_request
+from pyspark_dslda.core._fitting.fit import Outcome, fit_recipes
+from pyspark_dslda.core._fitting.runner import Runner
+from pyspark_dslda.spark import _columns, _training
+from pyspark_dslda.spark._model import DistributedSparseLDAModel
+from pyspark_dslda.spark._params import SparseLDAParams
+from pyspark_dslda.spark._recipes import recipe_of
+
+MIN_ROWS = 3
+_SITE_COLUMN = "__dslda_site"
+
+
+def check_params(params: SparseLDAParams) -> None:
+    if params.hasParam("numFolds"):
+        raise ValueError(
+            "Self-tuning is not offered between sites: each would send its statistics without each "
+            "fold, and their differences reveal a few rows at a time. Use DistributedSparseLDA, "
+            "with refine=True (--refine)."
+        )
+    if params.isSet("numPartitions"):
+        raise ValueError("Each site is one shard. Unset numPartitions (--partitions).")
+    if params.getMethod() == "centralized":
+        raise ValueError(
+            "method='centralized' needs every site's whole covariance. Use refine=True (--refine), "
+            "which asks for that of a few features."
+        )
+    recipe_of(params)
+
+
+def summarize(
+    params: SparseLDAParams,
+    dataset: DataFrame,
+    site: str,
+    request: SiteRequest | None,
+    min_rows: int,
+) -> SiteSummary:
+    check_params(params)
+    if not isinstance(site, str) or not site.strip():
+        raise ValueError(f"site must be a name, such as 'north'; got {site!r}.")
+    if not isinstance(request, SiteRequest | None):
+        raise TypeError("request must come from nextRequest, or from SiteRequest.load.")
+    if request and site not in request.sites:
+        raise ValueError(
+            f"The request is for the sites {request.sites}, and not for {site!r}. Use the name "
+            "that the site had in round 1. A new site starts with round 1."
+        )
+    features = _columns.features_field(dataset, params.getFeaturesCol())
+    width = _columns.width(dataset, features)
+    if request and width not in (None, request._fields["numFeatures"]):
+        raise ValueError(
+            f"Site {site!r} has {width} features, and the request is for "
+            f"{request._fields['numFeatures']}. Build the features as in round 1."
+        )
+    rows = dataset.withColumn(_SITE_COLUMN, F.lit(site))
+    runner = _training.runner_for(rows, params.copy({params.siteCol: _SITE_COLUMN}))
+    request = request or first_request(width or 1, partial(_fit, params))
+    found = answer(request, runner, params.getSolver())
+    names = _columns.declared_classes(_columns.find(dataset, params.getLabelCol(), "labelCol"))
+    _check_rows(site, found["classRows"], _columns.class_names(names, found["classRows"]), min_rows)
+    fields: dict[str, Any] = {
+        "site": site,
+        "round": request.round,
+        "request": request._fields["id"],
+    }
+    fields |= {"step": request._fields["ask"]["step"], "numFeatures": width, "classNames": names}
+    return SiteSummary(
+        {**fields, "featureNames": _columns.feature_names(features, width or 1), **found}
+    )
+
+
+def _check_rows(site: str, counts: list[int], names: list[str], least: int) -> None:
+    if not counts:
+        raise ValueError(
+            f"Site {site!r} has no rows to summarize. Check the input and its filters."
+        )
+    for name, count in zip(names, counts, strict=False):
+        if 0 < count < least:
+            raise ValueError(
+                f"Site {site!r} has only {count} row(s) of class {name!r}, and statistics of fewer "
+                f"than {least} reveal them. Leave those rows out, or lower minRows (--min-rows)."
+            )
+
+
+def coordinate(
+    params: SparseLDAParams, summaries: Iterable[SiteSummary], fills: Fills | None = None
+) -> tuple[Roster, Outcome | SiteRequest]:
+    """The fit if no round is left, and otherwise the next request."""
+    check_params(params)
+    roster = Roster(summaries)
+    runner = SummaryRunner(roster.width, roster, fills)
+    try:
+        outcome = _fit(params, runner)
+    except RoundNeeded as needed:
+        return roster, needed.request
+    if (last := max(roster.rounds)) > runner.rounds:
+        raise ValueError(
+            f"Site {min(roster.rounds[last])!r} has a summary of round {last}, but this fit takes "
+            f"{runner.rounds} round(s). Use the Params that asked for it, or leave it out."
+        )
+    return roster, outcome
+
+
+def model_of(
+    params: SparseLDAParams, roster: Roster, outcome: Outcome | SiteRequest
+) -> DistributedSparseLDAModel:
+    if isinstance(outcome, SiteRequest):
+        raise ValueError(
+            f"The fit needs round {outcome.round}. Send nextRequest(summaries) to the sites "
+            f"{outcome.sites}, and add their answers."
+        )
+    names = roster.feature_names, roster.class_names
+    return _training.build_model(params, outcome, outcome.fits[None][0], *names)
+
+
+def _fit(params: SparseLDAParams, runner: Runner) -> Outcome:
+    how = params.getSolver(), params.getScreenSize()
+    return fit_recipes(runner, BY_SITE, [recipe_of(params)], *how)

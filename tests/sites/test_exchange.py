@@ -1,0 +1,162 @@
+"""The exchange of files, with each site's rows in memory."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV, SiteRequest, SiteSummary
+from pyspark_dslda._sites.runner import answer, first_request
+from pyspark_dslda.core._fitting.memory import ArrayRunner
+from pyspark_dslda.spark import _site_fits, _training
+from tests.oracles import gaussian
+from tests.spark.frames import assert_same_model
+
+ROOT = Path(__file__).parents[2]
+FITS = {
+    "plain": ({}, 1),
+    "paper": ({"regScale": 1, "precisionRegScale": 2, "hardThreshold": 0.1}, 1),
+    "naive": ({"method": "naive"}, 1),
+    "fdr": ({"fdr": 0.1}, 1),
+    "median": ({"aggregation": "median", "refine": True}, 2),
+    "refine": ({"refine": True}, 2),
+    "sqrt": ({"featureTransform": "sqrt"}, 1),
+    "normal": ({"featureTransform": "normal"}, 2),
+    "everything": ({"screenSize": 8, "featureTransform": "normal", "refine": True}, 6),
+}
+
+
+def hospitals(classes=2, d=12, n=800):
+    """Four sites. The last has other units, and with many classes the first lacks one."""
+    (x, y), sites = gaussian(n, d, classes=classes), np.array(list("abcd"))[np.arange(n) % 4]
+    x[sites == "d"] *= 50
+    keep = (sites != "a") | (y < 2)
+    return x[keep], y[keep], sites[keep], (1.0 + np.arange(n) % 3)[keep]
+
+
+def summary(lda, rows, site, request=None, name=None):
+    own, d = [part[rows[2] == site] for part in rows], rows[0].shape[1]
+    request = request or first_request(d, lambda runner: _site_fits._fit(lda, runner))
+    fields = {"site": name or site, "round": request.round, "request": request._fields["id"]}
+    fields |= {"step": request._fields["ask"]["step"], "numFeatures": d, "classNames": []}
+    found = answer(request, ArrayRunner(*own), "highs")
+    return SiteSummary({**fields, "featureNames": "x", **found})
+
+
+def exchange(lda, rows, folder):
+    summaries, request = [], None
+    while request or not summaries:
+        for site in "cadb":
+            summary(lda, rows, site, request).save(path := folder / f"{len(summaries)}.json")
+            summaries.insert(len(summaries) // 2, SiteSummary.load(path))
+        if request := lda.nextRequest(summaries):
+            request.save(folder / f"request{request.round}.json")
+            request = SiteRequest.load(folder / f"request{request.round}.json")
+    return summaries
+
+
+def pooled(lda, rows):
+    outcome = _site_fits._fit(lda, ArrayRunner(*rows))
+    return _training.build_model(lda, outcome, outcome.fits[None][0], "x", [])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("classes", [2, 3])
+@pytest.mark.parametrize("kind", FITS)
+def test_files_give_the_model_of_a_site_column(kind, classes, tmp_path):
+    (params, rounds), rows = FITS[kind], hospitals(classes)
+    lda = DistributedSparseLDA(solver="highs", **params)
+    summaries = exchange(lda, rows, tmp_path)
+    model, expected = lda.combine(summaries), pooled(lda, rows)
+    assert model.selectedFeatures and len(summaries) >= 4 * rounds
+    assert rounds > 2 or len(summaries) == 4 * rounds
+    assert_same_model(model, expected)
+    assert model.summary.notes == expected.summary.notes
+    errors = [each.summary.coefficientTable()["stdError"] for each in (model, expected)]
+    np.testing.assert_allclose(*errors, rtol=1e-8)
+
+    manual = (ROOT / "docs" / "format.md").read_text(encoding="utf-8")
+    text = "".join(path.read_text() for path in tmp_path.iterdir())
+    assert {name for name in re.findall(r'"(\w+)":', text) if f"`{name}`" not in manual} == set()
+
+
+@pytest.mark.parametrize(("d", "n"), [(5, 800), (300, 200)])
+def test_a_summary_is_small_and_holds_no_value_of_a_row(d, n):
+    rows = hospitals(d=d, n=n)
+    text = summary(DistributedSparseLDA(), rows, "a")._to_bytes().decode()
+    assert len(text) < 1500 * d
+    numbers = np.array(re.findall(r"-?\d+\.\d+", text), dtype=float)
+    assert not np.isin(numbers.round(10), rows[0].round(10)).any()
+
+
+def test_a_new_site_joins_the_old_summaries():
+    lda, rows = DistributedSparseLDA(), hospitals()
+    rows[0][rows[2] == "d"] /= 50
+    old = [summary(lda, rows, site) for site in "abc"]
+    assert lda.combine(old).summary.numShards == 3
+    assert_same_model(lda.combine([*old, summary(lda, rows, "d")]), pooled(lda, rows))
+
+
+def test_summaries_that_do_not_belong_together_are_named(tmp_path):
+    lda, rows = DistributedSparseLDA(refine=True), hospitals()
+    both = sorted(exchange(lda, rows, tmp_path), key=lambda each: (each.round, each.site))
+    first, second = both[:4], both[4:]
+    fewer = [part[4:] for part in rows]
+    changed = summary(lda, fewer, "a", lda.nextRequest(first))
+    for summaries, message in [
+        ([], "no summaries"),
+        (first, "needs round 2"),
+        ([*both, first[1]], "site 'b' is repeated. Give it once"),
+        ([*first, summary(lda, fewer, "b")], "site 'b' is repeated.*own site name"),
+        ([*first, summary(lda, rows, "b", name="e")], "'b' and 'e' sent the very same"),
+        (both[:-1], "Round 2 has no summary from site 'd'"),
+        (both[1:], "'a' has a summary of round 2, but none of round 1"),
+        ([*first[1:], *second[1:]], "sites 'b', 'c', 'd' answers another request"),
+        ([*first, changed, *second[1:]], "rows of site 'a' changed"),
+        ([summary(DistributedSparseLDA(regScale=3), rows, "a"), *first[1:]], "'a'.*other Params"),
+        ([summary(lda, hospitals(d=11), "d"), *first[:3]], "'d' has 11 features"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            lda.combine(summaries)
+    with pytest.raises(ValueError, match="this fit takes 1 round"):
+        DistributedSparseLDA().combine(both)
+    with pytest.raises(ValueError, match="Self-tuning is not offered"):
+        DistributedSparseLDACV().combine(first)
+
+
+def test_damaged_files_are_named(tmp_path):
+    lda, path = DistributedSparseLDA(), tmp_path / "a.json"
+    original = summary(lda, hospitals(), "a")
+    text = original._to_bytes().decode()
+    for content, message in [
+        (text[: len(text) // 2], "site 'a'.* cut short"),
+        (text.replace('"skippedRows": 0', '"skippedRows": 1'), "site 'a'.* edited"),
+        (text.replace('"formatVersion": 1', '"formatVersion": 2'), "site 'a'.*Upgrade"),
+        ("[1]", "not a site summary"),
+        ("x,y", "not a site summary"),
+    ]:
+        path.write_text(content)
+        with pytest.raises(ValueError, match=message):
+            SiteSummary.load(path)
+    with pytest.raises(FileExistsError):
+        original.save(path)
+    path.write_text(json.dumps(json.loads(text), indent=4), encoding="utf-16")
+    assert SiteSummary.load(path).numRows == 200
+    fields = json.loads(text)
+    fields["result"]["marginals"]["variances"].pop()
+    with pytest.raises(ValueError, match=r"site 'a'.*misshapen"):
+        lda.combine([SiteSummary(fields)])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_saved_summaries_of_format_1_combine():
+    folder = ROOT / "tests" / "saved_models" / "sites1"
+    lda = DistributedSparseLDA(regScale=1, precisionRegScale=2, hardThreshold=0.1)
+    model = lda.combine(map(SiteSummary.load, folder.glob("paper-*.json")))
+    assert_same_model(model, pooled(lda, hospitals(d=5)))
+    model = DistributedSparseLDA().combine(map(SiteSummary.load, folder.glob("plain-*.json")))
+    assert model.summary.numRows == 800 and model.selectedFeatures
+    for path in folder.glob("request*.json"):
+        assert summary(lda, hospitals(d=5), "a", SiteRequest.load(path)).numRows == 200

@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+from pyspark.ml.feature import VectorAssembler
+
+from pyspark_dslda import DistributedSparseLDA
+from tests.oracles import gaussian
+from tests.spark.frames import assert_same_model, frame
+
+
+@pytest.mark.parametrize("params", [{}, {"screenSize": 6, "refine": True, "weightCol": "w"}])
+def test_summaries_give_the_model_of_a_site_column(spark, params):
+    x, y = gaussian(300, 40, classes=3, rho=0.9)
+    data = frame(spark, x, y, site=np.where(np.arange(300) < 120, "a", "b"), w=1.0 + y % 2)
+    lda, summaries, request = DistributedSparseLDA(**params), [], None
+    while request or not summaries:
+        for site in "ba":
+            summaries.append(
+                lda.summarize(data.where(data.site == site).drop("site"), site, request)
+            )
+        request = lda.nextRequest(summaries)
+    assert_same_model(lda.combine(summaries), lda.fit(data, {lda.siteCol: "site"}))
+
+
+def test_a_site_refuses_to_describe_a_class_of_two_rows(spark):
+    data, lda = frame(spark, gaussian(22)[0], np.arange(22) < 2), DistributedSparseLDA()
+    with pytest.raises(ValueError, match=r"'north' has only 2 row.*class '1'.*minRows"):
+        lda.summarize(data, "north")
+    assert lda.summarize(data, "north", minRows=2).numRows == 22
+
+
+def test_features_in_another_order_are_refused(spark):
+    x, y = gaussian(40, 2)
+    table, lda = (
+        spark.createDataFrame(np.c_[x, y].tolist(), ["p", "q", "label"]),
+        DistributedSparseLDA(),
+    )
+    north, south = (
+        lda.summarize(
+            VectorAssembler(inputCols=list(order), outputCol="features").transform(table), site
+        )
+        for site, order in (("north", "pq"), ("south", "qp"))
+    )
+    with pytest.raises(ValueError, match="'south' has 'q' as feature 0"):
+        lda.combine([north, south])
