@@ -14,6 +14,7 @@ SPEED = (
     "shards",
     "real_speed",
     "screening",
+    "gene_tables",
 )
 ACCURACY = ("simulation", "error_bars", "real_data")
 

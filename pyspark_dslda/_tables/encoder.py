@@ -113,7 +113,7 @@ class TableEncoder(Transformer, DefaultParamsReadable, DefaultParamsWritable):
         if FEATURES in table.names:
             raise ValueError(f"the input already has a column {FEATURES!r}; rename it")
         encoded = encode(table, encoding, positional(len(table.names)))
-        return encoded.toDF(*table.names, FEATURES)
+        return named(encoded, encoding).toDF(*table.names, FEATURES)
 
 
 def encode(
@@ -142,10 +142,18 @@ def encode(
     # As bytes, since Spark's own pickler is slow on many small objects.
     encoder = pickle.dumps(_BatchEncoder(encoding, np.array(is_typed), texts, ignored))
     encoded = packed.mapInArrow(partial(_encode_partition, encoder), schema)
+    sized = {"ml_attr": {"num_attrs": len(encoding.names)}}
+    vector = array_to_vector(F.col("values")).alias(FEATURES, metadata=sized)
+    return encoded.select("*", vector).drop("values")
+
+
+def named(encoded: DataFrame, encoding: Encoding) -> DataFrame:
+    """With the features' names as metadata. Thousands of them slow down every later step."""
+    if encoding.vector:
+        return encoded
     attributes = [{"idx": index, "name": name} for index, name in enumerate(encoding.names)]
     metadata: dict[str, Any] = {"attrs": {"numeric": attributes}, "num_attrs": len(attributes)}
-    vector = array_to_vector(F.col("values")).alias(FEATURES, metadata={"ml_attr": metadata})
-    return encoded.select("*", vector).drop("values")
+    return encoded.withMetadata(FEATURES, {"ml_attr": metadata})
 
 
 def _encode_partition(

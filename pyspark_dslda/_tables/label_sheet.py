@@ -8,7 +8,7 @@ from itertools import product
 
 from pyspark_dslda._tables.cells import key, looks_numeric, tidy
 from pyspark_dslda._tables.files.layout import broken_row
-from pyspark_dslda._tables.table import BROKEN, Columns, Table, is_plain, listing
+from pyspark_dslda._tables.table import BROKEN, PACKING, Columns, Table, is_plain, listing
 
 MAX_SAMPLES = 50_000
 _FIRST_COLUMNS = 3
@@ -71,9 +71,12 @@ def with_labels(table: Table, sheet: Table, label: str, site: str | None) -> Tab
 
 def _values(table: Table, indices: Sequence[int]) -> dict[int, list[str]]:
     indices = [index for index in indices if is_plain(table.types[index])]
+    if table.lines and len(table.lines) <= MAX_SAMPLES:
+        starts = [line.split(PACKING, max(indices) + 1) for line in table.lines]
+        return {index: [cells[index] for cells in starts] for index in indices}
     cells = [f"coalesce(CAST({table.cell(index)} AS string), '')" for index in indices]
     broken = BROKEN if BROKEN in table.extra_columns else "string(NULL)"
-    rows = table.frame.selectExpr(*cells, broken).take(MAX_SAMPLES + 1)
+    rows = table.frame.selectExpr(*cells, broken).limit(MAX_SAMPLES + 1).collect()
     if len(rows) > MAX_SAMPLES:
         raise ValueError(f"--labels takes up to {MAX_SAMPLES:,} samples; join the tables yourself")
     if text := next((row[-1] for row in rows if row[-1]), None):

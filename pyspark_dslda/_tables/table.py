@@ -64,6 +64,8 @@ class Texts:
         if self.places is None:
             return rows.flatten()
         split = pc.split_pattern(rows, PACKING)
+        if len(split.values) == len(rows) * len(self.places) and self.places == sorted(self.places):
+            return split.values
         starts = split.offsets.to_numpy()[:-1, None]
         return split.values.take((starts + np.array(self.places, dtype=np.int64)).ravel())
 
@@ -80,6 +82,8 @@ class Table:
     notes: list[str] = field(default_factory=list)
     #: The first this many columns are not in the frame one by one, but in `PACKED`.
     packed: int = 0
+    #: The packed rows, if they are still on the driver.
+    lines: list[str] | None = None
     #: Columns that name or describe a sample. They are features only when asked for.
     annotations: set[int] = field(default_factory=set)
     #: The names as they were written, of columns that were given others.

@@ -87,7 +87,7 @@ def _add_site_commands(commands: Any) -> list[argparse.ArgumentParser]:
         type=int,
         default=MIN_ROWS,
         metavar="N",
-        help=f"the fewest rows of a class, or values of a column, to describe (default: {MIN_ROWS})",
+        help=f"the fewest rows of a class or values of a column to describe (default: {MIN_ROWS})",
     )
     combine.add_argument(
         "summaries", nargs="+", metavar="SUMMARY", type=_path, help="those of all rounds so far"

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pyspark.sql import SparkSession
 
 from pyspark_dslda import SiteSummary
-from pyspark_dslda._tables.encoder import encode
+from pyspark_dslda._tables.encoder import encode, named
 from pyspark_dslda._tables.files.storage import Storage
 from pyspark_dslda._tables.labels import label_column
 from pyspark_dslda._tables.table import listing
@@ -66,7 +66,9 @@ def _summarize(spark: SparkSession, args: Namespace, plan: Plan) -> tuple[SiteSu
         )
     describe(spark, "summarizing")
     rows = encode(table, replace(encoding, features=features), ["label"], set(scarce))
-    fields = plan.estimator.summarize(rows, args.name, plan.request, args.min_rows)._fields
+    fields = plan.estimator.summarize(
+        named(rows, encoding), args.name, plan.request, args.min_rows
+    )._fields
     # The stand-in differs between round 1 and the later ones, and so would the fingerprint.
     fields["fingerprint"] = [] if scarce else fields["fingerprint"]
     columns = {"plan": plan.id, "valueCounts": counts, "valueMeans": means}

@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV, DistributedSparseLDAModel
 from pyspark_dslda._tables.cells import key, tidy
 from pyspark_dslda._tables.checks import check_totals, decimal_mark
-from pyspark_dslda._tables.encoder import Encoding, encode
+from pyspark_dslda._tables.encoder import Encoding, encode, named
 from pyspark_dslda._tables.features import choose_features
 from pyspark_dslda._tables.files.storage import Storage
 from pyspark_dslda._tables.labels import (
@@ -66,7 +66,7 @@ def train(spark: SparkSession, args: Namespace) -> Result:
     try:
         describe(spark, "fitting")
         training = frame.where(f"NOT {HELD_OUT}") if args.holdout else frame
-        model, hashes = estimator.fit(training), lowest_hashes(training)
+        model, hashes = estimator.fit(named(training, data.encoding)), lowest_hashes(training)
         describe(spark, "measuring the error")
         error = _error(model, frame, args, data.rows)
     finally:

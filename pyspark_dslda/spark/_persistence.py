@@ -26,7 +26,7 @@ _STAGE_FILE = re.compile(
     r"/(metadata|data|stages|treesMetadata|\w+Factors|estimator|evaluator|bestModel|subModels"
     r"|classifier|model\w*|pipelineModel|oldModel)/(.*/)?part-[^/]*$|/dslda.json$"
 )
-_PIECE = 2**19  # A longer model is cut into lines of this length, as one line must fit the heap.
+_PIECE = 2**22  # A longer model is cut into lines of this length, as one line must fit the heap.
 _PIECE_LINE = "^[0-9]+\t"
 _CHECKED = ("uid", "paramMap", "defaultParamMap", "model")
 

@@ -14,8 +14,8 @@ from pyspark_dslda._tables.files.layout import (
     broken_row,
     decode,
     layout_of,
+    packed_rows,
     sniff,
-    split_rows,
 )
 from pyspark_dslda._tables.files.storage import Storage, base_name
 from pyspark_dslda._tables.table import (
@@ -75,18 +75,14 @@ def text_grid(
     head = head if head.count("\n") > 3 else text[: _HEAD_BYTES[2]]
     if not (layout := layout or layout_of(head, encoding, len(head) == len(text), options, source)):
         return None
-    width, header, lines = (
-        len(layout.names),
-        list(layout.preamble[-1] if layout.preamble else ()),
-        [],
-    )
-    rows = split_rows(text.replace("\0", "").rstrip("\x1a"), layout.separator)
-    for row in islice(rows, len(layout.preamble), None):
-        if row == header:
-            continue
-        if len(row) != width:
-            raise broken_row(source, width, layout.separator, layout.separator[0].join(row[:50]))
-        lines.append(PACKING.join(row))
+    text = text.replace("\0", "").rstrip("\x1a")
+    header = PACKING.join(layout.preamble[-1]) if layout.preamble else None
+    rows = islice(packed_rows(text, layout.separator), len(layout.preamble), None)
+    lines, width = [line for line in rows if line != header], len(layout.names)
+    if broken := next((line for line in lines if line.count(PACKING) != width - 1), None):
+        raise broken_row(
+            source, width, layout.separator, broken.replace(PACKING, layout.separator[0])
+        )
     separator = None if layout.separator == ALIGNED else layout.separator
     return Grid(
         path, "csv", list(layout.names), lines, list(layout.notes), layout.has_header, separator

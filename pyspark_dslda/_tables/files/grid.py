@@ -45,7 +45,7 @@ class Grid:
             FILE, F.lit(quote(self.path))
         )
         about = self.format, self.separator, self.has_header, self.notes
-        return Table(frame, self.names, *about, len(self.names), self.annotations)
+        return Table(frame, self.names, *about, len(self.names), self.lines, self.annotations)
 
 
 def packed(rows: Iterable[Sequence[str]]) -> list[str]:

@@ -16,7 +16,13 @@ from pyspark_dslda._tables.files.header import (
     skipped_note,
     usual_width,
 )
-from pyspark_dslda._tables.table import MAX_PACKED_COLUMNS, ReadOptions, check_width, shorten
+from pyspark_dslda._tables.table import (
+    MAX_PACKED_COLUMNS,
+    PACKING,
+    ReadOptions,
+    check_width,
+    shorten,
+)
 
 # A comma comes last because it wins no tie: `1,5;2,5` splits evenly on either character.
 SEPARATORS = ("\t", ";", "|", ",")
@@ -138,12 +144,29 @@ def layout_of(
 def split_rows(text: str, separator: str) -> Iterator[list[str]]:
     """The rows that are not blank."""
     csv.field_size_limit(max(csv.field_size_limit(), len(text)))
-    lines: Iterator[str] = (line[0] for line in re.finditer(r"[^\r\n]*(\r\n?|\n|$)", text))
+    lines = _lines(text)
     if separator == ALIGNED:
         lines = (line.replace("\t", " ").strip() for line in lines)
     padded = separator == ALIGNED or f'{separator} "' in text
     reader = csv.reader(lines, delimiter=separator[0], skipinitialspace=padded)
     return (row for row in reader if any(map(str.strip, row)))
+
+
+def packed_rows(text: str, separator: str) -> Iterator[str]:
+    """`split_rows`, each joined by `PACKING`. Text without quotes need not be split for that."""
+    if separator == ALIGNED or '"' in text:
+        return map(PACKING.join, split_rows(text, separator))
+    lines = (line.rstrip("\r\n").replace(separator, PACKING) for line in _lines(text))
+    return (line for line in lines if not line.isspace() and line)
+
+
+def _lines(text: str) -> Iterator[str]:
+    """With their ends. A block at a time, as StringIO takes four bytes a character."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + 2**16) + 1 or len(text)
+        yield from io.StringIO(text[start:end], newline="")
+        start = end
 
 
 def broken_row(source: str, width: int, separator: str | None, text: str) -> ValueError:

@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame
 
 from pyspark_dslda.spark._engine import wire
 
-_MAX_PAGES = 4096
+_MAX_PAGES = 256
 
 
 def fetch(results: DataFrame) -> Iterator[tuple[str, list[Any]]]:
