@@ -69,6 +69,23 @@ def test_the_error_is_that_of_pooled_rows(fault, classes, by_site):
         assert len(alarms) == (fault == "wild cell")
 
 
+@given(
+    seed=st.integers(0, 1000),
+    shards=st.sampled_from([1, 2, 5]),
+    n=st.sampled_from([600, 4000, 12_000]),
+    feature=st.sampled_from([0, 9]),
+    value=st.sampled_from([-999, 99999, 1e12]),
+)
+def test_one_wild_cell_does_not_spoil_the_calibration(seed, shards, n, feature, value):
+    (x, y), (new_x, new_y) = gaussian(n, 10, seed, rho=0), gaussian(5000, 10, seed + 1, rho=0)
+    x[5, feature] = value
+    rule = fit(x, y, np.arange(n) % shards, adaptive=True, calibrated=True, weighted=True).rule
+    pooled = LinearDiscriminantAnalysis().fit(x, y)
+    assert error(rule, new_x, new_y) < 1 - pooled.score(new_x, new_y) + 0.02
+    slope = np.diff(rule.coefficients, axis=0)[0, np.isin(rule.features, [1, 2])].mean()
+    assert slope == pytest.approx(pooled.coef_[0, 1:3].mean(), rel=0.35)
+
+
 def test_each_average_is_its_formula():
     x, y, sites = (part[::4] for part in draw("sizes", 2, 0))
     x, y, sites = x[sites < 3], y[sites < 3], sites[sites < 3]

@@ -17,6 +17,7 @@ from pyspark_dslda.core._moments.sample import RowSample
 _FOLDS, _ROWS_PER_FOLD = 10, 150  # A fold costs the square of its rows, so large samples get more.
 _FOLD_ENTRIES = 2**21  # bounds the memory of one direction for every fold
 _SKETCH_ROWS, _ROWS_PER_SKETCH_ROW = 8, 8
+_WILD = 5.0  # times as large as nine scores in ten, and as the same row's score when it is fitted
 MIN_SLOPE = 0.01  # A direction that fails on held-out rows is all but switched off.
 
 
@@ -46,7 +47,7 @@ class ShardFolds:
         order = np.lexsort((lengths, folds))
         self.residuals, self._labels, copies = residuals[order], labels[order], copies[order]
         ends = np.cumsum(np.bincount(folds)).tolist()
-        self._spans = list(map(slice, [0, *ends], ends))
+        self._spans, self._folds = list(map(slice, [0, *ends], ends)), folds[order]
 
         #: Each row's share of the shard's weight. A complete sample gives Σ from these rows.
         self.weights = rows.weights[order] / marginals.weights.sum()
@@ -163,7 +164,22 @@ class ShardFolds:
             b @ self.residuals[span].T + (b @ (self._offsets - centre).T)[:, self._labels[span]]
             for b, span, centre in zip(by_fold, self._spans, self._centres, strict=True)
         ]
-        return self._to_classes @ np.hstack(parts)
+        return self._to_classes @ self._tamed(np.hstack(parts), by_fold)
+
+    def _tamed(self, scores: np.ndarray, by_fold: np.ndarray) -> np.ndarray:
+        """A wild row takes its score from the next fold, which has seen it.
+
+        One wild cell all but switches its feature off in the shard's direction. Its own fold's
+        direction still uses that feature, and the score would swamp the whole test.
+        """
+        sizes = np.abs(scores).max(axis=0)
+        limit = _WILD * np.partition(sizes, at := int(0.9 * (len(sizes) - 1)))[at]
+        for row in np.flatnonzero(sizes > limit):
+            fold = (self._folds[row] + 1) % len(by_fold)
+            x = self.residuals[row] + self._offsets[self._labels[row]] - self._centres[fold]
+            if np.abs(by_fold[fold] @ x).max() < sizes[row] / _WILD:
+                scores[:, row] = by_fold[fold] @ x
+        return scores
 
     def _class_means(self, scores: np.ndarray) -> np.ndarray:
         """Entry (k, l) is the mean of score k in class l."""

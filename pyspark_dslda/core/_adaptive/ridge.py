@@ -151,7 +151,7 @@ class RidgePath:
             solved = (1 + ridge) * (_stacked(inside, self._vectors.T) + self._outside / ridge)
             solved *= self._folds.marginals.varies
             # A fold's Σ is a sum over fewer rows, which changes the scale of its direction.
-            if overlap := np.vdot(solved[1:].mean(axis=0), solved[0]):
+            if overlap := np.median(np.tensordot(solved[1:], solved[0], 2)):
                 solved[1:] *= np.clip(np.vdot(solved[0], solved[0]) / overlap, 0.5, 2)
             self._solved[ridge] = solved
         return self._solved[ridge]
