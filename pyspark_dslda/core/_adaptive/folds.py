@@ -17,7 +17,7 @@ from pyspark_dslda.core._moments.sample import RowSample
 _FOLDS, _ROWS_PER_FOLD = 10, 150  # A fold costs the square of its rows, so large samples get more.
 _FOLD_ENTRIES = 2**21  # bounds the memory of one direction for every fold
 _SKETCH_ROWS, _ROWS_PER_SKETCH_ROW = 8, 8
-_WILD = 5.0  # times as large as nine scores in ten, and as the same row's score when it is fitted
+_WILD = 20.0  # times as large as nine scores in ten, and as the same row's score when it is fitted
 MIN_SLOPE = 0.01  # A direction that fails on held-out rows is all but switched off.
 
 

@@ -11,6 +11,7 @@ from pyspark_dslda.core._algorithm.robust import median_by_class
 
 _LEVEL = 1e-3  # the chance of any finding among alike Gaussian shards
 _FAR_SPREAD, _FAR_CENTRE = 3.0, 1.5  # a ratio of standard deviations, and a number of them
+_WILD_SPREAD, _FEW_ROWS = 10.0, 100
 _GAUSSIAN_KURTOSIS = 3.0
 _WORST_OF_A_SHARD = 100
 
@@ -32,8 +33,11 @@ class _Profile:
     size: float
 
 
-def oddities(estimates: Sequence[LocalEstimate]) -> list[Oddity]:
-    """Worst first. A shard is held against the median shard, or the other one if there are two."""
+def oddities(estimates: Sequence[LocalEstimate], dealt: bool = False) -> list[Oddity]:
+    """Worst first. A shard is held against the median shard, or the other one if there are two.
+
+    Shards that were `dealt` at random differ only by chance, or by a wild value in one of them.
+    """
     count = len(estimates)
     if count < 2:
         return []
@@ -45,7 +49,10 @@ def oddities(estimates: Sequence[LocalEstimate]) -> list[Oddity]:
             usual = _median([estimates[1 - at]], classes)
             present = np.intersect1d(present, estimates[1 - at].marginals.classes)
         level = _LEVEL / (count * len(usual.variances))
-        own = list(_compare(at, estimate, present, usual, level))
+        own = list(
+            _compare(at, estimate, present, usual, level, _WILD_SPREAD if dealt else _FAR_SPREAD)
+        )
+        own = [each for each in own if not dealt or (each.kind == "spread" and each.size > 1)]
         found += sorted(own, key=lambda each: -each.severity)[:_WORST_OF_A_SHARD]
     return sorted(found, key=lambda each: -each.severity)
 
@@ -75,12 +82,17 @@ def _kurtosis(estimate: LocalEstimate) -> np.ndarray:
 
 
 def _compare(
-    shard: int, estimate: LocalEstimate, classes: np.ndarray, usual: _Profile, level: float
+    shard: int,
+    estimate: LocalEstimate,
+    classes: np.ndarray,
+    usual: _Profile,
+    level: float,
+    far: float,
 ) -> Iterator[Oddity]:
     own, n, at = estimate.marginals, _freedom(estimate), np.flatnonzero(usual.variances > 0)
     ratios, tails = own.variances[at] / usual.variances[at], usual.kurtosis[at]
-    # Heavy tails make variances differ by themselves, so they raise the bar.
-    bar = np.log(_FAR_SPREAD**2 * tails / _GAUSSIAN_KURTOSIS)
+    # Heavy tails make variances differ by themselves, so they raise the bar. Few rows hide them.
+    bar = np.log(far**2 * tails / _GAUSSIAN_KURTOSIS * (1 + _FEW_ROWS / usual.size))
     severities = np.abs(np.log(ratios.clip(min=1e-30))) / bar
     low = np.maximum(tails, _kurtosis(estimate)[at])
     chances = np.where(

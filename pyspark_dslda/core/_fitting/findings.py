@@ -163,7 +163,7 @@ def _alarms(first: FirstRound, recipe: Recipe, fit: Fit, table: list[dict[str, A
 def _unevenness(first: FirstRound, fit: Fit, features: list[str]) -> list[str]:
     shards, word = first.estimates[None].names, "site" if first.sharding.by_site else "shard"
     findings: dict[tuple[int, int], str] = {}
-    for odd in oddities(first.estimates[None]):
+    for odd in oddities(first.estimates[None], dealt=first.sharding.count is not None):
         others = f"{word} {shards[1 - odd.shard]!r}" if len(shards) == 2 else f"the other {word}s"
         if odd.kind == "centre":
             side = "higher" if odd.size > 0 else "lower"
