@@ -96,6 +96,11 @@ def training_columns(dataset: DataFrame, params: SparseLDAParams) -> DataFrame:
     return dataset.select(*selected)
 
 
+def vector_size(unwrapped: str) -> str:
+    """SQL for the length of a vector, dense or sparse, in the column named `unwrapped`."""
+    return f"coalesce({unwrapped}.size, size({unwrapped}.values))"
+
+
 def declared_width(field: StructField) -> int | None:
     return field.metadata.get("ml_attr", {}).get("num_attrs")
 
@@ -104,10 +109,10 @@ def width(dataset: DataFrame, field: StructField) -> int | None:
     """By the metadata, or else by the first row that has features. None if there is none."""
     if (declared := declared_width(field)) is not None or dataset.isStreaming:
         return declared
-    values, size = column(field), F.size(column(field))
+    values, size = column(field), "size(x)"
     if is_vector(field):
-        size = F.coalesce(F.unwrap_udt(values)["size"], F.size(F.unwrap_udt(values)["values"]))
-    first = dataset.where(values.isNotNull()).select(size).take(1)
+        values, size = F.unwrap_udt(values), vector_size("x")
+    first = dataset.select(values.alias("x")).where("x IS NOT NULL").selectExpr(size).take(1)
     return first[0][0] if first else None
 
 

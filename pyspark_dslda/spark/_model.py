@@ -117,7 +117,8 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
         label, weight = _columns.number(dataset, self.getLabelCol(), "labelCol"), F.lit(1.0)
         if (weight_name := self.getWeightCol()) and _columns.lookup(dataset, weight_name):
             weight = _columns.number(dataset, weight_name, "weightCol")
-        scored, skip = self._with_scores(dataset, self._rule), self.getHandleInvalid() == "skip"
+        skip = self.getHandleInvalid() == "skip"
+        scored = self._with_scores(dataset, self._rule, strict=False)
         return evaluate(scored, label, weight, self._threshold_shifts(), skip, self._record)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
@@ -133,21 +134,24 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
             outputs.append((name, array_to_vector(coordinates), {"num_attrs": classes - 1}))
             coefficients = np.vstack([rule.coefficients, axes.coefficients])
             rule = Rule(rule.features, coefficients, np.append(rule.intercepts, axes.intercepts))
-        scored = self._with_scores(dataset, rule)
+        skip = self.getHandleInvalid() == "skip"
+        scored = self._with_scores(dataset, rule, strict=not skip)
         taken = {name.lower() for name in dataset.columns}
         if clashes := [name for name, *_ in outputs if name.lower() in taken]:
             raise ValueError(
                 f"Column {clashes[0]!r} already exists. Drop it, or give the output another name."
             )
-        checked = _scoring.without_invalid(scored, skip=self.getHandleInvalid() == "skip")
+        checked = scored.where(f"{_scoring.SCORES} IS NOT NULL") if skip else scored
         added = [
             sql.alias(name, metadata={"ml_attr": about}) for name, sql, about in outputs if name
         ]
         return checked.select("*", *added).drop(_scoring.SCORES)
 
-    def _with_scores(self, dataset: DataFrame, rule: Rule) -> DataFrame:
+    def _with_scores(self, dataset: DataFrame, rule: Rule, strict: bool) -> DataFrame:
         field = _columns.features_field(dataset, self.getFeaturesCol())
-        return _scoring.with_scores(dataset, field, self.numFeatures, rule, self._feature_map)
+        return _scoring.with_scores(
+            dataset, field, self.numFeatures, rule, self._feature_map, strict
+        )
 
     def _class_scores(self, value: Any) -> np.ndarray:
         x = np.asarray(value.toArray() if hasattr(value, "toArray") else value, dtype=float)

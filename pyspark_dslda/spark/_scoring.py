@@ -12,7 +12,7 @@ from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.spark import _columns, _score_sql
 
 SCORES = "__dslda_scores"
-_VALUES = "__dslda_values"
+_INVALID = "A selected feature is null, NaN or infinite. Fill it, or set handleInvalid to skip."
 _MAX_MADE_DENSE = 1000  # Up to this width a sparse vector is scored as its dense copy.
 
 
@@ -24,24 +24,27 @@ def wrong_width(d: int, found: int | str) -> str:
 
 
 def with_scores(
-    dataset: DataFrame, field: StructField, d: int, rule: Rule, transform: Transform
+    dataset: DataFrame, field: StructField, d: int, rule: Rule, transform: Transform, strict: bool
 ) -> DataFrame:
-    """Add `SCORES`: a value for each row of the rule, or null if a selected feature is invalid."""
+    """Add `SCORES`: a value for each row of the rule.
+
+    Where a selected feature is invalid it is null, or if `strict` the job fails.
+    """
     if (width := _columns.width(dataset, field)) not in (None, d):
         raise ValueError(wrong_width(d, width or 0))
-    values, size = _as_array(field), f"size({_VALUES})"
-    sums = _score_sql.dense_scores(_VALUES, rule, transform)
     if _columns.is_vector(field) and d > _MAX_MADE_DENSE:
-        values = F.unwrap_udt(_columns.column(field))
-        size = f"IF({_VALUES}.type = 1, size({_VALUES}.values), {_VALUES}.size)"
-        dense = _score_sql.dense_scores(f"{_VALUES}.values", rule, transform)
+        values, size = F.unwrap_udt(_columns.column(field)), _columns.vector_size(SCORES)
+        dense = _score_sql.dense_scores(f"{SCORES}.values", rule, transform)
         sparse = _score_sql.sparse_scores(
-            f"{_VALUES}.indices", f"{_VALUES}.values", d, rule, transform
+            f"{SCORES}.indices", f"{SCORES}.values", d, rule, transform
         )
-        sums = f"IF({_VALUES}.type = 1, {dense}, {sparse})"
+        sums = f"IF({SCORES}.type = 1, {dense}, {sparse})"
+    else:
+        values, size = _as_array(field), f"size({SCORES})"
+        sums = _score_sql.dense_scores(SCORES, rule, transform)
     complaint = wrong_width(d, "rows of another length")
     scores = (
-        f"CASE WHEN {_VALUES} IS NULL THEN NULL "
+        f"CASE WHEN {SCORES} IS NULL THEN NULL "
         f"WHEN {size} != {d} THEN raise_error('{complaint}') ELSE {sums} END"
     )
     # A filter on an output gets a copy of each later step for each mention of SCORES in it, so
@@ -50,20 +53,13 @@ def with_scores(
         f"0 * array_max({SCORES}) + 0 * array_min({SCORES}) = 0 "
         f"AND NOT array_contains({SCORES}, double('nan'))"
     )
+    otherwise = f"raise_error('{_INVALID}')" if strict else "NULL"
     return (
-        dataset.withColumn(_VALUES, values)
+        dataset.withColumn(SCORES, values)  # the features, until their scores replace them
         # Spark copies an expression into each filter on it, but cannot copy one out of `explode`.
         .withColumn(SCORES, F.expr(f"explode(array({scores}))"))
-        .drop(_VALUES)
-        .withColumn(SCORES, F.expr(f"IF({valid}, {SCORES}, NULL)"))
+        .withColumn(SCORES, F.expr(f"IF({valid}, {SCORES}, {otherwise})"))
     )
-
-
-def without_invalid(scored: DataFrame, skip: bool) -> DataFrame:
-    if skip:
-        return scored.where(F.col(SCORES).isNotNull())
-    complaint = "A selected feature is null, NaN or infinite. Fill it, or set handleInvalid='skip'."
-    return scored.withColumn(SCORES, F.coalesce(F.col(SCORES), F.raise_error(F.lit(complaint))))
 
 
 def class_scores(classes: int) -> str:
