@@ -2,6 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
 .PHONY: setup demo test test-all lint benchmarks paper
 
@@ -30,11 +31,11 @@ demo: $(READY)
 		--output out/demo/report.html --overwrite
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(PYTEST)
 
 # Adds the slow tests: clusters, killed processes, other library versions, and the wheel.
 test-all: $(READY)
-	$(BIN)/pytest -q -n 2 --dist loadfile -m ''
+	$(PYTEST) -m ''
 
 lint: $(READY)
 	$(BIN)/ruff check .

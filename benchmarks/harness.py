@@ -105,9 +105,9 @@ def retire_workers() -> None:
 
 
 def peak_megabytes(pid: int | str = "self") -> float:
-    """A process's highest resident memory so far. Linux only."""
+    """A process's highest resident memory so far, or 0 if it is a zombie. Linux only."""
     status = Path(f"/proc/{pid}/status").read_text()
-    return int(re.findall(r"VmHWM:\s*(\d+)", status)[0]) * 1024 / 1e6
+    return sum(map(int, re.findall(r"VmHWM:\s*(\d+)", status))) * 1024 / 1e6
 
 
 def worker_peak_megabytes() -> float:

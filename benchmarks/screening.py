@@ -26,8 +26,8 @@ from benchmarks.harness import (
     worker_peak_megabytes,
 )
 from benchmarks.real_sets import splits
-from benchmarks.worlds import data_dir
-from pyspark_dslda import DistributedSparseLDA
+from benchmarks.worlds import World, data_dir, paper
+from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV
 from pyspark_dslda.datasets import simulate
 
 VOCABULARY, TOPICAL, WORDS = 100_000, 400, 100
@@ -120,6 +120,23 @@ def growth(spark: SparkSession) -> Iterator[list[Any]]:
         spark.catalog.clearCache()
 
 
+def hard_cases(spark: SparkSession) -> Iterator[list[Any]]:
+    """A feature whose class means are equal, and tuning on pure noise."""
+    model = DistributedSparseLDA().fit(simulate(spark, 2000, 100_000))
+    at = np.array(model.selectedFeatures)
+    beta = model.coefficients.toArray()[at]
+    # Only the kept features' covariance is needed, and all of it would not fit in memory.
+    sigma, gap = 0.8 ** np.abs(at - at[:, None]), 1.0 * (at < 10)
+    error = World(sigma, np.linalg.solve(sigma, gap)).error(beta, model.intercept)
+    yield ["N = 2,000, d = 100,000: finds feature 11", bool(10 in at)]
+    yield ["the same: error − Bayes", error - paper().bayes_error]
+    noise = frame(spark, np.random.default_rng(0).normal(size=(100, 50_000)), np.arange(100) % 2)
+    yield [
+        "noise, N = 100, d = 50,000: cvError",
+        DistributedSparseLDACV().fit(noise).summary.cvError,
+    ]
+
+
 if __name__ == "__main__":
     session, names, peak = start_spark(), sys.argv[1:], "worker's peak, MB"
     header = ["data", "MLlib, s", "ours, s", "times faster", "MLlib's error", "our error"]
@@ -127,3 +144,5 @@ if __name__ == "__main__":
     show("Wide data", header, against_mllib(session, names))
     if not names or "growth" in names:
         show("Hashed text", ["N", "d", "seconds", peak], growth(session))
+    if not names or "hard" in names:
+        show("Hard cases", ["case", "result"], hard_cases(session))

@@ -59,7 +59,8 @@ def _bad_sites(fault: str, seed: int) -> list[float]:
         y[bad] = 1 - y[bad]
     elif fault != "none":
         x[np.ix_(bad, np.arange(3 if fault.startswith("3") else 200))] *= 1000
-    choices: list[Any] = [{}, {"aggregation": "median"}, {"aggregation": "median", "refine": True}]
+    choices: list[Any] = [{"aggregation": name} for name in ("mean", "precision", "median")]
+    choices.append({"aggregation": "median", "refine": True})
     return [_measures(world, fit)[2] for fit in fit_each(x, y, sites, choices)]
 
 
@@ -72,7 +73,7 @@ if __name__ == "__main__":
     measures = ["ℓ2", "F1", "error − Bayes"]
     header = ["world", "m", *measures, *(f"refined {name}" for name in measures)]
     show("Defaults, N = 10,000, d = 200", header, rounds())
-    header = ["fault", "mean", "median", "median, refined"]
+    header = ["fault", "mean", "precision", "median", "median, refined"]
     show("Error − Bayes with a fault at 4 of 20 sites", header, bad_sites())
     if root := data_dir():
         header = ["covariance of", "N = 5,000", "N = 50,000", "N = 200,000"]

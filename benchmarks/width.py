@@ -47,7 +47,7 @@ def against_mllib(spark: SparkSession) -> Iterator[list[Any]]:
 
 def widest(spark: SparkSession, d: int = 12_000) -> Iterator[list[Any]]:
     dataset = cached(simulate(spark, 20_000, d, num_partitions=4))
-    for m in (4, 1):  # With one shard there are too many rows to keep, so Σ is formed whole.
+    for m in (4, 1):
         seconds, peak, model = measure(dataset, numPartitions=m)
         yield [m, seconds, peak, peak / (8e-6 * d * d), paper(d).error_of(model)]
     dataset.unpersist()

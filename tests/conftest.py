@@ -6,12 +6,14 @@ import pytest
 from hypothesis import settings
 
 from pyspark_dslda._java import require_java
+from tests.deployment.processes import QUICK_JVM
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
 os.environ["PYSPARK_PYTHON"] = sys.executable
 os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+os.environ.setdefault("SPARK_SUBMIT_OPTS", QUICK_JVM)
 require_java()
 
 

@@ -12,6 +12,8 @@ ROOT = Path(__file__).parents[2]
 PROGRAMS = Path(__file__).parent / "programs"
 SPARK_HOME = Path(pyspark.__file__).parent
 SUBMIT = SPARK_HOME / "bin" / "spark-submit"
+# A test's JVM lives too briefly to repay the optimising compiler, or threads that collect garbage.
+QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC"
 
 
 @contextmanager

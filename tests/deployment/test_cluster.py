@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.deployment.processes import PROGRAMS, ROOT, SPARK_HOME, SUBMIT, run
+from tests.deployment.processes import PROGRAMS, QUICK_JVM, ROOT, SPARK_HOME, SUBMIT, run
 
 TABLE = ROOT / "data" / "breast_cancer.csv"
 TRAIN = (ROOT / "jobs" / "train.py", TABLE, "--label", "diagnosis", "--partitions", "2")
@@ -28,6 +28,7 @@ def submit(tmp_path):
     def submit(*arguments, ship=True, status=0):
         return run(
             *(SUBMIT, "--master", "local-cluster[2,1,1024]", "--conf", "spark.ui.enabled=false"),
+            *("--conf", f"spark.executor.extraJavaOptions={QUICK_JVM}"),
             *(("--py-files", archive) if ship else ()),
             *arguments,
             cwd=tmp_path,

@@ -46,7 +46,7 @@ def test_the_round_trip(server, check_round_trip, tmp_path):
 def test_within_the_limits_of_serverless_compute(server, tmp_path):
     program = (sys.executable, PROGRAMS / "serverless.py", tmp_path / "model")
     result = json.loads(run(*program, cwd=tmp_path, SPARK_REMOTE=server).splitlines()[-1])
-    assert result == {"error": 0, "shards": 100, "rows": 3000}
+    assert result == {"error": 0, "shards": 100, "rows": 3000, "paged": True}
     (jvm,) = (p for p in psutil.Process().children() if "SparkConnectServer" in str(p.cmdline()))
     peaks = [peak_megabytes(worker.pid) for worker in jvm.children(recursive=True)]
     assert 0 < max(peaks) < 1000

@@ -12,8 +12,11 @@ from pyspark.sql.connect.dataframe import DataFrame
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDAModel
 from pyspark_dslda.datasets import simulate
 
+refusals = []
+
 
 def refuse(*_):
+    refusals.append(sys._getframe(1).f_code.co_name)
     raise AnalysisException("[NOT_SUPPORTED_WITH_SERVERLESS]")
 
 
@@ -30,4 +33,5 @@ error = DistributedSparseLDAModel.load(sys.argv[1]).evaluate(text).error
 # These shards' records together are over the server's limit on a job's results.
 many = DistributedSparseLDA(numPartitions=100, method="naive", regScale=3.0)
 summary = many.fit(simulate(spark, 3000, 2000)).summary
-print(json.dumps({"error": error, "shards": summary.numShards, "rows": summary.numRows}))
+result = {"error": error, "shards": summary.numShards, "rows": summary.numRows}
+print(json.dumps({**result, "paged": "fetch" in refusals}))
