@@ -97,12 +97,14 @@ def against_mllib(spark: SparkSession, wanted: list[str]) -> Iterator[list[Any]]
             continue
         train, test, ours = cached(make(0)), cached(make(1)), DistributedSparseLDA()
         retire_workers()
-        ours.fit(train)  # warms the workers
         peers = {str(v): LogisticRegression(regParam=v, elasticNetParam=1) for v in PENALTIES}
-        fits = race({key: partial(e.fit, train) for key, e in {**peers, "ours": ours}.items()}, 1)
-        errors = {key: 1 - fits[key][1].evaluate(test).accuracy for key in fits}
-        best, model = min(peers, key=errors.__getitem__), fits["ours"][1]
-        scoring = race({key: partial(score, fits[key][1], train) for key in (best, "ours")})
+        entrants = {key: partial(each.fit, train) for key, each in {**peers, "ours": ours}.items()}
+        # These first fits also warm the JVM and the workers.
+        errors = {key: 1 - fit().evaluate(test).accuracy for key, fit in entrants.items()}
+        best = min(peers, key=errors.__getitem__)
+        fits = race({key: entrants[key] for key in (best, "ours")})
+        model = fits["ours"][1]
+        scoring = race({key: partial(score, fits[key][1], train) for key in fits}, rounds=7)
         yield [
             *(name, fits[best][0], fits["ours"][0], fits[best][0] / fits["ours"][0]),
             *(errors[best], errors["ours"], scoring["ours"][0] / scoring[best][0]),

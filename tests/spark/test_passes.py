@@ -46,6 +46,14 @@ def test_scans_of_the_input(context, simulated, estimator, expected):
     assert scans(context, simulated, estimator.fit) == expected
 
 
+def test_no_scan_is_lost_in_finding_that_rows_are_wide(context, simulated):
+    lda, models = DistributedSparseLDA(screenSize=15), []
+    count = scans(context, simulated, lambda dataset: models.append(lda.fit(dataset)))
+    assert count == models[0].summary.screening["scans"]
+    declared = simulated.withMetadata("features", {"ml_attr": {"num_attrs": 20}})
+    assert_same_model(models[0], lda.fit(declared))
+
+
 def test_a_grid_is_one_scan(context, simulated):
     lda = DistributedSparseLDA()
     grid = [{lda.regScale: c, lda.hardThreshold: t} for c in (0.5, 1, 2) for t in (0.1, 0.2)]

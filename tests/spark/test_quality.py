@@ -61,6 +61,7 @@ def test_fdr_selects_by_the_p_values(spark):
 
 
 @pytest.mark.parametrize("fault", ["flipped", "units", "offset"])
+@pytest.mark.filterwarnings("ignore:Some features are uneven")
 def test_the_median_resists_four_bad_sites_in_twenty(spark, fault):
     (x, y), test = gaussian(6000, 20, shares=[0.7, 0.3]), gaussian(20_000, 20, 1, shares=[0.7, 0.3])
     sites = np.arange(6000) % 20
@@ -84,6 +85,7 @@ def test_the_median_resists_four_bad_sites_in_twenty(spark, fault):
         pytest.param(DistributedSparseLDACV, 0.20, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Some features are uneven", "ignore:The sites differ")
 def test_heart_with_hospitals_as_sites(spark, data_dir, kind, limit):
     heart, splits = (
         load_heart(spark, data_dir / "heart").cache(),

@@ -35,8 +35,9 @@ def fit_recipes(
     view = View(runner, sharding)
     try:
         return fit_view(narrow_only(view, screen_size), recipes, solver)
-    except TooWide:
-        return fit_view(view, recipes, solver, screen(view, recipes, solver, screen_size), True)
+    except TooWide as wide:
+        screening = screen(view, recipes, solver, screen_size, wide.sums)
+        return fit_view(view, recipes, solver, screening, True)
 
 
 def narrow_only(view: View, screen_size: int | None) -> View:

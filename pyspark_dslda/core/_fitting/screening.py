@@ -52,8 +52,13 @@ class Screening:
         return replace(fit, rule=Rule(rule.features, real * rule.coefficients, intercepts))
 
 
-def screen(view: View, recipes: Sequence[Recipe], solver: str, size: int | None) -> Screening:
-    """Keep at most `size` features. The last first round also serves `recipes`."""
+def screen(
+    view: View, recipes: Sequence[Recipe], solver: str, size: int | None, means: GapSums | None
+) -> Screening:
+    """Keep at most `size` features. The last first round also serves `recipes`.
+
+    `means` are those of all the features, if a scan has summed them already.
+    """
     standardize, robust = recipes[0].standardize, any(recipe.robust for recipe in recipes)
     pilot = Recipe(
         DEFAULT_PENALTIES,
@@ -65,7 +70,7 @@ def screen(view: View, recipes: Sequence[Recipe], solver: str, size: int | None)
     )
     start, size = -(-3 * size // 4) if size else _DEFAULT_START, size or _DEFAULT_SIZE
     kept, doubts = np.zeros(0, dtype=int), np.zeros(0)
-    means = _sums(view, GapPass(view.sharding))
+    means = means or _sums(view, GapPass(view.sharding))
     found = violations(means, None, kept, start)
     fresh, scans = max(int(np.sum(_q_values(found) <= _START_RATE)), _LEAST_START), 1
     if not len(found.features):  # Nothing varies, as the fit will say.

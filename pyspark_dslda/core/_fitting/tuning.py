@@ -49,12 +49,15 @@ def tune(
     view = View(runner, sharding)
     try:
         trials = _try_transforms(narrow_only(view, screen_size), base, grid, solver, {})
-    except TooWide:
+    except TooWide as wide:
         screenings: dict[Fold, Screening] = {}
         view = replace(view, sharding=replace(sharding, share_folds=False))
         for fold in (None, *sharding.held_out):  # Each fold screens without its held-out rows.
             pilot = replace(base, refit=None, transform="none")
-            screenings[fold] = screen(replace(view, without=fold), [pilot], solver, screen_size)
+            means = wide.sums if fold is None else None
+            screenings[fold] = screen(
+                replace(view, without=fold), [pilot], solver, screen_size, means
+            )
             view = replace(view, sharding=screenings[None].first.sharding)
         trials = _try_transforms(view, base, grid, solver, screenings)
     fits = [fit for trial in trials for fit in trial.fits]

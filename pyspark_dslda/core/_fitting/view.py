@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
 
 from pyspark_dslda.core._errors import Refusal
+from pyspark_dslda.core._fitting.gaps import GapPass, GapSums
 from pyspark_dslda.core._fitting.passes import Fold
 from pyspark_dslda.core._fitting.runner import Batch, Census, Partition, Pass, Records, Runner
 from pyspark_dslda.core._fitting.sharding import Sharding
@@ -18,7 +20,13 @@ _ERRORS_OF_OTHER_ROWS = (ValueError, LookupError, ArithmeticError)
 
 
 class TooWide(Exception):
-    """The rows are wider than `View.max_width`. The pass stopped at their first batch."""
+    """The rows are wider than `View.max_width`.
+
+    If it took a scan to see that, the scan was spent on the `sums` that screening starts from.
+    """
+
+    def __init__(self, sums: GapSums | None = None) -> None:
+        self.sums = sums
 
 
 @dataclass(frozen=True)
@@ -36,13 +44,14 @@ class View:
         assert self.runner
         if (self.runner.width or 0) > self.max_width:
             raise TooWide
-        census, failure = Census(), None
+        census = Census()
+        failure: Exception | None = None
         # The runner stays on the driver.
         viewed = ViewedPass(job, replace(self, runner=None, scans=[]), bool(self.scans))
         for key, result in self.runner.run(viewed, self._columns()):
             if key == _TOO_WIDE:
-                raise TooWide
-            if key == CENSUS:
+                failure = TooWide(result)
+            elif key == CENSUS:
                 census.add(result)
             elif isinstance(result, Exception):
                 failure = result
@@ -53,9 +62,9 @@ class View:
                 f"The input changed between scans: {change}. Fit on a fixed copy: write it to a "
                 "table and read that, or call checkpoint() on it."
             )
+        self.scans.append(census)
         if failure:
             raise failure
-        self.scans.append(census)
 
     def _columns(self) -> np.ndarray | None:
         """The features, if they are few, and the rest is neither to be checked nor hashed."""
@@ -72,10 +81,16 @@ class ViewedPass:
         self.description, self.slow_keys = job.description, job.slow_keys
 
     def map(self, partition: Partition) -> Records:
+        batches = iter(partition.batches)
+        # The first batch tells the census the width.
+        partition = replace(partition, batches=chain(list(islice(batches, 1)), batches))
         try:
-            yield from self.job.map(replace(partition, batches=self._batches(partition)))
-        except TooWide:
-            yield _TOO_WIDE, None
+            if (partition.census.width or 0) > self.view.max_width:
+                yield from (
+                    (_TOO_WIDE, sums) for _, sums in GapPass(self.view.sharding).map(partition)
+                )
+            else:
+                yield from self.job.map(replace(partition, batches=self._batches(partition)))
         except _ERRORS_OF_OTHER_ROWS as error:
             yield "!error", self._deferred(error)
             for _ in partition.batches:  # completes the census
@@ -85,8 +100,6 @@ class ViewedPass:
     def _batches(self, partition: Partition) -> Iterator[Batch]:
         view = self.view
         for batch in partition.batches:
-            if batch.rows.d > view.max_width:
-                raise TooWide
             if view.sharding.is_random:
                 batch.rows.hashes()  # of the rows as they came, so that shards and folds stay put
             if view.without is not None:
@@ -100,6 +113,8 @@ class ViewedPass:
     def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Any]:
         if key == CENSUS:
             yield reduce(Census.add, values)
+        elif key == _TOO_WIDE:
+            yield reduce(GapSums.add, values)
         elif key.startswith("!"):
             yield next(values)
         else:
