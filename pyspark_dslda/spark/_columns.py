@@ -96,11 +96,6 @@ def training_columns(dataset: DataFrame, params: SparseLDAParams) -> DataFrame:
     return dataset.select(*selected)
 
 
-def vector_size(unwrapped: str) -> str:
-    """SQL for the length of a vector, dense or sparse, in the column named `unwrapped`."""
-    return f"coalesce({unwrapped}.size, size({unwrapped}.values))"
-
-
 def declared_width(field: StructField) -> int | None:
     return field.metadata.get("ml_attr", {}).get("num_attrs")
 
@@ -109,11 +104,8 @@ def width(dataset: DataFrame, field: StructField) -> int | None:
     """By the metadata, or else by the first row that has features. None if there is none."""
     if (declared := declared_width(field)) is not None or dataset.isStreaming:
         return declared
-    values, size = column(field), "size(x)"
-    if is_vector(field):
-        values, size = F.unwrap_udt(values), vector_size("x")
-    first = dataset.select(values.alias("x")).where("x IS NOT NULL").selectExpr(size).take(1)
-    return first[0][0] if first else None
+    first = dataset.select(column(field).alias("x")).where("x IS NOT NULL").take(1)
+    return len(first[0][0]) if first else None
 
 
 def feature_names(field: StructField, d: int) -> list[str] | str:

@@ -33,7 +33,8 @@ def with_scores(
     if (width := _columns.width(dataset, field)) not in (None, d):
         raise ValueError(wrong_width(d, width or 0))
     if _columns.is_vector(field) and d > _MAX_MADE_DENSE:
-        values, size = F.unwrap_udt(_columns.column(field)), _columns.vector_size(SCORES)
+        values = F.unwrap_udt(_columns.column(field))
+        size = f"coalesce({SCORES}.size, size({SCORES}.values))"
         dense = _score_sql.dense_scores(f"{SCORES}.values", rule, transform)
         sparse = _score_sql.sparse_scores(
             f"{SCORES}.indices", f"{SCORES}.values", d, rule, transform

@@ -1,3 +1,5 @@
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -12,6 +14,7 @@ from pyspark_dslda.core._fitting.memory import ArrayRunner
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._fitting.tuning import Grid, tune
 from pyspark_dslda.core._moments import moments as accumulation
+from pyspark_dslda.core._moments import products
 from pyspark_dslda.core._moments.moments import Moments
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.datasets import simulation_truth
@@ -91,8 +94,10 @@ def test_tuning_screens_inside_each_fold():
     assert np.abs(fit.rule.coefficients).sum() < 2  # It does not trust what it found.
 
 
-@given(seed=st.integers(0, 1000), offset=st.sampled_from([0, 1e8]))
-def test_the_sparse_product_gives_the_pooled_covariance(seed, offset):
+@given(
+    seed=st.integers(0, 1000), offset=st.sampled_from([0, 1e8]), bar=st.sampled_from([0, np.inf])
+)
+def test_the_sparse_product_gives_the_pooled_covariance(seed, offset, bar):
     x, y = gaussian(150, 200, seed, classes=3)
     x, weights = x * (x > 2.2), np.random.default_rng(seed).integers(1, 4, 150)
     x[:, 7], x[:, 8] = 0.1 + offset, np.arange(150) % 4 + 1.0 + offset
@@ -100,7 +105,8 @@ def test_the_sparse_product_gives_the_pooled_covariance(seed, offset):
     for at in np.split(np.arange(150), 3):
         rows = Rows(sparse.csr_matrix(x[at]), y[at], weights[at] * 1.0)
         assert moments._is_sparse_product_quicker(rows)
-        moments.add(rows)
+        with patch.object(products, "_WORTH_COMPILING", bar):
+            moments.add(rows)
     assert not moments.marginals.varies[7]
     x[:, 7:9] -= offset
     expected = pooled_covariance(np.repeat(x, weights, axis=0), np.repeat(y, weights))

@@ -204,7 +204,7 @@ def test_auto_does_without_a_numba_that_does_not_load(monkeypatch, tmp_path):
     (tmp_path / "numba.py").write_text("raise ImportError('Numba needs an older NumPy')")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "numba", raising=False)
-    monkeypatch.setattr(choice, "_numba_works", choice._numba_works.__wrapped__)
+    monkeypatch.setattr(choice, "numba_works", choice.numba_works.__wrapped__)
     targets = sparse.identity(50, format="csr")
     assert choice.choose_solver("auto", np.eye(50), targets, 0.1, repeats=1e6) == "highs"
 

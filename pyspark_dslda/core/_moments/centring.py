@@ -70,27 +70,23 @@ def sparse_marginals(block: Rows) -> tuple[Marginals, sparse.csr_matrix, np.ndar
     A column with a zero in it has a mean that is small beside its spread. The others are measured
     from their class's first row, which costs no sparsity and makes a constant exactly zero.
     """
-    rows, count = np.bincount(block.labels), len(block)
-    weights = np.bincount(block.labels, block.weights)
-    members = sparse.csr_matrix((np.ones(count), (block.labels, np.arange(count))))
-    x = sparse.csr_matrix(block.x)
+    rows, weights = np.bincount(block.labels), np.bincount(block.labels, block.weights)
+    x, shape = sparse.csr_matrix(block.x), (len(rows), block.d)
+    lengths, origins = np.diff(x.indptr), np.zeros(shape)
+    cells = np.repeat(block.labels * block.d, lengths) + x.indices
     present, firsts = np.unique(block.labels, return_index=True)
-    first_rows = sparse.csr_matrix((np.ones(len(firsts)), (present, firsts)), members.shape) @ x
-    stored = members @ sparse.csr_matrix((np.ones(x.nnz), x.indices, x.indptr), x.shape)
-    stored.data = 1.0 * (stored.data == np.repeat(rows, np.diff(stored.indptr)))
-    origins = sparse.csr_matrix(first_rows.multiply(stored))
-    origins.eliminate_zeros()
-    if origins.nnz:
-        x = x - members.T @ origins
+    origins[present] = x[firsts].toarray()
+    origins[np.bincount(cells, minlength=origins.size).reshape(shape) < rows[:, None]] = 0
     with np.errstate(all="ignore"):
-        shifts = (members.multiply(block.weights).tocsr() @ x).toarray()
-        shifts /= np.where(rows > 0, weights, 1.0)[:, None]
-        roots = np.repeat(np.sqrt(block.weights), np.diff(x.indptr))
-        x = sparse.csr_matrix((x.data * roots, x.indices, x.indptr), x.shape)
+        values = x.data - origins.ravel()[cells] if origins.any() else x.data
+        roots = np.repeat(np.sqrt(block.weights), lengths)
+        x = sparse.csr_matrix((values * roots, x.indices, x.indptr), x.shape)
+        sums = np.bincount(cells, x.data * roots, origins.size).reshape(shape)
+        shifts = sums / np.where(rows > 0, weights, 1.0)[:, None]
         scaled = shifts * np.sqrt(weights)[:, None]
         squares = np.bincount(x.indices, x.data**2, block.d) - np.einsum("kj,kj->j", scaled, scaled)
     variances = squares.clip(min=0) / weights.sum()
-    shifts += origins.toarray()
+    shifts += origins
     _check_size(shifts, variances)
     return _marginals(block, weights, shifts, variances), x, scaled
 

@@ -6,6 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import dsyrk
 
+from pyspark_dslda.core._compiler import compiled, numba_works
+
+_WORTH_COMPILING = 6e7  # products of two entries
 _BANDS = 8
 _CACHED_ENTRIES = 2**18
 
@@ -24,6 +27,13 @@ def add_sparse_products(lower: np.ndarray, x: sparse.csr_matrix) -> None:
     letting `toarray` add them up is several times as fast as SciPy's sparse product.
     """
     columns, d = x.T.tocsr(), x.shape[1]
+    if np.sum(np.diff(x.indptr) ** 2.0) > _WORTH_COMPILING and numba_works():
+        x = x if x.has_sorted_indices else x.sorted_indices()
+        parts = (
+            getattr(each, name) for each in (x, columns) for name in ("indptr", "indices", "data")
+        )
+        compiled(_add_rows)(lower, *parts)
+        return
     edges = np.unique(np.linspace(0, d, min(_BANDS, 1 + d // 256) + 1, dtype=int))
     for low, high in pairwise(edges):
         left, starts = x[:, :high], columns.indptr[low : high + 1]
@@ -37,6 +47,25 @@ def add_sparse_products(lower: np.ndarray, x: sparse.csr_matrix) -> None:
             ends = terms.indptr[starts[first : last + 1] - starts[first]]
             sums = sparse.csr_matrix((terms.data, terms.indices, ends), (last - first, high))
             lower[low + first : low + last, :high] += sums.toarray()
+
+
+def _add_rows(
+    lower: np.ndarray,
+    row_starts: np.ndarray,
+    features: np.ndarray,
+    row_values: np.ndarray,
+    column_starts: np.ndarray,
+    rows: np.ndarray,
+    column_values: np.ndarray,
+) -> None:
+    for j in range(len(lower)):
+        for entry in range(column_starts[j], column_starts[j + 1]):
+            row, weight = rows[entry], column_values[entry]
+            # Unsigned indices spare Numba its test for negative ones.
+            for at in range(np.uint64(row_starts[row]), np.uint64(row_starts[row + 1])):
+                if features[at] > j:
+                    break
+                lower[np.uint64(j), np.uint64(features[at])] += weight * row_values[at]
 
 
 def symmetrised(lower: np.ndarray, factors: np.ndarray) -> np.ndarray:

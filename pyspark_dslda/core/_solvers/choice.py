@@ -1,12 +1,11 @@
 """What `solver="auto"` does: weigh HiGHS's likely time against compiling the path solver."""
 
-from functools import cache
-from importlib import import_module
 from importlib.util import find_spec
 
 import numpy as np
 from scipy import sparse
 
+from pyspark_dslda.core._compiler import numba_works
 from pyspark_dslda.core._solvers import lasso
 from pyspark_dslda.core._solvers.highs import solve_working_sets
 
@@ -40,16 +39,7 @@ def choose_solver(
     if solver != "auto":
         return solver
     repays = find_spec("numba") is not None and _repays(sigma, targets, lam, repeats)
-    return "path" if repays and _numba_works() else "highs"
-
-
-@cache
-def _numba_works() -> bool:
-    try:
-        import_module("numba")
-    except Exception:  # It refuses to load beside a NumPy or an LLVM that it does not know.
-        return False
-    return True
+    return "path" if repays and numba_works() else "highs"
 
 
 def _repays(sigma: np.ndarray, targets: sparse.csr_matrix, lam: float, repeats: float) -> bool:

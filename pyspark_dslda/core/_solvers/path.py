@@ -6,18 +6,14 @@ The kernel is scalar loops on preallocated arrays, which Numba compiles several 
 than array expressions.
 """
 
-import threading
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
+from pyspark_dslda.core._compiler import compiled
 from pyspark_dslda.core._solvers.certificate import Claims, unit_scales
 
 _PIVOT_TOLERANCE = 1e-11
-
-_compile_lock = threading.Lock()
-_compiled: Callable[..., None] | None = None
 
 
 def solve_path(
@@ -28,7 +24,7 @@ def solve_path(
     primal, dual = np.zeros((2, len(lams), count, d))
     infeasible, too_dense = np.zeros((2, len(lams), count), dtype=np.bool_)
     capacity = int(min(d, max_support)) + 1
-    _kernel()(
+    compiled(_follow_paths)(
         np.require(sigma, np.float64, ["C", "W", "A"]),
         unit_scales(sigma),
         np.require(targets, np.float64, ["C", "W", "A"]),
@@ -42,18 +38,6 @@ def solve_path(
         np.empty((2, capacity), dtype=np.int64),
     )
     return [Claims(*parts) for parts in zip(primal, dual, infeasible, too_dense, strict=True)]
-
-
-def _kernel() -> Callable[..., None]:
-    """Compiled once a process, in memory: Numba's disk cache breaks on clusters and in zips."""
-    global _compiled
-    with _compile_lock:
-        if _compiled is None:
-            import numba
-
-            options: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True}  # less to compile
-            _compiled = numba.njit(nogil=True, error_model="numpy", **options)(_follow_paths)
-        return _compiled
 
 
 def _follow_paths(
