@@ -32,17 +32,22 @@ def rows(folder: Path) -> Iterator[list[Any]]:
     table.assign(y=y).to_csv(folder / "rows.csv", index=False)
     table.T.to_csv(folder / "columns.csv")
     pd.DataFrame({"y": y}, table.index).to_csv(folder / "labels.csv")
-    fit = partial(DistributedSparseLDA().fit, cached(frame(spark, x, y)))
+    lda = DistributedSparseLDA()
+    fits: dict[str, Any] = {
+        "cached": partial(lda.fit, cached(frame(spark, x, y))),
+        "from an array": lambda: lda.fit(frame(spark, x, y)),
+    }
     turned = ["--transpose", "--labels", folder / "labels.csv"]
     for name, flags in (("rows", []), ("columns", turned)):
         path = folder / f"{name}.csv"
         command = partial(train, path, "--model", folder / "model", *flags)
-        times = race({"read": partial(pd.read_csv, path), "fit": fit, "train": command})
-        read, fitted, trained = (seconds for seconds, _ in times.values())
-        yield [name, read, fitted, trained, trained / (read + fitted)]
+        times = race({"read": partial(pd.read_csv, path), **fits, "train": command})
+        read, *fitted, trained = (seconds for seconds, _ in times.values())
+        yield [name, read, *fitted, trained, *(trained / (read + fit) for fit in fitted)]
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        header = ["samples in", "read_csv, s", "Python fit, s", "train, s", "train / both"]
+        header = ["samples in", "read_csv, s", "cached fit, s", "fit from an array, s", "train, s"]
+        header += ["/ read and cached fit", "/ read and fit from an array"]
         show(f"{SAMPLES} samples, {PROBES:,} probes", header, rows(Path(scratch)))

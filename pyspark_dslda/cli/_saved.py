@@ -1,7 +1,7 @@
 """The model folder: a Spark PipelineModel, and dslda.json beside its stages."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -89,8 +89,8 @@ def save(spark: SparkSession, saved: SavedModel, path: str, overwrite: bool) -> 
     pipeline = PipelineModel([TableEncoder(saved.encoding), saved.model, decoder])
     manifest = {
         "formatVersion": FORMAT_VERSION,
-        "labels": asdict(saved.labels),
-        "table": asdict(saved.table),
+        "labels": vars(saved.labels),
+        "table": vars(saved.table),
         "rowHashes": saved.row_hashes,
     }
     with storage.replacing(path, partial(check_model_path, storage, path, overwrite)) as fresh:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -203,7 +202,7 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
             "axes": self._axes.coefficients.tolist(),
             "axisOffsets": self._axes.intercepts.tolist(),
             "transform": transform,
-            "summary": asdict(self._record),
+            "summary": dict(vars(self._record)),
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
