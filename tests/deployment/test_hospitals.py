@@ -23,10 +23,12 @@ def test_the_walkthrough_matches_a_fit_on_one_cluster(data_dir, tmp_path):
         table = pd.read_csv(
             data_dir / "heart" / f"processed.{name}.data", names=columns.split(","), dtype=str
         )
-        parts["train"].append(table[::2].assign(hospital=name))
-        parts["test"].append(table[1::2])
+        # Each class is halved, as Switzerland has only eight healthy patients.
+        fitted = table.groupby(table["num"] == "0").cumcount() % 2 == 0
+        parts["train"].append(table[fitted].assign(hospital=name))
+        parts["test"].append(table[~fitted])
         (tmp_path / name).mkdir()
-        table[::2].to_csv(tmp_path / name / "visits.csv", index=False)
+        table[fitted].to_csv(tmp_path / name / "visits.csv", index=False)
     (home := tmp_path / "coordinator").mkdir()
     for name, tables in parts.items():
         pd.concat(tables).to_csv(tmp_path / f"{name}.csv", index=False)

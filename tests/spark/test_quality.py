@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from pyspark.sql import functions as F
-from scipy.special import expit, ndtr
+from scipy.special import ndtr
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV
 from pyspark_dslda.datasets import load_heart, simulate, simulation_truth
@@ -33,9 +33,9 @@ def test_the_defaults_are_near_bayes(on_simulation):
 
 
 def test_probabilities_are_calibrated(spark, on_simulation):
-    x, y = arrays(simulate(spark, 10_000, seed=1))
     for model in on_simulation:
-        p = expit(x @ model.coefficients.toArray() + model.intercept)
+        scored = model.transform(simulate(spark, 10_000, seed=1)).select("probability", "label")
+        p, y = np.array([(row.probability[1], row.label) for row in scored.collect()]).T
         for members in np.split(np.argsort(p), 5):
             assert p[members].mean() == pytest.approx(y[members].mean(), abs=0.04)
 
