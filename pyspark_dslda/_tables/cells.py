@@ -72,7 +72,7 @@ def is_missing(
     """Which of the trimmed cells say that there is no value. Only those `among` them are read."""
     words = pa.array([*MISSING_WORDS, *(word.strip().lower() for word in extra)], cells.type)
     found = np.ones(len(cells), dtype=bool) if among is None else among.copy()
-    found[found] = to_mask(pc.is_in(pc.utf8_lower(cells.filter(found)), value_set=words))
+    found[found] = to_mask(pc.is_in(pc.utf8_lower(cells.filter(pa.array(found))), value_set=words))
     return found
 
 

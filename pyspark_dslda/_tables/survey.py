@@ -207,7 +207,7 @@ def _survey_batch(plan: _SurveyedColumns, batch: pa.RecordBatch, full: list[int]
     cells, shape = trimmed(raw), (rows, len(raw) // rows)
     values = {mark: parse_numbers(cells, mark, plan.replacements).reshape(shape) for mark in MARKS}
     unread = np.isnan(values["."])
-    garbled = raw.filter(unread.ravel())
+    garbled = raw.filter(pa.array(unread.ravel()))
     garbled = garbled.filter(pc.match_substring(garbled, "\ufffd"))
     found.garbled = garbled[0].as_py() if len(garbled) else None
     absent = is_missing(cells, plan.missing, unread.ravel()).reshape(shape)

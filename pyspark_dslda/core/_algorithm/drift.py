@@ -30,7 +30,7 @@ def without_drift(
     if between < 1 or rest < 1:
         return total
     # The analysis of variance: this share of the scatter within classes lies between shards.
-    limit = special.betainccinv(between / 2, rest / 2, _LEVEL / len(variances))
+    limit = 1 - special.betaincinv(rest / 2, between / 2, _LEVEL / len(variances))
     drifts = total.variances - inside > max(limit, 1e-9) * total.variances
     # The shards with most say may also have another spread than most of the rows.
     drifts |= np.maximum(inside, variances) > _VARIANCE_RATIO * np.minimum(inside, variances)
