@@ -1,56 +1,80 @@
-"""The commands of docs/sites.md, each as a process in its own folder."""
+"""The four hospitals of the heart data, as in docs/sites.md."""
 
 import json
 import re
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
+from tests.cli.conftest import Cli
 from tests.deployment.processes import ROOT, run
 
+pytestmark = pytest.mark.slow
+
 HOSPITALS = ["cleveland", "hungarian", "switzerland", "va"]
+COLUMNS = "age,sex,cp,trestbps,chol,fbs,restecg,thalach,exang,oldpeak,slope,ca,thal,num"
+FLAGS = ["--label", "num", "--positive-above", "0", "--categorical", "cp,restecg,slope,thal"]
 
 
-@pytest.mark.slow
-def test_the_walkthrough_matches_a_fit_on_one_cluster(data_dir, tmp_path):
-    manual = (ROOT / "docs" / "sites.md").read_text(encoding="utf-8")
-    steps = re.findall(r"```\n# (coordinator|each hospital)[^\n]*\n(.*?)```", manual, re.DOTALL)
-    columns = "age,sex,cp,trestbps,chol,fbs,restecg,thalach,exang,oldpeak,slope,ca,thal,num"
-    parts = {"train": [], "test": []}
+def write_split(data_dir, folder, seed):
+    """Half of each hospital's rows in its own folder and in train.csv; the rest in test.csv."""
+    train, test = [], []
     for name in HOSPITALS:
-        table = pd.read_csv(
-            data_dir / "heart" / f"processed.{name}.data", names=columns.split(","), dtype=str
-        )
+        path = data_dir / "heart" / f"processed.{name}.data"
+        table = pd.read_csv(path, names=COLUMNS.split(","), dtype=str)
+        table = table.sample(frac=1, random_state=seed)
         # Each class is halved, as Switzerland has only eight healthy patients.
         fitted = table.groupby(table["num"] == "0").cumcount() % 2 == 0
-        parts["train"].append(table[fitted].assign(hospital=name))
-        parts["test"].append(table[~fitted])
-        (tmp_path / name).mkdir()
-        table[fitted].to_csv(tmp_path / name / "visits.csv", index=False)
-    (home := tmp_path / "coordinator").mkdir()
-    for name, tables in parts.items():
-        pd.concat(tables).to_csv(tmp_path / f"{name}.csv", index=False)
-    parts["test"][0].to_csv(home / "example.csv", index=False)
+        (folder / name).mkdir(parents=True)
+        table[fitted].to_csv(folder / name / "visits.csv", index=False)
+        train.append(table[fitted].assign(hospital=name))
+        test.append(table[~fitted])
+    pd.concat(train).to_csv(folder / "train.csv", index=False)
+    pd.concat(test).to_csv(folder / "test.csv", index=False)
+    (folder / "coordinator").mkdir()
+    test[0].to_csv(folder / "coordinator" / "example.csv", index=False)
 
-    def shell(script, folder, **variables):
+
+def test_the_walkthrough_runs_as_processes_in_separate_folders(data_dir, tmp_path):
+    manual = (ROOT / "docs" / "sites.md").read_text(encoding="utf-8")
+    steps = re.findall(r"```\n# (coordinator|each hospital)[^\n]*\n(.*?)```", manual, re.DOTALL)
+    write_split(data_dir, tmp_path, seed=0)
+    home, hospitals = tmp_path / "coordinator", [tmp_path / name for name in HOSPITALS]
+
+    def shell(script, folder):
         path = f"PATH={Path(sys.executable).parent}:$PATH; "
-        return run("sh", "-ec", path + script, cwd=folder, **variables)
+        return run("sh", "-ec", path + script, cwd=folder, NAME=folder.name)
 
     assert len(steps) == 3 + 3
     for who, script in steps:
-        for folder in [home] if who == "coordinator" else [tmp_path / name for name in HOSPITALS]:
-            shell(script, folder, NAME=folder.name)
+        for folder in [home] if who == "coordinator" else hospitals:
+            shell(script, folder)
             for file in folder.glob("plan*.json" if folder == home else f"{folder.name}-*.json"):
-                for other in [tmp_path / name for name in HOSPITALS] if folder == home else [home]:
+                for other in hospitals if folder == home else [home]:
                     (other / file.name).write_bytes(file.read_bytes())
+    for model in ("model", "refined"):
+        result = json.loads(shell(f"dslda evaluate ../test.csv --json --model {model}", home))
+        assert result["error"] < 0.25
 
-    flags = "--label num --positive-above 0 --categorical cp,restecg,slope,thal --site hospital"
-    for model, more in (("model", ""), ("refined", "--refine")):
-        shell(f"dslda train train.csv {flags} {more} --model {model}", tmp_path)
-        errors = [
-            json.loads(shell(f"dslda evaluate test.csv --json --model {path}", tmp_path))["error"]
-            for path in (model, f"coordinator/{model}")
-        ]
-        assert errors[1] == pytest.approx(errors[0], abs=0.01) and errors[1] < 0.25
+
+def test_files_are_as_accurate_as_one_cluster(classic, capsys, data_dir, tmp_path):
+    """The two fill missing cells differently, which moves one split's error by a few rows."""
+    cli, errors = Cli(capsys), []
+    for seed in range(8):
+        write_split(data_dir, folder := tmp_path / str(seed), seed)
+        plan, summaries = folder / "plan.json", [folder / f"{name}.json" for name in HOSPITALS]
+        cli.json("plan", folder / "coordinator" / "example.csv", *FLAGS, "--output", plan)
+        for name, summary in zip(HOSPITALS, summaries, strict=True):
+            rows = folder / name / "visits.csv"
+            cli.json("site", rows, "--plan", plan, "--name", name, "--output", summary)
+        models = folder / "files", folder / "cluster"
+        cli.json("combine", *summaries, "--plan", plan, "--model", models[0])
+        cli.json("train", folder / "train.csv", *FLAGS, "--site", "hospital", "--model", models[1])
+        errors.append(
+            [cli.json("evaluate", folder / "test.csv", "--model", m)["error"] for m in models]
+        )
+    files, cluster = np.mean(errors, axis=0)
+    assert files == pytest.approx(cluster, abs=0.01) and files < 0.2
