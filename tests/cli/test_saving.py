@@ -55,6 +55,8 @@ def test_a_users_file_is_found_at_any_depth(cli, table, copy, name):
 @pytest.mark.parametrize("command", ["predict", "report"])
 @pytest.mark.parametrize("pattern", ["", "*.csv"])
 def test_no_file_of_the_input_is_replaced(cli, table, model, tmp_path, command, pattern):
+    if command == "report":
+        pytest.importorskip("matplotlib")
     mine = Path(shutil.copy(table, tmp_path))
     source = ["--input"] * (command == "report") + [tmp_path / pattern]
     arguments = [command, *source, "--model", model, "--output", mine, "--overwrite"]
