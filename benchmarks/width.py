@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import product
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
@@ -28,17 +27,19 @@ def measure(dataset: DataFrame, **params: Any) -> tuple[float, float, Any]:
 
 
 def against_mllib(spark: SparkSession) -> Iterator[list[Any]]:
-    """Medians of five in a running session, then each of our fits once more by new workers."""
+    """Medians of three in a running session, then each of our fits once more by new workers."""
     dataset, world = cached(simulate(spark, 20_000, 5000, num_partitions=4)), paper(5000)
-    layouts = {"": None, ", numPartitions=4": 4}
     ours: dict[str, dict[str, Any]] = {
-        solver + layout: {"solver": solver, "numPartitions": m}
-        for (layout, m), solver in product(layouts.items(), ("auto", "highs", "path"))
+        "defaults": {},
+        "highs": {"solver": "highs"},
+        "path": {"solver": "path"},
+        "numPartitions=4": {"numPartitions": 4},
+        "screenSize=1000": {"screenSize": 1000},
     }
     entrants = {"MLlib": partial(mllib().fit, dataset)}
     entrants.update({n: partial(DistributedSparseLDA(**p).fit, dataset) for n, p in ours.items()})
     race(entrants, rounds=1)  # warms the JVM and the workers
-    fits = race(entrants, rounds=5)
+    fits = race(entrants, rounds=3)
     for name, (seconds, model) in fits.items():
         cold = measure(dataset, **ours[name])[:2] if name in ours else ("", "")
         yield [name, seconds, seconds / fits["MLlib"][0], *cold, world.error_of(model)]
@@ -47,9 +48,9 @@ def against_mllib(spark: SparkSession) -> Iterator[list[Any]]:
 
 def widest(spark: SparkSession, d: int = 12_000) -> Iterator[list[Any]]:
     dataset = cached(simulate(spark, 20_000, d, num_partitions=4))
-    for m in (4, 1):
-        seconds, peak, model = measure(dataset, numPartitions=m)
-        yield [m, seconds, peak, peak / (8e-6 * d * d), paper(d).error_of(model)]
+    for size in (None, 1000):
+        seconds, peak, model = measure(dataset, screenSize=size)
+        yield [size or "unset", seconds, peak, peak / (8e-6 * d * d), paper(d).error_of(model)]
     dataset.unpersist()
 
 
@@ -57,5 +58,5 @@ if __name__ == "__main__":
     session, peak = start_spark(), "worker's peak, MB"
     header = ["fit", "seconds", "/ MLlib", "by new workers, s", peak, "error"]
     show("d = 5,000, N = 20,000, m = 4", header, against_mllib(session))
-    header = ["m", "seconds", peak, "in d x d matrices", "error"]
+    header = ["screenSize", "seconds", peak, "in d x d matrices", "error"]
     show("d = 12,000, N = 20,000", header, widest(session))

@@ -70,22 +70,38 @@ def row_dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 def certify(sigma: np.ndarray, targets: np.ndarray, lam: float, answers: Claims) -> np.ndarray:
     """Which answers are proved: by primal and dual feasibility and no gap, or by their ray."""
     scales = unit_scales(sigma)
-    abs_x, abs_y, abs_b = np.abs(answers.primal), np.abs(answers.dual), np.abs(targets)
-    size_x, size_y = row_dots(abs_x, scales), row_dots(abs_y, scales)
-    size_b = (abs_b / scales).max(axis=1)
+    # Wide answers are nearly all zeros, so the sums run over the other entries alone.
+    flat = np.flatnonzero((answers.primal != 0) | (answers.dual != 0) | (targets != 0))
+    at = np.divmod(flat, targets.shape[1])
+    x, y, b = answers.primal[at], answers.dual[at], targets[at]
+    s = np.broadcast_to(scales, targets.shape)[at]
+
+    def sums(values: np.ndarray) -> np.ndarray:
+        return np.bincount(at[0], values, len(targets))
+
+    size_x, size_y = sums(np.abs(x) * s), sums(np.abs(y) * s)
+    cost, gain = sums(np.abs(x)), sums(b * y - lam * np.abs(y))
+    gap_ok = np.abs(cost - gain) <= TOLERANCE * (cost + sums(np.abs(b * y)))
 
     fitted = times(answers.primal, sigma)
-    residual = np.abs(fitted - targets)
-    primal_ok = ((residual - lam * (1 + TOLERANCE)) / scales).max(axis=1) <= TOLERANCE * size_x
-    gradient = np.abs(times(answers.dual, sigma))
-    dual_ok = ((gradient - (1 + TOLERANCE)) / scales).max(axis=1) <= TOLERANCE * size_y
-    cost, gain = abs_x.sum(axis=1), row_dots(targets, answers.dual) - lam * abs_y.sum(axis=1)
-    gap_ok = np.abs(cost - gain) <= TOLERANCE * (cost + row_dots(abs_b, abs_y))
-    reach, leak = (np.abs(fitted) / scales).max(axis=1), (gradient / scales).max(axis=1)
+    fitted /= scales
+    reach = np.maximum(fitted.max(axis=1), -fitted.min(axis=1))
+    fitted[at] -= b / s
+    residual = np.abs(fitted, out=fitted)
+    residual -= lam * (1 + TOLERANCE) / scales
+    primal_ok = residual.max(axis=1) <= TOLERANCE * size_x
+
+    gradient = times(answers.dual, sigma)
+    gradient /= scales
+    leak = np.abs(gradient, out=gradient).max(axis=1)
+    gradient -= (1 + TOLERANCE) / scales
+    dual_ok = gradient.max(axis=1) <= TOLERANCE * size_y
+
     no_noise = (reach >= _VANISHING * size_x) & (leak >= _VANISHING * size_y)
     proved = primal_ok & dual_ok & gap_ok & no_noise
 
     if answers.infeasible.any():
         # Every feasible x has  gain ≤ xᵀΣy ≤ size_x · leak.
+        size_b = (np.abs(targets) / scales).max(axis=1)
         proved = np.where(answers.infeasible, gain > _UNBOUNDED * size_b * leak, proved)
     return proved
