@@ -86,6 +86,16 @@ def test_one_wild_cell_does_not_spoil_the_calibration(seed, shards, n, feature, 
     assert slope == pytest.approx(pooled.coef_[0, 1:3].mean(), rel=0.35)
 
 
+def test_flipped_labels_are_not_taken_for_a_batch_effect():
+    (x, y), sites = gaussian(4000, 20), np.arange(4000) % 10
+    y = np.where(sites < 2, 1 - y, y)
+    weighted, plain = (
+        np.diff(fit(x, y, sites, threshold=0.0, weighted=each).rule.coefficients, axis=0)
+        for each in (True, False)
+    )
+    assert np.linalg.norm(weighted - plain) < 0.1 * np.linalg.norm(plain)
+
+
 def test_each_average_is_its_formula():
     x, y, sites = (part[::4] for part in draw("sizes", 2, 0))
     x, y, sites = x[sites < 3], y[sites < 3], sites[sites < 3]

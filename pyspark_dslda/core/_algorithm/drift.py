@@ -22,16 +22,21 @@ def without_drift(
     shards: Iterable[Marginals], total: Marginals, offsets: np.ndarray, variances: np.ndarray
 ) -> Marginals:
     """`total`, but a feature that drifts gets these offsets and variances, seen within shards."""
-    inside, cells = np.zeros(len(variances)), 0
+    (inside, shifted), count, cells = np.zeros((2, len(variances))), 0, 0
     for shard in shards:
-        inside += shard.weights.sum() / total.weights.sum() * shard.variances
-        cells += len(shard.classes)
-    between, rest = cells - len(total.classes), total.size - cells
-    if between < 1 or rest < 1:
+        share, present = shard.weights.sum() / total.weights.sum(), shard.classes
+        # Only a shift that all classes share is drift; other gaps between them are averaged.
+        shifted += (
+            share * (shard.shares[present] @ (shard.means[present] - total.means[present])) ** 2
+        )
+        inside += share * shard.variances
+        count, cells = count + 1, cells + len(present)
+    if count < 2 or total.size < cells + 1:
         return total
-    # The analysis of variance: this share of the scatter within classes lies between shards.
-    limit = 1 - special.betaincinv(rest / 2, between / 2, _LEVEL / len(variances))
-    drifts = total.variances - inside > max(limit, 1e-9) * total.variances
+    # The analysis of variance: the shifts may explain this share of the scatter by chance.
+    level = _LEVEL / len(variances)
+    limit = 1 - special.betaincinv((total.size - cells) / 2, (count - 1) / 2, level)
+    drifts = shifted > limit * (inside + shifted) + 1e-9 * total.variances
     # The shards with most say may also have another spread than most of the rows.
     drifts |= np.maximum(inside, variances) > _VARIANCE_RATIO * np.minimum(inside, variances)
     if not drifts.any():
