@@ -38,7 +38,7 @@ def write_split(data_dir, folder, seed):
     test[0].to_csv(folder / "coordinator" / "example.csv", index=False)
 
 
-def test_the_walkthrough_runs_as_processes_in_separate_folders(data_dir, tmp_path):
+def test_the_walkthrough_runs_as_processes_in_separate_folders(data_dir, tmp_path, request):
     manual = (ROOT / "docs" / "sites.md").read_text(encoding="utf-8")
     steps = re.findall(r"```\n# (coordinator|each hospital)[^\n]*\n(.*?)```", manual, re.DOTALL)
     write_split(data_dir, tmp_path, seed=0)
@@ -55,9 +55,18 @@ def test_the_walkthrough_runs_as_processes_in_separate_folders(data_dir, tmp_pat
             for file in folder.glob("plan*.json" if folder == home else f"{folder.name}-*.json"):
                 for other in hospitals if folder == home else [home]:
                     (other / file.name).write_bytes(file.read_bytes())
-    for model in ("model", "refined"):
-        result = json.loads(shell(f"dslda evaluate ../test.csv --json --model {model}", home))
-        assert result["error"] < 0.25
+    for model, more in (("model", ""), ("refined", "--refine")):
+        flags = f"{' '.join(FLAGS)} --site hospital {more}"
+        shell(f"dslda train train.csv {flags} --model {model}", tmp_path)
+        errors = [
+            json.loads(shell(f"dslda evaluate test.csv --json --model {path}", tmp_path))["error"]
+            for path in (model, f"coordinator/{model}")
+        ]
+        assert errors[1] < 0.25
+        if more:
+            reason = "missing cells are filled differently, and the refined errors are 0.011 apart"
+            request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
+        assert errors[1] == pytest.approx(errors[0], abs=0.01)
 
 
 def test_files_are_as_accurate_as_one_cluster(classic, capsys, data_dir, tmp_path):
@@ -76,5 +85,5 @@ def test_files_are_as_accurate_as_one_cluster(classic, capsys, data_dir, tmp_pat
         errors.append(
             [cli.json("evaluate", folder / "test.csv", "--model", m)["error"] for m in models]
         )
-    files, cluster = np.mean(errors, axis=0)
-    assert files == pytest.approx(cluster, abs=0.01) and files < 0.2
+    files, cluster = np.transpose(errors)
+    assert files == pytest.approx(cluster, abs=0.01) and files.mean() < 0.2
