@@ -8,7 +8,15 @@ from itertools import product
 
 from pyspark_dslda._tables.cells import key, looks_numeric, tidy
 from pyspark_dslda._tables.files.layout import broken_row
-from pyspark_dslda._tables.table import BROKEN, PACKING, Columns, Table, is_plain, listing
+from pyspark_dslda._tables.table import (
+    BROKEN,
+    PACKING,
+    TURN_HINT,
+    Columns,
+    Table,
+    is_plain,
+    listing,
+)
 
 MAX_SAMPLES = 50_000
 _FIRST_COLUMNS = 3
@@ -35,8 +43,7 @@ def with_labels(table: Table, sheet: Table, label: str, site: str | None) -> Tab
         own, other = (next((v for v in each.values()), []) for each in (samples, listed))
         raise ValueError(
             f"no sample of the input ({listing(own, 2)}) is named in --labels "
-            f"({listing(other, 2)})\nUse the same names in both; or, if the input's samples are "
-            "columns, pass --transpose."
+            f"({listing(other, 2)})\nUse the same names in both. {TURN_HINT}"
         )
     (at, by), found = best, matches[best]
     notes = [*table.notes, *sheet.notes]

@@ -27,6 +27,8 @@ PACKED, PACKING = "cells", "\x1f"
 FILE = "file"
 BROKEN = "broken"
 
+TURN_HINT = "Pass --transpose only if the input's samples are columns."
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -178,7 +180,7 @@ class Columns:
         if index is not None:
             return index
         close = difflib.get_close_matches(name, self._names, n=1, cutoff=0.75)
-        hint = f"there are {listing(self._names, 8)}\nIf its samples are columns, pass --transpose."
+        hint = f"there are {listing(self._names, 8)}\n{TURN_HINT}"
         hint = f"did you mean {close[0]!r}?" if close else hint
         raise ValueError(f"the input has no column {name!r} ({purpose}); {hint}")
 
@@ -187,8 +189,7 @@ class Columns:
         if len(absent := [name for name in names if self.get(name) is None]) > 1:
             raise ValueError(
                 f"the input has no column {listing(absent, 20)} ({purpose}); there are "
-                f"{listing(self._names, 8)}\nAdd or rename them; or, if its samples are columns, "
-                "pass --transpose."
+                f"{listing(self._names, 8)}\nAdd or rename them. {TURN_HINT}"
             )
         found: dict[int, str] = {}
         for name in names:
