@@ -45,7 +45,7 @@ lint: $(READY)
 
 # ONLY names some of them, as in: make benchmarks ONLY='solvers fits'
 benchmarks: $(READY)
-	$(BIN)/pip install --quiet pyprimal
+	$(BIN)/pip install --quiet pyprimal abess
 	$(BIN)/python -m benchmarks $(ONLY)
 
 paper: $(READY)

@@ -9,38 +9,32 @@ from pyspark.sql import DataFrame, SparkSession
 from scipy.special import softmax
 
 from pyspark_dslda import DistributedSparseLDA
-from pyspark_dslda.core._algorithm.driver import Fit
-from pyspark_dslda.core._fitting.fit import Outcome, fit_recipes
+from pyspark_dslda.core._fitting.fit import Outcome, Request, fit_recipes
 from pyspark_dslda.core._fitting.memory import ArrayRunner
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._fitting.tuning import tune
-from pyspark_dslda.spark._recipes import grid_of, recipe_of, sharding_of
+from pyspark_dslda.spark._chosen_features import Features
+from pyspark_dslda.spark._recipes import grid_of, recipe_of, request_of, sharding_of
 
 
-def fit_each(x: Any, y: Any, sites: Any, choices: Sequence[dict[str, Any]]) -> list[Fit]:
+def fit_each(x: Any, y: Any, sites: Any, choices: Sequence[dict[str, Any]]) -> list[Outcome]:
     """A fit for each dictionary of Params, from one first round."""
     recipes = [recipe_of(DistributedSparseLDA(**params)) for params in choices]
-    return fit_recipes(ArrayRunner(x, y, sites), Sharding(0, by_site=True), recipes, "path").fits[
-        None
-    ]
+    return fit_recipes(ArrayRunner(x, y, sites), Sharding(0, True), recipes, Request("path"))
 
 
 def fit_arrays(estimator: Any, x: Any, y: Any, sites: Any = None) -> Outcome:
-    runner, sharding, recipe = (
-        ArrayRunner(x, y, sites),
-        sharding_of(estimator),
-        recipe_of(estimator),
-    )
+    runner, sharding = ArrayRunner(x, y, sites), sharding_of(estimator)
+    recipe, request = recipe_of(estimator, Features("x", x.shape[1])), request_of(estimator)
     if sharding.held_out:
-        return tune(runner, sharding, recipe, grid_of(estimator))
-    return fit_recipes(runner, sharding, [recipe])
+        return tune(runner, sharding, recipe, grid_of(estimator, recipe), request)
+    return fit_recipes(runner, sharding, [recipe], request)[0]
 
 
 def probabilities(outcome: Outcome, x: np.ndarray) -> np.ndarray:
-    (fit,) = outcome.fits[None]
-    kept = x[:, outcome.screening.features] if outcome.screening else x
-    selected = fit.transform.apply(kept)[:, fit.rule.features]
-    return softmax(selected @ fit.rule.coefficients.T + fit.rule.intercepts, axis=1)
+    rule = outcome.rule
+    selected = outcome.transform.columns(rule.features).apply(x[:, outcome.columns[rule.features]])
+    return softmax(selected @ rule.coefficients.T + rule.intercepts, axis=1)
 
 
 def sparse_vector(row: np.ndarray) -> Any:

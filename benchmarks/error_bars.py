@@ -18,7 +18,7 @@ def _trial(rows: int, shards: int, seed: int) -> list[float]:
     world, contrast = paper(), reported_contrasts(2)
     data = (*world.draw(rows, seed), np.arange(rows) % shards)
     fit, selected = fit_each(*data, [{}, {"fdr": 0.1}])
-    consensus, true, found = fit.consensus, world.beta != 0, selected.rule.features
+    consensus, true, found = fit.fit.consensus, world.beta != 0, selected.rule.features
     misses = np.abs(contrast @ consensus.coefficients - world.beta)[0]
     outside = misses > 1.96 * standard_errors(consensus, contrast)[0]
     return [

@@ -1,4 +1,4 @@
-"""Accuracy on the real sets, beside scikit-learn's L1 logistic regression. No Spark is used."""
+"""Accuracy on the real sets, beside R's glmnet and abess on the same splits. No Spark is used."""
 
 import sys
 import time
@@ -11,54 +11,58 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks import peers
 from benchmarks.arrays import fit_arrays, probabilities
 from benchmarks.harness import show
-from benchmarks.real_sets import CHECK, DESIGN, Split, class_shares, l1_logistic, splits
+from benchmarks.real_sets import Split, set_names, splits
 from benchmarks.worlds import data_dir
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV
+from pyspark_dslda.core._algorithm.aggregate import UnusableShards
 from pyspark_dslda.datasets._heart import heart_table
 
-LARGE = 667  # training rows of a set of 1,000
+LARGE = 300  # training rows; four shards of fewer have about ten rows each
 
 
 def _ours(estimator: Any, split: Split, sites: Any = None) -> list[float]:
-    outcome = fit_arrays(estimator, split.x, split.y, sites)
-    return split.measures(
-        probabilities(outcome, split.test_x), len(outcome.fits[None][0].rule.features)
-    )
+    start = time.perf_counter()
+    try:
+        outcome = fit_arrays(estimator, split.x, split.y, sites)
+    except UnusableShards:  # Shards of eight rows may not link the classes; deal them again.
+        return _ours(estimator.copy({estimator.seed: estimator.getSeed() + 1}), split, sites)
+    seconds, chances = time.perf_counter() - start, probabilities(outcome, split.test_x)
+    return [*split.measures(chances, len(outcome.rule.features)), seconds]
 
 
 METHODS: dict[str, Any] = {
-    "L1 logistic": l1_logistic,
+    "glmnet": peers.glmnet,
     "defaults": partial(_ours, DistributedSparseLDA()),
+    "tuned": partial(_ours, DistributedSparseLDACV()),
     "tuned, auto": partial(_ours, DistributedSparseLDACV(featureTransform="auto")),
+    "abess, k = 10": partial(peers.abess, size=10),
+    "k = 10": partial(_ours, DistributedSparseLDA(numTopFeatures=10)),
+    "abess, k = 20": partial(peers.abess, size=20),
+    "k = 20": partial(_ours, DistributedSparseLDA(numTopFeatures=20)),
     "m = 4": partial(_ours, DistributedSparseLDA(numPartitions=4)),
     "m = 4, refined": partial(_ours, DistributedSparseLDA(numPartitions=4, refine=True)),
-    "class shares": class_shares,
 }
 
 
-def measure(folder: Path, name: str) -> np.ndarray:
+def measure(folder: Path, methods: list[str], name: str) -> np.ndarray:
     """For each method: error, log loss, features and seconds, as means over the splits."""
     warnings.simplefilter("ignore")
-
-    def timed(method: str, split: Split) -> list[float]:
-        if method.startswith("m = 4") and len(split.y) < LARGE:
-            return [np.nan] * 4
-        start = time.perf_counter()
-        return [*METHODS[method](split), time.perf_counter() - start]
-
-    return np.mean([[timed(m, split) for m in METHODS] for split in splits(folder, name)], axis=0)
+    return np.mean([[METHODS[m](split) for m in methods] for split in splits(folder, name)], axis=0)
 
 
-def table(results: dict[str, np.ndarray], methods: list[int]) -> Iterator[list[str]]:
-    results = {name: each[methods] for name, each in results.items()}
-    results = {name: each for name, each in results.items() if np.isfinite(each).all()}
-    for part, names in (("design", DESIGN), ("check", CHECK), ("all", DESIGN + CHECK)):
-        if rows := [results[name] for name in names if name in results]:
-            results[f"**mean, {part}**"] = np.mean(rows, axis=0)
-    for name, each in results.items():
-        yield [name, *(f"{e:.3f} / {loss:.2f} / {k:.0f} / {s:.1f}" for e, loss, k, s in each)]
+def _cell(measures: np.ndarray) -> str:
+    return "{:.3f} / {:.2f} / {:.0f}".format(*measures)
+
+
+def means(results: dict[str, np.ndarray], methods: list[str], large: list[str]) -> Iterator[Any]:
+    for at, method in enumerate(methods):
+        error, loss, features, _ = np.mean([each[at] for each in results.values()], axis=0)
+        seconds = np.exp(np.mean([np.log(each[at, 3]) for each in results.values()]))
+        of_large = _cell(np.mean([results[name][at] for name in large], axis=0))
+        yield [method, f"{error:.4f}", f"{loss:.3f}", f"{features:.0f}", f"{seconds:.1f}", of_large]
 
 
 def hospitals(folder: Path) -> Iterator[list[Any]]:
@@ -75,15 +79,21 @@ def hospitals(folder: Path) -> Iterator[list[Any]]:
         found = np.array(
             [_ours(estimator, Split(x[a], y[a], x[b], y[b]), sites[a]) for a, b in pairs]
         )
-        yield [name, f"{found[:, 0].mean():.3f} ± {found[:, 0].std():.3f}", *found.mean(axis=0)[1:]]
+        yield [
+            name,
+            f"{found[:, 0].mean():.3f} ± {found[:, 0].std():.3f}",
+            *found.mean(axis=0)[1:3],
+        ]
 
 
 if __name__ == "__main__" and (root := data_dir()):
-    sets, methods = sys.argv[1:] or DESIGN + CHECK, list(METHODS)
+    sets, methods = set_names(root), sys.argv[1:] or list(METHODS)
     with ProcessPoolExecutor(2) as pool:
-        measured = dict(zip(sets, pool.map(partial(measure, root), sets), strict=True))
-    for columns in ([0, 1, 2, 5], [0, 3, 4]):
-        header = ["data", *(methods[column] for column in columns)]
-        show("Error / log loss / features / seconds", header, table(measured, columns))
+        measured = dict(zip(sets, pool.map(partial(measure, root, methods), sets), strict=True))
+    rows = ([name, *map(_cell, each)] for name, each in measured.items())
+    show("Error / log loss / features", ["data", *methods], rows)
+    large = [name for name in sets if len(next(splits(root, name)).y) > LARGE]
+    header = ["fit", "error", "log loss", "features", "seconds", f"the {len(large)} larger sets"]
+    show("Means; of the seconds, the geometric mean", header, means(measured, methods, large))
     header = ["fit", "test error", "log loss", "features"]
     show("Heart, hospitals as sites, ten splits", header, hospitals(root / "heart"))

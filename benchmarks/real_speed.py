@@ -13,7 +13,7 @@ from scipy.stats import gmean
 
 from benchmarks.arrays import frame, sparse_vector
 from benchmarks.harness import cached, mllib_validator, race, show, start_spark
-from benchmarks.real_sets import CHECK, DESIGN, splits
+from benchmarks.real_sets import set_names, splits
 from benchmarks.worlds import data_dir
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV
 
@@ -56,7 +56,7 @@ def tuned(sets: Iterator[tuple[str, DataFrame]]) -> Iterator[list[Any]]:
 
 
 if __name__ == "__main__" and (root := data_dir()):
-    session, part, names = start_spark(), sys.argv[1:2], sys.argv[2:] or DESIGN + CHECK
+    session, part, names = start_spark(), sys.argv[1:2], sys.argv[2:] or set_names(root)
     if part != ["tuned"]:
         header = ["data", "MLlib, s", "defaults, s", "times faster", "without `fast`"]
         show("Default fits", header, defaults(frames(session, root, names)))

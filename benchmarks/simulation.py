@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.arrays import fit_each
 from benchmarks.harness import show
 from benchmarks.worlds import World, data_dir, like_real, other_worlds, paper
-from pyspark_dslda.core._algorithm.driver import Fit
+from pyspark_dslda.core._fitting.fit import Outcome
 
 ROWS, SEEDS = 10_000, 10
 POOL = ProcessPoolExecutor(2)
@@ -21,7 +21,7 @@ def over_seeds(trial: Callable[[int], Any], seeds: int = SEEDS) -> np.ndarray:
     return np.mean(list(POOL.map(trial, range(seeds))), axis=0)
 
 
-def _measures(world: World, fit: Fit) -> list[float]:
+def _measures(world: World, fit: Outcome) -> list[float]:
     rule, beta = fit.rule, np.zeros_like(world.beta)
     beta[rule.features] = rule.coefficients[1] - rule.coefficients[0]
     found, true = beta != 0, world.beta != 0

@@ -7,6 +7,7 @@ Each function returns a matplotlib `Figure`. As the last line of a cell it shows
 from pyspark_dslda.report._plots import (
     plot_calibration,
     plot_coefficients,
+    plot_path,
     plot_roc,
     plot_scores,
     plot_sites,
@@ -16,6 +17,7 @@ from pyspark_dslda.report._plots import (
 __all__ = [
     "plot_calibration",
     "plot_coefficients",
+    "plot_path",
     "plot_roc",
     "plot_scores",
     "plot_sites",

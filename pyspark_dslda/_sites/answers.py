@@ -27,7 +27,6 @@ _FIELDS: dict[type, dict[str, tuple[str, Any]]] = {
         "products": ("products", "2Kd"),
         "spreads": ("spreads", "22"),
         "gaps": ("gaps", "K"),
-        "spreadPerSize": ("spread_per_size", ""),
         "loss": ("loss", ""),
         "correction": ("correction", "*"),
         "evidence": ("evidence", ""),

@@ -1,17 +1,19 @@
 """A pass of the core as JSON, and back. The names here are a file format: add, never rename."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from pyspark_dslda.core._algorithm.driver import Recipe
 from pyspark_dslda.core._algorithm.local import Penalties
+from pyspark_dslda.core._algorithm.recipe import Recipe
 from pyspark_dslda.core._algorithm.rule import Rule
 from pyspark_dslda.core._algorithm.shard_programs import Penalty, ShardOptions
+from pyspark_dslda.core._fitting.estimate_pass import EstimatePass
 from pyspark_dslda.core._fitting.gaps import GapPass
-from pyspark_dslda.core._fitting.passes import EstimatePass, RefitPass, Shortlist
 from pyspark_dslda.core._fitting.quantiles import QuantilePass
 from pyspark_dslda.core._fitting.runner import Pass, Runner
+from pyspark_dslda.core._fitting.second_round import MomentsPass, Summed
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._fitting.view import View
 from pyspark_dslda.core._moments.transform import Transform
@@ -25,16 +27,7 @@ def ask_of(job: Pass, view: View) -> dict[str, Any]:
     ask: dict[str, Any] = {"features": _listed(view.features), "transform": view.transform.kind}
     ask |= {"knots": _listed(view.transform.knots), "scores": _listed(view.transform.scores)}
     if isinstance(job, EstimatePass):
-        fits = [
-            {
-                "lambda": _penalty(recipe.penalties.dantzig),
-                "lambdaPrime": _penalty(recipe.penalties.clime),
-                "adaptive": recipe.adaptive,
-                "tested": recipe.calibrated,
-            }
-            for recipe in job.recipes
-        ]
-        return {"step": "estimate", **ask, "standardize": job.options.standardize, "fits": fits}
+        return {"step": "estimate", **ask, **estimate_fields(job.recipes)}
     if isinstance(job, GapPass):
         ask |= {
             "selected": job.rule and job.rule.features.tolist(),
@@ -42,12 +35,25 @@ def ask_of(job: Pass, view: View) -> dict[str, Any]:
         }
         ask |= {"coefficients": job.rule and job.rule.coefficients.tolist()}
         return {"step": "screening", **ask, "excluded": sorted(job.excluded)}
-    if isinstance(job, RefitPass):
-        (shortlist,) = job.shortlists
-        ask |= {"candidates": shortlist.features.tolist(), "excluded": sorted(shortlist.excluded)}
+    if isinstance(job, MomentsPass):
+        (summed,) = job.sums
+        ask |= {"candidates": summed.columns.tolist(), "excluded": sorted(summed.excluded)}
         return {"step": "moments", **ask}
     assert isinstance(job, QuantilePass)
     return {"step": "quantiles", **ask}
+
+
+def estimate_fields(recipes: Sequence[Recipe]) -> dict[str, Any]:
+    fits = [
+        {
+            "lambda": _penalty(recipe.penalties.dantzig),
+            "lambdaPrime": _penalty(recipe.penalties.clime),
+            "adaptive": recipe.adaptive,
+            "tested": recipe.calibrated,
+        }
+        for recipe in recipes
+    ]
+    return {"step": "estimate", "standardize": recipes[0].standardize, "fits": fits}
 
 
 def pass_of(ask: dict[str, Any], runner: Runner, solver: str) -> tuple[Pass, View]:
@@ -64,8 +70,8 @@ def pass_of(ask: dict[str, Any], runner: Runner, solver: str) -> tuple[Pass, Vie
             rule = Rule(np.array(ask["selected"], int), np.array(ask["coefficients"]), np.zeros(0))
         return GapPass(BY_SITE, rule, _array(ask["centres"]), frozenset(ask["excluded"])), view
     if ask["step"] == "moments":
-        shortlist = Shortlist(None, frozenset(ask["excluded"]), np.array(ask["candidates"]), set())
-        return RefitPass(BY_SITE, [shortlist], len(shortlist.features)), view
+        summed = Summed(np.array(ask["candidates"]), frozenset(ask["excluded"]))
+        return MomentsPass(BY_SITE, [summed]), view
     return QuantilePass(BY_SITE), view
 
 

@@ -8,7 +8,7 @@ import uuid
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = re.compile(r'\{\s*"format": ?"dslda ([a-z ]+)"')
 
 _Self = TypeVar("_Self", bound="Document")

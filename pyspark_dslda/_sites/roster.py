@@ -2,10 +2,19 @@
 
 from collections.abc import Iterable
 from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 
 from pyspark_dslda._sites.documents import SiteSummary, digest
+
+
+def request_id(ask: dict[str, Any], earlier: list[str], version: int = 2) -> str:
+    """Names what is asked, and the checksums of the summaries that it was worked out from.
+
+    Round 1 is the same in every version.
+    """
+    return digest([ask, earlier, version] if earlier and version > 1 else [ask, earlier])[:16]
 
 
 class Roster:
@@ -20,6 +29,7 @@ class Roster:
                     "SiteSummary.load reads a file."
                 )
             self._add(summary)
+        self.settled = 0  # Rounds up to this one belong to a screening that is taken as it ended.
         if not self.rounds:
             raise ValueError("There are no summaries. Each site makes one with `summarize`.")
         self.sites = sorted(self.rounds.get(1, {}))
@@ -49,6 +59,26 @@ class Roster:
                 )
             )
         answers[summary.site] = summary
+
+    def checksums_before(self, number: int) -> list[str]:
+        rounds = (self.rounds.get(each, {}) for each in range(1, number))
+        return [answers[site]._checksum for answers in rounds for site in sorted(answers)]
+
+    def was_asked_in_version_1(self, number: int, ask: dict[str, Any]) -> bool:
+        name = request_id(ask, self.checksums_before(number), version=1)
+        return any(each._fields["request"] == name for each in self.rounds[number].values())
+
+    def find(self, ask: dict[str, Any], after: int) -> tuple[int, str]:
+        """The number and the id of the round that answers `ask`, or that would.
+
+        That is the next one, unless version 1 asked it: then rounds may lie between that are no
+        longer needed.
+        """
+        for number in sorted(each for each in self.rounds if each > after):
+            if self.was_asked_in_version_1(number, ask):
+                return number, request_id(ask, self.checksums_before(number), version=1)
+        number = max(after, self.settled) + 1
+        return number, request_id(ask, self.checksums_before(number))
 
     def answers(self, number: int, request: str) -> list[SiteSummary] | None:
         """Every site's answer to this request; None if the round has not begun."""

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda._sites import answers, asks
-from pyspark_dslda._sites.documents import SiteRequest, digest
-from pyspark_dslda._sites.roster import Roster
-from pyspark_dslda.core._fitting.passes import SITE
+from pyspark_dslda._sites.documents import SiteRequest
+from pyspark_dslda._sites.roster import Roster, request_id
 from pyspark_dslda.core._fitting.quantiles import Slices
 from pyspark_dslda.core._fitting.runner import Census, Pass, Records, Runner
+from pyspark_dslda.core._fitting.sharding import SITE
 from pyspark_dslda.core._fitting.view import CENSUS, ViewedPass
 
 #: For each site, the features that it left at 0 in round 1, and the value that they are to have.
@@ -34,20 +34,20 @@ class SummaryRunner:
         self, width: int, roster: Roster | None = None, fills: Fills | None = None
     ) -> None:
         self.width, self.classes = width, len(roster.class_names) if roster else 0
-        self.rounds = 0
+        self.rounds = 0  # the last that has been read
         self._roster, self._fills = roster, fills or {}
-        self._earlier: list[str] = []
 
     def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
         assert isinstance(job, ViewedPass)
-        self.rounds += 1
         ask, roster = asks.ask_of(job.job, job.view), self._roster
         exact = {key: value for key, value in ask.items() if key not in asks.COMPUTED}
-        name = digest([exact, self._earlier])[:16]
+        if roster:
+            self.rounds, name = roster.find(exact, after=self.rounds)
+        else:
+            self.rounds, name = 1, request_id(exact, [])
         if not (summaries := roster and roster.answers(self.rounds, name)):
             head = {"round": self.rounds, "id": name, "sites": roster.sites if roster else []}
             raise RoundNeeded(SiteRequest({**head, "numFeatures": self.width, "ask": ask}))
-        self._earlier += [summary._checksum for summary in summaries]
         for summary in summaries:
             fields, site = summary._fields, summary.site
             rows = Counter(dict(enumerate(fields["classRows"])))
@@ -65,8 +65,10 @@ class SummaryRunner:
                 at, values = np.array(list(fills)), np.array([list(fills.values())])
                 means = result.means if isinstance(result, Slices) else result.marginals.means
                 means[:, at] = job.view.transform.columns(at).apply(values)
-            key = "0" if ask["step"] == "moments" else SITE + site
-            yield key, (None, result) if ask["step"] == "estimate" else result
+            if ask["step"] == "moments":
+                yield "0", (site, result)
+            else:
+                yield SITE + site, (None, result) if ask["step"] == "estimate" else result
 
 
 def first_request(width: int, fit: Callable[[Runner], Any]) -> SiteRequest:

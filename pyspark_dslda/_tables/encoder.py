@@ -5,6 +5,7 @@ import pickle
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,13 @@ class Encoding:
                 [feature.column] if levels is None else [f"{feature.column}={v}" for v in levels]
             )
         return names
+
+    @property
+    def places(self) -> dict[str, list[int]]:
+        """The entries of the vector that each column makes."""
+        sizes = [1 if each.levels is None else len(each.levels) for each in self.features]
+        spans = zip(self.features, pairwise(accumulate(sizes, initial=0)), strict=True)
+        return {feature.column: list(range(*span)) for feature, span in spans}
 
     def to_json(self) -> str:
         features = [vars(feature) for feature in self.features]

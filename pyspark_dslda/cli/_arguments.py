@@ -4,6 +4,7 @@ import argparse
 import codecs
 import json
 import math
+from contextlib import suppress
 from typing import Any, NoReturn
 
 from pyspark_dslda import __version__
@@ -125,7 +126,9 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
     add("--partitions", type=int, metavar="M", help="the number of shards (default: from the data)")
     add = fit.add_argument
     add("--tune", action="store_true", help="choose the settings by cross-validation")
-    add("--refine", action="store_true", help="add a second round on the surviving features")
+    add("--top", type=int, metavar="K", help="select at most this many columns")
+    add("--force", action="append", default=[], metavar="COLS", help="always keep these columns")
+    add("--refine", action="store_true", help="select and refit in a second round over the shards")
     add(
         "--transform",
         choices=["none", "sqrt", "normal", "auto"],
@@ -205,10 +208,10 @@ def _fraction(text: str) -> float:
 def _param(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     _require(bool(equals), "NAME=VALUE", text)
-    try:
-        return name, json.loads(value.lower())
-    except ValueError:
-        return name, value
+    for spelling in (value, value.lower()):  # True is true, but names in a list keep their case.
+        with suppress(ValueError):
+            return name, json.loads(spelling)
+    return name, value
 
 
 def _replacement(text: str) -> tuple[str, float]:

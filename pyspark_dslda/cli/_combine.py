@@ -73,12 +73,8 @@ def _pooled_means(
     encoding: Encoding, summaries: list[SiteSummary]
 ) -> tuple[dict[str, float], Fills, dict[str, float]]:
     """Each numeric column's mean; and where sites lack a column, by site and by column."""
-    sizes = [1 if feature.levels is None else len(feature.levels) for feature in encoding.features]
-    places = {
-        feature.column: int(start)
-        for feature, start in zip(encoding.features, np.cumsum([0, *sizes]), strict=False)
-        if feature.levels is None
-    }
+    numeric = {feature.column for feature in encoding.features if feature.levels is None}
+    places = {column: at[0] for column, at in encoding.places.items() if column in numeric}
     shape, columns = (len(summaries), len(places)), list(places)
     counts, values = (
         np.array([summary._fields[key] for summary in summaries], float).reshape(shape)

@@ -10,6 +10,8 @@ from pyspark_dslda.cli._results import Result
 from pyspark_dslda.cli._saved import Schema
 from pyspark_dslda.cli._train import estimator_of, read_training_data
 from pyspark_dslda.spark import _columns
+from pyspark_dslda.spark._chosen_features import Features
+from pyspark_dslda.spark._recipes import recipe_of
 from pyspark_dslda.spark._site_fits import check_params
 
 
@@ -23,6 +25,10 @@ def plan(spark: SparkSession, args: Namespace) -> Result:
     check_output(storage, args.output, [args.input, args.labels], args)
     data = read_training_data(spark, args, estimator.getOrDefault("maxFeatures"))
     width = _columns.width(data.frame, data.frame.schema["features"]) or 0
+    # The sites would meet any conflict among the Params only after the plan has been sent.
+    recipe_of(
+        estimator.setParams(**data.params), Features(data.encoding.names or "features", width)
+    )
     params = {p.name: estimator.getOrDefault(p) for p in estimator.params if estimator.isSet(p)}
     params.pop("siteCol", None)
     made = Plan.of(Schema(data.encoding, data.labels, data.table, width), params)

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyspark_dslda import DistributedSparseLDAModel
 from pyspark_dslda._tables.labels import Labels
+from pyspark_dslda.spark._summary import WAYS
 
 _SHOWN_FEATURES = 50
 _SHOWN_SHARDS = 20
@@ -34,7 +35,8 @@ def training_result(
     binary = len(classes) == 2
     matrix = model.coefficients.toArray()[None] if binary else model.coefficientMatrix.toArray()
     intercepts = [model.intercept] if binary else model.interceptVector.toArray().tolist()
-    names, selected = model.featureNames, [int(index) for index in model.selectedFeatures]
+    names, strengths = model.featureNames, summary._strengths()
+    selected = list(strengths)
     shards = json.loads(summary.shardTable().to_json(orient="records"))
     by_class = [{names[j]: float(row[j]) for j in selected if row[j]} for row in matrix]
     fields = {
@@ -45,6 +47,8 @@ def training_result(
         "features": len(names),
         "intercept": intercepts[0] if binary else dict(zip(classes, intercepts, strict=True)),
         "coefficients": by_class[0] if binary else dict(zip(classes, by_class, strict=True)),
+        "perStandardDeviation": {names[j]: weight for j, weight in strengths.items()},
+        "way": summary.way,
         "error": error,
         "errorKind": kind,
         "errorRows": error_rows,
@@ -54,15 +58,20 @@ def training_result(
     }
 
     lines = [f"Trained on {summary.numRows:,} rows to predict {labels.column}.", ""]
-    lines.append(f"Selected {len(selected):,} of {len(names):,} features.")
+    way = WAYS[summary.way or "one round"]
+    lines.append(f"Selected {len(selected):,} of {len(names):,} features {way}, strongest first.")
     if binary:
         lines.append(f"A positive score means {classes[1]!r}, a negative one {classes[0]!r}.")
     else:
         lines.append(f"Each of the {len(classes)} classes has a score, and the highest wins.")
     columns = ["coefficient"] if binary else classes[:_SHOWN_CLASSES]
-    rows = [[names[j], *_numbers(matrix[: len(columns), j])] for j in selected[:_SHOWN_FEATURES]]
-    rows.append(["(intercept)", *_numbers(intercepts[: len(columns)])])
-    lines += _table(["feature", *columns], rows)
+    rows = [
+        [names[j], *_numbers(matrix[: len(columns), j]), f"{strengths[j]:+.2f}"]
+        for j in selected[:_SHOWN_FEATURES]
+    ]
+    rows.append(["(intercept)", *_numbers(intercepts[: len(columns)]), ""])
+    per_deviation = "per standard deviation" if binary else "largest per standard deviation"
+    lines += [line.rstrip() for line in _table(["feature", *columns, per_deviation], rows)]
     if len(selected) > _SHOWN_FEATURES or len(classes) > _SHOWN_CLASSES:
         lines.append("  ... --json lists them all")
     lines += ["", *_shard_lines(shards), ""]

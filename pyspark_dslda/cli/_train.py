@@ -44,6 +44,7 @@ class _Roles:
     candidates: list[int]
     asked: set[int]
     categorical: set[int]
+    forced: list[int]
 
 
 @dataclass(frozen=True)
@@ -55,12 +56,15 @@ class TrainingData:
     labels: Labels
     table: TrainingTable
     notes: list[str]
+    #: The Params that `--top` and `--force` come to, once the columns are known.
+    params: dict[str, Any]
 
 
 def train(spark: SparkSession, args: Namespace) -> Result:
     estimator = estimator_of(args)
     check_model_path(Storage(spark), args.model, args.overwrite)
     data = read_training_data(spark, args, estimator.getOrDefault("maxFeatures"))
+    estimator.setParams(**data.params)
     # Cached so that the text is parsed once more, not once for each pass of the fit and the error.
     frame = data.frame.persist()
     try:
@@ -129,8 +133,26 @@ def read_training_data(spark: SparkSession, args: Namespace, max_features: int) 
         table.frame = table.frame.where("label IS NOT NULL")
     names = [tidy(name) for name in table.names]
     written = TrainingTable(names, table.has_header, table.separator, shown_decimal)
+    params = _list_params(encoding, [names[at] for at in roles.forced], args.top is not None)
     frame = encode(table, encoding, [*added, HELD_OUT])
-    return TrainingData(frame, sum(counts), encoding, labels, written, table.notes)
+    return TrainingData(frame, sum(counts), encoding, labels, written, table.notes, params)
+
+
+def _list_params(encoding: Encoding, forced: list[str], has_top: bool) -> dict[str, Any]:
+    """A column counts as one, so all the dummies of a category are a group."""
+    if encoding.vector and forced:
+        raise ValueError(
+            f"--force names columns, and the features are the vectors in {encoding.vector!r}; "
+            "use --param forcedFeatures=[INDEX,...]"
+        )
+    places = encoding.places
+    params = {
+        "forcedFeatures": [j for column in forced for j in places[column]],
+        "featureGroups": [
+            at for c, at in places.items() if len(at) > 1 and (has_top or c in forced)
+        ],
+    }
+    return {name: value for name, value in params.items() if value}
 
 
 def estimator_of(args: Namespace) -> Any:
@@ -146,6 +168,10 @@ def estimator_of(args: Namespace) -> Any:
         params["numPartitions"] = args.partitions
     if args.transform:
         params["featureTransform"] = args.transform
+    if args.top is not None:
+        if args.top < 1:
+            raise ValueError(f"--top must be 1 or more, not {args.top}")
+        params["numTopFeatures"] = args.top
     if args.refine:
         params["refine"] = True
     # The command owns the columns that pass between the stages.
@@ -175,12 +201,16 @@ def _roles(table: Table, args: Namespace) -> _Roles:
     site = find(args.site, "--site") if args.site else None
     features = find_each(args.features, "--features")
     categorical = find_each(args.categorical, "--categorical")
-    if label in (site, *features):
+    forced, dropped = find_each(args.force, "--force"), find_each(args.drop, "--drop")
+    if both := sorted(set(forced) & set(dropped)):
+        raise ValueError(f"{table.names[both[0]]!r} is in both --force and --drop; pick one")
+    if label in (site, *features, *forced):
         raise ValueError(f"the label {args.label!r} can't also be the site or a feature")
     # The site is a feature only when it is asked for: a new site would have no coefficient.
     usual = set(features) or set(range(len(table.names))) - {site}
-    candidates = (usual | set(categorical)) - {label, *find_each(args.drop, "--drop")}
-    return _Roles(label, site, sorted(candidates), {*features, *categorical}, set(categorical))
+    asked = {*features, *categorical, *forced}
+    candidates = (usual | asked) - {label, *dropped}
+    return _Roles(label, site, sorted(candidates), asked, set(categorical), forced)
 
 
 def _error(

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from pyspark_dslda.report import _html, _plots
+from pyspark_dslda.spark._summary import WAYS
 
 if TYPE_CHECKING:
     from pyspark_dslda.spark._evaluation import Evaluation
@@ -28,7 +29,12 @@ def render_report(
     _plots._summary(model)
     if evaluation is not None and len(evaluation.confusionMatrix) != model.numClasses:
         raise ValueError("The evaluation is of another model. Pass model.evaluate(dataset).")
-    parts = [*_overview(model, evaluation), *_cautions(model, evaluation), *_features(model)]
+    parts = [
+        *_overview(model, evaluation),
+        *_cautions(model, evaluation),
+        *_features(model),
+        *_path(model),
+    ]
     if evaluation is not None:
         parts += _results(model, evaluation)
     return _html.page(title, [*parts, *_sites(model), *_tuning(model), *_method(model)])
@@ -133,6 +139,27 @@ def _features(model: DistributedSparseLDAModel) -> Iterator[str]:
         starts = zip(names, model._record.classRows, model.interceptVector.toArray(), strict=True)
         rows = [[name, f"{n:,}", f"{start:.5g}" if n else "–"] for name, n, start in starts]
         yield _html.table(["Class", "Records learned from", "Starting score"], rows)
+
+
+def _path(model: DistributedSparseLDAModel) -> Iterator[str]:
+    table = model.summary.pathTable().dropna()
+    if len(table) < 2 or not (path := model._record.path):
+        return
+    tested = "records that the fit had not seen"
+    if path["testedOn"] == "sites":
+        tested = "sites that the fit had not seen, estimated from their statistics"
+    yield _html.heading("How long the list needs to be")
+    yield _html.picture(
+        _plots.plot_path(model),
+        "The held-out error against the number of features",
+        f"Features were added one at a time, the most useful first, and tested on {tested}. The "
+        "choice weighs how good the probabilities are, so it need not be the lowest mark.",
+    )
+    rows = [
+        [_listed(added["added"]), f"{row.size}" + " (chosen)" * row.chosen, f"{row.error:.1%}"]
+        for added, row in zip(path["table"], table.itertuples(), strict=True)
+    ]
+    yield _html.table(["Added", "Size", "Held-out error"], rows[: _html.MAX_ROWS], 1, len(rows))
 
 
 def _recipe(model: DistributedSparseLDAModel) -> str:
@@ -243,6 +270,8 @@ def _tuning(model: DistributedSparseLDAModel) -> Iterator[str]:
         "on a part of the records and tested on the rest, in turns. With the luck of picking the "
         f"best one taken out, {summary.cvError:.1%} of the predictions were wrong."
     )
+    if summary.tuningTable()["refine"].all() and summary.way:
+        return  # The path's picture shows them.
     yield _html.picture(
         _plots.plot_tuning(model),
         "The error of each setting against its number of features",
@@ -252,8 +281,16 @@ def _tuning(model: DistributedSparseLDAModel) -> Iterator[str]:
 
 
 def _method(model: DistributedSparseLDAModel) -> Iterator[str]:
-    settings = {"method": model.getMethod(), "aggregation": model.getAggregation()}
-    values = {**settings, "refine": model.getRefine(), **model.summary.chosenParams}
+    # Older saved models do not record their settings, so only those that were given are known.
+    given = {
+        name: model.getOrDefault(name) for name in ("aggregation", "refine") if model.isSet(name)
+    }
+    summary = model.summary
+    values = {
+        "method": model.getMethod(),
+        **(model._record.settings or given | summary.chosenParams),
+    }
+    way = f" {WAYS[summary.way]}," if summary.way else ""
     listed = ", ".join(
         f"{name}={_number(value) if isinstance(value, float) else value}"
         for name, value in values.items()
@@ -261,7 +298,8 @@ def _method(model: DistributedSparseLDAModel) -> Iterator[str]:
     yield _html.heading("Method")
     yield _html.paragraph(
         "Sparse linear discriminant analysis (Tian and Gu, “Communication-efficient Distributed "
-        f"Sparse Linear Discriminant Analysis”), fitted by pyspark-dslda with {listed}."
+        "Sparse Linear Discriminant Analysis”), from pyspark-dslda. "
+        f"It was fitted{way} with {listed}."
     )
 
 

@@ -109,7 +109,7 @@ def plot_tuning(model: DistributedSparseLDAModel) -> Figure:
     entries: list[tuple[Any, str]] = []
     for refined, colour, marker, label in (
         (False, BLUE, "o", "One round"),
-        (True, ORANGE, "s", "Two rounds"),
+        (True, ORANGE, "s", "Refined"),
     ):
         tried = table[table["refine"] == refined]
         if len(tried):
@@ -117,14 +117,34 @@ def plot_tuning(model: DistributedSparseLDAModel) -> Figure:
             axes.plot(least.index, least, color=colour, linewidth=1)
             dots = axes.scatter(tried["features"], tried["error"], 18, colour, marker=marker)
             entries.append((dots, label))
+    return _finish_errors(figure, axes, table, "features", entries, "Cross-validated error")
+
+
+def plot_path(model: DistributedSparseLDAModel) -> Figure:
+    """The held-out error at each size of the path: what each further feature buys."""
+    table = _summary(model).pathTable()
+    if table["error"].isna().all():
+        raise ValueError(
+            "This model has no path that was tested on held-out rows. Fit it with refine=True "
+            "or numTopFeatures, on ten rows or more."
+        )
+    figure, axes = _drawing.canvas("What each further feature buys")
+    (line,) = axes.plot(table["size"], table["error"], "o-", color=BLUE, linewidth=1, markersize=4)
+    return _finish_errors(figure, axes, table, "size", [(line, "The path")], "Held-out error")
+
+
+def _finish_errors(
+    figure: Figure, axes: Axes, table: pd.DataFrame, size: str, entries: list[Any], label: str
+) -> Figure:
+    """Ring the chosen row of `table`, and label a plot of its errors against its column `size`."""
     chosen = table[table["chosen"]]
-    ring = axes.scatter(chosen["features"], chosen["error"], 170, "none", edgecolors=INK, zorder=3)
-    if table["features"].max() > 50:
+    ring = axes.scatter(chosen[size], chosen["error"], 170, "none", edgecolors=INK, zorder=3)
+    if table[size].max() > 50:
         axes.set_xscale("symlog", linthresh=1, linscale=0.3)
         axes.xaxis.set_major_formatter("{x:,.0f}")
     else:
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)
-    axes.set(xlabel="Features used", ylabel="Cross-validated error")
+    axes.set(xlabel="Features used", ylabel=label)
     axes.grid(color="#e6e6e6")
     _drawing.legend(axes, [*entries, (ring, "Chosen")], columns=3)
     return figure

@@ -1,5 +1,6 @@
 """The self-tuning estimator."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 from pyspark import keyword_only
@@ -17,8 +18,9 @@ _Self = TypeVar("_Self", bound="DistributedSparseLDACV")
 class DistributedSparseLDACV(SparseLDAEstimator):
     """`DistributedSparseLDA`, with the Params that are left unset picked by cross-validation.
 
-    It picks the two penalties, the threshold, whether to refine, and the second round's size and
-    ridge, in three passes over the data. The model's summary holds the scores.
+    It picks the path's size and ridge on `numFolds` folds of all the rows, in two passes, and with
+    `featureTransform="auto"` the transform. Where a penalty, a threshold or one of their grids is
+    set, it also tries fits of one round. The model's summary holds the scores.
 
     >>> model = DistributedSparseLDACV(siteCol="hospital").fit(train)  # doctest: +SKIP
     >>> model.summary.cvError, model.summary.chosenParams  # doctest: +SKIP
@@ -40,7 +42,7 @@ class DistributedSparseLDACV(SparseLDAEstimator):
         TypeConverters.toListFloat,
     )
     refineSizeGrid = param(
-        "refineSizeGrid", "values of refineSize to try.", TypeConverters.toListInt
+        "refineSizeGrid", "values of refineSize to try, if set.", TypeConverters.toListInt
     )
     refineRidgeGrid = param(
         "refineRidgeGrid", "values of refineRidge to try.", TypeConverters.toListFloat
@@ -71,11 +73,14 @@ class DistributedSparseLDACV(SparseLDAEstimator):
         standardization: bool = True,
         priors: list[float] | None = None,
         method: str = "debiased",
-        aggregation: str = "mean",
+        aggregation: str | None = None,
         refine: bool | None = None,
         refineSize: int | None = None,
         refineRidge: float | None = None,
         refinePrune: bool | None = None,
+        numTopFeatures: int | None = None,
+        forcedFeatures: Sequence[int | str] | None = None,
+        featureGroups: Sequence[Sequence[int | str]] | None = None,
         featureTransform: str = "none",
         solver: str = "auto",
         transport: str = "arrow",
@@ -97,7 +102,7 @@ class DistributedSparseLDACV(SparseLDAEstimator):
             regScaleGrid=[0.5, 1.0, 2.0],
             precisionRegScaleGrid=[1.5, 2.0, 3.0],
             refineSizeGrid=[5, 10, 20, 50, 100, 200, 500, 1000, 2000],
-            refineRidgeGrid=[0.01, 0.1, 1.0, 10.0],
+            refineRidgeGrid=[1e-6, 0.01, 0.1, 0.3, 1.0, 3.0, 10.0],
         )
         self._set(**self._input_kwargs)
 

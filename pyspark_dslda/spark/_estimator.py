@@ -101,6 +101,15 @@ class SparseLDAEstimator(SparseLDAParams, ProbabilisticClassifier, Persistent):
     def setRefinePrune(self: _Self, value: bool) -> _Self:
         return self._set(refinePrune=value)
 
+    def setNumTopFeatures(self: _Self, value: int | None) -> _Self:
+        return self._set(numTopFeatures=value)
+
+    def setForcedFeatures(self: _Self, value: Sequence[int | str] | None) -> _Self:
+        return self._set(forcedFeatures=value)
+
+    def setFeatureGroups(self: _Self, value: Sequence[Sequence[int | str]] | None) -> _Self:
+        return self._set(featureGroups=value)
+
     def setFeatureTransform(self: _Self, value: str) -> _Self:
         return self._set(featureTransform=value)
 
@@ -121,7 +130,13 @@ class DistributedSparseLDA(SparseLDAEstimator):
     """Tian and Gu's distributed sparse linear discriminant analysis, for two or more classes.
 
     Each shard of the rows makes a debiased estimate of the discriminant direction, and the driver
-    averages and thresholds them. `explainParams()` describes the Params.
+    averages and thresholds them. On one shard, or when asked, forward selection on exact moments
+    follows: the path. `explainParams()` describes every Param. Those most often set are:
+
+    - `numTopFeatures`, `forcedFeatures`, `featureGroups`: the list's length, and what is in it.
+    - `numPartitions` or `siteCol`: the shards. `refine=True` adds the path to several of them.
+    - `regParam`, `precisionRegParam`, `hardThreshold`: the paper's λ, λ' and t.
+    - `featureTransform`: for features with heavy tails.
 
     >>> model = DistributedSparseLDA(numPartitions=20).fit(train)  # doctest: +SKIP
     >>> model.selectedFeatures, model.evaluate(test).error  # doctest: +SKIP
@@ -143,8 +158,8 @@ class DistributedSparseLDA(SparseLDAEstimator):
         seed: int = 0,
         numPartitions: int | None = None,
         siteCol: str | None = None,
-        regScale: float = 1.0,
-        precisionRegScale: float = 2.0,
+        regScale: float | None = None,
+        precisionRegScale: float | None = None,
         regParam: float | None = None,
         precisionRegParam: float | None = None,
         hardThreshold: float | None = None,
@@ -152,11 +167,14 @@ class DistributedSparseLDA(SparseLDAEstimator):
         standardization: bool = True,
         priors: list[float] | None = None,
         method: str = "debiased",
-        aggregation: str = "mean",
-        refine: bool = False,
+        aggregation: str | None = None,
+        refine: bool | None = None,
         refineSize: int | None = None,
         refineRidge: float | None = None,
         refinePrune: bool = True,
+        numTopFeatures: int | None = None,
+        forcedFeatures: Sequence[int | str] | None = None,
+        featureGroups: Sequence[Sequence[int | str]] | None = None,
         featureTransform: str = "none",
         solver: str = "auto",
         transport: str = "arrow",

@@ -24,6 +24,17 @@ def param(name: str, doc: str, converter: Callable[[Any], Any]) -> Param[Any]:
     return Param(Params._dummy(), name, doc, converter)
 
 
+def _features(value: Any) -> list[int | str]:
+    if isinstance(value, str):
+        raise TypeError(f"Expected a list of names or indices; write [{value!r}].")
+    items = TypeConverters.toList(value)
+    return [str(each) if isinstance(each, str) else TypeConverters.toInt(each) for each in items]
+
+
+def _groups(value: Any) -> list[list[int | str]]:
+    return [_features(group) for group in TypeConverters.toList(value)]
+
+
 class SparseLDAParams(
     HasProbabilityCol,
     HasThresholds,
@@ -90,23 +101,35 @@ class SparseLDAParams(
     )
     refine = param(
         "refine",
-        "refit in a second round, on the exact moments of a few candidate features.",
+        "select and refit on the exact moments of the candidate features: the path. Unset, it runs "
+        "where the rows are one shard or are screened, and no penalty or threshold is set.",
         TypeConverters.toBoolean,
     )
     refineSize = param(
         "refineSize",
-        "how many candidates the second round looks at. Unset, the data decide.",
+        "how many candidates the path looks at. Unset, the data decide.",
         TypeConverters.toInt,
     )
     refineRidge = param(
         "refineRidge",
-        "the second round's ridge, as a share of each variance. Unset, features / rows.",
+        "the path's ridge, as a share of each variance. Unset, the data decide.",
         TypeConverters.toFloat,
     )
     refinePrune = param(
         "refinePrune",
-        "whether the second round selects among its candidates, or keeps them all.",
+        "whether the path picks its size, or keeps all its candidates (up to numTopFeatures).",
         TypeConverters.toBoolean,
+    )
+    numTopFeatures = param(
+        "numTopFeatures",
+        "select at most this many features. A group counts as one, and forced features count.",
+        TypeConverters.toInt,
+    )
+    forcedFeatures = param(
+        "forcedFeatures", "indices or names of features that are always in the model.", _features
+    )
+    featureGroups = param(
+        "featureGroups", "lists of indices or names of features that enter together.", _groups
     )
     featureTransform = param(
         "featureTransform",
@@ -220,6 +243,15 @@ class SparseLDAParams(
 
     def getRefinePrune(self) -> bool:
         return self.getOrDefault(self.refinePrune)
+
+    def getNumTopFeatures(self) -> int | None:
+        return self._optional(self.numTopFeatures)
+
+    def getForcedFeatures(self) -> list[int | str] | None:
+        return self._optional(self.forcedFeatures)
+
+    def getFeatureGroups(self) -> list[list[int | str]] | None:
+        return self._optional(self.featureGroups)
 
     def getFeatureTransform(self) -> str:
         return self.getOrDefault(self.featureTransform)

@@ -19,7 +19,7 @@ from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _CURRENT, _PREVIOUS = "metadata", "previous"
 _STAGE_LINE = re.compile(r'\{"class": ?"[^"]+",.{0,80}"sparkVersion":')
 _STAGE_FILE = re.compile(

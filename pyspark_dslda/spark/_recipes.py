@@ -2,19 +2,23 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import product
-from typing import Any
+from typing import Any, Literal
 
-from pyspark_dslda.core._algorithm.driver import Recipe
 from pyspark_dslda.core._algorithm.local import Penalties
-from pyspark_dslda.core._algorithm.refine import Refit
+from pyspark_dslda.core._algorithm.recipe import RIDGES, PathSettings, Recipe
 from pyspark_dslda.core._algorithm.shard_programs import Penalty
+from pyspark_dslda.core._fitting.fit import Request
 from pyspark_dslda.core._fitting.screening import SCREENED_ABOVE
 from pyspark_dslda.core._fitting.sharding import Sharding
-from pyspark_dslda.core._fitting.tuning import Grid
 from pyspark_dslda.core._moments.transform import TRANSFORMS
 from pyspark_dslda.core._solvers.choice import SOLVERS, check_solver
+from pyspark_dslda.spark._chosen_features import Features, chosen_features
 from pyspark_dslda.spark._params import MAX_FEATURES, SparseLDAParams
+
+_THRESHOLD_FACTORS = (0.5, 1.0, 1.5, 2.0, 3.0)
+_LIST_PARAMS = ("numTopFeatures", "forcedFeatures", "featureGroups")
 
 _Range = tuple[str, Callable[[Any], bool]]
 
@@ -40,6 +44,7 @@ _RANGES: dict[str, _Range] = {
     "aggregation": _one_of("mean", "precision", "median"),
     "featureTransform": _one_of(*TRANSFORMS, "auto"),
     "refineSize": _COUNT,
+    "numTopFeatures": _COUNT,
     "refineRidge": _NOT_NEGATIVE,
     "solver": _one_of(*SOLVERS),
     "transport": _one_of("arrow", "rdd"),
@@ -54,7 +59,7 @@ def check_ranges(params: SparseLDAParams) -> None:
     for param, value in params.extractParamMap().items():
         expected, allows = _RANGES.get(param.name.removesuffix("Grid"), ("", lambda _: True))
         items = value if isinstance(value, list) else [value]
-        if not items:
+        if not items and param.name not in _LIST_PARAMS:
             raise ValueError(f"{param.name} is empty. Give it values, or leave it unset.")
         if not all(map(allows, items)):
             raise ValueError(f"{param.name} must be {expected}; got {value!r}.")
@@ -67,16 +72,25 @@ def check_ranges(params: SparseLDAParams) -> None:
             raise ValueError(f"{other} and {output} are both {name!r}. Give each its own name.")
 
 
-def recipe_of(params: SparseLDAParams) -> Recipe:
+def recipe_of(params: SparseLDAParams, features: Features | None = None) -> Recipe:
+    """Without `features`, the forced features and the groups are neither checked nor included."""
     check_ranges(params)
     check_solver(params.getSolver())
     _check_combinations(params)
     debiased = params.getMethod() == "debiased"
     threshold, priors = params.getHardThreshold(), params.getPriors()
-    refit = Refit(params.getRefineSize(), params.getRefineRidge(), params.getRefinePrune())
+    ridge = params.getRefineRidge()
+    path = PathSettings(
+        params.getRefineSize(),
+        RIDGES if ridge is None else (ridge,),
+        params.getRefinePrune(),
+        params.getNumTopFeatures(),
+        *(chosen_features(params, features) if features else ()),
+    )
     dantzig, clime = _penalty(params, "reg"), _penalty(params, "precisionReg")
     unset = dantzig.may_rise, clime.may_rise, threshold is None
     calibrated = debiased and params.getStandardization() and any(unset)
+    adaptive = calibrated and all(unset[:2]) and not params.isSet("fdr")
     aggregation = params.getAggregation() if params.isSet("aggregation") else None
     return Recipe(
         Penalties(dantzig, clime if debiased else None),
@@ -85,13 +99,29 @@ def recipe_of(params: SparseLDAParams) -> Recipe:
         priors=tuple(priors) if priors else None,
         threshold=threshold if debiased else threshold or 0.0,  # The baselines have no t.
         fdr=params.getFdr(),
-        refit=refit if params.getRefine() else None,
-        adaptive=calibrated and all(unset[:2]) and not params.isSet("fdr"),
+        refine=_refine(params, nothing_set=adaptive and threshold is None),
+        path=path,
+        adaptive=adaptive,
         calibrated=calibrated,
         transform=params.getFeatureTransform(),
         weighted=aggregation == "precision"
         or (aggregation != "mean" and debiased and any(unset[:2])),
     )
+
+
+def _refine(params: SparseLDAParams, nothing_set: bool) -> Literal["yes", "no", "auto"]:
+    if params.getRefine() or _list_params(params):
+        return "yes"
+    return "auto" if nothing_set and not params.isSet("refine") else "no"
+
+
+def _list_params(params: SparseLDAParams) -> list[str]:
+    """Those that are set, of the Params that only the path can serve."""
+    return [name for name in _LIST_PARAMS if params._optional(params.getParam(name))]
+
+
+def request_of(params: SparseLDAParams) -> Request:
+    return Request(params.getSolver(), params.getScreenSize())
 
 
 def _penalty(params: SparseLDAParams, prefix: str) -> Penalty:
@@ -127,21 +157,40 @@ def width_limit(params: SparseLDAParams) -> tuple[int, str]:
     )
 
 
-def grid_of(params: SparseLDAParams) -> Grid:
-    """What `DistributedSparseLDACV` tries: its grids, for the Params that are not set."""
-    base, fixed = recipe_of(params).penalties, params.isSet("hardThreshold") or params.isSet("fdr")
-    dantzig = _penalty_grid(params, "reg", base.dantzig)
-    clime = _penalty_grid(params, "precisionReg", base.clime) if base.clime else [None]
-    pairs = [Penalties(*pair) for pair in product(dantzig, clime)]
-    asked = params.isSet("regScaleGrid") or params.isSet("precisionRegScaleGrid")
-    if recipe_of(params).adaptive and not asked:
-        pairs = [base]  # Each shard picks its own.
-    return Grid(
-        [] if params.getRefine() else pairs,
-        None if fixed else params._optional(params.getParam("hardThresholdGrid")),
-        _refit_grid(params) if params.getRefine() or not params.isSet("refine") else [],
-        own_sizes=params.isSet("refineSize") or params.isSet("refineSizeGrid"),
+def grid_of(params: SparseLDAParams, base: Recipe) -> list[Recipe]:
+    """What `DistributedSparseLDACV` tries in place of `base`, its untuned recipe."""
+    grids = ("regScaleGrid", "precisionRegScaleGrid", "hardThresholdGrid")
+    tries_one_round = base.refine == "no" or (
+        base.refine == "auto" and any(map(params.isSet, grids))
     )
+    recipes = _one_round_grid(params, replace(base, refine="no")) if tries_one_round else []
+    if params.isSet("refine") and not params.getRefine():
+        return recipes
+    path, sizes = base.path, [base.path.candidates]
+    if not params.isSet("refineRidge"):
+        path = replace(path, ridges=tuple(dict.fromkeys(params.getOrDefault("refineRidgeGrid"))))
+    if params.isSet("refineSizeGrid") and not params.isSet("refineSize"):
+        sizes = sorted(set(params.getOrDefault("refineSizeGrid")))
+    return recipes + [replace(base, refine="yes", path=replace(path, candidates=n)) for n in sizes]
+
+
+def _one_round_grid(params: SparseLDAParams, base: Recipe) -> list[Recipe]:
+    cuts, is_fixed = [base], params.isSet("hardThreshold") or params.isSet("fdr")
+    if params.isSet("hardThresholdGrid") and not is_fixed:
+        cuts = [replace(base, threshold=t) for t in params.getOrDefault("hardThresholdGrid")]
+    elif base.threshold is None and not is_fixed:
+        cuts = [replace(base, threshold_factor=factor) for factor in _THRESHOLD_FACTORS]
+    if base.adaptive and not any(map(params.isSet, ("regScaleGrid", "precisionRegScaleGrid"))):
+        return cuts  # Each shard picks its own penalties.
+    dantzig, clime = base.penalties.dantzig, base.penalties.clime
+    pairs = product(
+        _penalty_grid(params, "reg", dantzig),
+        _penalty_grid(params, "precisionReg", clime) if clime else [None],
+    )
+    return [
+        replace(cut, penalties=Penalties(*pair), adaptive=False)
+        for pair, cut in product(pairs, cuts)
+    ]
 
 
 def _penalty_grid(params: SparseLDAParams, prefix: str, base: Penalty) -> list[Any]:
@@ -150,18 +199,6 @@ def _penalty_grid(params: SparseLDAParams, prefix: str, base: Penalty) -> list[A
         return [base]
     grid = f"{prefix}ScaleGrid"
     return [Penalty(value, may_rise=not params.isSet(grid)) for value in params.getOrDefault(grid)]
-
-
-def _refit_grid(params: SparseLDAParams) -> list[Refit]:
-    size, ridge = params.getRefineSize(), params.getRefineRidge()
-    sizes = [size] if size else sorted(params.getOrDefault("refineSizeGrid"))
-    ridges = params.getOrDefault("refineRidgeGrid") if ridge is None else [ridge]
-    prune = params.isSet("refinePrune") and params.getRefinePrune()
-    refits = [Refit(size, ridge, prune) for size, ridge in product(sizes, ridges)]
-    if not params.isSet("refinePrune"):  # Pruning solves linear programs, so try it only once.
-        size = min(sizes) if params.isSet("refineSizeGrid") else size
-        refits.append(Refit(size, min(ridges) if params.isSet("refineRidgeGrid") else ridge))
-    return refits
 
 
 def _check_combinations(params: SparseLDAParams) -> None:
@@ -175,6 +212,11 @@ def _check_combinations(params: SparseLDAParams) -> None:
         raise ValueError("siteCol and numPartitions both say what the shards are. Set only one.")
     if params.isSet("fdr") and params.isSet("hardThreshold"):
         raise ValueError("fdr and hardThreshold both select the features. Set only one.")
+    for name in _list_params(params):
+        if params.isSet("fdr"):
+            raise ValueError(f"fdr and {name} both select the features. Set only one.")
+        if params.isSet("refine") and not params.getRefine():
+            raise ValueError(f"{name} needs the path, and refine=False turns it off. Unset refine.")
     if params.isSet("fdr") and method != "debiased":
         raise ValueError(f"fdr needs p-values, and method={method!r} has none. Use 'debiased'.")
     if params.getAggregation() == "median" and method == "centralized":

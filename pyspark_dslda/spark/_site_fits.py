@@ -1,6 +1,7 @@
 """A fit by sites that exchange files: one site's turn, and the coordinator's."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,12 +12,13 @@ from pyspark_dslda._sites.asks import BY_SITE
 from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
 from pyspark_dslda._sites.roster import Roster
 from pyspark_dslda._sites.runner import Fills, RoundNeeded, SummaryRunner, answer, first_request
+from pyspark_dslda._sites.version1 import earlier_choices
 from pyspark_dslda.core._fitting.fit import Outcome, fit_recipes
-from pyspark_dslda.core._fitting.runner import Runner
 from pyspark_dslda.spark import _columns, _training
+from pyspark_dslda.spark._chosen_features import Features
 from pyspark_dslda.spark._model import DistributedSparseLDAModel
 from pyspark_dslda.spark._params import SparseLDAParams
-from pyspark_dslda.spark._recipes import recipe_of
+from pyspark_dslda.spark._recipes import recipe_of, request_of
 
 MIN_ROWS = 3
 _SITE_COLUMN = "__dslda_site"
@@ -65,7 +67,10 @@ def summarize(
         )
     rows = dataset.withColumn(_SITE_COLUMN, F.lit(site))
     runner = _training.runner_for(rows, params.copy({params.siteCol: _SITE_COLUMN}))
-    request = request or first_request(width or 1, partial(_fit, params))
+    feature_names = _columns.feature_names(features, width or 1)
+    recipe = recipe_of(params, Features(feature_names, width) if width else None)
+    fit = partial(fit_recipes, sharding=BY_SITE, recipes=[recipe], request=request_of(params))
+    request = request or first_request(width or 1, fit)
     found = answer(request, runner, params.getSolver())
     names = _columns.declared_classes(_columns.find(dataset, params.getLabelCol(), "labelCol"))
     _check_rows(site, found["classRows"], _columns.class_names(names, found["classRows"]), min_rows)
@@ -75,9 +80,7 @@ def summarize(
         "request": request._fields["id"],
     }
     fields |= {"step": request._fields["ask"]["step"], "numFeatures": width, "classNames": names}
-    return SiteSummary(
-        {**fields, "featureNames": _columns.feature_names(features, width or 1), **found}
-    )
+    return SiteSummary({**fields, "featureNames": feature_names, **found})
 
 
 def _check_rows(site: str, counts: list[int], names: list[str], least: int) -> None:
@@ -100,11 +103,14 @@ def coordinate(
     check_params(params)
     roster = Roster(summaries)
     runner = SummaryRunner(roster.width, roster, fills)
+    recipe = recipe_of(params, Features(roster.feature_names, roster.width))
+    screened, shortlisted = earlier_choices(roster, recipe, params.getScreenSize())
+    request = replace(request_of(params), screened=screened, shortlisted=shortlisted)
     try:
-        outcome = _fit(params, runner)
+        (outcome,) = fit_recipes(runner, BY_SITE, [recipe], request)
     except RoundNeeded as needed:
         return roster, needed.request
-    if (last := max(roster.rounds)) > runner.rounds:
+    if (last := max(roster.rounds)) > max(runner.rounds, roster.settled):
         raise ValueError(
             f"Site {min(roster.rounds[last])!r} has a summary of round {last}, but this fit takes "
             f"{runner.rounds} round(s). Use the Params that asked for it, or leave it out."
@@ -120,10 +126,5 @@ def model_of(
             f"The fit needs round {outcome.round}. Send nextRequest(summaries) to the sites "
             f"{outcome.sites}, and add their answers."
         )
-    names = roster.feature_names, roster.class_names
-    return _training.build_model(params, outcome, outcome.fits[None][0], *names)
-
-
-def _fit(params: SparseLDAParams, runner: Runner) -> Outcome:
-    how = params.getSolver(), params.getScreenSize()
-    return fit_recipes(runner, BY_SITE, [recipe_of(params)], *how)
+    features = Features(roster.feature_names, roster.width)
+    return _training.build_model(params, outcome, features, roster.class_names)

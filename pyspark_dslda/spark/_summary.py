@@ -10,6 +10,11 @@ from scipy import special
 from pyspark_dslda.core._fitting.findings import SummaryData
 
 _SHOWN_ROWS = 20
+WAYS = {
+    "paper": "by the paper's method",
+    "one round": "in one round",
+    "path": "by the path of forward selection",
+}
 
 
 class Summary:
@@ -22,6 +27,11 @@ class Summary:
     def numRows(self) -> int:
         """The rows fitted on; not those skipped, or of weight 0."""
         return sum(self._record.classRows)
+
+    @property
+    def way(self) -> str | None:
+        """How it was fitted: "paper", "one round" or "path". Saved formats 1 and 2 do not say."""
+        return self._record.way
 
     @property
     def numSkipped(self) -> int:
@@ -121,6 +131,27 @@ class Summary:
         """A row for each setting that cross-validation tried; empty if the model was not tuned."""
         return pd.DataFrame(self._record.tuning["table"] if self._record.tuning else [])
 
+    def pathTable(self) -> pd.DataFrame:
+        """A row for each size of the path; empty if the path did not run.
+
+        `added` names the features that came in since the row above. `error` and `logLoss` are on
+        held-out rows, and are a little too low at the size that they were used to mark `chosen`.
+        """
+        rows = self._record.path["table"] if self._record.path else []
+        table = pd.DataFrame(rows, columns=["size", "added", "error", "logLoss", "chosen"])
+        table["added"] = [", ".join(row["added"]) for row in rows]
+        return table.astype({"size": int, "error": float, "logLoss": float, "chosen": bool})
+
+    def _strengths(self) -> dict[int, float]:
+        """The selected features' indices, strongest first, with the weight for one standard
+        deviation. With more than two classes, that is the largest of the classes' in size.
+        """
+        record, effects = self._record, self._coefficients * self._record.scales
+        largest = effects[np.abs(effects).argmax(axis=0), np.arange(effects.shape[1])]
+        order = np.argsort(-np.abs(largest), kind="stable")[: np.count_nonzero(largest)]
+        kept = record.screening["features"] if record.screening else range(len(largest))
+        return {kept[j]: float(largest[j]) for j in order}
+
     def _selected_table(self) -> pd.DataFrame:
         """The model's rows of `coefficientTable`, by the effect of one standard deviation."""
         effects = np.abs(self._coefficients * self._record.scales).ravel()
@@ -134,6 +165,7 @@ class Summary:
             f"Sparse LDA on {selected} of {d} features; "
             f"{len(record.classNames)} classes, {self.numRows:,} rows, {self.numShards} shard(s)."
         )
+        line += f" Fitted {WAYS[self.way]}." if self.way else ""
         if len(record.classNames) == 2:
             line += f" A positive score means {record.classNames[1]}."
         return line if self.cvError is None else f"{line} Cross-validated error {self.cvError:.3f}."

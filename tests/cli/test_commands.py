@@ -54,6 +54,23 @@ def test_train_prints_features_sites_and_the_held_out_error(cli, tmp_path):
     assert 30 < held_out < 70
 
 
+def test_top_counts_columns_and_the_strongest_is_printed_first(cli, table, tmp_path):
+    train = ["train", table, "--label", "outcome", "--model", tmp_path / "m"]
+    status, out, _ = cli.run(*train, "--top", "3", "--force", "AGE,city")
+    lines = out.splitlines()
+    first = next(at for at, line in enumerate(lines) if "per standard deviation" in line) + 1
+    rows = [line.split() for line in lines[first : first + 6]]
+    assert status == 0 and [rows[0][0], rows[5][0]] == ["level.x", "(intercept)"]
+    assert {row[0] for row in rows[1:5]} == {"age", "city=Köln", "city=Oslo", "city=Rome"}
+    frame = pd.read_csv(table)
+    within = frame["level.x"] - frame.groupby("outcome")["level.x"].transform("mean")
+    assert float(rows[0][2]) == pytest.approx(float(rows[0][1]) * within.std(ddof=0), abs=0.01)
+    assert "2 features are forced" in cli.error(
+        *train, "--overwrite", "--top=1", "--force=age,city"
+    )
+    assert "--force" in cli.error(*train, "--overwrite", "--force", "height")
+
+
 def test_predict_keeps_the_table_as_typed(cli, model, pipeline, tmp_path):
     rows = patients(6, seed=1)
     rows[0][4] = "Paris"

@@ -122,6 +122,9 @@ def test_the_released_format_loads(cli, table):
     result = cli.json("evaluate", table, "--model", released)
     assert result["confusionMatrix"] == [[56, 4], [2, 58]]
     assert result["logLoss"] == pytest.approx(0.1541381539)
+    assert (
+        cli.json("evaluate", table, "--model", released.with_name("command_line2"))["error"] < 0.1
+    )
 
 
 def test_damaged_and_newer_models(cli, table, copy):

@@ -101,3 +101,10 @@ def test_saved_files_of_format_1_combine_but_not_under_another_plan(cli, table, 
     assert "Self-tuning" in cli.error(
         "plan", table, "--label", "outcome", "--tune", "--output", tmp_path / "p"
     )
+
+
+def test_all_the_rounds_of_a_format_1_study_combine(cli, tmp_path):
+    folder = Path(__file__).parents[1] / "saved_models" / "plan1_rounds"
+    flags = ["--plan", folder / "plan8.json", "--model", tmp_path / "m"]
+    result = cli.json("combine", folder / "*th-?.json", *flags)
+    assert result["done"] and next(iter(result["coefficients"])) == "level.x"

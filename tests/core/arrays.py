@@ -1,12 +1,15 @@
 """Shorthands for running the core on arrays."""
 
 import numpy as np
+from scipy.special import log_softmax
 
+from benchmarks.arrays import fit_arrays
+from pyspark_dslda import DistributedSparseLDA
 from pyspark_dslda.core._adaptive.shard import shard_estimate
-from pyspark_dslda.core._algorithm.driver import Recipe
 from pyspark_dslda.core._algorithm.local import Penalties
+from pyspark_dslda.core._algorithm.recipe import Recipe
 from pyspark_dslda.core._algorithm.shard_programs import Penalty
-from pyspark_dslda.core._fitting.fit import fit_recipes
+from pyspark_dslda.core._fitting.fit import Request, fit_recipes
 from pyspark_dslda.core._fitting.memory import ArrayRunner
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._moments.moments import Moments
@@ -15,19 +18,39 @@ from pyspark_dslda.core._moments.rows import Rows
 DEFAULT = Penalties(Penalty(1.0, may_rise=True), Penalty(2.0, may_rise=True))
 
 
-def moments_of(x, y):
-    moments = Moments(x.shape[1])
+#: What the estimator's defaults come to, for a fit of one round.
+SHIPPED = {"adaptive": True, "calibrated": True, "weighted": True}
+
+
+def moments_of(x, y, sample_size=0):
+    moments = Moments(x.shape[1], sample_size)
     moments.add(Rows(x, y, np.ones(len(y))))
     return moments
 
 
+def estimate_of(moments, recipes, options):
+    sigma = moments.into_scaled(options.standardize)
+    return shard_estimate(sigma, moments.marginals, moments.sample, recipes, options)
+
+
 def directions(x, y, grid, options):
-    return shard_estimate(moments_of(x, y), [*map(Recipe, grid)], options).directions
+    return estimate_of(moments_of(x, y), [*map(Recipe, grid)], options).directions
 
 
 def fit(x, y, shards, setting=DEFAULT, solver="highs", **choices):
+    """The outcome of a recipe, with `shards` as the sites."""
     runner, recipes = ArrayRunner(x, y, shards), [Recipe(setting, **choices)]
-    return fit_recipes(runner, Sharding(0, by_site=True), recipes, solver).fits[None][0]
+    return fit_recipes(runner, Sharding(0, by_site=True), recipes, Request(solver))[0]
+
+
+def fit_params(x, y, sites=None, kind=DistributedSparseLDA, **params):
+    """The outcome of an estimator with these Params."""
+    site = {} if sites is None else {"siteCol": "site"}
+    return fit_arrays(kind(**{"solver": "highs", **site, **params}), x, y, sites)
+
+
+def log_loss(rule, x, y):
+    return -log_softmax(scores(rule, x), axis=1)[np.arange(len(y)), y].mean()
 
 
 def scores(rule, x):

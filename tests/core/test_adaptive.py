@@ -7,30 +7,32 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
-from scipy.special import ndtr, softmax
+from scipy.special import expit, ndtr, softmax
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
 
+from pyspark_dslda.core._adaptive.closed_form import ClosedForm
 from pyspark_dslda.core._adaptive.folds import ShardFolds
-from pyspark_dslda.core._adaptive.logistic import fit_correction
-from pyspark_dslda.core._adaptive.ridge import RidgePath
-from pyspark_dslda.core._adaptive.shard import shard_estimate
-from pyspark_dslda.core._algorithm.driver import Recipe
-from pyspark_dslda.core._algorithm.refine import Refit
+from pyspark_dslda.core._algorithm.calibration import calibrate
+from pyspark_dslda.core._algorithm.recipe import Recipe
 from pyspark_dslda.core._algorithm.shard_programs import ShardOptions
-from pyspark_dslda.core._moments.moments import Moments
+from pyspark_dslda.core._fitting.findings import describe
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.sample import RowSample
-from tests.core.arrays import DEFAULT, error, fit, scores
+from tests.core.arrays import (
+    DEFAULT,
+    SHIPPED,
+    error,
+    estimate_of,
+    fit,
+    fit_params,
+    log_loss,
+    moments_of,
+    scores,
+)
 from tests.oracles import gaussian, mean_gap, pooled_covariance
 
 few, seeds = settings(max_examples=6), st.integers(0, 1000)
-ADAPTIVE = {"adaptive": True, "calibrated": True}
-
-
-def sampled_moments(x, y):
-    moments = Moments(x.shape[1], sample_size=4000)
-    moments.add(Rows(x, y, np.ones(len(y))))
-    return moments
 
 
 def factors(n, d, seed, shares=None):
@@ -47,9 +49,9 @@ def factors(n, d, seed, shares=None):
 @given(seed=seeds, d=st.sampled_from([5, 30, 90]), ridge=st.sampled_from([0.01, 1.0]))
 def test_the_closed_form_and_its_folds_are_plain_ridge_lda(seed, d, ridge):
     x, y = gaussian(60, d, seed)
-    moments = sampled_moments(x, y)
+    moments = moments_of(x, y, 4000)
     folds, scales = ShardFolds(moments.marginals, moments.sample), moments.marginals.scales()
-    solved = RidgePath(moments.into_covariance(scales), folds, from_rows=d > 60)._solve(ridge)
+    solved = ClosedForm(moments.into_covariance(scales), folds, from_rows=d > 60)._solve(ridge)
 
     def plain(keep):
         z = x[keep] / scales
@@ -58,7 +60,7 @@ def test_the_closed_form_and_its_folds_are_plain_ridge_lda(seed, d, ridge):
 
     np.testing.assert_allclose(solved[0, 0], plain(np.ones(60, bool)), atol=1e-7)
     residuals = (x - moments.marginals.means[y]) / scales
-    held = np.isin(residuals[:, 0], folds.residuals[folds._spans[0], 0])
+    held = np.isin(residuals[:, 0], folds.residuals[folds.spans[0], 0])
     expected = plain(~held)
     assert held.any()
     assert solved[1, 0] / np.linalg.norm(solved[1]) == pytest.approx(
@@ -92,24 +94,22 @@ def test_the_correction_is_scikit_learns_logistic_regression():
     rng = np.random.default_rng(0)
     score = rng.normal(size=20_000)
     y = (rng.random(20_000) < 1 / (1 + np.exp(1 - 2.5 * score))).astype(int)
-    found = fit_correction(np.array([0 * score, score]), y, np.full(20_000, 5e-5), True)[0]
+    found = calibrate(np.array([0 * score, score]), y, np.full(20_000, 5e-5), 20_000)
     peer = LogisticRegression(C=1e6).fit(score[:, None], y)
-    intercept = found[2] - found[1] + np.log(y.mean() / (1 - y.mean()))
-    assert [np.exp(found[0]), intercept] == pytest.approx(
-        [*peer.coef_[0], *peer.intercept_], abs=0.02
-    )
+    intercept = found.offsets[1] - found.offsets[0] + np.log(y.mean() / (1 - y.mean()))
+    assert [found.slope, intercept] == pytest.approx([*peer.coef_[0], *peer.intercept_], abs=0.02)
 
 
-@pytest.mark.parametrize("refit", [None, Refit()])
-def test_signal_in_the_smallest_directions_is_found(refit):
-    rule = fit(*factors(20_000, 40, 1), np.arange(20_000) % 4, refit=refit, **ADAPTIVE).rule
+@pytest.mark.parametrize("refine", ["no", "yes"])
+def test_signal_in_the_smallest_directions_is_found(refine):
+    rule = fit(*factors(20_000, 40, 1), np.arange(20_000) % 4, refine=refine, **SHIPPED).rule
     assert error(rule, *factors(100_000, 40, 2)) < ndtr(-1) + 0.005
 
 
 def test_where_the_papers_assumptions_hold_its_programs_are_used():
     x, y = gaussian(3000, 100, rho=0.8)
-    chosen, plain = (fit(x, y, np.arange(3000) % 6, **choices) for choices in (ADAPTIVE, {}))
-    assert not chosen.consensus.penalties.ridge_factor
+    chosen, plain = (fit(x, y, np.arange(3000) % 6, **choices) for choices in (SHIPPED, {}))
+    assert not chosen.fit.consensus.penalties.ridge_factor
     assert chosen.rule.features.tolist() == plain.rule.features.tolist()
 
 
@@ -124,7 +124,7 @@ def test_probabilities_are_calibrated(n, d, shards, shares):
             y, np.arange(d) < 30
         ), y
 
-    rule, (x, y) = fit(*draw(n, 0), np.arange(n) % shards, **ADAPTIVE).rule, draw(4000, 1)
+    rule, (x, y) = fit(*draw(n, 0), np.arange(n) % shards, **SHIPPED).rule, draw(4000, 1)
     found = scores(rule, x)
     loss = -np.log(softmax(found, axis=1)[np.arange(4000), y]).mean()
     best = LogisticRegression(C=1e4).fit(found, y).predict_proba(found)
@@ -136,7 +136,7 @@ def test_probabilities_are_calibrated(n, d, shards, shares):
 def test_pure_noise_gives_about_the_class_shares(seed, shares):
     rng = np.random.default_rng(seed)
     (x, new), (y, truth) = rng.normal(size=(2, 120, 600)), rng.choice(2, (2, 120), p=shares)
-    chances = softmax(scores(fit(x, y, np.zeros(120), **ADAPTIVE).rule, new), axis=1)
+    chances = softmax(scores(fit(x, y, np.zeros(120), **SHIPPED).rule, new), axis=1)
     assert (
         -np.log(chances[np.arange(120), truth]).mean()
         < 1.15 * -np.log(np.bincount(y)[truth] / 120).mean()
@@ -146,7 +146,7 @@ def test_pure_noise_gives_about_the_class_shares(seed, shares):
 def test_idle_features_are_left_out():
     x, y = factors(6000, 20, 1)
     x = np.hstack([x, np.random.default_rng(0).normal(size=(6000, 200))])
-    assert np.sum(fit(x, y, np.arange(6000) % 2, **ADAPTIVE).rule.features >= 20) <= 10
+    assert np.sum(fit(x, y, np.arange(6000) % 2, **SHIPPED).rule.features >= 20) <= 10
 
 
 @few
@@ -154,24 +154,67 @@ def test_idle_features_are_left_out():
 def test_units_and_the_order_of_columns_and_classes_change_no_probability(seed, order, classes):
     x, y = gaussian(600, seed=seed, classes=3, rho=0.95)
     moved, shards = ((x + 100) * np.logspace(-6, 6, 12))[:, order], np.arange(600) % 2
-    expected = softmax(scores(fit(x, y, shards, **ADAPTIVE).rule, x), axis=1)
-    found = scores(fit(moved, np.array(classes)[y], shards, **ADAPTIVE).rule, moved)
+    expected = softmax(scores(fit(x, y, shards, **SHIPPED).rule, x), axis=1)
+    found = scores(fit(moved, np.array(classes)[y], shards, **SHIPPED).rule, moved)
     np.testing.assert_allclose(softmax(found[:, classes], axis=1), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("classes", [2, 4])
 def test_a_shard_still_sends_order_kd_numbers(classes):
     for d in (50, 400):
-        moments = sampled_moments(*gaussian(2000, d, classes=classes))
-        sent = shard_estimate(moments, [Recipe(DEFAULT, **ADAPTIVE)], ShardOptions(solver="highs"))
+        moments = moments_of(*gaussian(2000, d, classes=classes), 4000)
+        sent = estimate_of(moments, [Recipe(DEFAULT, **SHIPPED)], ShardOptions(solver="highs"))
         assert len(pickle.dumps(sent)) < 8 * (10 * classes + 13) * d + 5000
 
 
-@pytest.mark.parametrize("name", ["musk", "vehicle", "sonar", "gravier", "khan"])
-def test_real_sets_beat_their_class_shares(data_dir, name):
+@pytest.mark.parametrize("shards", [1, 4])
+@pytest.mark.parametrize("name", ["musk", "vehicle", "spambase"])
+def test_real_sets_do_about_as_well_as_shrunken_lda(data_dir, name, shards):
     data = np.load(data_dir / f"{name}.npz")
     x, y = data["X"].astype(float), data["y"].astype(int)
     test = np.random.default_rng(0).random(len(y)) < 1 / 3
-    found = scores(fit(x[~test], y[~test], np.zeros(np.sum(~test)), **ADAPTIVE).rule, x[test])
-    loss = -np.log(softmax(found, axis=1)[np.arange(test.sum()), y[test]]).mean()
-    assert loss < -np.log(np.bincount(y)[y[test]] / len(y)).mean()
+    peer = LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto").fit(x[~test], y[~test])
+    rule = fit_params(x[~test], y[~test], numPartitions=shards).rule
+    assert error(rule, x[test], y[test]) < 1 - peer.score(x[test], y[test]) + 0.05
+
+
+def rare_codes(n, seed):
+    """Eight of 60 codes raise the log odds by 3, and half of the rows have no code at all."""
+    rng = np.random.default_rng(seed)
+    x = 1.0 * (rng.random((n, 60)) < 0.01)
+    return x, 1 * (rng.random(n) < expit(3 * x[:, :8].sum(axis=1) - 4))
+
+
+@pytest.mark.parametrize(("n", "shards"), [(8000, 1), (8000, 4), (8000, 10), (60_000, 4)])
+def test_rows_that_repeat_by_nature_count_as_rows(n, shards):
+    rule, (x, y) = fit_params(*rare_codes(n, 0), numPartitions=shards).rule, rare_codes(50_000, 1)
+    truth = 3 * x[:, :8].sum(axis=1) - 4
+    assert log_loss(rule, x, y) < np.logaddexp(0, np.where(y, -truth, truth)).mean() + 0.005
+    assert np.diff(rule.coefficients, axis=0)[0, :8].mean() == pytest.approx(3, abs=0.5)
+
+
+@pytest.mark.parametrize(("copies", "noise", "sign"), [(10, 0, 1), (25, 0, -1), (12, 0.03, 1)])
+def test_a_feature_is_not_lost_among_its_copies(copies, noise, sign):
+    def draw(n, seed):
+        x, y = gaussian(n, 30, seed, rho=0)
+        blur = noise * np.random.default_rng(seed).normal(size=(n, copies))
+        return np.hstack([x, sign * x[:, :1] + blur]), y
+
+    rules = [fit_params(*draw(800, seed), numPartitions=4).rule for seed in range(4)]
+    errors = [error(rule, *draw(20_000, 9)) for rule in rules]
+    assert np.mean(errors) < ndtr(-np.sqrt(3) / 2) + 0.02  # Without it, 0.047 more.
+
+
+@pytest.mark.parametrize("shards", [1, 4])
+def test_heavy_tails_get_a_note_and_cautious_probabilities(shards):
+    (x, y), (new_x, new_y) = gaussian(2000, 20, rho=0), gaussian(20_000, 20, 1, rho=0)
+
+    def notes(values, **params):
+        outcome = fit_params(values, y, numPartitions=shards, **params)
+        return outcome.rule, " ".join(describe(outcome, lambda at: [*map(str, at)], "ab")[0].notes)
+
+    rule, said = notes(np.exp(2 * x).round())
+    assert log_loss(rule, np.exp(2 * new_x).round(), new_y) < np.log(2)
+    assert "Try featureTransform" in said
+    assert "heavy" not in notes(np.exp(2 * x), featureTransform="normal")[1]
+    assert "heavy" not in notes(x)[1] + notes(1.0 * (x > 2.5))[1]

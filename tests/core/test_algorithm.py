@@ -6,18 +6,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
-from pyspark_dslda.core._adaptive.shard import shard_estimate
 from pyspark_dslda.core._algorithm import inference
 from pyspark_dslda.core._algorithm import robust as medians
 from pyspark_dslda.core._algorithm.aggregate import UnusableShards
-from pyspark_dslda.core._algorithm.driver import Recipe
 from pyspark_dslda.core._algorithm.local import Penalties
-from pyspark_dslda.core._algorithm.refine import Refit
+from pyspark_dslda.core._algorithm.recipe import Recipe
 from pyspark_dslda.core._algorithm.rule import discriminant_axes
 from pyspark_dslda.core._algorithm.shard_programs import FALLBACK_RIDGE, Penalty, ShardOptions
-from pyspark_dslda.core._fitting.validation import validate
 from tests import oracles
-from tests.core.arrays import DEFAULT, directions, error, fit, moments_of, scores
+from tests.core.arrays import DEFAULT, directions, error, estimate_of, fit, moments_of, scores
 from tests.oracles import gaussian
 
 few = settings(max_examples=6)
@@ -26,7 +23,7 @@ UNPENALISED = Penalties(Penalty(0.0, True), Penalty(0.0, True))
 
 
 def beta(result):
-    return np.diff(result.consensus.coefficients, axis=0)[0]
+    return np.diff(result.fit.consensus.coefficients, axis=0)[0]
 
 
 @few
@@ -37,7 +34,7 @@ def test_without_penalties_it_is_scikit_learns_lda(seed, classes):
     peer = LinearDiscriminantAnalysis(solver="eigen").fit(x, y)
     odds = np.exp(scores(result.rule, x))
     np.testing.assert_allclose(odds / odds.sum(axis=1)[:, None], peer.predict_proba(x), atol=1e-7)
-    ours = scores(discriminant_axes(result.rule, result.consensus.marginals), x)
+    ours = scores(discriminant_axes(result.rule, result.fit.consensus.marginals), x)
     theirs = peer.transform(x) - peer.transform(x).mean(axis=0)
     np.testing.assert_allclose(np.abs(ours), np.abs(theirs), atol=1e-6)
 
@@ -47,20 +44,20 @@ def test_without_penalties_it_is_scikit_learns_lda(seed, classes):
 def test_units_and_offsets_change_no_score(seed, refine):
     x, y = gaussian(600, seed=seed)
     moved, shards = (x + 1e4) * np.logspace(-6, 6, 12), np.arange(600) % 3
-    choices = {"refit": Refit() if refine else None}
+    choices = {"refine": "yes" if refine else "no"}
     expected = scores(fit(x, y, shards, **choices).rule, x)
     found = scores(fit(moved, y, shards, **choices).rule, moved)
     np.testing.assert_allclose(np.diff(found), np.diff(expected), atol=1e-6)
 
 
 @few
-@given(seed=seeds, order=st.permutations(range(4)), robust=st.booleans(), refine=st.booleans())
-def test_the_numbering_of_classes_does_not_matter(seed, order, robust, refine):
+@given(seed=seeds, order=st.permutations(range(4)), robust=st.booleans())
+def test_the_numbering_of_classes_does_not_matter(seed, order, robust):
     x, y = gaussian(1600, seed=seed, classes=4)
     shards = np.arange(1600) % 5
     shards[(shards == 0) & (y > 1)] = 1  # Shard 0 holds two classes, and shard 2 three.
     shards[(shards == 2) & (y == 0)] = 3
-    choices = {"robust": robust, "refit": Refit() if refine else None}
+    choices = {"robust": robust}
     one, other = fit(x, y, shards, **choices), fit(x, np.array(order)[y], shards, **choices)
     np.testing.assert_allclose(scores(other.rule, x)[:, order], scores(one.rule, x), atol=1e-7)
     best = fit(x, y, np.zeros(1600), UNPENALISED, threshold=0)
@@ -103,7 +100,7 @@ def test_on_wide_data_only_default_penalties_rise():
 def test_a_shard_sends_order_kd_numbers(classes):
     for d in (50, 400):
         moments = moments_of(*gaussian(2000, d, classes=classes))
-        record = shard_estimate(moments, [Recipe(DEFAULT)], ShardOptions(solver="highs"))
+        record = estimate_of(moments, [Recipe(DEFAULT)], ShardOptions(solver="highs"))
         assert len(pickle.dumps(record)) < 8 * (2 * classes + 2) * d + 1500
 
 
@@ -121,7 +118,7 @@ def test_standard_errors_match_the_closed_form():
     theta, gap = np.linalg.inv(oracles.pooled_covariance(x, y)), oracles.mean_gap(x, y)
     factor = (1 / np.bincount(y)).sum() + gap @ theta @ gap / 2000
     expected = np.sqrt(theta.diagonal() * factor + (theta @ gap) ** 2 / 2000)
-    found = inference.standard_errors(result.consensus, np.array([[-1.0, 1.0]]))[0]
+    found = inference.standard_errors(result.fit.consensus, np.array([[-1.0, 1.0]]))[0]
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
@@ -130,7 +127,7 @@ def test_p_values_of_idle_features_are_uniform_or_larger(classes):
     p = []
     for seed in range(8):
         x, y = gaussian(8000, 60, seed, classes)
-        p += inference.p_values(fit(x, y, np.arange(8000) % 4).consensus)[7:].tolist()
+        p += inference.p_values(fit(x, y, np.arange(8000) % 4).fit.consensus)[7:].tolist()
     assert 0.01 < np.mean(np.array(p) < 0.05) < 0.065
 
 
@@ -140,20 +137,3 @@ def test_discoveries_are_benjamini_and_hochbergs(p):
 
     expected = false_discovery_control(p) <= 0.1234
     assert inference.discoveries(np.array(p), 0.1234).tolist() == np.ravel(expected).tolist()
-
-
-def test_the_second_round_keeps_features_when_rows_are_few():
-    x, y = gaussian(40, 300)
-    x[:, :20] += 2 * y[:, None]
-    assert error(fit(x, y, np.zeros(40), refit=Refit()).rule, x, y) < 0.05
-
-
-@pytest.mark.parametrize(("rows", "expected"), [(20, 4), (20_000, 1)])
-def test_a_lone_low_loss_counts_as_luck_only_on_few_rows(rows, expected):
-    errors = np.array([0.3, 0.09, 0.3, 0.1, 0.1, 0.1])
-    sums = np.stack([np.ones(6), errors, errors, np.ones(6), *[errors] * 6])
-    neighbours = np.clip(np.arange(6)[:, None] + [-1, 0, 1], 0, 5)
-    sizes = np.tile(np.arange(6), (2, 1))
-    assert (
-        validate(np.stack([sums, sums]), sizes, neighbours, np.zeros(6, bool), rows)[0] == expected
-    )

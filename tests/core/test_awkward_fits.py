@@ -6,12 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from pyspark_dslda.core._algorithm.driver import Recipe
-from pyspark_dslda.core._algorithm.refine import Refit
-from pyspark_dslda.core._fitting.fit import fit_recipes
+from pyspark_dslda.core._algorithm.recipe import PathSettings, Recipe
+from pyspark_dslda.core._fitting.fit import Request, fit_recipes
 from pyspark_dslda.core._fitting.memory import ArrayRunner
 from pyspark_dslda.core._fitting.sharding import Sharding
-from tests.core.arrays import DEFAULT
+from tests.core.arrays import DEFAULT, SHIPPED
 
 KINDS = ["plain", "binary", "constant", "separator", "copies", "rare", "gap in labels", "sparse"]
 
@@ -24,7 +23,7 @@ KINDS = ["plain", "binary", "constant", "separator", "copies", "rare", "gap in l
     d=st.sampled_from([1, 2, 8, 30]),
     classes=st.sampled_from([2, 3, 7]),
     kind=st.sampled_from(KINDS),
-    sites=st.sampled_from([1, 3]),
+    sites=st.sampled_from([0, 1, 3]),
     robust=st.booleans(),
     transform=st.sampled_from(["none", "normal"]),
     screen_size=st.sampled_from([None, 4]),
@@ -43,13 +42,14 @@ def test_scores_are_finite(seed, n, d, classes, kind, sites, robust, transform, 
         x, y = x[np.arange(n) % 5], np.arange(n) % 5 % classes
     y = y + (kind == "gap in labels") * (y > 0)
     form = sparse.csr_matrix if kind == "sparse" else np.asarray
-    runner = ArrayRunner(form(x), y, rng.integers(0, sites, n), rng.uniform(0.2, 3, n))
-    choices = {"robust": robust, "transform": transform, "adaptive": True, "calibrated": True}
-    recipes = [
-        Recipe(DEFAULT, refit=each, **choices) for each in (None, Refit(), Refit(3, 0.1, False))
-    ]
+    runner = ArrayRunner(form(x), y, rng.integers(0, sites or 1, n), rng.uniform(0.2, 3, n))
+    choices = {"robust": robust, "transform": transform, **SHIPPED}
+    grouped = PathSettings(top=2, forced=(0,), groups=(tuple(range(d)[1:4]),))
+    paths = [PathSettings(), PathSettings(3, (0.0,), prune=False), grouped]
+    recipes = [Recipe(DEFAULT, refine="yes", path=each, **choices) for each in paths]
+    recipes.append(Recipe(DEFAULT, **choices))
     try:
-        fits = fit_recipes(runner, Sharding(0, True), recipes, "highs", screen_size).fits[None]
+        fits = fit_recipes(runner, Sharding(0, sites > 0), recipes, Request("highs", screen_size))
     except ValueError as refusal:
         assert "do not link" in str(refusal)
         return

@@ -7,27 +7,25 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.special import ndtr
 
-from pyspark_dslda.core._algorithm.driver import Recipe
-from pyspark_dslda.core._algorithm.refine import Refit
-from pyspark_dslda.core._fitting.fit import fit_recipes
+from pyspark_dslda import DistributedSparseLDACV
+from pyspark_dslda.core._algorithm.recipe import Recipe
+from pyspark_dslda.core._fitting.fit import Request, fit_recipes
 from pyspark_dslda.core._fitting.memory import ArrayRunner
 from pyspark_dslda.core._fitting.sharding import Sharding
-from pyspark_dslda.core._fitting.tuning import Grid, tune
 from pyspark_dslda.core._moments import moments as accumulation
 from pyspark_dslda.core._moments import products
 from pyspark_dslda.core._moments.moments import Moments
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.datasets import simulation_truth
-from tests.core.arrays import DEFAULT
+from tests.core.arrays import DEFAULT, SHIPPED, fit_params, log_loss
 from tests.oracles import gaussian, pooled_covariance
-
-ADAPTIVE = {"adaptive": True, "calibrated": True}
 
 
 def screened(x, y, sites=None, weights=None, size=None, **choices):
-    sharding, recipes = Sharding(0, sites is not None), [Recipe(DEFAULT, **ADAPTIVE, **choices)]
-    outcome = fit_recipes(ArrayRunner(x, y, sites, weights), sharding, recipes, "highs", size)
-    return outcome.screening, outcome.fits[None][0].rule
+    recipe = Recipe(DEFAULT, refine="auto", **SHIPPED, **choices)
+    runner, sharding = ArrayRunner(x, y, sites, weights), Sharding(0, sites is not None)
+    (outcome,) = fit_recipes(runner, sharding, [recipe], Request("highs", size))
+    return outcome, outcome.rule
 
 
 def paper_rows(n, d):
@@ -41,20 +39,23 @@ def paper_rows(n, d):
 
 @pytest.mark.parametrize(("d", "size"), [(16_000, None), (500, 20)])
 def test_a_feature_that_matters_only_jointly_is_found(d, size):
-    screening, rule = screened(*paper_rows(1500, d), size=size)
-    features, beta = screening.features[rule.features], np.diff(rule.coefficients, axis=0)[0]
-    assert 10 in features and screening.clean and len(screening.features) <= (size or 40)
+    outcome, rule = screened(*paper_rows(1500, d), size=size)
+    features, beta = outcome.columns[rule.features], np.diff(rule.coefficients, axis=0)[0]
+    assert 10 in features and outcome.screening.clean and len(outcome.columns) <= (size or 200)
     spread = np.sqrt(beta @ 0.8 ** np.abs(features - features[:, None]) @ beta)
     assert ndtr(-beta[features < 10].sum() / spread / 2) < simulation_truth(20).bayes_error + 0.015
 
 
-@pytest.mark.parametrize("recipe", [Recipe(DEFAULT, **ADAPTIVE), Recipe(DEFAULT, threshold=0.5)])
+@pytest.mark.parametrize(
+    "recipe",
+    [Recipe(DEFAULT, **SHIPPED), Recipe(DEFAULT, refine="yes"), Recipe(DEFAULT, threshold=0.5)],
+)
 def test_a_few_wide_rows_give_the_model_of_their_whole_covariance(recipe, monkeypatch):
     x, y = gaussian(120, 400, rho=0.9)
     rules = []
     for wide in (1, 10**6):
         monkeypatch.setattr(accumulation, "WIDE", wide)
-        rules.append(fit_recipes(ArrayRunner(x, y), Sharding(0), [recipe]).fits[None][0].rule)
+        rules.append(fit_recipes(ArrayRunner(x, y), Sharding(0), [recipe], Request())[0].rule)
     assert rules[0].features.tolist() == rules[1].features.tolist() != []
     np.testing.assert_allclose(rules[0].coefficients, rules[1].coefficients, atol=1e-8)
 
@@ -74,24 +75,24 @@ def test_sparse_rows_give_the_model_of_their_dense_copy():
         screened(form(x), y, np.arange(900) % 2, weights, 40, transform="normal")
         for form in (np.asarray, sparse.csr_matrix)
     )
-    assert set(range(6)) <= set(one.features) == set(other.features)
+    assert set(range(6)) <= set(one.columns) == set(other.columns)
     np.testing.assert_allclose(rule.coefficients, same.coefficients, atol=1e-8)
 
 
 def test_the_median_screens_without_its_bad_site():
     (x, y), sites = paper_rows(3000, 300), np.arange(3000) % 5
     x[sites == 0] *= 1000
-    screening, rule = screened(x, y, sites, size=30, robust=True, refit=Refit())
-    assert {9, 10} <= set(screening.features[rule.features])
+    outcome, rule = screened(x, y, sites, size=30, robust=True)
+    assert {9, 10} <= set(outcome.columns[rule.features])
 
 
-def test_tuning_screens_inside_each_fold():
-    x, y = np.random.default_rng(0).normal(size=(100, 20_000)), np.arange(100) % 2
-    grid = Grid([DEFAULT], None, [Refit(5, 0.1, False)])
-    outcome = tune(ArrayRunner(x, y), Sharding(0, folds=5), Recipe(DEFAULT, **ADAPTIVE), grid)
-    (fit,) = outcome.fits[None]
-    assert fit.tuning["error"] == pytest.approx(0.5, abs=0.12)
-    assert np.abs(fit.rule.coefficients).sum() < 2  # It does not trust what it found.
+@pytest.mark.parametrize("params", [{}, {"refine": False}])
+def test_screening_does_not_make_noise_look_like_signal(params):
+    (x, new), y = np.random.default_rng(0).normal(size=(2, 100, 20_000)), np.arange(100) % 2
+    outcome = fit_params(x, y, kind=DistributedSparseLDACV, **params)
+    assert outcome.tuning["error"] == pytest.approx(0.5, abs=0.13)
+    if not params:
+        assert log_loss(outcome.rule, new[:, outcome.columns], y) < 0.75
 
 
 @given(

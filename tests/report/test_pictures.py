@@ -56,6 +56,15 @@ def test_bars_are_the_effects_of_one_standard_deviation(fitted):
     )
 
 
+def test_the_path_is_drawn_and_the_real_settings_are_named(fitted):
+    model, _ = fitted
+    drawn = plots.plot_path(model).axes[0].lines[0].get_xydata()
+    np.testing.assert_allclose(drawn, model.summary.pathTable()[["size", "error"]])
+    assert plots.plot_tuning(model).axes[0].get_ylabel() == "Cross-validated error"
+    text = Page(render_report(model)).text
+    assert "by the path" in text and "aggregation=precision" in text
+
+
 def test_the_roc_curve_has_scikit_learns_area(fitted):
     model, evaluation = fitted
     x, y = plots.plot_roc(evaluation).axes[0].lines[0].get_xydata().T

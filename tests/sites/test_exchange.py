@@ -8,11 +8,16 @@ import numpy as np
 import pytest
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV, SiteRequest, SiteSummary
+from pyspark_dslda._sites.asks import BY_SITE
 from pyspark_dslda._sites.runner import answer, first_request
+from pyspark_dslda.core._fitting.fit import fit_recipes
 from pyspark_dslda.core._fitting.memory import ArrayRunner
-from pyspark_dslda.spark import _site_fits, _training
+from pyspark_dslda.spark import _training
+from pyspark_dslda.spark._chosen_features import Features
+from pyspark_dslda.spark._recipes import recipe_of, request_of
 from tests.oracles import gaussian
-from tests.spark.frames import assert_same_model
+from tests.spark.frames import assert_same_model, error
+from tests.studies import STUDIES, study_rows
 
 ROOT = Path(__file__).parents[2]
 FITS = {
@@ -22,6 +27,7 @@ FITS = {
     "fdr": ({"fdr": 0.1}, 1),
     "median": ({"aggregation": "median", "refine": True}, 2),
     "refine": ({"refine": True}, 2),
+    "top": ({"numTopFeatures": 3, "forcedFeatures": ["x_9"], "featureGroups": [[0, 7]]}, 2),
     "sqrt": ({"featureTransform": "sqrt"}, 1),
     "normal": ({"featureTransform": "normal"}, 2),
     "everything": ({"screenSize": 8, "featureTransform": "normal", "refine": True}, 6),
@@ -36,9 +42,14 @@ def hospitals(classes=2, d=12, n=800):
     return x[keep], y[keep], sites[keep], (1.0 + np.arange(n) % 3)[keep]
 
 
+def fit(lda, runner):
+    recipe = recipe_of(lda, Features("x", runner.width))
+    return fit_recipes(runner, BY_SITE, [recipe], request_of(lda))[0]
+
+
 def summary(lda, rows, site, request=None, name=None):
     own, d = [part[rows[2] == site] for part in rows], rows[0].shape[1]
-    request = request or first_request(d, lambda runner: _site_fits._fit(lda, runner))
+    request = request or first_request(d, lambda runner: fit(lda, runner))
     fields = {"site": name or site, "round": request.round, "request": request._fields["id"]}
     fields |= {"step": request._fields["ask"]["step"], "numFeatures": d, "classNames": []}
     found = answer(request, ArrayRunner(*own), "highs")
@@ -58,8 +69,8 @@ def exchange(lda, rows, folder):
 
 
 def pooled(lda, rows):
-    outcome = _site_fits._fit(lda, ArrayRunner(*rows))
-    return _training.build_model(lda, outcome, outcome.fits[None][0], "x", [])
+    features = Features("x", rows[0].shape[1])
+    return _training.build_model(lda, fit(lda, ArrayRunner(*rows)), features, [])
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -133,7 +144,7 @@ def test_damaged_files_are_named(tmp_path):
     for content, message in [
         (text[: len(text) // 2], "site 'a'.* cut short"),
         (text.replace('"skippedRows": 0', '"skippedRows": 1'), "site 'a'.* edited"),
-        (text.replace('"formatVersion": 1', '"formatVersion": 2'), "site 'a'.*Upgrade"),
+        (text.replace('"formatVersion": 2', '"formatVersion": 3'), "site 'a'.*Upgrade"),
         ("[1]", "not a site summary"),
         ("x,y", "not a site summary"),
     ]:
@@ -157,6 +168,35 @@ def test_saved_summaries_of_format_1_combine():
     model = lda.combine(map(SiteSummary.load, folder.glob("paper-*.json")))
     assert_same_model(model, pooled(lda, hospitals(d=5)))
     model = DistributedSparseLDA().combine(map(SiteSummary.load, folder.glob("plain-*.json")))
-    assert model.summary.numRows == 800 and model.selectedFeatures
+    expected = pooled(DistributedSparseLDA(), hospitals(d=5)).coefficients
+    np.testing.assert_allclose(model.coefficients, expected, rtol=0.25, atol=1e-4)
     for path in folder.glob("request*.json"):
         assert summary(lda, hospitals(d=5), "a", SiteRequest.load(path)).numRows == 200
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_study_of_format_1_ends_well_from_any_round(name):
+    folder, (params, shape) = ROOT / "tests" / "saved_models" / "studies1", STUDIES[name]
+    lda, rows = DistributedSparseLDA(**params), study_rows(**shape)
+    saved = [SiteSummary.load(path) for path in (folder / name).glob("?-*.json")]
+    x, y, _ = study_rows(**shape, n=20_000, seed=1)
+    then = json.loads((folder / "errors.json").read_text())[name]
+
+    def check(summaries):
+        model = lda.combine(summaries)
+        z, used = np.zeros_like(x), model.selectedFeatures
+        z[:, used] = model._feature_map.apply(x[:, used])
+        assert error(model, z, y) < then + 0.02
+
+    check(saved)
+    for last in range(1, max(each.round for each in saved)):
+        # The sites answer the old request that they have been sent, and then any new ones.
+        summaries = [each for each in saved if each.round <= last]
+        request = SiteRequest.load(folder / name / f"request{last + 1}.json")
+        while request:
+            for site in "abc":  # Spark made round 1, and rows in memory have no fingerprint.
+                fields = summary(lda, rows, site, request)._fields
+                summaries.append(SiteSummary({**fields, "fingerprint": []}))
+            request = lda.nextRequest(summaries)
+        check(summaries)

@@ -34,8 +34,8 @@ def test_input_that_changes_between_scans(data, tmp_path, change):
         fit(
             weighted.mapInPandas(unsteady, weighted.schema),
             weightCol="w",
+            numPartitions=2,
             refine=True,
-            refineSize=5,
         )
 
 

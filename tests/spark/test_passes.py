@@ -39,17 +39,25 @@ def scans(context, dataset, action):
         (DistributedSparseLDA(), 1),
         (DistributedSparseLDA(numPartitions=6), 1),
         (DistributedSparseLDA(refine=True), 2),
-        (DistributedSparseLDACV(numFolds=3), 3),
+        (DistributedSparseLDACV(numFolds=3), 2),
+        (DistributedSparseLDA(numPartitions=1, numTopFeatures=5), 1),
     ],
 )
 def test_scans_of_the_input(context, simulated, estimator, expected):
     assert scans(context, simulated, estimator.fit) == expected
 
 
+@pytest.mark.parametrize(("rows", "partitions"), [(8000, 1), (300, 3)])
+def test_one_shard_runs_the_path_in_its_one_scan(context, spark, rows, partitions):
+    dataset, models = simulate(spark, rows, 20, num_partitions=partitions).cache(), []
+    assert scans(context, dataset, lambda each: models.append(fit(each))) == 1
+    assert models[0].summary.way == "path"
+
+
 def test_no_scan_is_lost_in_finding_that_rows_are_wide(context, simulated):
     lda, models = DistributedSparseLDA(screenSize=15), []
     count = scans(context, simulated, lambda dataset: models.append(lda.fit(dataset)))
-    assert count == models[0].summary.screening["scans"]
+    assert count == models[0].summary.screening["scans"] + 1  # and the path's
     declared = simulated.withMetadata("features", {"ml_attr": {"num_attrs": 20}})
     assert_same_model(models[0], lda.fit(declared))
 

@@ -42,7 +42,11 @@ def test_a_model_comes_back_whole(model, saved):
 
 @pytest.mark.parametrize("kind", [DistributedSparseLDA, DistributedSparseLDACV])
 def test_an_estimator_comes_back_with_what_was_set_and_no_more(spark, tmp_path, kind):
-    estimator = kind(regParam=None, priors=[0.3, 0.7], siteCol="hôpital").setFdr(0.1).setFdr(None)
+    estimator = (
+        kind(regParam=None, priors=[0.3, 0.7], siteCol="hôpital", featureGroups=[[0, "b"]])
+        .setFdr(0.1)
+        .setFdr(None)
+    )
     estimator.save(str(tmp_path / "estimator"))
     assert kind.load(str(tmp_path / "estimator")).explainParams() == estimator.explainParams()
 
@@ -61,6 +65,14 @@ def test_released_formats_load(spark, name):
     )
     assert model.summary.shardTable()["shard"].tolist() == expected["shards"]
     assert model.summary.cvError == expected["cvError"]
+    assert model.summary.pathTable().empty and "Sparse LDA on" in repr(model.summary)
+
+
+def test_released_estimators_load_and_fit(data):
+    plain = DistributedSparseLDA.load(str(RELEASED / "estimators2" / "plain"))
+    assert plain.fit(data).summary.pathTable()["size"].max() == plain.getRefineSize() == 6
+    tuned = DistributedSparseLDACV.load(str(RELEASED / "estimators2" / "tuned"))
+    assert set(tuned.fit(data).summary.tuningTable()["refineRidge"]) == {0.1, 1.0}
 
 
 def test_overwriting_must_be_asked_for(model, saved):
@@ -150,7 +162,7 @@ def test_a_save_that_dies_leaves_the_previous_model(model, saved, monkeypatch, f
             False,
             "damaged",
         ),
-        (lambda text: text.replace('"formatVersion":2', '"formatVersion":3'), False, "Upgrade"),
+        (lambda text: text.replace('"formatVersion":3', '"formatVersion":4'), False, "Upgrade"),
     ],
 )
 def test_an_unreadable_model_gets_a_clear_error(saved, change, keep_crc, message):

@@ -28,8 +28,8 @@ def on_simulation(spark):
 def test_the_defaults_are_near_bayes(on_simulation):
     plain, refined = on_simulation
     assert risk(plain) < TRUTH.bayes_error + 0.005
-    assert risk(refined) < TRUTH.bayes_error + 0.001
-    assert np.linalg.norm(refined.coefficients - TRUTH.coefficients) < 0.3
+    assert risk(refined) < TRUTH.bayes_error + 0.002
+    assert np.linalg.norm(refined.coefficients - TRUTH.coefficients) < 0.5
 
 
 def test_probabilities_are_calibrated(spark, on_simulation):

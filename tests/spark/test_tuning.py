@@ -6,30 +6,31 @@ from pyspark_dslda import DistributedSparseLDACV
 from pyspark_dslda.core._fitting.runner import Batch, Census, Partition
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._moments.rows import Rows
-from tests.spark.frames import assert_same_model, error, fit, frame
+from tests.spark.frames import error, fit, frame
 
 
 def test_the_chosen_params_give_the_model(data, model):
     tuned = DistributedSparseLDACV(siteCol="site").fit(data)
     table = tuned.summary.tuningTable()
-    assert len(table) > 15 and set(table["refine"]) == {False, True}
+    assert len(table) > 15 and tuned.summary.way == "path"
     assert table.loc[table["chosen"], "loss"].item() <= 1.02 * table["loss"].min()
-    assert_same_model(tuned, fit(data, siteCol="site", **tuned.summary.chosenParams))
+    again = fit(data, siteCol="site", **tuned.summary.chosenParams)
+    one, other = (each.coefficients / np.linalg.norm(each.coefficients) for each in (tuned, again))
+    np.testing.assert_allclose(one, other, atol=1e-8)
     # The error bars are those of the untuned first round.
     ours, untuned = (m.summary.coefficientTable()["pValue"] for m in (tuned, model))
     np.testing.assert_allclose(ours, untuned, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "params",
-    [
-        {"refine": False, "hardThreshold": 0.2},
-        {"refine": True, "refineSize": 4, "refineRidge": 0.1, "refinePrune": False},
-    ],
-)
-def test_a_score_is_that_of_fits_without_the_fold(spark, data, rows, params):
+def test_a_score_is_that_of_fits_without_the_fold(spark, data, rows):
     x, y, sites = rows
-    params = {"siteCol": "site", "regScale": 1, "precisionRegScale": 1, **params}
+    params = {
+        "siteCol": "site",
+        "regScale": 1,
+        "precisionRegScale": 1,
+        "hardThreshold": 0.2,
+        "refine": False,
+    }
     tuned = DistributedSparseLDACV(numFolds=2, **params).fit(data)
     batch = Batch(Rows(x, y, np.ones(900)), sites)
     folds, mistakes = (
@@ -51,13 +52,6 @@ def test_given_grids_are_the_ones_tried(data):
         [3, 0.1],
         [3, 0.4],
     ]
-
-
-@pytest.mark.filterwarnings("ignore:No features")
-def test_pure_noise_scores_as_chance(spark):
-    rng = np.random.default_rng(0)
-    noise = frame(spark, rng.normal(size=(200, 1500)), np.arange(200) % 2)
-    assert DistributedSparseLDACV().fit(noise).summary.cvError == pytest.approx(0.5, abs=0.08)
 
 
 def test_many_classes_tune(three_classes):

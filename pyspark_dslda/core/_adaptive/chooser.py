@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 
+from pyspark_dslda.core._adaptive.copies import with_copies
 from pyspark_dslda.core._adaptive.pooled_tests import PooledTests
 from pyspark_dslda.core._adaptive.shard import CLOSED_FORMS, PROGRAMS
 from pyspark_dslda.core._algorithm.aggregate import (
@@ -15,12 +16,16 @@ from pyspark_dslda.core._algorithm.aggregate import (
     effect_sizes,
 )
 from pyspark_dslda.core._algorithm.drift import with_drift
-from pyspark_dslda.core._algorithm.driver import Fit, Recipe, global_estimate
+from pyspark_dslda.core._algorithm.driver import Fit, global_estimate
 from pyspark_dslda.core._algorithm.inference import least_threshold
 from pyspark_dslda.core._algorithm.local import LocalEstimate, Penalties
+from pyspark_dslda.core._algorithm.recipe import Recipe
 
-_MIN_SOLVED = 0.75  # The programs count as an alternative if this share of the rows solved them.
-_PAPER_MARGIN = 5.0  # over √N: the share by which a closed form's loss must be lower to win
+# The programs are an alternative if this share of the rows solved them. With fewer, their average
+# is mostly that of the closed forms which stood in for them.
+_MIN_SOLVED = 0.75
+# A closed form must win by this over √N. Near a tie the programs' coefficients are the more exact.
+_PAPER_MARGIN = 5.0
 
 
 class Chooser:
@@ -34,10 +39,13 @@ class Chooser:
         self._best = cache(self._choose)
 
     def fit(self, recipe: Recipe) -> Fit:
+        """Average, threshold, calibrate, and allow for drift between the shards."""
         actual, how = recipe, (recipe.robust, recipe.weighted)
         if recipe.adaptive:
             actual = replace(recipe, penalties=self._best(*how))
         fit = self._uncalibrated(actual)
+        if recipe.adaptive and recipe.threshold is None:
+            fit.rule = with_copies(fit, self._estimates)
         if recipe.calibrated and (tests := self._tests(actual.penalties, *how)).shards:
             fit.rule = tests.calibrated(fit.rule, recipe.priors)
         mean = fit.consensus
@@ -59,6 +67,7 @@ class Chooser:
         return PooledTests(self._estimates, self._average(penalties, robust, weighted))
 
     def _choose(self, robust: bool, weighted: bool) -> Penalties:
+        """The alternative whose average has the least predicted log loss."""
         solved, losses = self._tests(PROGRAMS, robust, weighted).solved, {}
         rows = self._average(PROGRAMS, robust, weighted).marginals.size
         for penalties in (PROGRAMS, *CLOSED_FORMS[: len(self._estimates)]):

@@ -8,17 +8,15 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda.core._adaptive.folds import gaussian_slope
-from pyspark_dslda.core._adaptive.logistic import trust
 from pyspark_dslda.core._algorithm.aggregate import Consensus, effect_sizes, feature_weights
 from pyspark_dslda.core._algorithm.local import LocalEstimate
-from pyspark_dslda.core._algorithm.rule import Rule, fisher_rule, midpoint_shifts
+from pyspark_dslda.core._algorithm.rule import Rule, fisher_rule
 from pyspark_dslda.core._moments.marginals import Marginals
 
 # The paper's estimate is left as it is, unless the log of its slope is further from 0 than this.
 _NEAR_ONE = 0.17
-_LUCKY_SEPARATION = 6.0  # as a χ² with one degree of freedom
+_LUCK = 6.0  # Picking among a few thresholds and ridges gives pure noise a χ² of about this size.
 _LOSS_DECAY = 3.2  # The log loss of two equal Gaussian classes falls about as exp(−Δ² / 6.4).
-_MANY_SHARDS = 40  # With this many, the sketches count as much as the held-out tests.
 
 
 class PooledTests:
@@ -32,7 +30,6 @@ class PooledTests:
         self._marginals = total = consensus.basis
         self._mean, self._product = np.zeros((2, 2, *total.means.shape))
         weights, rows, mass = [], [], np.zeros(len(total.variances))
-        self._squares = np.zeros((2, len(mass)))
         self._estimates, self._tested = estimates, consensus.used & ~consensus.excluded
         for at, estimate in compress(enumerate(estimates), self._tested.copy()):
             own, direction = estimate.marginals, estimate.directions[consensus.penalties]
@@ -47,10 +44,9 @@ class PooledTests:
             sizes = effect_sizes(direction.coefficients, own) * own.scales()
             b = direction.coefficients * (sizes > test.threshold * (1 + 1e-12))
             both = np.array([b, direction.coefficients])
-            say = feature_weights(own, total) if consensus.weighted else 1.0
-            self._mean[:, : len(b)] += weight * say * _recentred(both, own, total)
-            mass += weight * say
-            self._squares += own.shares @ (weight * say * both * total.scales()) ** 2 / mixed
+            feature_weight = feature_weights(own, total) if consensus.weighted else 1.0
+            self._mean[:, : len(b)] += weight * feature_weight * _recentred(both, own, total)
+            mass += weight * feature_weight
             self._product[:, : len(b)] += weight * _recentred(test.products, own, total)
             weights.append(weight)
             rows.append(
@@ -64,7 +60,6 @@ class PooledTests:
                     "size": own.size * mixed,
                     "correction": np.pad(test.correction, (0, extra)),
                     "solved": direction.ridge is None,
-                    "spread_per_size": test.spread_per_size,
                     "loss": test.loss,
                     "evidence": test.evidence,
                 }
@@ -81,12 +76,15 @@ class PooledTests:
             name: np.tensordot(shares, values, 1) for name, values in column.items()
         }
         self._optimism = shares**2 @ column["optimism"]
-        self._own_spreads = np.tensordot(shares**2, column["own spread"], 1)
-        self._spreads = self._own_spreads + _dots(self._mean, self._product, total.shares)
+        self._spreads = np.tensordot(shares**2, column["own spread"], 1)
+        self._spreads += _dots(self._mean, self._product, total.shares)
         self.solved, self.threshold = self._typical["solved"], float(self._typical["threshold"])
         self._size = column["size"].sum()
         self.threshold /= math.sqrt(self._size)
-        share = trust(column["evidence"].sum(), len(total.classes), self.shards)
+        # Each shard's logistic correction gains about K of evidence by chance. As in James and
+        # Stein's estimator, it is shrunk by twice that share of what was seen.
+        chance = 2 * len(total.classes) * (self.shards + 2)
+        share = max(0.0, 1 - chance / max(column["evidence"].sum(), 1e-9))
         self._correction = share * self._typical["correction"]
 
     def log_loss(self, rule: Rule) -> float:
@@ -102,53 +100,43 @@ class PooledTests:
         return misfit / self._count - rate * _separation(shares @ gaps, spread)
 
     def calibrated(self, rule: Rule, priors: Sequence[float] | None) -> Rule:
+        """At the slope that Gaussian scores would need, times the shards' logistic correction."""
         if not len(rule.features):
             return rule
         beta, gaps, spread = self._on_new_rows(rule)
         total = self._marginals
         slope = gaussian_slope(total.shares @ gaps, spread) * math.exp(self._correction[0])
+        seen = _separation(total.shares @ gaps, spread) * self._size / (len(total.classes) - 1)
+        slope *= max(1 - _LUCK / max(seen, 1e-9), 0.1)
         if self.solved > 0.5 and abs(math.log(slope)) < _NEAR_ONE and not self._correction.any():
             return rule
-        # The best of many directions separates held-out rows a little, even in pure noise.
-        seen = _separation(total.shares @ gaps, spread) * self._size / (len(total.classes) - 1)
-        slope *= max(1 - _LUCKY_SEPARATION / max(seen, 1e-9), 0.1)
         result = fisher_rule(slope * beta, total, priors)
-        shifts = slope * midpoint_shifts(beta, gaps, total) + self._correction[1:]
-        result.intercepts[total.classes] += shifts[total.classes]
+        result.intercepts[total.classes] += self._correction[1:][total.classes]
         return result
 
-    def _sketched(self, stack: np.ndarray) -> np.ndarray:
-        """βᵀΣβ for each (K, d) layer. It is unbiased, and the more precise the more shards."""
+    def _sketched(self, beta: np.ndarray) -> float:
+        """βᵀΣβ for a (K, d) array. It is unbiased, and the more precise the more shards."""
         spreads = [
-            ((stack @ estimate.sketch.T) ** 2).sum(axis=2) @ self._marginals.shares
+            ((beta @ estimate.sketch.T) ** 2).sum(axis=1) @ self._marginals.shares
             for estimate in compress(self._estimates, self._tested)
             if estimate.sketch is not None
         ]
-        return self._shares @ np.array(spreads)
+        return float(self._shares @ spreads)
 
     def _on_new_rows(self, rule: Rule) -> tuple[np.ndarray, np.ndarray, float]:
         """β, and βₖᵀ(μₖ − μ̄) and βᵀΣβ as they will be on new rows."""
         total, beta = self._marginals, np.zeros_like(self._mean[0])
         beta[:, rule.features] = rule.coefficients
 
-        # β is a mix of the two known directions, plus a rest.
+        # Write β = m + r, where m is the nearest mix of the two directions that the shards tested.
         shares, scales = total.shares, total.scales()
         known, wanted = self._mean * scales, beta[None] * scales
-        mix = np.linalg.lstsq(_dots(known, known, shares), _dots(known, wanted, shares), 1e-9)[0][
-            :, 0
-        ]
-        rest = beta[None] - np.tensordot(mix, self._mean, 1)
-        spread = mix @ self._spreads @ mix
-        sketched_rest, sketched = self._sketched(np.vstack([rest, beta[None]]))
-        like_noise = self._typical["spread_per_size"] * _dots(rest * scales, rest * scales, shares)
-        size = (self._count * sketched_rest + 2 * like_noise.item()) / (self._count + 2)
-        reach = 2 * math.sqrt(max(spread, 0.0) * size)  # Cauchy and Schwarz's bound
-        # The rest takes back the shards' own noise on the features that β leaves out.
-        dropped = 1 - self._squares[:, rule.features].sum(axis=1) / (self._squares.sum(1) + 1e-300)
-        cross = _dots(rest, self._product, shares)[0] - mix * dropped @ self._own_spreads
-        spread += size + np.clip(2 * cross @ mix, -reach, reach)
-        # Many small shards test themselves poorly, but their sketches add up.
-        spread += (sketched - spread) * self._count**2 / (self._count**2 + _MANY_SHARDS**2)
+        gram, overlaps = _dots(known, known, shares), _dots(known, wanted, shares)[:, 0]
+        mix = np.linalg.lstsq(gram, overlaps, 1e-9)[0]
+        rest = beta - np.tensordot(mix, self._mean, 1)
+        # Then βᵀΣβ = mᵀΣm + 2rᵀΣm + rᵀΣr. The tests give the first two, and the sketches the last.
+        cross = _dots(rest[None], self._product, shares)[0] @ mix
+        spread = mix @ self._spreads @ mix + 2 * cross + self._sketched(rest)
         return beta, (beta * total.offsets).sum(axis=1) - self._optimism, spread
 
 

@@ -8,8 +8,9 @@ import numpy as np
 from pyspark_dslda.core._adaptive.folds import ShardFolds
 from pyspark_dslda.core._moments.products import Covariance, block, times
 
-_ROUNDS, _STEPS = 5, 60
-_NEW_FEATURES = 40  # in each round
+# Five rounds of 40 new features cover any support that would be worth a linear program.
+_ROUNDS, _NEW_FEATURES = 5, 40
+_STEPS = 60  # FISTA's error falls as 1/steps² (Beck and Teboulle, 2009), and 0.1% is enough.
 
 
 def fold_lassos(

@@ -9,57 +9,60 @@ import numpy as np
 from scipy import sparse
 
 from pyspark_dslda.core._adaptive import proxy
+from pyspark_dslda.core._adaptive.closed_form import ClosedForm
 from pyspark_dslda.core._adaptive.folds import ShardFolds
-from pyspark_dslda.core._adaptive.ridge import RidgePath
-from pyspark_dslda.core._algorithm.driver import Recipe
 from pyspark_dslda.core._algorithm.local import (
+    DEFAULT_PENALTIES,
     Direction,
     HeldOut,
     LocalEstimate,
     Penalties,
     local_estimate,
 )
+from pyspark_dslda.core._algorithm.recipe import Recipe
 from pyspark_dslda.core._algorithm.shard_programs import Penalty, ShardOptions
+from pyspark_dslda.core._moments.folds import can_hold_out
 from pyspark_dslda.core._moments.marginals import Marginals
-from pyspark_dslda.core._moments.moments import Moments
 from pyspark_dslda.core._moments.products import Covariance, whole
 from pyspark_dslda.core._moments.sample import RowSample
 
 _ZERO = Penalty(0.0, absolute=True)
-PROGRAMS = Penalties(Penalty(-1.0), Penalty(-1.0))  # stands for the penalties that each shard picks
+# The keys of a shard's alternatives. Each shard picks its own penalties for the programs.
+PROGRAMS = replace(DEFAULT_PENALTIES, by_shard=True)
 # The ridge that suits one shard, and a lighter one: averaging removes noise, but not bias.
 CLOSED_FORMS = (
     Penalties(_ZERO, _ZERO, ridge_factor=1.0),
     Penalties(_ZERO, _ZERO, ridge_factor=0.125),
 )
 
-_MIN_ROWS = 10
 _CHEAP_RANK, _MAX_RANK = 3000, 8000  # An eigendecomposition takes seconds, and then minutes.
-_AVERAGED_LAM, _DIAGONAL_LAM = 0.25, 0.5
-_PROBED_COLUMNS = 8
+_DIAGONAL_LAM = 0.5  # From this λ' on, CLIME's Θ is diagonal whatever Σ is.
+_AVERAGED_LAM = 0.25  # Without this cap, 100 shards of the paper's simulation lose twice as much.
+_PROBED_COLUMNS = 8  # of Θ; they take milliseconds, and tell a sparse Θ from a dense one
+# With more entries in a column of Θ, or in β̂, the programs take seconds and seldom win.
 _SPARSE_COLUMN, _CHEAP_SUPPORT = 15, 80
-_BENEFIT_OF_DOUBT = 3.0  # standard errors of the loss
+# The programs run unless their stand-in loses by this many standard errors, which is no chance.
+_BENEFIT_OF_DOUBT = 3.0
 
 
 def shard_estimate(
-    moments: Moments, recipes: Sequence[Recipe], options: ShardOptions
+    sigma: Covariance,
+    marginals: Marginals,
+    sample: RowSample | None,
+    recipes: Sequence[Recipe],
+    options: ShardOptions,
 ) -> LocalEstimate:
-    """All that these recipes need of a shard. Overwrites the matrix of `moments`."""
-    marginals, sample = moments.marginals, moments.sample
+    """All that these recipes need of a shard. `sigma` is that of x / scales, as `options` say."""
     estimate = LocalEstimate(marginals)
     if len(marginals.classes) > 1:
-        ones = marginals.scales(False)
-        sigma = (
-            moments.into_standardized() if options.standardize else moments.into_covariance(ones)
-        )
         tested = any(recipe.calibrated for recipe in recipes)
-        estimate = estimate_from(sigma, marginals, sample if tested else None, recipes, options)
+        estimate = _estimate(sigma, marginals, sample if tested else None, recipes, options)
     if sample:
         estimate.kurtosis = sample.kurtosis(marginals.means, marginals.scales())
     return estimate
 
 
-def estimate_from(
+def _estimate(
     sigma: Covariance,
     marginals: Marginals,
     sample: RowSample | None,
@@ -74,11 +77,7 @@ def estimate_from(
     grid = list(dict.fromkeys(each.penalties for each in recipes if not each.adaptive))
     tested = {each.penalties for each in recipes if each.calibrated and not each.adaptive}
     default = next((each.penalties for each in recipes if each.adaptive), None)
-    folds = None
-    # A class of one row cannot be held out, and a test needs two classes.
-    testable = marginals.rows.sum() >= _MIN_ROWS and np.sum(marginals.rows > 1) > 1
-    if sample and testable and marginals.offsets.any():
-        folds = ShardFolds(marginals, sample)
+    folds = ShardFolds(marginals, sample) if sample and can_hold_out(marginals) else None
 
     directions: dict[Penalties, Direction] = {}
     programs, own = list(grid), default and _own_penalties(default, marginals, options.alone)
@@ -90,14 +89,14 @@ def estimate_from(
             )
         programs += [own] if worth_solving else []
 
-    def judge(penalties: Penalties, *result: Any) -> HeldOut | None:
+    def test(penalties: Penalties, *result: Any) -> HeldOut | None:
         wanted = penalties in tested or penalties == own
         return _assess(sigma, folds, *result) if folds and wanted else None
 
     solved = {}
     if programs:
         sigma = whole(sigma)
-        solved = local_estimate(sigma, marginals, programs, options, judge)
+        solved = local_estimate(sigma, marginals, programs, options, test)
     if default and own:
         fallback = directions.get(CLOSED_FORMS[0]) or solved[own]
         directions[PROGRAMS] = solved[own] if worth_solving else fallback
@@ -132,7 +131,7 @@ def _closed_forms(
     if rank > (_CHEAP_RANK if sparse_precision else _MAX_RANK):
         return {}, True
 
-    path = RidgePath(sigma, folds, from_rows)
+    path = ClosedForm(sigma, folds, from_rows)
     ridge = path.best_ridge()
     first = path.direction(ridge)
     if path.is_tall:

@@ -1,1 +1,1 @@
-"""The paper's Algorithm 1, its error bars, and the second round's refit."""
+"""The paper's Algorithm 1, its error bars, and Fisher's rule with its calibration."""

@@ -125,16 +125,16 @@ def _average(
             weights = np.full(2, weights.sum())
         local = np.diag(weights) - np.outer(weights, weights) / weights.sum()
         laplacian[pairs] += local
-        say = feature_weights(marginals, total) if weighted else 1.0
-        sums[present] += local @ direction.coefficients[present] * say
-        mass += local.trace() * say
+        by_feature = feature_weights(marginals, total) if weighted else 1.0
+        sums[present] += local @ direction.coefficients[present] * by_feature
+        mass += local.trace() * by_feature
         gaps[present] += local @ marginals.offsets[present]
         variances += local.trace() * marginals.variances
 
         separation = _nearest_psd(direction.separation[pairs])
         spread = local @ (np.diag(marginals.mean_variances) + separation / marginals.size) @ local
         noise[pairs] += spread
-        precisions += np.trace(spread) * direction.precisions * say**2
+        precisions += np.trace(spread) * direction.precisions * by_feature**2
         lams.append((*direction.lams, direction.ridge or 0.0))
         sizes.append(marginals.size)
 

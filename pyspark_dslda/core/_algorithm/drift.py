@@ -37,7 +37,7 @@ def without_drift(
     level = _LEVEL / len(variances)
     limit = 1 - special.betaincinv((total.size - cells) / 2, (count - 1) / 2, level)
     drifts = shifted > limit * (inside + shifted) + 1e-9 * total.variances
-    # The shards with most say may also have another spread than most of the rows.
+    # The shards with most weight may also have another spread than most of the rows.
     drifts |= np.maximum(inside, variances) > _VARIANCE_RATIO * np.minimum(inside, variances)
     if not drifts.any():
         return total

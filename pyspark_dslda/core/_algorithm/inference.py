@@ -9,7 +9,7 @@ from pyspark_dslda.core._moments.marginals import Marginals
 # The default threshold aims at prediction, where a missed feature costs more than a false one.
 _THRESHOLD_RATE = 0.25
 _PAST_TIES = 1 + 1e-9  # Copies of a feature differ by rounding, and must be dropped together.
-_CHANCE_FEATURES = 1.5
+_CHANCE_FEATURES = 1.5  # The threshold lets this many idle features through, so some always pass.
 # Set by simulation: docs/accuracy.md has the coverage on either side.
 _TOLERABLE_BIAS = 0.9
 _MIN_CLASS_ROWS = 30

@@ -17,6 +17,7 @@ class Penalties:
     dantzig: Penalty
     clime: Penalty | None
     ridge_factor: float = 0.0  # Above 0, the closed form at this multiple of the shard's ridge.
+    by_shard: bool = False  # Each shard may lower λ', or send a closed form in their place.
 
 
 DEFAULT_PENALTIES = Penalties(Penalty(1.0, may_rise=True), Penalty(2.0, may_rise=True))
@@ -26,14 +27,13 @@ DEFAULT_PENALTIES = Penalties(Penalty(1.0, may_rise=True), Penalty(2.0, may_rise
 class HeldOut:
     """How two of a shard's directions do on rows that they were not fitted on.
 
-    They are b, which is β̃ cut at `threshold`, and β̃ itself. The last three fields describe b.
+    They are b, which is β̃ cut at `threshold`, and β̃ itself. The last four fields describe b.
     """
 
     threshold: float
     products: np.ndarray  # (2, K, d), Σb and Σβ̃
     spreads: np.ndarray  # (2, 2), their products with each other through Σ, averaged over classes
     gaps: np.ndarray  # (K,), bₖᵀ(μₖ − μ̄)
-    spread_per_size: float  # δᵀΣδ / δᵀδ, for the part δ that the threshold cut off
     loss: float  # log loss
     correction: np.ndarray  # (1 + K,), the log of a slope and the offsets, beyond the Gaussian ones
     evidence: float  # twice the log likelihood that the correction gains
@@ -64,7 +64,7 @@ class LocalEstimate:
 
 
 # Given a pair of penalties, the λ in use, Θ and β̃, says how β̃ does on held-out rows.
-Judge = Callable[[Penalties, float, sparse.csr_matrix, np.ndarray], HeldOut | None]
+Test = Callable[[Penalties, float, sparse.csr_matrix, np.ndarray], HeldOut | None]
 
 
 def local_estimate(
@@ -72,7 +72,7 @@ def local_estimate(
     marginals: Marginals,
     grid: Sequence[Penalties],
     options: ShardOptions,
-    judge: Judge = lambda *_: None,
+    test: Test = lambda *_: None,
 ) -> dict[Penalties, Direction]:
     """Algorithm 1 on one shard, for a whole grid at once. `sigma` is that of x / scales."""
     scales = marginals.scales(options.standardize)
@@ -94,7 +94,7 @@ def local_estimate(
             raised=programs.raised(penalties.dantzig, beta)
             or programs.raised(penalties.clime, theta),
             relaxed=int(np.sum(~beta.solved) + np.sum(~theta.solved)),
-            held_out=judge(penalties, beta.lam, theta.x, debiased),
+            held_out=test(penalties, beta.lam, theta.x, debiased),
         )
     return directions
 

@@ -19,6 +19,12 @@ class Rule:
     coefficients: np.ndarray
     intercepts: np.ndarray
 
+    def padded(self, classes: int) -> "Rule":
+        """With more classes, which are never predicted."""
+        extra = (0, classes - len(self.intercepts))
+        intercepts = np.pad(self.intercepts, extra, constant_values=IMPOSSIBLE)
+        return Rule(self.features, np.pad(self.coefficients, (extra, (0, 0))), intercepts)
+
 
 def fisher_rule(
     coefficients: np.ndarray, marginals: Marginals, priors: Sequence[float] | None = None
@@ -30,11 +36,6 @@ def fisher_rule(
     intercepts[present] = np.log(shares[present]) - (coefficients * midpoints).sum(axis=1)[present]
     features = np.flatnonzero(coefficients.any(axis=0))
     return Rule(features, coefficients[:, features], intercepts)
-
-
-def midpoint_shifts(beta: np.ndarray, gaps: np.ndarray, marginals: Marginals) -> np.ndarray:
-    """What `fisher_rule`'s intercepts gain if βₖᵀ(μₖ − μ̄) is `gaps` on new rows."""
-    return ((beta * marginals.offsets).sum(axis=1) - gaps) / 2
 
 
 def reported_contrasts(classes: int) -> np.ndarray:

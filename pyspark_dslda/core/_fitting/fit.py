@@ -1,68 +1,140 @@
 """A whole fit: screen if the rows are wide, learn the transform, and make the rounds."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from pyspark_dslda.core._algorithm.driver import Fit, Recipe
-from pyspark_dslda.core._fitting.passes import Fold
+from pyspark_dslda.core._adaptive.chooser import Chooser
+from pyspark_dslda.core._algorithm.driver import Fit
+from pyspark_dslda.core._algorithm.recipe import Recipe, Way, way_of
+from pyspark_dslda.core._algorithm.rule import Rule, fisher_rule
+from pyspark_dslda.core._fitting.first_round import FirstRound, first_round
 from pyspark_dslda.core._fitting.quantiles import learn_transform
-from pyspark_dslda.core._fitting.rounds import FirstRound, finish, first_round
 from pyspark_dslda.core._fitting.runner import Runner
 from pyspark_dslda.core._fitting.screening import SCREENED_ABOVE, Screening, screen
+from pyspark_dslda.core._fitting.second_round import second_round
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._fitting.view import TooWide, View
+from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._moments.transform import Transform
+from pyspark_dslda.core._path.selection import Selection
+from pyspark_dslda.core._path.shortlist import reach, shortlist
+
+
+@dataclass(frozen=True)
+class Request:
+    """How to fit, apart from the recipes."""
+
+    solver: str = "auto"
+    screen_size: int | None = None
+    # Choices that sites have already answered for, and that are therefore not made again:
+    screened: np.ndarray | None = None
+    shortlisted: np.ndarray | None = None
 
 
 @dataclass
 class Outcome:
-    """The fits of some recipes. If there was a screening, they are on the features that it kept."""
+    """What a recipe gave. `marginals`, `transform` and `rule` are on `columns` of whole rows."""
 
+    way: Way
+    columns: np.ndarray  # all of them, unless the rows were screened
+    marginals: Marginals
+    transform: Transform
+    rule: Rule
     first: FirstRound
-    fits: dict[Fold, list[Fit]]
+    fit: Fit  # of the first round
     screening: Screening | None
+    selection: Selection | None = None
+    untuned: Fit | None = None  # after tuning, the fit that the error bars describe
+    tuning: dict[str, Any] | None = None
+
+    @property
+    def width(self) -> int:
+        """Of whole rows."""
+        return len((self.screening.marginals if self.screening else self.marginals).variances)
 
 
 def fit_recipes(
-    runner: Runner,
-    sharding: Sharding,
-    recipes: Sequence[Recipe],
-    solver: str = "auto",
-    screen_size: int | None = None,
-) -> Outcome:
+    runner: Runner, sharding: Sharding, recipes: Sequence[Recipe], request: Request
+) -> list[Outcome]:
     """A plain fit, or a grid that shares its passes: all must standardize and transform alike."""
-    view = View(runner, sharding)
-    try:
-        return fit_view(narrow_only(view, screen_size), recipes, solver)
-    except TooWide as wide:
-        screening = screen(view, recipes, solver, screen_size, wide.sums)
-        return fit_view(view, recipes, solver, screening, True)
-
-
-def narrow_only(view: View, screen_size: int | None) -> View:
-    """Its passes raise `TooWide` on rows that have to be screened."""
-    return replace(view, max_width=SCREENED_ABOVE if screen_size is None else screen_size or np.inf)
+    return fit_view(View(runner, sharding), recipes, request)
 
 
 def fit_view(
-    view: View,
-    recipes: Sequence[Recipe],
-    solver: str,
-    screening: Screening | None = None,
-    screened_for_these: bool = False,
-    more_recipes: Callable[[FirstRound], list[Recipe]] = lambda _: [],
-) -> Outcome:
-    """`more_recipes` may add some that need nothing new of the first round."""
-    if screening:
-        view = replace(view, features=screening.features, sharding=screening.first.sharding)
+    view: View, recipes: Sequence[Recipe], request: Request, screening: Screening | None = None
+) -> list[Outcome]:
+    """`screening` may be that of an earlier fit of these recipes, under another transform."""
+    if not screening:
+        size = request.screen_size
+        narrow = replace(view, max_width=SCREENED_ABOVE if size is None else size or np.inf)
+        try:
+            return _rounds(narrow, recipes, request, None)
+        except TooWide as wide:
+            view = replace(view, sharding=replace(view.sharding, share_folds=False))
+            screening = screen(view, recipes, request.solver, size, wide.sums, request.screened)
+    # The view keeps every feature that a shortlist may hold, and the transform is learned for all.
+    features = screening.features
+    for recipe in recipes:
+        if way_of(recipe, screened=True) == "path" and request.screened is None:
+            features = np.union1d(features, reach(screening.marginals, features, recipe.path))
+    view = replace(view, features=features, sharding=screening.first.sharding)
+    return _rounds(view, recipes, request, screening)
+
+
+def _rounds(
+    view: View, recipes: Sequence[Recipe], request: Request, screening: Screening | None
+) -> list[Outcome]:
     view = replace(view, transform=learn_transform(view, recipes[0].transform))
-    if screening and screened_for_these and view.transform.kind == "none":
-        first = screening.first
+
+    # 1. The first round, on the features `kept`. Screening has made it, but for any transform.
+    if not screening:
+        first = first_round(view, recipes, request.solver)
+        kept = np.arange(len(first.total.variances))
     else:
-        first = first_round(view, recipes, solver)
-    fits = finish(view, first, [*recipes, *more_recipes(first)])
-    for each in fits.values():
-        each[:] = [replace(fit, transform=view.transform) for fit in each]
-        each[:] = map(screening.discounted, each) if screening else each
-    return Outcome(first, fits, screening)
+        first, kept = screening.first, screening.features
+        if view.transform.kind != "none":
+            first = first_round(view.narrowed(kept), recipes, request.solver)
+    outcomes, chooser = [], Chooser(first.estimates[None])
+    for fit in map(chooser.fit, recipes):
+        way = way_of(fit.recipe, first.is_one_shard, bool(screening) and request.screened is None)
+        described = kept, fit.consensus.marginals, view.narrowed(kept).transform
+        outcomes.append(Outcome(way, *described, fit.rule, first, fit, screening))
+
+    # 2. The path, in one more pass unless the only shard has run it already.
+    shortlists = {}
+    for number, outcome in enumerate(outcomes):
+        outcome.selection = first.selections.get(outcome.fit.recipe)
+        if outcome.way == "path" and not outcome.selection:
+            listed = shortlist(
+                outcome.fit,
+                screening.marginals if screening else outcome.marginals,
+                kept,
+                limit=request.screen_size or None if screening else None,
+                thrifty=first.sharding.keeps_rows_home,
+                within=view.features,
+                given=request.shortlisted,
+            )
+            if len(listed.features):
+                shortlists[number] = replace(listed, excluded=first.excluded(None, outcome.fit))
+    for number, selection in second_round(view, first, shortlists).items():
+        outcomes[number].selection = selection
+    return [_with_selection(outcome, view) for outcome in outcomes]
+
+
+def _with_selection(outcome: Outcome, view: View) -> Outcome:
+    """The path's rule in place of the first round's."""
+    if not (selection := outcome.selection):
+        return outcome
+    order, directions = np.argsort(selection.columns), selection.directions
+    columns, marginals = selection.columns[order], selection.marginals.columns(order)
+    coefficients = np.zeros_like(marginals.means)
+    coefficients[:, directions.features] = directions.coefficients
+    rule = fisher_rule(coefficients[:, order], marginals, outcome.fit.recipe.priors)
+    rule.intercepts += directions.intercepts
+    if not outcome.screening or not len(columns):
+        return replace(outcome, rule=replace(rule, features=columns[rule.features]))
+    transform = view.narrowed(columns).transform
+    return replace(outcome, columns=columns, marginals=marginals, transform=transform, rule=rule)

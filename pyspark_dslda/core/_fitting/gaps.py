@@ -9,7 +9,6 @@ import numpy as np
 from scipy import special
 
 from pyspark_dslda.core._algorithm.rule import Rule
-from pyspark_dslda.core._fitting.passes import outside
 from pyspark_dslda.core._fitting.runner import Census, Partition, Records
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._moments.centring import centre, sparse_marginals
@@ -25,7 +24,6 @@ class Violations:
     p_values: np.ndarray
     gains: np.ndarray  # what each alone would add to βᵀμ, as a share of it
     tested: int  # how many features vary
-    d: int
 
 
 @dataclass
@@ -78,12 +76,8 @@ class GapPass:
 
     def _trusted(self, partition: Partition) -> Iterator[Rows]:
         for batch in partition.batches:
-            if not self.excluded:
-                yield batch.rows
-                continue
-            names, shard_of, _ = self.sharding.assign(batch, partition)
-            if (wanted := outside(self.excluded, names)[shard_of]).any():
-                yield batch.rows[wanted]
+            if len(rows := self.sharding.outside(self.excluded, batch, partition).rows):
+                yield rows
 
     def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[GapSums]:
         yield reduce(GapSums.add, values)
@@ -92,7 +86,7 @@ class GapPass:
 def violations(sums: GapSums, rule: Rule | None, kept: np.ndarray, count: int) -> Violations:
     """The `count` worst. With no rule β = 0, and this tests the class means."""
     if not (total := sums.marginals):  # There are no rows, as the first round will say.
-        return Violations(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), 1, 1)
+        return Violations(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), 1)
     shares, residuals, separation = total.shares, total.offsets, 0.0
     if rule and len(rule.features) and sums.product is not None:
         at, beta, product = rule.features, rule.coefficients, sums.product / total.weights.sum()
@@ -108,7 +102,7 @@ def violations(sums: GapSums, rule: Rule | None, kept: np.ndarray, count: int) -
     worst = candidates[np.argsort(-statistics[candidates], kind="stable")[:count]]
     found = statistics[worst].astype(float)
     gains = (found - freedom) * noise / max(separation, 1e-300)
-    return Violations(worst, special.chdtrc(freedom, found), gains, len(candidates), len(varies))
+    return Violations(worst, special.chdtrc(freedom, found), gains, len(candidates))
 
 
 def _joined(batches: Iterable[Rows]) -> Iterator[Rows]:

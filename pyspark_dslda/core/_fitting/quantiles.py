@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pyspark_dslda.core._fitting.passes import SITE
 from pyspark_dslda.core._fitting.runner import Census, Partition, Records
-from pyspark_dslda.core._fitting.sharding import Sharding, split
+from pyspark_dslda.core._fitting.sharding import SITE, Sharding, split
 from pyspark_dslda.core._fitting.view import View
 from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._moments.transform import Transform
 
-_QUANTILE_ROWS = 5000
-_SLICES, _SLICE_ROWS = 48, 5
+_QUANTILE_ROWS = 5000  # 150 between two knots
+_SLICES, _SLICE_ROWS = 48, 5  # more slices than knots, and enough rows in each to hide one
 
 
 @dataclass

@@ -14,11 +14,12 @@ from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
 
 POOLED = "small partitions"
-_MAX_COPIES = 10
+SITE = "site:"  # keeps a site's name apart from other keys
+_MAX_COPIES = 10  # of the average row; fewer leave the shards' sizes about even
 _ASSUMED_SPARSITY = 5  # the max(s, s') of Corollary 4.8, which no one knows
-_MIN_CLASS_ROWS = 10
-_TOLERATED_SHARE = 0.01
-_ENTRIES_PER_SHARD = 2**26
+_MIN_CLASS_ROWS = 10  # in a shard, for its class means to be of use
+_TOLERATED_SHARE = 0.01  # of a variance between shards, or of the rows in thin ones
+_ENTRIES_PER_SHARD = 2**26  # a second or so of summing
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,13 @@ class Sharding:
         if self.in_place:
             return [str(partition.index)], shards, folds
         return [str(shard) for shard in range(count)], shards, folds
+
+    def outside(self, excluded: frozenset[str], batch: Batch, partition: Partition) -> Batch:
+        """The rows of the other shards."""
+        if not excluded:
+            return batch
+        names, shard_of, _ = self.assign(batch, partition)
+        return batch[np.array([name not in excluded for name in names])[shard_of]]
 
     def _draws(self, keys: np.ndarray) -> np.ndarray:
         seeded = mix(keys ^ mix(np.array([self.seed % 2**64], np.uint64)))
@@ -169,8 +177,10 @@ def has_few_patterns(census: Census) -> bool:
 
     Then different classes share them. Holding out all of a pattern would test what never happens.
     """
-    patterns, shared = census.buckets.any(axis=0).sum(), census.buckets.all(axis=0).sum()
-    return bool(patterns < 16 or (patterns < 200 and shared > patterns / 4))
+    if census.buckets.any(axis=0).sum() < 16:  # too few for a correlation to tell
+        return True
+    even, odd = census.buckets - census.buckets.mean(axis=1, keepdims=True)
+    return bool(even @ odd > 0.5 * np.linalg.norm(even) * np.linalg.norm(odd))
 
 
 def split(rows: Rows, groups: np.ndarray) -> Iterator[tuple[int, Rows]]:

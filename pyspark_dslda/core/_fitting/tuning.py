@@ -1,214 +1,147 @@
-"""Cross-validation: fit a grid of recipes on every fold, score them, and pick one."""
+"""Cross-validation: fit some recipes under each transform, score them on folds, and pick one.
+
+The path scores itself within the second round. Fits of one round take a pass of their own.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
+from pyspark_dslda.core._adaptive.chooser import Chooser
 from pyspark_dslda.core._algorithm.aggregate import UnusableShards
-from pyspark_dslda.core._algorithm.driver import Fit, Recipe
-from pyspark_dslda.core._algorithm.local import Penalties
-from pyspark_dslda.core._algorithm.refine import Refit
-from pyspark_dslda.core._algorithm.rule import Rule
-from pyspark_dslda.core._fitting.fit import Outcome, fit_view, narrow_only
-from pyspark_dslda.core._fitting.passes import Fold, ScorePass
-from pyspark_dslda.core._fitting.rounds import FirstRound
+from pyspark_dslda.core._algorithm.recipe import Recipe
+from pyspark_dslda.core._fitting.estimate_pass import Fold
+from pyspark_dslda.core._fitting.fit import Outcome, Request, fit_view
 from pyspark_dslda.core._fitting.runner import Runner
-from pyspark_dslda.core._fitting.screening import Screening, screen
+from pyspark_dslda.core._fitting.score_pass import FoldRules, ScorePass
+from pyspark_dslda.core._fitting.screening import Screening
+from pyspark_dslda.core._fitting.second_round import TOO_FEW_TO_HOLD_OUT, check_own_folds
 from pyspark_dslda.core._fitting.sharding import Sharding
-from pyspark_dslda.core._fitting.validation import best_slopes, validate
-from pyspark_dslda.core._fitting.view import TooWide, View
-from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._fitting.view import View
 from pyspark_dslda.core._moments.transform import TRANSFORMS
-
-_THRESHOLD_FACTORS = (0.5, 1.0, 1.5, 2.0, 3.0)
-
-
-@dataclass(frozen=True)
-class Grid:
-    """What to try in place of the base recipe's choices."""
-
-    penalties: Sequence[Penalties]  # for fits of one round
-    thresholds: Sequence[float] | None  # None for multiples of the t that the data choose
-    refits: Sequence[Refit]  # for fits of two rounds, on the untuned first
-    own_sizes: bool = False  # The user gave the refits' sizes.
-
-
-def tune(
-    runner: Runner,
-    sharding: Sharding,
-    base: Recipe,
-    grid: Grid,
-    solver: str = "auto",
-    screen_size: int | None = None,
-) -> Outcome:
-    """The chosen fit. Each transform takes three passes: both rounds, then the scores."""
-    view = View(runner, sharding)
-    try:
-        trials = _try_transforms(narrow_only(view, screen_size), base, grid, solver, {})
-    except TooWide as wide:
-        screenings: dict[Fold, Screening] = {}
-        view = replace(view, sharding=replace(sharding, share_folds=False))
-        for fold in (None, *sharding.held_out):  # Each fold screens without its held-out rows.
-            pilot = replace(base, refit=None, transform="none")
-            means = wide.sums if fold is None else None
-            screenings[fold] = screen(
-                replace(view, without=fold), [pilot], solver, screen_size, means
-            )
-            view = replace(view, sharding=screenings[None].first.sharding)
-        trials = _try_transforms(view, base, grid, solver, screenings)
-    fits = [fit for trial in trials for fit in trial.fits]
-    sums = np.concatenate([trial.sums for trial in trials], axis=2)
-    sizes = np.concatenate([trial.sizes for trial in trials], axis=1)
-    recipes, rows = [fit.recipe for fit in fits], int(trials[0].outcome.first.total.rows.sum())
-    steady = (base, replace(base, refit=base.refit or Refit()))
-    defaults = np.array([replace(each, transform=base.transform) in steady for each in recipes])
-    best, error, losses = validate(sums, sizes, _neighbours(recipes), defaults, rows)
-
-    totals = sums.sum(axis=0)
-    table = [
-        {
-            **_as_params(fit),
-            "features": len(fit.rule.features),
-            "error": float(totals[1, at] / totals[0, at]),
-            "brier": float(totals[2, at] / totals[0, at]),
-            "loss": float(losses[at]),
-            "chosen": at == best,
-        }
-        for at, fit in enumerate(fits)
-    ]
-    fit, rule = fits[best], fits[best].rule
-    if fit.recipe.calibrated and len(rule.features):
-        slope = best_slopes(totals, rows)[0][best]
-        rule = Rule(rule.features, slope * rule.coefficients, slope * rule.intercepts)
-    chosen = {name: value for name, value in _as_params(fit).items() if value is not None}
-    tuning = {"error": error, "chosen": chosen, "table": table}
-    outcome = trials[best // len(trials[0].fits)].outcome
-    return replace(outcome, fits={None: [replace(fit, rule=rule, tuning=tuning)]})
+from pyspark_dslda.core._path.choice import BRIER, ERROR, LOSS, WEIGHT, choose, without_luck
+from pyspark_dslda.core._path.selection import Trial
 
 
 @dataclass
-class _Trial:
-    """A grid under one transform: its fits on all rows, and each fold's scores and sizes."""
+class _Scored:
+    """A fit on all the rows, and the (folds, 5) sums of its recipe's `row_scores`."""
 
     outcome: Outcome
-    fits: list[Fit]
     sums: np.ndarray
-    sizes: np.ndarray
 
 
-def _try_transforms(
-    view: View, base: Recipe, grid: Grid, solver: str, screenings: dict[Fold, Screening]
-) -> list[_Trial]:
-    trials = []
+def tune(
+    runner: Runner, sharding: Sharding, base: Recipe, grid: Sequence[Recipe], request: Request
+) -> Outcome:
+    """The best of `grid`. The error bars stay those of `base`, the untuned recipe."""
+    scores_one_round = any(recipe.refine == "no" for recipe in grid)
+    view, scored = View(runner, replace(sharding, share_folds=scores_one_round)), []
+    screenings: dict[Fold, Screening | None] = {}
     for kind in TRANSFORMS if base.transform == "auto" else [base.transform]:
-        # Folds share their sums, unless each has features or quantiles of its own.
-        sharding = replace(view.sharding, share_folds=kind != "normal" and not screenings)
-        view = replace(view, sharding=sharding)
-        trials.append(_try(view, replace(base, transform=kind), grid, solver, screenings))
-        view = replace(view, sharding=trials[-1].outcome.first.sharding)  # the same folds for all
-    return trials
+        recipes = [replace(each, transform=kind) for each in (replace(base, refine="no"), *grid)]
+        try:
+            untuned, *outcomes = fit_view(view, recipes, request, screenings.get(None))
+            view = replace(view, sharding=untuned.first.sharding)  # the same folds for all
+            screenings[None] = untuned.screening
+            outcomes = [replace(outcome, untuned=untuned.fit) for outcome in outcomes]
+            plain = [outcome for outcome in outcomes if not outcome.selection]
+            scored += _score_one_round(view, plain, request, screenings) if plain else []
+        except UnusableShards as cause:
+            raise ValueError(f"With a fold held out: {cause}") from None
+        scored += [_score_path(outcome) for outcome in outcomes if outcome.selection]
 
-
-def _try(
-    view: View, base: Recipe, grid: Grid, solver: str, screenings: dict[Fold, Screening]
-) -> _Trial:
-    untuned, folds = replace(base, refit=None), view.sharding.held_out
-    recipes = [untuned, *_one_round_recipes(untuned, grid)]
-
-    def refits(first: FirstRound) -> list[Recipe]:
-        _check_folds(first, folds if first.sharding.share_folds else range(0))
-        return _two_round_recipes(base, grid, first.total)
-
-    try:
-        whole = fit_view(view, recipes, solver, screenings.get(None), more_recipes=refits)
-        first, fits, excluded = whole.first, whole.fits, []
-        for fold in folds:
-            if first.sharding.share_folds:
-                excluded.append(first.excluded(fold, fits[fold][0]))
-                continue
-            part = replace(view, sharding=first.sharding, without=fold)
-            own = fit_view(
-                part, recipes, solver, screenings.get(fold), False, lambda _: refits(first)
-            )
-            fits[fold] = own.fits[None]
-            excluded.append(own.first.excluded(None, fits[fold][0]))
-    except UnusableShards as cause:
-        raise ValueError(f"With a fold held out: {cause}") from None
-
-    rules = [[fit.rule for fit in fits[fold][1:]] for fold in folds]
-    kept = [screenings[fold].features if screenings else None for fold in folds]
-    transforms = [fits[fold][0].transform for fold in folds]
-    ((_, sums),) = view.run(
-        ScorePass(first.sharding, excluded, rules, kept, transforms, len(first.total.rows))
-    )
-    if not sums[:, 0].all() and first.sharding.own_folds:
-        raise ValueError(f"foldCol has no rows in fold {sums[:, 0, 0].argmin()}. Lower numFolds.")
-    sizes = np.array([[len(rule.features) for rule in fold_rules] for fold_rules in rules])
-    tried = [replace(fit, untuned=fits[None][0].consensus) for fit in fits[None][1:]]
-    return _Trial(whole, tried, sums, sizes)
-
-
-def _one_round_recipes(base: Recipe, grid: Grid) -> list[Recipe]:
-    cuts = [base]
-    if grid.thresholds:
-        cuts = [replace(base, threshold=threshold) for threshold in grid.thresholds]
-    elif base.threshold is None and base.fdr is None:
-        cuts = [replace(base, threshold_factor=factor) for factor in _THRESHOLD_FACTORS]
-    if base.adaptive and list(grid.penalties) == [base.penalties]:
-        return cuts
-    return [
-        replace(cut, penalties=pair, adaptive=False) for pair, cut in product(grid.penalties, cuts)
-    ]
-
-
-def _two_round_recipes(base: Recipe, grid: Grid, total: Marginals) -> list[Recipe]:
-    refits, d = grid.refits, len(total.variances)
-    if not grid.own_sizes:  # Few rows cannot support many features.
-        d = min(d, 2 * int(total.rows.sum()))
-    if len({refit.size for refit in refits}) > 1:  # Sizes past d would all be the same fit.
-        refits = [replace(refit, size=refit.size and min(refit.size, d)) for refit in refits]
-    return [replace(base, refit=refit) for refit in dict.fromkeys(refits)]
-
-
-def _neighbours(recipes: list[Recipe]) -> np.ndarray:
-    """Each recipe between those that differ from it only by the next size down and up."""
-    families: dict[Any, list[int]] = {}
-    for at, recipe in enumerate(recipes):
-        sized = recipe.refit and recipe.refit.size
-        family = (
-            (recipe.transform, replace(recipe.refit, size=None)) if recipe.refit and sized else at
-        )
-        families.setdefault(family, []).append(at)
-    neighbours = np.zeros((len(recipes), 3), dtype=int)
-    for members in families.values():
-        neighbours[members] = sliding_window_view(np.pad(members, 1, mode="edge"), 3)
-    return neighbours
-
-
-def _check_folds(first: FirstRound, folds: range) -> None:
-    for fold in folds:
-        if not any(estimate.directions for estimate in first.estimates.get(fold, [])):
-            raise ValueError(
-                "With a fold held out, no shard has two classes. Cross-validation needs more rows "
-                "of each class in a shard: use fewer shards, or DistributedSparseLDA."
-            )
-
-
-def _as_params(fit: Fit) -> dict[str, Any]:
-    """The estimator's Params that would give this fit."""
-    dantzig, clime, refit = fit.recipe.penalties.dantzig, fit.recipe.penalties.clime, fit.refit
-    free = fit.recipe.adaptive  # The data chose the penalties, and will again.
-    return {
-        "featureTransform": fit.recipe.transform,
-        "regScale": None if dantzig.absolute or free else dantzig.value,
-        "precisionRegScale": None if not clime or clime.absolute or free else clime.value,
-        "hardThreshold": fit.recipe.threshold if refit else fit.threshold,
-        "refine": refit is not None,
-        "refineSize": (refit and refit.size) or None,
-        "refineRidge": refit and refit.ridge,
-        "refinePrune": refit and refit.prune,
+    sums = np.stack([each.sums / each.sums[:, WEIGHT].sum() for each in scored], axis=2)
+    sizes = np.array([len(each.outcome.rule.features) for each in scored])
+    rows = scored[0].outcome.marginals.size
+    is_capped = base.path.top is not None
+    best = choose(sums, sizes, rows, is_capped)
+    table = [row for at, each in enumerate(scored) for row in _table(each, at == best)]
+    (chosen,) = (row for row in table if row["chosen"])
+    fair = without_luck(sums, sizes, rows, is_capped).sum(axis=0)
+    tuning = {
+        "error": float(fair[ERROR] / fair[WEIGHT]),
+        "chosen": {name: chosen[name] for name in _PARAMS if chosen[name] is not None},
+        "table": table,
     }
+    return replace(scored[best].outcome, tuning=tuning)
+
+
+def _score_path(outcome: Outcome) -> _Scored:
+    """Each of tuning's folds is scored at the ridge and size that the others choose."""
+    assert outcome.selection
+    trials = outcome.selection.trials
+    sums = np.stack([trial.sums[: outcome.selection.given_folds] for trial in trials], axis=2)
+    sizes = np.array([trial.size for trial in trials])
+    return _Scored(
+        outcome,
+        without_luck(sums, sizes, outcome.marginals.size, outcome.fit.recipe.path.top is not None),
+    )
+
+
+def _score_one_round(
+    view: View, outcomes: list[Outcome], request: Request, screenings: dict[Fold, Screening | None]
+) -> list[_Scored]:
+    whole, folds = outcomes[0], []
+    recipes = [replace(outcome.fit.recipe, refine="no") for outcome in outcomes]
+    for fold in view.sharding.held_out:
+        if view.sharding.share_folds:  # The first round has solved each shard without each fold.
+            if not any(estimate.directions for estimate in whole.first.estimates.get(fold, [])):
+                raise ValueError(TOO_FEW_TO_HOLD_OUT)
+            fits = list(map(Chooser(whole.first.estimates[fold]).fit, recipes))
+            own, excluded = whole, whole.first.excluded(fold, fits[0])
+        else:  # The fold screens without its held-out rows.
+            found = fit_view(replace(view, without=fold), recipes, request, screenings.get(fold))
+            own, fits = found[0], [each.fit for each in found]
+            screenings[fold], excluded = own.screening, own.first.excluded(None, own.fit)
+        folds.append(FoldRules([fit.rule for fit in fits], own.columns, own.transform, excluded))
+    ((_, sums),) = view.run(ScorePass(view.sharding, folds, len(whole.first.total.rows)))
+    check_own_folds(np.flatnonzero(sums[:, WEIGHT, 0]).tolist(), view.sharding)
+    sums = sums[sums[:, WEIGHT, 0] > 0]
+    return [_Scored(outcome, sums[:, :, at]) for at, outcome in enumerate(outcomes)]
+
+
+_PARAMS = (
+    *("featureTransform", "regScale", "precisionRegScale", "hardThreshold", "refine"),
+    *("refineSize", "refineRidge", "refinePrune", "numTopFeatures"),
+)
+
+
+def _table(scored: _Scored, is_best: bool) -> list[dict[str, Any]]:
+    """A row for each setting that was tried: the Params that would give it, and its scores."""
+    outcome, selection = scored.outcome, scored.outcome.selection
+    recipe = outcome.fit.recipe
+    dantzig, clime = recipe.penalties.dantzig, recipe.penalties.clime
+    is_free = recipe.adaptive  # The data chose the penalties, and will again.
+    params = dict.fromkeys(_PARAMS) | {
+        "featureTransform": recipe.transform,
+        "regScale": None if dantzig.absolute or is_free else dantzig.value,
+        "precisionRegScale": None if not clime or clime.absolute or is_free else clime.value,
+        "hardThreshold": recipe.threshold if selection else outcome.fit.threshold,
+        "refine": bool(selection),
+    }
+
+    def scores(sums: np.ndarray, features: int, chosen: bool) -> dict[str, Any]:
+        means = (sums.sum(axis=0) / sums[:, WEIGHT].sum()).tolist()
+        found = {"error": means[ERROR], "brier": means[BRIER], "loss": means[LOSS]}
+        return {"features": features, **found, "chosen": chosen}
+
+    def settings(trial: Trial) -> dict[str, Any]:
+        assert selection
+        return {
+            "refineSize": None if recipe.fdr else selection.leaders,
+            "refineRidge": trial.ridge,
+            "refinePrune": False,
+            "numTopFeatures": None if recipe.fdr or recipe.path.keeps_all else trial.size,
+        }
+
+    if not selection:
+        return [params | scores(scored.sums, len(outcome.rule.features), is_best)]
+    return [
+        params
+        | settings(trial)
+        | scores(trial.sums, trial.count, is_best and at == selection.chosen)
+        for at, trial in enumerate(selection.trials)
+    ]

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda.core._errors import Refusal
+from pyspark_dslda.core._fitting.estimate_pass import Fold
 from pyspark_dslda.core._fitting.gaps import GapPass, GapSums
-from pyspark_dslda.core._fitting.passes import Fold
 from pyspark_dslda.core._fitting.runner import Batch, Census, Partition, Pass, Records, Runner
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._moments.transform import Transform
@@ -65,6 +65,11 @@ class View:
         self.scans.append(census)
         if failure:
             raise failure
+
+    def narrowed(self, features: np.ndarray) -> "View":
+        """On some of its features, given as rising indices into whole rows."""
+        at = features if self.features is None else self.features.searchsorted(features)
+        return replace(self, features=features, transform=self.transform.columns(at))
 
     def _columns(self) -> np.ndarray | None:
         """The features, if they are few, and the rest is neither to be checked nor hashed."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -59,6 +59,9 @@ class Marginals:
         # Below this share of the spread between classes, the spread within them is rounding.
         variances = np.where(self.variances > 1e-24 * between, self.variances, between)
         return np.sqrt(np.where(variances > 0, variances, 1.0))
+
+    def columns(self, features: np.ndarray) -> Marginals:
+        return replace(self, means=self.means[:, features], variances=self.variances[features])
 
     def padded(self, classes: int) -> Marginals:
         extra = max(0, classes - len(self.rows))

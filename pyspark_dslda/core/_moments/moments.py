@@ -116,10 +116,10 @@ class Moments:
         del self._scatter
         return symmetrised(lower, self._factors(scales))
 
-    def into_standardized(self) -> Covariance:
+    def into_scaled(self, standardize: bool) -> Covariance:
         """As `into_covariance` at the marginals' scales, but factored if the rows were kept."""
-        if not self._slabs:
-            return self.into_covariance(self.marginals.scales())
+        if not self._slabs or not standardize:
+            return self.into_covariance(self.marginals.scales(standardize))
         slabs = self._slabs
         del self._slabs
         return Factored(slabs, self._factors(self.marginals.scales()))

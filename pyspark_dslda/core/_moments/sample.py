@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
+
 import numpy as np
 
 from pyspark_dslda.core._moments.hashing import mix
-from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
 
-_MAX_ENTRIES = 2**23
-_MIN_ROWS = 300
+_MAX_ENTRIES = 2**23  # 64 MB, which bounds the sample of wide rows,
+_MIN_ROWS = 300  # unless that would leave too few to test on
+_SHARED_ROWS = 0.1  # more than a few rows with conflicting labels would give
 
 
 class RowSample:
     """The distinct rows of each class with the lowest hashes. A rare class keeps all of its rows.
 
     So it does not depend on the order in which rows arrive, or on how samples are merged. Copies of
-    a row become one row with their total weight.
+    one case become one row with their total weight.
     """
 
     def __init__(self, size: int, d: int) -> None:
@@ -36,6 +40,7 @@ class RowSample:
             self._per_class = min(self._per_class, part._per_class)
             self._parts += part._parts
         else:
+            part = _told_apart(part)
             bars = np.full(part.labels.max() + 1, np.iinfo(np.uint64).max, np.uint64)
             for label in self._bars.keys() & range(len(bars)):
                 bars[label] = self._bars[label]
@@ -66,6 +71,19 @@ class RowSample:
         self._parts = [(sample, np.add.reduceat(copies[order], starts)[kept])]
         return self._parts[0]
 
+    @classmethod
+    def total(cls, samples: Sequence[RowSample]) -> RowSample:
+        """The sample of all their rows."""
+        merged = cls(samples[0].size, samples[0].rows()[0].d)
+        for sample in samples:
+            merged.add(sample)
+        return merged
+
+    def columns(self, features: np.ndarray) -> RowSample:
+        narrow, (rows, copies) = copy(self), self.rows()
+        narrow._parts = [(rows.columns(features), copies)]
+        return narrow
+
     def kurtosis(self, means: np.ndarray, scales: np.ndarray) -> np.ndarray:
         """Of each feature within classes, to two decimals. A constant's is the number of rows."""
         rows = self.rows()[0]
@@ -78,28 +96,21 @@ class RowSample:
         return np.divide(fourth, second**2, out=unknown, where=second > 1e-100).round(2)
 
 
-def gaussian_sample(sigma: np.ndarray, marginals: Marginals, size: int) -> RowSample:
-    """A sample of Gaussian rows that have exactly these moments, where the real rows stay away.
+def _told_apart(rows: Rows) -> Rows:
+    """Where the features take few values, each repeat of a row is a case, and gets its own hash.
 
-    `sigma` is that of x / scales. The result does not depend on the signs of its eigenvectors.
+    That shows in rows that several classes share, which copies of one case never are.
     """
-    sample, d = RowSample(size, len(sigma)), len(sigma)
-    counts = marginals.rows
-    while counts.sum() > sample.size and counts.max() > 2:  # The largest classes give up rows.
-        counts = counts.clip(max=max(2, int(0.98 * counts.max())))
-    labels = np.repeat(np.arange(len(counts)), counts)
-    noise = np.random.default_rng(0).standard_normal((len(labels), d))
-    for label in marginals.classes:
-        noise[labels == label] -= noise[labels == label].mean(axis=0)
-    values, vectors = np.linalg.eigh(sigma)
-    real = values > 1e-11 * max(values[-1], 1.0)
-    left, sizes, right = np.linalg.svd(noise @ vectors[:, real], full_matrices=False)
-    # Whitening by the scatter of all the rows, the undrawn ones too, makes the moments exact.
-    sizes /= np.sqrt(sizes**2 + (marginals.rows - counts).sum() + 1e-16)
-    residuals = left * sizes @ right * np.sqrt(values[real]) @ vectors[:, real].T
-    weights = marginals.weights[labels] / marginals.rows[labels]
-    residuals *= np.sqrt(marginals.weights.sum() / weights)[:, None] * marginals.scales()
-    keys = np.arange(len(labels), dtype=np.uint64)
-    sample.add(Rows(marginals.means[labels] + residuals, labels, weights, keys))
-    sample.complete &= bool((counts == marginals.rows).all())
-    return sample
+    hashes = rows.hashes()
+    order = np.lexsort((rows.labels, hashes))
+    is_first = np.append(True, np.diff(hashes[order]) != 0)
+    patterns, firsts = np.cumsum(is_first) - 1, np.flatnonzero(is_first)
+    is_shared = (
+        np.bincount(patterns, rows.labels[order] != rows.labels[order[firsts]][patterns]) > 0
+    )
+    if is_shared[patterns].mean() <= _SHARED_ROWS:
+        return rows
+    # The sum over the batch keeps these hashes apart from those of another batch.
+    numbers = np.empty(len(rows), np.uint64)
+    numbers[order] = np.arange(len(rows)) - firsts[patterns]
+    return replace(rows, keys=hashes ^ mix(numbers + hashes.sum()))

@@ -5,12 +5,10 @@ serves every ridge and every fold.
 """
 
 from collections.abc import Iterable
-from functools import cache
 
 import numpy as np
 
 from pyspark_dslda.core._adaptive.folds import ShardFolds
-from pyspark_dslda.core._adaptive.logistic import FEW_ROWS
 from pyspark_dslda.core._algorithm.inference import least_threshold
 from pyspark_dslda.core._algorithm.local import Direction, by_class
 from pyspark_dslda.core._moments.products import Covariance, times, whole
@@ -19,15 +17,16 @@ from pyspark_dslda.core._moments.products import Covariance, times, whole
 # So all of them vanish as the rows grow, and a choice that is made by luck costs ever less.
 _RIDGES = 4.0 ** np.arange(-5, 3)
 _CUTS = np.r_[0, 2.0 ** np.arange(-2, 4.1, 0.5)]
-_USUAL_RIDGE, _NEARLY = 5, 0.02
-_TALL = 200  # With this many rows a feature, the sample is too small to tell the ridges apart.
-_SHRUNKEN = 10  # rows a feature
+_USUAL_RIDGE = 5  # the index of d / n itself
+_FEW_ROWS = 100  # With fewer, the best ridge on held-out rows is luck, and d / n does better.
+_TALL = 200  # With this many rows a feature, the sample is too small to be worth searching on.
+_SHRUNKEN = 10  # With this many the ridge leaves the scale alone, and the error bars rely on it.
 _DIAGONAL = 16.0  # With a larger ridge the correlations no longer matter.
-_COARSE_CUTS = (0.0, 1.4, 2.8)
+_COARSE_CUTS = (0.0, 1.4, 2.8)  # A ridge is scored at the best of these, as it will be cut too.
 _PARSIMONY = 1.0  # A shorter list of features may cost this many standard errors of the loss.
 
 
-class RidgePath:
+class ClosedForm:
     """The ridged matrix is (Σ + ρI) / (1 + ρ), which shrinks the correlations."""
 
     def __init__(self, sigma: Covariance, folds: ShardFolds, from_rows: bool) -> None:
@@ -54,25 +53,17 @@ class RidgePath:
         self._solved: dict[float, np.ndarray] = {}
 
     def best_ridge(self) -> float:
+        """The one with the least log loss on held-out rows."""
         marginals = self._folds.marginals
         ridges = _RIDGES * marginals.varies.sum() / marginals.size
         ridges = np.unique(ridges.clip(max=_DIAGONAL))
-        best = 0 if self.is_tall else min(_USUAL_RIDGE, len(ridges) - 1)
-        if self.is_tall or marginals.size < FEW_ROWS:
-            return float(ridges[best])
-
-        @cache
-        def loss(at: int) -> float:
-            return min(each.sum() for each in self._losses(ridges[at], _COARSE_CUTS).values())
-
-        for step in (-1, 1):  # Walk each way for as long as the loss falls, or nearly does.
-            at = best
-            while 0 <= at + step < len(ridges) and loss(at) <= loss(best) * (1 + _NEARLY):
-                at += step
-                best = min(best, at, key=loss)
-        return float(ridges[best])
+        if self.is_tall or marginals.size < _FEW_ROWS:
+            return float(ridges[0 if self.is_tall else min(_USUAL_RIDGE, len(ridges) - 1)])
+        losses = [min(map(np.sum, self._losses(each, _COARSE_CUTS).values())) for each in ridges]
+        return float(ridges[np.argmin(losses)])
 
     def direction(self, ridge: float) -> Direction:
+        """The shard's β̃ at this ridge, with its threshold and its held-out test."""
         folds, marginals = self._folds, self._folds.marginals
         threshold = self._harmless_cut(ridge) if self.is_tall else self._tested_cut(ridge)
         solved, scales, scale = self._solve(ridge), marginals.scales(), 1.0
@@ -98,11 +89,11 @@ class RidgePath:
     def _tested_cut(self, ridge: float) -> float:
         """The highest threshold that does about as well as the best on held-out rows."""
         losses, folds = self._losses(ridge, _CUTS), self._folds
-        best, limit = min(losses.values(), key=np.sum), folds.whole_gaps.size / folds.marginals.size
+        best = min(losses.values(), key=np.sum)
         return max(
             cut
             for cut, each in losses.items()
-            if (each - best).sum() <= min(_PARSIMONY * folds.standard_error(each, best), limit / 2)
+            if (each - best).sum() <= _PARSIMONY * folds.standard_error(each, best)
         )
 
     def _harmless_cut(self, ridge: float) -> float:

@@ -1,0 +1,87 @@
+"""Folds of a row sample, and what taking each one out does to the moments of all the rows."""
+
+import numpy as np
+
+from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._moments.sample import RowSample
+
+_MIN_ROWS = 10  # With fewer, a fold is a row or none.
+_OWN_COPIES = 0.1  # A row that is more than this share of its class is no copy of one case.
+
+
+def is_steady(rest: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """Which features keep a tenth of their variance in the `rest` of the rows, without a fold.
+
+    A fold's rule must not use the others. One wild cell all but switches its feature off in a fit
+    that sees it, but as a held-out score it would swamp the whole test.
+    """
+    return rest >= 0.1 * whole
+
+
+def can_hold_out(marginals: Marginals) -> bool:
+    """A class of one row cannot be held out, and a test needs two classes that differ."""
+    enough = marginals.rows.sum() >= _MIN_ROWS and np.sum(marginals.rows > 1) > 1
+    return bool(enough and marginals.offsets.any())
+
+
+class SampleFolds:
+    """All in standardized units, with the K classes that have rows, and m sampled rows by fold.
+
+    Without fold f the class means move by `shifts[f]`, and Σ becomes (Σ − UᵀU) / kept[f], where
+    U is `removed(residuals)[f]`. Each `shuffle` gives other folds.
+    """
+
+    def __init__(
+        self, marginals: Marginals, sample: RowSample, count: int, shuffle: int | None = None
+    ) -> None:
+        rows, copies = sample.rows()
+        classes, scales = marginals.classes, marginals.scales()
+        self.marginals, self.shares = marginals, marginals.shares[classes]
+        self.offsets = marginals.offsets[classes] / scales  # (K, d)
+        labels = np.searchsorted(classes, rows.labels)
+        residuals = rows.x if isinstance(rows.x, np.ndarray) else rows.x.toarray()
+        residuals = residuals - marginals.means[rows.labels]
+        residuals /= scales
+
+        # 1. Deal each class in turn. Dealing by length, and not by hash, gives the same folds in
+        #    any units or order of columns.
+        lengths = np.einsum("ij,ij->i", residuals, residuals).astype(np.float32)
+        turns = [np.arange(size) for size in np.bincount(labels)]
+        if shuffle is not None:
+            turns = [np.random.default_rng([shuffle, len(t)]).permutation(t) for t in turns]
+        folds = np.empty(len(labels), dtype=int)
+        folds[np.lexsort((lengths, labels))] = np.concatenate(turns) % count
+        order = np.lexsort((lengths, folds))
+        self.residuals, self.labels, copies = residuals[order], labels[order], copies[order]
+        ends = np.cumsum(np.bincount(folds)).tolist()
+        self.spans = list(map(slice, [0, *ends], ends))
+
+        # 2. `weights` are the rows' shares of all the weight, and `tested` sum to the class shares.
+        self.weights = rows.weights[order] / marginals.weights.sum()
+        totals = np.bincount(self.labels, self.weights)
+        self.tested = self.weights * (self.shares / totals)[self.labels]
+        # The copies of one case, as after oversampling, leave together.
+        is_common = copies > _OWN_COPIES * marginals.rows[classes][self.labels]
+        leaving = self.weights / np.where(is_common, copies, 1)
+
+        # 3. Chan's update of the moments, in reverse.
+        self._roots, self._class_sums, shifts = np.sqrt(leaving), [], []
+        for span in self.spans:
+            members = (self.labels[span] == np.arange(len(classes))[:, None]) * leaving[span]
+            left = self.shares - members.sum(axis=1)
+            left[left < 1e-9 * self.shares] = np.inf  # A class of one row keeps its mean.
+            shifts.append(-members / left[:, None] @ self.residuals[span])
+            self._class_sums.append(members / np.sqrt(left)[:, None])
+        self.shifts = np.array(shifts)  # (folds, K, d)
+        self.kept = np.array([1 - leaving[span].sum() for span in self.spans])
+        whole = marginals.variances / scales**2
+        lost = np.array([np.einsum("ij,ij->j", u, u) for u in self.removed(self.residuals)])
+        self.variances = (whole - lost).clip(min=0) / self.kept[:, None]  # (folds, d)
+        self.steady = is_steady(self.variances, whole)
+
+    def removed(self, residuals: np.ndarray) -> list[np.ndarray]:
+        """Each fold's U, from `self.residuals` or from those in another basis."""
+        return [
+            np.vstack([residuals[span] * self._roots[span, None], sums @ residuals[span]])
+            for span, sums in zip(self.spans, self._class_sums, strict=True)
+        ]

@@ -1,0 +1,141 @@
+"""The path's folds: the moments that each one fits on, and what it is tested on."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtri
+
+from pyspark_dslda.core._algorithm.rule import Rule
+from pyspark_dslda.core._moments.folds import SampleFolds, is_steady
+from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._moments.moments import Moments
+from pyspark_dslda.core._moments.sample import RowSample
+from pyspark_dslda.core._path.forward import Candidates
+from pyspark_dslda.core._path.shortlist import FOLDS, Shortlist
+
+_NODES = 2048  # of a Gaussian test; with two classes they reach 3.3 standard deviations
+
+
+@dataclass
+class Pool:
+    """A shortlist's moments over some rows, with `sigma` in the features' own units."""
+
+    marginals: Marginals
+    sigma: np.ndarray
+    sample: RowSample | None = None
+
+    @classmethod
+    def of(cls, moments: Moments) -> "Pool":
+        """It takes over the matrix of `moments`."""
+        return cls(moments.marginals, moments.into_covariance(np.ones(moments.d)), moments.sample)
+
+    @classmethod
+    def total(cls, parts: Sequence["Pool"]) -> "Pool":
+        """The moments of all their rows. It has no sample."""
+        marginals, between = parts[0].marginals, [np.zeros((0, len(parts[0].sigma)))]
+        for part in parts[1:]:
+            marginals, added = marginals.merged(part.marginals)
+            between.append(added)
+        weight = marginals.weights.sum()
+        shifts = np.vstack(between) / np.sqrt(weight)
+        sigma = shifts.T @ shifts
+        for part in parts:
+            sigma += part.marginals.weights.sum() / weight * part.sigma
+        return cls(marginals, sigma)
+
+    def candidates(self, shortlist: Shortlist, whole: Marginals) -> Candidates:
+        """`whole` describes all the rows, of which these may be a part."""
+        at = shortlist.candidates(self.marginals)
+        at = at[is_steady(self.marginals.variances, whole.variances)[at]]
+        marginals = self.marginals.columns(at).padded(len(whole.rows))
+        return Candidates(at, marginals, self.sigma[np.ix_(at, at)], shortlist.settings)
+
+
+@dataclass
+class RowFold:
+    """Tested on held-out rows: `x` is (candidates, m), and the others are (m,)."""
+
+    train: Candidates
+    x: np.ndarray
+    labels: np.ndarray
+    weights: np.ndarray
+
+    def scores(self, rule: Rule) -> np.ndarray:
+        """(K, m)."""
+        return rule.coefficients @ self.x[rule.features] + rule.intercepts[:, None]
+
+
+class MomentFold:
+    """Tested on moments: each class's scores are taken to be Gaussian, and integrated at nodes."""
+
+    def __init__(self, train: Candidates, test: Pool) -> None:
+        self.train, self._test = train, test
+        marginals = test.marginals
+        self._nodes = _nodes(len(train.offsets))
+        self.labels = np.repeat(marginals.classes, self._nodes.shape[1])
+        self.weights = marginals.weights[self.labels] / self._nodes.shape[1]
+
+    def scores(self, rule: Rule) -> np.ndarray:
+        """(K, nodes for each class that is tested)."""
+        at, beta, marginals = (
+            self.train.features[rule.features],
+            rule.coefficients,
+            self._test.marginals,
+        )
+        values, vectors = np.linalg.eigh(beta @ self._test.sigma[np.ix_(at, at)] @ beta.T)
+        vectors *= np.copysign(1, vectors.max(axis=0) + vectors.min(axis=0))  # Signs are arbitrary.
+        noise = vectors * np.sqrt(values.clip(min=0)) @ self._nodes
+        centres = beta @ marginals.means[np.ix_(marginals.classes, at)].T + rule.intercepts[:, None]
+        return (centres[:, :, None] + noise[:, None]).reshape(len(beta), -1)
+
+
+Fold = RowFold | MomentFold
+
+
+@cache
+def _nodes(classes: int) -> np.ndarray:
+    """(K, ·) standard normal points: a Latin hypercube (McKay et al., 1979), and its mirror."""
+    half, rng = max(4, _NODES // classes // 2), np.random.default_rng(0)
+    sizes = ndtri((half + np.arange(half) + 0.5) / (2 * half))
+    nodes = np.array([rng.permutation(sizes) * rng.choice([-1, 1], half) for _ in range(classes)])
+    return np.hstack([nodes, -nodes]) / np.sqrt(np.mean(sizes**2))
+
+
+def dealt_folds(pool: Pool, shortlist: Shortlist, shuffle: int) -> Iterator[RowFold]:
+    """Folds of the pool's sample. Each fits on all the other rows, sampled or not."""
+    assert pool.sample
+    whole, folds = pool.marginals, SampleFolds(pool.marginals, pool.sample, FOLDS, shuffle)
+    scales, classes = whole.scales(), whole.classes
+    for fold, removed in enumerate(folds.removed(folds.residuals)):
+        kept, span, means = folds.kept[fold], folds.spans[fold], np.zeros_like(whole.means)
+        means[classes] = (folds.offsets + folds.shifts[fold]) * folds.steady[fold]
+        variances = folds.variances[fold] * folds.steady[fold]
+        rest = Marginals(whole.rows, whole.weights, whole.inverse_sizes / kept, means, variances)
+        at = shortlist.candidates(rest)
+        removed = removed[:, at]
+        sigma = pool.sigma[np.ix_(at, at)] / scales[at] / scales[at, None] - removed.T @ removed
+        labels = folds.labels[span]
+        yield RowFold(
+            Candidates(at, rest.columns(at), sigma / kept, shortlist.settings),
+            np.ascontiguousarray((folds.residuals[span, at] + folds.offsets[:, at][labels]).T),
+            classes[labels],
+            folds.tested[span] * whole.weights.sum(),
+        )
+
+
+def given_folds(parts: Sequence[Pool], shortlist: Shortlist, whole: Marginals) -> Iterator[Fold]:
+    """Each part is held out in turn, and tested on its sample, or failing that on its moments."""
+    for part in parts:
+        train = Pool.total([other for other in parts if other is not part])
+        candidates = train.candidates(shortlist, whole)
+        if not part.sample:
+            yield MomentFold(candidates, part)
+            continue
+        rows = part.sample.rows()[0].columns(candidates.features)
+        x = rows.x if isinstance(rows.x, np.ndarray) else rows.x.toarray()
+        # A class's sampled rows stand for all of its rows.
+        sampled = np.bincount(rows.labels, rows.weights)[rows.labels]
+        weights = rows.weights / sampled * part.marginals.weights[rows.labels]
+        yield RowFold(candidates, np.ascontiguousarray(x.T), rows.labels, weights)

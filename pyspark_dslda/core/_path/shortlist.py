@@ -1,0 +1,132 @@
+"""Which features' moments are summed, and which of those may enter the path.
+
+The shortlist is drawn up on all the rows, so a feature near its end may owe its place to the rows
+that a fold holds out. Each fold therefore ranks the shortlist again, and stays clear of its end.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+
+from pyspark_dslda.core._algorithm.driver import Fit
+from pyspark_dslda.core._algorithm.inference import discoveries, p_values, wald_statistics
+from pyspark_dslda.core._algorithm.recipe import PathSettings
+from pyspark_dslda.core._moments.marginals import Marginals
+
+FOLDS = 5
+_SUMMED = 2000  # Their covariance takes 32 MB.
+_CANDIDATES = _SUMMED // 2
+_LEAST_CANDIDATES = 50  # A fold's best few would be listed whatever its held-out rows were.
+_DISCOVERY_RATE = 0.1
+_CLEARANCE = 2.0  # standard deviations of what a fold's held-out rows add to a feature's z
+
+
+@dataclass
+class Shortlist:
+    """`features` index whole rows, and everything else indexes `features`."""
+
+    features: np.ndarray
+    significant: np.ndarray  # in the first round, best first
+    bar: float  # the largest `gap_statistics` among the features that are left out
+    d: int  # how many features there were to choose from
+    settings: PathSettings  # its features too are indices into `features`
+    limit: int  # the most candidates
+    excluded: frozenset[str] = frozenset()  # the shards whose rows are not summed
+
+    def leaders(self, marginals: Marginals) -> np.ndarray:
+        """The candidates by these marginals of `features`, best first."""
+        z = gap_statistics(marginals)
+        count = self.settings.candidates or self.limit
+        if self.bar and not self.settings.candidates:
+            clear = z * np.sqrt(1 - 1 / FOLDS) >= self.bar + _CLEARANCE / np.sqrt(FOLDS)
+            clear[self.significant] = True
+            count = max(clear.sum(), _LEAST_CANDIDATES, self.settings.top or 0)
+        return _ranked(self.significant, marginals)[: min(count, self.limit)]
+
+    def candidates(self, marginals: Marginals) -> np.ndarray:
+        """The leaders, the forced features and the rest of their groups, if they vary. Rising."""
+        features = completed(self.leaders(marginals), self.settings)
+        return features[marginals.varies[features]]
+
+
+def shortlist(
+    fit: Fit,
+    marginals: Marginals,
+    kept: np.ndarray,
+    *,
+    limit: int | None = None,
+    thrifty: bool = False,
+    within: np.ndarray | None = None,
+    given: np.ndarray | None = None,
+) -> Shortlist:
+    """The shortlist after a first round on the features `kept`, out of those of `marginals`.
+
+    At most `limit` become candidates. A `thrifty` list, for sites, has no more than may enter.
+    Only features `within` the rows that are read are listed, and `given` is a list that sites
+    have summed already.
+    """
+    recipe, settings, d = fit.recipe, fit.recipe.path, len(marginals.variances)
+    by_strength = np.argsort(-wald_statistics(fit.consensus).astype(np.float32), kind="stable")
+    p = np.append(p_values(fit.consensus), np.ones(d - len(kept)))
+    is_significant = discoveries(p, _DISCOVERY_RATE)[: len(kept)]
+    most, chosen = settings.candidates or max(_CANDIDATES, settings.top or 0), None
+    if recipe.fdr is not None or recipe.threshold:  # The user's rule has drawn up the list.
+        is_significant = np.isin(np.arange(len(kept)), fit.rule.features)
+        chosen = kept[is_significant]
+    if recipe.fdr is not None:  # Any further selection would void the false discovery rate.
+        most, settings = len(kept), replace(settings, prune=False, candidates=None)
+    significant = kept[by_strength[is_significant[by_strength]]]
+
+    ranked, caps = _ranked(significant, marginals), [settings.candidates, limit]
+    ranked = ranked if chosen is None else ranked[np.isin(ranked, chosen)]
+    count = min(filter(None, [max(_SUMMED, most), *(caps if thrifty else [])]))
+    listed = ranked if within is None else ranked[np.isin(ranked, within)]
+    features = completed(listed[:count], settings) if given is None else given
+    place = {feature: at for at, feature in enumerate(features.tolist())}
+
+    def places(some: tuple[int, ...] | np.ndarray) -> tuple[int, ...]:
+        return tuple(place[feature] for feature in some if feature in place)
+
+    groups = tuple(filter(None, map(places, settings.groups)))
+    return Shortlist(
+        features=features,
+        significant=np.array(places(significant), dtype=int),
+        bar=float(gap_statistics(marginals)[np.setdiff1d(ranked, features)].max(initial=0.0)),
+        d=d,
+        settings=replace(settings, forced=places(settings.forced), groups=groups),
+        limit=min(most, limit or most),
+    )
+
+
+def reach(marginals: Marginals, kept: np.ndarray, settings: PathSettings) -> np.ndarray:
+    """All that a shortlist may hold, whatever a first round on the features `kept` finds."""
+    count = max(_SUMMED, settings.candidates or settings.top or 0)
+    return completed(np.append(kept, _ranked(kept[:0], marginals)[:count]), settings)
+
+
+def completed(features: np.ndarray, settings: PathSettings) -> np.ndarray:
+    """With the forced features, and with all of each group that has a member among them. Rising."""
+    members = {*features.tolist(), *settings.forced}
+    members.update(chain(*(group for group in settings.groups if not members.isdisjoint(group))))
+    return np.array(sorted(members), dtype=int)
+
+
+def gap_statistics(marginals: Marginals) -> np.ndarray:
+    """(d,): the z of each feature's gap between class means; with more classes, the root of χ²."""
+    between = marginals.shares @ (marginals.offsets / marginals.scales()) ** 2
+    return np.sqrt(marginals.size * between)
+
+
+def _ranked(significant: np.ndarray, marginals: Marginals) -> np.ndarray:
+    """The features that vary, with two rankings taking turns.
+
+    The first round finds features that matter only jointly. The gap between the class means finds
+    collinear ones, none of which is significant given the others.
+    """
+    # Single precision makes ties of features that differ only by rounding.
+    order = np.argsort(-gap_statistics(marginals).astype(np.float32), kind="stable")
+    turns = np.argsort(order) + 0.5
+    turns[significant] = np.minimum(turns[significant], np.arange(len(significant)))
+    order = np.argsort(turns, kind="stable")
+    return order[marginals.varies[order]]

@@ -1,0 +1,213 @@
+"""The path, against forward selection and cross-validation done plainly on rows."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import ndtr, softmax
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+
+from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV
+from pyspark_dslda.core._algorithm.recipe import PathSettings
+from pyspark_dslda.core._fitting.findings import describe
+from pyspark_dslda.core._path.folds import Pool, dealt_folds
+from pyspark_dslda.core._path.shortlist import Shortlist
+from tests.core.arrays import error, fit_params, log_loss, moments_of, scores
+from tests.oracles import gaussian, pooled_covariance
+
+few, seeds = settings(max_examples=8), st.integers(0, 1000)
+
+
+def ridged(x, y, ridge):
+    sigma = pooled_covariance(x, y)
+    return sigma + ridge * np.diag(sigma.diagonal())
+
+
+def pillai(x, y, ridge):
+    between = np.cov(x.T, bias=True) - pooled_covariance(x, y)
+    return np.trace(np.linalg.solve(ridged(x, y, ridge) + between, between))
+
+
+def brute_force(x, y, ridge, size, start=(), units=None):
+    chosen, units = list(start), units or [[j] for j in range(x.shape[1])]
+    for _ in range(size - len(chosen)):
+        left = [unit for unit in units if unit[0] not in chosen]
+        chosen += max(left, key=lambda unit: pillai(x[:, chosen + unit], y, ridge))
+    return chosen
+
+
+def summary_of(outcome):
+    return describe(outcome, lambda at: [*map(int, at)], "abcd"[: len(outcome.rule.intercepts)])[0]
+
+
+def entered(outcome):
+    return [j for row in summary_of(outcome).path["table"] for j in row["added"]]
+
+
+def selected(outcome):
+    return set(outcome.columns[outcome.rule.features].tolist())
+
+
+@few
+@given(
+    seed=seeds,
+    classes=st.integers(2, 4),
+    ridge=st.sampled_from([0.0, 0.1, 3.0]),
+    forced=st.sampled_from([[], [11], [10, 0]]),
+    shards=st.sampled_from([1, 3]),
+)
+def test_it_is_forward_selection_and_ridge_lda_on_the_rows(seed, classes, ridge, forced, shards):
+    x, y = gaussian(240, 14, seed, classes, rho=0.7)
+    x *= np.logspace(-3, 3, 14)
+    params = {"numTopFeatures": 7, "refineRidge": ridge, "refinePrune": False}
+    outcome = fit_params(x, y, numPartitions=shards, forcedFeatures=forced, **params)
+    assert entered(outcome) == brute_force(x, y, ridge, 7, forced)
+
+    at = outcome.rule.features
+    offsets = np.array([x[y == k].mean(axis=0) - x.mean(axis=0) for k in range(classes)])
+    ratios = (
+        outcome.rule.coefficients / np.linalg.solve(ridged(x[:, at], y, ridge), offsets[:, at].T).T
+    )
+    np.testing.assert_allclose(ratios, ratios[0, 0], rtol=1e-5)
+
+
+@few
+@given(seed=seeds, classes=st.integers(2, 4))
+def test_groups_of_one_length_are_chosen_as_by_brute_force(seed, classes):
+    (x, y), groups = gaussian(300, 12, seed, classes), [[j, j + 6] for j in range(6)]
+    params = {"numTopFeatures": 4, "refineRidge": 0.1, "refinePrune": False}
+    outcome = fit_params(x, y, featureGroups=groups, **params)
+    assert entered(outcome) == brute_force(x, y, 0.1, 4, units=groups)
+
+
+def test_a_long_group_does_not_win_by_its_length():
+    x, y = gaussian(300, 100, rho=0)
+    x[:, :3] -= 0.4 * y[:, None]
+    assert selected(fit_params(x, y, numTopFeatures=1, featureGroups=[range(10, 100)])) < {0, 1, 2}
+
+
+@few
+@given(seed=seeds, classes=st.integers(2, 3))
+def test_a_fold_has_the_moments_of_the_other_rows(seed, classes):
+    x, y = gaussian(80, 8, seed, classes)
+    pool = Pool.of(moments_of(x, y, 4000))
+    listed = Shortlist(np.arange(8), np.zeros(0, int), 0.0, 8, PathSettings(), 8)
+    standardized = (x - x.mean(axis=0)) / pool.marginals.scales()
+    for fold in dealt_folds(pool, listed, seed):
+        rest = ~np.isclose(standardized[:, :1], fold.x[0], atol=1e-12).any(axis=1)
+        assert rest.sum() == 80 - len(fold.labels)
+        sigma = pooled_covariance(standardized[rest], y[rest])
+        found = fold.train.correlations * np.outer(fold.train.scales, fold.train.scales)
+        np.testing.assert_allclose(found, sigma, atol=1e-10)
+        means = [standardized[rest & (y == k)].mean(axis=0) for k in range(classes)]
+        np.testing.assert_allclose(fold.train.marginals.means, means, atol=1e-10)
+
+
+@pytest.mark.parametrize("sites", [None, np.arange(3000) % 7])
+def test_the_table_foretells_the_error_at_each_size(sites):
+    x, y = gaussian(3000, 30, rho=0)
+    table = summary_of(fit_params(x, y, sites, refine=True)).path["table"]
+    expected = ndtr(-np.sqrt([1, 2, 3, 3]) / 2)
+    assert [row["error"] for row in table[:4]] == pytest.approx(expected, abs=0.02)
+    assert [row["size"] for row in table if row["chosen"]] == [3]
+
+
+@pytest.mark.parametrize("sites", [None, np.zeros(40_000), np.arange(40_000) % 2])
+def test_many_rows_find_faint_features_and_hardly_an_idle_one(sites):
+    x, y = gaussian(40_000, 30, rho=0)
+    x[:, 3:8] += 0.15 * y[:, None]
+    outcome = fit_params(x, y, sites, refine=True)
+    assert selected(outcome) >= set(range(8)) and len(selected(outcome)) <= 9
+    peer = LinearDiscriminantAnalysis().fit(x[:, outcome.rule.features], y).coef_
+    np.testing.assert_allclose(
+        np.diff(outcome.rule.coefficients, axis=0), peer, rtol=0.1, atol=0.02
+    )
+
+
+@few
+@given(seed=seeds, order=st.permutations(range(12)), classes=st.permutations(range(3)))
+def test_units_and_the_order_of_columns_and_classes_change_no_probability(seed, order, classes):
+    x, y = gaussian(300, seed=seed, classes=3, rho=0.9)
+    moved = ((x + 100) * np.logspace(-6, 6, 12))[:, order]
+    found = scores(fit_params(moved, np.array(classes)[y]).rule, moved)[:, classes]
+    expected = scores(fit_params(x, y).rule, x)
+    np.testing.assert_allclose(softmax(found, axis=1), softmax(expected, axis=1), atol=1e-4)
+
+
+def test_a_second_round_gives_the_model_of_one_shard():
+    x, y = gaussian(900, 40, classes=3)
+    one, several = fit_params(x, y).rule, fit_params(x, y, numPartitions=4, refine=True).rule
+    np.testing.assert_allclose(scores(one, x), scores(several, x), atol=1e-7)
+
+
+@pytest.mark.parametrize("d", [600, 6000])
+def test_on_few_rows_signal_is_kept_and_noise_is_not_trusted(d):
+    (x, new), y = np.random.default_rng(0).normal(size=(2, 60, d)), np.arange(60) % 2
+    assert log_loss(fit_params(x, y).rule, new, y) < 0.76
+    shift = 1.5 * np.outer(y, np.arange(d) < 20)
+    assert error(fit_params(x + shift, y).rule, new + shift, y) <= 0.05
+
+
+@pytest.mark.parametrize("kind", [DistributedSparseLDA, DistributedSparseLDACV])
+@pytest.mark.parametrize(
+    "params", [{}, {"screenSize": 12}, {"hardThreshold": 0.5, "numPartitions": 2}]
+)
+def test_forced_features_and_groups_hold(kind, params):
+    x, y = gaussian(400, 60, rho=0)
+    wanted = {"forcedFeatures": ["x_50"], "featureGroups": [[0, 41], [50, 51]], "numTopFeatures": 4}
+    assert selected(fit_params(x, y, kind=kind, **wanted, **params)) == {0, 1, 2, 41, 50, 51}
+
+
+def test_forcing_a_constant_or_a_duplicate_gets_a_note():
+    x, y = gaussian(300, 8)
+    x[:, 6], x[:, 7] = 2.5, 3 * x[:, 5]
+    outcome = fit_params(x, y, forcedFeatures=[5, 6, 7])
+    notes = " ".join(describe(outcome, lambda at: [f"x{j}" for j in at], "ab")[0].notes)
+    assert "constant, and get no weight: x6" in notes and "duplicate" in notes and "x7" in notes
+    assert {5, 7} <= selected(outcome) and 6 not in selected(outcome)
+
+
+@pytest.mark.parametrize(
+    ("params", "message"),
+    [
+        ({"forcedFeatures": ["x3"]}, "no feature has that name.*'x_3'"),
+        ({"forcedFeatures": [12]}, "use 0 to 11"),
+        ({"featureGroups": [[0, 1], ["x_1", 2]]}, "overlap in 'x_1'"),
+        ({"forcedFeatures": [0, 1, 2], "numTopFeatures": 2}, "3 features are forced"),
+        ({"numTopFeatures": 0}, "1 or more"),
+        ({"numTopFeatures": 3, "fdr": 0.1}, "Set only one"),
+        ({"numTopFeatures": 3, "refine": False}, "Unset refine"),
+    ],
+)
+def test_a_list_that_cannot_be_is_refused(params, message):
+    with pytest.raises(ValueError, match=message):
+        fit_params(*gaussian(50), **params)
+
+
+@pytest.mark.parametrize(
+    ("params", "way"),
+    [
+        ({}, "path"),
+        ({"numPartitions": 3}, "one round"),
+        ({"sites": np.zeros(300)}, "one round"),
+        ({"numPartitions": 3, "screenSize": 6}, "path"),
+        ({"numPartitions": 3, "numTopFeatures": 3}, "path"),
+        ({"refine": False}, "one round"),
+        ({"hardThreshold": 0.1}, "one round"),
+        ({"fdr": 0.1}, "one round"),
+        ({"regScale": 1}, "one round"),
+        ({"regScale": 1, "precisionRegScale": 2}, "paper"),
+        ({"method": "naive"}, "paper"),
+    ],
+)
+def test_the_params_decide_the_way(params, way):
+    outcome = fit_params(*gaussian(300), **params)
+    assert (outcome.way, bool(outcome.selection)) == (way, way == "path")
+
+
+def test_pure_noise_scores_as_chance():
+    def cv_error(seed):
+        x = np.random.default_rng(seed).normal(size=(200, 300))
+        return fit_params(x, np.arange(200) % 2, kind=DistributedSparseLDACV).tuning["error"]
+
+    assert np.mean([*map(cv_error, range(4))]) == pytest.approx(0.5, abs=0.05)
