@@ -10,6 +10,7 @@ EXTRAS = {
     "fast": ["numba>=0.57"],
     "plot": ["matplotlib>=3.6"],
     "excel": ["openpyxl>=3.1"],
+    "stats": ["pyreadstat>=1.2", "liac-arff>=2.5"],
 }
 EXTRAS["dev"] = [
     *(package for extra in EXTRAS.values() for package in extra),

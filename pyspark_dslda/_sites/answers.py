@@ -1,5 +1,6 @@
 """A site's result of a pass as JSON, and back. The names here are a file format."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,16 @@ from pyspark_dslda.core._algorithm.local import Direction, HeldOut, LocalEstimat
 from pyspark_dslda.core._fitting.gaps import GapSums
 from pyspark_dslda.core._fitting.quantiles import Slices
 from pyspark_dslda.core._moments.marginals import Marginals
-from pyspark_dslda.core._moments.moments import Moments
+
+
+@dataclass
+class Covariance:
+    """A site's answer in a second round: the whole `scatter` matrix of the candidates `sent`."""
+
+    marginals: Marginals  # of all the candidates
+    sent: np.ndarray
+    scatter: np.ndarray
+
 
 # For each class: a field's name in the file, its attribute, and its shape. K is the site's classes,
 # d the features and * any number. A class in place of a shape is nested, and "?" allows null.
@@ -28,6 +38,7 @@ _FIELDS: dict[type, dict[str, tuple[str, Any]]] = {
         "spreads": ("spreads", "22"),
         "gaps": ("gaps", "K"),
         "loss": ("loss", ""),
+        "error": ("error", "?"),
         "correction": ("correction", "*"),
         "evidence": ("evidence", ""),
     },
@@ -52,9 +63,13 @@ _FIELDS: dict[type, dict[str, tuple[str, Any]]] = {
 
 
 def to_json(result: Any, ask: dict[str, Any]) -> dict[str, Any] | None:
-    if isinstance(result, Moments):
-        lower = [row[: j + 1].tolist() for j, row in enumerate(result.multiply_out())]
-        return {"marginals": _encode(result.marginals), "scatter": lower}
+    if isinstance(result, Covariance):
+        lower = [row[: j + 1].tolist() for j, row in enumerate(result.scatter)]
+        return {
+            "marginals": _encode(result.marginals),
+            "sent": result.sent.tolist(),
+            "scatter": lower,
+        }
     fields = _encode(result)
     if isinstance(result, LocalEstimate):
         directions: dict[int, dict[str, Any]] = {}  # One may stand in for several.
@@ -71,10 +86,11 @@ def from_json(fields: Any, ask: dict[str, Any], classes: int, width: int) -> Any
     columns = ask.get("candidates") or ask["features"]
     sizes = {"K": classes, "d": len(columns) if columns else width, "2": 2}
     if ask["step"] == "moments":
-        lower = np.zeros((sizes["d"], sizes["d"]))
-        for j, (row, values) in enumerate(zip(lower, fields["scatter"], strict=True)):
-            row[: j + 1] = _numbers(values, "j", {"j": j + 1})
-        return Moments.of(_decode(Marginals, fields["marginals"], sizes), lower)
+        sent = np.arange(sizes["d"])[fields.get("sent", slice(None))]  # Version 1 sends all.
+        scatter = np.zeros((len(sent), len(sent)))
+        for j, values in zip(range(len(sent)), fields["scatter"], strict=True):
+            scatter[j, : j + 1] = scatter[: j + 1, j] = _numbers(values, "j", {"j": j + 1})
+        return Covariance(_decode(Marginals, fields["marginals"], sizes), sent, scatter)
     if ask["step"] != "estimate":
         return _decode(GapSums if ask["step"] == "screening" else Slices, fields, sizes)
     estimate, names = _decode(LocalEstimate, fields, sizes), _direction_names(ask)
@@ -101,7 +117,7 @@ def _encode(value: Any) -> Any:
 def _decode(kind: type, fields: Any, sizes: dict[str, int]) -> Any:
     values = {}
     for name, (attribute, shape) in _FIELDS[kind].items():
-        value = fields[name]
+        value = fields.get(name) if name == "error" else fields[name]  # Version 1 lacks it.
         if isinstance(shape, type):
             value = value and _decode(shape, value, sizes)
         elif attribute == "lams":

@@ -20,7 +20,7 @@ from pyspark_dslda.core._moments.transform import Transform
 
 BY_SITE = Sharding(0, by_site=True)
 #: These were computed by the coordinator, and may differ in their last digits between its runs.
-COMPUTED = ("knots", "scores", "coefficients", "centres")
+COMPUTED = ("knots", "scores", "coefficients", "centres", "order")
 
 
 def ask_of(job: Pass, view: View) -> dict[str, Any]:
@@ -38,7 +38,8 @@ def ask_of(job: Pass, view: View) -> dict[str, Any]:
     if isinstance(job, MomentsPass):
         (summed,) = job.sums
         ask |= {"candidates": summed.columns.tolist(), "excluded": sorted(summed.excluded)}
-        return {"step": "moments", **ask}
+        (listed,) = summed.shortlists.values()
+        return {"step": "moments", **ask, "order": listed.order.tolist()}
     assert isinstance(job, QuantilePass)
     return {"step": "quantiles", **ask}
 

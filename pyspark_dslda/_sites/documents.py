@@ -5,10 +5,14 @@ import json
 import os
 import re
 import uuid
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
 FORMAT_VERSION = 2
+MAX_BYTES = 2**30
+# Parsing takes about 80 bytes for each list or object. A plan of a million columns has that many.
+_MAX_CONTAINERS, _MAX_DEPTH = 3_000_000, 16
 _FORMAT = re.compile(r'\{\s*"format": ?"dslda ([a-z ]+)"')
 
 _Self = TypeVar("_Self", bound="Document")
@@ -16,6 +20,41 @@ _Self = TypeVar("_Self", bound="Document")
 
 def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def check_size(size: int, source: str) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{source} is over {MAX_BYTES >> 20:,} MB, the limit for a file that sites exchange. "
+            "Check that it is the right file, or plan with fewer features."
+        )
+
+
+def read_file(path: str | os.PathLike[str]) -> bytes:
+    check_size(Path(path).stat().st_size, os.fspath(path))
+    try:
+        return Path(path).read_bytes()
+    except MemoryError:
+        raise _out_of_memory(os.fspath(path)) from None
+
+
+def _out_of_memory(source: str) -> ValueError:
+    return ValueError(
+        f"{source} is too large for the memory here. Check that it is the right file."
+    )
+
+
+def _check_nesting(text: str, source: str) -> None:
+    """By the brackets alone, before anything is built of them."""
+    if text.count("[") + text.count("{") <= _MAX_CONTAINERS:
+        outside = re.sub(r'"[^"\\]*(?:\\.[^"\\]*)*"?|[^][{}"]+', "", text)
+        depths = accumulate(1 if bracket in "[{" else -1 for bracket in outside)
+        if max(depths, default=0) <= _MAX_DEPTH:
+            return
+    raise ValueError(
+        f"{source} has over {_MAX_CONTAINERS:,} lists and objects, or nests them over "
+        f"{_MAX_DEPTH} deep, as no file of dslda does. Get the file as it was written."
+    )
 
 
 class Document:
@@ -46,20 +85,28 @@ class Document:
     @classmethod
     def load(cls: type[_Self], path: str | os.PathLike[str]) -> _Self:
         """Read a local file. It is only ever parsed as JSON."""
-        return cls._from_bytes(Path(path).read_bytes(), os.fspath(path))
+        return cls._from_bytes(read_file(path), os.fspath(path))
 
     def _to_bytes(self) -> bytes:
         return f"{_layout({**self._fields, 'checksum': self._checksum}, '')}\n".encode()
 
     @classmethod
     def _from_bytes(cls: type[_Self], content: bytes, source: str) -> _Self:
+        try:
+            return cls._parsed(content, source)
+        except MemoryError:
+            raise _out_of_memory(source) from None
+
+    @classmethod
+    def _parsed(cls: type[_Self], content: bytes, source: str) -> _Self:
         # Mail and editors may change the encoding or the line ends, which changes no value.
         text = content.decode(json.detect_encoding(content), errors="replace")
         if site := re.search(r'"site": ?"([^"]*)"', text[:1000]):
             source += f" (site {site[1]!r})"
+        _check_nesting(text, source)
         try:
             fields = json.loads(text)
-        except (ValueError, RecursionError):
+        except ValueError:
             cut = not text.strip() or text.lstrip().startswith("{")
             what = "cut short or damaged. Get a new copy" if cut else f"not a {cls._kind}"
             raise ValueError(f"{source} is {what}.") from None
@@ -104,6 +151,39 @@ class SiteSummary(Document):
     @property
     def numRows(self) -> int:
         return sum(self._fields["classRows"])
+
+    @property
+    def withheld(self) -> list[str]:
+        """The features that the site kept to itself, as too few of its rows stand out in them."""
+        return self._named(self._fields.get("withheld", []))
+
+    def _named(self, features: list[int]) -> list[str]:
+        names = self._fields["featureNames"]
+        return [f"{names}_{j}" if isinstance(names, str) else names[j] for j in features]
+
+    @property
+    def _unsent(self) -> int:
+        """How many candidates vary at the site, and are left out of its covariance."""
+        result = self._fields["result"] or {}
+        if "sent" not in result:
+            return 0
+        return sum(each > 0 for each in result["marginals"]["variances"]) - len(result["sent"])
+
+    def _remarks(self) -> list[str]:
+        """What both ends are told of what was not sent."""
+        remarks, names = [], [*map(repr, self.withheld)]
+        if names:
+            more = f" and {len(names) - 10:,} more" * (len(names) > 10)
+            remarks.append(
+                f"Site {self.site!r} withheld {', '.join(names[:10])}{more}, as the values of a "
+                "few rows would show. The other sites' data serve for them."
+            )
+        if self._unsent:
+            remarks.append(
+                f"Site {self.site!r} left {self._unsent:,} candidate(s) out of its covariance, as "
+                "its rows would show. The other sites' correlations serve for them."
+            )
+        return remarks
 
     def __repr__(self) -> str:
         return f"SiteSummary(site={self.site!r}, round={self.round}, numRows={self.numRows})"

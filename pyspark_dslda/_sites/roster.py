@@ -1,11 +1,13 @@
 """Sorts summaries into rounds, and refuses those that do not belong together."""
 
 from collections.abc import Iterable
-from itertools import zip_longest
+from contextlib import suppress
+from itertools import chain, combinations, zip_longest
 from typing import Any
 
 import numpy as np
 
+from pyspark_dslda._sites.disclosure import Limits
 from pyspark_dslda._sites.documents import SiteSummary, digest
 
 
@@ -33,14 +35,16 @@ class Roster:
         if not self.rounds:
             raise ValueError("There are no summaries. Each site makes one with `summarize`.")
         self.sites = sorted(self.rounds.get(1, {}))
+        curved = False
         for number, answers in sorted(self.rounds.items()):
+            curved |= any(e._fields["step"] == "quantiles" for e in answers.values())
             for site, summary in answers.items():
                 if site not in self.sites:
                     raise ValueError(
                         f"Site {site!r} has a summary of round {number}, but none of round 1. "
                         "Give the summaries of all rounds."
                     )
-                _check_same_rows(self.rounds[1][site], summary)
+                _check_same_rows(self.rounds[1][site], summary, curved)
         first = [self.rounds[1][site] for site in self.sites]
         _check_copies(first)
         self.width: int = first[0]._fields["numFeatures"]
@@ -59,6 +63,15 @@ class Roster:
                 )
             )
         answers[summary.site] = summary
+
+    @property
+    def most_candidates(self) -> int | None:
+        """The most features that some site will send the covariance of, if there is a limit."""
+        limits: list[Any] = [
+            each._fields.get("maxCandidates", Limits().most_candidates(each.numRows))
+            for each in self.rounds[1].values()
+        ]
+        return None if None in limits else max(1, *limits)
 
     def checksums_before(self, number: int) -> list[str]:
         rounds = (self.rounds.get(each, {}) for each in range(1, number))
@@ -108,9 +121,13 @@ def _sites(names: list[str]) -> str:
     return ("site " if len(names) == 1 else "sites ") + ", ".join(map(repr, names[:10]))
 
 
-def _check_same_rows(first: SiteSummary, later: SiteSummary) -> None:
+def _check_same_rows(first: SiteSummary, later: SiteSummary, curved: bool) -> None:
+    """In a round that is `curved` by normal scores, a site may withhold more."""
     then, now = (np.array(each._fields["fingerprint"], float) for each in (first, later))
-    moved = len(then) == len(now) == 2 and abs(then[0] - now[0]) > 1e-11 * then[1]
+    # A fingerprint is of the rows without what was withheld, which depends on the site's limit.
+    is_alike = first._fields.get("withheld", []) == later._fields.get("withheld", [])
+    is_alike |= first._fields.get("minRows") == later._fields.get("minRows") and not curved
+    moved = is_alike and len(then) == len(now) == 2 and abs(then[0] - now[0]) > 1e-11 * then[1]
     if moved or first._fields["classRows"] != later._fields["classRows"]:
         raise ValueError(
             f"The rows of site {first.site!r} changed between round 1 ({first.numRows:,} rows) and "
@@ -119,14 +136,19 @@ def _check_same_rows(first: SiteSummary, later: SiteSummary) -> None:
 
 
 def _check_copies(summaries: list[SiteSummary]) -> None:
-    seen: dict[str, str] = {}
+    """Rows in another order give the same statistics, but for rounding."""
+    seen: dict[tuple[int, ...], list[tuple[str, np.ndarray]]] = {}
     for summary in summaries:
-        if (
-            other := seen.setdefault(digest(summary._fields.get("result")), summary.site)
-        ) != summary.site:
+        with suppress(ValueError, LookupError, TypeError):  # The fit names a damaged summary.
+            result = summary._fields["result"]
+            means = np.array(result.get("sliceMeans") or result["marginals"]["means"], float)
+            alike = seen.setdefault((*summary._fields["classRows"], *means.shape), [])
+            alike.append((summary.site, means))
+    for (site, own), (other, theirs) in chain(*(combinations(each, 2) for each in seen.values())):
+        if own.any() and np.allclose(own, theirs, rtol=1e-9, atol=1e-12 * np.abs(own).max()):
             raise ValueError(
-                f"Sites {other!r} and {summary.site!r} sent the very same statistics, so their "
-                "rows would count twice. Keep one."
+                f"Sites {site!r} and {other!r} sent the very same statistics, so their rows would "
+                "count twice. Keep one."
             )
 
 

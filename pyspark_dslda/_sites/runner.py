@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda._sites import answers, asks
-from pyspark_dslda._sites.documents import SiteRequest
+from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
 from pyspark_dslda._sites.roster import Roster, request_id
-from pyspark_dslda.core._fitting.quantiles import Slices
+from pyspark_dslda._sites.stand_ins import Gaps, complete_products, completed, move_gaps
 from pyspark_dslda.core._fitting.runner import Census, Pass, Records, Runner
 from pyspark_dslda.core._fitting.sharding import SITE
 from pyspark_dslda.core._fitting.view import CENSUS, ViewedPass
 
-#: For each site, the features that it left at 0 in round 1, and the value that they are to have.
-Fills = Mapping[str, Mapping[int, float]]
+#: For each site, the features whose gaps it has filled with its own mean.
+Fills = Mapping[str, Mapping[int, Gaps]]
 
 
 class RoundNeeded(Exception):
@@ -48,27 +48,53 @@ class SummaryRunner:
         if not (summaries := roster and roster.answers(self.rounds, name)):
             head = {"round": self.rounds, "id": name, "sites": roster.sites if roster else []}
             raise RoundNeeded(SiteRequest({**head, "numFeatures": self.width, "ask": ask}))
-        for summary in summaries:
-            fields, site = summary._fields, summary.site
+        for fields in (summary._fields for summary in summaries):
             rows = Counter(dict(enumerate(fields["classRows"])))
             yield CENSUS, Census(self.width, fields["skippedRows"], rows)
-            if ask["step"] == "moments" and site in ask["excluded"]:
-                continue
+        if ask["step"] == "moments":
+            summaries = [each for each in summaries if each.site not in ask["excluded"]]
+        for summary, result in zip(summaries, self._results(summaries, ask, job), strict=True):
+            if ask["step"] == "moments":
+                yield "0", (summary.site, result)
+            else:
+                yield SITE + summary.site, (None, result) if ask["step"] == "estimate" else result
+
+    def _results(
+        self, summaries: list[SiteSummary], ask: dict[str, Any], job: ViewedPass
+    ) -> list[Any]:
+        """With stand-ins for whatever a site has withheld, or lacks."""
+        features, transform = job.view.features, job.view.transform
+        features = np.arange(self.width) if features is None else features
+        if candidates := ask.get("candidates"):
+            features, transform = features[candidates], transform.columns(np.array(candidates))
+        results, withheld = [], np.zeros((len(summaries), len(features)), bool)
+        for summary, hidden in zip(summaries, withheld, strict=True):
+            fields, fills = summary._fields, self._fills.get(summary.site, {})
             try:
-                result = answers.from_json(fields["result"], ask, len(rows), self.width)
+                result = answers.from_json(
+                    fields["result"], ask, len(fields["classRows"]), self.width
+                )
+                hidden[:] = np.isin(features, np.array(fields.get("withheld", []), int))
             except (ValueError, LookupError, TypeError):
                 raise ValueError(
-                    f"The round {self.rounds} summary of site {site!r} was edited: its statistics "
-                    "are missing or misshapen. Get the file as it was written."
+                    f"The round {self.rounds} summary of site {summary.site!r} was edited: its "
+                    "statistics are missing or misshapen. Get the file as it was written."
                 ) from None
-            if self.rounds == 1 and (fills := self._fills.get(site)):
-                at, values = np.array(list(fills)), np.array([list(fills.values())])
-                means = result.means if isinstance(result, Slices) else result.marginals.means
-                means[:, at] = job.view.transform.columns(at).apply(values)
-            if ask["step"] == "moments":
-                yield "0", (site, result)
-            else:
-                yield SITE + site, (None, result) if ask["step"] == "estimate" else result
+            at = np.flatnonzero(np.isin(features, list(fills)))
+            if gaps := {j: fills[features[j]] for j in at.tolist()}:
+                move_gaps(result, gaps, transform)
+                is_lacking = np.isin(
+                    np.arange(len(features)), [j for j in gaps if gaps[j].share == 1]
+                )
+                hidden &= ~is_lacking
+                if ask["step"] == "estimate":
+                    result.known = ~is_lacking
+            results.append(result)
+        if ask["step"] == "screening":
+            is_summed = [each.site not in ask["excluded"] for each in summaries]
+            rows = np.array([each.numRows for each in summaries]) * is_summed
+            complete_products(results, withheld, rows)
+        return completed(results, withheld)
 
 
 def first_request(width: int, fit: Callable[[Runner], Any]) -> SiteRequest:
@@ -77,18 +103,3 @@ def first_request(width: int, fit: Callable[[Runner], Any]) -> SiteRequest:
     except RoundNeeded as needed:
         return needed.request
     raise AssertionError("Every fit makes a pass.")
-
-
-def answer(request: SiteRequest, runner: Runner, solver: str) -> dict[str, Any]:
-    """The fields of a summary that come from the rows of `runner`, which are all of one site."""
-    ask = request._fields["ask"]
-    job, view = asks.pass_of(ask, runner, solver)
-    results = [result for _, result in view.run(job)]
-    result, census = results[0] if results else None, view.scans[0]
-    classes = range(max(census.class_rows, default=-1) + 1)
-    return {
-        "classRows": [census.class_rows[label] for label in classes],
-        "skippedRows": census.skipped,
-        "fingerprint": census.checksum.tolist(),
-        "result": answers.to_json(result[1] if isinstance(result, tuple) else result, ask),
-    }

@@ -117,6 +117,9 @@ def _match(roster: Roster, later: int, earlier: int, preference: np.ndarray) -> 
     """For each feature of the `later` round, its index in the `earlier` one."""
     from scipy.spatial import KDTree  # slow to import
 
+    for summary in roster.rounds[later].values():
+        if "columns" in summary._fields:  # A later version has answered, and lists them.
+            return np.array(summary._fields["columns"] or [], int)
     sites = [site for site, each in roster.rounds[later].items() if each._fields["result"]]
     wanted, known = (_signatures(roster, number, sites) for number in (later, earlier))
     tree, taken = KDTree(known[preference]), dict[int, None]()

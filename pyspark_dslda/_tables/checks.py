@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from urllib.parse import unquote
 
-from pyspark_dslda._tables.cells import tidy
+from pyspark_dslda._cells.names import listing, shorten
+from pyspark_dslda._cells.text import tidy
 from pyspark_dslda._tables.files.layout import broken_row
 from pyspark_dslda._tables.files.storage import base_name
 from pyspark_dslda._tables.survey import MARKS, Content, Survey
-from pyspark_dslda._tables.table import Table, listing, shorten
+from pyspark_dslda._tables.table import Table
 from pyspark_dslda.spark._persistence import literal
 
 _MAX_NAMED, _MAX_MENDED_WORDS = 30, 5
@@ -106,7 +107,7 @@ def number_fault(name: str, content: Content, decimal: str) -> Fault | None:
         word.strip() for word in sorted(content.spellings, key=lambda w: -content.spellings[w])
     ]
     words = list(dict.fromkeys(words))
-    censored = any(_LIMIT.fullmatch(word) or word.lower() in _UNDETECTED for word in words)
+    censored = any(map(is_censored, words))
     limits = " (beyond a detection limit, and so no gap)" * censored
     return Fault(
         name,
@@ -114,6 +115,11 @@ def number_fault(name: str, content: Content, decimal: str) -> Fault | None:
         f"{content.present:,} values do not: {listing(words, 3)}{limits}",
         tuple(map(_mending_flag, words)) if len(words) <= _MAX_MENDED_WORDS else (),
     )
+
+
+def is_censored(word: str) -> bool:
+    """Whether it says that a measurement was beyond a detection limit."""
+    return bool(_LIMIT.fullmatch(word)) or word.lower() in _UNDETECTED
 
 
 def _mending_flag(word: str) -> str:

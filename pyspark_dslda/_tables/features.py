@@ -1,34 +1,40 @@
 """Decides from the survey which columns become features, and how."""
 
 import re
+import shlex
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from pyspark.sql import types as T
 
-from pyspark_dslda._tables.cells import (
+from pyspark_dslda._cells.encoding import Encoding, Feature
+from pyspark_dslda._cells.names import Columns, listing
+from pyspark_dslda._cells.rules import Rules
+from pyspark_dslda._cells.text import (
+    bare,
     in_order,
     key,
     looks_numeric,
-    missing_keys,
     named_like_id,
     tidy,
 )
-from pyspark_dslda._tables.checks import Fault, number_fault, refuse_faults
-from pyspark_dslda._tables.encoder import Encoding, Feature
-from pyspark_dslda._tables.survey import Content, Survey
-from pyspark_dslda._tables.table import Columns, Table, is_plain, is_vector, listing
+from pyspark_dslda._tables.checks import Fault, is_censored, number_fault, refuse_faults
+from pyspark_dslda._tables.survey import Content, Survey, survey
+from pyspark_dslda._tables.table import Table, is_plain, is_vector
 
 MAX_CATEGORIES = 1_000
 
 _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?|\d{1,2}[ -][^\W\d]{3,9}[ -]\d{2,4}")
-# $12, 12%, (12), 12-, <12, 12 kg: numbers to a reader, and no use as categories.
-_AMOUNT = re.compile(r"[-+(]?[$€£¥<>]? ?-?\d[\d.,]*( ?[$€£¥%)-]| [^\W\d][\w/]{0,5})?")
+# $12, 12%, (12), 12-, <12, 12 kg: numbers to a reader, and no use as categories. Not 10.0.0.1.
+_AMOUNT = re.compile(
+    r"[-+(]?[$€£¥<>]? ?-?(?!(\d+\.){3}\d+$)\d[\d.,]*( ?[$€£¥%)-]| [^\W\d][\w/]{0,5})?"
+)
+_WITH_UNIT = re.compile(r"[+−-]?([$€£¥]) ?-?[\d.,]+|[+−-]?[\d.,][\d., ]*([$€£¥%])")
 _CODE = re.compile(r"[^\W\d].*\d.*|\d{4,}[^\W\d]{1,2}")  # PC 17599, or 85123A
 
 
-def spell(content: Content, skip: Collection[str]) -> dict[str, str]:
-    """The commonest spelling of each value by its key, but for the keys in `skip`."""
+def spell(content: Content, is_gap: Callable[[str], bool]) -> dict[str, str]:
+    """The commonest spelling of each value by its key, but for those that mean no value."""
     if not content.spellings:
         return {}
     counts: Counter[str] = Counter()
@@ -36,7 +42,7 @@ def spell(content: Content, skip: Collection[str]) -> dict[str, str]:
         counts[tidy(text)] += count
     names: dict[str, str] = {}
     for text in sorted(counts, key=lambda text: (-counts[text], len(text), text)):
-        if key(text) not in skip:
+        if not is_gap(text):
             names.setdefault(key(text), text)
     return names
 
@@ -46,6 +52,60 @@ def merged_note(column: str, content: Content, names: dict[str, str]) -> list[st
     others = {tidy(text) for text in content.spellings if key(text) in names} - {*names.values()}
     pairs = [f"{t!r} as {names[key(t)]!r}" for t in sorted(others) if not looks_numeric(t)]
     return [f"column {column!r}: read {', '.join(pairs[:3])}"] if pairs else []
+
+
+def strays_note(column: str, content: Content, names: dict[str, str]) -> list[str]:
+    """Of categories that a final period or an unseen character sets apart from another."""
+    pairs = [
+        f"{text!r} and {names[bare(text)]!r}"
+        for text in names.values()
+        if bare(text) != key(text) and bare(text) in names
+    ]
+    mend = "are separate categories; if that is a slip, mend it"
+    return [f"column {column!r}: {'; '.join(pairs[:3])} {mend}"] if pairs else []
+
+
+def look_again(
+    table: Table, found: Survey, columns: Collection[int], label: int, rules: Rules
+) -> Rules:
+    """Survey anew those of `columns` that may be amounts in one unit, or categories with digits.
+
+    It updates `found` and `table.categorical`, and gives the rules with those units.
+    """
+    units, wordy = {}, set()
+    for index in (index for index in columns if index in found.columns):
+        content = found.columns[index]
+        if not (content.spellings or content.has_codes):
+            continue
+        numbers = max(reading.numbers for reading in content.readings.values())
+        levels = spell(content, lambda _: False)
+        signs = {m and (m[1] or m[2]) for m in map(_WITH_UNIT.fullmatch, levels.values())}
+        if not numbers and _are_amounts(levels) and len(signs) == 1 and (sign := signs.pop()):
+            units[index], rules = sign, rules.amended(table.names[index], unit=sign)
+        elif content.has_codes or (
+            0 < 2 * numbers < content.present
+            and not (content.overflowed or _are_amounts(levels) or any(map(is_censored, levels)))
+        ):
+            wordy.add(index)
+    if not units and not wordy:
+        return rules
+    again = survey(table, {*units, *wordy, label}, {*wordy, label}, label, rules).columns
+    for index, sign in units.items():
+        found.columns[index] = again[index]
+        table.notes.append(f"column {table.names[index]!r}: read as numbers, without the {sign}")
+    for index in sorted(wordy):
+        levels = spell(again[index], rules.gap_test(table.names[index]))
+        digits = [text for text in levels.values() if looks_numeric(text)]
+        # Many different numbers among a few words are measurements that are mostly missing.
+        if again[index].has_codes or (
+            2 * len(digits) < len(levels) and not again[index].overflowed
+        ):
+            found.columns[index] = again[index]
+            table.categorical.add(index)
+            table.notes.append(
+                f"column {table.names[index]!r}: {listing(digits, 3)} name categories"
+            )
+    return rules
 
 
 def gaps_note(found: Survey, columns: dict[int, str], mean: str = "the training mean") -> list[str]:
@@ -62,8 +122,7 @@ def choose_features(
     asked: Collection[int],
     categorical: Collection[int],
     decimal: str,
-    missing: Sequence[str],
-    replacements: Mapping[str, float],
+    rules: Rules,
 ) -> Encoding:
     """Columns that were `asked` for by name are used or refused; others may be left out."""
     vectors = [index for index in candidates if is_vector(table.types[index])]
@@ -76,13 +135,13 @@ def choose_features(
             table.notes.append(f"left out {listing(others)}: the vectors in {name!r} are used")
         return Encoding(vector=name)
 
-    columns, skip = Columns(table.names), missing_keys(missing)
+    columns, categorical = Columns(table.names), {*categorical, *table.categorical}
     features, used, faults = [], {}, list[Fault | None]()
     lone = len(candidates) == 1
     left_out: dict[str, list[str]] = {}
     for index in candidates:
         name, content = tidy(table.names[index]), found.columns.get(index) or Content()
-        levels = spell(content, skip)
+        levels = spell(content, rules.gap_test(name)) if content.spellings else {}
         reason = _unusable(name, table.types[index], content, levels, decimal, index in categorical)
         if reason and index in asked:
             faults.append(Fault(name, f"can't be a feature: {reason}"))
@@ -101,16 +160,19 @@ def choose_features(
         reading = content.readings[decimal]
         if index in categorical or not _is_numeric(content, levels, decimal):
             features.append(Feature(name, levels=in_order(list(levels.values()))))
-            table.notes += merged_note(name, content, levels)
+            table.notes += merged_note(name, content, levels) + strays_note(name, content, levels)
         else:
             faults.append(number_fault(name, content, decimal))
-            features.append(Feature(name, mean=reading.total / max(reading.fitted, 1)))
+            features.append(Feature(name, reading.mean, spread=reading.spread))
     refuse_faults(faults, training=True)
-    notes = [f"left out {listing(names)}: {reason}" for reason, names in left_out.items()]
+    notes = []
+    for reason, names in left_out.items():
+        flag = f"--categorical {shlex.quote(','.join(names[:4]))} takes"
+        notes.append(f"left out {listing(names)}: {reason.replace('--categorical takes', flag)}")
     if not features:
         raise ValueError("; ".join(["no column is left to use as a feature", *notes]))
     table.notes += notes + gaps_note(found, used)
-    return Encoding(features, list(missing), decimal, replacements=dict(replacements))
+    return Encoding(features, decimal=decimal, **vars(rules))
 
 
 def _is_numeric(content: Content, levels: dict[str, str], decimal: str) -> bool:

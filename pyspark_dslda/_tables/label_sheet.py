@@ -6,17 +6,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 
-from pyspark_dslda._tables.cells import key, looks_numeric, tidy
+from pyspark_dslda._cells.names import TURN_HINT, Columns, listing
+from pyspark_dslda._cells.text import key, looks_numeric, number_key, tidy
 from pyspark_dslda._tables.files.layout import broken_row
-from pyspark_dslda._tables.table import (
-    BROKEN,
-    PACKING,
-    TURN_HINT,
-    Columns,
-    Table,
-    is_plain,
-    listing,
-)
+from pyspark_dslda._tables.table import BROKEN, PACKING, Table, is_plain
 
 MAX_SAMPLES = 50_000
 _FIRST_COLUMNS = 3
@@ -114,5 +107,5 @@ def _matches(samples: list[str], listed: list[str]) -> dict[str, list[int]]:
 
 
 def _as_r_has_it(name: str) -> str:
-    """R reads the header `01-A` as `X01.A`."""
-    return re.sub(r"^x(?=\d)", "", re.sub(r"\W", ".", key(name)))
+    """R reads the header `01-A` as `X01.A`, and a spreadsheet `01` as `1`."""
+    return re.sub(r"^x(?=\d)", "", re.sub(r"\W", ".", number_key(name)))

@@ -1,7 +1,8 @@
 """The user's labels as class indices, and the user's sites as shard names."""
 
 import posixpath
-from collections.abc import Sequence
+import shlex
+from collections.abc import Mapping
 from dataclasses import dataclass
 from urllib.parse import unquote
 
@@ -10,18 +11,20 @@ import pyarrow as pa
 from pyspark.sql import Column
 from pyspark.sql import types as T
 
-from pyspark_dslda._tables.cells import (
+from pyspark_dslda._cells.names import listing
+from pyspark_dslda._cells.rules import Rules
+from pyspark_dslda._cells.text import (
     bare,
+    finder,
     in_order,
     key,
-    missing_keys,
     parse_numbers,
     tidy,
     trimmed,
 )
 from pyspark_dslda._tables.features import merged_note, spell
 from pyspark_dslda._tables.survey import MAX_SPELLINGS, Content, Survey
-from pyspark_dslda._tables.table import FILE, Table, listing, lookup
+from pyspark_dslda._tables.table import FILE, Table, lookup
 from pyspark_dslda.spark._engine.batches import MAX_CLASSES
 
 
@@ -36,12 +39,12 @@ class Labels:
 
 
 def learn_labels(
-    table: Table, found: Survey, index: int, above: float | None, missing: Sequence[str]
+    table: Table, found: Survey, index: int, above: float | None, rules: Rules
 ) -> Labels:
     name, content = tidy(table.names[index]), _content(table, found, index)
     if above is not None:
         return Labels(name, [f"{above:g} or below", f"above {above:g}"], above)
-    names = spell(content, missing_keys(missing))
+    names = spell(content, rules.gap_test(name))
     kind = table.types[index]
     classes = in_order(list(names if isinstance(kind, T.NumericType) else names.values()))
     if len(classes) < 2:
@@ -68,15 +71,25 @@ def label_column(
     index: int,
     labels: Labels,
     decimal: str,
-    missing: Sequence[str],
+    rules: Rules,
+    aliases: Mapping[str, str] | None = None,
     remedy: str = "",
 ) -> tuple[Column, list[int]]:
-    """The class index of each row, null where it has no label, and the rows of each class."""
-    content, skip = _content(table, found, index), missing_keys(missing)
-    texts = [text for text in content.spellings if key(text) not in skip]
+    """The class index of each row, null where it has no label, and the rows of each class.
+
+    `aliases` give the classes of labels that the table writes in its own way.
+    """
+    content, is_gap = _content(table, found, index), rules.gap_test(table.names[index])
+    texts = [text for text in content.spellings if not is_gap(text)]
+    find, own = finder(labels.classes), {key(a): b for a, b in (aliases or {}).items()}
+    if unknown := [name for name in own.values() if find(name) < 0]:
+        raise ValueError(
+            f"--map-label names {unknown[0]!r}; the classes are {listing(labels.classes)}"
+        )
+    indices = {text: float(find(own[key(text)])) for text in texts if key(text) in own}
+    texts = [text for text in texts if text not in indices]
     if labels.above is None:
-        known = {key(name): float(place) for place, name in enumerate(labels.classes)}
-        indices = {text: known[key(text)] for text in texts if key(text) in known}
+        indices |= {text: float(find(text)) for text in texts if find(text) >= 0}
         loose = {bare(name): float(place) for place, name in enumerate(labels.classes)}
         for text in (text for text in texts if text not in indices and bare(text) in loose):
             indices[text] = loose[bare(text)]
@@ -85,14 +98,17 @@ def label_column(
     else:
         values = parse_numbers(trimmed(pa.array(texts, pa.string())), decimal)
         pairs = zip(texts, values, strict=True)
-        indices = {
+        indices |= {
             text: float(value > labels.above) for text, value in pairs if not np.isnan(value)
         }
         problem = "but --positive-above needs numbers"
     if odd := [text for text in texts if text not in indices]:
+        skip = shlex.quote(f"{labels.column}={odd[0]}")
+        if aliases is not None:
+            remedy += f"pass --map-label={shlex.quote(f'{odd[0]}=CLASS')}, "
         raise ValueError(
             f"column {labels.column!r} holds {listing(odd)}, {problem}\n"
-            f"Mend those rows, {remedy}or skip them with --missing."
+            f"Mend those rows, {remedy}or skip them with --missing={skip}."
         )
     counts = [0] * len(labels.classes)
     for text, place in indices.items():
@@ -100,7 +116,13 @@ def label_column(
     if not sum(counts):
         raise ValueError(f"column {labels.column!r} has no labels")
     if unlabelled := found.rows - sum(counts):
-        table.notes.append(f"skipped {unlabelled:,} row(s) with no label in {labels.column!r}")
+        note = f"skipped {unlabelled:,} row(s) with no label in {labels.column!r}"
+        if words := sorted({tidy(text) for text in content.spellings if is_gap(text)} - {""}):
+            keep = shlex.quote(f"{labels.column}={words[0]}")
+            note += (
+                f", where {listing(words)} means no value; --not-missing={keep} makes it a class"
+            )
+        table.notes.append(note)
     nominal = {"ml_attr": {"type": "nominal", "name": "label", "vals": labels.classes}}
     return table.lookup(index, indices, "double").alias("label", metadata=nominal), counts
 
@@ -108,7 +130,7 @@ def label_column(
 def site_column(table: Table, found: Survey, index: int) -> Column:
     """Only a blank cell is no site: NA may well be North America."""
     content = _content(table, found, index)
-    names = spell(content, {""})
+    names = spell(content, lambda text: not tidy(text))
     table.notes += merged_note(tidy(table.names[index]), content, names)
     sites = {text: names.get(key(text), "(no site)") for text in content.spellings}
     return table.lookup(index, sites, "string")

@@ -2,7 +2,7 @@
 
 import pickle
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,7 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyspark.sql import types as T
 
-from pyspark_dslda._tables.cells import is_missing, missing_numbers, parse_numbers, to_mask, trimmed
+from pyspark_dslda._cells.rules import BlockRules, Rules
+from pyspark_dslda._cells.text import to_mask, trimmed
 from pyspark_dslda._tables.table import BROKEN, FILE, Table, Texts, array_of, is_plain
 from pyspark_dslda.spark._engine.wire import loads
 
@@ -23,7 +24,7 @@ _MIN_COUNTED_ROWS = 20  # Fewer could be in order by chance.
 _TOTAL = r"^(grand |sub)?(totals?|sum|summe|gesamt|average|mean):?$"
 
 HELD_OUT = "held_out"
-MARKS = (".", ",")
+MARKS = ".,"
 
 
 class NumberCounts(NamedTuple):
@@ -35,6 +36,17 @@ class NumberCounts(NamedTuple):
     total: float = 0.0
     #: A cell that is a number under the other mark alone.
     misfit: str | None = None
+    squares: float = 0.0
+
+    @property
+    def mean(self) -> float:
+        return self.total / max(self.fitted, 1)
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation; never less than the rounding in the sum of squares."""
+        variance = self.squares / max(self.fitted, 1) - self.mean**2
+        return max(variance, 1e-14 * self.mean**2) ** 0.5
 
 
 @dataclass
@@ -51,6 +63,8 @@ class Content:
     spellings: Mapping[str, int] = field(default_factory=dict)
     overflowed: bool = False
     counts_rows: bool = False
+    #: Whether the file declares it as text, and some cell is digits with a leading zero.
+    has_codes: bool = False
 
 
 @dataclass
@@ -108,6 +122,7 @@ class _Sums:
                     sums["fitted" + mark][place],
                     sums["total" + mark][place],
                     self.examples[mark].get(place),
+                    sums["squares" + mark][place],
                 )
                 for mark in MARKS
             }
@@ -120,6 +135,7 @@ class _Sums:
                 words,
                 place in self.overflowed,
                 counts_rows,
+                bool(sums["padded"][place]),
             )
 
     def _counters(self) -> np.ndarray:
@@ -129,7 +145,9 @@ class _Sums:
             sums["high"] - sums["low"] + 1,
             sums["steps"] - np.maximum(sums["rises"], sums["falls"]),
         )
-        running = (turns < len(self.found.files)) & (turns <= rows / 10) & (span <= 5 * rows)
+        # Sorted measurements would have ties, unless they span more than about rows² values.
+        is_dense = span <= max(5 * rows, rows**2 / 6)
+        running = (turns < len(self.found.files)) & (turns <= rows / 10) & is_dense
         running &= 2 * sums["steps"] > rows
         shuffled = (span == rows) & (2 * sums["sum"] == rows * (sums["low"] + sums["high"]))
         return (sums["whole"] == rows) & (rows >= _MIN_COUNTED_ROWS) & (running | shuffled)
@@ -142,8 +160,9 @@ class _SurveyedColumns:
     texts: Texts
     coded: list[int]
     label: int | None
-    missing: Sequence[str]
-    replacements: Mapping[str, float]
+    text_rules: BlockRules
+    typed_rules: BlockRules
+    declares_text: bool
 
 
 def survey(
@@ -151,8 +170,7 @@ def survey(
     columns: Collection[int],
     coded: Collection[int],
     label: int | None,
-    missing: Sequence[str],
-    replacements: Mapping[str, float],
+    rules: Rules,
 ) -> Survey:
     """Survey `columns`. In those that are `coded`, numbers too are names and are counted."""
     plain = [index for index in sorted(columns) if is_plain(table.types[index])]
@@ -160,14 +178,15 @@ def survey(
     texts = [index for index in plain if index not in numeric]
     places = {index: place for place, index in enumerate(texts)}
     coded_places = [places[index] for index in coded if index in places]
+    by_hand, extras = table.format in ("csv", "xlsx"), table.extra_columns
     plan = _SurveyedColumns(
         table.texts(texts),
         coded_places,
         places.get(-1 if label is None else label),
-        missing,
-        replacements,
+        rules.of([table.names[index] for index in texts]),
+        rules.of([table.names[index] for index in sorted(numeric)]),
+        declares_text=not by_hand,
     )
-    by_hand, extras = table.format in ("csv", "xlsx"), table.extra_columns
     packed = table.frame.selectExpr(
         f"{array_of(sorted(numeric), 'double')} AS typed",
         f"{plan.texts.sql} AS texts",
@@ -203,15 +222,13 @@ def _survey_batch(plan: _SurveyedColumns, batch: pa.RecordBatch, full: list[int]
     totals = pc.match_substring_regex(trimmed(batch.column("first")), _TOTAL, ignore_case=True)
     found.totals.update(files.filter(totals).to_pylist())
 
-    raw, codes = plan.texts.cells(batch.column("texts")), missing_numbers(plan.missing)
+    raw = plan.texts.cells(batch.column("texts"))
     cells, shape = trimmed(raw), (rows, len(raw) // rows)
-    values = {mark: parse_numbers(cells, mark, plan.replacements).reshape(shape) for mark in MARKS}
-    unread = np.isnan(values["."])
+    numbers, absent = plan.text_rules.read(cells, rows, MARKS)
+    values, unread = dict(zip(MARKS, numbers, strict=True)), np.isnan(numbers[0])
     garbled = raw.filter(pa.array(unread.ravel()))
     garbled = garbled.filter(pc.match_substring(garbled, "\ufffd"))
     found.garbled = garbled[0].as_py() if len(garbled) else None
-    absent = is_missing(cells, plan.missing, unread.ravel()).reshape(shape)
-    absent |= np.isin(values["."], codes) | (unread & np.isin(values[","], codes))
     fitted = ~to_mask(batch.column(HELD_OUT))
     if plan.label is not None:
         fitted &= ~absent[:, plan.label]
@@ -231,10 +248,14 @@ def _survey_batch(plan: _SurveyedColumns, batch: pa.RecordBatch, full: list[int]
     typed = typed.reshape(rows, len(typed) // rows)
     for place in np.flatnonzero(np.isinf(typed).any(axis=0)).tolist():
         spellings[shape[1] + place] = Counter(Infinity=int(np.isinf(typed[:, place]).sum()))
-    absent = np.hstack([absent, np.isnan(typed) | np.isin(typed, codes)])
+    absent = np.hstack([absent, plan.typed_rules.gaps(typed)])
     values = {mark: np.hstack([values[mark], typed]) for mark in MARKS}
     examples = {kind: _examples(cells, mask) for kind, mask in odd.items()}
-    return _Sums(found, _sums(values, absent, fitted), examples, spellings)
+    padded = np.zeros(absent.shape[1], int)
+    if plan.declares_text:
+        is_padded = to_mask(pc.match_substring_regex(cells, r"^0\d+$"))
+        padded[: shape[1]] = is_padded.reshape(shape).sum(axis=0)
+    return _Sums(found, _sums(values, absent, fitted) | {"padded": padded}, examples, spellings)
 
 
 def _sums(values: dict[str, np.ndarray], absent: np.ndarray, fitted: np.ndarray) -> dict[str, Any]:
@@ -245,6 +266,7 @@ def _sums(values: dict[str, np.ndarray], absent: np.ndarray, fitted: np.ndarray)
         used = valid & fitted[:, None]
         sums["numbers" + mark], sums["fitted" + mark] = valid.sum(axis=0), used.sum(axis=0)
         sums["total" + mark] = numbers.sum(axis=0, where=used)
+        sums["squares" + mark] = np.square(numbers.clip(-1e140, 1e140)).sum(axis=0, where=used)
     numbers = values["."]
     return sums | {
         "whole": (numbers == np.rint(numbers)).sum(axis=0),

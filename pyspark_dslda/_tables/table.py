@@ -1,6 +1,5 @@
 """A table as it was read, whatever its format."""
 
-import difflib
 import json
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -15,7 +14,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from pyspark_dslda._tables.cells import key, tidy
+from pyspark_dslda._cells.text import tidy
 
 MAX_COLUMNS = 50_000  # that Spark reads
 MAX_PACKED_COLUMNS = 1_000_000
@@ -26,8 +25,6 @@ PACKED, PACKING = "cells", "\x1f"
 # Beside the user's columns: a row's file, and its text where it could not be split into cells.
 FILE = "file"
 BROKEN = "broken"
-
-TURN_HINT = "Pass --transpose only if the input's samples are columns."
 
 
 @dataclass(frozen=True)
@@ -44,6 +41,8 @@ class ReadOptions:
     #: Of those, the ones that must hold values, and the ones that hold numbers.
     required: tuple[str, ...] = ()
     numeric: tuple[str, ...] = ()
+    #: Columns of categories or labels, whose codes are read as the words that the file gives them.
+    coded: tuple[str, ...] = ()
     transpose: bool = False
     #: The label, where another table holds it.
     label_elsewhere: str | None = None
@@ -52,6 +51,8 @@ class ReadOptions:
     multiline: bool = False
     #: The width of LIBSVM vectors, where the file's last feature does not show it.
     vector_size: int | None = None
+    #: Whether a LIBSVM file counts from 0; None if only the file can tell.
+    zero_based: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,11 @@ class Table:
     renamed: dict[int, str] = field(default_factory=dict)
     #: Files whose encoding was guessed from their start alone.
     guessed: list[str] = field(default_factory=list)
+    #: Columns that the file declares to be categories.
+    categorical: set[int] = field(default_factory=set)
+    #: Names that the file gives to several columns, with the names that those have here.
+    ambiguous: dict[str, list[str]] = field(default_factory=dict)
+    zero_based: bool = False
 
     @cached_property
     def types(self) -> list[T.DataType]:
@@ -157,48 +163,6 @@ def lookup(sql: str, values: Mapping[str, object], kind: str) -> Column:
     return mapping[F.coalesce(F.expr(sql).cast("string"), F.lit(""))]
 
 
-class Columns:
-    """Finds columns by name. Spaces and letter case count only where they tell two apart."""
-
-    def __init__(self, names: Sequence[str]) -> None:
-        self._names = [tidy(name) for name in names]
-        self._exact: dict[str, list[int]] = {}
-        self._loose: dict[str, list[int]] = {}
-        for index, name in enumerate(self._names):
-            self._exact.setdefault(name, []).append(index)
-            self._loose.setdefault(key(name), []).append(index)
-
-    def get(self, name: str) -> int | None:
-        found = self._exact.get(tidy(name)) or self._loose.get(key(name))
-        if found and len(found) > 1:
-            first, second = (index + 1 for index in found[:2])
-            raise ValueError(f"columns {first} and {second} are both called {name!r}; rename one")
-        return found[0] if found else None
-
-    def find(self, name: str, purpose: str) -> int:
-        index = self.get(name)
-        if index is not None:
-            return index
-        close = difflib.get_close_matches(name, self._names, n=1, cutoff=0.75)
-        hint = f"there are {listing(self._names, 8)}\n{TURN_HINT}"
-        hint = f"did you mean {close[0]!r}?" if close else hint
-        raise ValueError(f"the input has no column {name!r} ({purpose}); {hint}")
-
-    def find_all(self, names: Sequence[str], purpose: str) -> list[int]:
-        """The columns of a model, each of which needs a column of its own."""
-        if len(absent := [name for name in names if self.get(name) is None]) > 1:
-            raise ValueError(
-                f"the input has no column {listing(absent, 20)} ({purpose}); there are "
-                f"{listing(self._names, 8)}\nAdd or rename them. {TURN_HINT}"
-            )
-        found: dict[int, str] = {}
-        for name in names:
-            index = self.find(name, purpose)
-            if found.setdefault(index, name) != name:
-                raise ValueError(f"the input has one column for both {found[index]!r} and {name!r}")
-        return list(found)
-
-
 def from_frame(frame: DataFrame, format: str) -> Table:
     """The table of a frame that has its own column names and types."""
     names = frame.columns
@@ -233,12 +197,3 @@ def array_of(indices: Sequence[int], kind: str) -> str:
     """SQL that packs columns into one array: one expression, however wide the table is."""
     cells = ", ".join(f"CAST(c{index} AS {kind})" for index in indices)
     return f"CAST(array({cells}) AS array<{kind}>)"
-
-
-def listing(items: Sequence[str], limit: int = 4) -> str:
-    shown = ", ".join(repr(shorten(item)) for item in items[:limit])
-    return shown + (f" and {len(items) - limit:,} more" if len(items) > limit else "")
-
-
-def shorten(text: str, limit: int = 60) -> str:
-    return text if len(text) <= limit else text[: limit - 3] + "..."

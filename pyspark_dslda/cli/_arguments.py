@@ -8,8 +8,8 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from pyspark_dslda import __version__
+from pyspark_dslda._sites.disclosure import MIN_ROWS
 from pyspark_dslda._tables.files.sources import FORMATS
-from pyspark_dslda.spark._site_fits import MIN_ROWS
 
 _INPUT = "a file, folder or quoted glob, or table:NAME for a catalog table"
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
@@ -63,6 +63,20 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--verbose", action="store_true", help="show Spark's log and full traces")
         if sub is not combine:
             _add_reading(sub)
+    for sub in (evaluate, report, site):
+        sub.add_argument(
+            "--map-label",
+            type=_pair,
+            action="append",
+            default=[],
+            metavar="TEXT=CLASS",
+            help="read this label as that class, as in 1=yes; repeatable",
+        )
+    summary = "say in plain words what a plan or a site's summary holds"
+    inspect = commands.add_parser("inspect", help=summary, description=summary.capitalize() + ".")
+    inspect.add_argument("input", metavar="FILE.json", type=_path, help="a local file")
+    inspect.add_argument("--json", action="store_true", help="print one JSON object and no more")
+    inspect.add_argument("--verbose", action="store_true", help="show full traces")
     return parser
 
 
@@ -88,7 +102,12 @@ def _add_site_commands(commands: Any) -> list[argparse.ArgumentParser]:
         type=int,
         default=MIN_ROWS,
         metavar="N",
-        help=f"the fewest rows of a class or values of a column to describe (default: {MIN_ROWS})",
+        help=f"withhold what rests on fewer rows of a class than this (default: {MIN_ROWS})",
+    )
+    site.add_argument(
+        "--allow-wide-covariance",
+        action="store_true",
+        help="send the covariance of more features than a third of the rows",
     )
     combine.add_argument(
         "summaries", nargs="+", metavar="SUMMARY", type=_path, help="those of all rounds so far"
@@ -167,8 +186,16 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         "--missing",
         action="append",
         default=[],
-        metavar="TEXT",
-        help="one more word or code that means no value; repeatable",
+        metavar="[COL=]TEXT",
+        help="one more word or code that means no value, in one column or in all; repeatable",
+    )
+    add(
+        "--not-missing",
+        type=_pair,
+        action="append",
+        default=[],
+        metavar="COL=TEXT",
+        help="a word such as NA is a value in this column; repeatable",
     )
     add(
         "--replace",
@@ -203,6 +230,12 @@ def _finite(text: str) -> float:
 def _fraction(text: str) -> float:
     _require(0 < _finite(text) < 1, "a fraction between 0 and 1", text)
     return float(text)
+
+
+def _pair(text: str) -> tuple[str, str]:
+    left, _, right = text.rpartition("=")
+    _require(bool(left.strip() and right.strip()), "two parts with = between them", text)
+    return left.strip(), right.strip()
 
 
 def _param(text: str) -> tuple[str, Any]:

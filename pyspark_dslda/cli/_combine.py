@@ -2,19 +2,23 @@
 
 from argparse import Namespace
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from pyspark.sql import SparkSession
 
 from pyspark_dslda import SiteRequest, SiteSummary
+from pyspark_dslda._cells.encoding import Encoding
+from pyspark_dslda._cells.names import listing
 from pyspark_dslda._sites.runner import Fills
-from pyspark_dslda._tables.encoder import Encoding
+from pyspark_dslda._sites.stand_ins import Gaps
 from pyspark_dslda._tables.files.storage import Storage
 from pyspark_dslda.cli._exchange import Plan, check_output, read, write
 from pyspark_dslda.cli._plan import site_command
 from pyspark_dslda.cli._progress import describe
 from pyspark_dslda.cli._results import Result, training_result
 from pyspark_dslda.cli._saved import SavedModel, check_model_path, save
+from pyspark_dslda.cli._wording import in_flags
 from pyspark_dslda.spark._site_fits import coordinate, model_of
 
 
@@ -31,23 +35,24 @@ def combine(spark: SparkSession, args: Namespace) -> Result:
                     f"site {args.plan}"
                 )
     first = sorted((each for each in summaries if each.round == 1), key=lambda each: each.site)
-    means, fills, lacking = _pooled_means(plan.schema().encoding, first)
+    levels, fills, notes = _pooled_levels(plan.schema().encoding, first)
     estimator = plan.estimator
     roster, outcome = coordinate(estimator, summaries, fills)
     if isinstance(outcome, SiteRequest):
-        return _next_round(storage, args, plan.asking(outcome, lacking), outcome)
+        return _next_round(storage, args, plan.asking(outcome), outcome)
 
     describe(spark, "saving the model")
-    schema = plan.schema(means)
+    schema = plan.schema(levels)
     roster.class_names = schema.labels.classes
     model = model_of(estimator, roster, outcome)
+    model._record.notes = [*map(in_flags, model._record.notes), *notes]
     save(
         spark,
         SavedModel(schema.encoding, model, schema.labels, schema.table, []),
         args.model,
         args.overwrite,
     )
-    result = training_result(model, schema.labels, None, args.model, [])
+    result = training_result(model, schema.labels, None, args.model, [], [*map(_site_facts, first)])
     last = "No round is left. Send the model to the sites: `dslda evaluate` gives its error there."
     return replace(result, fields={"done": True, **result.fields}, lines=[*result.lines, last])
 
@@ -69,22 +74,43 @@ def _next_round(storage: Storage, args: Namespace, plan: Plan, request: SiteRequ
     return Result(fields, lines, [])
 
 
-def _pooled_means(
+def _site_facts(summary: SiteSummary) -> dict[str, Any]:
+    fields, rows = summary._fields, summary.numRows
+    return {
+        "shard": summary.site,
+        "classShares": [count / rows for count in fields["classRows"]],
+        "missingValues": sum(rows - count for count in fields["valueCounts"] if count is not None),
+        "withheld": summary.withheld,
+    }
+
+
+def _pooled_levels(
     encoding: Encoding, summaries: list[SiteSummary]
-) -> tuple[dict[str, float], Fills, dict[str, float]]:
-    """Each numeric column's mean; and where sites lack a column, by site and by column."""
+) -> tuple[dict[str, tuple[float, float | None]], Fills, list[str]]:
+    """Each numeric column's mean and spread; each site's gaps; and notes on lacking columns."""
     numeric = {feature.column for feature in encoding.features if feature.levels is None}
     places = {column: at[0] for column, at in encoding.places.items() if column in numeric}
     shape, columns = (len(summaries), len(places)), list(places)
-    counts, values = (
-        np.array([summary._fields[key] for summary in summaries], float).reshape(shape)
-        for key in ("valueCounts", "valueMeans")
+    # NaN where a site has withheld the column. Version 1 has no spreads.
+    counts, means, spreads = (
+        np.array(
+            [each._fields.get(key, [None] * len(places)) for each in summaries], float
+        ).reshape(shape)
+        for key in ("valueCounts", "valueMeans", "valueSpreads")
     )
-    pooled = np.nansum(counts * values, axis=0) / counts.sum(axis=0).clip(min=1)
-    means = dict(zip(columns, pooled.tolist(), strict=True))
-    lacked = [[columns[j] for j in np.flatnonzero(own == 0)] for own in counts]
-    fills = {
-        summary.site: {places[column]: means[column] for column in own}
-        for summary, own in zip(summaries, lacked, strict=True)
-    }
-    return means, fills, {column: means[column] for own in lacked for column in own}
+    shares = counts / np.nansum(counts, axis=0).clip(min=1)
+    pooled = np.nansum(shares * means, axis=0)
+    spread = np.sqrt(np.nansum(shares * (spreads**2 + (means - pooled) ** 2), axis=0))
+    levels = {name: (pooled[j].item(), spread[j].item() or None) for j, name in enumerate(columns)}
+    fills, notes = {}, []
+    for summary, count, own in zip(summaries, counts, np.nan_to_num(means), strict=True):
+        fills[summary.site] = {
+            places[columns[j]]: Gaps(1 - count[j] / summary.numRows, own[j], pooled[j])
+            for j in np.flatnonzero(count < summary.numRows)
+        }
+        if lacking := [columns[j] for j in np.flatnonzero(count == 0)]:
+            notes.append(
+                f"Site {summary.site!r} has no values of {listing(lacking)}, or too few to use. "
+                "The other sites' mean stands in."
+            )
+    return levels, fills, notes

@@ -8,7 +8,7 @@ from pyspark.sql import SparkSession
 
 from pyspark_dslda._tables.encoder import encode
 from pyspark_dslda._tables.labels import label_column
-from pyspark_dslda.cli._inputs import prepare
+from pyspark_dslda.cli._inputs import level_notes, prepare
 from pyspark_dslda.cli._progress import describe
 from pyspark_dslda.cli._results import Result, evaluation_result
 from pyspark_dslda.cli._saved import SavedModel, load, lowest_hashes
@@ -29,8 +29,15 @@ def evaluate_input(
     table, encoding = prepared.table, prepared.encoding
     assert prepared.label is not None
     label, _ = label_column(
-        table, prepared.found, prepared.label, saved.labels, encoding.decimal, encoding.missing
+        table,
+        prepared.found,
+        prepared.label,
+        saved.labels,
+        encoding.decimal,
+        encoding.rules,
+        dict(args.map_label),
     )
+    table.notes += level_notes(prepared, saved.model)
     table.frame = table.frame.select("*", label).where("label IS NOT NULL")
     describe(spark, "evaluating")
     rows = encode(table, encoding, ["label"])

@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any, ClassVar, TypeVar
 
 from pyspark_dslda import DistributedSparseLDA
-from pyspark_dslda._sites.documents import Document, SiteRequest, digest
-from pyspark_dslda._tables.encoder import Encoding, Feature
+from pyspark_dslda._cells.encoding import Encoding, Feature
+from pyspark_dslda._sites.documents import FORMAT_VERSION, Document, SiteRequest, check_size, digest
 from pyspark_dslda._tables.files.grid import read_whole
 from pyspark_dslda._tables.files.output import check_apart
 from pyspark_dslda._tables.files.storage import Storage, Target
@@ -19,7 +19,7 @@ _Document = TypeVar("_Document", bound=Document)
 
 class Plan(Document):
     _kind = "plan"
-    _keys: ClassVar = {"id": str, "label": dict, "features": list, "params": dict, "fills": dict}
+    _keys: ClassVar = {"id": str, "label": dict, "features": list, "params": dict}
 
     @classmethod
     def of(cls, schema: Schema, params: dict[str, Any]) -> "Plan":
@@ -34,16 +34,16 @@ class Plan(Document):
             "numFeatures": schema.width,
             "missing": encoding.missing,
             "replacements": encoding.replacements,
+            "byColumn": encoding.by_column,
+            "zeroBased": schema.table.zero_based,
             "columns": schema.table.columns,
             "hasHeader": schema.table.has_header,
         }
         # Not the Params: each summary names the request that it answers, which covers those.
-        return cls(
-            {"id": digest(fields)[:16], **fields, "params": params, "request": None, "fills": {}}
-        )
+        return cls({"id": digest(fields)[:16], **fields, "params": params, "request": None})
 
-    def asking(self, request: SiteRequest, fills: dict[str, float]) -> "Plan":
-        return Plan({**self._fields, "request": request._fields, "fills": fills})
+    def asking(self, request: SiteRequest) -> "Plan":
+        return Plan({**self._fields, "request": request._fields, "formatVersion": FORMAT_VERSION})
 
     @property
     def id(self) -> str:
@@ -54,30 +54,27 @@ class Plan(Document):
         return SiteRequest(self._fields["request"]) if self._fields["request"] else None
 
     @property
-    def fills(self) -> dict[str, float]:
-        """The mean over all the sites, of each column that one of them has too few values of."""
-        return self._fields["fills"]
-
-    @property
     def estimator(self) -> DistributedSparseLDA:
         return DistributedSparseLDA().setParams(**self._fields["params"])
 
-    def schema(self, means: dict[str, float] | None = None) -> Schema:
-        fields = self._fields
-        features = [
-            Feature(each["column"], (means or {}).get(each["column"]), each["levels"])
-            for each in fields["features"]
-        ]
-        encoding = Encoding(
-            features, fields["missing"], ".", fields["vector"], fields["replacements"]
+    def schema(self, levels: dict[str, tuple[float, float | None]] | None = None) -> Schema:
+        """`levels` has the mean and the spread of each numeric column, once they are known."""
+        fields, features = self._fields, []
+        for each in fields["features"]:
+            mean, spread = (levels or {}).get(each["column"], (None, None))
+            features.append(Feature(each["column"], mean, each["levels"], spread))
+        rules = fields["replacements"], fields.get("byColumn", {})
+        encoding = Encoding(features, fields["missing"], ".", fields["vector"], *rules)
+        table = TrainingTable(
+            fields["columns"], fields["hasHeader"], None, None, fields.get("zeroBased")
         )
-        table = TrainingTable(fields["columns"], fields["hasHeader"], None, None)
         return Schema(encoding, Labels(**fields["label"]), table, fields["numFeatures"])
 
 
 def read(storage: Storage, kind: type[_Document], path: str) -> _Document:
     if not storage.exists(path) or storage.is_folder(path):
         raise ValueError(f"there is no file {path}")
+    check_size(storage.size(path), path)
     return kind._from_bytes(read_whole(storage, path), path)
 
 

@@ -10,7 +10,11 @@ from pyspark.ml.feature import VectorSlicer
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-from pyspark_dslda._tables.cells import key, missing_keys, tidy
+from pyspark_dslda import DistributedSparseLDAModel
+from pyspark_dslda._cells.encoding import Encoding
+from pyspark_dslda._cells.names import Columns, listing
+from pyspark_dslda._cells.rules import Rules
+from pyspark_dslda._cells.text import finder, key, tidy
 from pyspark_dslda._tables.checks import (
     Fault,
     check_rows,
@@ -19,16 +23,17 @@ from pyspark_dslda._tables.checks import (
     number_fault,
     refuse_faults,
 )
-from pyspark_dslda._tables.encoder import Encoding
 from pyspark_dslda._tables.features import gaps_note
 from pyspark_dslda._tables.files.sources import read_table
 from pyspark_dslda._tables.files.storage import Storage
 from pyspark_dslda._tables.label_sheet import with_labels
 from pyspark_dslda._tables.survey import Survey, survey
-from pyspark_dslda._tables.table import Columns, ReadOptions, Table, listing
+from pyspark_dslda._tables.table import ReadOptions, Table
 from pyspark_dslda.cli._progress import describe
 from pyspark_dslda.cli._saved import Schema
 from pyspark_dslda.cli._session import suit_width
+
+_FAR = 3.0  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,25 @@ def read_options(args: Namespace, label: str, columns: Sequence[str] = ()) -> Re
         transpose=args.transpose,
         label_elsewhere=label if args.labels else None,
     )
+
+
+def rules_of(args: Namespace, table: Table, saved: Rules | None = None) -> Rules:
+    """`saved`, with the flags' rules. `--missing A=B` is for column A, if there is one."""
+    rules = saved or Rules()
+    rules = replace(rules, replacements=rules.replacements | dict(args.replace))
+    columns = Columns(table.names if args.missing or args.not_missing else [])
+    for text in args.missing:
+        cuts = [at for at, character in enumerate(text) if character == "=" and at]
+        if at := next((at for at in cuts if columns.get(text[:at]) is not None), None):
+            rules = rules.amended(text[:at], missing=[text[at + 1 :]])
+            continue
+        rules = replace(rules, missing=[*rules.missing, text])
+        if cuts:
+            table.notes.append(f"--missing={text} names no column, so it is a word for all of them")
+    for column, text in args.not_missing:
+        columns.find(column, "--not-missing")
+        rules = rules.amended(column, kept=[text])
+    return rules
 
 
 def read_checked(
@@ -97,15 +121,16 @@ def prepare(
 ) -> Prepared:
     """A category that `saved` lacks counts as missing; or without `new_levels` is refused."""
     encoding = saved.encoding
-    missing, replacements = (
-        [*encoding.missing, *args.missing],
-        encoding.replacements | dict(args.replace),
-    )
+    label_name, by_number = saved.labels.column, saved.labels.above is not None
+    numbers = [feature.column for feature in encoding.features if feature.levels is None]
+    categories = [feature.column for feature in encoding.features if feature.levels is not None]
     options = replace(
-        read_options(args, saved.labels.column, encoding.columns),
-        required=(*encoding.columns, *[saved.labels.column] * labelled),
-        numeric=tuple(feature.column for feature in encoding.features if feature.levels is None),
+        read_options(args, label_name, encoding.columns),
+        required=(*encoding.columns, *[label_name] * labelled),
+        numeric=(*numbers, *[label_name] * by_number),
+        coded=(*categories, label_name),
         header_optional=not saved.table.has_header,
+        zero_based=saved.table.zero_based,
     )
 
     def locate(table: Table) -> tuple[list[int], int | None]:
@@ -123,7 +148,7 @@ def prepare(
         coded |= set() if label is None else {label}
         # The other columns of a text file go to the output, so their encoding matters too.
         wanted = range(len(table.names)) if table.format == "csv" else {*places, *coded}
-        return survey(table, wanted, coded, label, missing, replacements)
+        return survey(table, wanted, coded, label, rules_of(args, table, encoding.rules))
 
     table, found = read_checked(spark, args, options, inspect)
     places, label = locate(table)
@@ -133,7 +158,7 @@ def prepare(
     numeric = [p for p, f in zip(places, encoding.features, strict=False) if f.levels is None]
     usual = saved.table.decimal if table.separator == saved.table.separator else None
     decimal = args.decimal or decimal_mark(table, found, numeric, usual) or "."
-    encoding = replace(encoding, missing=missing, decimal=decimal, replacements=replacements)
+    encoding = replace(encoding, decimal=decimal, **vars(rules_of(args, table, encoding.rules)))
     _check_features(table, found, places, encoding, new_levels)
     return Prepared(table, found, encoding, label, places)
 
@@ -154,7 +179,6 @@ def _training_names(saved: Schema, count: int) -> list[str]:
 def _check_features(
     table: Table, found: Survey, places: list[int], encoding: Encoding, new_levels: bool
 ) -> None:
-    skip = missing_keys(encoding.missing)
     used, faults = {}, []
     for place, feature in zip(places, encoding.features, strict=False):
         content = found.columns.get(place)
@@ -164,8 +188,17 @@ def _check_features(
         if feature.levels is None:
             faults.append(number_fault(feature.column, content, encoding.decimal))
             continue
-        known = skip | {key(level) for level in feature.levels}
-        unseen = sorted({tidy(text) for text in content.spellings if key(text) not in known})
+        find, is_gap = finder(feature.levels), encoding.rules.gap_test(feature.column)
+        texts, known = (
+            sorted({tidy(t) for t in content.spellings if not is_gap(t)}),
+            {*map(key, feature.levels)},
+        )
+        unseen = [text for text in texts if find(text) < 0]
+        table.notes += [
+            f"column {feature.column!r}: read {text!r} as {feature.levels[find(text)]!r}"
+            for text in texts
+            if find(text) >= 0 and key(text) not in known
+        ][:3]
         if unseen and new_levels:
             table.notes.append(
                 f"column {feature.column!r}: {listing(unseen)} did not occur in training, "
@@ -173,10 +206,38 @@ def _check_features(
             )
         elif unseen:
             what = f"holds {listing(unseen)}, which the plan lacks (a new plan can add it)"
-            flags = tuple(f"--missing={shlex.quote(text)}" for text in unseen[:5])
+            flags = tuple(
+                f"--missing={shlex.quote(f'{feature.column}={text}')}" for text in unseen[:5]
+            )
             faults.append(Fault(feature.column, what, flags))
     refuse_faults(faults, training=False)
     table.notes += gaps_note(found, used, "the training mean" if new_levels else "this site's mean")
+
+
+def level_notes(prepared: Prepared, model: DistributedSparseLDAModel) -> list[str]:
+    """Of the columns in use whose mean is far from the training rows', as in other units."""
+    record, encoding, far = model._record, prepared.encoding, []
+    selected, places = set(model.selectedFeatures), encoding.places
+    scales = {}  # Older models have only these, which are of the transformed features.
+    if model.summary.featureTransform == "none":
+        scales = dict(zip(record.featureNames, record.scales, strict=True))
+    for feature, place in zip(encoding.features, prepared.places, strict=False):
+        if feature.mean is None or places[feature.column][0] not in selected:
+            continue
+        content, spread = (
+            prepared.found.columns.get(place),
+            feature.spread or scales.get(feature.column),
+        )
+        if content and spread and (reading := content.readings[encoding.decimal]).fitted:
+            # The mean of a few rows may be far off by chance.
+            distance = abs(reading.mean - feature.mean) / spread
+            if distance > _FAR * (1 + 1 / reading.fitted**0.5):
+                far.append(
+                    f"column {feature.column!r} has the mean {reading.mean:.4g}, {distance:.1f} "
+                    f"standard deviations from the training rows' {feature.mean:.4g}; check its "
+                    "units, and for codes that mean no value"
+                )
+    return far[:5] + [f"{len(far) - 5:,} more columns are as far off"] * (len(far) > 5)
 
 
 def _resize_libsvm(

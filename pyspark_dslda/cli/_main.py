@@ -15,6 +15,7 @@ from pyspark_dslda.cli._arguments import build_parser
 from pyspark_dslda.cli._combine import combine
 from pyspark_dslda.cli._errors import explain
 from pyspark_dslda.cli._evaluate import evaluate
+from pyspark_dslda.cli._inspect import inspect
 from pyspark_dslda.cli._plan import plan
 from pyspark_dslda.cli._predict import predict
 from pyspark_dslda.cli._progress import progress_bar
@@ -23,7 +24,9 @@ from pyspark_dslda.cli._results import Result
 from pyspark_dslda.cli._session import session
 from pyspark_dslda.cli._site import site
 from pyspark_dslda.cli._train import train
+from pyspark_dslda.cli._wording import in_flags
 
+_WITHOUT_SPARK = {"inspect": inspect}
 _COMMANDS = {
     "train": train,
     "predict": predict,
@@ -45,25 +48,28 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        with (
-            nullcontext() if args.verbose else _quiet(),
-            session(args.master, args.verbose) as spark,
-            progress_bar(spark),
-        ):
-            result = _COMMANDS[args.command](spark, args)
+        with nullcontext() if args.verbose else _quiet():
+            result = _run(args)
     except KeyboardInterrupt:
         _say(["dslda: interrupted"], sys.stderr)
         return 130
     except Exception as error:
         if args.verbose:
             traceback.print_exc()
-        _say(f"dslda: error: {explain(error)}".split("\n"), sys.stderr)
+        _say(f"dslda: error: {in_flags(explain(error))}".split("\n"), sys.stderr)
         return 1
     try:
         _show(result, args)
     except BrokenPipeError:  # As under `| head`. Python would flush, and complain, again at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0
+
+
+def _run(args: Namespace) -> Result:
+    if args.command in _WITHOUT_SPARK:
+        return _WITHOUT_SPARK[args.command](args)
+    with session(args.master, args.verbose) as spark, progress_bar(spark):
+        return _COMMANDS[args.command](spark, args)
 
 
 @contextmanager

@@ -1,11 +1,14 @@
 """`dslda plan`."""
 
+import shlex
 from argparse import Namespace
 
 from pyspark.sql import SparkSession
 
+from pyspark_dslda._cells.names import listing
 from pyspark_dslda._tables.files.storage import Storage
 from pyspark_dslda.cli._exchange import Plan, check_output, write
+from pyspark_dslda.cli._inspect import column_lines
 from pyspark_dslda.cli._results import Result
 from pyspark_dslda.cli._saved import Schema
 from pyspark_dslda.cli._train import estimator_of, read_training_data
@@ -35,24 +38,20 @@ def plan(spark: SparkSession, args: Namespace) -> Result:
     write(storage, made, args.output, args)
 
     lines = ["The plan holds these names, types and levels, and nothing else of the example:", ""]
-    lines.append(f"  {data.labels.column}: the label, one of {_all(data.labels.classes)}")
-    for feature in data.encoding.features:
-        kind = "a number" if feature.levels is None else f"one of {_all(feature.levels)}"
-        lines.append(f"  {feature.column}: {kind}")
-    if data.encoding.vector:
-        lines.append(f"  {data.encoding.vector}: vectors of {width:,} numbers")
-    used = {data.labels.column, *data.encoding.columns}
-    lines += [f"  {name}: not used" for name in data.table.columns if name and name not in used]
+    lines += column_lines(made)
     lines += ["", f"Send {args.output} to every site. {site_command(args.output, 1)}"]
     shown = {key: made._fields[key] for key in ("label", "features", "vector", "columns", "params")}
     notes = [note for note in data.notes if "missing value(s)" not in note]
+    notes += [
+        f"column {column!r}: only one row of the example has {listing(levels)}. If it is a real "
+        "person's, the plan gives it away; make the example up, or pass "
+        f"--drop {shlex.quote(column)}"
+        for column, levels in data.lone_levels.items()
+        if levels
+    ]
     return Result({"plan": args.output, **shown}, lines, notes)
 
 
 def site_command(path: str, number: int) -> str:
     name = path.rpartition("/")[2]
     return f"Each runs: dslda site INPUT --plan {name} --name NAME --output NAME-{number}.json"
-
-
-def _all(names: list[str]) -> str:
-    return ", ".join(map(repr, names))

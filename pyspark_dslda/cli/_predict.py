@@ -6,12 +6,13 @@ from pyspark.ml.functions import vector_to_array
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-from pyspark_dslda._tables.cells import key
+from pyspark_dslda._cells.names import Columns
+from pyspark_dslda._cells.text import key
 from pyspark_dslda._tables.encoder import encode
 from pyspark_dslda._tables.files.output import check_apart, check_output_path, is_text, write_output
 from pyspark_dslda._tables.files.storage import Storage
-from pyspark_dslda._tables.table import Columns, Table, positional
-from pyspark_dslda.cli._inputs import prepare
+from pyspark_dslda._tables.table import Table, positional
+from pyspark_dslda.cli._inputs import level_notes, prepare
 from pyspark_dslda.cli._progress import describe
 from pyspark_dslda.cli._results import Result
 from pyspark_dslda.cli._saved import load
@@ -23,6 +24,7 @@ def predict(spark: SparkSession, args: Namespace) -> Result:
     saved = load(spark, args.model)
     prepared = prepare(spark, args, saved.schema, labelled=False)
     table, classes = prepared.table, saved.labels.classes
+    table.notes += level_notes(prepared, saved.model)
     names = [table.renamed.get(index, name) for index, name in enumerate(table.names)]
     kept, selected, packed = table.own_columns, table.own_columns, table.packed
     if args.transpose:  # Only the samples' names and descriptions, and not every gene.

@@ -29,7 +29,9 @@ def training_result(
     measured: tuple[str, float, int] | None,
     path: str,
     notes: list[str],
+    sites: Sequence[dict[str, Any]] = (),
 ) -> Result:
+    """`sites` are further facts of each shard, under its name."""
     summary, classes = model.summary, labels.classes
     kind, error, error_rows = measured or (None, None, None)
     binary = len(classes) == 2
@@ -38,6 +40,8 @@ def training_result(
     names, strengths = model.featureNames, summary._strengths()
     selected = list(strengths)
     shards = json.loads(summary.shardTable().to_json(orient="records"))
+    facts = {site["shard"]: site for site in sites}
+    shards = [shard | facts.get(shard["shard"], {}) for shard in shards]
     by_class = [{names[j]: float(row[j]) for j in selected if row[j]} for row in matrix]
     fields = {
         "rows": summary.numRows,
@@ -74,7 +78,7 @@ def training_result(
     lines += [line.rstrip() for line in _table(["feature", *columns, per_deviation], rows)]
     if len(selected) > _SHOWN_FEATURES or len(classes) > _SHOWN_CLASSES:
         lines.append("  ... --json lists them all")
-    lines += ["", *_shard_lines(shards), ""]
+    lines += ["", *_shard_lines(shards, classes), ""]
     whose = {
         "held-out": "rows that the fit did not see",
         "cross-validated": "rows, each predicted by a fit that did not see it",
@@ -110,7 +114,7 @@ def evaluation_result(evaluation: Any, labels: Labels, notes: list[str]) -> Resu
     return Result(fields, lines, notes)
 
 
-def _shard_lines(shards: list[dict[str, Any]]) -> list[str]:
+def _shard_lines(shards: list[dict[str, Any]], classes: list[str]) -> list[str]:
     def remark(shard: dict[str, Any]) -> str:
         flags = ["" if shard["used"] else "not used", "outlier" if shard["outlier"] else ""]
         return "; ".join(filter(None, [*flags, shard["note"]]))
@@ -118,7 +122,19 @@ def _shard_lines(shards: list[dict[str, Any]]) -> list[str]:
     shown = shards
     if len(shards) > _SHOWN_SHARDS:
         shown = sorted(shards, key=lambda shard: not remark(shard))[:_SHOWN_SHARDS]
-    table = _table(["shard", "rows"], [[str(s["shard"]), f"{int(s['rows']):,}"] for s in shown])
+    header, rows = ["shard", "rows"], [[str(s["shard"]), f"{int(s['rows']):,}"] for s in shown]
+    if "classShares" in shards[0]:
+        names = classes[:_SHOWN_CLASSES]
+        header = ["site", "rows", *names, "missing numbers", "own held-out error"]
+        for row, site in zip(rows, shown, strict=True):
+            row += [
+                f"{share:.1%}" for share in [*site["classShares"], *[0] * len(names)][: len(names)]
+            ]
+            row += [
+                f"{site['missingValues']:,}",
+                "" if site["error"] is None else f"{site['error']:.3f}",
+            ]
+    table = _table(header, rows)
     remarks = ["", *map(remark, shown)]
     lines = [f"{line}  {text}".rstrip() for line, text in zip(table, remarks, strict=True)]
     more = [f"  ... and {len(shards) - len(shown):,} more"] if len(shown) < len(shards) else []

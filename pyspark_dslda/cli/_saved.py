@@ -12,14 +12,15 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from pyspark_dslda import DistributedSparseLDAModel
-from pyspark_dslda._tables.encoder import Encoding, TableEncoder
+from pyspark_dslda._cells.encoding import Encoding
+from pyspark_dslda._tables.encoder import TableEncoder
 from pyspark_dslda._tables.files.storage import SPARK_FILES, Storage, Target, base_name
 from pyspark_dslda._tables.labels import Labels
 from pyspark_dslda.cli._errors import explain
 from pyspark_dslda.cli._progress import describe
 from pyspark_dslda.spark._persistence import literal
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "dslda.json"
 
 _HASHES = 32
@@ -41,6 +42,8 @@ class TrainingTable:
     separator: str | None
     #: Only if a flag or the cells showed it.
     decimal: str | None
+    #: Whether a LIBSVM file counted from 0; None for other formats. Version 1 does not say.
+    zero_based: bool | None = None
 
 
 @dataclass(frozen=True)

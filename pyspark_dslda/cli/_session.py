@@ -19,6 +19,7 @@ _SETTINGS = {
     # With pruning, Spark does not notice a row with too many or too few cells.
     "spark.sql.csv.parser.columnPruning.enabled": "false",
     "spark.sql.legacy.javaCharsets": "true",
+    "spark.sql.legacy.parquet.nanosAsLong": "true",
     "spark.sql.caseSensitive": "true",
     "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
 }

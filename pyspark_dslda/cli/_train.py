@@ -1,18 +1,21 @@
 """`dslda train`."""
 
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV, DistributedSparseLDAModel
-from pyspark_dslda._tables.cells import key, tidy
+from pyspark_dslda._cells.encoding import Encoding
+from pyspark_dslda._cells.names import Columns, listing
+from pyspark_dslda._cells.text import key, tidy
 from pyspark_dslda._tables.checks import check_totals, decimal_mark
-from pyspark_dslda._tables.encoder import Encoding, encode, named
-from pyspark_dslda._tables.features import choose_features
+from pyspark_dslda._tables.encoder import encode, named
+from pyspark_dslda._tables.features import choose_features, look_again
 from pyspark_dslda._tables.files.storage import Storage
 from pyspark_dslda._tables.labels import (
     Labels,
@@ -21,9 +24,9 @@ from pyspark_dslda._tables.labels import (
     learn_labels,
     site_column,
 )
-from pyspark_dslda._tables.survey import HELD_OUT, Survey, survey
-from pyspark_dslda._tables.table import Columns, Table, listing
-from pyspark_dslda.cli._inputs import read_checked, read_options
+from pyspark_dslda._tables.survey import HELD_OUT, Content, Survey, survey
+from pyspark_dslda._tables.table import Table
+from pyspark_dslda.cli._inputs import read_checked, read_options, rules_of
 from pyspark_dslda.cli._progress import describe
 from pyspark_dslda.cli._results import Result, training_result
 from pyspark_dslda.cli._saved import (
@@ -33,6 +36,7 @@ from pyspark_dslda.cli._saved import (
     lowest_hashes,
     save,
 )
+from pyspark_dslda.cli._wording import in_flags
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,8 @@ class TrainingData:
     notes: list[str]
     #: The Params that `--top` and `--force` come to, once the columns are known.
     params: dict[str, Any]
+    #: For each column of categories, those that only one row has.
+    lone_levels: dict[str, list[str]]
 
 
 def train(spark: SparkSession, args: Namespace) -> Result:
@@ -76,6 +82,7 @@ def train(spark: SparkSession, args: Namespace) -> Result:
     finally:
         frame.unpersist()
     describe(spark, "saving the model")
+    model._record.notes = [*map(in_flags, model._record.notes)]
     saved = SavedModel(data.encoding, model, data.labels, data.table, hashes)
     save(spark, saved, args.model, args.overwrite)
     return training_result(model, data.labels, error, args.model, data.notes)
@@ -92,17 +99,21 @@ def read_training_data(spark: SparkSession, args: Namespace, max_features: int) 
         held_out = F.rand(args.seed) < args.holdout if args.holdout else F.lit(False)
         table.frame = table.frame.withColumn(HELD_OUT, held_out)
         coded = roles.categorical | {roles.label} | (set() if roles.site is None else {roles.site})
-        return survey(
-            table, {*roles.candidates, *coded}, coded, roles.label, args.missing, dict(args.replace)
-        )
+        coded |= table.categorical & {*roles.candidates}
+        return survey(table, {*roles.candidates, *coded}, coded, roles.label, rules_of(args, table))
 
-    table, found = read_checked(spark, args, read_options(args, args.label), inspect)
+    coded = [args.label, args.site or "", *args.categorical, *",".join(args.categorical).split(",")]
+    numeric = (args.label,) * (args.positive_above is not None)
+    options = replace(read_options(args, args.label), coded=tuple(coded), numeric=numeric)
+    table, found = read_checked(spark, args, options, inspect)
     check_totals(found)
     roles = _roles(table, args)
+    plain = {*roles.candidates} - roles.categorical - table.categorical
+    rules = look_again(table, found, plain, roles.label, rules_of(args, table))
     shown_decimal = args.decimal or decimal_mark(table, found, roles.candidates)
     decimal = shown_decimal or "."
-    labels = learn_labels(table, found, roles.label, args.positive_above, args.missing)
-    label, counts = label_column(table, found, roles.label, labels, decimal, args.missing)
+    labels = learn_labels(table, found, roles.label, args.positive_above, rules)
+    label, counts = label_column(table, found, roles.label, labels, decimal, rules)
     if 0 in counts:
         raise ValueError(f"no row of {labels.column!r} is {labels.classes[counts.index(0)]}")
     if lone := [name for name, count in zip(labels.classes, counts, strict=True) if count == 1]:
@@ -114,8 +125,7 @@ def read_training_data(spark: SparkSession, args: Namespace, max_features: int) 
         roles.asked,
         roles.categorical,
         decimal,
-        args.missing,
-        dict(args.replace),
+        rules,
     )
     if len(encoding.names) > max_features:
         raise ValueError(
@@ -132,10 +142,29 @@ def read_training_data(spark: SparkSession, args: Namespace, max_features: int) 
     if sum(counts) < found.rows:
         table.frame = table.frame.where("label IS NOT NULL")
     names = [tidy(name) for name in table.names]
-    written = TrainingTable(names, table.has_header, table.separator, shown_decimal)
+    written = TrainingTable(
+        names,
+        table.has_header,
+        table.separator,
+        shown_decimal,
+        table.zero_based if table.format == "libsvm" else None,
+    )
     params = _list_params(encoding, [names[at] for at in roles.forced], args.top is not None)
     frame = encode(table, encoding, [*added, HELD_OUT])
-    return TrainingData(frame, sum(counts), encoding, labels, written, table.notes, params)
+    places = {name: at for at, name in enumerate(names)}
+    single = {
+        feature.column: _lone_levels(found.columns[places[feature.column]], feature.levels)
+        for feature in encoding.features
+        if feature.levels
+    }
+    return TrainingData(frame, sum(counts), encoding, labels, written, table.notes, params, single)
+
+
+def _lone_levels(content: Content, levels: list[str]) -> list[str]:
+    counts: Counter[str] = Counter()
+    for text, count in content.spellings.items():
+        counts[key(text)] += count
+    return [level for level in levels if counts[key(level)] == 1]
 
 
 def _list_params(encoding: Encoding, forced: list[str], has_top: bool) -> dict[str, Any]:

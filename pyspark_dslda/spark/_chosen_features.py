@@ -61,7 +61,7 @@ def chosen_features(
     count, top = len({first_member.get(j, j) for j in forced}), params.getNumTopFeatures()
     if top and count > top:
         raise ValueError(
-            f"{count} features are forced, but numTopFeatures (--top) is {top}, and forced ones "
+            f"{count} features are forced, but numTopFeatures is {top}, and forced ones "
             "count. Raise it, or force fewer."
         )
     return forced, groups

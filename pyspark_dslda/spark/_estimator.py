@@ -8,6 +8,7 @@ from pyspark import keyword_only
 from pyspark.ml.classification import ProbabilisticClassifier
 from pyspark.sql import DataFrame
 
+from pyspark_dslda._sites.disclosure import MIN_ROWS, Limits
 from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
 from pyspark_dslda.spark import _site_fits
 from pyspark_dslda.spark._model import DistributedSparseLDAModel
@@ -30,13 +31,19 @@ class SparseLDAEstimator(SparseLDAParams, ProbabilisticClassifier, Persistent):
         dataset: DataFrame,
         site: str,
         request: SiteRequest | None = None,
-        minRows: int = _site_fits.MIN_ROWS,
+        minRows: int = MIN_ROWS,
+        *,
+        allowWideCovariance: bool = False,
     ) -> SiteSummary:
         """At a site: the statistics of its rows, for round 1 or else for `request`.
 
-        It refuses if a class has rows here, but fewer than `minRows`.
+        It refuses if a class has rows here, but fewer than `minRows`. It withholds each feature in
+        which fewer rows than that differ from the rest of their class. A covariance is of at most
+        a third as many features as there are rows, unless `allowWideCovariance`.
         """
-        return _site_fits.summarize(self, dataset, site, request, minRows)
+        return _site_fits.summarize(
+            self, dataset, site, request, Limits(minRows, allowWideCovariance)
+        )
 
     def nextRequest(self, summaries: Iterable[SiteSummary]) -> SiteRequest | None:
         """At the coordinator: what to ask of the sites, given all rounds so far; None if done."""

@@ -205,8 +205,8 @@ def _check_combinations(params: SparseLDAParams) -> None:
     method = params.getMethod()
     if params.getFeatureTransform() == "auto" and not params.hasParam("numFolds"):
         raise ValueError(
-            "featureTransform='auto' is chosen by cross-validation. Use DistributedSparseLDACV "
-            "(on the command line, --tune), or name 'sqrt' or 'normal'."
+            "featureTransform='auto' is chosen by cross-validation. Use DistributedSparseLDACV, "
+            "or name 'sqrt' or 'normal'."
         )
     if params.getSiteCol() and params.isSet("numPartitions"):
         raise ValueError("siteCol and numPartitions both say what the shards are. Set only one.")

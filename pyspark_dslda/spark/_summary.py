@@ -123,9 +123,8 @@ class Summary:
 
     def shardTable(self) -> pd.DataFrame:
         """A row a shard: its size, its λ and λ', and how far it is from the median shard."""
-        return pd.DataFrame(self._record.shards).astype(
-            {"regParam": float, "precisionRegParam": float}
-        )
+        table = pd.DataFrame([{**row, "error": row.get("error")} for row in self._record.shards])
+        return table.astype(dict.fromkeys(["regParam", "precisionRegParam", "error"], float))
 
     def tuningTable(self) -> pd.DataFrame:
         """A row for each setting that cross-validation tried; empty if the model was not tuned."""

@@ -83,11 +83,16 @@ def _model(
 
 
 def build_model(
-    params: SparseLDAParams, outcome: Outcome, features: Features, classes: list[str]
+    params: SparseLDAParams,
+    outcome: Outcome,
+    features: Features,
+    classes: list[str],
+    remarks: Sequence[str] = (),
 ) -> DistributedSparseLDAModel:
     """`classes` are those that the label column declares."""
     labels = _columns.class_names(classes, outcome.first.total.rows.tolist())
     summary, alarms = describe(outcome, features.named, labels)
+    summary.notes += remarks
     kept = outcome.columns
     if screening := outcome.screening:
         facts = {"numFeatures": features.width, "scans": screening.scans, "clean": screening.clean}

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pyspark.ml import PipelineModel
+from sklearn.datasets import dump_svmlight_file
 
 from tests.cli.conftest import HEADER, patients, read_csv, write_csv
 
@@ -281,3 +282,20 @@ def test_thousands_of_columns_either_way_round(cli, tmp_path):
     np.testing.assert_array_equal(outputs[0][frame.columns], frame)
     assert outputs[1]["sample"].tolist() == frame.index.tolist()
     assert outputs[0].probability_1.tolist() == outputs[1].probability_1.tolist()
+
+
+def test_a_column_in_other_units_is_noted(cli, model, tmp_path):
+    rows = [[*row[:3], float(row[3]) * 10 + 50, *row[4:]] for row in patients(30, seed=1)]
+    path = write_csv(tmp_path / "f.csv", [HEADER, *rows])
+    result = cli.json("predict", path, "--model", model, "--output", tmp_path / "o.csv")
+    assert ["column 'level.x' has the mean" in note for note in result["notes"]] == [True]
+
+
+def test_libsvm_that_counts_from_zero_is_remembered(cli, tmp_path):
+    x, y = np.random.default_rng(0).normal(size=(60, 3)), np.arange(60) % 2
+    x[:, 1] += 8 * y - 4
+    dump_svmlight_file(x, y, str(tmp_path / "train.svm"), comment="made up")
+    result = cli.json("train", tmp_path / "train.svm", "--label=label", "--model", tmp_path / "m")
+    assert (result["features"], next(iter(result["coefficients"]))) == (3, "features_1")
+    (tmp_path / "test.svm").write_text("1 1:4\n0 1:-4\n")
+    assert cli.json("evaluate", tmp_path / "test.svm", "--model", tmp_path / "m")["error"] == 0

@@ -131,7 +131,7 @@ def test_damaged_and_newer_models(cli, table, copy):
     evaluate = ["evaluate", table, "--model", copy]
     shutil.rmtree(next((copy / "stages").glob("1_*")))
     assert "is damaged" in cli.error(*evaluate)
-    (copy / "dslda.json").write_text(json.dumps({"formatVersion": 2}))
+    (copy / "dslda.json").write_text(json.dumps({"formatVersion": 99}))
     assert "upgrade pyspark-dslda" in cli.error(*evaluate)
     (copy / "dslda.json").write_text("{")
     assert "is damaged" in cli.error(*evaluate)

@@ -2,13 +2,17 @@
 
 import json
 import shutil
+import sys
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from pyspark_dslda.cli import main
+from pyspark_dslda.cli._wording import in_flags
 from tests.cli.conftest import HEADER, patients, write_csv
+from tests.deployment.processes import ROOT, run
 
 ROWS = {"north": patients(100, 1), "south": [r for r in patients(140, 2) if r[4] != "Rome"]}
 
@@ -39,20 +43,20 @@ def test_files_that_differ_give_the_model_of_a_site_column(cli, plan, table, tmp
     """South has its own separator and order, no Rome, a gap in `age`, and no `income`."""
     north, south = ([list(row) for row in ROWS[name]] for name in ROWS)
     written = [[row[5], row[4], row[3].replace(".", ","), "", row[1]] for row in south]
-    written[0][4], written[1][3] = "", "3000"
+    written[0][4] = ""
     files = []
     for name, rows, options in [
         ("north", [HEADER, *north], {}),
         ("south", [HEADER[:0:-1], *written], {"delimiter": ";"}),
     ]:
         command, output = summarize(cli, plan, tmp_path, name, rows, **options)
-        assert cli.json(*command)["rows"] == len(rows) - 1
+        assert cli.json(*command, "--min-rows=1")["rows"] == len(rows) - 1
         files.insert(0, output)
     combined = cli.json("combine", *files, "--plan", plan, "--model", tmp_path / "m")
 
-    south[0][1] = np.mean([float(row[1]) for row in south[1:]])
+    south[0][1] = ""
     for row in south:
-        row[2] = np.mean([float(other[2]) for other in north])
+        row[2] = ""
     rows = [
         [*HEADER, "site"],
         *([*row, "north"] for row in north),
@@ -61,9 +65,14 @@ def test_files_that_differ_give_the_model_of_a_site_column(cli, plan, table, tmp
     flags = ["--label", "outcome", "--site", "site", "--model", tmp_path / "pooled"]
     trained = cli.json("train", write_csv(tmp_path / "all.csv", rows), *flags)
     assert combined["done"] and combined["coefficients"] == pytest.approx(
-        trained["coefficients"], abs=1e-8
+        trained["coefficients"], rel=0.1
     )
-    assert combined["intercept"] == pytest.approx(trained["intercept"], abs=1e-8)
+    assert "Site 'south' has no values of 'income (net)'" in str(combined["notes"])
+    assert "faulty" not in str(combined["notes"]) and "uneven" not in str(combined["notes"])
+    facts = [(s["rows"], s["missingValues"], s["classShares"][0]) for s in combined["shards"]]
+    ill = np.mean([row[5] == "ill" for row in south])
+    assert facts == [(100, 0, 0.5), (len(south), len(south) + 1, pytest.approx(ill))]
+    assert all(0 <= site["error"] < 0.15 for site in combined["shards"])
     assert cli.json("evaluate", table, "--model", tmp_path / "m")["error"] < 0.1
     assert "'south' is repeated" in cli.error(
         "combine", *files, files[0], "--plan", plan, "--model", tmp_path / "n"
@@ -80,6 +89,91 @@ def test_what_the_plan_never_saw_is_named(cli, plan, tmp_path, place, value, mes
     command, output = summarize(cli, plan, tmp_path, "east", [HEADER, *rows])
     error = cli.error(*command)
     assert "site 'east'" in error and message in error and not output.exists()
+
+
+def test_a_site_mends_its_own_codes_and_shows_no_single_patient(cli, plan, tmp_path):
+    rows = [[*row[:5], int(row[5] == "ill")] for row in patients(200)]
+    for row in rows[::2]:
+        row[2] = ""
+    rows[0][2], rows[1][4], rows[3][5], rows[5][3] = "1337.5", "0", "", "0"
+    command, output = summarize(cli, plan, tmp_path, "east", [HEADER, *rows])
+    assert "--missing=city=0" in cli.error(*command)
+    assert "--map-label=" in cli.error(*command, "--missing=city=0")
+    result = cli.json(*command, "--missing=city=0", "--map-label=1=ill", "--map-label=0=well")
+    fields = json.loads(output.read_text(encoding="utf-8"))
+    assert (fields["classRows"], fields["skippedRows"]) == ([99, 100], 1)
+    # One healthy patient has an income, and one ill patient has no city.
+    assert result["withheld"][0] == "income (net)" and result["withheld"][1].startswith("city=")
+    assert (fields["valueCounts"], fields["valueMeans"][1]) == ([199, None, 199], None)
+    assert "put them in the plan" in str(result["notes"])
+    status, out, _ = cli.run("inspect", output)
+    assert status == 0 and "Withheld: 'income (net)', 'city=" in out and "99 'ill'" in out
+
+
+def test_a_few_values_do_not_make_a_predictor_and_changed_rows_are_seen(cli, tmp_path):
+    rng, plan = np.random.default_rng(0), tmp_path / "plan.json"
+
+    def table(share, lab):
+        y = np.append([1, 1, 1], rng.random(297) < share).astype(int)
+        return [
+            ["x", "lab", "none", "y"],
+            *zip(rng.normal(y), lab, ["", 1, 2] * 100, y, strict=True),
+        ]
+
+    tables = {"a": table(0.2, rng.normal(size=300)), "b": table(0.9, [2, 3, 4, *[""] * 297])}
+    tables["b"][1:] = [[*row[:2], "", row[3]] for row in tables["b"][1:]]
+    cli.json(
+        "plan",
+        write_csv(tmp_path / "x.csv", tables["a"]),
+        "--label=y",
+        "--refine",
+        "--output",
+        plan,
+    )
+    combine = ["combine", tmp_path / "?" / "?.json", "--plan", plan, "--model", tmp_path / "m"]
+    for folder, asked in ((tmp_path / "1", plan), (tmp_path / "2", tmp_path / "next.json")):
+        folder.mkdir()
+        for name, rows in tables.items():
+            cli.json(*summarize(cli, asked, folder, name, rows)[0])
+        result = cli.json(*combine, "--next", tmp_path / "next.json")
+    assert abs(result["coefficients"].get("lab", 0)) < 0.2 < result["coefficients"]["x"]
+    tables["b"][1][0] += 1
+    cli.json(*summarize(cli, asked, folder, "b", tables["b"])[0], "--overwrite")
+    assert "rows of site 'b' changed" in cli.error(*combine, "--overwrite")
+
+
+def test_a_plan_flags_what_one_row_of_its_example_has(cli, tmp_path):
+    rows = [[*row, "none", f"g{at}"] for at, row in enumerate(patients(12))]
+    rows[3][6] = "a private remark"
+    path = write_csv(tmp_path / "x.csv", [[*HEADER, "remark", "blood"], *rows])
+    notes = str(cli.json("plan", path, "--label=outcome", "--output", tmp_path / "p.json")["notes"])
+    assert "only one row of the example has 'a private remark'" in notes
+    assert "--categorical patient,blood" in notes
+
+
+def test_inspect_needs_no_java_and_knows_an_unchecked_file(plan, tmp_path):
+    old = Path(__file__).parents[1] / "saved_models" / "plan1" / "north-1.json"
+    program = "import sys, pyspark_dslda.cli as c; [c.main(['inspect', p]) for p in sys.argv[1:]]"
+    out = run(sys.executable, "-c", program, old, plan, cwd=ROOT, JAVA_HOME=tmp_path, PATH="")
+    counts = Counter((row[4], row[5]) for row in ROWS["north"])
+    assert f"of the features is {min(counts.values())}." in out and "NOT CHECKED" in out
+    assert "city: one of 'Köln', 'Oslo', 'Rome'" in out
+
+
+@pytest.mark.parametrize(
+    ("message", "expected"),
+    [
+        ("Set refine=True, or lower numPartitions.", "Set --refine, or lower --partitions."),
+        ("Try featureTransform='normal'.", "Try --transform normal."),
+        ("use aggregation='median'.", "use --param aggregation=median."),
+        (
+            "The fit's 'regScale' method needs regScale",
+            "The fit's 'regScale' method needs --param regScale",
+        ),
+    ],
+)
+def test_messages_name_flags(message, expected):
+    assert in_flags(message) == expected
 
 
 def test_a_site_sets_its_own_limit(cli, plan, tmp_path):

@@ -91,7 +91,7 @@ def test_a_long_group_does_not_win_by_its_length():
 def test_a_fold_has_the_moments_of_the_other_rows(seed, classes):
     x, y = gaussian(80, 8, seed, classes)
     pool = Pool.of(moments_of(x, y, 4000))
-    listed = Shortlist(np.arange(8), np.zeros(0, int), 0.0, 8, PathSettings(), 8)
+    listed = Shortlist(np.arange(8), np.zeros(0, int), 0.0, 8, PathSettings(), 8, np.arange(8))
     standardized = (x - x.mean(axis=0)) / pool.marginals.scales()
     for fold in dealt_folds(pool, listed, seed):
         rest = ~np.isclose(standardized[:, :1], fold.x[0], atol=1e-12).any(axis=1)

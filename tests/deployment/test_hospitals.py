@@ -38,7 +38,7 @@ def write_split(data_dir, folder, seed):
     test[0].to_csv(folder / "coordinator" / "example.csv", index=False)
 
 
-def test_the_walkthrough_runs_as_processes_in_separate_folders(data_dir, tmp_path, request):
+def test_the_walkthrough_runs_as_processes_in_separate_folders(data_dir, tmp_path):
     manual = (ROOT / "docs" / "sites.md").read_text(encoding="utf-8")
     steps = re.findall(r"```\n# (coordinator|each hospital)[^\n]*\n(.*?)```", manual, re.DOTALL)
     write_split(data_dir, tmp_path, seed=0)
@@ -63,9 +63,6 @@ def test_the_walkthrough_runs_as_processes_in_separate_folders(data_dir, tmp_pat
             for path in (model, f"coordinator/{model}")
         ]
         assert errors[1] < 0.25
-        if more:
-            reason = "missing cells are filled differently, and the refined errors are 0.011 apart"
-            request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
         assert errors[1] == pytest.approx(errors[0], abs=0.01)
 
 

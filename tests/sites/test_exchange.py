@@ -9,7 +9,9 @@ import pytest
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV, SiteRequest, SiteSummary
 from pyspark_dslda._sites.asks import BY_SITE
-from pyspark_dslda._sites.runner import answer, first_request
+from pyspark_dslda._sites.disclosure import Limits
+from pyspark_dslda._sites.runner import first_request
+from pyspark_dslda._sites.site import answer
 from pyspark_dslda.core._fitting.fit import fit_recipes
 from pyspark_dslda.core._fitting.memory import ArrayRunner
 from pyspark_dslda.spark import _training
@@ -47,12 +49,12 @@ def fit(lda, runner):
     return fit_recipes(runner, BY_SITE, [recipe], request_of(lda))[0]
 
 
-def summary(lda, rows, site, request=None, name=None):
+def summary(lda, rows, site, request=None, name=None, limits=Limits()):  # noqa: B008
     own, d = [part[rows[2] == site] for part in rows], rows[0].shape[1]
     request = request or first_request(d, lambda runner: fit(lda, runner))
     fields = {"site": name or site, "round": request.round, "request": request._fields["id"]}
     fields |= {"step": request._fields["ask"]["step"], "numFeatures": d, "classNames": []}
-    found = answer(request, ArrayRunner(*own), "highs")
+    found = answer(request, ArrayRunner(*own), "highs", limits)
     return SiteSummary({**fields, "featureNames": "x", **found})
 
 
@@ -195,8 +197,6 @@ def test_a_study_of_format_1_ends_well_from_any_round(name):
         summaries = [each for each in saved if each.round <= last]
         request = SiteRequest.load(folder / name / f"request{last + 1}.json")
         while request:
-            for site in "abc":  # Spark made round 1, and rows in memory have no fingerprint.
-                fields = summary(lda, rows, site, request)._fields
-                summaries.append(SiteSummary({**fields, "fingerprint": []}))
+            summaries += [summary(lda, rows, site, request) for site in "abc"]
             request = lda.nextRequest(summaries)
         check(summaries)

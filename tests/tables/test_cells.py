@@ -2,7 +2,15 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from pyspark_dslda._tables.cells import in_order, is_missing, key, parse_numbers, trimmed
+from pyspark_dslda._cells.text import (
+    MISSING_WORDS,
+    finder,
+    in_order,
+    is_missing,
+    key,
+    parse_numbers,
+    trimmed,
+)
 
 NAN = float("nan")
 
@@ -36,7 +44,7 @@ def test_numbers_under_each_decimal_mark(text, point, comma):
 
 def test_missing_words():
     cells = trimmed(pa.array([None, " ", "?", "NA", "n/A", "Unknown", "none", "0"]))
-    assert is_missing(cells, ["unknown"]).tolist() == [True] * 6 + [False] * 2
+    assert is_missing(cells, [*MISSING_WORDS, "unknown"]).tolist() == [True] * 6 + [False] * 2
 
 
 def test_spellings_of_one_value_share_a_key():
@@ -49,3 +57,8 @@ def test_spellings_of_one_value_share_a_key():
 def test_numeric_labels_sort_as_numbers():
     assert in_order(["10", "-1", "9"]) == ["-1", "9", "10"]
     assert in_order(["b", "10", "A", "9"]) == ["10", "9", "A", "b"]
+
+
+def test_leading_zeros_tell_codes_apart_unless_only_one_code_fits():
+    find = finder(["0042", "042", "07", "486"])
+    assert [*map(find, ["042", "0042", "42", "7", "486.0", "0486"])] == [1, 0, -1, 2, 3, 3]

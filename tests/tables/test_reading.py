@@ -116,7 +116,16 @@ def test_held_out_rows_do_not_fill_gaps(read, classic):
     ("content", "message"),
     [
         ("x,y\n1,a\nsee notes,b\n3,a\n", r"'x' should hold numbers.*'see notes'\n.*--missing"),
-        ("x,y\n" + "".join(f"${i}.50,{i % 2}\n" for i in range(9)), "should hold numbers"),
+        (
+            "x,y\n" + "".join(f"{'$€'[i % 2]}{i}.50,{i % 2}\n" for i in range(9)),
+            "should hold numbers",
+        ),
+        (
+            "x,y\n" + "".join(f"{i if i < 4 else 'not done'},{i % 2}\n" for i in range(20)),
+            "should hold numbers",
+        ),
+        ("^SERIES = GSE1\n!Series_title = a, b\n", "GEO SOFT file; use the series matrix"),
+        ("ARROW1\0\0", "Arrow or Feather file"),
         ("x;y\n1,5;a\n2,5;b\n3.5;a\n", r"'3\.5'.*decimal comma"),
         ("x,y\n1,a\n2,5,b\n3,b\n", "row without 2 cells.*'2,5,b'"),
         ("n,x,y\np,1,0\nq,2,1\nTotal,3,1\n", "totals"),
@@ -128,7 +137,7 @@ def test_held_out_rows_do_not_fill_gaps(read, classic):
         ("#1.2\n1\t2\nName\tDescription\ts\tt\ng\t\t1\t2\n", "GCT file.*--transpose"),
         ("$FL2@(#) SPSS DATA FILE", "SPSS.*export it as CSV"),
         ("RDX3\nX\n", r"R data.*write\.csv"),
-        ("@relation r\n@attribute x string\n@data\na\n", "ARFF.*export it as CSV"),
+        ("@relation r\n@attribute y string\n@data\na,{5}\n", "ARFF.*weights.*export it as CSV"),
         ("y" + ",x" * 1_000_000 + "\n", "1,000,001 columns"),
         ("x,y\n1,a\n2,A\n", "only the label"),
         ("x,y\n", "no rows"),
@@ -191,3 +200,46 @@ def test_a_point_between_tabs_is_a_decimal_point(read):
 
 def test_valid_text_may_hold_the_replacement_character(read):
     assert read("x,y\n\ufffd,a\nb,b\n")[0] == ["x=b", "x=\ufffd"]
+
+
+def test_codes_amounts_and_words_with_digits(read):
+    columns = {
+        "icd": ["042", "0042"] * 12,
+        "pay": [f"${1000 * n + 5:,}" for n in range(24)],
+        "rate": [f"-{n}.5 %" for n in range(23)] + ["?"],
+        "car": ["911"] + ["Golf", "Civic"] * 11 + ["Golf."],
+        "host": [f"10.{n}.1.2" for n in range(24)],
+        "y": ["01", "001", "NA"] * 8,
+    }
+    text = pd.DataFrame(columns).to_csv(index=False)
+    names, rows, notes = read(text, "--categorical=icd", "--not-missing=y=NA")
+    assert names == [
+        "icd=0042",
+        "icd=042",
+        "pay",
+        "rate",
+        "car=911",
+        "car=Civic",
+        "car=Golf",
+        "car=Golf.",
+    ]
+    assert rows[0] == [0, 1, 5, -0.5, 1, 0, 0, 0, 1] and rows[23] == [
+        1,
+        0,
+        23005,
+        -11.5,
+        0,
+        0,
+        0,
+        1,
+        2,
+    ]
+    assert "'Golf.' and 'Golf' are separate" in str(notes) and "left out 'host'" in str(notes)
+
+
+def test_a_class_that_looks_missing_is_named(read):
+    assert "--not-missing=y=NA" in read("x,y\n1,EU\n2,NA\n3,AS\n4,EU\n5,AS\n")[2][0]
+
+
+def test_a_code_for_one_column(read):
+    assert read("a,b,y\n0,0,0\n4,2,1\n", "--missing", "B=0")[1] == [[0, 2, 0], [4, 2, 1]]

@@ -7,11 +7,12 @@ import zipfile
 from itertools import islice
 from typing import Any
 
-from pyspark_dslda._tables.cells import key
+from pyspark_dslda._cells.names import listing
+from pyspark_dslda._cells.text import key
 from pyspark_dslda._tables.files import header
 from pyspark_dslda._tables.files.grid import Grid, packed, read_whole
 from pyspark_dslda._tables.files.storage import Storage, base_name
-from pyspark_dslda._tables.table import ReadOptions, listing
+from pyspark_dslda._tables.table import ReadOptions
 
 MAX_CELLS = 10_000_000
 _MAX_BYTES = 200 << 20

@@ -3,17 +3,19 @@
 import re
 from collections import Counter
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pyspark_dslda._tables.cells import is_missing, key, parse_numbers, trimmed
+from pyspark_dslda._cells.names import listing
+from pyspark_dslda._cells.text import is_missing, key, parse_numbers, trimmed
 from pyspark_dslda._tables.files.delimited import text_grid
 from pyspark_dslda._tables.files.grid import Grid, packed, read_whole
 from pyspark_dslda._tables.files.layout import decode, split_rows
 from pyspark_dslda._tables.files.storage import Storage, base_name
-from pyspark_dslda._tables.table import PACKING, ReadOptions, listing
+from pyspark_dslda._tables.table import PACKING, ReadOptions
 
 _GCT = re.compile(r'"?#1\.([23])"?\s*?\n([\d\t ]+)\r?\n')
 _GEO_BEGIN, _GEO_END = "!series_matrix_table_begin", "!series_matrix_table_end"
@@ -30,8 +32,9 @@ def read_turned_text(storage: Storage, path: str, options: ReadOptions) -> Grid 
         grid = text_grid(table, encoding, path, replace(options, separator="\t"))
         if not grid or not grid.lines:
             raise ValueError(f"{source} holds no values; GEO has them in a supplementary file")
-        described = _geo_descriptions(text[:begin], len(grid.names) - 1)
-        return turned(replace(grid, lines=[*described, *grid.lines]), len(described))
+        described, repeated = _geo_descriptions(text[:begin], len(grid.names) - 1)
+        grid = replace(grid, lines=[*described, *grid.lines], ambiguous=repeated)
+        return turned(grid, len(described))
     if gct := _GCT.match(text):
         genes, samples, *more = map(int, gct[2].split())
         columns, rows = more if gct[1] == "3" else (1, 0)
@@ -91,12 +94,15 @@ def _joined(cells: pa.Array) -> str:
 def _is_words(column: pa.Array) -> bool:
     cells = trimmed(column[-_INSPECTED_ROWS:].cast(pa.string()))
     numbers = ~np.isnan(parse_numbers(cells, ".")) | ~np.isnan(parse_numbers(cells, ","))
-    return bool(np.sum(~numbers & ~is_missing(cells, [])) > 2 * numbers.sum())
+    return bool(np.sum(~numbers & ~is_missing(cells)) > 2 * numbers.sum())
 
 
-def _geo_descriptions(preamble: str, samples: int) -> list[str]:
-    """A packed row for each `!Sample_` line, and for each NAME of its `NAME: value` cells."""
-    found: dict[str, list[str]] = {}
+def _geo_descriptions(preamble: str, samples: int) -> tuple[list[str], dict[str, list[str]]]:
+    """A packed row for each `!Sample_` line, and for each NAME of its `NAME: value` cells.
+
+    A NAME that a sample has twice, as in two channels, gives NAME.1 and NAME.2. Those are listed.
+    """
+    found: dict[str, list[list[str]]] = {}
     for name, *values in split_rows(preamble, "\t"):
         if not name.startswith("!Sample_") or len(values) != samples:
             continue
@@ -104,11 +110,20 @@ def _geo_descriptions(preamble: str, samples: int) -> list[str]:
             field, colon, rest = value.partition(":")
             # Samples need not list their characteristics in one order.
             if name.startswith("!Sample_characteristics") and colon:
-                found.setdefault(field.strip(), [""] * samples)[place] = rest.strip()
-            elif (
-                re.match("!Sample_(title|source_name|description|characteristics|platform)", name)
-                and value
-            ):
-                row = found.setdefault(name.removeprefix("!Sample_"), [""] * samples)
-                row[place] = row[place] or value
-    return packed([name, *values] for name, values in found.items())
+                field, value = field.strip(), rest.strip()
+            elif re.match("!Sample_(title|source_name|description|characteristics|platform)", name):
+                field = name.removeprefix("!Sample_")
+            else:
+                continue
+            if value:
+                found.setdefault(field, [[] for _ in values])[place].append(value)
+    rows, repeated = [], {}
+    for name, by_sample in found.items():
+        # Where the repeats all agree there is no doubt.
+        distinct = list(dict.fromkeys(zip_longest(*by_sample, fillvalue="")))
+        names = [f"{name}.{number + 1}" for number in range(len(distinct))]
+        if len(distinct) > 1:
+            repeated[name] = names
+        pairs = zip(repeated.get(name, [name]), distinct, strict=True)
+        rows += [[own, *cells] for own, cells in pairs]
+    return packed(rows), repeated

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from urllib.parse import quote
 
 from pyspark.sql import SparkSession
@@ -32,6 +32,8 @@ class Grid:
     has_header: bool = True
     separator: str | None = None
     annotations: set[int] = field(default_factory=set)
+    categorical: set[int] = field(default_factory=set)
+    ambiguous: dict[str, list[str]] = field(default_factory=dict)
 
     def to_table(self, spark: SparkSession) -> Table:
         check_width(len(self.names), MAX_PACKED_COLUMNS)
@@ -45,7 +47,8 @@ class Grid:
             FILE, F.lit(quote(self.path))
         )
         about = self.format, self.separator, self.has_header, self.notes
-        return Table(frame, self.names, *about, len(self.names), self.lines, self.annotations)
+        table = Table(frame, self.names, *about, len(self.names), self.lines, self.annotations)
+        return replace(table, categorical=self.categorical, ambiguous=self.ambiguous)
 
 
 def packed(rows: Iterable[Sequence[str]]) -> list[str]:

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from pyspark_dslda._tables.cells import key, looks_numeric, missing_keys, named_like_id, tidy
+from pyspark_dslda._cells.text import MISSING_WORDS, key, looks_numeric, named_like_id, tidy
 from pyspark_dslda._tables.table import ReadOptions
 
 Rows = Sequence[Sequence[str]]
@@ -102,15 +102,13 @@ def fit_to_data(header: list[str], data: Rows, options: ReadOptions) -> tuple[li
 
 def _misfits(names: list[str], rows: Rows, options: ReadOptions) -> int:
     """Under these names, the columns that lack the values or the numbers that they should hold."""
-    required, numeric, gaps = (
-        {*map(key, options.required)},
-        {*map(key, options.numeric)},
-        missing_keys([]),
-    )
+    required, numeric = {*map(key, options.required)}, {*map(key, options.numeric)}
     count = 0
     for name, cells in zip(map(key, names), zip(*rows, strict=True), strict=True):
         count += name in required and not filled(cells)
-        count += name in numeric and not all(looks_numeric(c) or key(c) in gaps for c in cells)
+        count += name in numeric and not all(
+            looks_numeric(c) or key(c) in MISSING_WORDS for c in cells
+        )
     return count
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 
+from pyspark_dslda._cells.names import shorten
 from pyspark_dslda._tables.files.header import (
     find_header,
     fit_to_data,
@@ -16,13 +17,7 @@ from pyspark_dslda._tables.files.header import (
     skipped_note,
     usual_width,
 )
-from pyspark_dslda._tables.table import (
-    MAX_PACKED_COLUMNS,
-    PACKING,
-    ReadOptions,
-    check_width,
-    shorten,
-)
+from pyspark_dslda._tables.table import MAX_PACKED_COLUMNS, PACKING, ReadOptions, check_width
 
 # A comma comes last because it wins no tie: `1,5;2,5` splits evenly on either character.
 SEPARATORS = ("\t", ";", "|", ",")

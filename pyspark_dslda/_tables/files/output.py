@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import types as T
 
-from pyspark_dslda._tables.cells import key, tidy
+from pyspark_dslda._cells.text import key, tidy
 from pyspark_dslda._tables.files.sources import TABLE_PREFIX
 from pyspark_dslda._tables.files.storage import SPARK_FILES, Storage, Target, base_name
 from pyspark_dslda._tables.table import PACKED, PACKING, Table

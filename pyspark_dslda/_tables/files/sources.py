@@ -9,24 +9,25 @@ from functools import reduce
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from pyspark_dslda._tables.cells import key
+from pyspark_dslda._cells.names import Columns, listing
+from pyspark_dslda._cells.text import key
 from pyspark_dslda._tables.files import statistics
 from pyspark_dslda._tables.files.delimited import read_delimited, read_head
 from pyspark_dslda._tables.files.excel import read_excel
 from pyspark_dslda._tables.files.genes import read_turned_text, turned
 from pyspark_dslda._tables.files.grid import Grid
 from pyspark_dslda._tables.files.layout import decode
+from pyspark_dslda._tables.files.libsvm import read_libsvm
+from pyspark_dslda._tables.files.parquet import read_parquet
 from pyspark_dslda._tables.files.storage import Storage, base_name
 from pyspark_dslda._tables.table import (
     BROKEN,
     FILE,
     PACKING,
-    Columns,
     ReadOptions,
     Table,
     check_width,
     from_frame,
-    listing,
     positional,
 )
 from pyspark_dslda.spark._persistence import literal
@@ -41,6 +42,22 @@ FORMATS = {
 }
 TABLE_PREFIX = "table:"
 
+# Formats that are not read, by how their files start, with what to give in their place.
+_UNREAD = {
+    rb"\^(DATABASE|SERIES|DATASET|PLATFORM|SAMPLE) ?=": "a GEO SOFT file; use the series matrix",
+    rb"%%MatrixMarket": "a Matrix Market file; save it as LIBSVM",
+    rb"##fileformat=VCF": "a VCF file; export the genotypes as a table",
+    rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html)": "XML or a web page; save the table as CSV",
+    rb"\x89HDF\r\n": "an HDF5 file; save it as Parquet",
+    rb"ARROW1\x00|FEA1\x00": "an Arrow or Feather file; save it as Parquet",
+    rb"ORC[\x00-\x1f]": "an ORC file; save it as Parquet, or name it as table:NAME",
+    rb"Obj\x01": "an Avro file; save it as Parquet, or name it as table:NAME",
+    rb"MATLAB \d": "a MATLAB file; export it as CSV with writetable",
+    rb"SQLite format 3": "an SQLite database; export the table as CSV",
+    rb"\x93NUMPY": "a NumPy file; save it as CSV with a header",
+    rb"\x80[\x02-\x05][\x95c]": "a Python pickle; save it as Parquet",
+    rb"%PDF-": "a PDF file; get the table as CSV",
+}
 _MAX_TURNED_CELLS = 50_000_000
 _BAD_RECORD = "_dslda_bad_record"
 
@@ -59,21 +76,24 @@ def read_table(spark: SparkSession, source: str, options: ReadOptions) -> Table:
         tables = [grid.to_table(spark) for grid in grids if grid]
     else:
         reader = spark.read if root is None else spark.read.option("basePath", root)
-        paths = [literal(path) for path in files]
         if format == "json":
             order, is_array = _inspect_json(storage, files[0])
             reader = reader.options(multiLine=is_array, columnNameOfCorruptRecord=_BAD_RECORD)
-            tables = _from_json(reader.json(paths), order, source)
+            tables = _from_json(reader.json([*map(literal, files)]), order, source)
+        elif format == "parquet":
+            tables = [_with_file(read_parquet(storage, reader, files))]
         else:
-            if options.vector_size:
-                reader = reader.option("numFeatures", options.vector_size)
-            frame = reader.option("mergeSchema", True).format(format).load(paths)
-            tables = [_with_file(from_frame(frame, format))]
+            tables = [_with_file(read_libsvm(reader, files, options))]
         tables = [_turned(table, source) for table in tables] if options.transpose else tables
     if not tables:
         raise ValueError(f"{source} is empty")
     table = _stack(tables, source)
     table.notes[:0] = notes
+    for name in (name for name in table.ambiguous if key(name) in map(key, options.required)):
+        raise ValueError(
+            f"the samples have {name!r} more than once, with different values; name one of "
+            f"{listing(table.ambiguous[name])}"
+        )
     return table
 
 
@@ -83,7 +103,7 @@ def _read_grid(storage: Storage, path: str, format: str, options: ReadOptions) -
     if format == "xlsx":
         grid = read_excel(storage, path, options)
     else:
-        grid = statistics.read_statistics(storage, path, format)
+        grid = statistics.read_statistics(storage, path, format, options)
     return turned(grid) if grid and options.transpose else grid
 
 
@@ -160,6 +180,8 @@ def _detect_format(storage: Storage, path: str) -> str:
         if base_name(path).lower().endswith(".zip"):
             raise ValueError(f"{base_name(path)} is a zip archive; unpack it first")
         return "xlsx"
+    for what in (what for start, what in _UNREAD.items() if re.match(start, head)):
+        raise ValueError(f"{base_name(path)} is not read here, as it is {what}")
     if named not in (None, "csv"):
         return str(named)
     if program := statistics.format_by_content(head):

@@ -94,6 +94,16 @@ class Storage:
         finally:
             stream.close()
 
+    def read_end(self, path: str, count: int) -> bytes:
+        """The last `count` bytes."""
+        system, location = self._locate(path)
+        stream = system.open(location)
+        try:
+            stream.seek(max(self.size(path) - count, 0))
+            return bytes(self._apache.commons.io.IOUtils.toByteArray(stream))
+        finally:
+            stream.close()
+
     def write(self, path: str, content: bytes, then: Sequence[str] = ()) -> None:
         """Write `content`, followed by the files `then`."""
         system, location = self._locate(path)

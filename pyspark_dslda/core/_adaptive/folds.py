@@ -120,6 +120,7 @@ class ShardFolds(SampleFolds):
             gaps=padded(gaps),
             loss=float(self.tested @ calibration.losses),
             correction=np.append(np.log(calibration.slope), padded(calibration.offsets)),
+            error=float(self.tested @ (calibration.chances.argmax(axis=0) != self.labels)),
             evidence=2 * calibration.gain * self.rows,
         )
 

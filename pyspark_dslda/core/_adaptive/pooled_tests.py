@@ -29,7 +29,7 @@ class PooledTests:
     def __init__(self, estimates: Sequence[LocalEstimate], consensus: Consensus) -> None:
         self._marginals = total = consensus.basis
         self._mean, self._product = np.zeros((2, 2, *total.means.shape))
-        weights, rows, mass = [], [], np.zeros(len(total.variances))
+        weights, rows, (mass, known) = [], [], np.zeros((2, len(total.variances)))
         self._estimates, self._tested = estimates, consensus.used & ~consensus.excluded
         for at, estimate in compress(enumerate(estimates), self._tested.copy()):
             own, direction = estimate.marginals, estimate.directions[consensus.penalties]
@@ -44,9 +44,9 @@ class PooledTests:
             sizes = effect_sizes(direction.coefficients, own) * own.scales()
             b = direction.coefficients * (sizes > test.threshold * (1 + 1e-12))
             both = np.array([b, direction.coefficients])
-            feature_weight = feature_weights(own, total) if consensus.weighted else 1.0
+            feature_weight = feature_weights(estimate, total, consensus.weighted)
             self._mean[:, : len(b)] += weight * feature_weight * _recentred(both, own, total)
-            mass += weight * feature_weight
+            mass, known = mass + weight * feature_weight, known + weight * estimate.known
             self._product[:, : len(b)] += weight * _recentred(test.products, own, total)
             weights.append(weight)
             rows.append(
@@ -70,7 +70,7 @@ class PooledTests:
         self._shares = shares = np.array(weights) / sum(weights)
         self._count = 1 / (shares @ shares)  # how many shards of one size they are worth
         self._mean /= np.where(mass > 0, mass, 1.0)
-        self._product /= sum(weights)
+        self._product /= np.where(known > 0, known, 1.0)
         column = {name: np.array([row[name] for row in rows]) for name in rows[0]}
         self._typical: dict[str, Any] = {
             name: np.tensordot(shares, values, 1) for name, values in column.items()

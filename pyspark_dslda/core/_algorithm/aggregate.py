@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from pyspark_dslda.core._algorithm.drift import without_drift
-from pyspark_dslda.core._algorithm.local import Direction, LocalEstimate, Penalties
+from pyspark_dslda.core._algorithm.local import LocalEstimate, Penalties
 from pyspark_dslda.core._algorithm.robust import median_by_class, site_distances
 from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._moments.marginals import Marginals
@@ -95,12 +95,6 @@ def usable(estimates: Sequence[LocalEstimate]) -> np.ndarray:
     return rows >= (MIN_ROWS if rows.max() >= MIN_ROWS else 1)
 
 
-def _directions(
-    estimates: Sequence[LocalEstimate], used: np.ndarray, penalties: Penalties
-) -> Iterator[tuple[Marginals, Direction]]:
-    return ((e.marginals, e.directions[penalties]) for e in compress(estimates, used))
-
-
 def _average(
     estimates: Sequence[LocalEstimate],
     used: np.ndarray,
@@ -118,14 +112,15 @@ def _average(
     laplacian, noise = np.zeros((2, classes, classes))
     (sums, gaps), (precisions, mass, variances) = np.zeros((2, classes, d)), np.zeros((3, d))
     lams, sizes = [], []
-    for marginals, direction in _directions(estimates, used & ~excluded, penalties):
+    for estimate in compress(estimates, used & ~excluded):
+        marginals, direction = estimate.marginals, estimate.directions[penalties]
         present, pairs = marginals.classes, np.ix_(marginals.classes, marginals.classes)
         weights = marginals.weights[present] / total.weights.sum()
         if len(total.classes) == 2 and not weighted:
             weights = np.full(2, weights.sum())
         local = np.diag(weights) - np.outer(weights, weights) / weights.sum()
         laplacian[pairs] += local
-        by_feature = feature_weights(marginals, total) if weighted else 1.0
+        by_feature = feature_weights(estimate, total, weighted)
         sums[present] += local @ direction.coefficients[present] * by_feature
         mass += local.trace() * by_feature
         gaps[present] += local @ marginals.offsets[present]
@@ -171,22 +166,25 @@ def _inverse(laplacian: np.ndarray, total: Marginals) -> np.ndarray:
     return inverse
 
 
-def feature_weights(shard: Marginals, total: Marginals) -> np.ndarray:
-    """A coefficient counts by the shard's variance of its feature, as it would in pooled rows.
+def feature_weights(estimate: LocalEstimate, total: Marginals, weighted: bool) -> np.ndarray:
+    """If `weighted`, a coefficient counts by its feature's variance here, as in pooled rows.
 
     Otherwise a feature that barely varies in one shard would bring in a huge coefficient.
     """
-    return shard.varies * (shard.scales() / total.scales()) ** 2
+    shard = estimate.marginals
+    weights = shard.varies * (shard.scales() / total.scales()) ** 2
+    return estimate.known * (weights if weighted else np.ones_like(weights))
 
 
 def _median(
     estimates: Sequence[LocalEstimate], used: np.ndarray, penalties: Penalties, total: Marginals
 ) -> np.ndarray:
-    return median_by_class(
-        lambda: ((p.classes, d.coefficients) for p, d in _directions(estimates, used, penalties)),
-        (int(used.sum()), *total.means.shape),
-        free_shift=True,
-    )
+    def tables() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for estimate in compress(estimates, used):
+            coefficients = estimate.directions[penalties].coefficients
+            yield estimate.marginals.classes, np.where(estimate.known, coefficients, np.nan)
+
+    return median_by_class(tables, (int(used.sum()), *total.means.shape), free_shift=True)
 
 
 def _nearest_psd(matrix: np.ndarray) -> np.ndarray:

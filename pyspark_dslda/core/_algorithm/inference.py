@@ -90,7 +90,7 @@ def doubt_about_intervals(consensus: Consensus, standardize: bool) -> str | None
     if bias > _TOLERABLE_BIAS and unavoidable * np.sqrt(marginals.size) <= _TOLERABLE_BIAS:
         return "the penalties are too large; lower regScale and precisionRegScale"
     if bias > _TOLERABLE_BIAS or marginals.rows[marginals.classes].min() < _MIN_CLASS_ROWS * shards:
-        return "the shards are too small; use fewer shards or more rows"
+        return "the shards are too small, and need more rows each"
     # A ridge ρ moves β by about ρΘβ.
     steepest = (precisions(consensus) * marginals.scales() ** 2)[marginals.varies].max(initial=0.0)
     if consensus.lams[2] * steepest * np.sqrt(marginals.size) > _TOLERABLE_BIAS:

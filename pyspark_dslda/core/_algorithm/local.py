@@ -27,7 +27,7 @@ DEFAULT_PENALTIES = Penalties(Penalty(1.0, may_rise=True), Penalty(2.0, may_rise
 class HeldOut:
     """How two of a shard's directions do on rows that they were not fitted on.
 
-    They are b, which is β̃ cut at `threshold`, and β̃ itself. The last four fields describe b.
+    They are b, which is β̃ cut at `threshold`, and β̃ itself. The fields from `gaps` on describe b.
     """
 
     threshold: float
@@ -37,6 +37,7 @@ class HeldOut:
     loss: float  # log loss
     correction: np.ndarray  # (1 + K,), the log of a slope and the offsets, beyond the Gaussian ones
     evidence: float  # twice the log likelihood that the correction gains
+    error: float | None = None
 
 
 @dataclass
@@ -61,6 +62,7 @@ class LocalEstimate:
     directions: dict[Penalties, Direction] = field(default_factory=dict)  # empty with one class
     sketch: np.ndarray | None = None  # (8, d), S such that SᵀS is Σ on average
     kurtosis: np.ndarray | None = None  # (d,), which says how well the variances are measured
+    known: np.ndarray | bool = True  # (d,), False for what a site has withheld, or lacks
 
 
 # Given a pair of penalties, the λ in use, Θ and β̃, says how β̃ does on held-out rows.

@@ -21,7 +21,7 @@ def median_by_class(
     """The (K, d) median of m tables, each given as its classes and one row a class.
 
     With `free_shift`, a table is known only up to a shift of all its rows, and median polish
-    aligns the tables. Columns go in blocks, so memory does not grow with m.
+    aligns the tables. NaN is no value. Columns go in blocks, so memory does not grow with m.
     """
     count, classes, d = shape
     result = np.zeros((classes, d))
@@ -36,7 +36,9 @@ def median_by_class(
             if free_shift:
                 stack -= np.mean(stack - block, axis=1, keepdims=True, where=held[:, :, None])
             for label in np.flatnonzero(held.any(axis=0)):
-                block[label] = np.median(stack[held[:, label], label], axis=0)
+                values = stack[held[:, label], label]
+                values[:, np.isnan(values).all(axis=0)] = 0
+                block[label] = (np.nanmedian if np.isnan(values).any() else np.median)(values, 0)
     return result
 
 
@@ -51,7 +53,9 @@ def site_distances(
     variances = median_by_class(
         lambda: ((np.arange(1), e.marginals.variances[None]) for e in estimates), (count, 1, d)
     )[0]
-    gaps = np.array([_gaps(e.marginals, means, variances, coefficients) for e in estimates])
+    gaps = np.array(
+        [_gaps(e.marginals, means, variances * e.known, coefficients * e.known) for e in estimates]
+    )
     sizes = np.array([e.marginals.size for e in estimates])
     # Chance alone takes a small shard further from the others.
     allowance = np.sqrt(np.maximum(1, np.median(sizes) / sizes))[:, None]

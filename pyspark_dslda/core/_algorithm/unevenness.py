@@ -89,7 +89,8 @@ def _compare(
     level: float,
     far: float,
 ) -> Iterator[Oddity]:
-    own, n, at = estimate.marginals, _freedom(estimate), np.flatnonzero(usual.variances > 0)
+    own, n = estimate.marginals, _freedom(estimate)
+    at = np.flatnonzero((usual.variances > 0) & estimate.known)
     ratios, tails = own.variances[at] / usual.variances[at], usual.kurtosis[at]
     # Heavy tails make variances differ by themselves, so they raise the bar. Few rows hide them.
     bar = np.log(far**2 * tails / _GAUSSIAN_KURTOSIS * (1 + _FEW_ROWS / usual.size))

@@ -144,6 +144,7 @@ def _shard_table(first: FirstRound, consensus: Consensus) -> ShardTable:
                 "distance": float(distances[at]),
                 "outlier": bool(outliers[at]),
                 "note": note,
+                "error": direction.held_out.error if direction and direction.held_out else None,
             }
         )
     return table

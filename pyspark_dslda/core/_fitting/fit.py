@@ -29,6 +29,7 @@ class Request:
 
     solver: str = "auto"
     screen_size: int | None = None
+    most_candidates: int | None = None  # that any site will send the covariance of
     # Choices that sites have already answered for, and that are therefore not made again:
     screened: np.ndarray | None = None
     shortlisted: np.ndarray | None = None
@@ -104,7 +105,7 @@ def _rounds(
         outcomes.append(Outcome(way, *described, fit.rule, first, fit, screening))
 
     # 2. The path, in one more pass unless the only shard has run it already.
-    shortlists = {}
+    shortlists, limits = {}, [request.screen_size if screening else 0, request.most_candidates]
     for number, outcome in enumerate(outcomes):
         outcome.selection = first.selections.get(outcome.fit.recipe)
         if outcome.way == "path" and not outcome.selection:
@@ -112,7 +113,7 @@ def _rounds(
                 outcome.fit,
                 screening.marginals if screening else outcome.marginals,
                 kept,
-                limit=request.screen_size or None if screening else None,
+                limit=min(filter(None, limits), default=None),
                 thrifty=first.sharding.keeps_rows_home,
                 within=view.features,
                 given=request.shortlisted,

@@ -22,7 +22,7 @@ def warnings_of(outcome: Outcome, table: ShardTable, names: Namer, classes: int)
     if unused := [f"{row['shard']} ({row['note']})" for row in table if not row["used"]]:
         alarms.append(
             f"{len(unused)} of {len(table)} shards gave no estimate: {_some(unused)}. Their rows "
-            "count towards the class means only. See summary.shardTable()."
+            "count towards the class means only."
         )
     if (empty := (first.sharding.count or 0) - len(table)) > 0:
         alarms.append(f"{empty} shards got no rows. Lower numPartitions.")
@@ -32,7 +32,8 @@ def warnings_of(outcome: Outcome, table: ShardTable, names: Namer, classes: int)
             f"round: {_some(excluded)}. Check their labels and units."
         )
     if recipe.robust and len(table) < 3:
-        alarms.append("A median of fewer than 3 shards resists nothing. Set siteCol.")
+        more = "Unset aggregation." if first.sharding.by_site else "Set siteCol."
+        alarms.append("A median of fewer than 3 shards resists nothing. " + more)
     if absent := [str(label) for label in np.flatnonzero(first.total.padded(classes).rows == 0)]:
         alarms.append(f"No row has label {_some(absent)}, so the model never predicts it.")
     if not len(outcome.rule.features):
@@ -74,7 +75,7 @@ def _unevenness(outcome: Outcome, names: Namer) -> list[str]:
         alarms.append(
             f"The {word}s differ both in their class shares and in the level of "
             f"{_some([repr(features[j]) for j in worst])} (a batch effect), so one round can miss "
-            "the fit on pooled rows. Set refine=True (--refine), or correct the levels first."
+            "the fit on pooled rows. Set refine=True, or correct the levels first."
         )
     return alarms
 
@@ -96,7 +97,7 @@ def remarks_of(outcome: Outcome, table: ShardTable, names: Namer) -> list[str]:
     if heavy := _heavy_tailed(outcome):
         notes.append(
             f"These features have heavy tails, which suit LDA badly: {_some(names(heavy))}. Try "
-            "featureTransform='normal' (--transform normal)."
+            "featureTransform='normal'."
         )
     if (kind := outcome.transform.kind) != "none":
         what = "signed square roots" if kind == "sqrt" else "normal scores"
@@ -104,7 +105,7 @@ def remarks_of(outcome: Outcome, table: ShardTable, names: Namer) -> list[str]:
             f"featureTransform={kind!r} is on: coefficients refer to the features' {what}."
         )
     if first.census.skipped:
-        notes.append(f"{first.census.skipped} rows with null, NaN or infinity were skipped.")
+        notes.append(f"{first.census.skipped} rows with missing or infinite values were skipped.")
     if relaxed:
         notes.append(
             f"{relaxed} linear programs were infeasible or too dense, and were solved with a ridge."
@@ -151,13 +152,13 @@ def _heavy_tailed(outcome: Outcome) -> list[int]:
     kurtosis = np.zeros(len(total.variances))
     for estimate in (each for each in estimates if each.kurtosis is not None):
         own = estimate.marginals
-        kurtosis += (
-            own.weights.sum() / total.weights.sum() * estimate.kurtosis * (own.variances > 0)
+        # A rare 0/1 feature has a high kurtosis too, but no transform changes it.
+        mean, variance = own.shares @ own.means, own.variances + own.shares @ own.offsets**2
+        counts = (
+            (own.variances > 0) & estimate.known & ~np.isclose(variance, mean * (1 - mean), atol=0)
         )
-    # A rare 0/1 feature has a high kurtosis too, but no transform changes it.
-    mean = total.shares @ total.means
-    variance = total.variances + total.shares @ total.offsets**2
-    is_heavy = (kurtosis > _HEAVY_TAILS) & ~np.isclose(variance, mean * (1 - mean), atol=0)
+        kurtosis += own.weights.sum() / total.weights.sum() * estimate.kurtosis * counts
+    is_heavy = kurtosis > _HEAVY_TAILS
     kept = outcome.screening.features if outcome.screening else outcome.columns
     return np.intersect1d(kept[is_heavy], outcome.columns[outcome.rule.features]).tolist()
 

@@ -13,7 +13,7 @@ from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._moments.transform import Transform
 
 _QUANTILE_ROWS = 5000  # 150 between two knots
-_SLICES, _SLICE_ROWS = 48, 5  # more slices than knots, and enough rows in each to hide one
+_SLICES, SLICE_ROWS = 48, 5  # more slices than knots, and enough rows in each to hide one
 
 
 @dataclass
@@ -76,7 +76,7 @@ class QuantilePass:
 def _slices(x: np.ndarray, shares: np.ndarray, total: float) -> Slices:
     order = np.argsort(x, axis=0, kind="stable")
     values, shares = np.take_along_axis(x, order, axis=0), shares[order]
-    edges = np.linspace(0, len(x), min(_SLICES, max(1, len(x) // _SLICE_ROWS)) + 1, dtype=int)
+    edges = np.linspace(0, len(x), min(_SLICES, max(1, len(x) // SLICE_ROWS)) + 1, dtype=int)
     sums = np.add.reduceat(shares, edges[:-1])
     means = np.add.reduceat(shares * values, edges[:-1]) / sums
     # Clipping keeps the mean of equal values exact, so that ties stay ties.

@@ -68,6 +68,18 @@ class Census:
         return "the values differ" if self.width != earlier.width or gap > 1e-11 * size else None
 
 
+def row_sums(x: Any) -> np.ndarray:
+    """Each row's sum, scaled so that it is finite if and only if the row is."""
+    with np.errstate(all="ignore"):
+        return x @ np.full(x.shape[1], 0.5 / x.shape[1])
+
+
+def checksum(rows: Rows, sums: np.ndarray | None = None) -> np.ndarray:
+    """What these rows add to `Census.checksum`. `sums` are their `row_sums`, if at hand."""
+    terms = (row_sums(rows.x) if sums is None else sums) * (1 + rows.labels) + np.log(rows.weights)
+    return np.array([terms.sum(), np.abs(terms).sum()])
+
+
 @dataclass
 class Partition:
     index: int

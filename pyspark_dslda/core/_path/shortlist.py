@@ -32,6 +32,7 @@ class Shortlist:
     d: int  # how many features there were to choose from
     settings: PathSettings  # its features too are indices into `features`
     limit: int  # the most candidates
+    order: np.ndarray  # all of them: the forced ones, and then by rank
     excluded: frozenset[str] = frozenset()  # the shards whose rows are not summed
 
     def leaders(self, marginals: Marginals) -> np.ndarray:
@@ -96,6 +97,7 @@ def shortlist(
         d=d,
         settings=replace(settings, forced=places(settings.forced), groups=groups),
         limit=min(most, limit or most),
+        order=np.array([*dict.fromkeys(places(np.r_[settings.forced, ranked, features]))], int),
     )
 
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from pyspark_dslda.core._errors import Refusal, ragged
-from pyspark_dslda.core._fitting.runner import Batch, Census
+from pyspark_dslda.core._fitting.runner import Batch, Census, checksum, row_sums
 from pyspark_dslda.core._moments.rows import BLOCK_ENTRIES, Rows
 
 MAX_CLASSES = 1000
@@ -55,8 +55,7 @@ class BatchReader:
         x, labels = self._features(batch, census), _numbers(batch["label"])
         weights = _numbers(batch["weight"]) if "weight" in names else np.ones(len(labels))
         keep = np.ones(len(labels), dtype=bool)
-        with np.errstate(all="ignore"):  # A row's scaled sum is finite if and only if the row is.
-            sums = x @ np.full(x.shape[1], 0.5 / x.shape[1])
+        sums = row_sums(x)
         for name, values in (("features", sums), ("label", labels), ("weight", weights)):
             self._invalid(name, int(np.sum(keep & ~np.isfinite(values))), census)
             keep &= np.isfinite(values)
@@ -70,8 +69,7 @@ class BatchReader:
         census.class_rows.update(
             {k: n for k, n in enumerate(np.bincount(rows.labels).tolist()) if n}
         )
-        terms = sums[which] * (1 + rows.labels) + np.log(rows.weights)
-        census.checksum += np.nan if self.picked else [terms.sum(), np.abs(terms).sum()]
+        census.checksum += np.nan if self.picked else checksum(rows, sums[which])
         return Batch(rows, sites, folds)
 
     def _invalid(self, column: str, count: int, census: Census) -> None:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
 from functools import lru_cache
 
@@ -14,7 +14,9 @@ MISSING_WORDS = ("", "?", ".", "na", "n/a", "#n/a", "nan", "null")
 
 _PADDING = " \t\r\n\0\u00a0\u202f\u3000\u200b\ufeff"
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
-_ID_NAME = re.compile(r"(?i:(.*[\W_])?id|unnamed: 0|row[._ ]?(name|number)s?)|.*[a-z]I[dD]")
+_ID_NAME = re.compile(
+    r"(?i:(.*[\W_])?id|unnamed: 0|__index_level_\d+__|row[._ ]?(name|number)s?)|.*[a-z]I[dD]"
+)
 _ANY_NUMBER = re.compile(r"[+−-]?[\d.,\s]*\d[.,]?([eE][+-]?\d+)?")
 
 
@@ -26,24 +28,41 @@ def tidy(text: str) -> str:
 
 @lru_cache(maxsize=2**17)
 def key(text: str) -> str:
-    """What all spellings of one name, label or category share. `1` and `1.0` are one."""
+    """What all spellings of one name, label or category share. `1` and `1.0` are one.
+
+    A leading zero makes a code of a number, so `042` and `0042` are two.
+    """
     folded = unicodedata.normalize("NFKC", tidy(text)).casefold().replace("−", "-")
-    if len(folded) <= 28 and _PLAIN_NUMBER.fullmatch(folded):  # Decimal rounds past 28 digits
-        return format(Decimal(folded).normalize() + 0, "f")
-    return folded
+    return folded if re.match(r"0\d", folded) else _canonical(folded)
+
+
+def number_key(text: str) -> str:
+    """The key without leading zeros, as a spreadsheet would leave it."""
+    return _canonical(key(text))
+
+
+def _canonical(text: str) -> str:
+    if len(text) <= 28 and _PLAIN_NUMBER.fullmatch(text):  # Decimal rounds past 28 digits
+        return format(Decimal(text).normalize() + 0, "f")
+    return text
+
+
+def finder(levels: Sequence[str]) -> Callable[[str], int]:
+    """Gives a text's place among `levels`, or -1. Zeros may be lost, if that leaves no doubt."""
+    exact, loose = {key(level): at for at, level in enumerate(levels)}, dict[str, int]()
+    for at, level in enumerate(levels):
+        loose[number_key(level)] = -1 if number_key(level) in loose else at
+    return lambda text: exact.get(key(text), loose.get(number_key(text), -1))
 
 
 def bare(text: str) -> str:
-    """The key without final punctuation, which some exports add to the last cell of a row."""
-    return key(tidy(text).rstrip(".,;:!"))
+    """The key without control characters, or the final punctuation that some exports add."""
+    shown = "".join(c for c in text if c.isspace() or unicodedata.category(c) not in ("Cc", "Cf"))
+    return key(tidy(shown).rstrip(".,;:!"))
 
 
 def named_like_id(name: str) -> bool:
     return _ID_NAME.fullmatch(tidy(name)) is not None
-
-
-def missing_keys(extra: Sequence[str]) -> set[str]:
-    return {*MISSING_WORDS, *map(key, extra)}
 
 
 def looks_numeric(text: str) -> bool:
@@ -54,7 +73,7 @@ def looks_numeric(text: str) -> bool:
 def in_order(names: Sequence[str]) -> list[str]:
     """Sorted as numbers if all are numbers, else alphabetically."""
     if all(_PLAIN_NUMBER.fullmatch(key(name)) for name in names):
-        return sorted(names, key=lambda name: Decimal(key(name)))
+        return sorted(names, key=lambda name: (Decimal(key(name)), name))
     return sorted(names, key=key)
 
 
@@ -67,18 +86,19 @@ def to_mask(flags: pa.Array) -> np.ndarray:
 
 
 def is_missing(
-    cells: pa.Array, extra: Sequence[str], among: np.ndarray | None = None
+    cells: pa.Array, words: Sequence[str] = MISSING_WORDS, among: np.ndarray | None = None
 ) -> np.ndarray:
-    """Which of the trimmed cells say that there is no value. Only those `among` them are read."""
-    words = pa.array([*MISSING_WORDS, *(word.strip().lower() for word in extra)], cells.type)
+    """Which of the trimmed cells are one of `words`. Only those `among` them are read."""
+    known = pa.array([word.strip().lower() for word in words], cells.type)
     found = np.ones(len(cells), dtype=bool) if among is None else among.copy()
-    found[found] = to_mask(pc.is_in(pc.utf8_lower(cells.filter(pa.array(found))), value_set=words))
+    found[found] = to_mask(pc.is_in(pc.utf8_lower(cells.filter(pa.array(found))), value_set=known))
     return found
 
 
-def missing_numbers(extra: Sequence[str]) -> list[float]:
-    """The codes, such as -999, among the user's words for a missing value."""
-    return [float(word) for word in map(key, extra) if _PLAIN_NUMBER.fullmatch(word)]
+def missing_numbers(words: Sequence[str]) -> list[float]:
+    """The codes, such as -999, among words for a missing value; also as 4-byte floats hold them."""
+    codes = [float(word) for word in map(key, words) if _PLAIN_NUMBER.fullmatch(word)]
+    return codes + [float(np.float32(code)) for code in codes if abs(code) < 1e38]
 
 
 def parse_numbers(

@@ -1,0 +1,59 @@
+"""Finding columns by name, and naming them in messages."""
+
+import difflib
+from collections.abc import Sequence
+
+from pyspark_dslda._cells.text import key, tidy
+
+TURN_HINT = "Pass --transpose only if the input's samples are columns."
+
+
+class Columns:
+    """Finds columns by name. Spaces and letter case count only where they tell two apart."""
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self._names = [tidy(name) for name in names]
+        self._exact: dict[str, list[int]] = {}
+        self._loose: dict[str, list[int]] = {}
+        for index, name in enumerate(self._names):
+            self._exact.setdefault(name, []).append(index)
+            self._loose.setdefault(key(name), []).append(index)
+
+    def get(self, name: str) -> int | None:
+        found = self._exact.get(tidy(name)) or self._loose.get(key(name))
+        if found and len(found) > 1:
+            first, second = (index + 1 for index in found[:2])
+            raise ValueError(f"columns {first} and {second} are both called {name!r}; rename one")
+        return found[0] if found else None
+
+    def find(self, name: str, purpose: str) -> int:
+        index = self.get(name)
+        if index is not None:
+            return index
+        close = difflib.get_close_matches(name, self._names, n=1, cutoff=0.75)
+        hint = f"there are {listing(self._names, 8)}\n{TURN_HINT}"
+        hint = f"did you mean {close[0]!r}?" if close else hint
+        raise ValueError(f"the input has no column {name!r} ({purpose}); {hint}")
+
+    def find_all(self, names: Sequence[str], purpose: str) -> list[int]:
+        """The columns of a model, each of which needs a column of its own."""
+        if len(absent := [name for name in names if self.get(name) is None]) > 1:
+            raise ValueError(
+                f"the input has no column {listing(absent, 20)} ({purpose}); there are "
+                f"{listing(self._names, 8)}\nAdd or rename them. {TURN_HINT}"
+            )
+        found: dict[int, str] = {}
+        for name in names:
+            index = self.find(name, purpose)
+            if found.setdefault(index, name) != name:
+                raise ValueError(f"the input has one column for both {found[index]!r} and {name!r}")
+        return list(found)
+
+
+def listing(items: Sequence[str], limit: int = 4) -> str:
+    shown = ", ".join(repr(shorten(item)) for item in items[:limit])
+    return shown + (f" and {len(items) - limit:,} more" if len(items) > limit else "")
+
+
+def shorten(text: str, limit: int = 60) -> str:
+    return text if len(text) <= limit else text[: limit - 3] + "..."

@@ -1,0 +1,92 @@
+"""How a table's cells are read: which mean no value, and which stand for a number."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from pyspark_dslda._cells.text import (
+    MISSING_WORDS,
+    is_missing,
+    key,
+    missing_numbers,
+    number_key,
+    parse_numbers,
+)
+
+
+@dataclass(frozen=True)
+class Rules:
+    """`by_column` goes by a column's `key`. It may give further `missing` words, words that are
+    `kept` as values, and a `unit`, such as `$`, that stands beside each number.
+    """
+
+    missing: list[str] = field(default_factory=list)
+    replacements: dict[str, float] = field(default_factory=dict)
+    by_column: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def amended(self, column: str, **more: Any) -> "Rules":
+        """Lists are added to those that the column has."""
+        own = dict(self.by_column.get(key(column), {}))
+        for name, value in more.items():
+            own[name] = [*own.get(name, []), *value] if isinstance(value, list) else value
+        return replace(self, by_column={**self.by_column, key(column): own})
+
+    def gap_test(self, column: str) -> Callable[[str], bool]:
+        """Tells whether a text means no value in this column."""
+        keys = {*map(number_key, self._words(self.by_column.get(key(column), {})))}
+        return lambda text: number_key(text) in keys
+
+    def _words(self, own: Mapping[str, Any]) -> list[str]:
+        words, kept = [*MISSING_WORDS, *self.missing, *own.get("missing", [])], own.get("kept", [])
+        return [word for word in words if key(word) not in map(key, kept)]
+
+    def of(self, columns: Sequence[str]) -> "BlockRules":
+        """For blocks of cells that have these columns."""
+        ruled = enumerate(map(key, columns) if self.by_column else ())
+        own = {at: self.by_column[name] for at, name in ruled if name in self.by_column}
+        special = {at: (self._words(rule), rule.get("unit", "")) for at, rule in own.items()}
+        return BlockRules(len(columns), self._words({}), self.replacements, special)
+
+
+@dataclass(frozen=True)
+class BlockRules:
+    width: int
+    words: list[str]
+    replacements: dict[str, float]
+    special: dict[int, tuple[list[str], str]]  # the words and the unit of some columns
+
+    def read(self, cells: pa.Array, rows: int, marks: str) -> tuple[list[np.ndarray], np.ndarray]:
+        """From trimmed cells, row after row: their (rows, width) values under each decimal mark,
+        with NaN for what is no number, and which of them are missing.
+        """
+        values, absent = self._read(cells, self.words, marks)
+        for at, (words, unit) in self.special.items():
+            own = cells.take(np.arange(at, len(cells), self.width))
+            if unit:
+                sign = re.escape(unit)
+                own = pc.replace_substring_regex(own, rf"^([+−-]?){sign} ?|[ \xa0]?{sign}$", r"\1")
+            numbers, absent[at :: self.width] = self._read(own, words, marks)
+            for whole, column in zip(values, numbers, strict=True):
+                whole[at :: self.width] = column
+        shape = rows, self.width
+        return [each.reshape(shape) for each in values], absent.reshape(shape)
+
+    def gaps(self, numbers: np.ndarray) -> np.ndarray:
+        """Which of (rows, width) numbers are missing."""
+        gaps = np.isnan(numbers) | np.isin(numbers, missing_numbers(self.words))
+        for at, (words, _) in self.special.items():
+            gaps[:, at] = np.isnan(numbers[:, at]) | np.isin(numbers[:, at], missing_numbers(words))
+        return gaps
+
+    def _read(
+        self, cells: pa.Array, words: list[str], marks: str
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        values = [parse_numbers(cells, mark, self.replacements) for mark in marks]
+        unread = np.isnan(values[0])
+        is_code = np.isin(np.where(unread, values[-1], values[0]), missing_numbers(words))
+        return values, is_missing(cells, words, unread) | is_code
