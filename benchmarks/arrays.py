@@ -1,11 +1,15 @@
 """Arrays as DataFrames, and an estimator's fit on arrays with no Spark."""
 
+import tempfile
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pyspark.ml.linalg import Vectors
+import pyarrow as pa
+from pyarrow import parquet
+from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.types import StructType
 from scipy.special import softmax
 
 from pyspark_dslda import DistributedSparseLDA
@@ -37,12 +41,25 @@ def probabilities(outcome: Outcome, x: np.ndarray) -> np.ndarray:
     return softmax(selected @ rule.coefficients.T + rule.intercepts, axis=1)
 
 
-def sparse_vector(row: np.ndarray) -> Any:
-    at = np.flatnonzero(row)
-    return Vectors.sparse(len(row), at, row[at])
-
-
-def frame(spark: SparkSession, x: Any, y: Any, form: Any = Vectors.dense, **more: Any) -> DataFrame:
-    columns = [map(form, x), map(float, y), *(values.tolist() for values in more.values())]
-    rows = list(zip(*columns, strict=True))
-    return spark.createDataFrame(rows, ["features", "label", *more]).cache()
+def frame(spark: SparkSession, x: Any, y: np.ndarray, partitions: int = 4) -> DataFrame:
+    """Cached ML vectors: sparse ones for a CSR matrix, and dense ones for an array."""
+    is_dense, d = isinstance(x, np.ndarray), x.shape[1]
+    with tempfile.TemporaryDirectory() as folder:  # Parquet is far quicker than a list of rows.
+        for number, at in enumerate(np.array_split(np.arange(len(y)), partitions)):
+            rows, count = x[at], len(at)
+            starts = np.arange(count + 1, dtype=np.int32) * d if is_dense else rows.indptr
+            parts = {
+                "type": pa.array(np.full(count, is_dense, np.int8)),
+                "size": pa.array(np.full(count, d, np.int32), mask=np.full(count, is_dense)),
+                "indices": pa.nulls(count, pa.list_(pa.int32()))
+                if is_dense
+                else pa.ListArray.from_arrays(starts, rows.indices.astype(np.int32)),
+                "values": pa.ListArray.from_arrays(starts, rows.ravel() if is_dense else rows.data),
+            }
+            vectors = pa.StructArray.from_arrays(list(parts.values()), list(parts))
+            table = pa.table({"features": vectors, "label": y[at].astype(float)})
+            parquet.write_table(table, f"{folder}/{number}", use_dictionary=False)
+        reader = spark.read.schema(StructType().add("features", VectorUDT()).add("label", "double"))
+        dataset = reader.parquet(folder).repartition(partitions).cache()
+        dataset.count()
+    return dataset

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -114,7 +115,7 @@ def _complete_covariances(sites: Sequence[Covariance]) -> list[Moments]:
             continue
         others = [other for other in range(len(sites)) if other != at]
         weight = sum(sites[other].marginals.weights.sum() for other in others)
-        sigma = sum(scatters[other] for other in others) / weight
+        sigma = reduce(np.add, (scatters[other] for other in others)) / weight
         scales = np.sqrt(np.where(sigma.diagonal() > 0, sigma.diagonal(), 1.0))[sent, None]
         known = sigma[np.ix_(sent, sent)] / scales / scales.T + _RIDGE * np.eye(len(sent))
         slopes = np.linalg.solve(known, sigma[np.ix_(sent, left)] / scales) / scales

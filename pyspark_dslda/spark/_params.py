@@ -151,8 +151,8 @@ class SparseLDAParams(
     maxFeatures = param("maxFeatures", "wider data is refused.", TypeConverters.toInt)
     screenSize = param(
         "screenSize",
-        "fit on at most this many screened features. Unset, only data wider than 15,000 is "
-        "screened; 0 never screens.",
+        "fit on at most this many screened features; 0 never screens. Unset, the fit screens where "
+        "that is quicker; with penalties, fdr or sites, only above 15,000 features.",
         TypeConverters.toInt,
     )
     discriminantCol = param(

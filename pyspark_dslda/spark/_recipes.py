@@ -10,7 +10,7 @@ from pyspark_dslda.core._algorithm.local import Penalties
 from pyspark_dslda.core._algorithm.recipe import RIDGES, PathSettings, Recipe
 from pyspark_dslda.core._algorithm.shard_programs import Penalty
 from pyspark_dslda.core._fitting.fit import Request
-from pyspark_dslda.core._fitting.screening import SCREENED_ABOVE
+from pyspark_dslda.core._fitting.plan import SCREENED_ABOVE
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._moments.transform import TRANSFORMS
 from pyspark_dslda.core._solvers.choice import SOLVERS, check_solver
@@ -168,7 +168,8 @@ def grid_of(params: SparseLDAParams, base: Recipe) -> list[Recipe]:
         return recipes
     path, sizes = base.path, [base.path.candidates]
     if not params.isSet("refineRidge"):
-        path = replace(path, ridges=tuple(dict.fromkeys(params.getOrDefault("refineRidgeGrid"))))
+        ridges = tuple(dict.fromkeys(params.getOrDefault("refineRidgeGrid")))
+        path = replace(path, ridges=ridges, stops_early=not params.isSet("refineRidgeGrid"))
     if params.isSet("refineSizeGrid") and not params.isSet("refineSize"):
         sizes = sorted(set(params.getOrDefault("refineSizeGrid")))
     return recipes + [replace(base, refine="yes", path=replace(path, candidates=n)) for n in sizes]

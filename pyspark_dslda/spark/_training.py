@@ -11,6 +11,7 @@ from pyspark_dslda.core._algorithm.recipe import Recipe
 from pyspark_dslda.core._algorithm.rule import discriminant_axes
 from pyspark_dslda.core._fitting.findings import describe
 from pyspark_dslda.core._fitting.fit import Outcome, fit_recipes
+from pyspark_dslda.core._fitting.plan import SCREENED_ABOVE
 from pyspark_dslda.core._fitting.tuning import tune
 from pyspark_dslda.spark import _columns
 from pyspark_dslda.spark._chosen_features import Features
@@ -70,7 +71,10 @@ def runner_for(dataset: DataFrame, params: SparseLDAParams) -> SparkRunner:
     frame = _columns.training_columns(dataset, params)
     label = _columns.find(dataset, params.getLabelCol(), "labelCol")
     classes = len(_columns.declared_classes(label))
-    return SparkRunner(frame, reader, params.getTransport(), width, classes, is_cached(dataset))
+    # With the penalties set, the partitions are the paper's machines, and its result is exact.
+    may_merge = recipe_of(params).calibrated or not sharding_of(params).in_place
+    transport, cached = params.getTransport(), is_cached(dataset)
+    return SparkRunner(frame, reader, transport, width, classes, cached, may_merge)
 
 
 def _model(
@@ -96,6 +100,7 @@ def build_model(
     kept = outcome.columns
     if screening := outcome.screening:
         facts = {"numFeatures": features.width, "scans": screening.scans, "clean": screening.clean}
+        facts["listsAll"] = features.width <= SCREENED_ABOVE and not params.isSet("screenSize")
         summary.screening = {**facts, "features": kept.tolist(), "allNames": features.names}
     rule = outcome.rule.padded(len(labels))
     axes = discriminant_axes(rule, outcome.marginals.padded(len(labels)))

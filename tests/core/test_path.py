@@ -97,7 +97,9 @@ def test_a_fold_has_the_moments_of_the_other_rows(seed, classes):
         rest = ~np.isclose(standardized[:, :1], fold.x[0], atol=1e-12).any(axis=1)
         assert rest.sum() == 80 - len(fold.labels)
         sigma = pooled_covariance(standardized[rest], y[rest])
-        found = fold.train.correlations * np.outer(fold.train.scales, fold.train.scales)
+        found = fold.train.correlations(np.arange(8)) * np.outer(
+            fold.train.scales, fold.train.scales
+        )
         np.testing.assert_allclose(found, sigma, atol=1e-10)
         means = [standardized[rest & (y == k)].mean(axis=0) for k in range(classes)]
         np.testing.assert_allclose(fold.train.marginals.means, means, atol=1e-10)

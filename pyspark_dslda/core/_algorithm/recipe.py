@@ -21,6 +21,7 @@ class PathSettings:
     top: int | None = None  # the largest size
     forced: tuple[int, ...] = ()
     groups: tuple[tuple[int, ...], ...] = ()
+    stops_early: bool = True  # Lighter ridges are not tried once they have begun to hurt.
 
     @property
     def keeps_all(self) -> bool:

@@ -12,6 +12,7 @@ from pyspark_dslda.core._algorithm.rule import reported_contrasts
 from pyspark_dslda.core._fitting.first_round import FirstRound
 from pyspark_dslda.core._fitting.fit import Outcome
 from pyspark_dslda.core._fitting.notes import Namer, ShardTable, remarks_of, warnings_of
+from pyspark_dslda.core._fitting.plan import SCREENED_ABOVE
 from pyspark_dslda.core._path.choice import ERROR, LOSS
 
 
@@ -154,7 +155,8 @@ def _doubt(outcome: Outcome, consensus: Consensus, table: ShardTable) -> str | N
     """Why the error bars cannot be trusted, if they cannot."""
     recipe = outcome.fit.recipe
     if outcome.screening:
-        return "the features were screened on the same rows"
+        can_do_without = outcome.width <= SCREENED_ABOVE
+        return "the features were screened" + "; screenSize=0 gives error bars" * can_do_without
     if not recipe.penalties.clime:
         return "only method='debiased' has them"
     if doubt := inference.doubt_about_intervals(consensus, recipe.standardize):

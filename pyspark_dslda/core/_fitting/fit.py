@@ -11,9 +11,12 @@ from pyspark_dslda.core._algorithm.driver import Fit
 from pyspark_dslda.core._algorithm.recipe import Recipe, Way, way_of
 from pyspark_dslda.core._algorithm.rule import Rule, fisher_rule
 from pyspark_dslda.core._fitting.first_round import FirstRound, first_round
+from pyspark_dslda.core._fitting.gaps import GapPass
+from pyspark_dslda.core._fitting.memory import HoldingRunner
+from pyspark_dslda.core._fitting.plan import NARROW, SCREENED_ABOVE, is_worth_screening
 from pyspark_dslda.core._fitting.quantiles import learn_transform
 from pyspark_dslda.core._fitting.runner import Runner
-from pyspark_dslda.core._fitting.screening import SCREENED_ABOVE, Screening, screen
+from pyspark_dslda.core._fitting.screening import Screening, gap_sums, screen
 from pyspark_dslda.core._fitting.second_round import second_round
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._fitting.view import TooWide, View
@@ -61,21 +64,37 @@ def fit_recipes(
     runner: Runner, sharding: Sharding, recipes: Sequence[Recipe], request: Request
 ) -> list[Outcome]:
     """A plain fit, or a grid that shares its passes: all must standardize and transform alike."""
-    return fit_view(View(runner, sharding), recipes, request)
+    return fit_view(view_of(runner, sharding, recipes, request), recipes, request)
+
+
+def view_of(
+    runner: Runner, sharding: Sharding, recipes: Sequence[Recipe], request: Request
+) -> View:
+    """Its `max_width` is that up to which the rows are never screened."""
+    width = SCREENED_ABOVE if request.screen_size is None else request.screen_size or np.inf
+    # Between sites every further pass is a round of files, so only the widest rows take them.
+    if sharding.keeps_rows_home:
+        return View(runner, sharding, max_width=width)
+    if request.screen_size is None and all(recipe.adaptive for recipe in recipes):
+        width = NARROW
+    holding = runner if sharding.by_site else HoldingRunner(runner, max(width, NARROW))
+    return View(holding, sharding, max_width=width)
 
 
 def fit_view(
     view: View, recipes: Sequence[Recipe], request: Request, screening: Screening | None = None
 ) -> list[Outcome]:
     """`screening` may be that of an earlier fit of these recipes, under another transform."""
+    narrow, view = view, replace(view, max_width=np.inf)
     if not screening:
-        size = request.screen_size
-        narrow = replace(view, max_width=SCREENED_ABOVE if size is None else size or np.inf)
         try:
             return _rounds(narrow, recipes, request, None)
         except TooWide as wide:
-            view = replace(view, sharding=replace(view.sharding, share_folds=False))
-            screening = screen(view, recipes, request.solver, size, wide.sums, request.screened)
+            size, sums = request.screen_size, wide.sums or gap_sums(view, GapPass(view.sharding))
+        if not size and view.without is None and not is_worth_screening(sums, view.sharding):
+            return _rounds(view, recipes, request, None)
+        view = replace(view, sharding=replace(view.sharding, share_folds=False))
+        screening = screen(view, recipes, request.solver, size, sums, request.screened)
     # The view keeps every feature that a shortlist may hold, and the transform is learned for all.
     features = screening.features
     for recipe in recipes:

@@ -30,6 +30,8 @@ class Violations:
 class GapSums:
     marginals: Marginals | None = None
     product: np.ndarray | None = None  # (K, d), the total weight times Σβ
+    entries: int = 0  # that the rows store
+    partitions: int = 0
 
     def add(self, other: "GapSums") -> "GapSums":
         if self.marginals and other.marginals:
@@ -37,7 +39,10 @@ class GapSums:
             other = replace(other, marginals=self.marginals.merged(other.marginals)[0])
         products = [each.product for each in (self, other) if each.product is not None]
         return GapSums(
-            other.marginals or self.marginals, reduce(np.add, products) if products else None
+            other.marginals or self.marginals,
+            reduce(np.add, products) if products else None,
+            self.entries + other.entries,
+            self.partitions + other.partitions,
         )
 
 
@@ -59,10 +64,10 @@ class GapPass:
 
     def map(self, partition: Partition) -> Records:
         parts = map(self._sums, _joined(self._trusted(partition)))
-        yield "sums", reduce(GapSums.add, parts, GapSums())
+        yield "sums", reduce(GapSums.add, parts, GapSums(partitions=1))
 
     def _sums(self, rows: Rows) -> GapSums:
-        sums = GapSums()
+        sums = GapSums(entries=rows.x.size)
         if self.sums_marginals and isinstance(rows.x, np.ndarray):
             sums.marginals = centre(rows, np.empty(rows.x.shape))
         elif self.sums_marginals:

@@ -18,9 +18,11 @@ from pyspark_dslda.core._fitting.first_round import FirstRound, first_round
 from pyspark_dslda.core._fitting.gaps import GapPass, GapSums, violations
 from pyspark_dslda.core._fitting.view import View
 from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._path.shortlist import sure_features
 
-SCREENED_ABOVE = 15_000  # A covariance of this width takes 1.8 GB.
 _DEFAULT_SIZE, _DEFAULT_START = 3000, 1000  # A first round on these takes a few seconds.
+# Where the path follows, it takes its own candidates, and a small fit or two is enough.
+_PILOT_START, _PILOT_FITS = 200, 2
 _LEAST_START = 10  # so that there is a fit to check, even where nothing is significant
 _START_RATE = 0.1  # of false discoveries; a fit cannot tell them from true ones afterwards
 _CHECK_LEVEL = 0.05  # the chance that a check finds a violation in pure noise
@@ -42,36 +44,29 @@ def screen(
     recipes: Sequence[Recipe],
     solver: str,
     size: int | None,
-    means: GapSums | None,
+    means: GapSums,
     given: np.ndarray | None = None,
 ) -> Screening:
     """Keep at most `size` features, or those `given`. The last first round also serves `recipes`.
 
-    `means` are those of all the features, if a scan has summed them already.
+    `means` are those of all the features.
     """
-    pilot = pilot_of(recipes)
-    start, size = -(-3 * size // 4) if size else _DEFAULT_START, size or _DEFAULT_SIZE
-    kept = np.zeros(0, dtype=int)
-    means = means or _sums(view, GapPass(view.sharding))
+    pilot, kept = pilot_of(recipes), np.zeros(0, dtype=int)
+    # Where the path follows, the check need only find what the class means would not list.
+    has_path = not size and any(recipe.refine != "no" for recipe in recipes)
+    listed = sure_features(means.marginals) if has_path and means.marginals else kept
+    start = -(-3 * size // 4) if size else _PILOT_START if has_path else _DEFAULT_START
+    size = size or _DEFAULT_SIZE
     if given is not None and means.marginals:
         first = first_round(replace(view, features=given), [pilot, *recipes], solver)
         return Screening(given, means.marginals, len(view.scans), False, first)
     found = violations(means, None, kept, start)
-    fresh, scans = (
-        max(
-            int(
-                discoveries(
-                    found.p_values, _START_RATE * len(found.p_values) / max(found.tested, 1)
-                ).sum()
-            ),
-            _LEAST_START,
-        ),
-        1,
-    )
+    rate = _START_RATE * len(found.p_values) / max(found.tested, 1)
+    fresh, scans = max(int(discoveries(found.p_values, rate).sum()), _LEAST_START), 1
     if not len(found.features):  # Nothing varies, as the fit will say.
         found = replace(found, features=np.zeros(1, dtype=int), p_values=np.ones(1))
 
-    for _ in range(_MAX_FITS):
+    for _ in range(_PILOT_FITS if has_path else _MAX_FITS):
         kept = np.union1d(kept, found.features[:fresh])
         first = first_round(replace(view, features=kept), [pilot, *recipes], solver)
         view, fit = (
@@ -82,13 +77,11 @@ def screen(
         used, beta = fit.rule.features, fit.rule.coefficients
         centres = fit.consensus.marginals.means[:, used] @ beta.T
         rule, most = replace(fit.rule, features=kept[used]), max(len(kept), 50)
-        sums = _sums(view, GapPass(view.sharding, rule, centres, first.excluded(None, fit)))
+        sums = gap_sums(view, GapPass(view.sharding, rule, centres, first.excluded(None, fit)))
         sums.marginals = sums.marginals or means.marginals
-        found = violations(sums, rule, kept, most)
-        fresh, scans = (
-            int(np.sum(found.p_values * found.tested <= _CHECK_LEVEL)),
-            scans + first.scans + 1,
-        )
+        found = violations(sums, rule, np.union1d(kept, listed), most)
+        fresh = int(np.sum(found.p_values * found.tested <= _CHECK_LEVEL))
+        scans += first.scans + 1
         assert sums.marginals
         result = Screening(kept, sums.marginals, scans, not fresh, first)
         if len(kept) + fresh > size:  # Those that the fit does not use make room.
@@ -112,5 +105,5 @@ def pilot_of(recipes: Sequence[Recipe]) -> Recipe:
     )
 
 
-def _sums(view: View, job: GapPass) -> GapSums:
+def gap_sums(view: View, job: GapPass) -> GapSums:
     return reduce(GapSums.add, (sums for _, sums in view.run(job)), GapSums())

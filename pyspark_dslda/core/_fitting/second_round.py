@@ -14,9 +14,9 @@ from pyspark_dslda.core._fitting.view import View
 from pyspark_dslda.core._moments.moments import MomentBuffer, Moments
 from pyspark_dslda.core._path.folds import Pool
 from pyspark_dslda.core._path.selection import Selection, select
-from pyspark_dslda.core._path.shortlist import FOLDS, Shortlist
+from pyspark_dslda.core._path.shortlist import FOLDS, SAMPLE_ROWS, Shortlist
 
-_SAMPLE_ROWS = 4000  # as one shard keeps, so that it and a second round give one model
+_SAMPLE_ENTRIES = 2**24  # 128 MB, for all the folds together
 TOO_FEW_TO_HOLD_OUT = (
     "With a fold held out, no shard has two classes. Cross-validation needs more rows of each "
     "class in a shard: use fewer shards, or DistributedSparseLDA."
@@ -47,7 +47,9 @@ class MomentsPass:
 
     def __post_init__(self) -> None:
         self.slow_keys = len(self.sums)
-        self._sample_size = 0 if self.sharding.keeps_rows_home else _SAMPLE_ROWS
+        entries = self.sharding.folds * max(len(summed.columns) for summed in self.sums)
+        size = min(SAMPLE_ROWS, _SAMPLE_ENTRIES // max(entries, 1))
+        self._sample_size = 0 if self.sharding.keeps_rows_home else size
 
     def map(self, partition: Partition) -> Records:
         buffers: dict[tuple[int, Any], MomentBuffer] = {}

@@ -1,4 +1,4 @@
-"""A list of the shards' estimates that moves to disk when it grows."""
+"""A list, as of the shards' estimates, that moves to disk when it grows."""
 
 import pickle
 import tempfile

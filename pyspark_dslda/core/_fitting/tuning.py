@@ -5,6 +5,7 @@ The path scores itself within the second round. Fits of one round take a pass of
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,13 @@ from pyspark_dslda.core._adaptive.chooser import Chooser
 from pyspark_dslda.core._algorithm.aggregate import UnusableShards
 from pyspark_dslda.core._algorithm.recipe import Recipe
 from pyspark_dslda.core._fitting.estimate_pass import Fold
-from pyspark_dslda.core._fitting.fit import Outcome, Request, fit_view
+from pyspark_dslda.core._fitting.fit import Outcome, Request, fit_view, view_of
 from pyspark_dslda.core._fitting.runner import Runner
 from pyspark_dslda.core._fitting.score_pass import FoldRules, ScorePass
 from pyspark_dslda.core._fitting.screening import Screening
 from pyspark_dslda.core._fitting.second_round import TOO_FEW_TO_HOLD_OUT, check_own_folds
 from pyspark_dslda.core._fitting.sharding import Sharding
+from pyspark_dslda.core._fitting.together import together
 from pyspark_dslda.core._fitting.view import View
 from pyspark_dslda.core._moments.transform import TRANSFORMS
 from pyspark_dslda.core._path.choice import BRIER, ERROR, LOSS, WEIGHT, choose, without_luck
@@ -37,21 +39,30 @@ def tune(
     runner: Runner, sharding: Sharding, base: Recipe, grid: Sequence[Recipe], request: Request
 ) -> Outcome:
     """The best of `grid`. The error bars stay those of `base`, the untuned recipe."""
-    scores_one_round = any(recipe.refine == "no" for recipe in grid)
-    view, scored = View(runner, replace(sharding, share_folds=scores_one_round)), []
-    screenings: dict[Fold, Screening | None] = {}
-    for kind in TRANSFORMS if base.transform == "auto" else [base.transform]:
+    sharding = replace(sharding, share_folds=any(recipe.refine == "no" for recipe in grid))
+    view, screenings = view_of(runner, sharding, grid, request), dict[Fold, Screening | None]()
+    assert view.runner
+
+    def fit_and_score(kind: str, runner: Runner) -> list[_Scored]:
         recipes = [replace(each, transform=kind) for each in (replace(base, refine="no"), *grid)]
-        try:
-            untuned, *outcomes = fit_view(view, recipes, request, screenings.get(None))
-            view = replace(view, sharding=untuned.first.sharding)  # the same folds for all
-            screenings[None] = untuned.screening
-            outcomes = [replace(outcome, untuned=untuned.fit) for outcome in outcomes]
-            plain = [outcome for outcome in outcomes if not outcome.selection]
-            scored += _score_one_round(view, plain, request, screenings) if plain else []
-        except UnusableShards as cause:
-            raise ValueError(f"With a fold held out: {cause}") from None
-        scored += [_score_path(outcome) for outcome in outcomes if outcome.selection]
+        own = replace(view, runner=runner)
+        untuned, *outcomes = fit_view(own, recipes, request, screenings.get(None))
+        own = replace(own, sharding=untuned.first.sharding, max_width=np.inf)
+        screenings[None] = untuned.screening
+        outcomes = [replace(outcome, untuned=untuned.fit) for outcome in outcomes]
+        plain = [outcome for outcome in outcomes if not outcome.selection]
+        scored = _score_one_round(own, plain, request, screenings) if plain else []
+        return scored + [_score_path(outcome) for outcome in outcomes if outcome.selection]
+
+    # The first transform settles the plan, the shards and the folds for the others.
+    first, *others = TRANSFORMS if base.transform == "auto" else [base.transform]
+    try:
+        scored = fit_and_score(first, view.runner)
+        view = replace(view, sharding=scored[0].outcome.first.sharding, max_width=np.inf)
+        for more in together(view.runner, [partial(fit_and_score, kind) for kind in others]):
+            scored += more
+    except UnusableShards as cause:
+        raise ValueError(f"With a fold held out: {cause}") from None
 
     sums = np.stack([each.sums / each.sums[:, WEIGHT].sum() for each in scored], axis=2)
     sizes = np.array([len(each.outcome.rule.features) for each in scored])
@@ -84,19 +95,29 @@ def _score_path(outcome: Outcome) -> _Scored:
 def _score_one_round(
     view: View, outcomes: list[Outcome], request: Request, screenings: dict[Fold, Screening | None]
 ) -> list[_Scored]:
-    whole, folds = outcomes[0], []
+    whole, held_out = outcomes[0], view.sharding.held_out
     recipes = [replace(outcome.fit.recipe, refine="no") for outcome in outcomes]
-    for fold in view.sharding.held_out:
-        if view.sharding.share_folds:  # The first round has solved each shard without each fold.
-            if not any(estimate.directions for estimate in whole.first.estimates.get(fold, [])):
-                raise ValueError(TOO_FEW_TO_HOLD_OUT)
-            fits = list(map(Chooser(whole.first.estimates[fold]).fit, recipes))
-            own, excluded = whole, whole.first.excluded(fold, fits[0])
-        else:  # The fold screens without its held-out rows.
-            found = fit_view(replace(view, without=fold), recipes, request, screenings.get(fold))
-            own, fits = found[0], [each.fit for each in found]
-            screenings[fold], excluded = own.screening, own.first.excluded(None, own.fit)
-        folds.append(FoldRules([fit.rule for fit in fits], own.columns, own.transform, excluded))
+
+    def solved(fold: int) -> FoldRules:
+        """The first round has solved each shard without each fold."""
+        if not any(estimate.directions for estimate in whole.first.estimates.get(fold, [])):
+            raise ValueError(TOO_FEW_TO_HOLD_OUT)
+        fits = list(map(Chooser(whole.first.estimates[fold]).fit, recipes))
+        excluded = whole.first.excluded(fold, fits[0])
+        return FoldRules([fit.rule for fit in fits], whole.columns, whole.transform, excluded)
+
+    def screened(fold: int, runner: Runner) -> FoldRules:
+        """The fold screens without its held-out rows."""
+        rest = replace(view, runner=runner, without=fold, max_width=0)
+        own, *_ = found = fit_view(rest, recipes, request, screenings.get(fold))
+        screenings[fold], excluded = own.screening, own.first.excluded(None, own.fit)
+        return FoldRules([each.fit.rule for each in found], own.columns, own.transform, excluded)
+
+    assert view.runner
+    if whole.screening:
+        folds = together(view.runner, [partial(screened, fold) for fold in held_out])
+    else:
+        folds = [*map(solved, held_out)]
     ((_, sums),) = view.run(ScorePass(view.sharding, folds, len(whole.first.total.rows)))
     check_own_folds(np.flatnonzero(sums[:, WEIGHT, 0]).tolist(), view.sharding)
     sums = sums[sums[:, WEIGHT, 0] > 0]

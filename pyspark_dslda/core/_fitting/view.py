@@ -90,12 +90,13 @@ class ViewedPass:
         # The first batch tells the census the width.
         partition = replace(partition, batches=chain(list(islice(batches, 1)), batches))
         try:
+            viewed = replace(partition, batches=self._batches(partition))
             if (partition.census.width or 0) > self.view.max_width:
                 yield from (
-                    (_TOO_WIDE, sums) for _, sums in GapPass(self.view.sharding).map(partition)
+                    (_TOO_WIDE, sums) for _, sums in GapPass(self.view.sharding).map(viewed)
                 )
             else:
-                yield from self.job.map(replace(partition, batches=self._batches(partition)))
+                yield from self.job.map(viewed)
         except _ERRORS_OF_OTHER_ROWS as error:
             yield "!error", self._deferred(error)
             for _ in partition.batches:  # completes the census

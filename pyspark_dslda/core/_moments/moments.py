@@ -21,7 +21,7 @@ from pyspark_dslda.core._moments.sample import RowSample
 
 _NARROW = 400  # Up to this width, centring the rows costs about as much as their product.
 WIDE = 2500  # From here on, a few rows are worth keeping in place of their product.
-_SPARSE_COST = 100  # of one product of non-zeros, in products of a dense matrix
+SPARSE_COST = 100  # of one product of non-zeros, in products of a dense matrix
 
 
 class Moments:
@@ -72,7 +72,7 @@ class Moments:
             return False
         # A few wide rows are better kept as they are, with no d x d matrix at all.
         kept = self._scatter is None and self.d >= WIDE and 2 * len(rows) <= self.d
-        return not kept and _SPARSE_COST * np.mean(np.diff(rows.x.indptr) ** 2.0) < self.d**2
+        return not kept and SPARSE_COST * np.mean(np.diff(rows.x.indptr) ** 2.0) < self.d**2
 
     def _add_sparse(self, rows: Rows) -> None:
         marginals, x, means = sparse_marginals(rows)

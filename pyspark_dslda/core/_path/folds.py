@@ -1,8 +1,9 @@
 """The path's folds: the moments that each one fits on, and what it is tested on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -11,6 +12,7 @@ from pyspark_dslda.core._algorithm.rule import Rule
 from pyspark_dslda.core._moments.folds import SampleFolds, is_steady
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.moments import Moments
+from pyspark_dslda.core._moments.products import times
 from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._path.forward import Candidates
 from pyspark_dslda.core._path.shortlist import FOLDS, Shortlist
@@ -34,23 +36,39 @@ class Pool:
     @classmethod
     def total(cls, parts: Sequence["Pool"]) -> "Pool":
         """The moments of all their rows. It has no sample."""
-        marginals, between = parts[0].marginals, [np.zeros((0, len(parts[0].sigma)))]
-        for part in parts[1:]:
-            marginals, added = marginals.merged(part.marginals)
-            between.append(added)
-        weight = marginals.weights.sum()
-        shifts = np.vstack(between) / np.sqrt(weight)
-        sigma = shifts.T @ shifts
-        for part in parts:
-            sigma += part.marginals.weights.sum() / weight * part.sigma
-        return cls(marginals, sigma)
+        marginals, covariances = _merged(parts)
+        return cls(marginals, covariances(slice(None)))
 
-    def candidates(self, shortlist: Shortlist, whole: Marginals) -> Candidates:
-        """`whole` describes all the rows, of which these may be a part."""
-        at = shortlist.candidates(self.marginals)
-        at = at[is_steady(self.marginals.variances, whole.variances)[at]]
-        marginals = self.marginals.columns(at).padded(len(whole.rows))
-        return Candidates(at, marginals, self.sigma[np.ix_(at, at)], shortlist.settings)
+
+def _merged(parts: Sequence[Pool]) -> tuple[Marginals, Callable[[Any], np.ndarray]]:
+    """The marginals of all their rows, and a function that gives some rows of the covariance."""
+    marginals, between = parts[0].marginals, [np.zeros((0, len(parts[0].sigma)))]
+    for part in parts[1:]:
+        marginals, added = marginals.merged(part.marginals)
+        between.append(added)
+    weight = marginals.weights.sum()
+    shifts = np.vstack(between) / np.sqrt(weight)
+
+    def covariances(at: Any) -> np.ndarray:
+        rows = shifts[:, at].T @ shifts
+        for part in parts:
+            rows += part.marginals.weights.sum() / weight * part.sigma[at]
+        return rows
+
+    return marginals, covariances
+
+
+def candidates_of(parts: Sequence[Pool], shortlist: Shortlist, whole: Marginals) -> Candidates:
+    """On the rows of `parts`. `whole` describes all the rows, of which these may be some."""
+    marginals, covariances = _merged(parts)
+    at = shortlist.candidates(marginals)
+    at = at[is_steady(marginals.variances, whole.variances)[at]]
+    return Candidates(
+        at,
+        marginals.columns(at).padded(len(whole.rows)),
+        lambda some: covariances(at[some]).take(at, axis=1),
+        shortlist.settings,
+    )
 
 
 @dataclass
@@ -84,7 +102,9 @@ class MomentFold:
             rule.coefficients,
             self._test.marginals,
         )
-        values, vectors = np.linalg.eigh(beta @ self._test.sigma[np.ix_(at, at)] @ beta.T)
+        spread = np.zeros((len(beta), len(self._test.sigma)))
+        spread[:, at] = beta
+        values, vectors = np.linalg.eigh(times(self._test.sigma, spread) @ spread.T)
         vectors *= np.copysign(1, vectors.max(axis=0) + vectors.min(axis=0))  # Signs are arbitrary.
         noise = vectors * np.sqrt(values.clip(min=0)) @ self._nodes
         centres = beta @ marginals.means[np.ix_(marginals.classes, at)].T + rule.intercepts[:, None]
@@ -106,7 +126,10 @@ def _nodes(classes: int) -> np.ndarray:
 def dealt_folds(pool: Pool, shortlist: Shortlist, shuffle: int) -> Iterator[RowFold]:
     """Folds of the pool's sample. Each fits on all the other rows, sampled or not."""
     assert pool.sample
-    whole, folds = pool.marginals, SampleFolds(pool.marginals, pool.sample, FOLDS, shuffle)
+    whole, (rows, copies) = pool.marginals, pool.sample.rows()
+    # A fold may hold out a fifth of a class, so a small sample of many rows is one fold.
+    sampled = np.bincount(rows.labels, copies)[whole.classes] / whole.rows[whole.classes]
+    folds = SampleFolds(whole, pool.sample, int(np.ceil(FOLDS * sampled.max() - 1e-9)), shuffle)
     scales, classes = whole.scales(), whole.classes
     for fold, removed in enumerate(folds.removed(folds.residuals)):
         kept, span, means = folds.kept[fold], folds.spans[fold], np.zeros_like(whole.means)
@@ -114,22 +137,33 @@ def dealt_folds(pool: Pool, shortlist: Shortlist, shuffle: int) -> Iterator[RowF
         variances = folds.variances[fold] * folds.steady[fold]
         rest = Marginals(whole.rows, whole.weights, whole.inverse_sizes / kept, means, variances)
         at = shortlist.candidates(rest)
-        removed = removed[:, at]
-        sigma = pool.sigma[np.ix_(at, at)] / scales[at] / scales[at, None] - removed.T @ removed
+        covariances = partial(_downdated, pool.sigma, scales, removed.take(at, axis=1), at, kept)
         labels = folds.labels[span]
         yield RowFold(
-            Candidates(at, rest.columns(at), sigma / kept, shortlist.settings),
+            Candidates(at, rest.columns(at), covariances, shortlist.settings),
             np.ascontiguousarray((folds.residuals[span, at] + folds.offsets[:, at][labels]).T),
             classes[labels],
             folds.tested[span] * whole.weights.sum(),
         )
 
 
+def _downdated(
+    sigma: np.ndarray,
+    scales: np.ndarray,
+    removed: np.ndarray,
+    at: np.ndarray,
+    kept: float,
+    some: np.ndarray,
+) -> np.ndarray:
+    """The rows `some` of (Σ − UᵀU) / kept, standardized, on the features `at`."""
+    rows = sigma[at[some]].take(at, axis=1) / scales[at] / scales[at[some], None]
+    return (rows - removed.take(some, axis=1).T @ removed) / kept
+
+
 def given_folds(parts: Sequence[Pool], shortlist: Shortlist, whole: Marginals) -> Iterator[Fold]:
     """Each part is held out in turn, and tested on its sample, or failing that on its moments."""
     for part in parts:
-        train = Pool.total([other for other in parts if other is not part])
-        candidates = train.candidates(shortlist, whole)
+        candidates = candidates_of([each for each in parts if each is not part], shortlist, whole)
         if not part.sample:
             yield MomentFold(candidates, part)
             continue

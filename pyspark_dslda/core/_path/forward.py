@@ -5,25 +5,40 @@ For a set of features let A = W(S + ρI)⁻¹Wᵀ. Pillai's trace is then tr A(I
 adds the feature that raises it most. That takes one more row of a Cholesky factor of S + ρI.
 """
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import blas, lapack
 
 from pyspark_dslda.core._algorithm.recipe import PathSettings
 from pyspark_dslda.core._algorithm.rule import Rule
 from pyspark_dslda.core._moments.marginals import Marginals
 
 _LEAST_RIDGE = 1e-9  # keeps duplicate columns and full dummy sets solvable
+# Past this size, and unless the user has capped it, the best eighth more enter at once. That makes
+# a long path a few matrix products, in place of a thousand steps.
+_SINGLE_STEPS, _STRIDE = 49, 0.125
 
 
 class Candidates:
-    """The moments of c `features`: their `marginals`, and their (c, c) covariance `sigma`."""
+    """The moments of c `features`. `covariances(at)` gives those rows of their (c, c) matrix.
+
+    A short path needs few of the rows, so each is computed when it is first asked for.
+    """
 
     def __init__(
-        self, features: np.ndarray, marginals: Marginals, sigma: np.ndarray, settings: PathSettings
+        self,
+        features: np.ndarray,
+        marginals: Marginals,
+        covariances: Callable[[np.ndarray], np.ndarray],
+        settings: PathSettings,
     ) -> None:
         self.features, self.marginals, self.scales = features, marginals, marginals.scales()
-        self.correlations = sigma / self.scales / self.scales[:, None]
+        self.is_capped, self._covariances = settings.top is not None, covariances
+        self._rows = np.empty((len(features), len(features)))  # in the order that they were asked
+        self._places = np.full(len(features), -1)
         self.offsets = marginals.offsets / self.scales
+        self._midpoints = marginals.means - self.offsets * self.scales / 2
         groups = [np.flatnonzero(np.isin(features, group)) for group in settings.groups]
         self.groups = [group for group in groups if len(group) > 1]
         #: For each feature, all that enter with it.
@@ -35,11 +50,19 @@ class Candidates:
         self.forced = list(dict.fromkeys(int(self.entering[j][0]) for j in forced))
         self.full_size = len(features) - sum(len(group) - 1 for group in self.groups)
 
+    def correlations(self, at: np.ndarray) -> np.ndarray:
+        """(len(at), c)."""
+        if len(new := at[self._places[at] < 0]):
+            start = self._places.max() + 1
+            self._places[new], rows = start + np.arange(len(new)), self._rows[start:][: len(new)]
+            np.divide(self._covariances(new), self.scales, out=rows)
+            rows /= self.scales[new, None]
+        return self._rows[self._places[at]]
+
     def rule(self, at: np.ndarray, directions: np.ndarray) -> Rule:
         """Fisher's rule less its log priors, from standardized (K, len(at)) `directions`."""
-        coefficients, marginals = directions / self.scales[at], self.marginals
-        midpoints = marginals.means[:, at] - self.offsets[:, at] * self.scales[at] / 2
-        return Rule(at, coefficients, -(coefficients * midpoints).sum(axis=1))
+        coefficients = directions / self.scales[at]
+        return Rule(at, coefficients, -(coefficients * self._midpoints[:, at]).sum(axis=1))
 
 
 class ForwardSelection:
@@ -53,69 +76,110 @@ class ForwardSelection:
         self._factor = np.empty((count, count))  # row i: column i of the Cholesky factor L
         self._whitened = np.empty((count, len(self._roots)))  # L⁻¹Wᵀ
         # What the features so far leave unexplained: of W, of (I + A)⁻¹ times that, and of S + ρI.
-        self._residuals = self._roots[:, None] * candidates.offsets
+        self._residuals = np.ascontiguousarray(self._roots[:, None] * candidates.offsets)
         self._damped = self._residuals.copy()
-        self._variances = candidates.correlations.diagonal() + self._ridge
+        self._variances = candidates.marginals.variances / candidates.scales**2 + self._ridge
         self._unexplained = np.count_nonzero(self._roots) - 1.0  # K − 1 less Pillai's trace
-        self._is_single = np.array([len(each) == 1 for each in candidates.entering], dtype=bool)
+        self._barred = np.zeros(count)  # −∞ for what has entered, or can only enter in a group
         # Groups of one length are stacked, each with its block of what is left of S + ρI.
         self._stacks = []
         for length in sorted({len(group) for group in candidates.groups}):
             members = np.array([group for group in candidates.groups if len(group) == length])
-            blocks = candidates.correlations[members[:, :, None], members[:, None]]
+            blocks = np.array([candidates.correlations(group)[:, group] for group in members])
             self._stacks.append((members, blocks + self._ridge * np.eye(length)))
+            self._barred[members] = -np.inf
 
     def rule(self, size: int) -> Rule:
         """Ridge LDA on the first `size` steps, with the features in their order of entry."""
         candidates = self._candidates
-        while len(self.steps) < min(size, candidates.full_size):
-            forced = candidates.forced[len(self.steps) :]
-            self.steps.append(candidates.entering[forced[0] if forced else self._best()])
-            for feature in self.steps[-1]:
-                self._pivot(feature)
+        while (done := len(self.steps)) < min(size, candidates.full_size):
+            if done < len(candidates.forced):
+                leaders = candidates.forced[done : done + 1]
+            elif done < _SINGLE_STEPS or candidates.is_capped:
+                leaders = [int(self._gains().argmax())]  # Of two copies, the first wins.
+            else:
+                count = min(int(done * _STRIDE) + 1, size - done, candidates.full_size - done)
+                leaders = np.argsort(-self._gains(), kind="stable")[:count].tolist()
+            self.steps += [candidates.entering[j] for j in leaders]
+            features = np.concatenate(self.steps[done:])
+            if len(features) == 1 or not self._pivot_on_block(features):
+                for at in range(len(features)):
+                    self._pivot(features[at : at + 1])
         at = np.array(self._order[: sum(map(len, self.steps[:size]))], dtype=int)
         solved = self._whitened[: len(at)]
         if len(at):
-            solved = solve_triangular(self._factor[: len(at), at], solved, check_finite=False)
+            lower = self._factor[: len(at)].take(at, axis=1).T
+            solved = lapack.dtrtrs(lower, solved, lower=True, trans=True)[0]
         # The factor 1 + ρ makes the ridge shrink the correlations, and leave the variances.
         roots = np.where(self._roots > 0, self._roots, 1.0)[:, None]
         return candidates.rule(at, (1 + self._ridge) * solved.T / roots)
 
-    def _best(self) -> int:
-        """The next feature, or the first of the next group."""
+    def _gains(self) -> np.ndarray:
+        """(c,): what each feature would add to the trace. A group's is at its first member."""
         residuals, damped = self._residuals, self._damped
         # By Sherman and Morrison, a feature with residuals r and variance v raises the trace by
         # |(I + A)⁻¹r|² / (v + rᵀ(I + A)⁻¹r).
         explained = np.maximum(np.einsum("kj,kj->j", residuals, damped), 0)
-        gains = np.einsum("kj,kj->j", damped, damped) / (self._variances + explained)
-        noise = max(self._unexplained, 0) / self._candidates.marginals.size
-        gains[~self._is_single] = -np.inf
+        gains = np.einsum("kj,kj->j", damped, damped) / (self._variances + explained) + self._barred
         for members, blocks in self._stacks:
             left, right = (each.T[members] for each in (residuals, damped))
             inverses = np.linalg.pinv(blocks + left @ right.swapaxes(1, 2), hermitian=True)
             gain = (inverses @ right * right).sum(axis=(1, 2))
             # A long group would win by chance: each further member adds about (K − 1)/n in noise,
             # times the share of the classes' variance that is still unexplained.
+            noise = max(self._unexplained, 0) / self._candidates.marginals.size
             gain -= (members.shape[1] - 1) * noise
             gains[members[:, 0]] = np.where(np.isin(members[:, 0], self._order), -np.inf, gain)
-        return int(gains.astype(np.float32).argmax())  # Of two copies, the first wins.
+        return gains.astype(np.float32)  # This makes ties of features that differ by rounding.
 
-    def _pivot(self, j: int) -> None:
-        done, root = len(self._order), np.sqrt(self._variances[j])
-        row = self._candidates.correlations[j] - self._factor[:done, j] @ self._factor[:done]
-        row /= root
-        row[j] = root
+    def _unexplained_rows(self, at: np.ndarray) -> np.ndarray:
+        """(len(at), c): those rows of S, less what the features so far explain."""
+        factor = self._factor[: len(self._order)]
+        return self._candidates.correlations(at) - factor.take(at, axis=1).T @ factor
+
+    def _pivot(self, at: np.ndarray) -> None:
+        """Add the one feature `at`."""
+        j, rows = at[0], self._unexplained_rows(at)
+        root = np.sqrt(self._variances[j])
+        rows /= root
+        rows[0, j] = root
         whitened, damped = self._residuals[:, j] / root, self._damped[:, j] / root
-        self._residuals -= whitened[:, None] * row
         damping = 1 + max(whitened @ damped, 0)
         self._unexplained -= damped @ damped / damping
-        moved = row + damped @ self._residuals / damping
-        self._damped -= damped[:, None] * moved
-        self._variances = np.maximum(self._variances - row**2, self._ridge)
+        blas.dger(-1.0, rows[0], whitened, a=self._residuals.T, overwrite_a=True)
+        moved = rows[0] + damped @ self._residuals / damping
+        blas.dger(-1.0, moved, damped, a=self._damped.T, overwrite_a=True)
+        self._record(at, rows, whitened)
+
+    def _pivot_on_block(self, at: np.ndarray) -> bool:
+        """As `_pivot` on each in turn. It does nothing if some are all but collinear."""
+        rows = self._unexplained_rows(at)
+        block = rows[:, at]
+        np.fill_diagonal(block, self._variances[at])
+        lower, failed = lapack.dpotrf(block, lower=True)
+        if failed or lower.diagonal().min() ** 2 < max(self._ridge / 2, 100 * _LEAST_RIDGE):
+            return False
+        inverse = lapack.dtrtri(lower, lower=True)[0]
+        rows, whitened = inverse @ rows, inverse @ self._residuals[:, at].T
+        rows[:, at] = lower.T
+        self._residuals -= whitened.T @ rows
+        self._record(at, rows, whitened)
+        so_far = self._whitened[: len(self._order)]
+        damping = np.linalg.inv(np.eye(len(self._roots)) + so_far.T @ so_far)
+        self._damped = damping @ self._residuals
+        self._unexplained = damping.trace() - 1 - np.sum(self._roots == 0)
+        return True
+
+    def _record(self, at: np.ndarray, rows: np.ndarray, whitened: np.ndarray) -> None:
+        """Append their `rows` of the factor."""
+        span = slice(len(self._order), len(self._order) + len(at))
+        self._factor[span], self._whitened[span], self._barred[at] = rows, whitened, -np.inf
+        explained = np.einsum("ij,ij->j", rows, rows)
+        self._variances = np.maximum(self._variances - explained, self._ridge)
         for members, blocks in self._stacks:
-            blocks -= row[members][:, :, None] * row[members][:, None]
-        self._factor[done], self._whitened[done], self._is_single[j] = row, whitened, False
-        self._order.append(j)
+            parts = rows.T[members]
+            blocks -= parts @ parts.swapaxes(1, 2)
+        self._order += at.tolist()
 
 
 class AllCandidates:
@@ -123,7 +187,7 @@ class AllCandidates:
 
     def __init__(self, candidates: Candidates, ridge: float) -> None:
         at, ridge = np.arange(len(candidates.features)), max(ridge, _LEAST_RIDGE)
-        ridged = (candidates.correlations + ridge * np.eye(len(at))) / (1 + ridge)
+        ridged = (candidates.correlations(at) + ridge * np.eye(len(at))) / (1 + ridge)
         self._rule = candidates.rule(at, np.linalg.solve(ridged, candidates.offsets.T).T)
         self.steps = [at]
 

@@ -14,7 +14,14 @@ from pyspark_dslda.core._moments.folds import can_hold_out
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._path.choice import LOSS, WEIGHT, choose, row_scores, shortest_good
-from pyspark_dslda.core._path.folds import Fold, MomentFold, Pool, dealt_folds, given_folds
+from pyspark_dslda.core._path.folds import (
+    Fold,
+    MomentFold,
+    Pool,
+    candidates_of,
+    dealt_folds,
+    given_folds,
+)
 from pyspark_dslda.core._path.forward import AllCandidates, Candidates, ForwardSelection
 from pyspark_dslda.core._path.shortlist import Shortlist
 
@@ -67,14 +74,14 @@ def select(parts: Sequence[Pool], shortlist: Shortlist, seed: int | None, tuned:
     """
     pool = parts[0] if len(parts) == 1 else Pool.total(parts)
     rows, settings = pool.marginals.size, shortlist.settings
-    whole = pool.candidates(shortlist, pool.marginals)
+    whole = candidates_of([pool], shortlist, pool.marginals)
     folds = _folds(pool, parts, shortlist, seed, tuned)
     exact = _Tester([MomentFold(whole, pool)], settings, rows)
     held_out = _Tester(folds, settings, rows) if folds else exact
     unseen = _unseen_share(parts) if folds else 1.0
 
     trials, expected = list[Trial](), list[float]()
-    for ridge in settings.ridges:
+    for ridge in sorted(settings.ridges, reverse=True):
         start = len(trials)
         for size in _sizes(whole, settings):
             trials.append(held_out.test(ridge, size))
@@ -87,6 +94,8 @@ def select(parts: Sequence[Pool], shortlist: Shortlist, seed: int | None, tuned:
                 curves.append(expected[start:])
             if all(_has_stalled(trials[start:], curve, rows) for curve in curves):
                 break
+        if settings.stops_early and start and _is_past_best(trials, start, held_out.weights):
+            break
 
     sums = np.stack([trial.sums for trial in trials], axis=2)
     losses = np.array(expected) if not folds else None
@@ -191,6 +200,17 @@ def _has_stalled(trials: list[Trial], losses: list[float], rows: float) -> bool:
     return bool(sizes[-1] >= _EVERY_SIZE and enough <= sizes[-1] // 2 + 1)
 
 
+def _is_past_best(trials: list[Trial], start: int, weights: np.ndarray) -> bool:
+    """Whether the ridge of `trials[start:]` is worse than an earlier one, by a standard error."""
+    before, now = (
+        min(each, key=lambda t: t.means[LOSS]) for each in (trials[:start], trials[start:])
+    )
+    differences = now.losses - before.losses
+    return bool(
+        weights @ differences > np.linalg.norm(weights * (differences - differences.mean()))
+    )
+
+
 def _optimism(count: int, d: int, marginals: Marginals) -> float:
     """By how much the log loss of `count` features, chosen among d, is too low on their own rows.
 
@@ -219,5 +239,5 @@ def _sharpened(
 def _copies(whole: Candidates, settings: PathSettings) -> Iterator[tuple[int, int]]:
     """The two dummies of one category are each other's copies, and that is no news."""
     for j in chain(*(np.flatnonzero(whole.features == each) for each in settings.forced)):
-        alike = np.flatnonzero(np.abs(whole.correlations[j]) > _COPY)
+        alike = np.flatnonzero(np.abs(whole.correlations(np.array([j]))[0]) > _COPY)
         yield from ((int(j), int(other)) for other in np.setdiff1d(alike, whole.entering[j])[:1])

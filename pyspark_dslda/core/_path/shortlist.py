@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
+from scipy.special import chdtrc
 
 from pyspark_dslda.core._algorithm.driver import Fit
 from pyspark_dslda.core._algorithm.inference import discoveries, p_values, wald_statistics
@@ -15,8 +16,10 @@ from pyspark_dslda.core._algorithm.recipe import PathSettings
 from pyspark_dslda.core._moments.marginals import Marginals
 
 FOLDS = 5
-_SUMMED = 2000  # Their covariance takes 32 MB.
-_CANDIDATES = _SUMMED // 2
+SAMPLE_ROWS = 4000  # that are tested; one shard keeps as many, and so gives the same model
+SUMMED = 2000  # Their covariance takes 32 MB.
+_CANDIDATES = SUMMED // 2  # Twice as many gain half a point on text, at five times the cost.
+_SUMMED_IF_SURE = 1200  # Where all the candidates are significant, few stand by.
 _LEAST_CANDIDATES = 50  # A fold's best few would be listed whatever its held-out rows were.
 _DISCOVERY_RATE = 0.1
 _CLEARANCE = 2.0  # standard deviations of what a fold's held-out rows add to a feature's z
@@ -37,10 +40,9 @@ class Shortlist:
 
     def leaders(self, marginals: Marginals) -> np.ndarray:
         """The candidates by these marginals of `features`, best first."""
-        z = gap_statistics(marginals)
         count = self.settings.candidates or self.limit
         if self.bar and not self.settings.candidates:
-            clear = z * np.sqrt(1 - 1 / FOLDS) >= self.bar + _CLEARANCE / np.sqrt(FOLDS)
+            clear = _is_clear(marginals, self.bar, self.d)
             clear[self.significant] = True
             count = max(clear.sum(), _LEAST_CANDIDATES, self.settings.top or 0)
         return _ranked(self.significant, marginals)[: min(count, self.limit)]
@@ -81,7 +83,9 @@ def shortlist(
 
     ranked, caps = _ranked(significant, marginals), [settings.candidates, limit]
     ranked = ranked if chosen is None else ranked[np.isin(ranked, chosen)]
-    count = min(filter(None, [max(_SUMMED, most), *(caps if thrifty else [])]))
+    is_sure = _is_clear(marginals, np.inf, d).sum() >= _SUMMED_IF_SURE
+    count = max(_SUMMED_IF_SURE if is_sure else SUMMED, most)
+    count = min(filter(None, [count, *(caps if thrifty else [])]))
     listed = ranked if within is None else ranked[np.isin(ranked, within)]
     features = completed(listed[:count], settings) if given is None else given
     place = {feature: at for at, feature in enumerate(features.tolist())}
@@ -103,8 +107,26 @@ def shortlist(
 
 def reach(marginals: Marginals, kept: np.ndarray, settings: PathSettings) -> np.ndarray:
     """All that a shortlist may hold, whatever a first round on the features `kept` finds."""
-    count = max(_SUMMED, settings.candidates or settings.top or 0)
+    count = max(SUMMED, settings.candidates or settings.top or 0)
     return completed(np.append(kept, _ranked(kept[:0], marginals)[:count]), settings)
+
+
+def sure_features(marginals: Marginals) -> np.ndarray:
+    """Those that their class means alone put safely on a shortlist."""
+    z, ranked = gap_statistics(marginals), _ranked(np.zeros(0, int), marginals)
+    is_clear = _is_clear(marginals, z[ranked[SUMMED:]].max(initial=0.0), len(z))[ranked]
+    is_clear[_CANDIDATES:] &= _is_clear(marginals, np.inf, len(z))[ranked[_CANDIDATES:]]
+    return ranked[is_clear]
+
+
+def _is_clear(marginals: Marginals, bar: float, d: int) -> np.ndarray:
+    """Which features do not owe their place to a fold: far above `bar`, or significant among d."""
+    z = gap_statistics(marginals)
+    p = np.append(chdtrc(max(len(marginals.classes) - 1, 1), z**2), np.ones(d - len(z)))
+    rows = marginals.rows[marginals.classes]
+    held_out = min(1 / FOLDS, SAMPLE_ROWS / len(rows) / rows.min())  # of the smallest class
+    is_far = z * np.sqrt(1 - held_out) >= bar + _CLEARANCE * np.sqrt(held_out)
+    return is_far | discoveries(p, _DISCOVERY_RATE)[: len(z)] | (not bar)
 
 
 def completed(features: np.ndarray, settings: PathSettings) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -25,7 +26,7 @@ from pyspark_dslda.spark._engine.results import fetch
 
 Batches = Iterator[pa.RecordBatch]
 
-_MIN_TASKS = 128
+_MIN_TASKS, _TASK_BYTES, _NO_LIMIT = 128, 2**26, 2**20
 _MAX_REDUCERS = 64
 _FAILURE = "!failure"
 NOT_SHIPPED = (
@@ -36,7 +37,10 @@ NOT_SHIPPED = (
 
 
 class SparkRunner:
-    """`frame` has the columns that `reader` expects. `transport` is "arrow" or "rdd"."""
+    """`frame` has the columns that `reader` expects. `transport` is "arrow" or "rdd".
+
+    Unless it `may_merge` them, the partitions of an input that is not cached stay as they are.
+    """
 
     def __init__(
         self,
@@ -46,6 +50,7 @@ class SparkRunner:
         width: int | None,
         classes: int,
         cached: bool,
+        may_merge: bool,
     ) -> None:
         spark, self.width, self.classes = frame.sparkSession, width, classes
         if transport == "rdd" and ".connect." in type(spark).__module__:
@@ -56,9 +61,11 @@ class SparkRunner:
             )
         # A range has a partition a core, and this way of asking also works on Connect.
         self._cores = spark.range(2**14).select(F.spark_partition_id()).tail(1)[0][0] + 1
-        # A Python task is slow to start, so thousands of cached partitions are merged. On other
-        # input that would also cap the tasks of the user's own last stage.
-        self._frame = frame.coalesce(max(_MIN_TASKS, 2 * self._cores)) if cached else frame
+        # A Python task is slow to start, so thousands of small partitions are merged.
+        tasks = max(_MIN_TASKS, 2 * self._cores)
+        if not cached:  # Fewer tasks also slow the user's own last stage, so it must be small.
+            tasks = max(tasks, _estimated_bytes(frame) // _TASK_BYTES if may_merge else _NO_LIMIT)
+        self._frame = frame.coalesce(tasks) if tasks < _NO_LIMIT else frame
         self._reader, self._transport = reader, transport
 
     def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
@@ -81,6 +88,16 @@ def is_cached(dataset: DataFrame) -> bool:
     with suppress(PySparkException):  # Some platforms have no cache, and refuse the question.
         return dataset.storageLevel.useMemory or dataset.storageLevel.useDisk
     return False
+
+
+def _estimated_bytes(frame: Any) -> int:
+    """By Spark's optimizer, which answers 2⁶³ where it cannot tell."""
+    with suppress(Exception):  # These are private, and some platforms forbid them.
+        if "_jdf" in vars(frame):
+            return int(str(frame._jdf.queryExecution().optimizedPlan().stats().sizeInBytes()))
+        size, unit = re.findall(r"sizeInBytes=([\d.]+) (\w)", frame._explain_string(mode="cost"))[0]
+        return int(float(size) * 1024 ** "BKMGTPE".index(unit))
+    return 2**63
 
 
 def _picked(frame: DataFrame, columns: np.ndarray) -> DataFrame:
@@ -109,7 +126,7 @@ def _by_key(frame: DataFrame, tasks: int = 0) -> DataFrame:
     if not 1 < tasks <= _MAX_REDUCERS:  # Spark picks the number of tasks from the data's size.
         return frame.repartition("key").sortWithinPartitions("key", "position")
     # Spark partitions by a hash, so look up a number whose hash is the task that is wanted.
-    wanted = f"coalesce(try_cast(key AS int), 0) % {tasks}"
+    wanted = f"coalesce(try_cast(substring_index(key, '|', 1) AS int), 0) % {tasks}"
     number = f"filter(sequence(0, {20 * tasks}), i -> pmod(hash(i), {tasks}) = {wanted})[0]"
     return frame.repartition(tasks, F.expr(number)).sortWithinPartitions("key", "position")
 
