@@ -11,19 +11,20 @@ EXTRAS = {
     "plot": ["matplotlib>=3.6"],
     "excel": ["openpyxl>=3.1"],
     "stats": ["pyreadstat>=1.2", "liac-arff>=2.5"],
+    "sklearn": ["scikit-learn>=1.6"],
+    "mlflow": ["mlflow-skinny>=2.19"],
 }
 EXTRAS["dev"] = [
     *(package for extra in EXTRAS.values() for package in extra),
     "pyspark[connect]",
+    "duckdb",
     "hypothesis",
     "import-linter>=2.6",
-    "mlflow-skinny",
     "mypy",
     "psutil",
     "pytest",
     "pytest-xdist",
     "ruff",
-    "scikit-learn",
     "uv",
 ]
 

@@ -13,8 +13,9 @@ from pyspark.sql.types import StructType
 from scipy.special import softmax
 
 from pyspark_dslda import DistributedSparseLDA
-from pyspark_dslda.core._fitting.fit import Outcome, Request, fit_recipes
+from pyspark_dslda.core._fitting.fit import Request, fit_recipes
 from pyspark_dslda.core._fitting.memory import ArrayRunner
+from pyspark_dslda.core._fitting.outcome import Outcome
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._fitting.tuning import tune
 from pyspark_dslda.spark._chosen_features import Features
@@ -27,8 +28,8 @@ def fit_each(x: Any, y: Any, sites: Any, choices: Sequence[dict[str, Any]]) -> l
     return fit_recipes(ArrayRunner(x, y, sites), Sharding(0, True), recipes, Request("path"))
 
 
-def fit_arrays(estimator: Any, x: Any, y: Any, sites: Any = None) -> Outcome:
-    runner, sharding = ArrayRunner(x, y, sites), sharding_of(estimator)
+def fit_arrays(estimator: Any, x: Any, y: Any, sites: Any = None, **more: Any) -> Outcome:
+    runner, sharding = ArrayRunner(x, y, sites, **more), sharding_of(estimator)
     recipe, request = recipe_of(estimator, Features("x", x.shape[1])), request_of(estimator)
     if sharding.held_out:
         return tune(runner, sharding, recipe, grid_of(estimator, recipe), request)

@@ -37,6 +37,7 @@ METHODS: dict[str, Any] = {
     "glmnet": peers.glmnet,
     "defaults": partial(_ours, DistributedSparseLDA()),
     "tuned": partial(_ours, DistributedSparseLDACV()),
+    "tuned, logistic": partial(_ours, DistributedSparseLDACV(logisticRefit=True)),
     "tuned, auto": partial(_ours, DistributedSparseLDACV(featureTransform="auto")),
     "abess, k = 10": partial(peers.abess, size=10),
     "k = 10": partial(_ours, DistributedSparseLDA(numTopFeatures=10)),

@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks.arrays import fit_each
 from benchmarks.harness import show
 from benchmarks.worlds import World, data_dir, like_real, other_worlds, paper
-from pyspark_dslda.core._fitting.fit import Outcome
+from pyspark_dslda.core._fitting.outcome import Outcome
 
 ROWS, SEEDS = 10_000, 10
 POOL = ProcessPoolExecutor(2)

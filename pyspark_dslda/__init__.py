@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pyspark_dslda._local.model import LocalModel
     from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
     from pyspark_dslda.spark._cv_estimator import DistributedSparseLDACV
     from pyspark_dslda.spark._estimator import DistributedSparseLDA
@@ -14,6 +15,7 @@ __all__ = [
     "DistributedSparseLDA",
     "DistributedSparseLDACV",
     "DistributedSparseLDAModel",
+    "LocalModel",
     "SiteRequest",
     "SiteSummary",
 ]
@@ -22,13 +24,14 @@ _MODULES = {
     "DistributedSparseLDA": "spark._estimator",
     "DistributedSparseLDACV": "spark._cv_estimator",
     "DistributedSparseLDAModel": "spark._model",
+    "LocalModel": "_local.model",
     "SiteRequest": "_sites.documents",
     "SiteSummary": "_sites.documents",
 }
 
 
 def __getattr__(name: str) -> Any:
-    # Imported on first use, so that `pyspark_dslda.core` loads without Spark.
+    # Imported on first use, so that `LocalModel` and `pyspark_dslda.core` load without Spark.
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -38,8 +38,13 @@ class Rules:
 
     def gap_test(self, column: str) -> Callable[[str], bool]:
         """Tells whether a text means no value in this column."""
-        keys = {*map(number_key, self._words(self.by_column.get(key(column), {})))}
+        keys = {*map(number_key, self.reading_of(column)[0])}
         return lambda text: number_key(text) in keys
+
+    def reading_of(self, column: str) -> tuple[list[str], str]:
+        """The words that mean no value in this column, and its unit."""
+        own = self.by_column.get(key(column), {})
+        return self._words(own), own.get("unit", "")
 
     def _words(self, own: Mapping[str, Any]) -> list[str]:
         words, kept = [*MISSING_WORDS, *self.missing, *own.get("missing", [])], own.get("kept", [])

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from pyspark_dslda import __version__
+from pyspark_dslda._local.dialects import DIALECTS
 from pyspark_dslda._sites.disclosure import MIN_ROWS
 from pyspark_dslda._tables.files.sources import FORMATS
 
@@ -49,11 +50,24 @@ def build_parser() -> argparse.ArgumentParser:
         type=_path,
         help="FILE.csv, .tsv or .jsonl; NAME.parquet; or a folder for CSV parts",
     )
+    predict.add_argument(
+        "--explain",
+        type=_count,
+        metavar="N",
+        help="add each row's N strongest columns, and their parts in its log odds",
+    )
     evaluate = command("evaluate", "measure a model's error on labelled rows")
     report = command("report", "describe a model in one web page")
     report.add_argument(
         "--output", required=True, metavar="FILE.html", type=_path, help="the page to write"
     )
+    for sub in (predict, evaluate, report):
+        sub.add_argument(
+            "--threshold",
+            type=_fraction,
+            metavar="P",
+            help="of two classes, predict the second where its probability is above P",
+        )
     plan, site, combine = _add_site_commands(commands)
     for sub in (train, predict, report, plan, site, combine):
         sub.add_argument("--overwrite", action="store_true", help="replace an earlier result")
@@ -75,9 +89,23 @@ def build_parser() -> argparse.ArgumentParser:
     summary = "say in plain words what a plan or a site's summary holds"
     inspect = commands.add_parser("inspect", help=summary, description=summary.capitalize() + ".")
     inspect.add_argument("input", metavar="FILE.json", type=_path, help="a local file")
-    inspect.add_argument("--json", action="store_true", help="print one JSON object and no more")
-    inspect.add_argument("--verbose", action="store_true", help="show full traces")
+    for sub in (inspect, _add_export(commands)):
+        sub.add_argument("--json", action="store_true", help="print one JSON object and no more")
+        sub.add_argument("--verbose", action="store_true", help="show full traces")
     return parser
+
+
+def _add_export(commands: Any) -> argparse.ArgumentParser:
+    summary = "write a model as a SQL query, or for MLflow"
+    export = commands.add_parser("export", help=summary, description=f"W{summary[1:]}.")
+    add = export.add_argument
+    add("--model", required=True, metavar="DIR", type=_path, help="a saved model, on this machine")
+    add("--to", required=True, choices=["sql", "mlflow"], help="what to write")
+    add("--table", metavar="NAME", help="the table that the query reads")
+    add("--dialect", choices=list(DIALECTS), help="the database (default: spark)")
+    add("--output", required=True, metavar="PATH", type=_path, help="FILE.sql, or a folder")
+    add("--overwrite", action="store_true", help="replace an earlier result")
+    return export
 
 
 def _add_site_commands(commands: Any) -> list[argparse.ArgumentParser]:
@@ -147,6 +175,8 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
     add("--tune", action="store_true", help="choose the settings by cross-validation")
     add("--top", type=int, metavar="K", help="select at most this many columns")
     add("--force", action="append", default=[], metavar="COLS", help="always keep these columns")
+    add("--group", metavar="COL", help="rows with one value share a fold, and a side of --holdout")
+    add("--logistic", action="store_true", help="finish with steps of logistic regression")
     add("--refine", action="store_true", help="select and refit in a second round over the shards")
     add(
         "--transform",
@@ -230,6 +260,11 @@ def _finite(text: str) -> float:
 def _fraction(text: str) -> float:
     _require(0 < _finite(text) < 1, "a fraction between 0 and 1", text)
     return float(text)
+
+
+def _count(text: str) -> int:
+    _require(text.isdecimal() and int(text) > 0, "a whole number above 0", text)
+    return int(text)
 
 
 def _pair(text: str) -> tuple[str, str]:

@@ -17,7 +17,7 @@ _CHANCE_MATCHES = 0.2
 
 
 def evaluate(spark: SparkSession, args: Namespace) -> Result:
-    saved = load(spark, args.model)
+    saved = load(spark, args.model, args.threshold)
     evaluation, notes = evaluate_input(spark, args, saved)
     return evaluation_result(evaluation, saved.labels, notes)
 

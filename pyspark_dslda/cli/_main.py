@@ -15,6 +15,7 @@ from pyspark_dslda.cli._arguments import build_parser
 from pyspark_dslda.cli._combine import combine
 from pyspark_dslda.cli._errors import explain
 from pyspark_dslda.cli._evaluate import evaluate
+from pyspark_dslda.cli._export import export
 from pyspark_dslda.cli._inspect import inspect
 from pyspark_dslda.cli._plan import plan
 from pyspark_dslda.cli._predict import predict
@@ -26,7 +27,7 @@ from pyspark_dslda.cli._site import site
 from pyspark_dslda.cli._train import train
 from pyspark_dslda.cli._wording import in_flags
 
-_WITHOUT_SPARK = {"inspect": inspect}
+_WITHOUT_SPARK = {"inspect": inspect, "export": export}
 _COMMANDS = {
     "train": train,
     "predict": predict,

@@ -20,7 +20,7 @@ def report(spark: SparkSession, args: Namespace) -> Result:
         check_apart(storage, args.output, source)
     check = partial(storage.check_target, args.output, args.overwrite, Target("report"))
     check()
-    saved = load(spark, args.model)
+    saved = load(spark, args.model, args.threshold)
     evaluation, notes = evaluate_input(spark, args, saved) if args.input else (None, [])
     page = render_report(saved.model, evaluation, title=f"Predicting {saved.labels.column}")
     with storage.replacing(args.output, check) as fresh:

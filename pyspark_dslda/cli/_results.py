@@ -38,7 +38,7 @@ def training_result(
     matrix = model.coefficients.toArray()[None] if binary else model.coefficientMatrix.toArray()
     intercepts = [model.intercept] if binary else model.interceptVector.toArray().tolist()
     names, strengths = model.featureNames, summary._strengths()
-    selected = list(strengths)
+    selected, steady = list(strengths), summary._steadiness()
     shards = json.loads(summary.shardTable().to_json(orient="records"))
     facts = {site["shard"]: site for site in sites}
     shards = [shard | facts.get(shard["shard"], {}) for shard in shards]
@@ -52,6 +52,9 @@ def training_result(
         "intercept": intercepts[0] if binary else dict(zip(classes, intercepts, strict=True)),
         "coefficients": by_class[0] if binary else dict(zip(classes, by_class, strict=True)),
         "perStandardDeviation": {names[j]: weight for j, weight in strengths.items()},
+        "stability": {names[j]: share for j, (share, _) in steady.items()},
+        "standIns": {names[j]: other for j, (_, other) in steady.items() if other},
+        "groupErrors": summary.groupErrors,
         "way": summary.way,
         "error": error,
         "errorKind": kind,
@@ -75,10 +78,25 @@ def training_result(
     ]
     rows.append(["(intercept)", *_numbers(intercepts[: len(columns)]), ""])
     per_deviation = "per standard deviation" if binary else "largest per standard deviation"
-    lines += [line.rstrip() for line in _table(["feature", *columns, per_deviation], rows)]
+    header, remarks = ["feature", *columns, per_deviation], [""] * (len(rows) + 1)
+    if steady:
+        header.append("folds that agree")
+        rows[-1].append("")
+        for at, (share, other) in enumerate(steady[j] for j in selected[:_SHOWN_FEATURES]):
+            rows[at].append(f"{share:.0%}")
+            remarks[at + 1] = f"others took {other}" if other else ""
+    table = zip(_table(header, rows), remarks, strict=True)
+    lines += [f"{line}  {remark}".rstrip() for line, remark in table]
     if len(selected) > _SHOWN_FEATURES or len(classes) > _SHOWN_CLASSES:
         lines.append("  ... --json lists them all")
     lines += ["", *_shard_lines(shards, classes), ""]
+    if errors := summary.groupErrors:
+        rows = [[name, f"{value:.4f}"] for name, value in errors.items()]
+        lines += [
+            "Each group, under a model that never saw it:",
+            *_table(["group", "error"], rows),
+            "",
+        ]
     whose = {
         "held-out": "rows that the fit did not see",
         "cross-validated": "rows, each predicted by a fit that did not see it",
@@ -99,6 +117,7 @@ def evaluation_result(evaluation: Any, labels: Labels, notes: list[str]) -> Resu
         "accuracy": evaluation.accuracy,
         "logLoss": evaluation.logLoss,
         "areaUnderROC": evaluation.areaUnderROC,
+        "areaUnderPR": evaluation.areaUnderPR,
         "classes": classes,
         "confusionMatrix": confusion,
     }
@@ -108,6 +127,22 @@ def evaluation_result(evaluation: Any, labels: Labels, notes: list[str]) -> Resu
     ]
     if evaluation.areaUnderROC is not None and np.isfinite(evaluation.areaUnderROC):
         lines.append(f"Area under ROC: {evaluation.areaUnderROC:.4f}")
+        lines.append(
+            f"Area under precision-recall, for {classes[1]!r}: {evaluation.areaUnderPR:.4f}"
+        )
+        specificity, sensitivity = np.diagonal(confusion) / np.sum(confusion, axis=1)
+        fields |= {"sensitivity": sensitivity, "specificity": specificity}
+        lines.append(f"Sensitivity: {sensitivity:.4f}, specificity: {specificity:.4f}")
+    remedy = (
+        "--threshold sets the cut-off" if len(classes) == 2 else "--param priors weighs classes"
+    )
+    notes = (
+        notes
+        + [
+            f"only {found:.0%} of {classes[k]!r} is found, however low the error is; {remedy}"
+            for k, found in evaluation._missed_classes().items()
+        ][:3]
+    )
     if len(classes) <= _SHOWN_CLASSES:
         rows = [[name, *map(str, row)] for name, row in zip(classes, confusion, strict=True)]
         lines += ["", *_table(["true \\ predicted", *classes], rows)]

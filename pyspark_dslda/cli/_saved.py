@@ -3,7 +3,6 @@
 import json
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from pyspark.ml import PipelineModel
 from pyspark.ml.feature import IndexToString
@@ -13,18 +12,17 @@ from pyspark.sql import functions as F
 
 from pyspark_dslda import DistributedSparseLDAModel
 from pyspark_dslda._cells.encoding import Encoding
+from pyspark_dslda._local.stored import (
+    COMMAND_LINE_VERSION,
+    MANIFEST,
+    read_command_line_model,
+)
 from pyspark_dslda._tables.encoder import TableEncoder
-from pyspark_dslda._tables.files.storage import SPARK_FILES, Storage, Target, base_name
+from pyspark_dslda._tables.files.storage import SPARK_FILES, Storage, Target
 from pyspark_dslda._tables.labels import Labels
-from pyspark_dslda.cli._errors import explain
 from pyspark_dslda.cli._progress import describe
-from pyspark_dslda.spark._persistence import literal
-
-FORMAT_VERSION = 2
-MANIFEST = "dslda.json"
 
 _HASHES = 32
-_MAX_JSON_BYTES = 1 << 28
 _TARGET = Target(
     "model",
     MANIFEST,
@@ -91,7 +89,7 @@ def save(spark: SparkSession, saved: SavedModel, path: str, overwrite: bool) -> 
     )
     pipeline = PipelineModel([TableEncoder(saved.encoding), saved.model, decoder])
     manifest = {
-        "formatVersion": FORMAT_VERSION,
+        "formatVersion": COMMAND_LINE_VERSION,
         "labels": vars(saved.labels),
         "table": vars(saved.table),
         "rowHashes": saved.row_hashes,
@@ -101,7 +99,7 @@ def save(spark: SparkSession, saved: SavedModel, path: str, overwrite: bool) -> 
         storage.write(f"{fresh}/{MANIFEST}", json.dumps(manifest, indent=1).encode())
 
 
-def load(spark: SparkSession, path: str) -> SavedModel:
+def load(spark: SparkSession, path: str, threshold: float | None = None) -> SavedModel:
     describe(spark, "loading the model")
     storage = Storage(spark)
     storage.recover(path)
@@ -109,35 +107,16 @@ def load(spark: SparkSession, path: str) -> SavedModel:
         raise ValueError(f"there is no model at {path}; `dslda train` makes one")
     if not storage.is_folder(path) or not storage.exists(f"{path}/{MANIFEST}"):
         raise ValueError(f"{path} has no {MANIFEST}: it is damaged, or not from `dslda train`")
+    manifest, encoding, document = read_command_line_model(storage, path)
     try:
-        manifest = json.loads(storage.read(f"{path}/{MANIFEST}", _MAX_JSON_BYTES))
-        if (version := manifest["formatVersion"]) <= FORMAT_VERSION:
-            encoding, model = _load_stages(storage, storage.absolute(path))
-            labels, table = Labels(**manifest["labels"]), TrainingTable(**manifest["table"])
-            if len(labels.classes) != model.numClasses:
-                raise ValueError("its parts do not belong together")
-            return SavedModel(encoding, model, labels, table, manifest.get("rowHashes", []))
-    except Exception as error:
-        raise ValueError(
-            f"the model at {path} is damaged, or from a newer version: {explain(error)}"
-        ) from error
-    raise ValueError(
-        f"the model at {path} has format {version}, newer than this version's {FORMAT_VERSION}; "
-        "upgrade pyspark-dslda"
-    )
-
-
-def _load_stages(storage: Storage, path: str) -> tuple[Encoding, DistributedSparseLDAModel]:
-    """One by one, as PipelineModel.load can't read a folder with a bracket in its name."""
-
-    def metadata(folder: str) -> Any:
-        parts = storage.glob(f"{literal(folder)}/metadata/part-*")
-        if not parts:
-            raise ValueError(f"{base_name(folder)}/metadata is missing")
-        return json.loads(storage.read(parts[0], _MAX_JSON_BYTES))
-
-    uids = metadata(path)["paramMap"]["stageUids"]
-    encoder, model, decoder = (f"{path}/stages/{index}_{uid}" for index, uid in enumerate(uids))
-    metadata(decoder)  # The commands do not use this stage, but its loss is damage.
-    spec = metadata(encoder)["paramMap"]["spec"]
-    return Encoding.from_json(spec), DistributedSparseLDAModel.load(model)
+        labels, table = Labels(**manifest["labels"]), TrainingTable(**manifest["table"])
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"the model at {path} is damaged: {MANIFEST}: {error}") from error
+    model = DistributedSparseLDAModel._from_document(document)
+    if threshold is not None:
+        if model.numClasses != 2:
+            raise ValueError(
+                f"--threshold is for two classes, and the model has {model.numClasses}"
+            )
+        model.setThresholds([1 - threshold, threshold])
+    return SavedModel(encoding, model, labels, table, manifest.get("rowHashes", []))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV, DistributedSparseLDAModel
@@ -17,6 +17,7 @@ from pyspark_dslda._tables.checks import check_totals, decimal_mark
 from pyspark_dslda._tables.encoder import encode, named
 from pyspark_dslda._tables.features import choose_features, look_again
 from pyspark_dslda._tables.files.storage import Storage
+from pyspark_dslda._tables.groups import group_column, repeated_ids
 from pyspark_dslda._tables.labels import (
     Labels,
     file_column,
@@ -45,6 +46,7 @@ class _Roles:
 
     label: int
     site: int | None
+    group: int | None
     candidates: list[int]
     asked: set[int]
     categorical: set[int]
@@ -53,14 +55,14 @@ class _Roles:
 
 @dataclass(frozen=True)
 class TrainingData:
-    #: The columns label, site (if any), held_out and features.
+    #: The columns label, site and group (if any), held_out and features.
     frame: DataFrame
     rows: int
     encoding: Encoding
     labels: Labels
     table: TrainingTable
     notes: list[str]
-    #: The Params that `--top` and `--force` come to, once the columns are known.
+    #: The Params that `--top`, `--force` and `--group` come to, once the columns are known.
     params: dict[str, Any]
     #: For each column of categories, those that only one row has.
     lone_levels: dict[str, list[str]]
@@ -90,14 +92,13 @@ def train(spark: SparkSession, args: Namespace) -> Result:
 
 def read_training_data(spark: SparkSession, args: Namespace, max_features: int) -> TrainingData:
     def inspect(table: Table) -> Survey:
-        own = {key(name) for name in (args.label, args.site) if name}
+        own = {key(name) for name in (args.label, args.site, args.group) if name}
         if suffixed := table.suffix_repeats(lambda name, _: key(name) not in own):
             table.notes.append(
                 f"some names are repeated, so these got a suffix: {listing(suffixed)}"
             )
         roles = _roles(table, args)
-        held_out = F.rand(args.seed) < args.holdout if args.holdout else F.lit(False)
-        table.frame = table.frame.withColumn(HELD_OUT, held_out)
+        table.frame = table.frame.withColumn(HELD_OUT, _held_out(table, roles, args))
         coded = roles.categorical | {roles.label} | (set() if roles.site is None else {roles.site})
         coded |= table.categorical & {*roles.candidates}
         return survey(table, {*roles.candidates, *coded}, coded, roles.label, rules_of(args, table))
@@ -138,6 +139,11 @@ def read_training_data(spark: SparkSession, args: Namespace, max_features: int) 
         added["site"] = file_column(table, found).alias("site")
     elif roles.site is not None:
         added["site"] = site_column(table, found, roles.site).alias("site")
+    if roles.group is not None and roles.group != roles.site:
+        added["group"] = group_column(table, roles.group, rules).alias("group")
+    params = {"groupCol": "site" if roles.group == roles.site else "group"} if args.group else {}
+    if args.command == "train" and not args.group:
+        table.notes += repeated_ids(table, set(roles.candidates) - roles.asked)
     table.frame = table.frame.select("*", *added.values())
     if sum(counts) < found.rows:
         table.frame = table.frame.where("label IS NOT NULL")
@@ -149,7 +155,7 @@ def read_training_data(spark: SparkSession, args: Namespace, max_features: int) 
         shown_decimal,
         table.zero_based if table.format == "libsvm" else None,
     )
-    params = _list_params(encoding, [names[at] for at in roles.forced], args.top is not None)
+    params |= _list_params(encoding, [names[at] for at in roles.forced], args.top is not None)
     frame = encode(table, encoding, [*added, HELD_OUT])
     places = {name: at for at, name in enumerate(names)}
     single = {
@@ -158,6 +164,18 @@ def read_training_data(spark: SparkSession, args: Namespace, max_features: int) 
         if feature.levels
     }
     return TrainingData(frame, sum(counts), encoding, labels, written, table.notes, params, single)
+
+
+def _held_out(table: Table, roles: _Roles, args: Namespace) -> Column:
+    if not args.holdout:
+        return F.lit(False)
+    if roles.group is None:
+        return F.rand(args.seed) < args.holdout
+    # Rows with no group stay in the fit, which refuses them.
+    group = group_column(table, roles.group, rules_of(args, replace(table, notes=[])))
+    return group.isNotNull() & (
+        F.pmod(F.xxhash64(group, F.lit(args.seed)), 2**30) < args.holdout * 2**30
+    )
 
 
 def _lone_levels(content: Content, levels: list[str]) -> list[str]:
@@ -201,6 +219,10 @@ def estimator_of(args: Namespace) -> Any:
         if args.top < 1:
             raise ValueError(f"--top must be 1 or more, not {args.top}")
         params["numTopFeatures"] = args.top
+    if args.group:
+        params["groupCol"] = "group"
+    if args.logistic:
+        params["logisticRefit"] = True
     if args.refine:
         params["refine"] = True
     # The command owns the columns that pass between the stages.
@@ -228,18 +250,19 @@ def _roles(table: Table, args: Namespace) -> _Roles:
 
     label = find(args.label, "--label")
     site = find(args.site, "--site") if args.site else None
+    group = find(args.group, "--group") if args.group else None
     features = find_each(args.features, "--features")
     categorical = find_each(args.categorical, "--categorical")
     forced, dropped = find_each(args.force, "--force"), find_each(args.drop, "--drop")
     if both := sorted(set(forced) & set(dropped)):
         raise ValueError(f"{table.names[both[0]]!r} is in both --force and --drop; pick one")
-    if label in (site, *features, *forced):
-        raise ValueError(f"the label {args.label!r} can't also be the site or a feature")
+    if label in (site, group, *features, *forced):
+        raise ValueError(f"the label {args.label!r} can't also be the site, the group or a feature")
     # The site is a feature only when it is asked for: a new site would have no coefficient.
-    usual = set(features) or set(range(len(table.names))) - {site}
+    usual = set(features) or set(range(len(table.names))) - {site, group}
     asked = {*features, *categorical, *forced}
     candidates = (usual | asked) - {label, *dropped}
-    return _Roles(label, site, sorted(candidates), asked, set(categorical), forced)
+    return _Roles(label, site, group, sorted(candidates), asked, set(categorical), forced)
 
 
 def _error(

@@ -6,7 +6,10 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from pyspark_dslda.report import _html, _plots
+from pyspark_dslda.spark._evaluation import is_rare
 from pyspark_dslda.spark._summary import WAYS
 
 if TYPE_CHECKING:
@@ -14,6 +17,7 @@ if TYPE_CHECKING:
     from pyspark_dslda.spark._model import DistributedSparseLDAModel
 
 _MAX_CONFUSION_CLASSES = 12
+_SENSITIVITIES = (0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99)  # that the table of thresholds shows
 
 
 def render_report(
@@ -37,7 +41,9 @@ def render_report(
     ]
     if evaluation is not None:
         parts += _results(model, evaluation)
-    return _html.page(title, [*parts, *_sites(model), *_tuning(model), *_method(model)])
+    return _html.page(
+        title, [*parts, *_left_out(model), *_sites(model), *_tuning(model), *_method(model)]
+    )
 
 
 def _overview(model: DistributedSparseLDAModel, evaluation: Evaluation | None) -> Iterator[str]:
@@ -62,13 +68,25 @@ def _overview(model: DistributedSparseLDAModel, evaluation: Evaluation | None) -
         (f"{summary.numRows:,}", f"records learned from{sites}"),
         (f"{used:,} of {model.numFeatures:,}", "features used"),
     ]
-    if summary.cvError is not None:
+    # With a rare class, a low share of wrong answers would flatter a model that never finds it.
+    sizes = (
+        model._record.classRows if evaluation is None else evaluation.confusionMatrix.sum(axis=1)
+    )
+    has_rare = is_rare(np.array(sizes)).any()
+    if summary.cvError is not None and not has_rare:
         facts.append((f"{summary.cvError:.1%}", "wrong in cross-validation"))
     if evaluation is not None:
         kind = (
             "records, training ones among them" if evaluation._training_share else "records scored"
         )
-        facts.append((f"{evaluation.error:.1%}", f"wrong on {evaluation.numRows:,} {kind}"))
+        if has_rare:
+            k = min(np.flatnonzero(sizes), key=lambda k: sizes[k])
+            found = evaluation.confusionMatrix[k, k] / sizes[k]
+            facts.append(
+                (f"{found:.1%}", f"of “{names[k]}” found, in {evaluation.numRows:,} {kind}")
+            )
+        else:
+            facts.append((f"{evaluation.error:.1%}", f"wrong on {evaluation.numRows:,} {kind}"))
     yield _html.tiles(facts)
 
 
@@ -84,12 +102,19 @@ def _cautions(model: DistributedSparseLDAModel, evaluation: Evaluation | None) -
             if evaluation._training_share
             else "The results are fair only if the model did not learn from these records."
         )
+        texts[:0] = [
+            f"At its cut-off the model finds only {found:.0%} of “{model.classNames[k]}”. "
+            "That class is rare, so the share of right answers says little. Lower its threshold."
+            for k, found in evaluation._missed_classes().items()
+        ][:3]
         if evaluation.numSkipped:
             texts.append(f"{evaluation.numSkipped:,} records with missing values were not scored.")
     elif model.summary.cvError is None:
         texts.append("This report does not show how often the model is right. Test it on new data.")
     yield _html.heading("Read with care")
-    yield _html.cautions([*texts, *model.summary.notes])
+    # The page shows no intervals that do not hold, and so needs no warning of them.
+    notes = [note for note in model.summary.notes if not note.startswith("Do not rely on p-values")]
+    yield _html.cautions([*texts, *notes])
 
 
 def _features(model: DistributedSparseLDAModel) -> Iterator[str]:
@@ -102,7 +127,7 @@ def _features(model: DistributedSparseLDAModel) -> Iterator[str]:
         "A bar shows how far the score moves when that feature rises by one standard deviation "
         "(its usual spread within a class) and the others stay the same."
     )
-    if selected["debiased"].notna().any():
+    if summary.intervalsHold:
         caption += (
             " A dot is a separate estimate, made before any feature was dropped, and the line "
             "shows the doubt in that estimate."
@@ -120,6 +145,8 @@ def _features(model: DistributedSparseLDAModel) -> Iterator[str]:
     header += ["Standard deviation", "Weight × standard deviation"]
     if summary.intervalsHold:
         header += ["Weight before selection (95% interval)", "p"]
+    if stability := model._record.stability:
+        header.append("Folds that chose it too")
     rows = []
     for row in selected.head(_html.MAX_ROWS).itertuples():
         scale = model._record.scales[row.Index % len(model._record.scales)]
@@ -128,8 +155,16 @@ def _features(model: DistributedSparseLDAModel) -> Iterator[str]:
         if summary.intervalsHold:
             cells.append(f"{_number(row.debiased)} ({_number(row.lower)} to {_number(row.upper)})")
             cells.append("<0.001" if row.pValue < 0.001 else f"{row.pValue:.3f}")
+        if stability:
+            other = f" (others took {row.standIn})" if isinstance(row.standIn, str) else ""
+            cells.append(f"{row.stability:.0%}{other}")
         rows.append(cells)
     yield _html.table(header, rows, text_columns=2, total=len(selected))
+    if stability:
+        yield _html.paragraph(
+            f"The features were chosen anew in {stability['folds']} fold(s), each without some of "
+            "the records. One that few folds chose may owe its place to chance, or to a near copy."
+        )
     if summary.intervalsHold:
         yield _html.paragraph(
             "Each interval and p-value is for one feature on its own. Among many features, about "
@@ -185,11 +220,16 @@ def _results(model: DistributedSparseLDAModel, evaluation: Evaluation) -> Iterat
     truly, predicted, right = confusion.sum(axis=1), confusion.sum(axis=0), confusion.diagonal()
     counts = not model.getWeightCol()
     yield _html.heading("Results on the records scored")
-    yield _html.paragraph(
+    overall = (
         f"The model was right on {_share(right.sum(), truly.sum(), counts)} of "
         f"{evaluation.numRows:,} records. Always answering “{names[truly.argmax()]}” would be "
         f"right on {truly.max() / truly.sum():.1%}. "
-        + ("Brackets hold 95% intervals." if counts else "Records count by their weights.")
+    )
+    if missed := evaluation._missed_classes():
+        k = min(missed, key=missed.__getitem__)
+        overall = f"The model found {_amount(right[k])} of the {_amount(truly[k])} “{names[k]}”. "
+    yield _html.paragraph(
+        overall + ("Brackets hold 95% intervals." if counts else "Records count by their weights.")
     )
     if len(names) == 2:
         measures = [
@@ -233,6 +273,28 @@ def _results(model: DistributedSparseLDAModel, evaluation: Evaluation) -> Iterat
             f"Moving the cut-off trades missed cases of “{names[1]}” against false alarms. An area "
             "of 1 under the curve is perfect, and 0.5 is no better than chance.",
         )
+        yield _html.picture(
+            _plots.plot_precision_recall(evaluation),
+            "The precision-recall curve",
+            f"For each share of “{names[1]}” that is found, how often that answer is right. Where "
+            "the class is rare, this says more than the ROC curve.",
+        )
+        table = evaluation.thresholdTable()
+        reached = [table.index[table["sensitivity"] >= aim].max() for aim in _SENSITIVITIES]
+        rows = [
+            [f"{threshold:.4g}", *(f"{rate:.1%}" for rate in rates)]
+            for threshold, *rates in table.loc[list(dict.fromkeys(reached))].to_numpy()
+        ]
+        yield _html.table(["Threshold", "Sensitivity", "Specificity", "Precision"], rows)
+
+
+def _left_out(model: DistributedSparseLDAModel) -> Iterator[str]:
+    if errors := model.summary.groupErrors:
+        kind = "site" if model.getGroupCol() == model.getSiteCol() else "group"
+        yield _html.heading(f"How it does at a new {kind}")
+        yield _html.paragraph(f"Each {kind} was scored by a model that never saw it.")
+        rows = [[name, f"{error:.1%}"] for name, error in errors.items()]
+        yield _html.table([kind.title(), "Error when left out"], rows)
 
 
 def _sites(model: DistributedSparseLDAModel) -> Iterator[str]:

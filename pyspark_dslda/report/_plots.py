@@ -26,7 +26,8 @@ def plot_coefficients(model: DistributedSparseLDAModel, *, top: int = 20) -> Fig
     """The `top` strongest coefficients, as the change in score for one standard deviation.
 
     Bars are the model's coefficients. Dots and lines are the debiased estimates from before
-    selection, with their 95% intervals. With more than two classes a row is a feature and a class.
+    selection, with their 95% intervals, drawn only where those hold.
+    With more than two classes a row is a feature and a class.
     """
     summary = _summary(model)
     selected = summary._selected_table()
@@ -42,8 +43,8 @@ def plot_coefficients(model: DistributedSparseLDAModel, *, top: int = 20) -> Fig
     rows = np.arange(len(table))
     bars = axes.barh(rows, effects["coefficient"], height=0.66, color="#8ec1e0")
     entries: list[tuple[Any, str]] = [(bars, "In the model")]
-    if effects["debiased"].notna().any():
-        entries.append(_draw_intervals(axes, effects, summary.intervalsHold))
+    if summary.intervalsHold:
+        entries.append(_draw_intervals(axes, effects))
     axes.axvline(0, color=INK, linewidth=0.8)
     axes.use_sticky_edges = False
 
@@ -61,20 +62,12 @@ def plot_coefficients(model: DistributedSparseLDAModel, *, top: int = 20) -> Fig
     return figure
 
 
-def _draw_intervals(axes: Axes, effects: pd.DataFrame, hold: bool) -> tuple[Any, str]:
-    rows, colour = np.arange(len(effects)), INK if hold else ORANGE
-    bounded = np.isfinite(effects["lower"]).to_numpy()
-    axes.hlines(
-        rows[bounded],
-        effects["lower"][bounded],
-        effects["upper"][bounded],
-        color=colour,
-        linewidth=1.1,
-        linestyle="solid" if hold else "dashed",
-    )
-    (dots,) = axes.plot(effects["debiased"], rows, "o", color=colour, markersize=4)
-    label = "Debiased estimate before selection, with its 95% interval"
-    return dots, label if hold else f"{label}.\nDo not rely on these intervals: see the notes."
+def _draw_intervals(axes: Axes, effects: pd.DataFrame) -> tuple[Any, str]:
+    rows, bounded = np.arange(len(effects)), np.isfinite(effects["lower"]).to_numpy()
+    low, high = effects["lower"][bounded], effects["upper"][bounded]
+    axes.hlines(rows[bounded], low, high, color=INK, linewidth=1.1)
+    (dots,) = axes.plot(effects["debiased"], rows, "o", color=INK, markersize=4)
+    return dots, "Debiased estimate before selection, with its 95% interval"
 
 
 def plot_sites(model: DistributedSparseLDAModel, *, top: int = 20) -> Figure:
@@ -199,6 +192,25 @@ def plot_roc(evaluation: Evaluation) -> Figure:
     )
     axes.grid(color="#e6e6e6")
     _drawing.legend(axes, [(curve, "Model"), (point, "Cut-off"), (chance, "Chance")], columns=3)
+    return figure
+
+
+def plot_precision_recall(evaluation: Evaluation) -> Figure:
+    """Precision against sensitivity for label 1, from `model.evaluate`. For two classes."""
+    _histogram(evaluation)
+    table, confusion = evaluation.thresholdTable(), evaluation.confusionMatrix
+    title = f"Precision and recall, area {evaluation.areaUnderPR:.3f}"
+    figure, axes = _drawing.canvas(title, 4.8, 4.8)
+    (curve,) = axes.step(table["sensitivity"], table["precision"], where="post", color=BLUE)
+    chance = axes.axhline(confusion[1].sum() / confusion.sum(), color=GREY, linestyle="dotted")
+    entries: list[tuple[Any, str]] = [(curve, "Model"), (chance, "Chance")]
+    if called := confusion[:, 1].sum():
+        found = confusion[1, 1]
+        (point,) = axes.plot(found / confusion[1].sum(), found / called, "o", color=ORANGE)
+        entries.append((point, "Cut-off"))
+    axes.set(xlabel="Recall (sensitivity)", ylabel="Precision", xlim=(-0.03, 1.03), ylim=(0, 1.03))
+    axes.grid(color="#e6e6e6")
+    _drawing.legend(axes, entries, columns=3)
     return figure
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
 
-from pyspark_dslda.spark._columns import pick_names
+from pyspark_dslda._local.scorer import pick_names
 from pyspark_dslda.spark._params import SparseLDAParams
 
 

@@ -1,7 +1,5 @@
 """Finding, checking and describing the user's columns, from the schema alone."""
 
-from collections.abc import Iterable
-
 from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -87,13 +85,20 @@ def training_columns(dataset: DataFrame, params: SparseLDAParams) -> DataFrame:
     if params.hasParam("foldCol") and (fold := params._optional(params.getParam("foldCol"))):
         selected.append(number(dataset, fold, "foldCol").alias("fold"))
     if (site := params.getSiteCol()) and params.getMethod() != "centralized":
-        field = find(dataset, site, "siteCol")
-        if not isinstance(field.dataType, AtomicType):
-            raise _mistyped(field, "text or a number", "Name the column that tells the sites apart")
-        # Raw bytes, as of a digest, need not be valid text.
-        names = F.hex(column(field)) if isinstance(field.dataType, BinaryType) else column(field)
-        selected.append(names.cast("string").alias("site"))
+        selected.append(_names(dataset, site, "site").alias("site"))
+    if group := params.getGroupCol():
+        names = _names(dataset, group, "group")
+        selected.append(F.when(names != "NaN", names).alias("group"))
     return dataset.select(*selected)
+
+
+def _names(dataset: DataFrame, name: str, role: str) -> Column:
+    field = find(dataset, name, f"{role}Col")
+    if not isinstance(field.dataType, AtomicType):
+        raise _mistyped(field, "text or a number", f"Name the column that tells the {role}s apart")
+    # Raw bytes, as of a digest, need not be valid text.
+    is_bytes = isinstance(field.dataType, BinaryType)
+    return (F.hex(column(field)) if is_bytes else column(field)).cast("string")
 
 
 def declared_width(field: StructField) -> int | None:
@@ -116,10 +121,6 @@ def feature_names(field: StructField, d: int) -> list[str] | str:
     if len(names) in (0, d) and all(name == f"{prefix}_{j}" for j, name in names.items()):
         return prefix
     return [names.get(j, f"{field.name}_{j}") for j in range(d)]
-
-
-def pick_names(names: list[str] | str, features: Iterable[int]) -> list[str]:
-    return [f"{names}_{j}" if isinstance(names, str) else names[j] for j in features]
 
 
 def declared_classes(field: StructField) -> list[str]:

@@ -117,6 +117,15 @@ class SparseLDAEstimator(SparseLDAParams, ProbabilisticClassifier, Persistent):
     def setFeatureGroups(self: _Self, value: Sequence[Sequence[int | str]] | None) -> _Self:
         return self._set(featureGroups=value)
 
+    def setGroupCol(self: _Self, value: str | None) -> _Self:
+        return self._set(groupCol=value)
+
+    def setLogisticRefit(self: _Self, value: bool) -> _Self:
+        return self._set(logisticRefit=value)
+
+    def setLogisticPull(self: _Self, value: float | None) -> _Self:
+        return self._set(logisticPull=value)
+
     def setFeatureTransform(self: _Self, value: str) -> _Self:
         return self._set(featureTransform=value)
 
@@ -143,7 +152,8 @@ class DistributedSparseLDA(SparseLDAEstimator):
     - `numTopFeatures`, `forcedFeatures`, `featureGroups`: the list's length, and what is in it.
     - `numPartitions` or `siteCol`: the shards. `refine=True` adds the path to several of them.
     - `regParam`, `precisionRegParam`, `hardThreshold`: the paper's λ, λ' and t.
-    - `featureTransform`: for features with heavy tails.
+    - `featureTransform`, `logisticRefit`: for features, or scores, that are far from Gaussian.
+    - `groupCol`: where a subject has several rows.
 
     >>> model = DistributedSparseLDA(numPartitions=20).fit(train)  # doctest: +SKIP
     >>> model.selectedFeatures, model.evaluate(test).error  # doctest: +SKIP
@@ -182,6 +192,9 @@ class DistributedSparseLDA(SparseLDAEstimator):
         numTopFeatures: int | None = None,
         forcedFeatures: Sequence[int | str] | None = None,
         featureGroups: Sequence[Sequence[int | str]] | None = None,
+        groupCol: str | None = None,
+        logisticRefit: bool = False,
+        logisticPull: float | None = None,
         featureTransform: str = "none",
         solver: str = "auto",
         transport: str = "arrow",
@@ -189,6 +202,7 @@ class DistributedSparseLDA(SparseLDAEstimator):
         maxFeatures: int = MAX_FEATURES,
         screenSize: int | None = None,
         discriminantCol: str | None = None,
+        contributionCol: str | None = None,
     ) -> None:
         super().__init__()
         self._set(**self._input_kwargs)

@@ -14,6 +14,12 @@ from pyspark_dslda.spark import _scoring
 
 # Scores are binned by asinh: steps of 0.001 near zero, and of 0.1% far from it.
 _BINS_PER_UNIT = 1000
+_RARE = 0.4  # of the mean class: with two classes, a fifth of the rows
+
+
+def is_rare(sizes: np.ndarray) -> np.ndarray:
+    """For each class: whether it is so small that missing all of it leaves the error low."""
+    return (sizes > 0) & (sizes < _RARE * sizes[sizes > 0].mean())
 
 
 @dataclass(frozen=True)
@@ -27,9 +33,8 @@ class Evaluation:
     confusionMatrix: np.ndarray = field(repr=False)  # true class by predicted class
     _histogram: pd.DataFrame | None = field(repr=False)  # weight by score (rows) and label
     _calibration: pd.DataFrame = field(repr=False)
-    _training_share: float = field(
-        repr=False
-    )  # of the training rows, those known to be among these
+    # Of the training rows, those known to be among these.
+    _training_share: float = field(repr=False)
 
     @property
     def accuracy(self) -> float:
@@ -47,6 +52,50 @@ class Evaluation:
     def areaUnderROC(self) -> float | None:
         roc = self.roc
         return None if roc is None else float(trapezoid(roc["TPR"], roc["FPR"]))
+
+    @property
+    def areaUnderPR(self) -> float | None:
+        """The average precision for label 1; by chance it is that label's share. As for `roc`."""
+        if self.roc is None:
+            return None
+        rates = self._rates()
+        return float(np.diff(rates["sensitivity"], prepend=0) @ rates["precision"])
+
+    def thresholdTable(self) -> pd.DataFrame:
+        """For two classes: the results if label 1 is predicted from each probability on.
+
+        The columns are `threshold`, rising, `sensitivity`, `specificity` and `precision`. To use a
+        threshold t, call `model.setThresholds([1 - t, t])`.
+        """
+        if self.roc is None:
+            raise ValueError(
+                "thresholdTable needs a model of two classes, and rows of both. With more "
+                "classes, see confusionMatrix."
+            )
+        # Far out, different scores have the same probability.
+        return self._rates()[::-1].drop_duplicates("threshold").reset_index(drop=True)
+
+    def _missed_classes(self) -> dict[int, float]:
+        """The rare classes whose rows are mostly missed, with the share that is found."""
+        truly, right = self.confusionMatrix.sum(axis=1), self.confusionMatrix.diagonal()
+        is_missed = is_rare(truly) & (2 * right < truly)
+        return {int(k): right[k] / truly[k] for k in np.flatnonzero(is_missed)}
+
+    def _rates(self) -> pd.DataFrame:
+        """A row for the lower edge of each bin, from the highest score down."""
+        assert self._histogram is not None
+        called = self._histogram[::-1].cumsum()
+        called = called[called.sum(axis=1) > 0]
+        edges = np.sinh(np.arcsinh(called.index.to_numpy(float)) - 0.5 / _BINS_PER_UNIT)
+        wrongly, rightly = called.to_numpy(float).T
+        return pd.DataFrame(
+            {
+                "threshold": expit(edges),
+                "sensitivity": rightly / rightly[-1],
+                "specificity": 1 - wrongly / wrongly[-1],
+                "precision": rightly / (rightly + wrongly),
+            }
+        )
 
 
 def evaluate(

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,10 @@ from pyspark.ml.functions import array_to_vector
 from pyspark.ml.linalg import DenseMatrix, DenseVector, Matrix, Vector
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from scipy.special import softmax
+from pyspark.sql.types import StructField
 
+from pyspark_dslda._local.model import LocalModel
+from pyspark_dslda._local.scorer import Scorer, class_scores, pick_names, probabilities
 from pyspark_dslda.core._algorithm.rule import Rule, reported_contrasts
 from pyspark_dslda.core._fitting.findings import SummaryData
 from pyspark_dslda.core._moments.transform import Transform
@@ -30,27 +33,37 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
     It comes from `DistributedSparseLDA.fit`, `DistributedSparseLDACV.fit` or `load`.
     """
 
-    _rule: Rule  # one row for two classes, and otherwise a row a class
+    _state: dict[str, Any]  # as it is saved
+    _scorer: Scorer
     _axes: Rule
-    _feature_map: Transform  # of the selected features only
     _record: SummaryData
 
     @classmethod
     def _fitted(
         cls, rule: Rule, axes: Rule, record: SummaryData, transform: Transform
     ) -> DistributedSparseLDAModel:
+        """`rule` has a row a class, and `transform` is of the selected features."""
         model, contrasts = cls(), reported_contrasts(len(rule.intercepts))
-        model._rule = Rule(
-            rule.features, contrasts @ rule.coefficients, contrasts @ rule.intercepts
+        model._restore(
+            {
+                "selectedFeatures": rule.features.tolist(),
+                "coefficients": (contrasts @ rule.coefficients).tolist(),
+                "intercepts": (contrasts @ rule.intercepts).tolist(),
+                "axes": axes.coefficients.tolist(),
+                "axisOffsets": axes.intercepts.tolist(),
+                "transform": {name: np.asarray(v).tolist() for name, v in vars(transform).items()},
+                "summary": vars(record),
+            }
         )
-        model._axes, model._record = axes, record
-        model._feature_map = transform
         return model
 
     @property
+    def _rule(self) -> Rule:
+        return self._scorer.rule
+
+    @property
     def numFeatures(self) -> int:
-        screening = self._record.screening
-        return screening["numFeatures"] if screening else len(self._record.featureNames)
+        return self._scorer.width
 
     @property
     def numClasses(self) -> int:
@@ -90,6 +103,16 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
         return DenseVector(self._rule.intercepts.copy())
 
     @property
+    def contributionBase(self) -> Vector:
+        """The mean training row's scores, laid out as `interceptVector` is.
+
+        With two classes, this and a row's `contributionCol` add up to its log odds. With more, the
+        constant is the predicted class's entry less that of the next class.
+        """
+        rule = self._rule
+        return DenseVector(rule.coefficients @ self._scorer.known_means() + rule.intercepts)
+
+    @property
     def hasSummary(self) -> bool:
         return True
 
@@ -99,17 +122,23 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
         kept = screening["features"] if screening else range(self.numFeatures)
         coefficients = np.zeros((len(rule.intercepts), len(kept)))
         coefficients[:, np.searchsorted(kept, rule.features)] = rule.coefficients
-        return Summary(self._record, coefficients, self._feature_map.kind)
+        return Summary(self._record, coefficients, self._scorer.transform.kind)
 
     def predictRaw(self, value: Vector) -> Vector:
-        scores = self._class_scores(value)
-        return DenseVector([-scores[1], scores[1]] if self.numClasses == 2 else scores)
+        (scores,) = self._scores(value)
+        return DenseVector(np.r_[-scores, scores] if self.numClasses == 2 else scores)
 
     def predictProbability(self, value: Vector) -> Vector:
-        return DenseVector(softmax(self._class_scores(value)))
+        return DenseVector(probabilities(self._scores(value))[0])
 
     def predict(self, value: Vector) -> float:
-        return float(np.argmax(self._class_scores(value) + self._threshold_shifts()))
+        return float(np.argmax(class_scores(self._scores(value)) + self._threshold_shifts()))
+
+    def toLocal(self) -> LocalModel:
+        """This model with its present `thresholds`, to score arrays and tables with no Spark."""
+        check_ranges(self)
+        params = {"thresholds": self.getThresholds(), "featuresCol": self.getFeaturesCol()}
+        return LocalModel._of(self._saved_state(), params)
 
     def evaluate(self, dataset: DataFrame) -> Evaluation:
         """The error, log loss, confusion matrix and ROC curve on labelled rows."""
@@ -120,7 +149,7 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
         scored = self._with_scores(dataset, self._rule, strict=False)
         return evaluate(scored, label, weight, self._threshold_shifts(), skip, self._record)
 
-    def _transform(self, dataset: DataFrame) -> DataFrame:
+    def _transform(self, dataset: DataFrame, keeps_parts: bool = False) -> DataFrame:
         rule, axes, classes = self._rule, self._axes, self.numClasses
         sized, nominal = {"num_attrs": classes}, {"type": "nominal", "num_vals": classes}
         outputs: list[tuple[str, Column, dict[str, Any]]] = [
@@ -135,50 +164,67 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
             rule = Rule(rule.features, coefficients, np.append(rule.intercepts, axes.intercepts))
         skip = self.getHandleInvalid() == "skip"
         scored = self._with_scores(dataset, rule, strict=not skip)
+        if name := self.getContributionCol():
+            outputs.append(
+                (name, _scoring.contributions(self._scorer), {"num_attrs": self.numFeatures})
+            )
         taken = {name.lower() for name in dataset.columns}
         if clashes := [name for name, *_ in outputs if name.lower() in taken]:
             raise ValueError(
                 f"Column {clashes[0]!r} already exists. Drop it, or give the output another name."
             )
         checked = scored.where(f"{_scoring.SCORES} IS NOT NULL") if skip else scored
+        if keeps_parts or self.getContributionCol():
+            field = _columns.features_field(dataset, self.getFeaturesCol())
+            checked = _scoring.with_parts(checked, field, self._scorer, self._threshold_shifts())
         added = [
             sql.alias(name, metadata={"ml_attr": about}) for name, sql, about in outputs if name
         ]
-        return checked.select("*", *added).drop(_scoring.SCORES)
+        return checked.select("*", *added).drop(
+            _scoring.SCORES, *[_scoring.PARTS] * (not keeps_parts)
+        )
 
     def _with_scores(self, dataset: DataFrame, rule: Rule, strict: bool) -> DataFrame:
         field = _columns.features_field(dataset, self.getFeaturesCol())
-        return _scoring.with_scores(
-            dataset, field, self.numFeatures, rule, self._feature_map, strict
+        scored = _scoring.with_scores(
+            dataset, field, self.numFeatures, rule, self._scorer.transform, strict
         )
+        for mismatch in self._mismatches(dataset, field):
+            warnings.warn(mismatch, stacklevel=4)
+        return scored
 
-    def _class_scores(self, value: Any) -> np.ndarray:
+    def _mismatches(self, dataset: DataFrame, field: StructField) -> Iterator[str]:
+        """Where the columns' metadata contradict the names that the model was fitted with."""
+        found = _columns.feature_names(field, self.numFeatures)
+        at = self.selectedFeatures
+        for j, own, other in zip(at, self._scorer.names, pick_names(found, at), strict=True):
+            # A name that ends in its own index was made up, and says nothing.
+            if own != other and not any(name.endswith(f"_{j}") for name in (own, other)):
+                yield (
+                    f"Feature {j} was {own!r} in training, but is {other!r} here. Assemble the "
+                    "columns in the order of model.featureNames."
+                )
+                break
+        label = _columns.lookup(dataset, self.getLabelCol())
+        classes = label.metadata.get("ml_attr", {}).get("vals", []) if label else []
+        for k, (own, other) in enumerate(zip(self.classNames, classes, strict=False)):
+            if own not in (other, str(k)) or (own != other and own in classes):
+                yield (
+                    f"Label {k} was {own!r} in training, but is {other!r} here. Index the labels "
+                    "with the StringIndexerModel of training."
+                )
+                break
+
+    def _scores(self, value: Any) -> np.ndarray:
         x = np.asarray(value.toArray() if hasattr(value, "toArray") else value, dtype=float)
-        if x.shape != (self.numFeatures,):
-            raise ValueError(_scoring.wrong_width(self.numFeatures, x.size))
-        if not np.isfinite(x[self._rule.features]).all():
-            raise ValueError("A selected feature is NaN or infinite. Fill it first.")
-        selected = self._feature_map.apply(x[None, self._rule.features])[0]
-        scores = self._rule.coefficients @ selected + self._rule.intercepts
-        return np.append(0.0, scores) if self.numClasses == 2 else scores
+        return self._scorer.scores(x.reshape(1, -1))
 
     def _threshold_shifts(self) -> list[float]:
-        """Spark predicts the largest probability / threshold: the largest score − log threshold."""
         check_ranges(self)
-        thresholds = self.getThresholds() or [1.0] * self.numClasses
-        if len(thresholds) > self.numClasses or any(self._record.classRows[len(thresholds) :]):
-            raise ValueError(
-                f"thresholds has {len(thresholds)} values, but there are {self.numClasses} "
-                "classes. Give one for each class."
-            )
-        thresholds = thresholds + [1.0] * (self.numClasses - len(thresholds))
-        return [-float(np.log(value)) if value else 1e29 for value in thresholds]
+        return self._scorer.shifts(self.getThresholds())
 
     def _names(self, features: Iterable[int]) -> list[str]:
-        screening = self._record.screening
-        return _columns.pick_names(
-            screening["allNames"] if screening else self._record.featureNames, features
-        )
+        return pick_names(self._scorer.all_names, features)
 
     def _dense(self) -> np.ndarray:
         dense = np.zeros((len(self._rule.intercepts), self.numFeatures))
@@ -192,29 +238,12 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
         return rows[0] if self.numClasses == 2 else rows[1] - rows[0]
 
     def _saved_state(self) -> dict[str, Any]:
-        transform = {
-            name: np.asarray(part).tolist() for name, part in vars(self._feature_map).items()
-        }
-        return {
-            "selectedFeatures": self.selectedFeatures,
-            "coefficients": self._rule.coefficients.tolist(),
-            "intercepts": self._rule.intercepts.tolist(),
-            "axes": self._axes.coefficients.tolist(),
-            "axisOffsets": self._axes.intercepts.tolist(),
-            "transform": transform,
-            "summary": dict(vars(self._record)),
-        }
+        return {**self._state, "summary": dict(vars(self._record))}
 
     def _restore(self, state: dict[str, Any]) -> None:
-        features = np.array(state["selectedFeatures"], dtype=np.int64)
-        self._rule = Rule(features, np.array(state["coefficients"]), np.array(state["intercepts"]))
-        self._axes = Rule(features, np.array(state["axes"]), np.array(state["axisOffsets"]))
-        self._record = SummaryData(**state["summary"])
-        saved = state.get("transform", {"kind": "none"})  # Version 1 has none.
-        tables = [
-            np.array(saved[name]) for name in ("knots", "scores") if saved["kind"] == "normal"
-        ]
-        self._feature_map = Transform(saved["kind"], *tables)
+        self._state, self._scorer = state, Scorer.of(state)
+        axes = np.array(state["axes"]), np.array(state["axisOffsets"])
+        self._axes, self._record = Rule(self._rule.features, *axes), SummaryData(**state["summary"])
 
     def __repr__(self) -> str:
         if not hasattr(self, "_record"):

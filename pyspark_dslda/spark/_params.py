@@ -131,6 +131,28 @@ class SparseLDAParams(
     featureGroups = param(
         "featureGroups", "lists of indices or names of features that enter together.", _groups
     )
+    groupCol = param(
+        "groupCol",
+        "rows with one value of this column, such as a patient's visits, share a fold. If it is "
+        "the siteCol, each site is left out in turn.",
+        TypeConverters.toString,
+    )
+    logisticRefit = param(
+        "logisticRefit",
+        "move the selected features' coefficients towards those of logistic regression.",
+        TypeConverters.toBoolean,
+    )
+    logisticPull = param(
+        "logisticPull",
+        "the ridge that pulls the logistic step back to the LDA rule; 0 gives plain logistic "
+        "regression. Unset, 10, or when tuning the folds decide.",
+        TypeConverters.toFloat,
+    )
+    contributionCol = param(
+        "contributionCol",
+        "output column for each feature's part in the log odds. Unset, there is none.",
+        TypeConverters.toString,
+    )
     featureTransform = param(
         "featureTransform",
         "fit on the signed 'sqrt' or the 'normal' scores of the features; 'none', or when tuning "
@@ -173,6 +195,7 @@ class SparseLDAParams(
             aggregation="mean",
             refine=False,
             refinePrune=True,
+            logisticRefit=False,
             featureTransform="none",
             solver="auto",
             transport="arrow",
@@ -253,6 +276,18 @@ class SparseLDAParams(
     def getFeatureGroups(self) -> list[list[int | str]] | None:
         return self._optional(self.featureGroups)
 
+    def getGroupCol(self) -> str | None:
+        return self._optional(self.groupCol)
+
+    def getLogisticRefit(self) -> bool:
+        return self.getOrDefault(self.logisticRefit)
+
+    def getLogisticPull(self) -> float | None:
+        return self._optional(self.logisticPull)
+
+    def getContributionCol(self) -> str | None:
+        return self._optional(self.contributionCol)
+
     def getFeatureTransform(self) -> str:
         return self.getOrDefault(self.featureTransform)
 
@@ -279,3 +314,6 @@ class SparseLDAParams(
 
     def setDiscriminantCol(self: _Self, value: str | None) -> _Self:
         return self._set(discriminantCol=value)
+
+    def setContributionCol(self: _Self, value: str | None) -> _Self:
+        return self._set(contributionCol=value)

@@ -4,12 +4,10 @@ Only the DataFrame reader and writer are used, which Connect and every file syst
 cannot rename, so an overwrite first copies the old model aside, where `load` can find it.
 """
 
-import hashlib
 import json
 import os
 import re
 import time
-import warnings
 from functools import partial
 from typing import Any
 
@@ -19,16 +17,21 @@ from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-FORMAT_VERSION = 3
-_CURRENT, _PREVIOUS = "metadata", "previous"
+from pyspark_dslda._local.stored import (
+    CURRENT,
+    FORMAT_VERSION,
+    PREVIOUS,
+    checksum,
+    in_order,
+    stage_document,
+)
+
 _STAGE_LINE = re.compile(r'\{"class": ?"[^"]+",.{0,80}"sparkVersion":')
 _STAGE_FILE = re.compile(
     r"/(metadata|data|stages|treesMetadata|\w+Factors|estimator|evaluator|bestModel|subModels"
     r"|classifier|model\w*|pipelineModel|oldModel)/(.*/)?part-[^/]*$|/dslda.json$"
 )
 _PIECE = 2**22  # A longer model is cut into lines of this length, as one line must fit the heap.
-_PIECE_LINE = "^[0-9]+\t"
-_CHECKED = ("uid", "paramMap", "defaultParamMap", "model")
 
 
 class Persistent(Params, MLReadable, MLWritable):
@@ -44,6 +47,15 @@ class Persistent(Params, MLReadable, MLWritable):
         """The public name, so that modules can move; a user's subclass keeps its own."""
         ours = cls.__module__.startswith("pyspark_dslda.")
         return f"{'pyspark_dslda' if ours else cls.__module__}.{cls.__name__}"
+
+    @classmethod
+    def _from_document(cls, document: dict[str, Any]) -> Any:
+        instance = cls()
+        instance._resetUid(document["uid"])
+        instance._setDefault(**document["defaultParamMap"])
+        instance._set(**document["paramMap"])
+        instance._restore(document["model"])
+        return instance
 
     def _saved_state(self) -> dict[str, Any] | None:
         return None
@@ -64,14 +76,14 @@ class _StageWriter(MLWriter):
         if files and not self.shouldOverwrite:
             raise FileExistsError(f"{path} already exists. Use write().overwrite().save(path).")
         lines = _replaceable_lines(spark, path, files) if files else {}
-        if _CURRENT in lines and '"formatVersion"' not in lines[_CURRENT][0]:
+        if CURRENT in lines and '"formatVersion"' not in lines[CURRENT][0]:
             _write_lines(spark, path, [], "overwrite")  # Another kind of stage, with more folders.
-        elif _CURRENT in lines:
-            _write_lines(spark, f"{path}/{_PREVIOUS}", lines[_CURRENT], "overwrite")
+        elif CURRENT in lines:
+            _write_lines(spark, f"{path}/{PREVIOUS}", lines[CURRENT], "overwrite")
         # Spark does not list files that start with _ or a dot, and "append" deletes none of them.
-        _write_lines(spark, f"{path}/{_CURRENT}", document, "overwrite" if lines else "append")
+        _write_lines(spark, f"{path}/{CURRENT}", document, "overwrite" if lines else "append")
         if lines:
-            _write_lines(spark, f"{path}/{_PREVIOUS}", [], "overwrite")
+            _write_lines(spark, f"{path}/{PREVIOUS}", [], "overwrite")
 
     def _lines(self) -> list[str]:
         instance = self._instance
@@ -85,7 +97,7 @@ class _StageWriter(MLWriter):
             "defaultParamMap": {p.name: value for p, value in instance._defaultParamMap.items()},
             "model": instance._saved_state(),
         }
-        document["checksum"] = _checksum(document)
+        document["checksum"] = checksum(document)
         compact = partial(json.dumps, separators=(",", ":"), allow_nan=False)
         if len(model := compact(document["model"])) <= _PIECE:
             return [compact(document)]
@@ -100,52 +112,14 @@ class _StageReader(MLReader[Any]):
         self._kind = kind
 
     def load(self, path: str) -> Any:
-        document = self._document(os.fspath(path))
-        instance = self._kind()
-        instance._resetUid(document["uid"])
-        instance._setDefault(**document["defaultParamMap"])
-        instance._set(**document["paramMap"])
-        instance._restore(document["model"])
-        return instance
-
-    def _document(self, path: str) -> dict[str, Any]:
-        spark, expected = self.sparkSession, self._kind._class_name()
-        damaged = ValueError(
-            f"The model at {path} is damaged, or is not a saved model. Restore it, or fit it again."
+        spark, path = self.sparkSession, os.fspath(path)
+        document = stage_document(
+            partial(_read_lines, spark, path),
+            lambda: _files(spark, path) is not None,
+            path,
+            self._kind._class_name(),
         )
-        lines = _read_lines(spark, path, _CURRENT)
-        if lines is None and (lines := _read_lines(spark, path, _PREVIOUS)):
-            warnings.warn(
-                f"The last save to {path} did not finish. Loading the one before it.", stacklevel=4
-            )
-        if lines is None and _files(spark, path) is None:
-            raise FileNotFoundError(f"There is no model at {path}. Check the path.")
-        try:
-            first, *pieces = lines or [""]
-            document = json.loads(first)
-            found = document["class"]
-            if pieces:
-                document["model"] = json.loads("".join(p.partition("\t")[2] for p in pieces))
-        except (ValueError, KeyError, TypeError):
-            raise damaged from None
-        if found != expected:
-            raise ValueError(f"{path} holds a {found}, not a {expected}. Load it with that class.")
-        version = document.get("formatVersion")
-        if isinstance(version, int) and version > FORMAT_VERSION:
-            raise ValueError(
-                f"The model at {path} has format version {version}, and this release reads up to "
-                f"{FORMAT_VERSION}. Upgrade pyspark-dslda to a newer version."
-            )
-        if version not in range(1, FORMAT_VERSION + 1) or document.get("checksum") != _checksum(
-            document
-        ):
-            raise damaged
-        return document
-
-
-def _checksum(document: dict[str, Any]) -> str:
-    content = json.dumps([document.get(key) for key in _CHECKED], sort_keys=True)
-    return hashlib.sha256(content.encode()).hexdigest()
+        return self._kind._from_document(document)
 
 
 def literal(path: str) -> str:
@@ -177,7 +151,7 @@ def _replaceable_lines(spark: SparkSession, path: str, files: list[str]) -> dict
         "Choose another path, or delete it yourself."
     )
     lines, root = {}, ""
-    for folder in (_CURRENT, _PREVIOUS):
+    for folder in (CURRENT, PREVIOUS):
         if own := _files(spark, f"{path}/{folder}"):
             root, found, _ = own[0].rpartition(f"/{folder}/part-")
             saved = _read_lines(spark, path, folder) if found and len(own) == 1 else None
@@ -206,7 +180,7 @@ def _read_lines(spark: SparkSession, path: str, folder: str) -> list[str] | None
         if re.search("ChecksumException|EOFException|FAILED_READ_FILE", str(error)):
             return []
         raise
-    return sorted(lines, key=lambda line: int(n[0]) if (n := re.match(_PIECE_LINE, line)) else -1)
+    return in_order(lines)
 
 
 def _write_lines(spark: SparkSession, path: str, lines: list[str], mode: str) -> None:

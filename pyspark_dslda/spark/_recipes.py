@@ -11,14 +11,24 @@ from pyspark_dslda.core._algorithm.recipe import RIDGES, PathSettings, Recipe
 from pyspark_dslda.core._algorithm.shard_programs import Penalty
 from pyspark_dslda.core._fitting.fit import Request
 from pyspark_dslda.core._fitting.plan import SCREENED_ABOVE
-from pyspark_dslda.core._fitting.sharding import Sharding
+from pyspark_dslda.core._fitting.sharding import Groups, Sharding
 from pyspark_dslda.core._moments.transform import TRANSFORMS
+from pyspark_dslda.core._path.shortlist import FOLDS
 from pyspark_dslda.core._solvers.choice import SOLVERS, check_solver
 from pyspark_dslda.spark._chosen_features import Features, chosen_features
 from pyspark_dslda.spark._params import MAX_FEATURES, SparseLDAParams
 
 _THRESHOLD_FACTORS = (0.5, 1.0, 1.5, 2.0, 3.0)
+_PULLS = (10.0, 0.5, math.inf)  # The first is that of a fit that is not tuned.
+_SITES_APART, _GROUPS_APART = 100, 10  # Up to so many, each is left out in turn.
 _LIST_PARAMS = ("numTopFeatures", "forcedFeatures", "featureGroups")
+_OUTPUTS = (
+    "rawPredictionCol",
+    "probabilityCol",
+    "predictionCol",
+    "discriminantCol",
+    "contributionCol",
+)
 
 _Range = tuple[str, Callable[[Any], bool]]
 
@@ -46,6 +56,7 @@ _RANGES: dict[str, _Range] = {
     "refineSize": _COUNT,
     "numTopFeatures": _COUNT,
     "refineRidge": _NOT_NEGATIVE,
+    "logisticPull": _NOT_NEGATIVE,
     "solver": _one_of(*SOLVERS),
     "transport": _one_of("arrow", "rdd"),
     "handleInvalid": _one_of("error", "skip"),
@@ -66,7 +77,7 @@ def check_ranges(params: SparseLDAParams) -> None:
     if (params.getThresholds() or []).count(0) > 1:
         raise ValueError("At most one of the thresholds may be 0. Raise the others.")
     taken: dict[str, str] = {}
-    for output in ("rawPredictionCol", "probabilityCol", "predictionCol", "discriminantCol"):
+    for output in _OUTPUTS:
         name = params._optional(params.getParam(output))
         if name and (other := taken.setdefault(name.lower(), output)) != output:
             raise ValueError(f"{other} and {output} are both {name!r}. Give each its own name.")
@@ -79,7 +90,7 @@ def recipe_of(params: SparseLDAParams, features: Features | None = None) -> Reci
     _check_combinations(params)
     debiased = params.getMethod() == "debiased"
     threshold, priors = params.getHardThreshold(), params.getPriors()
-    ridge = params.getRefineRidge()
+    ridge, pull = params.getRefineRidge(), params.getLogisticPull()
     path = PathSettings(
         params.getRefineSize(),
         RIDGES if ridge is None else (ridge,),
@@ -87,6 +98,7 @@ def recipe_of(params: SparseLDAParams, features: Features | None = None) -> Reci
         params.getNumTopFeatures(),
         *(chosen_features(params, features) if features else ()),
     )
+    path = replace(path, sends_moments=params.getLogisticRefit())
     dantzig, clime = _penalty(params, "reg"), _penalty(params, "precisionReg")
     unset = dantzig.may_rise, clime.may_rise, threshold is None
     calibrated = debiased and params.getStandardization() and any(unset)
@@ -106,13 +118,17 @@ def recipe_of(params: SparseLDAParams, features: Features | None = None) -> Reci
         transform=params.getFeatureTransform(),
         weighted=aggregation == "precision"
         or (aggregation != "mean" and debiased and any(unset[:2])),
+        pulls=(_PULLS if pull is None else (pull,)) if params.getLogisticRefit() else (),
+        is_pull_set=pull is not None,
     )
 
 
 def _refine(params: SparseLDAParams, nothing_set: bool) -> Literal["yes", "no", "auto"]:
     if params.getRefine() or _list_params(params):
         return "yes"
-    return "auto" if nothing_set and not params.isSet("refine") else "no"
+    if not nothing_set or params.isSet("refine"):
+        return "no"
+    return "yes" if params.getLogisticRefit() or params.getGroupCol() else "auto"
 
 
 def _list_params(params: SparseLDAParams) -> list[str]:
@@ -133,13 +149,25 @@ def _penalty(params: SparseLDAParams, prefix: str) -> Penalty:
 
 def sharding_of(params: SparseLDAParams) -> Sharding:
     tuned, central = params.hasParam("numFolds"), params.getMethod() == "centralized"
+    groups = _groups(params) if params.getGroupCol() else None
     return Sharding(
         params.getSeed(),
         by_site=bool(params.getSiteCol()) and not central,
         count=1 if central else params.getNumPartitions(),
-        folds=params.getOrDefault("numFolds") if tuned else 1,
+        folds=params.getOrDefault("numFolds") if tuned else FOLDS if groups else 1,
         own_folds=tuned and bool(params._optional(params.getParam("foldCol"))),
+        share_folds=tuned or not groups,
+        groups=groups,
     )
+
+
+def _groups(params: SparseLDAParams) -> Groups:
+    if params.getGroupCol() == params.getSiteCol():
+        return Groups(least=2, apart_up_to=_SITES_APART)
+    if params.hasParam("numFolds") and params.isSet("numFolds"):
+        folds = params.getOrDefault("numFolds")
+        return Groups(least=folds, apart_up_to=folds)
+    return Groups(least=3, apart_up_to=_GROUPS_APART)
 
 
 def width_limit(params: SparseLDAParams) -> tuple[int, str]:
@@ -160,9 +188,8 @@ def width_limit(params: SparseLDAParams) -> tuple[int, str]:
 def grid_of(params: SparseLDAParams, base: Recipe) -> list[Recipe]:
     """What `DistributedSparseLDACV` tries in place of `base`, its untuned recipe."""
     grids = ("regScaleGrid", "precisionRegScaleGrid", "hardThresholdGrid")
-    tries_one_round = base.refine == "no" or (
-        base.refine == "auto" and any(map(params.isSet, grids))
-    )
+    needs_path = params.getRefine() or bool(_list_params(params))
+    tries_one_round = base.refine == "no" or (not needs_path and any(map(params.isSet, grids)))
     recipes = _one_round_grid(params, replace(base, refine="no")) if tries_one_round else []
     if params.isSet("refine") and not params.getRefine():
         return recipes
@@ -211,6 +238,10 @@ def _check_combinations(params: SparseLDAParams) -> None:
         )
     if params.getSiteCol() and params.isSet("numPartitions"):
         raise ValueError("siteCol and numPartitions both say what the shards are. Set only one.")
+    if params.getGroupCol() and params.hasParam("foldCol") and params.isSet("foldCol"):
+        raise ValueError("groupCol and foldCol both say what the folds are. Set only one.")
+    if params.isSet("logisticPull") and not params.getLogisticRefit():
+        raise ValueError("logisticPull is a setting of the logistic step. Set logisticRefit=True.")
     if params.isSet("fdr") and params.isSet("hardThreshold"):
         raise ValueError("fdr and hardThreshold both select the features. Set only one.")
     for name in _list_params(params):

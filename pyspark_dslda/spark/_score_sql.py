@@ -14,12 +14,39 @@ _MAX_UNROLLED = 300
 _CURVES = "array<struct<start:double,ramps:array<struct<low:double,high:double,rise:double>>>>"
 
 
+def with_curves(transform: Transform, body: str) -> str:
+    """The other functions' SQL must stand inside this, which holds each normal curve once."""
+    if transform.knots is None or transform.scores is None or not len(transform.knots):
+        return body
+    pairs = zip(transform.knots.tolist(), transform.scores.tolist(), strict=True)
+    curves = [{"start": scores[0], "ramps": _ramps(knots, scores)} for knots, scores in pairs]
+    return _let(_constant(curves, _CURVES), "curves", body)
+
+
+def selected_values(value: str, rule: Rule, transform: Transform) -> str:
+    """The array of the selected features, transformed. `value` is that of feature `j`."""
+    features = _constant(rule.features.tolist(), "array<int>")
+    mapped = _transformed("x", "p", transform) if len(rule.features) else "x"
+    return f"transform(transform({features}, j -> {value}), (x, p) -> {mapped})"
+
+
+def parts(selected: str, scores: str, rule: Rule, means: np.ndarray) -> str:
+    """Each selected feature's contribution. `scores` are the classes', shifted by thresholds."""
+    weights = _constant(rule.coefficients.tolist(), "array<array<double>>")
+    centred = f"(x - {_constant(means.tolist(), 'array<double>')}[p])"
+    if len(rule.intercepts) == 1:
+        return f"transform({selected}, (x, p) -> {weights}[0][p] * {centred})"
+    ranked = f"array_sort(transform({scores}, (s, k) -> named_struct('s', -s, 'k', k)))"
+    pair = f"transform(slice({ranked}, 1, 2), top -> {weights}[top.k])"
+    body = f"transform({selected}, (x, p) -> (pair[0][p] - pair[1][p]) * {centred})"
+    return _let(pair, "pair", body)
+
+
 def dense_scores(values: str, rule: Rule, transform: Transform) -> str:
     if transform.kind == "none" or not len(rule.features):
         return _array_scores(values, rule.features, rule)
     # The selected features are transformed once, into an array that all the classes read.
-    features = _constant(rule.features.tolist(), "array<int>")
-    selected = f"transform({features}, (j, p) -> {_transformed(f'{values}[j]', 'p', transform)})"
+    selected = selected_values(f"{values}[j]", rule, transform)
     return _let(
         selected, "selected", _array_scores("selected", np.arange(len(rule.features)), rule)
     )
@@ -38,12 +65,16 @@ def sparse_scores(indices: str, values: str, d: int, rule: Rule, transform: Tran
     page = f"{_constant(pages.tolist(), 'array<int>')}[shiftright(j, {bits})]"
     place = f"{_constant(slots.tolist(), 'array<int>')}[{page} + (j & {2**bits - 1})]"
     value = _transformed(f"{values}[at]", "p", transform) if len(rule.features) else "0D"
-    sums = []
+    is_plain, sums = transform.kind == "none", []
     for row, intercept in zip(rule.coefficients, rule.intercepts, strict=True):
-        term = f"IF(p < 0, 0D, {_constant(row.tolist(), 'array<double>')}[p] * {value})"
+        weight = f"{_constant(row.tolist(), 'array<double>')}[p]"
+        term = f"IF(p < 0, 0D, {weight} * {value if is_plain else 'mapped[at]'})"
         terms = f"transform(places, (p, at) -> {term})"
         sums.append(f"aggregate({terms}, {double(intercept)}, (total, term) -> total + term)")
-    return _let(f"transform({indices}, j -> {place})", "places", f"array({', '.join(sums)})")
+    body = f"array({', '.join(sums)})"
+    if not is_plain:
+        body = _let(f"transform(places, (p, at) -> IF(p < 0, 0D, {value}))", "mapped", body)
+    return _let(f"transform({indices}, j -> {place})", "places", body)
 
 
 def _array_scores(values: str, places: np.ndarray, rule: Rule) -> str:
@@ -63,12 +94,10 @@ def _transformed(x: str, place: str, transform: Transform) -> str:
     """`x` is the value of the selected feature number `place`."""
     if transform.knots is None or transform.scores is None:
         return x if transform.kind == "none" else f"signum({x}) * sqrt(abs({x}))"
-    pairs = zip(transform.knots.tolist(), transform.scores.tolist(), strict=True)
-    curves = [{"start": scores[0], "ramps": _ramps(knots, scores)} for knots, scores in pairs]
     # A sum of ramps, one between each two knots. Adding 0 · x keeps an invalid x invalid.
     ramp = f"r.rise * (least(greatest({x}, r.low), r.high) - r.low) / (r.high - r.low)"
     total = f"aggregate(curve.ramps, curve.start + 0 * {x}, (sum, r) -> sum + {ramp})"
-    return _let(f"{_constant(curves, _CURVES)}[{place}]", "curve", total)
+    return _let(f"curves[{place}]", "curve", total)
 
 
 def _ramps(knots: list[float], scores: list[float]) -> list[dict[str, float]]:

@@ -2,25 +2,20 @@
 
 from collections.abc import Iterable, Sequence
 
-from pyspark.ml.functions import vector_to_array
+from pyspark.ml.functions import array_to_vector, vector_to_array
+from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
-from pyspark.sql.types import StructField
+from pyspark.sql.types import StructField, StructType
 
+from pyspark_dslda._local.scorer import Scorer, wrong_width
 from pyspark_dslda.core._algorithm.rule import Rule
 from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.spark import _columns, _score_sql
 
-SCORES = "__dslda_scores"
+SCORES, PARTS = "__dslda_scores", "__dslda_parts"
 _INVALID = "A selected feature is null, NaN or infinite. Fill it, or set handleInvalid to skip."
 _MAX_MADE_DENSE = 1000  # Up to this width a sparse vector is scored as its dense copy.
-
-
-def wrong_width(d: int, found: int | str) -> str:
-    return (
-        f"The model has {d} features, but the data has {found}. "
-        "Build the features as they were built for training."
-    )
 
 
 def with_scores(
@@ -46,7 +41,8 @@ def with_scores(
     complaint = wrong_width(d, "rows of another length")
     scores = (
         f"CASE WHEN {SCORES} IS NULL THEN NULL "
-        f"WHEN {size} != {d} THEN raise_error('{complaint}') ELSE {sums} END"
+        f"WHEN {size} != {d} THEN raise_error('{complaint}') "
+        f"ELSE {_score_sql.with_curves(transform, sums)} END"
     )
     # A filter on an output gets a copy of each later step for each mention of SCORES in it, so
     # the number of mentions must not grow with the classes. The last test is null if a score is.
@@ -61,6 +57,35 @@ def with_scores(
         .withColumn(SCORES, F.expr(f"explode(array({scores}))"))
         .withColumn(SCORES, F.expr(f"IF({valid}, {SCORES}, {otherwise})"))
     )
+
+
+def with_parts(
+    scored: DataFrame, field: StructField, scorer: Scorer, shifts: Sequence[float]
+) -> DataFrame:
+    """Add `PARTS`, the contribution of each selected feature, to rows that have `SCORES`."""
+    if _columns.is_vector(field):
+        values = F.unwrap_udt(_columns.column(field))
+        stored = f"get({PARTS}.values, int(array_position({PARTS}.indices, j)) - 1)"
+        value = f"IF({PARTS}.type = 1, {PARTS}.values[j], coalesce({stored}, 0D))"
+    else:
+        values, value = _as_array(field), f"{PARTS}[j]"
+    selected = _score_sql.selected_values(value, scorer.rule, scorer.transform)
+    parts = _score_sql.parts(selected, _shifted(shifts), scorer.rule, scorer.known_means())
+    parts = f"explode(array({_score_sql.with_curves(scorer.transform, parts)}))"
+    return scored.withColumn(PARTS, values).withColumn(PARTS, F.expr(parts))
+
+
+def contributions(scorer: Scorer) -> Column:
+    """`PARTS` as a vector of all the features."""
+    at = scorer.rule.features.tolist()
+    if scorer.width <= _MAX_MADE_DENSE:
+        places = [at.index(j) if j in at else -1 for j in range(scorer.width)]
+        listed = f"from_json('{places}', 'array<int>')"
+        return array_to_vector(F.expr(f"transform({listed}, p -> IF(p < 0, 0D, {PARTS}[p]))"))
+    # Spark's JSON reader is the one function of every version that makes a sparse vector.
+    start = f'{{"v":{{"type":0,"size":{scorer.width},"indices":{at},"values":'
+    text = F.concat(F.lit(start), F.to_json(F.col(PARTS)), F.lit("}}"))
+    return F.from_json(text, StructType().add("v", VectorUDT()))["v"]
 
 
 def class_scores(classes: int) -> str:
@@ -94,12 +119,20 @@ def log_normaliser(classes: int) -> str:
 
 def prediction(shifts: Sequence[float]) -> Column:
     """The first class with the highest shifted score."""
-    amounts, values = list(map(_score_sql.double, shifts)), class_scores(len(shifts))
     if len(shifts) == 2:
-        return F.expr(f"IF({SCORES}[0] + {amounts[1]} > {amounts[0]}, 1D, 0D)")
-    if any(shifts):
-        values = f"zip_with({values}, array({', '.join(amounts)}), (score, by) -> score + by)"
+        low, high = map(_score_sql.double, shifts)
+        return F.expr(f"IF({SCORES}[0] + {high} > {low}, 1D, 0D)")
+    values = _shifted(shifts)
     return F.expr(f"CAST(array_position({values}, array_max({values})) - 1 AS DOUBLE)")
+
+
+def _shifted(shifts: Sequence[float]) -> str:
+    amounts, values = ", ".join(map(_score_sql.double, shifts)), class_scores(len(shifts))
+    return (
+        f"zip_with({values}, array({amounts}), (score, by) -> score + by)"
+        if any(shifts)
+        else values
+    )
 
 
 def array(items: Iterable[str]) -> Column:

@@ -17,7 +17,8 @@ from pyspark_dslda._sites.runner import Fills, RoundNeeded, SummaryRunner, first
 from pyspark_dslda._sites.site import answer
 from pyspark_dslda._sites.version1 import earlier_choices
 from pyspark_dslda.core._algorithm.aggregate import MIN_ROWS, UnusableShards
-from pyspark_dslda.core._fitting.fit import Outcome, fit_recipes
+from pyspark_dslda.core._fitting.fit import fit_recipes
+from pyspark_dslda.core._fitting.outcome import Outcome
 from pyspark_dslda.spark import _columns, _training
 from pyspark_dslda.spark._chosen_features import Features
 from pyspark_dslda.spark._model import DistributedSparseLDAModel
@@ -33,6 +34,16 @@ def check_params(params: SparseLDAParams) -> None:
             "Self-tuning is not offered between sites: each would send its statistics without each "
             "fold, and their differences reveal a few rows at a time. Use refine=True in its "
             "place."
+        )
+    if params.getLogisticRefit():
+        raise ValueError(
+            "The logistic step is not offered between sites: each of its dozens of steps would be "
+            "a round of files, and together they reveal rows. Leave logisticRefit out."
+        )
+    if params.getGroupCol():
+        raise ValueError(
+            "Folds by group are not offered between sites, as statistics by fold reveal rows. "
+            "Leave groupCol out: with refine=True, whole sites are held out."
         )
     if params.isSet("numPartitions"):
         raise ValueError("Each site is one shard. Unset numPartitions.")

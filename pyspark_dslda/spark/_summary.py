@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pyspark_dslda._local.scorer import pick_names
 from pyspark_dslda.core._fitting.findings import SummaryData
 
 _SHOWN_ROWS = 20
@@ -82,16 +83,39 @@ class Summary:
     def chosenParams(self) -> dict[str, Any]:
         return dict(self._record.tuning["chosen"]) if self._record.tuning else {}
 
+    @property
+    def groupErrors(self) -> dict[str, float]:
+        """Where each group was left out in turn: its error under the model of the others."""
+        return dict(self._record.groupErrors or {})
+
     def coefficientTable(self, level: float = 0.95) -> pd.DataFrame:
         """A row a feature, with intervals at this confidence `level`.
 
         `coefficient` is the model's. The other numbers describe the first round's debiased
         estimate, before any selection, tuning or refit. With more than two classes there is a row
         for each `label` and feature, and `jointPValue` tests the feature over all classes.
-        After screening only the kept features have rows, with their `index`, and no error bars.
+        After the path, `stability` is the share of the folds that selected a feature too, and
+        `standIn` is a near copy that other folds took in its place.
+
+        A screened fit has no error bars. With `screenSize` set, or above 15,000 features, only the
+        kept features have rows, with their `index`.
         """
         if not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1; got {level!r}.")
+        table, screening = self._kept_table(level), self._record.screening
+        if not screening or not screening.get("listsAll"):
+            return table
+        count, d = len(self._coefficients), screening["numFeatures"]
+        table.index = table.pop("index").to_numpy() + d * (table.index // len(self._record.scales))
+        table = table.reindex(range(count * d)).fillna({"coefficient": 0.0})
+        table["feature"] = pick_names(screening["allNames"], range(d)) * count
+        filled = {
+            "transform": self._transform,
+            "label": np.repeat(self._record.classNames[:count], d),
+        }
+        return table.assign(**{name: filled[name] for name in filled if name in table})
+
+    def _kept_table(self, level: float = 0.95) -> pd.DataFrame:
         record, (count, d) = self._record, self._coefficients.shape
         inference = record.inference or {}
         debiased, errors = (
@@ -119,11 +143,18 @@ class Summary:
         if count > 1:
             table.insert(0, "label", np.repeat(record.classNames, d))
             table["jointPValue"] = np.tile(inference.get("jointPValue", [np.nan] * d), count)
+        found = record.stability or {"features": [], "shares": [], "standIns": []}
+        kept = record.screening["features"] if record.screening else range(d)
+        for column, name, kind in (("stability", "shares", float), ("standIn", "standIns", object)):
+            values = pd.Series(found[name], found["features"], kind).reindex(kept)
+            table[column] = np.tile(values.to_numpy(), count)
         return table
 
     def shardTable(self) -> pd.DataFrame:
         """A row a shard: its size, its λ and λ', and how far it is from the median shard."""
         table = pd.DataFrame([{**row, "error": row.get("error")} for row in self._record.shards])
+        if self.groupErrors.keys() == set(table["shard"]):
+            table["leftOutError"] = table["shard"].map(self.groupErrors)
         return table.astype(dict.fromkeys(["regParam", "precisionRegParam", "error"], float))
 
     def tuningTable(self) -> pd.DataFrame:
@@ -151,11 +182,18 @@ class Summary:
         kept = record.screening["features"] if record.screening else range(len(largest))
         return {kept[j]: float(largest[j]) for j in order}
 
+    def _steadiness(self) -> dict[int, tuple[float, str | None]]:
+        """For each selected feature's index, its `stability` and its `standIn`, if it has them."""
+        if not (found := self._record.stability):
+            return {}
+        pairs = zip(found["shares"], found["standIns"], strict=True)
+        return dict(zip(found["features"], pairs, strict=True))
+
     def _selected_table(self) -> pd.DataFrame:
         """The model's rows of `coefficientTable`, by the effect of one standard deviation."""
         effects = np.abs(self._coefficients * self._record.scales).ravel()
         order = np.argsort(-effects, kind="stable")[: np.count_nonzero(effects)]
-        return self.coefficientTable().iloc[order]
+        return self._kept_table().iloc[order]
 
     def _headline(self) -> str:
         record, selected = self._record, self._coefficients.any(axis=0).sum()
@@ -174,6 +212,10 @@ class Summary:
         for title, table in (
             ("Selected features", self._selected_table()),
             ("Shards", self.shardTable()),
+            (
+                "Each group, left out",
+                pd.DataFrame(self.groupErrors.items(), None, ["group", "error"]),
+            ),
         ):
             if len(table) > _SHOWN_ROWS:
                 title += f" (first {_SHOWN_ROWS} of {len(table)} rows)"

@@ -10,8 +10,10 @@ from pyspark.sql import DataFrame
 from pyspark_dslda.core._algorithm.recipe import Recipe
 from pyspark_dslda.core._algorithm.rule import discriminant_axes
 from pyspark_dslda.core._fitting.findings import describe
-from pyspark_dslda.core._fitting.fit import Outcome, fit_recipes
+from pyspark_dslda.core._fitting.fit import fit_recipes
+from pyspark_dslda.core._fitting.outcome import Outcome
 from pyspark_dslda.core._fitting.plan import SCREENED_ABOVE
+from pyspark_dslda.core._fitting.runner import Runner
 from pyspark_dslda.core._fitting.tuning import tune
 from pyspark_dslda.spark import _columns
 from pyspark_dslda.spark._chosen_features import Features
@@ -23,7 +25,15 @@ from pyspark_dslda.spark._recipes import grid_of, recipe_of, request_of, shardin
 
 # Estimators that agree on these, and on their sharding, can share their passes.
 _READING_PARAMS = (
-    *("featuresCol", "labelCol", "weightCol", "siteCol", "handleInvalid", "maxFeatures"),
+    *(
+        "featuresCol",
+        "labelCol",
+        "weightCol",
+        "siteCol",
+        "groupCol",
+        "handleInvalid",
+        "maxFeatures",
+    ),
     *("standardization", "featureTransform", "screenSize", "solver", "transport"),
 )
 
@@ -35,6 +45,7 @@ def fit_models(
     groups: dict[tuple[Any, ...], list[int]] = {}
     for index, estimator in enumerate(estimators):
         values = [estimator._optional(estimator.getParam(name)) for name in _READING_PARAMS]
+        values += [recipes[index].adaptive, recipes[index].calibrated]  # They settle the plan.
         groups.setdefault((sharding_of(estimator), *values), []).append(index)
 
     models = {}
@@ -47,10 +58,16 @@ def fit_models(
 
 
 def tune_model(dataset: DataFrame, params: SparseLDAParams) -> DistributedSparseLDAModel:
-    base = _recipe(dataset, params)
-    search = sharding_of(params), base, grid_of(params, base), request_of(params)
-    model = _model(dataset, params, tune(runner_for(dataset, params), *search))
-    return model._set(**model.summary.chosenParams)
+    recipe = _recipe(dataset, params)
+    return _model(dataset, params, outcome_of(runner_for(dataset, params), params, recipe))
+
+
+def outcome_of(runner: Runner, params: SparseLDAParams, recipe: Recipe) -> Outcome:
+    """One estimator's fit, tuned if it is the kind that tunes."""
+    sharding, request = sharding_of(params), request_of(params)
+    if params.hasParam("numFolds"):
+        return tune(runner, sharding, recipe, grid_of(params, recipe), request)
+    return fit_recipes(runner, sharding, [recipe], request)[0]
 
 
 def _recipe(dataset: DataFrame, params: SparseLDAParams) -> Recipe:
@@ -103,12 +120,14 @@ def build_model(
         facts["listsAll"] = features.width <= SCREENED_ABOVE and not params.isSet("screenSize")
         summary.screening = {**facts, "features": kept.tolist(), "allNames": features.names}
     rule = outcome.rule.padded(len(labels))
-    axes = discriminant_axes(rule, outcome.marginals.padded(len(labels)))
+    fisher = outcome.logistic.start.padded(len(labels)) if outcome.logistic else rule
+    axes = discriminant_axes(fisher, outcome.marginals.padded(len(labels)))
     transform = outcome.transform.columns(rule.features)
     rule, axes = (replace(each, features=kept[rule.features]) for each in (rule, axes))
     model = DistributedSparseLDAModel._fitted(rule, axes, summary, transform)
     # With another uid, the overrides that CrossValidator passes to `transform` would be ignored.
     params._copyValues(model._resetUid(params.uid))
+    model._set(**model.summary.chosenParams)
     model._threshold_shifts()  # Refuses `thresholds` of the wrong length now, not at `transform`.
     for alarm in alarms:
         warnings.warn(alarm, stacklevel=6)

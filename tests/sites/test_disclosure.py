@@ -124,7 +124,9 @@ def test_the_other_sites_serve_for_a_withheld_feature(params, tmp_path):
     expected = pooled(lda, rows)
     x[np.flatnonzero((sites == "b") & (y == 0))[1:], 2] = 0
     model = lda.combine(exchange(lda, rows, tmp_path))
-    assert model.coefficients[2] == pytest.approx(expected.coefficients[2], rel=0.15)
+    # In a second round that site's quarter of the rows count at the mean, which shrinks the weight.
+    shrinkage = 0.3 if model.summary.way == "path" else 0.15
+    assert model.coefficients[2] == pytest.approx(expected.coefficients[2], rel=shrinkage)
     test = gaussian(20_000, 8, seed=1)
     assert error(model, *test) < error(expected, *test) + 0.005
     notes = " ".join(model.summary.notes)

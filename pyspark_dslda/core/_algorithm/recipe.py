@@ -22,6 +22,7 @@ class PathSettings:
     forced: tuple[int, ...] = ()
     groups: tuple[tuple[int, ...], ...] = ()
     stops_early: bool = True  # Lighter ridges are not tried once they have begun to hurt.
+    sends_moments: bool = False  # of the selected features, for the logistic step
 
     @property
     def keeps_all(self) -> bool:
@@ -45,6 +46,8 @@ class Recipe:
     calibrated: bool = False
     transform: str = "none"
     weighted: bool = False  # Shards count by their precision, and their drift is allowed for.
+    pulls: tuple[float, ...] = ()  # of the logistic step, to choose among; none turns it off
+    is_pull_set: bool = False  # The user has set it, so the step runs to its end.
 
 
 def way_of(recipe: Recipe, one_shard: bool = False, screened: bool = False) -> Way:

@@ -10,10 +10,10 @@ from pyspark_dslda.core._algorithm.aggregate import MIN_ROWS, Consensus
 from pyspark_dslda.core._algorithm.robust import site_distances
 from pyspark_dslda.core._algorithm.rule import reported_contrasts
 from pyspark_dslda.core._fitting.first_round import FirstRound
-from pyspark_dslda.core._fitting.fit import Outcome
 from pyspark_dslda.core._fitting.notes import Namer, ShardTable, remarks_of, warnings_of
+from pyspark_dslda.core._fitting.outcome import Outcome
 from pyspark_dslda.core._fitting.plan import SCREENED_ABOVE
-from pyspark_dslda.core._path.choice import ERROR, LOSS
+from pyspark_dslda.core._path.choice import ERROR, LOSS, WEIGHT
 
 
 @dataclass
@@ -36,6 +36,9 @@ class SummaryData:
     way: str | None = None
     settings: dict[str, Any] | None = None
     path: dict[str, Any] | None = None
+    stability: dict[str, Any] | None = None
+    groupErrors: dict[str, float] | None = None
+    means: list[float] | None = None  # of the selected features
 
 
 def describe(
@@ -56,7 +59,8 @@ def describe(
         outcome.rule.padded(classes),
         outcome.marginals if outcome.screening else first.total,
     )
-    mean_scores = rule.coefficients @ (total.shares @ total.means)[rule.features] + rule.intercepts
+    means = (total.shares @ total.means)[rule.features]
+    mean_scores = rule.coefficients @ means + rule.intercepts
     has_error_bars = recipe.penalties.clime and not outcome.screening
     summary = SummaryData(
         featureNames=names(outcome.columns),
@@ -71,9 +75,12 @@ def describe(
         inference=_error_bars(untuned.padded(classes)) if has_error_bars else None,
         tuning=outcome.tuning,
         meanScore=float(reported_contrasts(classes)[0] @ mean_scores),
+        means=means.tolist(),
         way=outcome.way,
         settings=_settings(outcome),
         path=_path(outcome, names),
+        stability=_stability(outcome, names),
+        groupErrors=_group_errors(outcome),
     )
     return summary, alarms
 
@@ -94,6 +101,8 @@ def _settings(outcome: Outcome) -> dict[str, Any]:
         "refineRidge": selection and selection.trials[selection.chosen].ridge,
         "numTopFeatures": recipe.path.top,
     }
+    if (step := outcome.logistic) and step.pull < np.inf:
+        settings |= {"logisticPull": step.pull, "logisticScans": step.scans}
     return {name: value for name, value in settings.items() if value is not None}
 
 
@@ -110,6 +119,25 @@ def _path(outcome: Outcome, names: Namer) -> dict[str, Any] | None:
         rows.append(row | {"error": error, "logLoss": loss, "chosen": trial is best})
         done = trial.size
     return {"testedOn": selection.tested_on, "table": rows}
+
+
+def _stability(outcome: Outcome, names: Namer) -> dict[str, Any] | None:
+    if not (selection := outcome.selection) or not (found := selection.steadiness):
+        return None
+    return {
+        "folds": found.folds,
+        "features": selection.columns[selection.directions.features].tolist(),
+        "shares": found.shares.tolist(),
+        "standIns": [names([j])[0] if j >= 0 else None for j in found.stand_ins],
+    }
+
+
+def _group_errors(outcome: Outcome) -> dict[str, float] | None:
+    """Where each group was a fold: its error under the model of the others."""
+    groups, sums = outcome.first.sharding.fold_names, outcome.fold_sums
+    if sums is None or len(groups) != len(sums):
+        return None
+    return dict(zip(groups, (sums[:, ERROR] / sums[:, WEIGHT]).tolist(), strict=True))
 
 
 def _error_bars(consensus: Consensus) -> dict[str, Any]:

@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from pyspark_dslda.core._adaptive.chooser import Chooser
-from pyspark_dslda.core._algorithm.driver import Fit
-from pyspark_dslda.core._algorithm.recipe import Recipe, Way, way_of
+from pyspark_dslda.core._algorithm.recipe import Recipe, way_of
 from pyspark_dslda.core._algorithm.rule import Rule, fisher_rule
-from pyspark_dslda.core._fitting.first_round import FirstRound, first_round
+from pyspark_dslda.core._fitting.first_round import first_round
 from pyspark_dslda.core._fitting.gaps import GapPass
+from pyspark_dslda.core._fitting.groups import deal_groups
+from pyspark_dslda.core._fitting.logistic import logistic_step
 from pyspark_dslda.core._fitting.memory import HoldingRunner
+from pyspark_dslda.core._fitting.outcome import LogisticStep, Outcome
 from pyspark_dslda.core._fitting.plan import NARROW, SCREENED_ABOVE, is_worth_screening
 from pyspark_dslda.core._fitting.quantiles import learn_transform
 from pyspark_dslda.core._fitting.runner import Runner
@@ -20,10 +21,11 @@ from pyspark_dslda.core._fitting.screening import Screening, gap_sums, screen
 from pyspark_dslda.core._fitting.second_round import second_round
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._fitting.view import TooWide, View
-from pyspark_dslda.core._moments.marginals import Marginals
-from pyspark_dslda.core._moments.transform import Transform
-from pyspark_dslda.core._path.selection import Selection
-from pyspark_dslda.core._path.shortlist import reach, shortlist
+from pyspark_dslda.core._path.choice import WEIGHT, choose, without_luck
+from pyspark_dslda.core._path.folds import Pool
+from pyspark_dslda.core._path.shortlist import SUMMED, reach, shortlist
+
+_MANY_FOLDS = 10  # Each has a covariance, so with more the shortlist shrinks, to bound the memory.
 
 
 @dataclass(frozen=True)
@@ -38,33 +40,12 @@ class Request:
     shortlisted: np.ndarray | None = None
 
 
-@dataclass
-class Outcome:
-    """What a recipe gave. `marginals`, `transform` and `rule` are on `columns` of whole rows."""
-
-    way: Way
-    columns: np.ndarray  # all of them, unless the rows were screened
-    marginals: Marginals
-    transform: Transform
-    rule: Rule
-    first: FirstRound
-    fit: Fit  # of the first round
-    screening: Screening | None
-    selection: Selection | None = None
-    untuned: Fit | None = None  # after tuning, the fit that the error bars describe
-    tuning: dict[str, Any] | None = None
-
-    @property
-    def width(self) -> int:
-        """Of whole rows."""
-        return len((self.screening.marginals if self.screening else self.marginals).variances)
-
-
 def fit_recipes(
     runner: Runner, sharding: Sharding, recipes: Sequence[Recipe], request: Request
 ) -> list[Outcome]:
     """A plain fit, or a grid that shares its passes: all must standardize and transform alike."""
-    return fit_view(view_of(runner, sharding, recipes, request), recipes, request)
+    outcomes = fit_view(view_of(runner, sharding, recipes, request), recipes, request)
+    return [*map(with_logistic_step, outcomes)]
 
 
 def view_of(
@@ -78,7 +59,8 @@ def view_of(
     if request.screen_size is None and all(recipe.adaptive for recipe in recipes):
         width = NARROW
     holding = runner if sharding.by_site else HoldingRunner(runner, max(width, NARROW))
-    return View(holding, sharding, max_width=width)
+    view = View(holding, sharding, max_width=width)
+    return replace(view, sharding=deal_groups(view))
 
 
 def fit_view(
@@ -121,10 +103,12 @@ def _rounds(
     for fit in map(chooser.fit, recipes):
         way = way_of(fit.recipe, first.is_one_shard, bool(screening) and request.screened is None)
         described = kept, fit.consensus.marginals, view.narrowed(kept).transform
-        outcomes.append(Outcome(way, *described, fit.rule, first, fit, screening))
+        outcomes.append(Outcome(way, *described, fit.rule, first, fit, screening, view))
 
     # 2. The path, in one more pass unless the only shard has run it already.
     shortlists, limits = {}, [request.screen_size if screening else 0, request.most_candidates]
+    if has_many_folds := first.sharding.folds > _MANY_FOLDS:
+        limits.append(int(SUMMED * (_MANY_FOLDS / first.sharding.folds) ** 0.5))
     for number, outcome in enumerate(outcomes):
         outcome.selection = first.selections.get(outcome.fit.recipe)
         if outcome.way == "path" and not outcome.selection:
@@ -133,7 +117,7 @@ def _rounds(
                 screening.marginals if screening else outcome.marginals,
                 kept,
                 limit=min(filter(None, limits), default=None),
-                thrifty=first.sharding.keeps_rows_home,
+                thrifty=first.sharding.keeps_rows_home or has_many_folds,
                 within=view.features,
                 given=request.shortlisted,
             )
@@ -154,7 +138,53 @@ def _with_selection(outcome: Outcome, view: View) -> Outcome:
     coefficients[:, directions.features] = directions.coefficients
     rule = fisher_rule(coefficients[:, order], marginals, outcome.fit.recipe.priors)
     rule.intercepts += directions.intercepts
+    if outcome.first.sharding.held_out:
+        is_capped = outcome.fit.recipe.path.top is not None
+        outcome = replace(outcome, fold_sums=selection.fair_sums(is_capped))
     if not outcome.screening or not len(columns):
         return replace(outcome, rule=replace(rule, features=columns[rule.features]))
     transform = view.narrowed(columns).transform
     return replace(outcome, columns=columns, marginals=marginals, transform=transform, rule=rule)
+
+
+def with_logistic_step(outcome: Outcome, fold_rules: Sequence[Rule] = ()) -> Outcome:
+    """If the recipe asks for it. `fold_rules`, on whole rows, choose among its pulls."""
+    recipe, rule = outcome.fit.recipe, outcome.rule
+    if not recipe.pulls or not len(rule.features):
+        return outcome
+    starts = [replace(rule, features=outcome.columns[rule.features]), *fold_rules]
+    if outcome.selection and outcome.selection.moments:
+        features, pool = outcome.selection.moments
+    else:  # One round leaves the correlations unknown, and so the step takes more scans.
+        features = np.intersect1d(outcome.columns, np.hstack([each.features for each in starts]))
+        marginals = outcome.marginals.columns(outcome.columns.searchsorted(features))
+        pool = Pool(marginals, np.diag(marginals.scales() ** 2))
+
+    # The likelihood is that of the rows as they came, so any priors come off for the step.
+    shares, priors = pool.marginals.shares, np.zeros(len(rule.intercepts))
+    if recipe.priors:
+        present = pool.marginals.classes
+        priors[present] = np.log(
+            np.divide(recipe.priors, sum(recipe.priors))[present] / shares[present]
+        )
+    for at, start in enumerate(starts):
+        known = np.isin(start.features, features)
+        shift = 0 if at and outcome.selection else priors  # The path's folds have none.
+        places = features.searchsorted(start.features[known])
+        starts[at] = Rule(places, start.coefficients[:, known], start.intercepts - shift)
+    view = replace(outcome.view, sharding=outcome.first.sharding, max_width=np.inf)
+    pulls = recipe.pulls if fold_rules else recipe.pulls[:1]
+    excluded = outcome.first.excluded(None, outcome.fit)
+    refit = logistic_step(
+        view.narrowed(features), pool, starts, pulls, excluded, recipe.is_pull_set
+    )
+
+    best, sums, sizes = 0, outcome.fold_sums, np.zeros(len(pulls))
+    if fold_rules:
+        tested = refit.sums[refit.sums[:, WEIGHT, 0] > 0]
+        best, sums = choose(tested, sizes, np.inf, True), without_luck(tested, sizes, np.inf, True)
+    moved = Rule(
+        rule.features, refit.rules[best].coefficients, refit.rules[best].intercepts + priors
+    )
+    step = LogisticStep(pulls[best], refit.scans, refit.converged, start=rule)
+    return replace(outcome, rule=moved, logistic=step, fold_sums=sums)

@@ -34,9 +34,12 @@ class MemoryRunner:
 class ArrayRunner(MemoryRunner):
     """One partition. `x` is an (n, d) array or CSR matrix, and the others have a value a row."""
 
-    def __init__(self, x: Any, labels: np.ndarray, sites: Any = None, weights: Any = None) -> None:
+    def __init__(
+        self, x: Any, labels: np.ndarray, sites: Any = None, weights: Any = None, groups: Any = None
+    ) -> None:
         rows = Rows(x, labels, np.ones(len(labels)) if weights is None else weights)
-        batch = Batch(rows, None if sites is None else np.asarray(sites).astype(str))
+        sites, groups = (None if v is None else np.asarray(v).astype(str) for v in (sites, groups))
+        batch = Batch(rows, sites, groups=groups)
         census = Census(rows.d, class_rows=Counter(labels.tolist()))
         super().__init__([Partition(0, [batch], census)], rows.d, 0)
 
@@ -90,7 +93,7 @@ class _Holding:
         if key != _HELD:
             yield from self._job.reduce(key, values, threads)
             return
-        partitions, size = [], 0
+        partitions, size = [], 0.0
         for partition in values:
             size += sum(each.rows.nbytes for each in partition.batches) if partition else np.inf
             if size > _HELD_BYTES:

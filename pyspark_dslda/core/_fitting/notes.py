@@ -7,9 +7,10 @@ import numpy as np
 
 from pyspark_dslda.core._algorithm.aggregate import effect_sizes
 from pyspark_dslda.core._algorithm.unevenness import oddities
-from pyspark_dslda.core._fitting.fit import Outcome
+from pyspark_dslda.core._fitting.outcome import Outcome
 
 _CONFOUNDING = 0.2  # By this many standard deviations, drift changes a gap between classes.
+_FAR_FROM_GAUSSIAN = 0.1  # a `misfit` of held-out scores
 _HEAVY_TAILS = 20.0  # a kurtosis; the Gaussian's is 3, and the exponential's 9
 
 #: Gives the names of some features, from their indices into whole rows.
@@ -94,6 +95,7 @@ def _why_empty(outcome: Outcome) -> str:
 def remarks_of(outcome: Outcome, table: ShardTable, names: Namer) -> list[str]:
     first, recipe, key = outcome.first, outcome.fit.recipe, outcome.fit.consensus.penalties
     notes, relaxed = _on_the_path(outcome, names), sum(row["relaxed"] for row in table)
+    notes += _on_the_logistic_step(outcome)
     if heavy := _heavy_tailed(outcome):
         notes.append(
             f"These features have heavy tails, which suit LDA badly: {_some(names(heavy))}. Try "
@@ -142,6 +144,21 @@ def _on_the_path(outcome: Outcome, names: Namer) -> list[str]:
             f"selected: {listed}."
         )
     return notes
+
+
+def _on_the_logistic_step(outcome: Outcome) -> list[str]:
+    first, step = outcome.first, outcome.logistic
+    if step and step.pull == np.inf:
+        return ["The logistic step did not help on held-out rows, so it was not taken."]
+    if step and not step.converged:
+        return [f"The logistic step was still gaining after {step.scans} scans, and stopped there."]
+    if step or not outcome.fit.recipe.calibrated or first.sharding.keeps_rows_home:
+        return []
+    directions = (e.directions.get(outcome.fit.consensus.penalties) for e in first.estimates[None])
+    by_shard = [each.held_out.misfit for each in directions if each and each.held_out]
+    misfit = outcome.selection.misfit if outcome.selection else np.median(by_shard or [0.0])
+    hint = "The held-out scores are far from Gaussian, so logisticRefit=True may lower the error."
+    return [hint] if misfit > _FAR_FROM_GAUSSIAN else []
 
 
 def _heavy_tailed(outcome: Outcome) -> list[int]:

@@ -1,7 +1,7 @@
 """The contract between a fit and whatever holds the rows.
 
 A pass says what a partition makes of its rows (`map`), and how the records with one key combine
-(`reduce`). A runner only runs passes: `memory.ArrayRunner`, Spark's in `spark/_engine`, or
+(`reduce`). A runner only runs passes: one of `memory`, Spark's in `spark/_engine`, or
 that of `_sites`. There each site reduces its own records, so a key has a result from every site.
 """
 
@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from hashlib import blake2b
 from typing import Any, Protocol
 
 import numpy as np
@@ -20,15 +21,25 @@ from pyspark_dslda.core._moments.rows import Rows
 Records = Iterator[tuple[str, Any]]  # each is a key and any value that can be pickled
 
 
+def group_code(name: str) -> int:
+    return int.from_bytes(blake2b(name.encode(), digest_size=8).digest(), "little")
+
+
 @dataclass
 class Batch:
     rows: Rows
     sites: np.ndarray | None
     folds: np.ndarray | None = None  # the user's own
+    groups: np.ndarray | None = None  # their names
     copy_keys: np.ndarray | None = None  # Set by `Sharding`, to tell the copies of a row apart.
 
+    def __post_init__(self) -> None:
+        if self.groups is not None and self.rows.groups is None:
+            codes = {name: group_code(name) for name in set(self.groups)}
+            self.rows.groups = np.fromiter(map(codes.get, self.groups), np.uint64)
+
     def __getitem__(self, which: np.ndarray) -> Batch:
-        parts = (self.rows, self.sites, self.folds, self.copy_keys)
+        parts = (self.rows, self.sites, self.folds, self.groups, self.copy_keys)
         return Batch(*(None if part is None else part[which] for part in parts))  # type: ignore[arg-type]
 
 

@@ -25,6 +25,13 @@ class FoldRules:
     transform: Transform
     excluded: frozenset[str]  # shards that are not trusted, and so not scored
 
+    def on_whole_rows(self, number: int, classes: int) -> Rule:
+        """A class that the fold never saw is made unlikely, so that its log loss stays finite."""
+        rule = self.rules[number].padded(classes)
+        is_seen = rule.intercepts > IMPOSSIBLE / 2
+        intercepts = np.where(is_seen, rule.intercepts, rule.intercepts[is_seen].min() - 10)
+        return Rule(self.columns[rule.features], rule.coefficients, intercepts)
+
     def sums(self, rows: Rows, classes: int) -> np.ndarray:
         """(5, rules): the weighted sums of `row_scores`."""
         used = np.unique(np.concatenate([[0], *(rule.features for rule in self.rules)]))

@@ -17,6 +17,10 @@ from pyspark_dslda.core._path.selection import Selection, select
 from pyspark_dslda.core._path.shortlist import FOLDS, SAMPLE_ROWS, Shortlist
 
 _SAMPLE_ENTRIES = 2**24  # 128 MB, for all the folds together
+_ONE_CLASS_LEFT = (
+    "With some groups held out, only one class is left. Each class needs rows in two groups or "
+    "more: name another groupCol."
+)
 TOO_FEW_TO_HOLD_OUT = (
     "With a fold held out, no shard has two classes. Cross-validation needs more rows of each "
     "class in a shard: use fewer shards, or DistributedSparseLDA."
@@ -83,10 +87,8 @@ class MomentsPass:
             yield from moments.items()
             return
         _check_folds(moments, sharding)
-        pools, seed = (
-            [*map(Pool.of, moments.values())],
-            None if sharding.own_folds else sharding.seed,
-        )
+        pools = [*map(Pool.of, moments.values())]
+        seed = None if sharding.own_folds or sharding.fold_names else sharding.seed
         for number, listed in summed.shortlists.items():
             yield number, select(pools, listed, seed, tuned=sharding.folds > 1)
 
@@ -134,4 +136,4 @@ def _check_folds(moments: dict[int, Moments], sharding: Sharding) -> None:
     for held_out in sharding.held_out:
         rest = (each.marginals.classes for fold, each in moments.items() if fold != held_out)
         if len(set().union(*rest)) < 2:
-            raise Refusal(TOO_FEW_TO_HOLD_OUT)
+            raise Refusal(_ONE_CLASS_LEFT if sharding.groups else TOO_FEW_TO_HOLD_OUT)

@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,6 +23,16 @@ _ENTRIES_PER_SHARD = 2**26  # a second or so of summing
 
 
 @dataclass(frozen=True)
+class Groups:
+    """How to deal groups to folds; after `groups.deal_groups`, also how they were dealt."""
+
+    least: int  # Fewer groups are refused.
+    apart_up_to: int  # If there are no more than this, each is a fold of its own.
+    folds: dict[int, int] = field(default_factory=dict, hash=False)  # by code; else by its hash
+    names: tuple[str, ...] = ()  # of the folds, if each is one group
+
+
+@dataclass(frozen=True)
 class Sharding:
     """Shards are the sites, or `count` random ones, or if neither the partitions as they lie.
 
@@ -38,6 +48,7 @@ class Sharding:
     share_folds: bool = True  # The first round solves each shard without each fold, too.
     shards_by_copy: bool = False  # Each copy of a row has its own draw, as rows repeat heavily.
     folds_by_copy: bool = False  # The same for folds, where repeats are not copies of one case.
+    groups: Groups | None = None
 
     @property
     def in_place(self) -> bool:
@@ -51,6 +62,10 @@ class Sharding:
     def keeps_rows_home(self) -> bool:
         """Whether no row may leave its site, so that sites that exchange files get this fit."""
         return self.by_site and self.folds == 1
+
+    @property
+    def fold_names(self) -> tuple[str, ...]:
+        return self.groups.names if self.groups else ()
 
     @property
     def held_out(self) -> range:
@@ -75,6 +90,10 @@ class Sharding:
             places = self._draws(_copy_keys(batch, partition)) if by_copy else draws
             shards = (places if self.shards_by_copy else draws) % count
             folds = (places if self.folds_by_copy else draws) // count % self.folds
+        if self.groups and (codes := batch.rows.groups) is not None:
+            folds = self._draws(codes) % self.folds
+            if dealt := self.groups.folds:
+                folds = np.fromiter(map(dealt.get, codes.tolist(), folds.tolist()), np.int64)
         if batch.folds is not None:
             if len(wrong := batch.folds[~np.isin(batch.folds, range(self.folds))]):
                 raise Refusal(
@@ -84,8 +103,8 @@ class Sharding:
             folds = batch.folds.astype(np.int64)
         if self.by_site and batch.sites is not None:
             # Hashing the names is far quicker than sorting them.
-            codes = {name: code for code, name in enumerate(dict.fromkeys(batch.sites))}
-            return list(map(str, codes)), np.fromiter(map(codes.get, batch.sites), np.int64), folds
+            sites = {name: code for code, name in enumerate(dict.fromkeys(batch.sites))}
+            return list(map(str, sites)), np.fromiter(map(sites.get, batch.sites), np.int64), folds
         if self.in_place:
             return [str(partition.index)], shards, folds
         return [str(shard) for shard in range(count)], shards, folds

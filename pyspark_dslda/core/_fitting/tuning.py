@@ -13,8 +13,10 @@ import numpy as np
 from pyspark_dslda.core._adaptive.chooser import Chooser
 from pyspark_dslda.core._algorithm.aggregate import UnusableShards
 from pyspark_dslda.core._algorithm.recipe import Recipe
+from pyspark_dslda.core._algorithm.rule import Rule
 from pyspark_dslda.core._fitting.estimate_pass import Fold
-from pyspark_dslda.core._fitting.fit import Outcome, Request, fit_view, view_of
+from pyspark_dslda.core._fitting.fit import Request, fit_view, view_of, with_logistic_step
+from pyspark_dslda.core._fitting.outcome import Outcome
 from pyspark_dslda.core._fitting.runner import Runner
 from pyspark_dslda.core._fitting.score_pass import FoldRules, ScorePass
 from pyspark_dslda.core._fitting.screening import Screening
@@ -29,10 +31,11 @@ from pyspark_dslda.core._path.selection import Trial
 
 @dataclass
 class _Scored:
-    """A fit on all the rows, and the (folds, 5) sums of its recipe's `row_scores`."""
+    """A fit on all the rows, with its folds' rules and the (folds, 5) sums of their scores."""
 
     outcome: Outcome
     sums: np.ndarray
+    fold_rules: list[Rule]  # on whole rows
 
 
 def tune(
@@ -41,7 +44,7 @@ def tune(
     """The best of `grid`. The error bars stay those of `base`, the untuned recipe."""
     sharding = replace(sharding, share_folds=any(recipe.refine == "no" for recipe in grid))
     view, screenings = view_of(runner, sharding, grid, request), dict[Fold, Screening | None]()
-    assert view.runner
+    runner = view.runner or runner
 
     def fit_and_score(kind: str, runner: Runner) -> list[_Scored]:
         recipes = [replace(each, transform=kind) for each in (replace(base, refine="no"), *grid)]
@@ -57,9 +60,9 @@ def tune(
     # The first transform settles the plan, the shards and the folds for the others.
     first, *others = TRANSFORMS if base.transform == "auto" else [base.transform]
     try:
-        scored = fit_and_score(first, view.runner)
+        scored = fit_and_score(first, runner)
         view = replace(view, sharding=scored[0].outcome.first.sharding, max_width=np.inf)
-        for more in together(view.runner, [partial(fit_and_score, kind) for kind in others]):
+        for more in together(runner, [partial(fit_and_score, kind) for kind in others]):
             scored += more
     except UnusableShards as cause:
         raise ValueError(f"With a fold held out: {cause}") from None
@@ -71,25 +74,26 @@ def tune(
     best = choose(sums, sizes, rows, is_capped)
     table = [row for at, each in enumerate(scored) for row in _table(each, at == best)]
     (chosen,) = (row for row in table if row["chosen"])
-    fair = without_luck(sums, sizes, rows, is_capped).sum(axis=0)
-    tuning = {
-        "error": float(fair[ERROR] / fair[WEIGHT]),
-        "chosen": {name: chosen[name] for name in _PARAMS if chosen[name] is not None},
-        "table": table,
-    }
-    return replace(scored[best].outcome, tuning=tuning)
+    params = {name: chosen[name] for name in _PARAMS if chosen[name] is not None}
+    error = _error(without_luck(sums, sizes, rows, is_capped))
+
+    outcome = replace(scored[best].outcome, fold_sums=scored[best].sums)
+    outcome = with_logistic_step(outcome, scored[best].fold_rules)
+    if outcome.logistic and outcome.fold_sums is not None:
+        # The step's folds are those that chose its start, so the luck of that choice is added.
+        error = _error(outcome.fold_sums) + max(error - chosen["error"], 0.0)
+        has_moved = outcome.logistic.pull < np.inf
+        params |= {"logisticPull": outcome.logistic.pull} if has_moved else {"logisticRefit": False}
+    return replace(outcome, tuning={"error": error, "chosen": params, "table": table})
+
+
+def _error(sums: np.ndarray) -> float:
+    return float(sums[:, ERROR].sum() / sums[:, WEIGHT].sum())
 
 
 def _score_path(outcome: Outcome) -> _Scored:
-    """Each of tuning's folds is scored at the ridge and size that the others choose."""
-    assert outcome.selection
-    trials = outcome.selection.trials
-    sums = np.stack([trial.sums[: outcome.selection.given_folds] for trial in trials], axis=2)
-    sizes = np.array([trial.size for trial in trials])
-    return _Scored(
-        outcome,
-        without_luck(sums, sizes, outcome.marginals.size, outcome.fit.recipe.path.top is not None),
-    )
+    assert outcome.selection and outcome.fold_sums is not None
+    return _Scored(outcome, outcome.fold_sums, outcome.selection.fold_rules)
 
 
 def _score_one_round(
@@ -118,10 +122,14 @@ def _score_one_round(
         folds = together(view.runner, [partial(screened, fold) for fold in held_out])
     else:
         folds = [*map(solved, held_out)]
-    ((_, sums),) = view.run(ScorePass(view.sharding, folds, len(whole.first.total.rows)))
+    classes = len(whole.first.total.rows)
+    ((_, sums),) = view.run(ScorePass(view.sharding, folds, classes))
     check_own_folds(np.flatnonzero(sums[:, WEIGHT, 0]).tolist(), view.sharding)
     sums = sums[sums[:, WEIGHT, 0] > 0]
-    return [_Scored(outcome, sums[:, :, at]) for at, outcome in enumerate(outcomes)]
+    return [
+        _Scored(outcome, sums[:, :, at], [each.on_whole_rows(at, classes) for each in folds])
+        for at, outcome in enumerate(outcomes)
+    ]
 
 
 _PARAMS = (

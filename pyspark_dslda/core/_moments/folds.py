@@ -6,6 +6,7 @@ from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.sample import RowSample
 
 _MIN_ROWS = 10  # With fewer, a fold is a row or none.
+_MIN_GROUPS = 3  # A shard of fewer, as a site that is its own group, can only hold out rows.
 _OWN_COPIES = 0.1  # A row that is more than this share of its class is no copy of one case.
 
 
@@ -44,13 +45,16 @@ class SampleFolds:
         residuals /= scales
 
         # 1. Deal each class in turn. Dealing by length, and not by hash, gives the same folds in
-        #    any units or order of columns.
+        #    any units or order of columns. Groups are dealt whole.
         lengths = np.einsum("ij,ij->i", residuals, residuals).astype(np.float32)
         turns = [np.arange(size) for size in np.bincount(labels)]
         if shuffle is not None:
             turns = [np.random.default_rng([shuffle, len(t)]).permutation(t) for t in turns]
         folds = np.empty(len(labels), dtype=int)
         folds[np.lexsort((lengths, labels))] = np.concatenate(turns) % count
+        if rows.groups is not None and len(groups := np.unique(rows.groups)) >= _MIN_GROUPS:
+            places = np.random.default_rng(shuffle or 0).permutation(len(groups))
+            folds = places[groups.searchsorted(rows.groups)] % count
         order = np.lexsort((lengths, folds))
         self.residuals, self.labels, copies = residuals[order], labels[order], copies[order]
         ends = np.cumsum(np.bincount(folds)).tolist()

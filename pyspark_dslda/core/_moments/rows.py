@@ -21,13 +21,14 @@ class Rows:
     labels: np.ndarray
     weights: np.ndarray
     keys: np.ndarray | None = None  # See `hashes`.
+    groups: np.ndarray | None = None  # Rows with one code share a fold.
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def __getitem__(self, which: np.ndarray | slice) -> Rows:
-        keys = None if self.keys is None else self.keys[which]
-        return Rows(self.x[which], self.labels[which], self.weights[which], keys)
+        keys, groups = (None if each is None else each[which] for each in (self.keys, self.groups))
+        return Rows(self.x[which], self.labels[which], self.weights[which], keys, groups)
 
     def hashes(self) -> np.ndarray:
         """Computed once. Rows derived from these keep them, and so their shard and fold."""
@@ -47,7 +48,7 @@ class Rows:
     def columns(self, features: np.ndarray) -> Rows:
         dense = isinstance(self.x, np.ndarray)
         x = self.x.take(features, axis=1) if dense else self.x[:, features]
-        return Rows(x, self.labels, self.weights, self.keys)
+        return Rows(x, self.labels, self.weights, self.keys, self.groups)
 
     def dense_blocks(self) -> Iterator[Rows]:
         """The same rows in dense pieces of bounded size."""
@@ -64,6 +65,7 @@ class Rows:
         if len(batches) == 1:
             return batches[0]
         hashed = any(batch.keys is not None for batch in batches)
+        groups = [batch.groups for batch in batches if batch.groups is not None]
         parts = [batch.x for batch in batches]
         if all(isinstance(part, np.ndarray) for part in parts):
             x = np.concatenate(parts)
@@ -74,4 +76,5 @@ class Rows:
             np.concatenate([batch.labels for batch in batches]),
             np.concatenate([batch.weights for batch in batches]),
             np.concatenate([batch.hashes() for batch in batches]) if hashed else None,
+            np.concatenate(groups) if groups else None,
         )

@@ -33,6 +33,9 @@ class Pool:
         """It takes over the matrix of `moments`."""
         return cls(moments.marginals, moments.into_covariance(np.ones(moments.d)), moments.sample)
 
+    def columns(self, at: np.ndarray) -> "Pool":
+        return Pool(self.marginals.columns(at), self.sigma[np.ix_(at, at)])
+
     @classmethod
     def total(cls, parts: Sequence["Pool"]) -> "Pool":
         """The moments of all their rows. It has no sample."""

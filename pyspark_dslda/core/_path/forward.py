@@ -103,8 +103,8 @@ class ForwardSelection:
             self.steps += [candidates.entering[j] for j in leaders]
             features = np.concatenate(self.steps[done:])
             if len(features) == 1 or not self._pivot_on_block(features):
-                for at in range(len(features)):
-                    self._pivot(features[at : at + 1])
+                for feature in features[:, None]:
+                    self._pivot(feature)
         at = np.array(self._order[: sum(map(len, self.steps[:size]))], dtype=int)
         solved = self._whitened[: len(at)]
         if len(at):

@@ -7,13 +7,20 @@ from itertools import chain
 
 import numpy as np
 
-from pyspark_dslda.core._algorithm.calibration import calibrate
+from pyspark_dslda.core._algorithm.calibration import calibrate, misfit
 from pyspark_dslda.core._algorithm.recipe import PathSettings
 from pyspark_dslda.core._algorithm.rule import Rule
 from pyspark_dslda.core._moments.folds import can_hold_out
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.sample import RowSample
-from pyspark_dslda.core._path.choice import LOSS, WEIGHT, choose, row_scores, shortest_good
+from pyspark_dslda.core._path.choice import (
+    LOSS,
+    WEIGHT,
+    choose,
+    row_scores,
+    shortest_good,
+    without_luck,
+)
 from pyspark_dslda.core._path.folds import (
     Fold,
     MomentFold,
@@ -24,6 +31,7 @@ from pyspark_dslda.core._path.folds import (
 )
 from pyspark_dslda.core._path.forward import AllCandidates, Candidates, ForwardSelection
 from pyspark_dslda.core._path.shortlist import Shortlist
+from pyspark_dslda.core._path.steadiness import Steadiness, steadiness
 
 _EVERY_SIZE, _SIZE_STEP = 20, 2 ** (1 / 3)  # Past 20, sizes are tested three to a doubling.
 # On few rows the choice is mostly the luck of the folds, so they are dealt again: until this many
@@ -45,6 +53,7 @@ class Trial:
     offsets: np.ndarray  # (K,)
     sums: np.ndarray  # (folds, 5), of `row_scores`
     losses: np.ndarray  # of each row that was tested
+    rules: list[Rule]  # of each fold, uncalibrated, on its own candidates
 
     @property
     def means(self) -> np.ndarray:
@@ -65,6 +74,17 @@ class Selection:
     given_folds: int  # The trials' first so many folds are the parts that were given.
     tested_on: str  # "rows", "sites", or with no folds "nothing"
     copies: list[tuple[int, int]]  # a forced feature, and one that it duplicates
+    steadiness: Steadiness | None  # of `directions.features`; its stand-ins index whole rows
+    misfit: float  # of the held-out scores
+    # For the logistic step, on whole rows: each given fold's rule, and the features of all of them.
+    fold_rules: list[Rule]
+    moments: tuple[np.ndarray, Pool] | None
+
+    def fair_sums(self, is_capped: bool) -> np.ndarray:
+        """(given folds, 5): each fold's scores at the ridge and size that the others choose."""
+        sums = np.stack([trial.sums[: self.given_folds] for trial in self.trials], axis=2)
+        sizes = np.array([trial.size for trial in self.trials])
+        return without_luck(sums, sizes, self.marginals.size, is_capped)
 
 
 def select(parts: Sequence[Pool], shortlist: Shortlist, seed: int | None, tuned: bool) -> Selection:
@@ -80,6 +100,7 @@ def select(parts: Sequence[Pool], shortlist: Shortlist, seed: int | None, tuned:
     held_out = _Tester(folds, settings, rows) if folds else exact
     unseen = _unseen_share(parts) if folds else 1.0
 
+    # 1. Test the sizes at each ridge, for as long as that gains anything.
     trials, expected = list[Trial](), list[float]()
     for ridge in sorted(settings.ridges, reverse=True):
         start = len(trials)
@@ -97,6 +118,7 @@ def select(parts: Sequence[Pool], shortlist: Shortlist, seed: int | None, tuned:
         if settings.stops_early and start and _is_past_best(trials, start, held_out.weights):
             break
 
+    # 2. Choose one, and fit it on all the rows.
     sums = np.stack([trial.sums for trial in trials], axis=2)
     losses = np.array(expected) if not folds else None
     if folds and unseen:
@@ -106,13 +128,34 @@ def select(parts: Sequence[Pool], shortlist: Shortlist, seed: int | None, tuned:
     best, (path,) = trials[chosen], exact.paths(trials[chosen].ridge)
     path.rule(max(trial.size for trial in trials if trial.ridge == best.ridge))
     rule = path.rule(best.size)
+
+    # 3. What the folds say of that choice.
+    selected, tested = whole.features[rule.features], list(zip(folds, best.rules, strict=False))
+    picks = [fold.train.features[own.features] for fold, own in tested]
+    if steady := steadiness(selected, picks, pool) if folds else None:
+        steady.stand_ins = np.append(shortlist.features, -1)[steady.stand_ins]
+    shifts = best.offsets + np.log(pool.marginals.shares.clip(min=1e-12))
+    given = len(parts) if tuned and settings.sends_moments else 0
+    fold_rules = [
+        Rule(
+            shortlist.features[at],
+            best.slope * each.coefficients,
+            best.slope * each.intercepts + shifts,
+        )
+        for at, each in zip(picks[:given], best.rules, strict=False)
+    ]
+    used = np.unique(np.concatenate([selected, *picks[:given]]))
     return Selection(
         columns=shortlist.features[whole.features],
         marginals=whole.marginals,
         leaders=len(shortlist.leaders(pool.marginals)),
         directions=Rule(rule.features, best.slope * rule.coefficients, best.offsets),
         steps=path.steps,
-        trials=[replace(trial, losses=np.zeros(0)) for trial in trials],  # Rows stay on the worker.
+        trials=[replace(each, losses=np.zeros(0), rules=[]) for each in trials],  # to keep it small
+        steadiness=steady,
+        misfit=held_out.misfit(best) if folds and parts[0].sample else 0.0,
+        fold_rules=fold_rules,
+        moments=(shortlist.features[used], pool.columns(used)) if settings.sends_moments else None,
         chosen=chosen,
         given_folds=len(parts),
         tested_on="nothing" if not folds else "rows" if parts[0].sample else "sites",
@@ -144,7 +187,7 @@ class _Tester:
 
     def test(self, ridge: float, size: int) -> Trial:
         rules = [path.rule(size) for path in self.paths(ridge)]
-        scores = np.hstack([f.scores(rule) for f, rule in zip(self._folds, rules, strict=True)])
+        scores = self._scores(rules)
         # Scores of a perfect fit are huge, and Newton's method has to start where it sees a slope.
         start = min(max(self._slope, _LEAST_START), 10 / (np.median(np.abs(scores)) + 1e-300))
         found = calibrate(scores, self._labels, self.weights, self._rows, start, self._has_rows)
@@ -152,7 +195,13 @@ class _Tester:
         weighted = row_scores(found.chances, self._labels, found.losses) * self.weights
         sums = np.add.reduceat(weighted, self._starts, axis=1).T
         count = round(np.mean([len(rule.features) for rule in rules]))
-        return Trial(ridge, size, count, found.slope, found.offsets, sums, found.losses)
+        return Trial(ridge, size, count, found.slope, found.offsets, sums, found.losses, rules)
+
+    def misfit(self, trial: Trial) -> float:
+        return misfit(self._scores(trial.rules), self._labels)
+
+    def _scores(self, rules: Sequence[Rule]) -> np.ndarray:
+        return np.hstack([fold.scores(rule) for fold, rule in zip(self._folds, rules, strict=True)])
 
 
 def _folds(

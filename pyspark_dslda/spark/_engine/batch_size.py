@@ -18,10 +18,16 @@ _passes_running: dict[int, tuple[int, Undo]] = {}
 
 
 @contextmanager
-def small_batches(spark: SparkSession) -> Iterator[None]:
-    """The first of a session's passes lowers the setting, and the last puts it back."""
+def small_batches(spark: SparkSession, row_entries: Callable[[], int]) -> Iterator[None]:
+    """The first of a session's passes lowers the setting, and the last puts it back.
+
+    Before 4.1, Spark bounds a batch by rows alone, so `row_entries` must say how long they are.
+    """
+    setting, limit = _BYTES
+    if tuple(map(int, spark.version.split(".")[:2])) < (4, 1):
+        setting, limit = _ROWS[0], max(1, min(_ROWS[1], limit // (8 * max(row_entries(), 1))))
     with _lock:
-        running, undo = _passes_running.get(id(spark)) or (0, _lower(spark))
+        running, undo = _passes_running.get(id(spark)) or (0, _lower(spark, setting, limit))
         _passes_running[id(spark)] = (running + 1, undo)
     try:
         yield
@@ -34,9 +40,7 @@ def small_batches(spark: SparkSession) -> Iterator[None]:
                 undo()
 
 
-def _lower(spark: SparkSession) -> Undo:
-    # Before 4.1, Spark bounds a batch by rows alone.
-    setting, limit = _BYTES if tuple(map(int, spark.version.split(".")[:2])) >= (4, 1) else _ROWS
+def _lower(spark: SparkSession, setting: str, limit: int) -> Undo:
     with suppress(PySparkException):  # Some platforms lock their settings.
         chosen = spark.conf.get(setting, None)
         if chosen is None:

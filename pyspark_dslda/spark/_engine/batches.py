@@ -42,7 +42,7 @@ class BatchReader:
 
     def _read(self, batch: pa.RecordBatch, census: Census) -> Batch | None:
         names = batch.schema.names
-        for name in {"values", "site"}.intersection(names):
+        for name in (name for name in ("values", "site", "group") if name in names):
             if batch[name].null_count:
                 present = batch[name].is_valid()
                 self._invalid(
@@ -59,18 +59,20 @@ class BatchReader:
         for name, values in (("features", sums), ("label", labels), ("weight", weights)):
             self._invalid(name, int(np.sum(keep & ~np.isfinite(values))), census)
             keep &= np.isfinite(values)
-        _check_values(labels[keep], weights[keep])
+        check_values(labels[keep], weights[keep])
 
         keep &= weights != 0
         which = slice(None) if keep.all() else keep
         rows = Rows(x[which], labels[which].astype(np.int64), weights[which])
-        sites = _numbers(batch["site"])[which] if "site" in names else None
-        folds = _numbers(batch["fold"])[which] if "fold" in names else None
+        sites, folds, groups = (
+            _numbers(batch[name])[which] if name in names else None
+            for name in ("site", "fold", "group")
+        )
         census.class_rows.update(
             {k: n for k, n in enumerate(np.bincount(rows.labels).tolist()) if n}
         )
         census.checksum += np.nan if self.picked else checksum(rows, sums[which])
-        return Batch(rows, sites, folds)
+        return Batch(rows, sites, folds, groups)
 
     def _invalid(self, column: str, count: int, census: Census) -> None:
         if count and not self.skip_invalid:
@@ -109,7 +111,7 @@ def _numbers(array: pa.Array) -> np.ndarray:
     return array.to_numpy(zero_copy_only=False)
 
 
-def _check_values(labels: np.ndarray, weights: np.ndarray) -> None:
+def check_values(labels: np.ndarray, weights: np.ndarray) -> None:
     wrong = labels[(labels < 0) | (labels >= MAX_CLASSES) | (labels != np.floor(labels))]
     if len(wrong):
         raise Refusal(

@@ -33,7 +33,7 @@ def fetch(results: DataFrame) -> Iterator[tuple[str, list[Any]]]:
                     if key not in done:
                         yield key, list(objects)
                         done.add(key)
-            except PySparkException as error:
+            except Exception as error:  # Classic Spark raises Py4J's errors, and Connect its own.
                 if "MEMORY_LIMIT" in str(error):  # as on Databricks' serverless compute
                     raise MemoryError(
                         "A Python worker passed this platform's memory limit. A fit on d features "

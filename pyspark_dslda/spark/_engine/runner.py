@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from typing import Any
 
@@ -28,6 +28,7 @@ Batches = Iterator[pa.RecordBatch]
 
 _MIN_TASKS, _TASK_BYTES, _NO_LIMIT = 128, 2**26, 2**20
 _MAX_REDUCERS = 64
+_SURELY_SHORT = 2048  # A whole batch of such rows is 16 MB.
 _FAILURE = "!failure"
 NOT_SHIPPED = (
     "An executor cannot import what pyspark_dslda needs ({}). Install the package on every "
@@ -67,13 +68,14 @@ class SparkRunner:
             tasks = max(tasks, _estimated_bytes(frame) // _TASK_BYTES if may_merge else _NO_LIMIT)
         self._frame = frame.coalesce(tasks) if tasks < _NO_LIMIT else frame
         self._reader, self._transport = reader, transport
+        self._row_entries = cache(partial(_stored_entries, frame, width))
 
     def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
         frame, reader, transport = self._frame, self._reader, self._transport
         spark = frame.sparkSession
         if columns is not None and not reader.skip_invalid:  # Any column can make a row invalid.
             frame, reader = _picked(frame, columns), replace(reader, picked=True)
-        with _described(spark, job.description), small_batches(spark):
+        with _described(spark, job.description), small_batches(spark, self._row_entries):
             mapped = _map_partitions(frame, partial(_map, job, reader), transport)
             shuffled = _by_key(mapped, min(job.slow_keys, self._cores))
             reduced = _map_partitions(shuffled, partial(_reduce, job), transport)
@@ -88,6 +90,13 @@ def is_cached(dataset: DataFrame) -> bool:
     with suppress(PySparkException):  # Some platforms have no cache, and refuse the question.
         return dataset.storageLevel.useMemory or dataset.storageLevel.useDisk
     return False
+
+
+def _stored_entries(frame: DataFrame, width: int | None) -> int:
+    """Of a row. Wide vectors may well be sparse, so there the first few rows are looked at."""
+    if width and width <= _SURELY_SHORT:
+        return width
+    return max((row[0] or 0 for row in frame.selectExpr("size(values)").take(16)), default=0)
 
 
 def _estimated_bytes(frame: Any) -> int:

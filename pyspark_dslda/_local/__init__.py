@@ -1,0 +1,1 @@
+"""A fitted model apart from Spark: its description, its files, and its other scorers."""

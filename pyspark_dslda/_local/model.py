@@ -1,0 +1,169 @@
+"""A fitted model that scores with no Spark and no Java."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyspark_dslda._cells.encoding import Encoding
+from pyspark_dslda._local import inputs, stored
+from pyspark_dslda._local.scorer import Scorer, class_scores, probabilities, wrong_width
+from pyspark_dslda._local.sql import query
+
+CONSTANT = "(constant)"
+
+
+class LocalModel:
+    """It comes from `LocalModel.load`, or from a Spark model's `toLocal()`.
+
+    Its methods take `rows` as a pandas table or a dictionary, whose columns are matched by name;
+    or as an (n, d) array or SciPy sparse matrix of all the features. A model from `dslda train`
+    fills missing values and reads categories as `dslda predict` does.
+
+    - `classes`: the labels, in the order of the columns of `predict_proba`.
+    - `columns`: the names of the columns that the model uses. It needs no others.
+    """
+
+    def __init__(self, fields: dict[str, Any]) -> None:
+        """Not for users. `fields` are plain JSON values, which docs/format.md lists."""
+        self._fields, self._scorer = fields, Scorer.of(fields["model"])
+        self._shifts = self._scorer.shifts(fields["thresholds"])
+        self._whole = Encoding.from_json(fields["encoding"]) if fields["encoding"] else None
+        self._encoding: Encoding | None = None  # of the columns in use
+        self._column_of = self._scorer.names  # for each selected feature
+        self._vector_column = (self._whole and self._whole.vector) or fields["featuresCol"]
+        if self._whole and not self._whole.vector:
+            self._encoding, self._places = inputs.in_use(self._whole, self._scorer.rule.features)
+            owners = [column for column, at in self._encoding.places.items() for _ in at]
+            self._column_of = [owners[at] for at in self._places]
+        self.columns: list[str] = list(dict.fromkeys(self._column_of))
+        self.classes: np.ndarray = _labels(fields["classes"], fields["labelType"])
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> LocalModel:
+        """From a local folder that `model.save` or `dslda train` wrote, in any release."""
+        files, folder = stored.LocalFiles(), re.sub("^file:(//)?", "", os.fspath(path))
+        if "://" in folder or folder.startswith("dbfs:"):
+            raise ValueError(f"LocalModel reads local folders. Copy {folder} to this machine.")
+        if not files.exists(f"{folder}/{stored.MANIFEST}"):
+            document = stored.read_model(files, folder)
+            return cls._of(document["model"], document["defaultParamMap"] | document["paramMap"])
+        manifest, encoding, document = stored.read_command_line_model(files, folder)
+        return cls._of(document["model"], document["paramMap"], encoding, manifest)
+
+    @classmethod
+    def _of(
+        cls,
+        state: dict[str, Any],
+        params: Mapping[str, Any],
+        encoding: Encoding | None = None,
+        manifest: Mapping[str, Any] | None = None,
+    ) -> LocalModel:
+        classes, kind = state["summary"]["classNames"], None
+        if manifest:
+            classes, kind = manifest["labels"]["classes"], manifest["labels"].get("type")
+            kind = None if manifest["table"]["separator"] else kind  # A text file has no types.
+        fields = {"model": state, "encoding": encoding and encoding.to_json(), "classes": classes}
+        fields |= {name: params.get(name) for name in ("thresholds", "featuresCol")}
+        return cls(fields | {"labelType": kind})
+
+    def predict(self, rows: Any) -> np.ndarray:
+        """(n,) labels. They follow the model's `thresholds`, if it has any."""
+        return self._predicted(self._scores(rows))
+
+    def predict_proba(self, rows: Any) -> np.ndarray:
+        """(n, classes)."""
+        return probabilities(self._scores(rows))
+
+    def contributions(self, rows: Any) -> pd.DataFrame:
+        """Each column's part in each row's log odds, against the mean training row.
+
+        With the last column, `(constant)`, a row adds up to the log odds of the second class; or,
+        with more than two classes, to those of the predicted class against the next.
+        """
+        x, is_selected = self._features(rows)
+        if not is_selected and x.shape[1] != self._scorer.width:
+            raise ValueError(wrong_width(self._scorer.width, x.shape[1]))
+        x = x if is_selected else x[:, self._scorer.rule.features]
+        dense = x if isinstance(x, np.ndarray) else x.toarray()
+        parts, constants = self._scorer.contributions(dense, self._shifts)
+        index = rows.index if isinstance(rows, pd.DataFrame) else None
+        table = pd.DataFrame(np.c_[parts, constants], index, [*self._column_of, CONSTANT])
+        return table if table.columns.is_unique else table.T.groupby(level=0, sort=False).sum().T
+
+    def to_sql(self, table: str, dialect: str = "spark") -> str:
+        """A query that adds `prediction` and each `probability_CLASS` to the rows of `table`.
+
+        `dialect` is "spark", "postgres", "duckdb" or "sqlite". The table needs all of `columns`.
+        """
+        labels = dict(zip(self._fields["classes"], self.classes.tolist(), strict=True))
+        return query(self._scorer, self._whole, labels, self._shifts, table, dialect)
+
+    def to_mlflow(self, path: str | os.PathLike[str]) -> None:
+        """Write a new folder that MLflow serves with no Java. It needs the `mlflow` extra."""
+        from pyspark_dslda._local import pyfunc
+
+        pyfunc.save(self._fields, self._encoding, self._scorer, self._table, os.fspath(path))
+
+    def _table(self, rows: Any) -> pd.DataFrame:
+        """The columns that `dslda predict` adds."""
+        scores, names = self._scores(rows), [f"probability_{c}" for c in self._fields["classes"]]
+        index = rows.index if isinstance(rows, pd.DataFrame) else None
+        table = pd.DataFrame(probabilities(scores), index, names)
+        table.insert(0, "prediction", self._predicted(scores))
+        return table
+
+    def _predicted(self, scores: np.ndarray) -> np.ndarray:
+        return self.classes[(class_scores(scores) + self._shifts).argmax(axis=1)]
+
+    def _scores(self, rows: Any) -> np.ndarray:
+        return self._scorer.scores(*self._features(rows))
+
+    def _features(self, rows: Any) -> tuple[Any, bool]:
+        """An array or a CSR matrix, and whether it holds only the selected features."""
+        if isinstance(rows, Mapping | pd.Series):
+            is_one_row = all(np.ndim(value) == 0 for _, value in rows.items())
+            rows = pd.DataFrame([dict(rows)] if is_one_row else dict(rows))
+        elif isinstance(rows, list) and rows and isinstance(rows[0], Mapping):
+            rows = pd.DataFrame(rows)
+        if isinstance(rows, pd.DataFrame):
+            return self._table_features(rows)
+        if hasattr(rows, "sparkSession"):
+            raise TypeError("LocalModel scores rows in memory. Call toPandas(), or use transform.")
+        if hasattr(rows, "tocsr"):
+            return rows.tocsr(), False
+        x = np.atleast_2d(rows.toArray() if hasattr(rows, "toArray") else rows)
+        if x.ndim != 2 or x.dtype.kind not in "biuf":
+            raise TypeError("Expected an (n, d) array of numbers. For text, pass a pandas table.")
+        if self._whole and self._encoding and x.shape[1] == len(self._whole.features):
+            return self._table_features(pd.DataFrame(x, columns=self._whole.columns))
+        return x, False
+
+    def _table_features(self, table: pd.DataFrame) -> tuple[Any, bool]:
+        if self._encoding:
+            return inputs.encoded(table, self._encoding)[:, self._places], True
+        if self._vector_column in table and table[self._vector_column].dtype == object:
+            rows = [v.toArray() if hasattr(v, "toArray") else v for v in table[self._vector_column]]
+            return np.array(rows, float) if rows else np.zeros((0, self._scorer.width)), False
+        if list(table.columns) == list(range(self._scorer.width)):  # It has no names.
+            return table.to_numpy(float, na_value=np.nan), False
+        return inputs.columns_of(table, self._column_of).to_numpy(float, na_value=np.nan), True
+
+    def __repr__(self) -> str:
+        return f"LocalModel: {len(self.classes)} classes, {len(self.columns)} columns in use"
+
+
+def _labels(names: list[str], kind: str | None) -> np.ndarray:
+    """In Spark's type `kind`. Where that is unknown, only whole numbers become numbers."""
+    if kind == "boolean":
+        return np.array([name.lower() == "true" for name in names])
+    if kind and re.match("double|float|decimal", kind):
+        return np.array(names, float)
+    if kind != "string" and all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", name) for name in names):
+        return np.array(names, np.int64)
+    return np.array(names, object)

@@ -1,0 +1,65 @@
+"""Writes a model in MLflow's pyfunc flavour."""
+
+import json
+import tempfile
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyspark_dslda._cells.encoding import Encoding, Feature
+from pyspark_dslda._local.scorer import Scorer, pick_names
+
+try:
+    import mlflow.pyfunc
+    from mlflow.models import ModelSignature, infer_signature
+    from mlflow.types.schema import AnyType, ColSpec, Schema, TensorSpec
+except ImportError as error:
+    raise ImportError(
+        "An MLflow model needs the `mlflow` extra (pip install 'mlflow-skinny>=2.19')."
+    ) from error
+
+FORMAT_VERSION = 1
+_NEEDED = ("numpy", "scipy", "pandas", "pyarrow")
+
+
+def save(
+    fields: dict[str, Any],
+    encoding: Encoding | None,
+    scorer: Scorer,
+    predict: Callable[[Any], pd.DataFrame],
+    path: str,
+) -> None:
+    """The folder carries this package's code, which is on no index, and needs no pyspark."""
+    if Path(path).exists() and (Path(path).is_file() or any(Path(path).iterdir())):
+        raise FileExistsError(f"{path} already exists. Choose a new folder.")
+    example, inputs = _example(encoding, scorer)
+    with tempfile.TemporaryDirectory() as scratch:
+        data = Path(scratch, "model.json")
+        data.write_text(json.dumps({"formatVersion": FORMAT_VERSION, **fields}))
+        mlflow.pyfunc.save_model(
+            path,
+            loader_module="pyspark_dslda._local.serving",
+            data_path=str(data),
+            code_paths=[str(Path(__file__).parents[1])],
+            pip_requirements=[f"{name}=={version(name)}" for name in _NEEDED],
+            signature=ModelSignature(inputs, infer_signature(None, predict(example)).outputs),
+            input_example=example,
+        )
+
+
+def _example(encoding: Encoding | None, scorer: Scorer) -> tuple[Any, Schema]:
+    """One made-up row, and the inputs' types. Features without names are one array."""
+    prefix = pick_names(scorer.all_names, [0])[0].removesuffix("_0")
+    if not encoding and scorer.names == pick_names(prefix, scorer.rule.features):
+        spec = TensorSpec(np.dtype(float), (-1, scorer.width))
+        return np.zeros((1, scorer.width)), Schema([spec])
+    features = encoding.features if encoding else [Feature(name) for name in scorer.names]
+    if not features:
+        raise ValueError("This model uses no columns, and MLflow's signature needs one.")
+    row = {each.column: each.levels[0] if each.levels else each.mean or 0.0 for each in features}
+    # Under "double" MLflow would refuse a column of whole numbers, and under "string" one of codes.
+    return pd.DataFrame([row]), Schema([ColSpec(AnyType(), name) for name in row])
