@@ -5,16 +5,8 @@ import subprocess
 import sys
 
 SPEED = (
-    "solvers",
-    "auto_solver",
-    "fits",
-    "tuning",
-    "rows",
-    "width",
-    "shards",
-    "real_speed",
-    "screening",
-    "gene_tables",
+    *("large", "width", "real_speed", "fits", "growth", "shards"),
+    *("solvers", "auto_solver", "gene_tables", "serving"),
 )
 ACCURACY = ("simulation", "error_bars", "real_data")
 

@@ -6,26 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.arrays import fit_each
 from benchmarks.harness import show
-from benchmarks.simulation import over_seeds
+from benchmarks.simulation import fit_each, over_seeds
 from benchmarks.worlds import paper
-from pyspark_dslda.core._algorithm.inference import doubt_about_intervals, standard_errors
-from pyspark_dslda.core._algorithm.rule import reported_contrasts
 
 
 def _trial(rows: int, shards: int, seed: int) -> list[float]:
-    world, contrast = paper(), reported_contrasts(2)
-    data = (*world.draw(rows, seed), np.arange(rows) % shards)
-    fit, selected = fit_each(*data, [{}, {"fdr": 0.1}])
-    consensus, true, found = fit.fit.consensus, world.beta != 0, selected.rule.features
-    misses = np.abs(contrast @ consensus.coefficients - world.beta)[0]
-    outside = misses > 1.96 * standard_errors(consensus, contrast)[0]
+    world = paper()
+    fit, selected = fit_each(*world.draw(rows, seed), np.arange(rows) % shards, [{}, {"fdr": 0.1}])
+    table, true, found = (
+        fit.summary_.coefficientTable(),
+        world.beta != 0,
+        selected.get_support(True),
+    )
+    outside = ((table["lower"] > world.beta) | (table["upper"] < world.beta)).to_numpy()
     return [
         outside[~true].mean(),
         1 - outside[true].mean(),
         np.sum(~true[found]) / max(len(found), 1),
-        doubt_about_intervals(consensus, standardize=True) is None,
+        fit.summary_.intervalsHold,
     ]
 
 

@@ -35,7 +35,7 @@ def main() -> None:
         "a grid of 30": lambda: lda.fit(frame, grid)[17],
     }
     race({**ours, "": partial(mllib().fit, frame.limit(20_000))}, rounds=1)  # warms the JVM
-    fits = race({"MLlib": partial(mllib().fit, frame), **ours})
+    fits = race({"MLlib": partial(mllib().fit, frame), **ours}, long_enough=60)
 
     def error(model: Any) -> str:
         return world.error_of(model) if model else ""

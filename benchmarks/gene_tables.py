@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.arrays import frame
-from benchmarks.harness import cached, race, show, start_spark
+from benchmarks.frames import frame
+from benchmarks.harness import race, show, start_spark
 from pyspark_dslda import DistributedSparseLDA
 from pyspark_dslda.cli import main
 
@@ -34,8 +34,7 @@ def rows(folder: Path) -> Iterator[list[Any]]:
     pd.DataFrame({"y": y}, table.index).to_csv(folder / "labels.csv")
     lda = DistributedSparseLDA()
     fits: dict[str, Any] = {
-        "cached": partial(lda.fit, cached(frame(spark, x, y))),
-        "from an array": lambda: lda.fit(frame(spark, x, y)),
+        "cached": partial(lda.fit, frame(spark, x, y)),
     }
     turned = ["--transpose", "--labels", folder / "labels.csv"]
     for name, flags in (("rows", []), ("columns", turned)):
@@ -48,6 +47,5 @@ def rows(folder: Path) -> Iterator[list[Any]]:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        header = ["samples in", "read_csv, s", "cached fit, s", "fit from an array, s", "train, s"]
-        header += ["/ read and cached fit", "/ read and fit from an array"]
+        header = ["samples in", "read_csv, s", "cached fit, s", "train, s", "/ read and fit"]
         show(f"{SAMPLES} samples, {PROBES:,} probes", header, rows(Path(scratch)))

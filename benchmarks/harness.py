@@ -13,13 +13,13 @@ from typing import Any
 import psutil
 import pyarrow as pa
 from pyspark.ml.classification import LogisticRegression
-from pyspark.ml.evaluation import MulticlassClassificationEvaluator
 from pyspark.ml.functions import vector_to_array
-from pyspark.ml.tuning import CrossValidator
 from pyspark.sql import DataFrame, SparkSession
 from scipy.linalg import blas
 
+from benchmarks.frames import text
 from pyspark_dslda._java import require_java
+from pyspark_dslda.datasets import simulate
 
 
 def start_spark() -> SparkSession:
@@ -47,16 +47,13 @@ def mllib() -> LogisticRegression:
     return LogisticRegression(regParam=0.002, elasticNetParam=1)
 
 
-def mllib_validator(peer: LogisticRegression) -> CrossValidator:
-    grid = [{peer.regParam: value} for value in (5e-4, 1e-3, 2e-3, 5e-3, 0.01, 0.02)]
-    evaluator = MulticlassClassificationEvaluator(metricName="accuracy")
-    return CrossValidator(
-        estimator=peer,
-        estimatorParamMaps=grid,
-        evaluator=evaluator,
-        numFolds=5,
-        seed=0,  # type: ignore[arg-type]
-    )
+def warm_up(spark: SparkSession, *estimators: Any) -> None:
+    """The JVM compiles, and the workers import, on fits that are not timed."""
+    frames = [cached(simulate(spark, 20_000, 100)), cached(text(spark, 10_000, 20_000))]
+    for frame in frames:
+        for estimator in (mllib(), *estimators) * 2:
+            estimator.fit(frame)
+        frame.unpersist()
 
 
 def floor(frame: DataFrame) -> None:
@@ -76,13 +73,19 @@ def floor(frame: DataFrame) -> None:
 def race(
     entrants: Mapping[str, Callable[[], Any]],
     rounds: int = 3,
+    long_enough: float = 15.0,
     before: Callable[[], None] = lambda: None,
 ) -> dict[str, tuple[float, Any]]:
-    """Each entrant's median seconds and last result. They take turns, so drift hits all alike."""
+    """Each entrant's median seconds and last result. They take turns, so drift hits all alike.
+
+    One that takes `long_enough` seconds runs only once.
+    """
     times: dict[str, list[float]] = {name: [] for name in entrants}
     results = {}
     for _ in range(rounds):
         for name, entrant in entrants.items():
+            if times[name] and times[name][0] >= long_enough:
+                continue
             before()
             start = time.perf_counter()
             results[name] = entrant()
@@ -114,11 +117,14 @@ def worker_peak_megabytes() -> float:
     return max(peak_megabytes(worker.pid) for worker in _workers())
 
 
-def show(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """A Markdown table, printed as its rows arrive."""
+def show(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> list[Any]:
+    """Print a Markdown table as its rows arrive, and give them back."""
     print(f"\n## {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    shown = []
     for row in rows:
         print(f"| {' | '.join(map(_cell, row))} |", flush=True)
+        shown.append(row)
+    return shown
 
 
 def _cell(value: Any) -> str:

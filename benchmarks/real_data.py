@@ -12,39 +12,40 @@ from typing import Any
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.arrays import fit_arrays, probabilities
 from benchmarks.harness import show
 from benchmarks.real_sets import Split, set_names, splits
 from benchmarks.worlds import data_dir
-from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV
 from pyspark_dslda.core._algorithm.aggregate import UnusableShards
 from pyspark_dslda.datasets._heart import heart_table
+from pyspark_dslda.sklearn import SparseLDA
 
 LARGE = 300  # training rows; four shards of fewer have about ten rows each
 
 
-def _ours(estimator: Any, split: Split, sites: Any = None) -> list[float]:
+def _ours(split: Split, sites: Any = None, seed: int = 0, **params: Any) -> list[float]:
     start = time.perf_counter()
     try:
-        outcome = fit_arrays(estimator, split.x, split.y, sites)
+        lda = SparseLDA(seed=seed, **params).fit(split.x, split.y, sites)
     except UnusableShards:  # Shards of eight rows may not link the classes; deal them again.
-        return _ours(estimator.copy({estimator.seed: estimator.getSeed() + 1}), split, sites)
-    seconds, chances = time.perf_counter() - start, probabilities(outcome, split.test_x)
-    return [*split.measures(chances, len(outcome.rule.features)), seconds]
+        return _ours(split, sites, seed + 1, **params)
+    seconds, chances = time.perf_counter() - start, lda.predict_proba(split.test_x)
+    return [*split.measures(chances, lda.get_support().sum()), seconds]
 
 
 METHODS: dict[str, Any] = {
     "glmnet": peers.glmnet,
-    "defaults": partial(_ours, DistributedSparseLDA()),
-    "tuned": partial(_ours, DistributedSparseLDACV()),
-    "tuned, logistic": partial(_ours, DistributedSparseLDACV(logisticRefit=True)),
-    "tuned, auto": partial(_ours, DistributedSparseLDACV(featureTransform="auto")),
+    "defaults": _ours,
+    "tuned": partial(_ours, tune=True),
+    "tuned, logistic": partial(_ours, tune=True, logisticRefit=True),
+    "tuned, logistic, auto": partial(_ours, logisticRefit=True, featureTransform="auto"),
     "abess, k = 10": partial(peers.abess, size=10),
-    "k = 10": partial(_ours, DistributedSparseLDA(numTopFeatures=10)),
+    "k = 10": partial(_ours, numTopFeatures=10),
+    "k = 10, logistic": partial(_ours, numTopFeatures=10, logisticRefit=True),
     "abess, k = 20": partial(peers.abess, size=20),
-    "k = 20": partial(_ours, DistributedSparseLDA(numTopFeatures=20)),
-    "m = 4": partial(_ours, DistributedSparseLDA(numPartitions=4)),
-    "m = 4, refined": partial(_ours, DistributedSparseLDA(numPartitions=4, refine=True)),
+    "k = 20": partial(_ours, numTopFeatures=20),
+    "k = 20, logistic": partial(_ours, numTopFeatures=20, logisticRefit=True),
+    "m = 4, one round": partial(_ours, numPartitions=4, refine=False),
+    "m = 4, refined": partial(_ours, numPartitions=4, refine=True),
 }
 
 
@@ -69,16 +70,11 @@ def means(results: dict[str, np.ndarray], methods: list[str], large: list[str]) 
 def hospitals(folder: Path) -> Iterator[list[Any]]:
     (features, y, sites), halves = heart_table(folder), np.load(folder / "splits.npz")
     x, pairs = features.to_numpy(float), list(zip(halves["train"], halves["test"], strict=True))
-    for name, estimator in {
-        "defaults": DistributedSparseLDA(),
-        "method='naive'": DistributedSparseLDA(method="naive"),
-        "method='centralized'": DistributedSparseLDA(method="centralized"),
-        "refine=True": DistributedSparseLDA(refine=True),
-        "DistributedSparseLDACV": DistributedSparseLDACV(),
-    }.items():
-        estimator.setSiteCol("site")
+    choices: list[dict[str, Any]] = [{}, {"method": "naive"}, {"method": "centralized"}]
+    for params in [*choices, {"refine": True}, {"tune": True}]:
+        name = ", ".join(f"{key}={value!r}" for key, value in params.items()) or "defaults"
         found = np.array(
-            [_ours(estimator, Split(x[a], y[a], x[b], y[b]), sites[a]) for a, b in pairs]
+            [_ours(Split(x[a], y[a], x[b], y[b]), sites[a], **params) for a, b in pairs]
         )
         yield [
             name,

@@ -1,4 +1,4 @@
-"""Fit times on the real sets, beside MLlib's L1 logistic regression on the same cached rows."""
+"""Default fits of the small real sets, beside MLlib on the same cached rows."""
 
 import sys
 from collections.abc import Iterator, Sequence
@@ -6,67 +6,43 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pyspark.ml.classification import LogisticRegression
-from pyspark.ml.linalg import Vectors
-from pyspark.sql import DataFrame, SparkSession
+import numpy as np
+from scipy import sparse
 from scipy.stats import gmean
 
-from benchmarks.arrays import frame, sparse_vector
-from benchmarks.harness import cached, mllib_validator, race, show, start_spark
+from benchmarks.frames import frame
+from benchmarks.harness import mllib, race, show, start_spark, warm_up
 from benchmarks.real_sets import set_names, splits
 from benchmarks.worlds import data_dir
-from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV
+from pyspark_dslda import DistributedSparseLDA
 
-PEER = partial(LogisticRegression, regParam=0.01, elasticNetParam=1)
+NOISE = "noise"
 
 
-def frames(
-    spark: SparkSession, folder: Path, names: Sequence[str]
-) -> Iterator[tuple[str, DataFrame]]:
-    """The training rows of each set's first split; as sparse vectors if under 5% are not zero."""
+def training_rows(folder: Path, name: str) -> tuple[Any, np.ndarray]:
+    """Those of a set's first split; sparse if under 5% of the values are not zero."""
+    if name == NOISE:  # with five weak features
+        x, y = np.random.default_rng(0).normal(size=(2000, 500)), np.arange(2000) % 2
+        return x + 0.2 * np.outer(y, np.arange(500) < 5), y
+    split = next(splits(folder, name))
+    return sparse.csr_matrix(split.x) if (split.x != 0).mean() < 0.05 else split.x, split.y
+
+
+def rows(folder: Path, names: Sequence[str]) -> Iterator[list[Any]]:
+    spark, ratios = start_spark(), []
+    warm_up(spark, DistributedSparseLDA())
     for name in names:
-        split = next(splits(folder, name))
-        form = sparse_vector if (split.x != 0).mean() < 0.05 else Vectors.dense
-        dataset = cached(frame(spark, split.x, split.y, form))
-        yield name, dataset
-        dataset.unpersist()
-
-
-def defaults(sets: Iterator[tuple[str, DataFrame]]) -> Iterator[list[Any]]:
-    """`solver="highs"` is what a fit does without the `fast` extra."""
-    ratios: list[list[float]] = []
-    for name, dataset in sets:
-        estimators = PEER(), DistributedSparseLDA(), DistributedSparseLDA(solver="highs")
-        entrants = {each.uid: partial(each.fit, dataset) for each in estimators}
-        race(entrants, rounds=0 if ratios else 3)  # warms the JVM and the workers
-        peer, ours, plain = (seconds for seconds, _ in race(entrants).values())
-        ratios.append([peer / ours, peer / plain])
-        yield [name, peer, ours, *ratios[-1]]
-    yield ["geometric mean", "", "", *gmean(ratios)]
-
-
-def tuned(sets: Iterator[tuple[str, DataFrame]]) -> Iterator[list[Any]]:
-    for name, dataset in sets:
-        ours = DistributedSparseLDACV(), DistributedSparseLDACV(featureTransform="auto")
+        dataset = frame(spark, *training_rows(folder, name))
         entrants = {
-            each.uid: partial(each.fit, dataset) for each in (mllib_validator(PEER()), *ours)
+            each.uid: partial(each.fit, dataset) for each in (mllib(), DistributedSparseLDA())
         }
-        peer, *times = (seconds for seconds, _ in race(entrants, rounds=1).values())
-        yield [name, peer, *times, *(peer / seconds for seconds in times)]
+        peer, ours = (seconds for seconds, _ in race(entrants, long_enough=3).values())
+        ratios.append(peer / ours)
+        yield [name, peer, ours, ratios[-1]]
+        dataset.unpersist()
+    yield ["geometric mean", "", "", gmean(ratios)]
 
 
 if __name__ == "__main__" and (root := data_dir()):
-    session, part, names = start_spark(), sys.argv[1:2], sys.argv[2:] or set_names(root)
-    if part != ["tuned"]:
-        header = ["data", "MLlib, s", "defaults, s", "times faster", "without `fast`"]
-        show("Default fits", header, defaults(frames(session, root, names)))
-    if part != ["defaults"]:
-        header = [
-            "data",
-            "CrossValidator, s",
-            "tuned, s",
-            "with auto, s",
-            "times faster",
-            "with auto",
-        ]
-        show("Tuning, 5 folds", header, tuned(frames(session, root, names)))
+    sets = sys.argv[1:] or [*set_names(root), NOISE]
+    show("Default fits", ["data", "MLlib, s", "defaults, s", "times faster"], rows(root, sets))

@@ -1,5 +1,6 @@
-"""Accuracy where the truth is known, as means over seeds. It runs the core, without Spark."""
+"""Accuracy where the truth is known, as means over seeds. No Spark is used."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -8,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.arrays import fit_each
 from benchmarks.harness import show
 from benchmarks.worlds import World, data_dir, like_real, other_worlds, paper
-from pyspark_dslda.core._fitting.outcome import Outcome
+from pyspark_dslda.sklearn import SparseLDA
 
 ROWS, SEEDS = 10_000, 10
 POOL = ProcessPoolExecutor(2)
@@ -21,14 +21,18 @@ def over_seeds(trial: Callable[[int], Any], seeds: int = SEEDS) -> np.ndarray:
     return np.mean(list(POOL.map(trial, range(seeds))), axis=0)
 
 
-def _measures(world: World, fit: Outcome) -> list[float]:
-    rule, beta = fit.rule, np.zeros_like(world.beta)
-    beta[rule.features] = rule.coefficients[1] - rule.coefficients[0]
+def fit_each(x: Any, y: Any, sites: Any, choices: list[Any]) -> list[SparseLDA]:
+    warnings.simplefilter("ignore")
+    return [SparseLDA(solver="path", **params).fit(x, y, sites) for params in choices]
+
+
+def _measures(world: World, fit: SparseLDA) -> list[float]:
+    (beta,), (intercept,) = fit.coef_, fit.intercept_
     found, true = beta != 0, world.beta != 0
     return [
         float(np.linalg.norm(beta - world.beta)),
         2 * np.sum(found & true) / (found.sum() + true.sum()),
-        world.error(beta, rule.intercepts[1] - rule.intercepts[0]) - world.bayes_error,
+        world.error(beta, intercept) - world.bayes_error,
     ]
 
 

@@ -1,62 +1,65 @@
-"""Time and a worker's memory on wide data."""
+"""Default fits of 500 to 260,000 features beside MLlib. It also draws out/width.png."""
 
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-from pyspark.sql import DataFrame, SparkSession
+from matplotlib.figure import Figure
 
+from benchmarks.frames import text
 from benchmarks.harness import (
     cached,
     mllib,
     race,
-    retire_workers,
     show,
     start_spark,
+    warm_up,
     worker_peak_megabytes,
 )
-from benchmarks.worlds import paper
 from pyspark_dslda import DistributedSparseLDA
 from pyspark_dslda.datasets import simulate
 
-
-def measure(dataset: DataFrame, **params: Any) -> tuple[float, float, Any]:
-    fit = partial(DistributedSparseLDA(**params).fit, dataset)
-    seconds, model = race({"": fit}, rounds=1, before=retire_workers)[""]
-    return seconds, worker_peak_megabytes(), model
+WIDTHS = (500, 1000, 2000, 5000, 15_000, 60_000, 260_000)
+DENSE_ROWS, DENSE_VALUES, SPARSE_ROWS = 20_000, 10**8, 100_000
 
 
-def against_mllib(spark: SparkSession) -> Iterator[list[Any]]:
-    """Medians of three in a running session, then each of our fits once more by new workers."""
-    dataset, world = cached(simulate(spark, 20_000, 5000, num_partitions=4)), paper(5000)
-    ours: dict[str, dict[str, Any]] = {
-        "defaults": {},
-        "highs": {"solver": "highs"},
-        "path": {"solver": "path"},
-        "numPartitions=4": {"numPartitions": 4},
-        "screenSize=1000": {"screenSize": 1000},
-    }
-    entrants = {"MLlib": partial(mllib().fit, dataset)}
-    entrants.update({n: partial(DistributedSparseLDA(**p).fit, dataset) for n, p in ours.items()})
-    race(entrants, rounds=1)  # warms the JVM and the workers
-    fits = race(entrants, rounds=3)
-    for name, (seconds, model) in fits.items():
-        cold = measure(dataset, **ours[name])[:2] if name in ours else ("", "")
-        yield [name, seconds, seconds / fits["MLlib"][0], *cold, world.error_of(model)]
-    dataset.unpersist()
+def sweep() -> Iterator[list[Any]]:
+    """Past 5,000 dense features the rows get fewer, so that the table still fits in the cache."""
+    spark = start_spark()
+    warm_up(spark, DistributedSparseLDA())
+    for kind in ("sparse", "dense"):
+        for d in WIDTHS:
+            rows = SPARSE_ROWS if kind == "sparse" else min(DENSE_ROWS, DENSE_VALUES // d)
+            made = (
+                text(spark, rows, d)
+                if kind == "sparse"
+                else simulate(spark, rows, d, num_partitions=4)
+            )
+            dataset, estimators = cached(made), {"MLlib": mllib(), "ours": DistributedSparseLDA()}
+            fits = race(
+                {name: partial(e.fit, dataset) for name, e in estimators.items()}, long_enough=5
+            )
+            (peer, _), (ours, model) = fits.values()
+            is_screened = bool(model.summary.screening)
+            yield [kind, d, rows, peer, ours, peer / ours, is_screened, worker_peak_megabytes()]
+            dataset.unpersist()
 
 
-def widest(spark: SparkSession, d: int = 12_000) -> Iterator[list[Any]]:
-    dataset = cached(simulate(spark, 20_000, d, num_partitions=4))
-    for size in (None, 1000):
-        seconds, peak, model = measure(dataset, screenSize=size)
-        yield [size or "unset", seconds, peak, peak / (8e-6 * d * d), paper(d).error_of(model)]
-    dataset.unpersist()
+def draw(rows: list[list[Any]], path: Path) -> None:
+    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    for axes, kind in zip(figure.subplots(1, 2), ("dense", "sparse"), strict=True):
+        _, widths, _, peer, ours, *_ = zip(*(row for row in rows if row[0] == kind), strict=True)
+        axes.semilogx(widths, peer, "s-", color="#d55e00", label="MLlib")
+        axes.semilogx(widths, ours, "o-", color="#0072b2", label="defaults")
+        axes.set(title=f"{kind.title()} rows", xlabel="Features", ylabel="Seconds", ylim=0)
+        axes.xaxis.set_major_formatter("{x:,.0f}")
+        axes.legend(frameon=False)
+    path.parent.mkdir(exist_ok=True)
+    figure.savefig(path, dpi=100)
 
 
 if __name__ == "__main__":
-    session, peak = start_spark(), "worker's peak, MB"
-    header = ["fit", "seconds", "/ MLlib", "by new workers, s", peak, "error"]
-    show("d = 5,000, N = 20,000, m = 4", header, against_mllib(session))
-    header = ["screenSize", "seconds", peak, "in d x d matrices", "error"]
-    show("d = 12,000, N = 20,000", header, widest(session))
+    header = ["rows are", "d", "N", "MLlib, s", "ours, s", "times faster", "screened"]
+    measured = show("Width", [*header, "workers' peak so far, MB"], sweep())
+    draw(measured, Path(__file__).parents[1] / "out" / "width.png")

@@ -2,7 +2,8 @@
 # MAGIC %md
 # MAGIC # A sparse classifier from several sites
 # MAGIC
-# MAGIC Load a table, fit a Pipeline, tune it, read the features, plot, and save.
+# MAGIC A study from start to end: keep age and sex in, choose five markers, leave each hospital
+# MAGIC out, pick a threshold, and save.
 # MAGIC
 # MAGIC On Databricks, first upload the wheel and run this in a cell of its own. `--no-deps` leaves
 # MAGIC the runtime's own pyspark alone.
@@ -19,7 +20,7 @@ from pyspark.ml.functions import vector_to_array
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV, plots
+from pyspark_dslda import DistributedSparseLDACV, plots
 from pyspark_dslda.datasets import simulate
 
 spark = SparkSession.builder.getOrCreate()
@@ -31,6 +32,7 @@ MODEL_PATH = os.environ.get("DSLDA_MODEL_PATH", "out/walkthrough")
 # MAGIC %md
 # MAGIC ## Load
 # MAGIC These are simulated patients at four hospitals. Of 40 markers, only the first 11 matter.
+# MAGIC Age and sex are in the study's protocol, though here they tell nothing.
 # MAGIC For your own data, use `spark.table(...)`.
 
 # COMMAND ----------
@@ -43,49 +45,43 @@ def patients(count: int, seed: int):
     values = vector_to_array(rows["features"])
     return rows.select(
         *(values[j].alias(name) for j, name in enumerate(markers)),
+        (30 + F.pmod(F.hash(values[0]), F.lit(50))).alias("age"),
+        F.pmod(F.hash(values[1]), F.lit(2)).alias("sex"),
         F.when(rows["label"] == 1, "ill").otherwise("healthy").alias("diagnosis"),
         F.concat(F.lit("hospital "), F.pmod(F.hash(values), F.lit(4)) + 1).alias("hospital"),
     )
 
 
-train, test = patients(8000, seed=0), patients(2000, seed=1)
+train, validation, test = patients(8000, 0), patients(2000, 1), patients(2000, 2)
 train.select("hospital", "diagnosis", *markers[:3]).show(5)
 
 # COMMAND ----------
 
 # MAGIC %md
-# MAGIC ## Fit a Pipeline
-# MAGIC Each hospital is one shard, and sends the driver a few numbers for each feature.
+# MAGIC ## Fit
+# MAGIC Forced features count towards `numTopFeatures`, so 7 leaves room for five markers. With the
+# MAGIC hospital as the group, each fold leaves one hospital out.
 
 # COMMAND ----------
 
-preparation = [
+lda = DistributedSparseLDACV(
+    forcedFeatures=["age", "sex"], numTopFeatures=7, siteCol="hospital", groupCol="hospital"
+)
+stages = [
     StringIndexer(inputCol="diagnosis", outputCol="label", stringOrderType="alphabetAsc"),
-    VectorAssembler(inputCols=markers, outputCol="features"),
+    VectorAssembler(inputCols=["age", "sex", *markers], outputCol="features"),
+    lda,
 ]
-plain = Pipeline(stages=[*preparation, DistributedSparseLDA(siteCol="hospital")]).fit(train)
-plain.stages[-1].summary
-
-# COMMAND ----------
-
-# MAGIC %md
-# MAGIC ## Tune
-# MAGIC `DistributedSparseLDACV` picks every setting that you leave unset, in three passes.
-
-# COMMAND ----------
-
-pipeline = Pipeline(stages=[*preparation, DistributedSparseLDACV(siteCol="hospital")]).fit(train)
-model = pipeline.stages[-1]
-results = model.evaluate(PipelineModel(pipeline.stages[:-1]).transform(test))
-print(f"Cross-validated error {model.summary.cvError:.3f}, test error {results.error:.3f}")
-model.summary.chosenParams
+pipeline = Pipeline(stages=stages).fit(train)
+preparation, model = PipelineModel(pipeline.stages[:-1]), pipeline.stages[-1]
+model.summary
 
 # COMMAND ----------
 
 # MAGIC %md
 # MAGIC ## Read the features
-# MAGIC `coefficient` is the model's. The p-values and intervals are from before any selection.
-# MAGIC Rely on them only if `model.summary.intervalsHold`.
+# MAGIC `stability` is the share of the folds that chose a feature too. The p-values and intervals
+# MAGIC are from before any selection. Rely on them only if `model.summary.intervalsHold`.
 
 # COMMAND ----------
 
@@ -93,22 +89,37 @@ model.summary.coefficientTable().query("coefficient != 0")
 
 # COMMAND ----------
 
-plots.plot_coefficients(model)
+plots.plot_path(model)
 
 # COMMAND ----------
 
-plots.plot_sites(model)
+# MAGIC %md
+# MAGIC ## Would it work at a new hospital?
+# MAGIC Each error is under a model that never saw that hospital.
 
 # COMMAND ----------
 
-plots.plot_tuning(model)
+model.summary.shardTable()[["shard", "rows", "leftOutError"]]
 
 # COMMAND ----------
 
-plots.plot_roc(results)
+# MAGIC %md
+# MAGIC ## Pick a threshold
+# MAGIC Take the highest that finds 90% of the ill among the validation rows. The test rows stay
+# MAGIC untouched until the model is final.
 
 # COMMAND ----------
 
+validated = model.evaluate(preparation.transform(validation))
+threshold = validated.thresholdTable().query("sensitivity >= 0.9")["threshold"].max()
+model.setThresholds([1 - threshold, threshold])
+plots.plot_precision_recall(validated)
+
+# COMMAND ----------
+
+results = model.evaluate(preparation.transform(test))
+specificity, sensitivity = results.confusionMatrix.diagonal() / results.confusionMatrix.sum(axis=1)
+print(f"Threshold {threshold:.2f}: sensitivity {sensitivity:.2f}, specificity {specificity:.2f}")
 plots.plot_calibration(results)
 
 # COMMAND ----------
@@ -121,3 +132,12 @@ plots.plot_calibration(results)
 pipeline.write().overwrite().save(MODEL_PATH)
 predictions = PipelineModel.load(MODEL_PATH).transform(test)
 predictions.select("diagnosis", "prediction", "probability").show(5, truncate=False)
+
+# COMMAND ----------
+
+# MAGIC %md
+# MAGIC ## Explain a few patients, with no Spark
+
+# COMMAND ----------
+
+model.toLocal().contributions(test.limit(3).toPandas())

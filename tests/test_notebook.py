@@ -19,8 +19,12 @@ def test_the_walkthrough_finds_the_markers(notebook):
     assert NOTEBOOK.read_text().startswith("# Databricks notebook source\n")
     table = notebook["model"].summary.coefficientTable()
     assert set(table.nsmallest(2, "pValue")["feature"]) == {"marker_9", "marker_10"}
+    selected = set(table.query("coefficient != 0")["feature"])
+    assert len(selected) == 7 and {"age", "sex", "marker_9", "marker_10"} < selected
+    assert len(notebook["model"].summary.groupErrors) == 4
+    assert notebook["sensitivity"] == pytest.approx(0.9, abs=0.03)
     mistakes = notebook["predictions"].where("prediction != label").count()
-    assert mistakes / 2000 == pytest.approx(notebook["results"].error) and mistakes < 400
+    assert mistakes / 2000 == pytest.approx(notebook["results"].error) and mistakes < 450
 
 
 def test_a_pipeline_goes_through_mlflow(notebook, tmp_path, monkeypatch):

@@ -22,8 +22,10 @@ class DistributedSparseLDACV(SparseLDAEstimator):
     `featureTransform="auto"` the transform. Where a penalty, a threshold or one of their grids is
     set, it also tries fits of one round. The model's summary holds the scores.
 
-    >>> model = DistributedSparseLDACV(siteCol="hospital").fit(train)  # doctest: +SKIP
-    >>> model.summary.cvError, model.summary.chosenParams  # doctest: +SKIP
+    >>> from pyspark_dslda.datasets import simulate
+    >>> summary = DistributedSparseLDACV().fit(simulate(spark, 2000, 20)).summary
+    >>> summary.cvError < 0.2, "refineRidge" in summary.chosenParams
+    (True, True)
     """
 
     numFolds = param("numFolds", "how many folds.", TypeConverters.toInt)

@@ -155,8 +155,10 @@ class DistributedSparseLDA(SparseLDAEstimator):
     - `featureTransform`, `logisticRefit`: for features, or scores, that are far from Gaussian.
     - `groupCol`: where a subject has several rows.
 
-    >>> model = DistributedSparseLDA(numPartitions=20).fit(train)  # doctest: +SKIP
-    >>> model.selectedFeatures, model.evaluate(test).error  # doctest: +SKIP
+    >>> from pyspark_dslda.datasets import simulate
+    >>> model = DistributedSparseLDA(numTopFeatures=2).fit(simulate(spark, 2000, 20))
+    >>> model.evaluate(simulate(spark, 2000, 20, seed=1)).error < 0.25
+    True
     """
 
     _input_kwargs: dict[str, Any]

@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.special import log_softmax
 
-from benchmarks.arrays import fit_arrays
 from pyspark_dslda import DistributedSparseLDA
 from pyspark_dslda.core._adaptive.shard import shard_estimate
 from pyspark_dslda.core._algorithm.local import Penalties
@@ -14,6 +13,9 @@ from pyspark_dslda.core._fitting.memory import ArrayRunner
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._moments.moments import Moments
 from pyspark_dslda.core._moments.rows import Rows
+from pyspark_dslda.spark._chosen_features import Features
+from pyspark_dslda.spark._recipes import recipe_of
+from pyspark_dslda.spark._training import outcome_of
 
 DEFAULT = Penalties(Penalty(1.0, may_rise=True), Penalty(2.0, may_rise=True))
 
@@ -41,6 +43,11 @@ def fit(x, y, shards, setting=DEFAULT, solver="highs", **choices):
     """The outcome of a recipe, with `shards` as the sites."""
     runner, recipes = ArrayRunner(x, y, shards), [Recipe(setting, **choices)]
     return fit_recipes(runner, Sharding(0, by_site=True), recipes, Request(solver))[0]
+
+
+def fit_arrays(estimator, x, y, sites=None, **columns):
+    recipe = recipe_of(estimator, Features("x", x.shape[1]))
+    return outcome_of(ArrayRunner(x, y, sites, **columns), estimator, recipe)
 
 
 def fit_params(x, y, sites=None, kind=DistributedSparseLDA, **params):

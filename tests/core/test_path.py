@@ -10,7 +10,8 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV
 from pyspark_dslda.core._algorithm.recipe import PathSettings
 from pyspark_dslda.core._fitting.findings import describe
-from pyspark_dslda.core._path.folds import Pool, dealt_folds
+from pyspark_dslda.core._path.folds import Pool, candidates_of, dealt_folds
+from pyspark_dslda.core._path.forward import ForwardSelection
 from pyspark_dslda.core._path.shortlist import Shortlist
 from tests.core.arrays import error, fit_params, log_loss, moments_of, scores
 from tests.oracles import gaussian, pooled_covariance
@@ -213,3 +214,18 @@ def test_pure_noise_scores_as_chance():
         return fit_params(x, np.arange(200) % 2, kind=DistributedSparseLDACV).tuning["error"]
 
     assert np.mean([*map(cv_error, range(4))]) == pytest.approx(0.5, abs=0.05)
+
+
+@pytest.mark.parametrize("ridge", [0.0, 1.0])
+def test_a_long_path_in_blocks_is_still_ridge_lda_on_its_features(ridge):
+    x, y = gaussian(900, 150, classes=3)
+    pool = Pool.of(moments_of(x, y))
+    listed = Shortlist(
+        np.arange(150), np.zeros(0, int), 0.0, 150, PathSettings(), 150, np.arange(150)
+    )
+    rule = ForwardSelection(candidates_of([pool], listed, pool.marginals), ridge).rule(120)
+    at = rule.features
+    offsets = np.array([x[y == k].mean(axis=0) - x.mean(axis=0) for k in range(3)])[:, at]
+    expected = (1 + ridge) * np.linalg.solve(ridged(x[:, at], y, ridge), offsets.T).T
+    assert len(set(at)) == 120
+    np.testing.assert_allclose(rule.coefficients, expected, atol=1e-7)

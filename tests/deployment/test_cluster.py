@@ -11,6 +11,8 @@ import pytest
 
 from tests.deployment.processes import PROGRAMS, QUICK_JVM, ROOT, SPARK_HOME, SUBMIT, run
 
+pytestmark = pytest.mark.slow
+
 TABLE = ROOT / "data" / "breast_cancer.csv"
 TRAIN = (ROOT / "jobs" / "train.py", TABLE, "--label", "diagnosis", "--partitions", "2")
 
@@ -41,7 +43,6 @@ def submit(tmp_path):
     return submit
 
 
-@pytest.mark.slow
 def test_the_jobs_run_from_a_shipped_zip(submit, tmp_path):
     model, output = tmp_path / "model", tmp_path / "out.csv"
     assert "Trained on 569 rows" in submit(*TRAIN, "--model", model)
@@ -50,11 +51,14 @@ def test_the_jobs_run_from_a_shipped_zip(submit, tmp_path):
     assert len(written) == 569 and np.mean(written.prediction != written.diagnosis) < 0.1
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("job", [(*TRAIN, "--model", "m"), (PROGRAMS / "round_trip.py", "m")])
 def test_an_executor_without_the_package_says_how_to_ship_it(submit, job):
     output = submit(*job, ship=False, status=1)
     assert "--py-files" in output and "at org.apache" not in output
+
+
+def test_classic_spark_fetches_large_results_in_pages(tmp_path):
+    assert run(sys.executable, PROGRAMS / "small_results.py", cwd=tmp_path).split()[-1] == "20"
 
 
 def test_a_fit_outlives_a_worker_and_an_executor(submit, tmp_path):

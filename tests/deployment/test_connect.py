@@ -43,6 +43,7 @@ def test_the_round_trip(server, check_round_trip, tmp_path):
     assert "no RDDs" in result["refusal"]
 
 
+@pytest.mark.slow
 def test_within_the_limits_of_serverless_compute(server, tmp_path):
     program = (sys.executable, PROGRAMS / "serverless.py", tmp_path / "model")
     result = json.loads(run(*program, cwd=tmp_path, SPARK_REMOTE=server).splitlines()[-1])

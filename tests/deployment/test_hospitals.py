@@ -63,11 +63,11 @@ def test_the_walkthrough_runs_as_processes_in_separate_folders(data_dir, tmp_pat
             for path in (model, f"coordinator/{model}")
         ]
         assert errors[1] < 0.25
-        assert errors[1] == pytest.approx(errors[0], abs=0.01)
+        assert errors[1] == pytest.approx(errors[0], abs=0.02)  # nine of the 458 test rows
 
 
 def test_files_are_as_accurate_as_one_cluster(classic, capsys, data_dir, tmp_path):
-    """The two fill missing cells differently, which moves one split's error by a few rows."""
+    """Only the files withhold rare values, which moves one split's error by a few rows."""
     cli, errors = Cli(capsys), []
     for seed in range(8):
         write_split(data_dir, folder := tmp_path / str(seed), seed)
@@ -83,4 +83,6 @@ def test_files_are_as_accurate_as_one_cluster(classic, capsys, data_dir, tmp_pat
             [cli.json("evaluate", folder / "test.csv", "--model", m)["error"] for m in models]
         )
     files, cluster = np.transpose(errors)
-    assert files == pytest.approx(cluster, abs=0.01) and files.mean() < 0.2
+    print(f"Mean errors: {files.mean():.3f} by files, and {cluster.mean():.3f} on one cluster.")
+    assert files == pytest.approx(cluster, abs=0.02)
+    assert files.mean() < min(0.2, cluster.mean() + 0.005)

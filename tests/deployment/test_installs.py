@@ -40,7 +40,10 @@ def wheel(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def pythons(wheel, tmp_path_factory):
-    folder, tools = tmp_path_factory.mktemp("databricks"), ("pytest", "hypothesis", "scikit-learn")
+    folder, tools = (
+        tmp_path_factory.mktemp("databricks"),
+        ("pytest", "hypothesis", "scikit-learn", "duckdb"),
+    )
     return {
         name: environment(folder / name, version, wheel, *pins.split(), *tools)
         for name, (version, pins) in DATABRICKS.items()
@@ -50,6 +53,7 @@ def pythons(wheel, tmp_path_factory):
 @pytest.mark.parametrize("name", DATABRICKS)
 def test_the_suite_passes_on_databricks_versions(pythons, name):
     suites = ("tests/core", "tests/spark", "tests/sites", "tests/tables", "tests/cli")
+    suites += ("tests/serving/test_scorers.py",)
     assert " passed" in run(pythons[name], "-m", "pytest", "-q", *suites, cwd=ROOT)
 
 

@@ -12,6 +12,7 @@ from sklearn.metrics import roc_auc_score
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV, plots
 from pyspark_dslda.report import render_report
+from pyspark_dslda.sklearn import SparseLDA
 from tests.oracles import gaussian, pooled_covariance
 from tests.spark.frames import column, frame
 
@@ -87,6 +88,28 @@ def test_a_report_on_the_training_rows_says_so(spark, fitted):
     assert "include training records" not in render_report(model, other)
 
 
+def test_a_model_that_calls_nobody_is_not_praised(spark):
+    x, y = gaussian(3000, shares=[0.99, 0.01])
+    model = SparseLDA().fit(x, y).model_.setThresholds([0.01, 0.99])
+    evaluation = model.evaluate(frame(spark, x, y))
+    text = Page(render_report(model, evaluation)).text
+    assert "0.0% of “1” found" in text and "finds only 0%" in text and "was right on" not in text
+    recall, precision = plots.plot_precision_recall(evaluation).axes[0].lines[0].get_xydata().T
+    assert -np.diff(recall, append=0) @ precision == pytest.approx(evaluation.areaUnderPR)
+
+
+@pytest.mark.parametrize(("rows", "hold"), [(5000, True), (50, False)])
+def test_intervals_are_drawn_only_where_they_hold(rows, hold):
+    model = SparseLDA().fit(*gaussian(rows)).model_
+    text = Page(render_report(model)).text
+    assert (
+        model.summary.intervalsHold
+        == hold
+        == bool(plots.plot_coefficients(model).axes[0].collections)
+    )
+    assert ("interval" in text) == hold and "Folds that chose it too" in text
+
+
 def test_a_figure_shows_in_a_notebook(fitted):
     assert plots.plot_sites(fitted[0])._repr_png_().startswith(b"\x89PNG")
 
@@ -98,7 +121,7 @@ def test_the_report_is_self_contained_and_names_stay_text(fitted):
     assert all(name in page.text for name in [*NAMES[:3], *CLASSES, *SITES, "<i>mine</i>"])
     assert f"{evaluation.error:.1%} wrong on 3,000 records" in page.text
 
-    assert len(page.links) == 6
+    assert len(page.links) == 7
     encoded = [re.fullmatch(r"data:image/svg\+xml;base64,(.+)", link)[1] for link in page.links]
     pictures = [ElementTree.parse(io.BytesIO(base64.b64decode(each))) for each in encoded]
     assert all(name in "".join(pictures[0].getroot().itertext()) for name in NAMES[:3])

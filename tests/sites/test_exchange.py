@@ -135,8 +135,13 @@ def test_summaries_that_do_not_belong_together_are_named(tmp_path):
             lda.combine(summaries)
     with pytest.raises(ValueError, match="this fit takes 1 round"):
         DistributedSparseLDA().combine(both)
-    with pytest.raises(ValueError, match="Self-tuning is not offered"):
-        DistributedSparseLDACV().combine(first)
+    for refused in (
+        DistributedSparseLDACV(),
+        DistributedSparseLDA(logisticRefit=True),
+        DistributedSparseLDA(groupCol="patient"),
+    ):
+        with pytest.raises(ValueError, match=r"not offered between sites.* reveal"):
+            refused.combine(first)
 
 
 def test_damaged_files_are_named(tmp_path):
@@ -188,7 +193,7 @@ def test_a_study_of_format_1_ends_well_from_any_round(name):
     def check(summaries):
         model = lda.combine(summaries)
         z, used = np.zeros_like(x), model.selectedFeatures
-        z[:, used] = model._feature_map.apply(x[:, used])
+        z[:, used] = model._scorer.transform.apply(x[:, used])
         assert error(model, z, y) < then + 0.02
 
     check(saved)

@@ -6,13 +6,16 @@ from pyspark.ml import PipelineModel
 from pyspark.ml.classification import LogisticRegression
 from pyspark.ml.evaluation import MulticlassClassificationEvaluator
 from pyspark.ml.functions import vector_to_array
+from pyspark.ml.linalg import Vectors
 from pyspark.mllib.linalg import Vectors as OldVectors
 from pyspark.sql import functions as F
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDAModel
 from pyspark_dslda.spark import _persistence, _training
+from pyspark_dslda.spark._engine.batch_size import small_batches
+from pyspark_dslda.spark._engine.runner import _estimated_bytes
 from tests.oracles import gaussian
-from tests.spark.frames import assert_same_model, column, fit, frame
+from tests.spark.frames import assert_same_model, column, fit, frame, sparse_vector
 
 
 @pytest.mark.parametrize("change", ["rows", "values"])
@@ -48,12 +51,27 @@ def test_repeated_rows_are_dealt_alike_in_any_order(spark):
     assert_same_model(fit(one, numPartitions=4), fit(other, numPartitions=4))
 
 
-def test_the_users_last_stage_keeps_its_tasks(spark):
-    rows = spark.range(0, 600, numPartitions=130).selectExpr(
-        "array(id % 2 + randn(0)) AS features", "id % 2 AS label"
-    )
-    runner = _training.runner_for(rows, DistributedSparseLDA())
-    assert runner._frame.select(F.spark_partition_id()).distinct().count() == 130
+@pytest.mark.parametrize(
+    ("rows", "params", "tasks"),
+    [(600, {}, 128), (600, {"method": "naive"}, 130)],
+)
+def test_only_small_partitions_are_merged_and_never_the_papers(spark, rows, params, tasks):
+    columns = "array(id % 2 + randn(0)) AS features", "id % 2 AS label"
+    dataset = spark.range(0, rows, numPartitions=130).selectExpr(*columns)
+    runner = _training.runner_for(dataset, DistributedSparseLDA(**params))
+    assert runner._frame.select(F.spark_partition_id()).tail(1)[0][0] + 1 == tasks
+    large = _training.runner_for(spark.range(10**12).selectExpr(*columns), DistributedSparseLDA())
+    assert _estimated_bytes(large._frame) > 10**12
+
+
+def test_an_old_spark_gets_fewer_rows_in_a_batch_of_long_ones(spark, monkeypatch):
+    monkeypatch.setattr(type(spark), "version", "4.0.0")
+    for form, expected in ((Vectors.dense, "20"), (sparse_vector, "1024")):
+        runner = _training.runner_for(
+            frame(spark, np.eye(2, 10**5), [0, 1], form), DistributedSparseLDA()
+        )
+        with small_batches(spark, runner._row_entries):
+            assert spark.conf.get("spark.sql.execution.arrow.maxRecordsPerBatch") == expected
 
 
 def test_a_declared_class_without_rows_is_kept(data, model):

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from pyspark.ml.linalg import Vectors
@@ -8,7 +10,8 @@ from pyspark_dslda import DistributedSparseLDAModel
 from pyspark_dslda.core._algorithm.rule import Rule
 from pyspark_dslda.core._fitting.findings import SummaryData
 from pyspark_dslda.core._moments.transform import Transform
-from tests.oracles import pooled_covariance
+from pyspark_dslda.sklearn import SparseLDA
+from tests.oracles import gaussian, pooled_covariance
 from tests.spark.frames import column, fit, frame, sparse_vector
 
 
@@ -57,6 +60,40 @@ def test_evaluate_agrees_with_scikit_learn(model, data, rows):
     assert found.accuracy == pytest.approx(metrics.accuracy_score(y, p > 0.5))
     assert found.logLoss == pytest.approx(metrics.log_loss(y, p))
     assert found.areaUnderROC == pytest.approx(metrics.roc_auc_score(y, p), abs=1e-4)
+    assert found.areaUnderPR == pytest.approx(metrics.average_precision_score(y, p), abs=1e-3)
+    table = found.thresholdTable()
+    assert table["threshold"].is_monotonic_increasing
+    for threshold, *rates in table.to_numpy()[::40]:
+        called = p > threshold
+        assert rates == pytest.approx(
+            [called[y == 1].mean(), 1 - called[y == 0].mean(), y[called].mean()]
+        )
+
+
+def test_names_that_contradict_the_training_columns_get_a_warning(data):
+    def named(features, classes):
+        attributes = [{"idx": j, "name": name} for j, name in enumerate(features)]
+        rows = data.withMetadata("features", {"ml_attr": {"attrs": {"numeric": attributes}}})
+        return rows.withMetadata("label", {"ml_attr": {"type": "nominal", "vals": classes}})
+
+    model = fit(named("abcdefghijkl", ["ill", "well"]))
+    with pytest.warns(UserWarning, match="Feature 0 was 'a' in training, but is 'c'"):
+        model.transform(named("cbadefghijkl", ["ill", "well"]))
+    with pytest.warns(UserWarning, match="Label 0 was 'ill' in training, but is 'well'"):
+        model.evaluate(named("abcdefghijkl", ["well", "ill"]))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".* in training")
+        model.transform(data)
+        model.transform(named("abcdefghijkl", ["ill", "well", "__unknown"]))
+
+
+def test_the_plan_holds_each_normal_curve_once(spark, capsys):
+    x, y = gaussian(300, 20, classes=5)
+    x = np.hstack([x, np.zeros((300, 1000))])
+    model = SparseLDA(featureTransform="normal").fit(x, y).model_
+    model.transform(frame(spark, x[:2], y[:2])).explain(extended=True)
+    analyzed = capsys.readouterr().out.split("== Analyzed")[1].split("== Optimized")[0]
+    assert analyzed.count('[{"start":') == 1
 
 
 @pytest.mark.parametrize("selected", [250, 3000])

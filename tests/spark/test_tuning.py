@@ -84,3 +84,10 @@ def test_copies_of_a_row_share_a_fold(spark):
     x = np.vstack([rng.normal(size=(1200, 40)), rng.normal(size=(20, 40)).repeat(60, axis=0)])
     tuned = DistributedSparseLDACV(numPartitions=2).fit(frame(spark, x, np.arange(2400) // 1200))
     assert tuned.summary.cvError > 0.35  # The features are noise. With copies in training, 0.12.
+
+
+@pytest.mark.parametrize("gap", [None, float("nan")])
+def test_a_row_without_a_group_is_refused(spark, rows, gap):
+    data = frame(spark, *rows[:2], patient=[1.0, gap, *np.arange(898.0).tolist()])
+    with pytest.raises(ValueError, match="group column holds null"):
+        fit(data, groupCol="patient")

@@ -139,7 +139,9 @@ class Storage:
 
     def check_target(self, path: str, overwrite: bool, kind: Target) -> None:
         """Refuse to replace anything unasked, or a folder with a file that dslda did not write."""
-        aside = self.absolute(path) + _ASIDE
+        aside, name = self.absolute(path) + _ASIDE, base_name(self.absolute(path))
+        if ":" in name and "getRawFileSystem" in dir(self._locate(path)[0]):
+            raise ValueError(f"Hadoop can't keep checksums for {name!r}; leave the colon out of it")
         if self.exists(aside) and not self.exists(self.absolute(path) + _MOVING):
             self._holds_result(aside, kind)
         self.recover(path)

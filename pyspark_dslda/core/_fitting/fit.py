@@ -7,13 +7,13 @@ import numpy as np
 
 from pyspark_dslda.core._adaptive.chooser import Chooser
 from pyspark_dslda.core._algorithm.recipe import Recipe, way_of
-from pyspark_dslda.core._algorithm.rule import Rule, fisher_rule
+from pyspark_dslda.core._algorithm.rule import fisher_rule
 from pyspark_dslda.core._fitting.first_round import first_round
 from pyspark_dslda.core._fitting.gaps import GapPass
 from pyspark_dslda.core._fitting.groups import deal_groups
-from pyspark_dslda.core._fitting.logistic import logistic_step
+from pyspark_dslda.core._fitting.logistic_step import with_logistic_step
 from pyspark_dslda.core._fitting.memory import HoldingRunner
-from pyspark_dslda.core._fitting.outcome import LogisticStep, Outcome
+from pyspark_dslda.core._fitting.outcome import Outcome
 from pyspark_dslda.core._fitting.plan import NARROW, SCREENED_ABOVE, is_worth_screening
 from pyspark_dslda.core._fitting.quantiles import learn_transform
 from pyspark_dslda.core._fitting.runner import Runner
@@ -21,8 +21,6 @@ from pyspark_dslda.core._fitting.screening import Screening, gap_sums, screen
 from pyspark_dslda.core._fitting.second_round import second_round
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._fitting.view import TooWide, View
-from pyspark_dslda.core._path.choice import WEIGHT, choose, without_luck
-from pyspark_dslda.core._path.folds import Pool
 from pyspark_dslda.core._path.shortlist import SUMMED, reach, shortlist
 
 _MANY_FOLDS = 10  # Each has a covariance, so with more the shortlist shrinks, to bound the memory.
@@ -145,46 +143,3 @@ def _with_selection(outcome: Outcome, view: View) -> Outcome:
         return replace(outcome, rule=replace(rule, features=columns[rule.features]))
     transform = view.narrowed(columns).transform
     return replace(outcome, columns=columns, marginals=marginals, transform=transform, rule=rule)
-
-
-def with_logistic_step(outcome: Outcome, fold_rules: Sequence[Rule] = ()) -> Outcome:
-    """If the recipe asks for it. `fold_rules`, on whole rows, choose among its pulls."""
-    recipe, rule = outcome.fit.recipe, outcome.rule
-    if not recipe.pulls or not len(rule.features):
-        return outcome
-    starts = [replace(rule, features=outcome.columns[rule.features]), *fold_rules]
-    if outcome.selection and outcome.selection.moments:
-        features, pool = outcome.selection.moments
-    else:  # One round leaves the correlations unknown, and so the step takes more scans.
-        features = np.intersect1d(outcome.columns, np.hstack([each.features for each in starts]))
-        marginals = outcome.marginals.columns(outcome.columns.searchsorted(features))
-        pool = Pool(marginals, np.diag(marginals.scales() ** 2))
-
-    # The likelihood is that of the rows as they came, so any priors come off for the step.
-    shares, priors = pool.marginals.shares, np.zeros(len(rule.intercepts))
-    if recipe.priors:
-        present = pool.marginals.classes
-        priors[present] = np.log(
-            np.divide(recipe.priors, sum(recipe.priors))[present] / shares[present]
-        )
-    for at, start in enumerate(starts):
-        known = np.isin(start.features, features)
-        shift = 0 if at and outcome.selection else priors  # The path's folds have none.
-        places = features.searchsorted(start.features[known])
-        starts[at] = Rule(places, start.coefficients[:, known], start.intercepts - shift)
-    view = replace(outcome.view, sharding=outcome.first.sharding, max_width=np.inf)
-    pulls = recipe.pulls if fold_rules else recipe.pulls[:1]
-    excluded = outcome.first.excluded(None, outcome.fit)
-    refit = logistic_step(
-        view.narrowed(features), pool, starts, pulls, excluded, recipe.is_pull_set
-    )
-
-    best, sums, sizes = 0, outcome.fold_sums, np.zeros(len(pulls))
-    if fold_rules:
-        tested = refit.sums[refit.sums[:, WEIGHT, 0] > 0]
-        best, sums = choose(tested, sizes, np.inf, True), without_luck(tested, sizes, np.inf, True)
-    moved = Rule(
-        rule.features, refit.rules[best].coefficients, refit.rules[best].intercepts + priors
-    )
-    step = LogisticStep(pulls[best], refit.scans, refit.converged, start=rule)
-    return replace(outcome, rule=moved, logistic=step, fold_sums=sums)

@@ -15,7 +15,8 @@ from pyspark_dslda.core._algorithm.aggregate import UnusableShards
 from pyspark_dslda.core._algorithm.recipe import Recipe
 from pyspark_dslda.core._algorithm.rule import Rule
 from pyspark_dslda.core._fitting.estimate_pass import Fold
-from pyspark_dslda.core._fitting.fit import Request, fit_view, view_of, with_logistic_step
+from pyspark_dslda.core._fitting.fit import Request, fit_view, view_of
+from pyspark_dslda.core._fitting.logistic_step import with_logistic_step
 from pyspark_dslda.core._fitting.outcome import Outcome
 from pyspark_dslda.core._fitting.runner import Runner
 from pyspark_dslda.core._fitting.score_pass import FoldRules, ScorePass
@@ -70,12 +71,12 @@ def tune(
     sums = np.stack([each.sums / each.sums[:, WEIGHT].sum() for each in scored], axis=2)
     sizes = np.array([len(each.outcome.rule.features) for each in scored])
     rows = scored[0].outcome.marginals.size
-    is_capped = base.path.top is not None
-    best = choose(sums, sizes, rows, is_capped)
+    chooser = partial(choose, sizes=sizes, rows=rows, is_capped=base.path.top is not None)
+    best = chooser(sums)
     table = [row for at, each in enumerate(scored) for row in _table(each, at == best)]
     (chosen,) = (row for row in table if row["chosen"])
     params = {name: chosen[name] for name in _PARAMS if chosen[name] is not None}
-    error = _error(without_luck(sums, sizes, rows, is_capped))
+    error = _error(without_luck(sums, chooser))
 
     outcome = replace(scored[best].outcome, fold_sums=scored[best].sums)
     outcome = with_logistic_step(outcome, scored[best].fold_rules)

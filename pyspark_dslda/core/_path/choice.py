@@ -1,5 +1,7 @@
 """Choosing among settings by their scores on folds. The path and tuning both choose this way."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 #: What `row_scores` gives for a row, and so what is summed for a fold and a setting.
@@ -8,8 +10,8 @@ WEIGHT, ERROR, BRIER, LOSS, SQUARED_LOSS = range(5)
 # small real sets. With none, the lists are twice as long.
 _STANDARD_ERRORS = 0.25
 # Where hardly a row is wrong, the standard error vanishes, and hundreds of features would come in
-# for nothing. So a hundred features must also raise the held-out log likelihood by 1.
-_PRICE = 0.01
+# for nothing. So each must also raise the held-out log likelihood by this much.
+_PRICE = 0.03
 # On many rows a quarter of a standard error hides features that clearly help. One that raises the
 # held-out log likelihood by this much stays.
 _WORTH = 1.0
@@ -54,12 +56,10 @@ def choose(
     return shortest_good(losses, means, sizes, np.inf if is_capped else rows)
 
 
-def without_luck(sums: np.ndarray, sizes: np.ndarray, rows: float, is_capped: bool) -> np.ndarray:
-    """(folds, 5): each fold's sums under the setting that the other folds choose.
+def without_luck(sums: np.ndarray, chooser: Callable[[np.ndarray], int]) -> np.ndarray:
+    """(folds, 5): each fold's sums under the setting that `chooser` picks by the other folds'.
 
     The least of many errors is lower than it will prove to be, and these are not.
     """
-    picks = [
-        choose(np.delete(sums, fold, axis=0), sizes, rows, is_capped) for fold in range(len(sums))
-    ]
+    picks = [chooser(np.delete(sums, fold, axis=0)) for fold in range(len(sums))]
     return sums[np.arange(len(sums)), :, picks]

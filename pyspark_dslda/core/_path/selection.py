@@ -84,7 +84,7 @@ class Selection:
         """(given folds, 5): each fold's scores at the ridge and size that the others choose."""
         sums = np.stack([trial.sums[: self.given_folds] for trial in self.trials], axis=2)
         sizes = np.array([trial.size for trial in self.trials])
-        return without_luck(sums, sizes, self.marginals.size, is_capped)
+        return without_luck(sums, lambda some: choose(some, sizes, self.marginals.size, is_capped))
 
 
 def select(parts: Sequence[Pool], shortlist: Shortlist, seed: int | None, tuned: bool) -> Selection:

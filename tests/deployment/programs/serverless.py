@@ -29,6 +29,8 @@ text = spark.range(2000).selectExpr(words, "id % 2 AS label")
 text = HashingTF(inputCol="words", outputCol="features").transform(text)
 DistributedSparseLDA().fit(text).save(sys.argv[1])
 error = DistributedSparseLDAModel.load(sys.argv[1]).evaluate(text).error
+explained = DistributedSparseLDAModel.load(sys.argv[1]).setContributionCol("parts").transform(text)
+assert explained.first()["parts"].size == 2**18
 
 # These shards' records together are over the server's limit on a job's results.
 many = DistributedSparseLDA(numPartitions=100, method="naive", regScale=3.0)

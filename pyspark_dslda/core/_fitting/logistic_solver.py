@@ -1,4 +1,4 @@
-"""The logistic step: from a calibrated rule towards the least log loss on the same features.
+"""From a calibrated rule towards the least log loss on the same features.
 
 It minimises  Σᵢ loss(i) + pull · ‖Δ‖² / 2, where Δ is the change in each class's coefficients of
 the standardized features, and in its intercept. SciPy's L-BFGS (Byrd et al., 1995) takes the
@@ -93,7 +93,7 @@ class GradientPass:
         yield gradients, sums
 
 
-def logistic_step(
+def minimize_log_loss(
     view: View,
     pool: Pool,
     starts: Sequence[Rule],

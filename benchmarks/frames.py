@@ -1,45 +1,18 @@
-"""Arrays as DataFrames, and an estimator's fit on arrays with no Spark."""
+"""The DataFrames that the speed benchmarks fit."""
 
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
+from pyspark.ml.feature import HashingTF
 from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StructType
-from scipy.special import softmax
 
-from pyspark_dslda import DistributedSparseLDA
-from pyspark_dslda.core._fitting.fit import Request, fit_recipes
-from pyspark_dslda.core._fitting.memory import ArrayRunner
-from pyspark_dslda.core._fitting.outcome import Outcome
-from pyspark_dslda.core._fitting.sharding import Sharding
-from pyspark_dslda.core._fitting.tuning import tune
-from pyspark_dslda.spark._chosen_features import Features
-from pyspark_dslda.spark._recipes import grid_of, recipe_of, request_of, sharding_of
-
-
-def fit_each(x: Any, y: Any, sites: Any, choices: Sequence[dict[str, Any]]) -> list[Outcome]:
-    """A fit for each dictionary of Params, from one first round."""
-    recipes = [recipe_of(DistributedSparseLDA(**params)) for params in choices]
-    return fit_recipes(ArrayRunner(x, y, sites), Sharding(0, True), recipes, Request("path"))
-
-
-def fit_arrays(estimator: Any, x: Any, y: Any, sites: Any = None, **more: Any) -> Outcome:
-    runner, sharding = ArrayRunner(x, y, sites, **more), sharding_of(estimator)
-    recipe, request = recipe_of(estimator, Features("x", x.shape[1])), request_of(estimator)
-    if sharding.held_out:
-        return tune(runner, sharding, recipe, grid_of(estimator, recipe), request)
-    return fit_recipes(runner, sharding, [recipe], request)[0]
-
-
-def probabilities(outcome: Outcome, x: np.ndarray) -> np.ndarray:
-    rule = outcome.rule
-    selected = outcome.transform.columns(rule.features).apply(x[:, outcome.columns[rule.features]])
-    return softmax(selected @ rule.coefficients.T + rule.intercepts, axis=1)
+VOCABULARY, TOPICAL, WORDS = 100_000, 400, 100
 
 
 def frame(spark: SparkSession, x: Any, y: np.ndarray, partitions: int = 4) -> DataFrame:
@@ -64,3 +37,26 @@ def frame(spark: SparkSession, x: Any, y: np.ndarray, partitions: int = 4) -> Da
         dataset = reader.parquet(folder).repartition(partitions).cache()
         dataset.count()
     return dataset
+
+
+def text(spark: SparkSession, rows: int, width: int) -> DataFrame:
+    """Hashed words by Zipf's law. Each class favours its half of 400 fairly common ones."""
+
+    def write(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        usual, tilt = 1 / (np.arange(VOCABULARY) + 10.0), np.zeros(VOCABULARY)
+        topical = np.random.default_rng(0).choice(5000, TOPICAL, replace=False)
+        tilt[topical] = np.resize([0.6, -0.6], TOPICAL)
+        for batch in batches:
+            rng, count = np.random.default_rng(batch[0][0].as_py()), batch.num_rows
+            labels, words = rng.integers(0, 2, count), np.zeros((count, WORDS), int)
+            for label in (0, 1):
+                odds, shape = usual * np.exp((2 * label - 1) * tilt), words[labels == label].shape
+                words[labels == label] = rng.choice(VOCABULARY, shape, p=odds / odds.sum())
+            lists = pa.ListArray.from_arrays(np.arange(count + 1) * WORDS, words.ravel())
+            yield pa.RecordBatch.from_pydict({"words": lists, "label": 1.0 * labels})
+
+    documents = spark.range(rows, numPartitions=4).mapInArrow(
+        write, "words array<long>, label double"
+    )
+    hashing = HashingTF(inputCol="words", outputCol="features", numFeatures=width)
+    return hashing.transform(documents).select("features", "label")
