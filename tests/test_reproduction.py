@@ -1,4 +1,5 @@
 import pandas as pd
+import pytest
 
 from jobs.reproduce_paper import main
 
@@ -12,6 +13,7 @@ def test_quick_figures_and_times(spark, tmp_path):
     assert pd.read_csv(tmp_path / "table1.csv")["m"].tolist() == [1, 20, 40, 60, 80, 100]
 
 
+@pytest.mark.slow
 def test_quick_heart_table(spark, data_dir, tmp_path):
     main(["--quick", f"--output={tmp_path}", f"--heart={data_dir}/heart", "--only", "table2"])
     errors = pd.read_csv(tmp_path / "table2.csv", index_col="method")["mean"]

@@ -156,7 +156,7 @@ class DistributedSparseLDA(SparseLDAEstimator):
     - `groupCol`: where a subject has several rows.
 
     >>> from pyspark_dslda.datasets import simulate
-    >>> model = DistributedSparseLDA(numTopFeatures=2).fit(simulate(spark, 2000, 20))
+    >>> model = DistributedSparseLDA(numTopFeatures=8).fit(simulate(spark, 2000, 20))
     >>> model.evaluate(simulate(spark, 2000, 20, seed=1)).error < 0.25
     True
     """

@@ -13,6 +13,7 @@ from pyspark_dslda.core._fitting.memory import ArrayRunner
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._moments.moments import Moments
 from pyspark_dslda.core._moments.rows import Rows
+from pyspark_dslda.sklearn import SparseLDA
 from pyspark_dslda.spark._chosen_features import Features
 from pyspark_dslda.spark._recipes import recipe_of
 from pyspark_dslda.spark._training import outcome_of
@@ -66,3 +67,8 @@ def scores(rule, x):
 
 def error(rule, x, y):
     return np.mean(scores(rule, x).argmax(axis=1) != y)
+
+
+def model_of(x, y, sites=None, **params):
+    """The Spark model, fitted in memory."""
+    return SparseLDA(**{"solver": "highs", **params}).fit(x, y, sites).model_

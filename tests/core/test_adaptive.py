@@ -215,6 +215,8 @@ def test_heavy_tails_get_a_note_and_cautious_probabilities(shards):
 
     rule, said = notes(np.exp(2 * x).round())
     assert log_loss(rule, np.exp(2 * new_x).round(), new_y) < np.log(2)
+    roots = fit_params(np.exp(2 * x).round(), y, numPartitions=shards, featureTransform="normal")
+    assert error(roots.rule, roots.transform.apply(np.exp(2 * new_x).round()), new_y) < 0.23
     assert "Try featureTransform" in said
     assert "heavy" not in notes(np.exp(2 * x), featureTransform="normal")[1]
     assert "heavy" not in notes(x)[1] + notes(1.0 * (x > 2.5))[1]

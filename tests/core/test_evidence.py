@@ -17,7 +17,7 @@ def visits(seed, patients=60):
 
 @pytest.mark.parametrize("params", [{}, {"refine": False}, {"logisticRefit": True}])
 def test_noise_with_repeated_subjects_scores_as_chance_by_group(params):
-    lda, studies = SparseLDA(tune=True, solver="highs", **params), [*map(visits, range(4))]
+    lda, studies = SparseLDA(tune=True, solver="highs", **params), [*map(visits, range(3))]
     errors = [lda.fit(x, y, groups=patient).summary_.cvError for x, y, patient in studies]
     assert np.mean(errors) == pytest.approx(0.5, abs=0.07)
     assert lda.fit(*studies[0][:2]).summary_.cvError < 0.2

@@ -16,7 +16,8 @@ def refused(action, message, kind=ValueError):
 
 
 def plus(data, *rows):
-    return data.union(data.sparkSession.createDataFrame(list(rows), data.schema))
+    more = data.sparkSession.createDataFrame(list(rows), data.schema)
+    return data.union(more).coalesce(1)
 
 
 INVALID = [
@@ -42,6 +43,11 @@ INVALID = [
 )
 def test_a_bad_row(data, row, message):
     refused(lambda: fit(plus(data, row), siteCol="site"), message)
+
+
+def test_partitions_of_different_widths(data):
+    narrow = plus(data.limit(0), (Vectors.dense([1, 2]), 1.0, "a"))
+    refused(lambda: fit(data.union(narrow), siteCol="site"), "some have 2 features and some 12")
 
 
 def test_skipped_rows_are_counted(data, model):

@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDAModel
 from pyspark_dslda.spark import _persistence, _training
-from pyspark_dslda.spark._engine.batch_size import small_batches
+from pyspark_dslda.spark._engine import batch_size
 from pyspark_dslda.spark._engine.runner import _estimated_bytes
 from tests.oracles import gaussian
 from tests.spark.frames import assert_same_model, column, fit, frame, sparse_vector
@@ -65,12 +65,12 @@ def test_only_small_partitions_are_merged_and_never_the_papers(spark, rows, para
 
 
 def test_an_old_spark_gets_fewer_rows_in_a_batch_of_long_ones(spark, monkeypatch):
-    monkeypatch.setattr(type(spark), "version", "4.0.0")
+    monkeypatch.setattr(batch_size, "_LIMITS_BYTES_FROM", (99, 0))
     for form, expected in ((Vectors.dense, "20"), (sparse_vector, "1024")):
         runner = _training.runner_for(
             frame(spark, np.eye(2, 10**5), [0, 1], form), DistributedSparseLDA()
         )
-        with small_batches(spark, runner._row_entries):
+        with batch_size.small_batches(spark, runner._row_entries):
             assert spark.conf.get("spark.sql.execution.arrow.maxRecordsPerBatch") == expected
 
 

@@ -128,3 +128,26 @@ def test_names_are_only_ever_text(data):
     assert model.featureNames[1:3] == ["a.b `c`_1", "<b>bold</b>"]
     assert "<b>bold</b>" in repr(model) and "<b>bold</b>" in repr(model.summary)
     assert "&lt;b&gt;bold" in model._repr_html_() and "<b>" not in model._repr_html_()
+
+
+def test_a_label_without_rows_is_never_predicted(spark, rows):
+    x, y, _ = rows
+    dataset = frame(spark, x, y + 1)
+    with pytest.warns(UserWarning, match="No row has label 0"):
+        model = fit(dataset, discriminantCol="z")
+    assert model.evaluate(dataset).error < 0.27
+    assert model.transform(dataset).first()["probability"][0] == 0
+
+
+@pytest.mark.parametrize(
+    ("params", "reason"),
+    [
+        ({"hardThreshold": 50}, "Lower hardThreshold"),
+        ({"method": "naive", "regParam": 9}, "regParam"),
+    ],
+)
+def test_a_model_with_no_features_says_why(data, rows, params, reason):
+    with pytest.warns(UserWarning, match=f"No features are left.*{reason}"):
+        model = fit(data, **params)
+    assert model.transform(data).first()["probability"][1] == pytest.approx(rows[1].mean())
+    assert "0 of 12 features" in repr(model.summary)

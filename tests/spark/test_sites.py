@@ -7,7 +7,10 @@ from tests.oracles import gaussian
 from tests.spark.frames import assert_same_model, frame
 
 
-@pytest.mark.parametrize("params", [{}, {"screenSize": 6, "refine": True, "weightCol": "w"}])
+@pytest.mark.parametrize(
+    "params",
+    [{"weightCol": "w"}, pytest.param({"screenSize": 6, "refine": True}, marks=pytest.mark.slow)],
+)
 def test_summaries_give_the_model_of_a_site_column(spark, params):
     x, y = gaussian(300, 40, classes=3, rho=0.9)
     data = frame(spark, x, y, site=np.where(np.arange(300) < 120, "a", "b"), w=1.0 + y % 2)

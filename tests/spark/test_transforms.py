@@ -6,9 +6,10 @@ from scipy import sparse, stats
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV, DistributedSparseLDAModel
 from pyspark_dslda.core._fitting.memory import ArrayRunner
 from pyspark_dslda.core._fitting.quantiles import learn_transform
-from pyspark_dslda.core._fitting.runner import Census, Partition
+from pyspark_dslda.core._fitting.runner import Batch, Census, Partition
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._fitting.view import View
+from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.transform import Transform
 from tests.oracles import gaussian
 from tests.spark.frames import assert_same_model, column, fit, frame, sparse_vector
@@ -28,7 +29,9 @@ def test_normal_scores_are_near_the_ranks_and_keep_zeros():
 
 def test_a_folds_quantiles_come_from_the_other_rows():
     runner, sharding = ArrayRunner(X, Y), Sharding(0, folds=3)
-    others = sharding.assign(runner._batch, Partition(0, [], Census()))[2] != 1
+    others = (
+        sharding.assign(Batch(Rows(X, Y, np.ones(900)), None), Partition(0, [], Census()))[2] != 1
+    )
     expected = np.quantile(X[others], np.linspace(0, 1, 33), axis=0, method="inverted_cdf")
     np.testing.assert_array_equal(
         learn_transform(View(runner, sharding, without=1), "normal").knots, expected.T

@@ -10,6 +10,7 @@ from pyspark.sql import SparkSession
 
 _ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch", 1024
 _BYTES = "spark.sql.execution.arrow.maxBytesPerBatch", 2**24
+_LIMITS_BYTES_FROM = (4, 1)
 
 Undo = Callable[[], None]
 
@@ -24,7 +25,7 @@ def small_batches(spark: SparkSession, row_entries: Callable[[], int]) -> Iterat
     Before 4.1, Spark bounds a batch by rows alone, so `row_entries` must say how long they are.
     """
     setting, limit = _BYTES
-    if tuple(map(int, spark.version.split(".")[:2])) < (4, 1):
+    if tuple(map(int, spark.version.split(".")[:2])) < _LIMITS_BYTES_FROM:
         setting, limit = _ROWS[0], max(1, min(_ROWS[1], limit // (8 * max(row_entries(), 1))))
     with _lock:
         running, undo = _passes_running.get(id(spark)) or (0, _lower(spark, setting, limit))

@@ -1,5 +1,6 @@
 """The runner for a DataFrame: map its partitions, shuffle by key, reduce, stream the results."""
 
+import gc
 import json
 import pickle
 import re
@@ -60,8 +61,7 @@ class SparkRunner:
             raise ValueError(
                 "A stream cannot be fitted. Fit on a table; `transform` takes streams."
             )
-        # A range has a partition a core, and this way of asking also works on Connect.
-        self._cores = spark.range(2**14).select(F.spark_partition_id()).tail(1)[0][0] + 1
+        self._cores = _cores(spark)
         # A Python task is slow to start, so thousands of small partitions are merged.
         tasks = max(_MIN_TASKS, 2 * self._cores)
         if not cached:  # Fewer tasks also slow the user's own last stage, so it must be small.
@@ -90,6 +90,13 @@ def is_cached(dataset: DataFrame) -> bool:
     with suppress(PySparkException):  # Some platforms have no cache, and refuse the question.
         return dataset.storageLevel.useMemory or dataset.storageLevel.useDisk
     return False
+
+
+def _cores(spark: SparkSession) -> int:
+    if context := vars(spark).get("_sc"):
+        return context.defaultParallelism
+    # Connect has no context, but a range has a partition a core.
+    return spark.range(2**14).select(F.spark_partition_id()).tail(1)[0][0] + 1
 
 
 def _stored_entries(frame: DataFrame, width: int | None) -> int:
@@ -124,6 +131,13 @@ def _picked(frame: DataFrame, columns: np.ndarray) -> DataFrame:
     )
 
 
+@cache
+def _freeze_imports() -> None:
+    """Spark collects garbage after every task, and would walk all of SciPy's objects each time."""
+    gc.collect()
+    gc.freeze()
+
+
 def _task_threads() -> int:
     """The cores that Spark gave this task."""
     context = TaskContext.get()
@@ -141,12 +155,15 @@ def _by_key(frame: DataFrame, tasks: int = 0) -> DataFrame:
 
 
 def _map(job: Pass, reader: BatchReader, batches: Batches, task: int) -> Batches:
+    _freeze_imports()
     census = Census()
     partition = Partition(task, reader.read(batches, census), census, _task_threads())
     return wire.encode(_guarded(job.map(partition)), task)
 
 
 def _reduce(job: Pass, batches: Batches, task: int) -> Batches:
+    _freeze_imports()
+
     def results() -> Records:
         for key, values in wire.decode(wire.rows_of(batches)):
             failed = key == _FAILURE
