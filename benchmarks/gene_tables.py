@@ -40,7 +40,7 @@ def rows(folder: Path) -> Iterator[list[Any]]:
     for name, flags in (("rows", []), ("columns", turned)):
         path = folder / f"{name}.csv"
         command = partial(train, path, "--model", folder / "model", *flags)
-        times = race({"read": partial(pd.read_csv, path), **fits, "train": command})
+        times = race({"read": partial(pd.read_csv, path), **fits, "train": command}, 2)
         read, *fitted, trained = (seconds for seconds, _ in times.values())
         yield [name, read, *fitted, trained, *(trained / (read + fit) for fit in fitted)]
 

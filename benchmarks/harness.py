@@ -51,7 +51,7 @@ def warm_up(spark: SparkSession, *estimators: Any) -> None:
     """The JVM compiles, and the workers import, on fits that are not timed."""
     frames = [cached(simulate(spark, 20_000, 100)), cached(text(spark, 10_000, 20_000))]
     for frame in frames:
-        for estimator in (mllib(), *estimators) * 2:
+        for estimator in (mllib(), *estimators):
             estimator.fit(frame)
         frame.unpersist()
 

@@ -37,7 +37,6 @@ METHODS: dict[str, Any] = {
     "defaults": _ours,
     "tuned": partial(_ours, tune=True),
     "tuned, logistic": partial(_ours, tune=True, logisticRefit=True),
-    "tuned, logistic, auto": partial(_ours, logisticRefit=True, featureTransform="auto"),
     "abess, k = 10": partial(peers.abess, size=10),
     "k = 10": partial(_ours, numTopFeatures=10),
     "k = 10, logistic": partial(_ours, numTopFeatures=10, logisticRefit=True),

@@ -2,22 +2,31 @@
 
 import difflib
 from collections.abc import Sequence
+from functools import lru_cache
 
 from pyspark_dslda._cells.text import key, tidy
 
 TURN_HINT = "Pass --transpose only if the input's samples are columns."
+
+_Places = dict[str, list[int]]
+
+
+@lru_cache(maxsize=2)  # A command looks up the same 50,000 names several times.
+def _indexed(names: tuple[str, ...]) -> tuple[list[str], _Places, _Places]:
+    tidied = [*map(tidy, names)]
+    exact: _Places = {}
+    loose: _Places = {}
+    for index, name in enumerate(tidied):
+        exact.setdefault(name, []).append(index)
+        loose.setdefault(key(name), []).append(index)
+    return tidied, exact, loose
 
 
 class Columns:
     """Finds columns by name. Spaces and letter case count only where they tell two apart."""
 
     def __init__(self, names: Sequence[str]) -> None:
-        self._names = [tidy(name) for name in names]
-        self._exact: dict[str, list[int]] = {}
-        self._loose: dict[str, list[int]] = {}
-        for index, name in enumerate(self._names):
-            self._exact.setdefault(name, []).append(index)
-            self._loose.setdefault(key(name), []).append(index)
+        self._names, self._exact, self._loose = _indexed(tuple(names))
 
     def get(self, name: str) -> int | None:
         found = self._exact.get(tidy(name)) or self._loose.get(key(name))

@@ -45,7 +45,8 @@ def fit_models(
     groups: dict[tuple[Any, ...], list[int]] = {}
     for index, estimator in enumerate(estimators):
         values = [estimator._optional(estimator.getParam(name)) for name in _READING_PARAMS]
-        values += [recipes[index].adaptive, recipes[index].calibrated]  # They settle the plan.
+        recipe = recipes[index]  # These of its choices settle the plan.
+        values += [recipe.calibrated, recipe.adaptive, recipe.adaptive and recipe.refine == "no"]
         groups.setdefault((sharding_of(estimator), *values), []).append(index)
 
     models = {}

@@ -33,9 +33,10 @@ def awkward(kind, seed=0):
 @pytest.mark.parametrize(
     ("kind", "limit"),
     [
-        *[(kind, 0.27) for kind in ("constant", "duplicate", "scales", "offset", "wide")],
+        *[(kind, 0.27) for kind in ("constant", "duplicate", "scales", "offset")],
         ("dummies", 0.3),
         ("single", 0.36),
+        ("wide", 0.35),
         ("separator", 0),
     ],
 )

@@ -36,6 +36,7 @@ CLOSED_FORMS = (
 )
 
 _CHEAP_RANK, _MAX_RANK = 3000, 8000  # An eigendecomposition takes seconds, and then minutes.
+_TESTED_ENTRIES, _LEAST_TESTED = 800_000, 800  # The folds cost d · rows², and more adds little.
 _DIAGONAL_LAM = 0.5  # From this λ' on, CLIME's Θ is diagonal whatever Σ is.
 _AVERAGED_LAM = 0.25  # Without this cap, 100 shards of the paper's simulation lose twice as much.
 _PROBED_COLUMNS = 8  # of Θ; they take milliseconds, and tell a sparse Θ from a dense one
@@ -77,6 +78,8 @@ def _estimate(
     grid = list(dict.fromkeys(each.penalties for each in recipes if not each.adaptive))
     tested = {each.penalties for each in recipes if each.calibrated and not each.adaptive}
     default = next((each.penalties for each in recipes if each.adaptive), None)
+    if sample and marginals.rows.sum() > len(sigma):  # With fewer rows, they stand for Σ too.
+        sample = sample.trimmed(max(_LEAST_TESTED, _TESTED_ENTRIES // len(sigma)))
     folds = ShardFolds(marginals, sample) if sample and can_hold_out(marginals) else None
 
     directions: dict[Penalties, Direction] = {}

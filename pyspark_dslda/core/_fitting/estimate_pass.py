@@ -20,7 +20,7 @@ from pyspark_dslda.core._path.shortlist import Shortlist, shortlist
 
 Fold = int | None  # the fold that is held out, or None for a fit on all rows
 _BUFFER_BYTES = 2**26  # A task that holds more of several shards' sums sends them on.
-_ROWS_FOR_KURTOSIS = 500  # It only sets the bar of a warning.
+_ROUGH_ROWS = 500  # are enough for a pilot, and for the kurtosis, which only sets a warning's bar
 
 
 @dataclass
@@ -46,14 +46,17 @@ class EstimatePass:
     recipes: Sequence[Recipe]
     options: ShardOptions
     paths: Sequence[Recipe] = ()
+    is_pilot: bool = False  # It only guides screening, so a rough test of itself will do.
     description = "moments and linear programs of each shard"
 
     def __post_init__(self) -> None:
         self.slow_keys = self.sharding.count or 0
         self._held_out = self.sharding.held_out if self.sharding.share_folds else range(0)
         tested = self.paths or any(recipe.calibrated for recipe in self.recipes)
-        untested = 0 if self.sharding.count == 1 else _ROWS_FOR_KURTOSIS
+        untested = 0 if self.sharding.count == 1 else _ROUGH_ROWS
         self._sample_size = self.sharding.sample_size if tested else untested
+        if self.is_pilot:
+            self._sample_size = _ROUGH_ROWS
 
     def map(self, partition: Partition) -> Records:
         """Solve a partition that is a whole shard, or else send each shard its part of the rows."""

@@ -81,7 +81,10 @@ def _gather(view: View, recipes: Sequence[Recipe], solver: str) -> FirstRound:
     # After screening the path ranks all the features, and in tuning it needs sums by fold.
     if not (sharding.by_site or sharding.is_random) and view.features is None:
         paths = [each for each in recipes if way_of(each, one_shard=True) == "path"]
-    job = EstimatePass(sharding, recipes, ShardOptions(recipes[0].standardize, solver), paths)
+    is_pilot = view.features is not None and not sharding.keeps_rows_home
+    is_pilot &= any(recipe.refine != "no" for recipe in recipes)
+    options = ShardOptions(recipes[0].standardize, solver)
+    job = EstimatePass(sharding, recipes, options, paths, is_pilot)
     estimates: dict[Fold, Spool] = {}
     selections = {}
     for key, result in view.run(job):

@@ -84,6 +84,12 @@ class RowSample:
         narrow._parts = [(rows.columns(features), copies)]
         return narrow
 
+    def trimmed(self, size: int) -> RowSample:
+        smaller = copy(self)
+        smaller.size = min(size, self.size)
+        smaller.rows()
+        return smaller
+
     def kurtosis(self, means: np.ndarray, scales: np.ndarray) -> np.ndarray:
         """Of each feature within classes, to two decimals. A constant's is the number of rows."""
         rows = self.rows()[0]

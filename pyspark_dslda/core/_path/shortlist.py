@@ -19,7 +19,7 @@ FOLDS = 5
 SAMPLE_ROWS = 4000  # that are tested; one shard keeps as many, and so gives the same model
 SUMMED = 2000  # Their covariance takes 32 MB.
 _CANDIDATES = SUMMED // 2  # Twice as many gain half a point on text, at five times the cost.
-_SUMMED_IF_SURE = 1200  # Where all the candidates are significant, few stand by.
+_SUMMED_IF_SURE = 1200  # where a fold would hardly change the ranking
 _LEAST_CANDIDATES = 50  # A fold's best few would be listed whatever its held-out rows were.
 _DISCOVERY_RATE = 0.1
 _CLEARANCE = 2.0  # standard deviations of what a fold's held-out rows add to a feature's z
@@ -84,6 +84,7 @@ def shortlist(
     ranked, caps = _ranked(significant, marginals), [settings.candidates, limit]
     ranked = ranked if chosen is None else ranked[np.isin(ranked, chosen)]
     is_sure = _is_clear(marginals, np.inf, d).sum() >= _SUMMED_IF_SURE
+    is_sure |= _held_out_share(marginals) < 1 / FOLDS
     count = max(_SUMMED_IF_SURE if is_sure else SUMMED, most)
     count = min(filter(None, [count, *(caps if thrifty else [])]))
     listed = ranked if within is None else ranked[np.isin(ranked, within)]
@@ -119,12 +120,17 @@ def sure_features(marginals: Marginals) -> np.ndarray:
     return ranked[is_clear]
 
 
+def _held_out_share(marginals: Marginals) -> float:
+    """Of the smallest class, in one fold."""
+    rows = marginals.rows[marginals.classes]
+    return float(min(1 / FOLDS, SAMPLE_ROWS / len(rows) / rows.min()))
+
+
 def _is_clear(marginals: Marginals, bar: float, d: int) -> np.ndarray:
     """Which features do not owe their place to a fold: far above `bar`, or significant among d."""
     z = gap_statistics(marginals)
     p = np.append(chdtrc(max(len(marginals.classes) - 1, 1), z**2), np.ones(d - len(z)))
-    rows = marginals.rows[marginals.classes]
-    held_out = min(1 / FOLDS, SAMPLE_ROWS / len(rows) / rows.min())  # of the smallest class
+    held_out = _held_out_share(marginals)
     is_far = z * np.sqrt(1 - held_out) >= bar + _CLEARANCE * np.sqrt(held_out)
     return is_far | discoveries(p, _DISCOVERY_RATE)[: len(z)] | (not bar)
 
