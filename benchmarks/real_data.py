@@ -23,6 +23,7 @@ LARGE = 300  # training rows; four shards of fewer have about ten rows each
 
 
 def _ours(split: Split, sites: Any = None, seed: int = 0, **params: Any) -> list[float]:
+    warnings.simplefilter("ignore")
     start = time.perf_counter()
     try:
         lda = SparseLDA(seed=seed, **params).fit(split.x, split.y, sites)
@@ -50,7 +51,6 @@ METHODS: dict[str, Any] = {
 
 def measure(folder: Path, methods: list[str], name: str) -> np.ndarray:
     """For each method: error, log loss, features and seconds, as means over the splits."""
-    warnings.simplefilter("ignore")
     return np.mean([[METHODS[m](split) for m in methods] for split in splits(folder, name)], axis=0)
 
 

@@ -113,3 +113,16 @@ def test_the_sparse_product_gives_the_pooled_covariance(seed, offset, bar):
     expected = pooled_covariance(np.repeat(x, weights, axis=0), np.repeat(y, weights))
     np.testing.assert_allclose(moments.marginals.variances, expected.diagonal(), atol=1e-7)
     np.testing.assert_allclose(moments.into_covariance(np.ones(200)), expected, atol=1e-7)
+
+
+def test_what_the_check_finds_reaches_the_path():
+    rng, y = np.random.default_rng(0), np.arange(3000) % 2
+    x = sparse.random(3000, 6000, 0.002, "lil", random_state=0)
+    strong, noise = rng.normal(size=(3000, 30)) + 0.4 * y[:, None], rng.normal(size=3000)
+    x[:, :30], x[:, 30], x[:, 31] = (
+        strong,
+        np.c_[noise + 0.4 * y],
+        np.c_[noise + 0.1 * rng.normal(size=3000)],
+    )
+    outcome = fit_params(x.tocsr(), y)
+    assert {30, 31} <= set(outcome.columns[outcome.rule.features])

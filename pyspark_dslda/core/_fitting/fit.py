@@ -79,7 +79,8 @@ def fit_view(
     features = screening.features
     for recipe in recipes:
         if way_of(recipe, screened=True) == "path" and request.screened is None:
-            features = np.union1d(features, reach(screening.marginals, features, recipe.path))
+            wanted = np.union1d(features, screening.violators)
+            features = np.union1d(wanted, reach(screening.marginals, wanted, recipe.path))
     view = replace(view, features=features, sharding=screening.first.sharding)
     return _rounds(view, recipes, request, screening)
 
@@ -117,6 +118,7 @@ def _rounds(
                 limit=min(filter(None, limits), default=None),
                 thrifty=first.sharding.keeps_rows_home or has_many_folds,
                 within=view.features,
+                violators=screening.violators if screening else kept[:0],
                 given=request.shortlisted,
             )
             if len(listed.features):

@@ -21,8 +21,7 @@ from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._path.shortlist import sure_features
 
 _DEFAULT_SIZE, _DEFAULT_START = 3000, 1000  # A first round on these takes a few seconds.
-# Where the path follows, it takes its own candidates, and a small fit or two is enough.
-_PILOT_START, _PILOT_FITS = 200, 2
+_PILOT_START = 200  # is enough where the path follows, as that takes its own candidates
 _LEAST_START = 10  # so that there is a fit to check, even where nothing is significant
 _START_RATE = 0.1  # of false discoveries; a fit cannot tell them from true ones afterwards
 _CHECK_LEVEL = 0.05  # the chance that a check finds a violation in pure noise
@@ -35,8 +34,9 @@ class Screening:
     features: np.ndarray  # rising
     marginals: Marginals  # of all the features
     scans: int
-    clean: bool  # whether the last check found no violation
+    clean: bool  # whether the last check found no violation among the features that stay out
     first: FirstRound  # on `features`
+    violators: np.ndarray  # for the path to take in, worst first
 
 
 def screen(
@@ -59,14 +59,14 @@ def screen(
     size = size or _DEFAULT_SIZE
     if given is not None and means.marginals:
         first = first_round(replace(view, features=given), [pilot, *recipes], solver)
-        return Screening(given, means.marginals, len(view.scans), False, first)
+        return Screening(given, means.marginals, len(view.scans), False, first, kept)
     found = violations(means, None, kept, start)
     rate = _START_RATE * len(found.p_values) / max(found.tested, 1)
     fresh, scans = max(int(discoveries(found.p_values, rate).sum()), _LEAST_START), 1
     if not len(found.features):  # Nothing varies, as the fit will say.
         found = replace(found, features=np.zeros(1, dtype=int), p_values=np.ones(1))
 
-    for _ in range(_PILOT_FITS if has_path else _MAX_FITS):
+    for _ in range(_MAX_FITS):
         kept = np.union1d(kept, found.features[:fresh])
         first = first_round(replace(view, features=kept), [pilot, *recipes], solver)
         view, fit = (
@@ -83,7 +83,10 @@ def screen(
         fresh = int(np.sum(found.p_values * found.tested <= _CHECK_LEVEL))
         scans += first.scans + 1
         assert sums.marginals
-        result = Screening(kept, sums.marginals, scans, not fresh, first)
+        if has_path:  # It can take them in with no further fit.
+            is_all = fresh < most
+            return Screening(kept, sums.marginals, scans, is_all, first, found.features[:fresh])
+        result = Screening(kept, sums.marginals, scans, not fresh, first, kept[:0])
         if len(kept) + fresh > size:  # Those that the fit does not use make room.
             kept = kept[used]
             fresh = min(fresh, size - len(kept))

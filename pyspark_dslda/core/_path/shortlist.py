@@ -62,12 +62,13 @@ def shortlist(
     thrifty: bool = False,
     within: np.ndarray | None = None,
     given: np.ndarray | None = None,
+    violators: np.ndarray | None = None,
 ) -> Shortlist:
     """The shortlist after a first round on the features `kept`, out of those of `marginals`.
 
     At most `limit` become candidates. A `thrifty` list, for sites, has no more than may enter.
     Only features `within` the rows that are read are listed, and `given` is a list that sites
-    have summed already.
+    have summed already. The `violators` of screening's check rank as significant.
     """
     recipe, settings, d = fit.recipe, fit.recipe.path, len(marginals.variances)
     by_strength = np.argsort(-wald_statistics(fit.consensus).astype(np.float32), kind="stable")
@@ -80,12 +81,11 @@ def shortlist(
     if recipe.fdr is not None:  # Any further selection would void the false discovery rate.
         most, settings = len(kept), replace(settings, prune=False, candidates=None)
     significant = kept[by_strength[is_significant[by_strength]]]
+    significant = significant if violators is None else np.append(significant, violators)
 
     ranked, caps = _ranked(significant, marginals), [settings.candidates, limit]
     ranked = ranked if chosen is None else ranked[np.isin(ranked, chosen)]
-    is_sure = _is_clear(marginals, np.inf, d).sum() >= _SUMMED_IF_SURE
-    is_sure |= _held_out_share(marginals) < 1 / FOLDS
-    count = max(_SUMMED_IF_SURE if is_sure else SUMMED, most)
+    count = max(_summed(marginals), most)
     count = min(filter(None, [count, *(caps if thrifty else [])]))
     listed = ranked if within is None else ranked[np.isin(ranked, within)]
     features = completed(listed[:count], settings) if given is None else given
@@ -115,9 +115,17 @@ def reach(marginals: Marginals, kept: np.ndarray, settings: PathSettings) -> np.
 def sure_features(marginals: Marginals) -> np.ndarray:
     """Those that their class means alone put safely on a shortlist."""
     z, ranked = gap_statistics(marginals), _ranked(np.zeros(0, int), marginals)
-    is_clear = _is_clear(marginals, z[ranked[SUMMED:]].max(initial=0.0), len(z))[ranked]
+    is_clear = _is_clear(marginals, z[ranked[_summed(marginals) :]].max(initial=0.0), len(z))[
+        ranked
+    ]
     is_clear[_CANDIDATES:] &= _is_clear(marginals, np.inf, len(z))[ranked[_CANDIDATES:]]
     return ranked[is_clear]
+
+
+def _summed(marginals: Marginals) -> int:
+    significant = _is_clear(marginals, np.inf, len(marginals.variances)).sum()
+    is_sure = significant >= _SUMMED_IF_SURE or _held_out_share(marginals) < 1 / FOLDS
+    return _SUMMED_IF_SURE if is_sure else SUMMED
 
 
 def _held_out_share(marginals: Marginals) -> float:
