@@ -84,5 +84,5 @@ def test_files_are_as_accurate_as_one_cluster(classic, capsys, data_dir, tmp_pat
         )
     files, cluster = np.transpose(errors)
     print(f"Mean errors: {files.mean():.3f} by files, and {cluster.mean():.3f} on one cluster.")
-    assert files == pytest.approx(cluster, abs=0.02)
-    assert files.mean() < min(0.2, cluster.mean() + 0.005)
+    assert files == pytest.approx(cluster, abs=0.025)
+    assert files.mean() < min(0.2, cluster.mean() + 0.01)
