@@ -38,6 +38,9 @@ _EVERY_SIZE, _SIZE_STEP = 20, 2 ** (1 / 3)  # Past 20, sizes are tested three to
 # rows have been tested, and at most so many times.
 _TESTED_ROWS, _DEALS, _TUNED_DEALS = 1000, 3, 5
 _SAMPLING_ERRORS = 2.0  # the usual bar for a difference that is more than chance
+# Two ridges whose losses are within this share have all but the same rule. A lighter one may still
+# find features that help only together.
+_PLATEAU = 0.01
 _LEAST_START = 0.01  # A slope near 0 is a slow start for the next size's.
 _COPY = 1 - 1e-9  # a correlation
 
@@ -250,14 +253,13 @@ def _has_stalled(trials: list[Trial], losses: list[float], rows: float) -> bool:
 
 
 def _is_past_best(trials: list[Trial], start: int, weights: np.ndarray) -> bool:
-    """Whether the ridge of `trials[start:]` is worse than an earlier one, by a standard error."""
+    """Whether the ridge of `trials[start:]` is worse than an earlier one, surely and by enough."""
     before, now = (
         min(each, key=lambda t: t.means[LOSS]) for each in (trials[:start], trials[start:])
     )
     differences = now.losses - before.losses
-    return bool(
-        weights @ differences > np.linalg.norm(weights * (differences - differences.mean()))
-    )
+    error = np.linalg.norm(weights * (differences - differences.mean()))
+    return bool(weights @ differences > max(error, _PLATEAU * before.means[LOSS]))
 
 
 def _optimism(count: int, d: int, marginals: Marginals) -> float:

@@ -20,6 +20,7 @@ SAMPLE_ROWS = 4000  # that are tested; one shard keeps as many, and so gives the
 SUMMED = 2000  # Their covariance takes 32 MB.
 _CANDIDATES = SUMMED // 2  # Twice as many gain half a point on text, at five times the cost.
 _SUMMED_IF_SURE = 1200  # where a fold would hardly change the ranking
+_LEAST_SUMMED = 400  # leaves room for screening's pilot, and for as many violators
 _LEAST_CANDIDATES = 50  # A fold's best few would be listed whatever its held-out rows were.
 _DISCOVERY_RATE = 0.1
 _CLEARANCE = 2.0  # standard deviations of what a fold's held-out rows add to a feature's z
@@ -85,7 +86,9 @@ def shortlist(
 
     ranked, caps = _ranked(significant, marginals), [settings.candidates, limit]
     ranked = ranked if chosen is None else ranked[np.isin(ranked, chosen)]
-    count = max(_summed(marginals), most)
+    # Where the first round has summed all the features, the shortlist's cost is no concern.
+    is_thinned = len(kept) < d and recipe.fdr is None
+    count = _wanted(marginals, settings) if is_thinned else max(_summed(marginals), most)
     count = min(filter(None, [count, *(caps if thrifty else [])]))
     listed = ranked if within is None else ranked[np.isin(ranked, within)]
     features = completed(listed[:count], settings) if given is None else given
@@ -108,7 +111,7 @@ def shortlist(
 
 def reach(marginals: Marginals, kept: np.ndarray, settings: PathSettings) -> np.ndarray:
     """All that a shortlist may hold, whatever a first round on the features `kept` finds."""
-    count = max(SUMMED, settings.candidates or settings.top or 0)
+    count = _wanted(marginals, settings)
     return completed(np.append(kept, _ranked(kept[:0], marginals)[:count]), settings)
 
 
@@ -122,10 +125,19 @@ def sure_features(marginals: Marginals) -> np.ndarray:
     return ranked[is_clear]
 
 
+def _wanted(marginals: Marginals, settings: PathSettings) -> int:
+    return max(_summed(marginals), settings.candidates or settings.top or 0)
+
+
 def _summed(marginals: Marginals) -> int:
-    significant = _is_clear(marginals, np.inf, len(marginals.variances)).sum()
+    """How many features to sum: the significant ones, as many again, and what more is cheap.
+
+    The cost is rows · count², and the more rows there are, the less an insignificant gap can hide.
+    """
+    significant = int(_is_clear(marginals, np.inf, len(marginals.variances)).sum())
     is_sure = significant >= _SUMMED_IF_SURE or _held_out_share(marginals) < 1 / FOLDS
-    return _SUMMED_IF_SURE if is_sure else SUMMED
+    cheap = int(SUMMED * (SAMPLE_ROWS / marginals.rows.sum()) ** 0.5)
+    return min(_SUMMED_IF_SURE if is_sure else SUMMED, max(2 * significant, cheap, _LEAST_SUMMED))
 
 
 def _held_out_share(marginals: Marginals) -> float:
