@@ -30,6 +30,8 @@ def spark(tmp_path_factory):
             .config("spark.driver.memory", "2g")
             .config("spark.ui.enabled", "false")
             .config("spark.ui.showConsoleProgress", "false")
+            .config("spark.python.daemon.module", "tests.warm_daemon")
+            .config("spark.executorEnv.PYTHONPATH", str(Path(__file__).parents[1]))
             .config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))
         )
     session = builder.config("spark.sql.ansi.enabled", "true").getOrCreate()

@@ -27,6 +27,7 @@ def test_the_walkthrough_finds_the_markers(notebook):
     assert mistakes / 2000 == pytest.approx(notebook["results"].error) and mistakes < 450
 
 
+@pytest.mark.slow
 def test_a_pipeline_goes_through_mlflow(notebook, tmp_path, monkeypatch):
     monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
     monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")

@@ -196,6 +196,7 @@ def test_training_rows_in_the_input_are_noted(cli, model, tmp_path):
         assert any("training rows" in note for note in notes) == noted
 
 
+@pytest.mark.slow
 def test_a_transform_is_saved_and_named(cli, table, tmp_path):
     model = tmp_path / "m"
     trained = cli.json(
@@ -256,6 +257,7 @@ def test_a_final_period_in_a_label_is_noted(cli, model, table, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_libsvm_of_hashed_text(cli, tmp_path):
     rng = np.random.default_rng(0)
     words = [sorted({*rng.integers(10, 2**18, 20), 1 + n % 2, 2**18}) for n in range(200)]

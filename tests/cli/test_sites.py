@@ -197,8 +197,9 @@ def test_saved_files_of_format_1_combine_but_not_under_another_plan(cli, table, 
     )
 
 
-def test_all_the_rounds_of_a_format_1_study_combine(cli, tmp_path):
-    folder = Path(__file__).parents[1] / "saved_models" / "plan1_rounds"
-    flags = ["--plan", folder / "plan8.json", "--model", tmp_path / "m"]
+@pytest.mark.parametrize(("name", "rounds"), [("plan1_rounds", 8), ("plan2_rounds", 2)])
+def test_all_the_rounds_of_a_saved_study_combine(cli, tmp_path, name, rounds):
+    folder = Path(__file__).parents[1] / "saved_models" / name
+    flags = ["--plan", folder / f"plan{rounds}.json", "--model", tmp_path / "m"]
     result = cli.json("combine", folder / "*th-?.json", *flags)
     assert result["done"] and next(iter(result["coefficients"])) == "level.x"

@@ -30,6 +30,7 @@ from tests.core.arrays import (
     moments_of,
     scores,
 )
+from tests.marks import slow
 from tests.oracles import gaussian, mean_gap, pooled_covariance
 
 few, seeds = settings(max_examples=6), st.integers(0, 1000)
@@ -115,7 +116,7 @@ def test_where_the_papers_assumptions_hold_its_programs_are_used():
 
 @pytest.mark.parametrize(
     ("n", "d", "shards", "shares"),
-    [(150, 1500, 1, [0.8, 0.2]), (600, 800, 3, [0.7, 0.3]), (1500, 40, 4, [0.1, 0.3, 0.6])],
+    [(150, 1500, 1, [0.8, 0.2]), slow(600, 800, 3, [0.7, 0.3]), (1500, 40, 4, [0.1, 0.3, 0.6])],
 )
 def test_probabilities_are_calibrated(n, d, shards, shares):
     def draw(count, seed):

@@ -5,6 +5,7 @@ import pytest
 from sklearn.metrics import log_loss
 
 from pyspark_dslda.sklearn import SparseLDA
+from tests.marks import slow
 from tests.oracles import gaussian
 
 
@@ -15,7 +16,7 @@ def visits(seed, patients=60):
     return x, patient % 2, patient
 
 
-@pytest.mark.parametrize("params", [{}, {"refine": False}, {"logisticRefit": True}])
+@pytest.mark.parametrize("params", [{}, slow({"refine": False}), slow({"logisticRefit": True})])
 def test_noise_with_repeated_subjects_scores_as_chance_by_group(params):
     lda, studies = SparseLDA(tune=True, solver="highs", **params), [*map(visits, range(3))]
     errors = [lda.fit(x, y, groups=patient).summary_.cvError for x, y, patient in studies]

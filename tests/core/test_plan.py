@@ -99,3 +99,12 @@ def test_a_failure_ends_all_the_fits_that_share_a_scan(failing):
         runner.run = lambda *_: 1 / 0
     with pytest.raises(ZeroDivisionError):
         together(runner, fits + [lambda _: 1 / 0] * (failing == "fit"))
+
+
+def test_many_rows_sum_fewer_candidates_and_still_find_a_joint_feature():
+    x, y = words(n=40_000, d=1500)
+    noise = np.random.default_rng(1).normal(size=(len(y), 1))
+    x = sparse.hstack([x, noise, 3 * noise + y[:, None] + 0.2 * noise[::-1]], "csr")
+    outcome, _ = counted(DistributedSparseLDA(), x, y)
+    assert outcome.screening and len(outcome.view.features) < 700
+    assert {1500, 1501} <= set(outcome.columns[outcome.rule.features])

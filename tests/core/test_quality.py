@@ -8,6 +8,7 @@ from benchmarks.worlds import paper
 from pyspark_dslda.datasets import simulation_truth
 from pyspark_dslda.datasets._heart import heart_table
 from tests.core.arrays import model_of
+from tests.marks import slow
 from tests.oracles import gaussian
 from tests.spark.frames import error
 
@@ -61,7 +62,7 @@ def test_fdr_selects_by_the_p_values():
     assert plain.summary.intervalsHold
 
 
-@pytest.mark.parametrize("fault", ["flipped", "units", "offset"])
+@pytest.mark.parametrize("fault", ["flipped", slow("units"), slow("offset")])
 @pytest.mark.filterwarnings("ignore:Some features are uneven")
 def test_the_median_resists_four_bad_sites_in_twenty(fault):
     (x, y), test = gaussian(6000, 20, shares=[0.7, 0.3]), gaussian(20_000, 20, 1, shares=[0.7, 0.3])
@@ -78,7 +79,7 @@ def test_the_median_resists_four_bad_sites_in_twenty(fault):
     assert distances[:4].min() > 2 * distances[4:].max()
 
 
-@pytest.mark.parametrize("tune", [False, True])
+@pytest.mark.parametrize("tune", [False, slow(True)])
 @pytest.mark.filterwarnings("ignore:Some features are uneven", "ignore:The sites differ")
 def test_heart_with_hospitals_as_sites(data_dir, tune):
     (table, y, sites), halves = (

@@ -17,6 +17,7 @@ from pyspark_dslda.core._fitting.memory import ArrayRunner
 from pyspark_dslda.spark import _training
 from pyspark_dslda.spark._chosen_features import Features
 from pyspark_dslda.spark._recipes import recipe_of, request_of
+from tests.marks import slow
 from tests.oracles import gaussian
 from tests.spark.frames import assert_same_model, error
 from tests.studies import STUDIES, study_rows
@@ -182,7 +183,7 @@ def test_saved_summaries_of_format_1_combine():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.parametrize("name", [slow(n) if n == "everything" else n for n in STUDIES])
 def test_a_study_of_format_1_ends_well_from_any_round(name):
     folder, (params, shape) = ROOT / "tests" / "saved_models" / "studies1", STUDIES[name]
     lda, rows = DistributedSparseLDA(**params), study_rows(**shape)

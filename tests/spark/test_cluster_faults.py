@@ -42,6 +42,7 @@ def test_input_that_changes_between_scans(data, tmp_path, change):
         )
 
 
+@pytest.mark.slow
 def test_repeated_rows_are_dealt_alike_in_any_order(spark):
     x, y = gaussian(2000, 3)
     one, other = (
@@ -117,6 +118,7 @@ def test_old_vectors_get_the_remedy(classic):
         fit(classic.createDataFrame([(OldVectors.dense([1.0]), 0.0)], ["features", "label"]))
 
 
+@pytest.mark.slow
 def test_a_filter_on_many_classes_stays_small(classic):
     rng, y = np.random.default_rng(0), np.arange(600) % 100
     data = frame(classic, 3 * rng.normal(size=(100, 8))[y] + rng.normal(size=(600, 8)), y)

@@ -12,6 +12,7 @@ from pyspark_dslda.core._fitting import spool
 from pyspark_dslda.datasets import simulate, simulation_truth
 from pyspark_dslda.spark._engine import wire
 from pyspark_dslda.spark._engine.runner import SparkRunner
+from tests.marks import slow
 from tests.oracles import gaussian
 from tests.spark.frames import assert_same_model, error, fit, frame
 
@@ -54,6 +55,7 @@ def test_one_shard_runs_the_path_in_its_one_scan(context, spark, rows, partition
     assert models[0].summary.way == "path"
 
 
+@pytest.mark.slow
 def test_no_scan_is_lost_in_finding_that_rows_are_wide(context, simulated):
     lda, models = DistributedSparseLDA(screenSize=15), []
     count = scans(context, simulated, lambda dataset: models.append(lda.fit(dataset)))
@@ -90,7 +92,7 @@ def test_good_partitions_are_the_shards(simulated):
     assert fit(simulated).summary.shardTable()["rows"].tolist() == [2000] * 4
 
 
-@pytest.mark.parametrize("layout", ["label", "feature", "tiny", "empty"])
+@pytest.mark.parametrize("layout", ["label", slow("feature"), "tiny", slow("empty")])
 def test_bad_partitions_are_not(simulated, layout):
     arranged = {
         "label": lambda: simulated.repartitionByRange(4, "label"),

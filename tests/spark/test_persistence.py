@@ -65,7 +65,8 @@ def test_released_formats_load(spark, name):
     )
     assert model.summary.shardTable()["shard"].tolist() == expected["shards"]
     assert model.summary.cvError == expected["cvError"]
-    assert model.summary.pathTable().empty and "Sparse LDA on" in repr(model.summary)
+    assert len(model.summary.pathTable()) == expected.get("pathRows", 0)
+    assert "Sparse LDA on" in repr(model.summary)
 
 
 def test_released_estimators_load_and_fit(data):

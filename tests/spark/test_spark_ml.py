@@ -11,6 +11,7 @@ from pyspark.ml.feature import StringIndexer, VectorAssembler
 from pyspark.ml.tuning import CrossValidator, TrainValidationSplit
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV
+from tests.marks import slow
 from tests.spark.frames import column
 
 
@@ -52,7 +53,7 @@ def test_pipeline(spark, rows, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("kind", "options"), [(CrossValidator, {"numFolds": 2}), (TrainValidationSplit, {})]
+    ("kind", "options"), [(CrossValidator, {"numFolds": 2}), slow(TrainValidationSplit, {})]
 )
 def test_validators(data, tmp_path, kind, options):
     lda = DistributedSparseLDA()
@@ -72,6 +73,7 @@ def test_validators(data, tmp_path, kind, options):
     assert best.coefficients == fitted.bestModel.coefficients
 
 
+@pytest.mark.slow
 def test_one_vs_rest(context, three_classes, tmp_path):
     _, y, dataset = three_classes
     fitted = reloaded(OneVsRest(classifier=DistributedSparseLDA()), tmp_path / "ovr").fit(dataset)
