@@ -22,7 +22,7 @@ from pyspark_dslda.cli._predict import predict
 from pyspark_dslda.cli._progress import progress_bar
 from pyspark_dslda.cli._report import report
 from pyspark_dslda.cli._results import Result
-from pyspark_dslda.cli._session import session
+from pyspark_dslda.cli._session import is_small, session
 from pyspark_dslda.cli._site import site
 from pyspark_dslda.cli._train import train
 from pyspark_dslda.cli._wording import in_flags
@@ -69,7 +69,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(args: Namespace) -> Result:
     if args.command in _WITHOUT_SPARK:
         return _WITHOUT_SPARK[args.command](args)
-    with session(args.master, args.verbose) as spark, progress_bar(spark):
+    is_brief = is_small(getattr(args, "input", None))
+    with session(args.master, args.verbose, is_brief) as spark, progress_bar(spark):
         return _COMMANDS[args.command](spark, args)
 
 

@@ -23,14 +23,17 @@ _SETTINGS = {
     "spark.sql.caseSensitive": "true",
     "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
 }
+# On a small file Java's optimizing compiler takes a fifth of the time, and never repays it.
+_QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
+_SMALL_BYTES = 2**20
 _OWN_SETUP = ("SPARK_HOME", "SPARK_CONF_DIR", "PYSPARK_SUBMIT_ARGS", "MASTER")
 
 
 @contextmanager
-def session(master: str | None, verbose: bool) -> Iterator[SparkSession]:
+def session(master: str | None, verbose: bool, is_brief: bool = False) -> Iterator[SparkSession]:
     """The active session, which is left as it was found, or else a new one."""
     active = SparkSession.getActiveSession() or SparkSession._instantiatedSession
-    spark = active or _start(master, verbose)
+    spark = active or _start(master, verbose, is_brief)
     if not hasattr(spark, "_jsparkSession"):
         raise ValueError("the command line needs classic Spark; on Spark Connect, use the library")
     before = {name: spark.conf.get(name, None) for name in [*_SETTINGS, _BATCH_ROWS, _CODEGEN]}
@@ -56,7 +59,7 @@ def suit_width(spark: SparkSession, table: Table) -> None:
         spark.conf.set(_CODEGEN, "NO_CODEGEN")
 
 
-def _start(master: str | None, verbose: bool) -> SparkSession:
+def _start(master: str | None, verbose: bool, is_brief: bool) -> SparkSession:
     builder = SparkSession.builder.appName("dslda")
     if master:
         builder = builder.master(master)
@@ -68,6 +71,8 @@ def _start(master: str | None, verbose: bool) -> SparkSession:
         os.environ["PYSPARK_PYTHON"] = sys.executable
         os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
         builder = builder.config("spark.ui.enabled", "false")
+        if is_brief:
+            os.environ.setdefault("SPARK_SUBMIT_OPTS", _QUICK_JVM)
     # Without these, spark-submit looks for PySpark with whichever Python is first on PATH.
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     os.environ.setdefault("SPARK_DRIVER_MEMORY", f"{_driver_megabytes()}m")
@@ -86,6 +91,10 @@ def _start(master: str | None, verbose: bool) -> SparkSession:
     if not verbose:
         spark.sparkContext.setLogLevel("OFF")
     return spark
+
+
+def is_small(source: str | None) -> bool:
+    return not source or (os.path.isfile(source) and os.path.getsize(source) < _SMALL_BYTES)
 
 
 @contextmanager
