@@ -16,7 +16,7 @@ KINDS = ["plain", "binary", "constant", "separator", "copies", "rare", "gap in l
 
 
 @pytest.mark.filterwarnings("error")
-@settings(max_examples=35)
+@settings(max_examples=60)
 @given(
     seed=st.integers(0, 10_000),
     n=st.sampled_from([6, 12, 40, 250]),

@@ -40,7 +40,6 @@ def matrix_of(kind, seed, d=10):
 
 @both_solvers
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=12)
 @given(seed=st.integers(0, 10**6), lam=st.sampled_from([0.0, 0.03, 0.11, 0.3, 0.5, 1.0]))
 def test_agrees_with_a_plain_lp(solver, kind, seed, lam):
     sigma = matrix_of(kind, seed)

@@ -11,7 +11,6 @@ from pyspark_dslda.core._algorithm.rule import Rule
 from pyspark_dslda.core._fitting.findings import SummaryData
 from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.sklearn import SparseLDA
-from tests.marks import slow
 from tests.oracles import gaussian, pooled_covariance
 from tests.spark.frames import column, fit, frame, sparse_vector
 
@@ -98,7 +97,7 @@ def test_the_plan_holds_each_normal_curve_once(spark, capsys):
 
 
 @pytest.mark.parametrize("selected", [250, 3000])
-@pytest.mark.parametrize("form", [Vectors.dense, sparse_vector, slow(np.ndarray.tolist)])
+@pytest.mark.parametrize("form", [Vectors.dense, sparse_vector, np.ndarray.tolist])
 def test_many_features_are_scored_in_the_jvm(spark, selected, form, capsys):
     rng, d = np.random.default_rng(0), 4000
     x = rng.normal(size=(8, d)) * (rng.random((8, d)) < 0.2) * 100
