@@ -8,12 +8,14 @@ from pathlib import Path
 
 import pyspark
 
+from pyspark_dslda.cli._session import _QUICK_JVM
+
 ROOT = Path(__file__).parents[2]
 PROGRAMS = Path(__file__).parent / "programs"
 SPARK_HOME = Path(pyspark.__file__).parent
 SUBMIT = SPARK_HOME / "bin" / "spark-submit"
 # A test's JVM lives too briefly to repay the optimising compiler, or threads that collect garbage.
-QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC"
+QUICK_JVM = f"{_QUICK_JVM} -XX:+UseSerialGC"
 
 
 @contextmanager
