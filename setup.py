@@ -7,7 +7,7 @@ ROOT = Path(__file__).parent
 VERSION = re.findall(r'__version__ = "(.+)"', (ROOT / "pyspark_dslda/__init__.py").read_text())[0]
 
 EXTRAS = {
-    "fast": ["numba>=0.57"],
+    "fast": ["numba>=0.57", "threadpoolctl>=3"],
     "plot": ["matplotlib>=3.6"],
     "excel": ["openpyxl>=3.1"],
     "stats": ["pyreadstat>=1.2", "liac-arff>=2.5"],

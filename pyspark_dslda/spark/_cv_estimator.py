@@ -7,6 +7,7 @@ from pyspark import keyword_only
 from pyspark.ml.param import TypeConverters
 from pyspark.sql import DataFrame
 
+from pyspark_dslda.core._algorithm.recipe import RIDGES
 from pyspark_dslda.spark._estimator import SparseLDAEstimator
 from pyspark_dslda.spark._model import DistributedSparseLDAModel
 from pyspark_dslda.spark._params import MAX_FEATURES, param
@@ -108,7 +109,7 @@ class DistributedSparseLDACV(SparseLDAEstimator):
             regScaleGrid=[0.5, 1.0, 2.0],
             precisionRegScaleGrid=[1.5, 2.0, 3.0],
             refineSizeGrid=[5, 10, 20, 50, 100, 200, 500, 1000, 2000],
-            refineRidgeGrid=[1e-6, 0.01, 0.1, 0.3, 1.0, 3.0, 10.0],
+            refineRidgeGrid=list(RIDGES),
         )
         self._set(**self._input_kwargs)
 

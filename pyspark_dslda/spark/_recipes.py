@@ -98,7 +98,7 @@ def recipe_of(params: SparseLDAParams, features: Features | None = None) -> Reci
         params.getNumTopFeatures(),
         *(chosen_features(params, features) if features else ()),
     )
-    path = replace(path, sends_moments=params.getLogisticRefit())
+    path = replace(path, relaxes=ridge is None, sends_moments=params.getLogisticRefit())
     dantzig, clime = _penalty(params, "reg"), _penalty(params, "precisionReg")
     unset = dantzig.may_rise, clime.may_rise, threshold is None
     calibrated = debiased and params.getStandardization() and any(unset)
@@ -193,7 +193,8 @@ def grid_of(params: SparseLDAParams, base: Recipe) -> list[Recipe]:
     recipes = _one_round_grid(params, replace(base, refine="no")) if tries_one_round else []
     if params.isSet("refine") and not params.getRefine():
         return recipes
-    path, sizes = base.path, [base.path.candidates]
+    # No Params would give a relaxed list again, and `chosenParams` must.
+    path, sizes = replace(base.path, relaxes=False), [base.path.candidates]
     if not params.isSet("refineRidge"):
         ridges = tuple(dict.fromkeys(params.getOrDefault("refineRidgeGrid")))
         path = replace(path, ridges=ridges, stops_early=not params.isSet("refineRidgeGrid"))

@@ -232,9 +232,30 @@ def test_a_long_path_in_blocks_is_still_ridge_lda_on_its_features(ridge):
     listed = Shortlist(
         np.arange(150), np.zeros(0, int), 0.0, 150, PathSettings(), 150, np.arange(150)
     )
-    rule = ForwardSelection(candidates_of([pool], listed, pool.marginals), ridge).rule(120)
+    rule = ForwardSelection(candidates_of([pool], listed, pool.marginals), ridge).rule(120, ridge)
     at = rule.features
     offsets = np.array([x[y == k].mean(axis=0) - x.mean(axis=0) for k in range(3)])[:, at]
     expected = (1 + ridge) * np.linalg.solve(ridged(x[:, at], y, ridge), offsets.T).T
     assert len(set(at)) == 120
     np.testing.assert_allclose(rule.coefficients, expected, atol=1e-7)
+
+
+def test_faint_features_that_their_neighbours_stand_in_for_stay_on_a_short_list():
+    sigma = 0.8 ** np.abs(np.subtract.outer(np.arange(200), np.arange(200)))
+    gap, y, found = 1.0 * (np.arange(200) < 10), np.arange(10_000) % 2, []
+    for seed in range(3):  # The paper's simulation: features 0 to 10 count, and 1 to 8 barely.
+        x = np.random.default_rng(seed).multivariate_normal(0 * gap, sigma, len(y))
+        outcome = fit_params(x + np.outer(y, gap), y, np.arange(len(y)) % 5, refine=True)
+        found.append(selected(outcome))
+        at = outcome.rule.features
+        if summary_of(outcome).settings.get("selectionRidge"):
+            rows, ridge = (
+                x[:, at] + np.outer(y, gap[at]),
+                summary_of(outcome).settings["refineRidge"],
+            )
+            expected = np.linalg.solve(
+                ridged(rows, y, ridge), rows[1::2].mean(0) - rows[::2].mean(0)
+            )
+            ratios = np.diff(outcome.rule.coefficients, axis=0)[0] / expected
+            np.testing.assert_allclose(ratios, ratios[0], rtol=1e-5)
+    assert np.mean([len(each ^ set(range(11))) for each in found]) <= 2

@@ -44,7 +44,11 @@ class ClosedForm:
             vectors = root.T @ (vectors / np.sqrt(self._values))
         else:
             rotated = folds.residuals @ vectors
-        self._vectors, self._squares, self._removed = vectors, vectors**2, folds.removed(rotated)
+        self._vectors, self._squares, self._removed = (
+            vectors,
+            vectors**2,
+            folds.all_removed(rotated),
+        )
         # Row 0 has the gaps of the whole shard. Their part outside Σ's range sees only the ridge.
         gaps = np.concatenate([folds.whole_gaps[None], folds.gaps])
         self._inside = _stacked(gaps, vectors)
@@ -52,12 +56,12 @@ class ClosedForm:
         self._outside *= np.abs(self._outside) > 1e-9 * np.abs(gaps).max()
         self._solved: dict[float, np.ndarray] = {}
 
-    def best_ridge(self) -> float:
-        """The one with the least log loss on held-out rows."""
+    def best_ridge(self, searches: bool) -> float:
+        """If it `searches`, the one with the least log loss on held-out rows."""
         marginals = self._folds.marginals
         ridges = _RIDGES * marginals.varies.sum() / marginals.size
         ridges = np.unique(ridges.clip(max=_DIAGONAL))
-        if self.is_tall or marginals.size < _FEW_ROWS:
+        if self.is_tall or marginals.size < _FEW_ROWS or not searches:
             return float(ridges[0 if self.is_tall else min(_USUAL_RIDGE, len(ridges) - 1)])
         losses = [min(map(np.sum, self._losses(each, _COARSE_CUTS).values())) for each in ridges]
         return float(ridges[np.argmin(losses)])

@@ -17,7 +17,7 @@ def fold_lassos(
     sigma: Covariance, folds: ShardFolds, lam: float
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """β̂ and μ − Σβ̂ for the whole shard and then each fold, and whether they are sparse."""
-    removed = [np.zeros((0, len(sigma))), *folds.removed(folds.residuals)]
+    removed = [np.zeros((0, len(sigma))), *folds.all_removed(folds.residuals)]
     targets = np.concatenate([folds.whole_gaps[None], folds.gaps])
     return _lassos(sigma, targets, lam, removed, np.r_[1.0, folds.kept])
 

@@ -87,9 +87,7 @@ def _estimate(
     if own:
         worth_solving = True
         if folds and sample:
-            directions, worth_solving = _closed_forms(
-                sigma, folds, sample.complete, options.alone, own
-            )
+            directions, worth_solving = _closed_forms(sigma, folds, sample.complete, options, own)
         programs += [own] if worth_solving else []
 
     def test(penalties: Penalties, *result: Any) -> HeldOut | None:
@@ -118,11 +116,11 @@ def _own_penalties(default: Penalties, marginals: Marginals, alone: bool) -> Pen
 
 
 def _closed_forms(
-    sigma: Covariance, folds: ShardFolds, complete: bool, alone: bool, default: Penalties
+    sigma: Covariance, folds: ShardFolds, complete: bool, options: ShardOptions, default: Penalties
 ) -> tuple[dict[Penalties, Direction], bool]:
     """The closed forms, and whether the linear programs could do better."""
     assert default.clime
-    marginals, d = folds.marginals, len(sigma)
+    marginals, d, alone = folds.marginals, len(sigma), options.alone
     lam = default.clime.at(d, marginals.size)
     varying = np.flatnonzero(marginals.varies)
     probe = varying[np.linspace(0, len(varying) - 1, min(len(varying), _PROBED_COLUMNS), dtype=int)]
@@ -135,9 +133,9 @@ def _closed_forms(
         return {}, True
 
     path = ClosedForm(sigma, folds, from_rows)
-    ridge = path.best_ridge()
+    ridge = path.best_ridge(searches=not options.is_pilot)
     first = path.direction(ridge)
-    if path.is_tall:
+    if path.is_tall or options.is_pilot:
         return {CLOSED_FORMS[0]: first}, False
     directions = {
         each: path.direction(each.ridge_factor * ridge) for each in CLOSED_FORMS[1:] if not alone

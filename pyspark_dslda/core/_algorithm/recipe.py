@@ -7,8 +7,8 @@ from pyspark_dslda.core._algorithm.local import Penalties
 
 Way = Literal["paper", "one round", "path"]
 
-# A ridge for each decade, and one that is all but none, for signal in Σ's smallest directions.
-RIDGES = (1e-6, 0.01, 0.1, 1.0, 10.0)
+# The lightest is all but none, for signal in Σ's smallest directions. A finer grid gains nothing.
+RIDGES = (1e-6, 0.1, 1.0, 10.0)
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class PathSettings:
     forced: tuple[int, ...] = ()
     groups: tuple[tuple[int, ...], ...] = ()
     stops_early: bool = True  # Lighter ridges are not tried once they have begun to hurt.
+    relaxes: bool = True  # A short list may be selected under a heavier ridge than its rule's.
     sends_moments: bool = False  # of the selected features, for the logistic step
 
     @property

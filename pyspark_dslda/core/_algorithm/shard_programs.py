@@ -44,6 +44,7 @@ class ShardOptions:
     threads: int = 1
     repeats: float = 1  # how many such shards this process can expect
     alone: bool = False  # This is known to be the only shard, or the only small one.
+    is_pilot: bool = False  # It only guides screening, so one closed form, roughly tested, will do.
 
 
 class ShardPrograms:

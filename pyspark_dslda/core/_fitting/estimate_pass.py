@@ -46,7 +46,6 @@ class EstimatePass:
     recipes: Sequence[Recipe]
     options: ShardOptions
     paths: Sequence[Recipe] = ()
-    is_pilot: bool = False  # It only guides screening, so a rough test of itself will do.
     description = "moments and linear programs of each shard"
 
     def __post_init__(self) -> None:
@@ -55,7 +54,7 @@ class EstimatePass:
         tested = self.paths or any(recipe.calibrated for recipe in self.recipes)
         untested = 0 if self.sharding.count == 1 else _ROUGH_ROWS
         self._sample_size = self.sharding.sample_size if tested else untested
-        if self.is_pilot:
+        if self.options.is_pilot:
             self._sample_size = _ROUGH_ROWS
 
     def map(self, partition: Partition) -> Records:

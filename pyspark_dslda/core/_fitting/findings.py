@@ -98,9 +98,11 @@ def _settings(outcome: Outcome) -> dict[str, Any]:
         "fdr": recipe.fdr,
         "featureTransform": outcome.transform.kind,
         "refineSize": selection and selection.leaders,
-        "refineRidge": selection and selection.trials[selection.chosen].ridge,
+        "refineRidge": selection and selection.trials[selection.chosen].ridge.rule,
         "numTopFeatures": recipe.path.top,
     }
+    if selection and (used := selection.trials[selection.chosen].ridge).selection != used.rule:
+        settings["selectionRidge"] = used.selection
     if (step := outcome.logistic) and step.pull < np.inf:
         settings |= {"logisticPull": step.pull, "logisticScans": step.scans}
     return {name: value for name, value in settings.items() if value is not None}

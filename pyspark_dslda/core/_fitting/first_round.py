@@ -83,8 +83,8 @@ def _gather(view: View, recipes: Sequence[Recipe], solver: str) -> FirstRound:
         paths = [each for each in recipes if way_of(each, one_shard=True) == "path"]
     is_pilot = view.features is not None and not sharding.keeps_rows_home
     is_pilot &= any(recipe.refine != "no" for recipe in recipes)
-    options = ShardOptions(recipes[0].standardize, solver)
-    job = EstimatePass(sharding, recipes, options, paths, is_pilot)
+    options = ShardOptions(recipes[0].standardize, solver, is_pilot=is_pilot)
+    job = EstimatePass(sharding, recipes, options, paths)
     estimates: dict[Fold, Spool] = {}
     selections = {}
     for key, result in view.run(job):

@@ -31,14 +31,14 @@ class Refit:
     """With an entry for each pull."""
 
     rules: list[Rule]  # on all the rows
-    sums: np.ndarray  # (folds, 5, pulls), of the held-out `row_scores`
+    sums: np.ndarray  # (folds, 4, pulls), of the held-out `row_scores`
     scans: int
     converged: bool
 
 
 @dataclass
 class GradientPass:
-    """Gives the (problems, K, 1 + u) gradients, and (problems, 2, 5) sums of `row_scores`.
+    """Gives the (problems, K, 1 + u) gradients, and (problems, 2, 4) sums of `row_scores`.
 
     The first of each two is over the rows that the problem fits, and the other over its fold's.
     """
@@ -53,7 +53,7 @@ class GradientPass:
     slow_keys = 0
 
     def map(self, partition: Partition) -> Records:
-        gradients, sums = np.zeros_like(self.coefficients), np.zeros((len(self.held_out), 2, 5))
+        gradients, sums = np.zeros_like(self.coefficients), np.zeros((len(self.held_out), 2, 4))
         for batch in partition.batches:
             if not len((batch := self.sharding.outside(self.excluded, batch, partition)).rows):
                 continue
@@ -115,12 +115,12 @@ def minimize_log_loss(
     scans = 0
 
     def scan(coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For (pulls, starts, K, 1 + u) coefficients: such gradients, and (pulls, starts, 2, 5)."""
+        """For (pulls, starts, K, 1 + u) coefficients: such gradients, and (pulls, starts, 2, 4)."""
         nonlocal scans
         problems = np.concatenate(coefficients), np.tile(held_out, len(coefficients))
         job = GradientPass(view.sharding, excluded, *problems, centre, marginals.weights.sum())
         (((_, (gradients, sums)),), scans) = view.run(job), scans + 1
-        return gradients.reshape(coefficients.shape), sums.reshape(len(coefficients), -1, 2, 5)
+        return gradients.reshape(coefficients.shape), sums.reshape(len(coefficients), -1, 2, 4)
 
     # 1. Change variables so that the Hessian is about the identity. For class k it is about
     #    mean pₖ(1 − pₖ) times the correlations, plus the pull. The Brier score gives the first.

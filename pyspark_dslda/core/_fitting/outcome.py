@@ -40,7 +40,7 @@ class Outcome:
     selection: Selection | None = None
     untuned: Fit | None = None  # after tuning, the fit that the error bars describe
     tuning: dict[str, Any] | None = None
-    fold_sums: np.ndarray | None = None  # (folds, 5): how the sharding's folds scored
+    fold_sums: np.ndarray | None = None  # (folds, 4): how the sharding's folds scored
     logistic: LogisticStep | None = None
 
     @property

@@ -33,7 +33,7 @@ class FoldRules:
         return Rule(self.columns[rule.features], rule.coefficients, intercepts)
 
     def sums(self, rows: Rows, classes: int) -> np.ndarray:
-        """(5, rules): the weighted sums of `row_scores`."""
+        """(4, rules): the weighted sums of `row_scores`."""
         used = np.unique(np.concatenate([[0], *(rule.features for rule in self.rules)]))
         x, sums = self.transform.columns(used).apply(rows.columns(self.columns[used]).x), []
         for rule in (each.padded(classes) for each in self.rules):
@@ -47,7 +47,7 @@ class FoldRules:
 
 @dataclass
 class ScorePass:
-    """Gives the (folds, 5, rules) sums."""
+    """Gives the (folds, 4, rules) sums."""
 
     sharding: Sharding
     folds: Sequence[FoldRules]
@@ -56,7 +56,7 @@ class ScorePass:
     slow_keys = 0
 
     def map(self, partition: Partition) -> Records:
-        sums = np.zeros((len(self.folds), 5, len(self.folds[0].rules)))
+        sums = np.zeros((len(self.folds), 4, len(self.folds[0].rules)))
         for batch in partition.batches:
             fold_of = self.sharding.assign(batch, partition)[2]
             for at, fold in enumerate(self.folds):

@@ -27,12 +27,12 @@ from pyspark_dslda.core._fitting.together import together
 from pyspark_dslda.core._fitting.view import View
 from pyspark_dslda.core._moments.transform import TRANSFORMS
 from pyspark_dslda.core._path.choice import BRIER, ERROR, LOSS, WEIGHT, choose, without_luck
-from pyspark_dslda.core._path.selection import Trial
+from pyspark_dslda.core._path.trials import Trial
 
 
 @dataclass
 class _Scored:
-    """A fit on all the rows, with its folds' rules and the (folds, 5) sums of their scores."""
+    """A fit on all the rows, with its folds' rules and the (folds, 4) sums of their scores."""
 
     outcome: Outcome
     sums: np.ndarray
@@ -162,7 +162,7 @@ def _table(scored: _Scored, is_best: bool) -> list[dict[str, Any]]:
         assert selection
         return {
             "refineSize": None if recipe.fdr else selection.leaders,
-            "refineRidge": trial.ridge,
+            "refineRidge": trial.ridge.rule,
             "refinePrune": False,
             "numTopFeatures": None if recipe.fdr or recipe.path.keeps_all else trial.size,
         }

@@ -29,7 +29,7 @@ class SampleFolds:
     """All in standardized units, with the K classes that have rows, and m sampled rows by fold.
 
     Without fold f the class means move by `shifts[f]`, and Σ becomes (Σ − UᵀU) / kept[f], where
-    U is `removed(residuals)[f]`. Each `shuffle` gives other folds.
+    U is `removed`. Each `shuffle` gives other folds.
     """
 
     def __init__(
@@ -40,8 +40,11 @@ class SampleFolds:
         self.marginals, self.shares = marginals, marginals.shares[classes]
         self.offsets = marginals.offsets[classes] / scales  # (K, d)
         labels = np.searchsorted(classes, rows.labels)
-        residuals = rows.x if isinstance(rows.x, np.ndarray) else rows.x.toarray()
-        residuals = residuals - marginals.means[rows.labels]
+        residuals = rows.x.astype(float) if isinstance(rows.x, np.ndarray) else rows.x.toarray()
+        for k, own in zip(
+            classes, np.split(residuals, np.cumsum(np.bincount(labels))), strict=False
+        ):
+            own -= marginals.means[k]  # The sample is in the order of its classes.
         residuals /= scales
 
         # 1. Deal each class in turn. Dealing by length, and not by hash, gives the same folds in
@@ -69,23 +72,25 @@ class SampleFolds:
         leaving = self.weights / np.where(is_common, copies, 1)
 
         # 3. Chan's update of the moments, in reverse.
-        self._roots, self._class_sums, shifts = np.sqrt(leaving), [], []
+        self._roots, self._class_sums, shifts, lost = np.sqrt(leaving), [], [], []
         for span in self.spans:
             members = (self.labels[span] == np.arange(len(classes))[:, None]) * leaving[span]
             left = self.shares - members.sum(axis=1)
             left[left < 1e-9 * self.shares] = np.inf  # A class of one row keeps its mean.
-            shifts.append(-members / left[:, None] @ self.residuals[span])
+            own = self.residuals[span]
+            shifts.append(-(sums := members @ own) / left[:, None])
+            lost.append(np.einsum("i,ij,ij->j", leaving[span], own, own) + 1 / left @ sums**2)
             self._class_sums.append(members / np.sqrt(left)[:, None])
         self.shifts = np.array(shifts)  # (folds, K, d)
         self.kept = np.array([1 - leaving[span].sum() for span in self.spans])
         whole = marginals.variances / scales**2
-        lost = np.array([np.einsum("ij,ij->j", u, u) for u in self.removed(self.residuals)])
-        self.variances = (whole - lost).clip(min=0) / self.kept[:, None]  # (folds, d)
+        self.variances = (whole - np.array(lost)).clip(min=0) / self.kept[:, None]  # (folds, d)
         self.steady = is_steady(self.variances, whole)
 
-    def removed(self, residuals: np.ndarray) -> list[np.ndarray]:
-        """Each fold's U, from `self.residuals` or from those in another basis."""
-        return [
-            np.vstack([residuals[span] * self._roots[span, None], sums @ residuals[span]])
-            for span, sums in zip(self.spans, self._class_sums, strict=True)
-        ]
+    def removed(self, fold: int, own: np.ndarray) -> np.ndarray:
+        """The fold's U, from its `own` residuals: on any of the features, or in another basis."""
+        roots = self._roots[self.spans[fold], None]
+        return np.vstack([own * roots, self._class_sums[fold] @ own])
+
+    def all_removed(self, residuals: np.ndarray) -> list[np.ndarray]:
+        return [self.removed(fold, residuals[span]) for fold, span in enumerate(self.spans)]

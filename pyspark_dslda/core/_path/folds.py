@@ -1,5 +1,6 @@
 """The path's folds: the moments that each one fits on, and what it is tested on."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
@@ -85,7 +86,11 @@ class RowFold:
 
     def scores(self, rule: Rule) -> np.ndarray:
         """(K, m)."""
-        return rule.coefficients @ self.x[rule.features] + rule.intercepts[:, None]
+        if 4 * len(rule.features) < len(self.x):
+            return rule.coefficients @ self.x[rule.features] + rule.intercepts[:, None]
+        spread = np.zeros((len(rule.intercepts), len(self.x)))  # Zeros cost less than a copy of x.
+        spread[:, rule.features] = rule.coefficients
+        return spread @ self.x + rule.intercepts[:, None]
 
 
 class MomentFold:
@@ -130,21 +135,22 @@ def dealt_folds(pool: Pool, shortlist: Shortlist, shuffle: int) -> Iterator[RowF
     """Folds of the pool's sample. Each fits on all the other rows, sampled or not."""
     assert pool.sample
     whole, (rows, copies) = pool.marginals, pool.sample.rows()
-    # A fold may hold out a fifth of a class, so a small sample of many rows is one fold.
+    # A fold may hold out up to a quarter of a class, so a small sample of many rows is one fold.
     sampled = np.bincount(rows.labels, copies)[whole.classes] / whole.rows[whole.classes]
-    folds = SampleFolds(whole, pool.sample, int(np.ceil(FOLDS * sampled.max() - 1e-9)), shuffle)
+    folds = SampleFolds(whole, pool.sample, math.ceil(FOLDS * sampled.max() - 0.25) or 1, shuffle)
     scales, classes = whole.scales(), whole.classes
-    for fold, removed in enumerate(folds.removed(folds.residuals)):
-        kept, span, means = folds.kept[fold], folds.spans[fold], np.zeros_like(whole.means)
+    for fold, span in enumerate(folds.spans):
+        kept, means = folds.kept[fold], np.zeros_like(whole.means)
         means[classes] = (folds.offsets + folds.shifts[fold]) * folds.steady[fold]
         variances = folds.variances[fold] * folds.steady[fold]
         rest = Marginals(whole.rows, whole.weights, whole.inverse_sizes / kept, means, variances)
         at = shortlist.candidates(rest)
-        covariances = partial(_downdated, pool.sigma, scales, removed.take(at, axis=1), at, kept)
-        labels = folds.labels[span]
+        x, labels = folds.residuals[span].take(at, axis=1), folds.labels[span]
+        covariances = partial(_downdated, pool.sigma, scales, folds.removed(fold, x), at, kept)
+        x += folds.offsets[:, at][labels]
         yield RowFold(
             Candidates(at, rest.columns(at), covariances, shortlist.settings),
-            np.ascontiguousarray((folds.residuals[span, at] + folds.offsets[:, at][labels]).T),
+            np.ascontiguousarray(x.T),
             classes[labels],
             folds.tested[span] * whole.weights.sum(),
         )

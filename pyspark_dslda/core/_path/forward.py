@@ -3,12 +3,15 @@
 S is the candidates' correlation matrix within classes, and row k of W is √πₖ(μₖ − μ̄), standardized.
 For a set of features let A = W(S + ρI)⁻¹Wᵀ. Pillai's trace is then tr A(I + A)⁻¹, and each step
 adds the feature that raises it most. That takes one more row of a Cholesky factor of S + ρI.
+
+All products are NumPy's. SciPy has a BLAS of its own, and where both run several threads, as on a
+driver, taking turns between them doubles the time. Its `dtrsv` starts none.
 """
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from pyspark_dslda.core._algorithm.recipe import PathSettings
 from pyspark_dslda.core._algorithm.rule import Rule
@@ -52,16 +55,27 @@ class Candidates:
 
     def correlations(self, at: np.ndarray) -> np.ndarray:
         """(len(at), c)."""
+        self._fetch(at)
+        return self._rows[self._places[at]]
+
+    def _fetch(self, at: np.ndarray) -> None:
         if len(new := at[self._places[at] < 0]):
             start = self._places.max() + 1
             self._places[new], rows = start + np.arange(len(new)), self._rows[start:][: len(new)]
             np.divide(self._covariances(new), self.scales, out=rows)
             rows /= self.scales[new, None]
-        return self._rows[self._places[at]]
 
-    def rule(self, at: np.ndarray, directions: np.ndarray) -> Rule:
-        """Fisher's rule less its log priors, from standardized (K, len(at)) `directions`."""
-        coefficients = directions / self.scales[at]
+    def ridge_rule(self, at: np.ndarray, ridge: float) -> Rule:
+        """Ridge LDA on the features `at`."""
+        self._fetch(at)
+        ridged, gaps = self._rows[self._places[at]].take(at, axis=1), self.offsets[:, at].T
+        ridged[np.diag_indices(len(at))] += max(ridge, _LEAST_RIDGE)
+        return self.rule(at, np.linalg.solve(ridged, gaps).T, ridge)
+
+    def rule(self, at: np.ndarray, solved: np.ndarray, ridge: float) -> Rule:
+        """Fisher's rule less its log priors, from the (K, len(at)) `solved` = (μ − μ̄)(S + ρI)⁻¹."""
+        # The factor 1 + ρ makes the ridge shrink the correlations, and leave the variances.
+        coefficients = (1 + ridge) * solved / self.scales[at]
         return Rule(at, coefficients, -(coefficients * self._midpoints[:, at]).sum(axis=1))
 
 
@@ -89,8 +103,8 @@ class ForwardSelection:
             self._stacks.append((members, blocks + self._ridge * np.eye(length)))
             self._barred[members] = -np.inf
 
-    def rule(self, size: int) -> Rule:
-        """Ridge LDA on the first `size` steps, with the features in their order of entry."""
+    def grow(self, size: int) -> None:
+        """Take steps until there are at least `size` of them."""
         candidates = self._candidates
         while (done := len(self.steps)) < min(size, candidates.full_size):
             if done < len(candidates.forced):
@@ -98,21 +112,25 @@ class ForwardSelection:
             elif done < _SINGLE_STEPS or candidates.is_capped:
                 leaders = [int(self._gains().argmax())]  # Of two copies, the first wins.
             else:
-                count = min(int(done * _STRIDE) + 1, size - done, candidates.full_size - done)
+                count = min(int(done * _STRIDE) + 1, candidates.full_size - done)
                 leaders = np.argsort(-self._gains(), kind="stable")[:count].tolist()
             self.steps += [candidates.entering[j] for j in leaders]
             features = np.concatenate(self.steps[done:])
             if len(features) == 1 or not self._pivot_on_block(features):
                 for feature in features[:, None]:
                     self._pivot(feature)
+
+    def rule(self, size: int, ridge: float) -> Rule:
+        """LDA at any ridge on the first `size` steps, with the features in their order of entry."""
+        self.grow(size)
+        candidates = self._candidates
         at = np.array(self._order[: sum(map(len, self.steps[:size]))], dtype=int)
-        solved = self._whitened[: len(at)]
-        if len(at):
-            lower = self._factor[: len(at)].take(at, axis=1).T
-            solved = lapack.dtrtrs(lower, solved, lower=True, trans=True)[0]
-        # The factor 1 + ρ makes the ridge shrink the correlations, and leave the variances.
+        if max(ridge, _LEAST_RIDGE) != self._ridge or not len(at):
+            return candidates.ridge_rule(at, ridge)
+        lower = self._factor[: len(at)].take(at, axis=1).T
+        solved = [blas.dtrsv(lower, w, lower=True, trans=True) for w in self._whitened[: len(at)].T]
         roots = np.where(self._roots > 0, self._roots, 1.0)[:, None]
-        return candidates.rule(at, (1 + self._ridge) * solved.T / roots)
+        return candidates.rule(at, solved / roots, ridge)
 
     def _gains(self) -> np.ndarray:
         """(c,): what each feature would add to the trace. A group's is at its first member."""
@@ -146,9 +164,9 @@ class ForwardSelection:
         whitened, damped = self._residuals[:, j] / root, self._damped[:, j] / root
         damping = 1 + max(whitened @ damped, 0)
         self._unexplained -= damped @ damped / damping
-        blas.dger(-1.0, rows[0], whitened, a=self._residuals.T, overwrite_a=True)
+        self._residuals -= whitened[:, None] * rows
         moved = rows[0] + damped @ self._residuals / damping
-        blas.dger(-1.0, moved, damped, a=self._damped.T, overwrite_a=True)
+        self._damped -= damped[:, None] * moved
         self._record(at, rows, whitened)
 
     def _pivot_on_block(self, at: np.ndarray) -> bool:
@@ -156,10 +174,13 @@ class ForwardSelection:
         rows = self._unexplained_rows(at)
         block = rows[:, at]
         np.fill_diagonal(block, self._variances[at])
-        lower, failed = lapack.dpotrf(block, lower=True)
-        if failed or lower.diagonal().min() ** 2 < max(self._ridge / 2, 100 * _LEAST_RIDGE):
+        try:
+            lower = np.linalg.cholesky(block)
+        except np.linalg.LinAlgError:
             return False
-        inverse = lapack.dtrtri(lower, lower=True)[0]
+        if lower.diagonal().min() ** 2 < max(self._ridge / 2, 100 * _LEAST_RIDGE):
+            return False
+        inverse = np.linalg.inv(lower)
         rows, whitened = inverse @ rows, inverse @ self._residuals[:, at].T
         rows[:, at] = lower.T
         self._residuals -= whitened.T @ rows
@@ -186,10 +207,10 @@ class AllCandidates:
     """Stands in for `ForwardSelection` where nothing is selected, and one solve is enough."""
 
     def __init__(self, candidates: Candidates, ridge: float) -> None:
-        at, ridge = np.arange(len(candidates.features)), max(ridge, _LEAST_RIDGE)
-        ridged = (candidates.correlations(at) + ridge * np.eye(len(at))) / (1 + ridge)
-        self._rule = candidates.rule(at, np.linalg.solve(ridged, candidates.offsets.T).T)
-        self.steps = [at]
+        self._candidates, self.steps = candidates, [np.arange(len(candidates.features))]
 
-    def rule(self, size: int) -> Rule:
-        return self._rule
+    def grow(self, size: int) -> None:
+        """Its one step holds them all."""
+
+    def rule(self, size: int, ridge: float) -> Rule:
+        return self._candidates.ridge_rule(self.steps[0], ridge)

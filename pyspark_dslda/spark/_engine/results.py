@@ -12,11 +12,12 @@ from pyspark_dslda.spark._engine import wire
 _MAX_PAGES = 256
 
 
-def fetch(results: DataFrame) -> Iterator[tuple[str, list[Any]]]:
+def fetch(results: DataFrame, in_parallel: bool) -> Iterator[tuple[str, list[Any]]]:
     """Each key of `results`, rows of `wire.SCHEMA`, with its objects.
 
     Classic Spark runs a job for each partition, but Connect one for all. If that is too much, the
-    keys are fetched in halves, and those in halves again.
+    keys are fetched in halves, and those in halves again. Classic Spark also runs those jobs one
+    at a time, so results that are to be computed `in_parallel` take one more shuffle.
     """
     done: set[str] = set()
     pages, cached = [(1, 0)], False
@@ -26,10 +27,10 @@ def fetch(results: DataFrame) -> Iterator[tuple[str, list[Any]]]:
             page = (
                 results if count == 1 else results.where(f"pmod(xxhash64(key), {count}) = {number}")
             )
-            # `toLocalIterator` runs its last stage one task at a time, so that stage only sorts.
-            rows = page.repartition("key").sortWithinPartitions("key", "position")
+            if in_parallel:
+                page = page.repartition("key").sortWithinPartitions("key", "position")
             try:
-                for key, objects in wire.decode(rows.select("key", "chunk").toLocalIterator()):
+                for key, objects in wire.decode(page.select("key", "chunk").toLocalIterator()):
                     if key not in done:
                         yield key, list(objects)
                         done.add(key)

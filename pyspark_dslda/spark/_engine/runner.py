@@ -67,7 +67,7 @@ class SparkRunner:
         if not cached:  # Fewer tasks also slow the user's own last stage, so it must be small.
             tasks = max(tasks, _estimated_bytes(frame) // _TASK_BYTES if may_merge else _NO_LIMIT)
         self._frame = frame.coalesce(tasks) if tasks < _NO_LIMIT else frame
-        self._reader, self._transport = reader, transport
+        self._reader, self._transport, self._columns = reader, transport, frame.columns
         self._row_entries = cache(partial(_stored_entries, frame, width))
 
     def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
@@ -79,7 +79,8 @@ class SparkRunner:
             mapped = _map_partitions(frame, partial(_map, job, reader), transport)
             shuffled = _by_key(mapped, min(job.slow_keys, self._cores))
             reduced = _map_partitions(shuffled, partial(_reduce, job), transport)
-            for key, results in fetch(reduced):
+            has_slow_keys = job.slow_keys > 1 or "site" in self._columns
+            for key, results in fetch(reduced, in_parallel=has_slow_keys):
                 for result in results:
                     if key == _FAILURE:
                         raise result

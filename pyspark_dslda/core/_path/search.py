@@ -1,0 +1,139 @@
+"""Which ridges and sizes the path tries, and which of them wins."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import takewhile
+
+import numpy as np
+
+from pyspark_dslda.core._algorithm.recipe import PathSettings
+from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._path.choice import LOSS, best_for_price, price
+from pyspark_dslda.core._path.folds import Fold, MomentFold
+from pyspark_dslda.core._path.forward import Candidates
+from pyspark_dslda.core._path.shortlist import Shortlist
+from pyspark_dslda.core._path.trials import Ridge, Tester, Trial
+
+_EVERY_SIZE, _SIZE_STEP = 20, 2 ** (1 / 3)  # Past 20, sizes are tested three to a doubling.
+_SAMPLING_ERRORS = 2.0  # the usual bar for a difference that is more than chance
+# Two ridges whose losses are within this share have all but the same rule. A lighter one may still
+# find features that help only together.
+_PLATEAU = 0.01
+
+
+class Search:
+    """`whole` fits and tests on all the rows. The `folds` never test an `unseen` share of them."""
+
+    def __init__(
+        self, whole: MomentFold, folds: Sequence[Fold], shortlist: Shortlist, unseen: float
+    ) -> None:
+        self._whole, self._shortlist, self._unseen = (
+            whole.train,
+            shortlist,
+            unseen if folds else 1.0,
+        )
+        self._rows = whole.train.marginals.size
+        self.exact = Tester([whole], shortlist.settings, self._rows)
+        self.held_out = Tester(folds, shortlist.settings, self._rows) if folds else self.exact
+        self.trials: list[Trial] = []
+        self._in_sample: dict[int, float] = {}
+
+    def run(self) -> int:
+        """Fills `trials`, and gives the index of the best."""
+        settings, trials = self._shortlist.settings, self.trials
+        for ridge in sorted(settings.ridges, reverse=True):
+            start = len(trials)
+            self._walk(Ridge(ridge, ridge), _sizes(self._whole, settings))
+            if (
+                settings.stops_early
+                and start
+                and _is_past_best(trials, start, self.held_out.weights)
+            ):
+                break
+        # A light ridge drops faint features that their neighbours stand in for. The heaviest keeps
+        # them, so its list is tried under the best rule: Meinshausen's (2007) relaxed lasso.
+        best = trials[self._best()]
+        if settings.relaxes and best.size < _EVERY_SIZE and best.ridge.rule < 1:
+            short = takewhile(lambda size: size <= _EVERY_SIZE, _sizes(self._whole, settings))
+            self._walk(Ridge(max(settings.ridges), best.ridge.rule), short)
+        return self._best()
+
+    def _walk(self, ridge: Ridge, sizes: Iterable[int]) -> None:
+        """Test the sizes, until a list of half the length or less is as good as the best."""
+        start = len(self.trials)
+        for size in sizes:
+            self.trials.append(self.held_out.test(ridge, size))
+            walked, half = range(start, len(self.trials)), size // 2 + 1
+            if size < _EVERY_SIZE or self._cheapest(walked, self._losses(walked)) > half:
+                continue
+            # A sample may be too small to show a gain that all the rows do.
+            recent = walked[max(0, sum(self.trials[at].size <= half for at in walked) - 1) :]
+            if not self._unseen or self._cheapest(recent, self._expected(recent)) <= half:
+                return
+
+    def _best(self) -> int:
+        """A sample of the rows places each trial's loss within its sampling error.
+
+        Inside that range, the loss that is expected from the moments of all the rows decides.
+        """
+        everyone, weights = range(len(self.trials)), self.held_out.weights
+        sizes, losses = np.array([trial.size for trial in self.trials]), self._losses(everyone)
+        rows = self._rows if self._shortlist.settings.top is None else np.inf
+        if self.held_out is self.exact:
+            losses = self._expected(everyone)
+        elif self._unseen:
+            best = int(losses.argmin())
+            differences = np.array([each.losses - self.trials[best].losses for each in self.trials])
+            losses, prices = losses - losses[best], price(sizes, rows)
+            variances = self._unseen * (differences - losses[:, None]) ** 2 @ weights**2
+            low, high = (losses + sign * _SAMPLING_ERRORS * variances**0.5 for sign in (-1, 1))
+            close = np.flatnonzero(low + prices <= (high + prices).min())  # No other can win.
+            gains = self._expected(close) - self._expected([best])
+            losses[close] = gains.clip(low[close], high[close])
+        return best_for_price(losses, sizes, rows)
+
+    def _cheapest(self, some: range, losses: np.ndarray) -> int:
+        """The size of the best of some trials, by these losses."""
+        sizes = np.array([self.trials[at].size for at in some])
+        return int(sizes[best_for_price(losses, sizes, self._rows)])
+
+    def _losses(self, some: Iterable[int]) -> np.ndarray:
+        return np.array([self.trials[at].means[LOSS] for at in some])
+
+    def _expected(self, some: Sequence[int] | np.ndarray) -> np.ndarray:
+        """Some trials' Gaussian loss on all the rows, plus its optimism."""
+        for at in (at for at in some if at not in self._in_sample):
+            trial = self.trials[at]
+            if self.held_out is not self.exact:
+                trial = self.exact.test(trial.ridge, trial.size)
+            optimism = _optimism(trial.count, self._shortlist.d, self._whole.marginals)
+            self._in_sample[at] = trial.means[LOSS] + optimism
+        return np.array([self._in_sample[at] for at in some])
+
+
+def _sizes(whole: Candidates, settings: PathSettings) -> Iterator[int]:
+    largest = min(whole.full_size, settings.top or whole.full_size)
+    size = max(1, len(whole.forced)) if settings.prune else largest
+    while size < largest:
+        yield size
+        size = size + 1 if size < _EVERY_SIZE else round(size * _SIZE_STEP)
+    yield largest
+
+
+def _is_past_best(trials: list[Trial], start: int, weights: np.ndarray) -> bool:
+    """Whether the ridge of `trials[start:]` is worse than an earlier one, surely and by enough."""
+    before, now = (
+        min(each, key=lambda t: t.means[LOSS]) for each in (trials[:start], trials[start:])
+    )
+    differences = now.losses - before.losses
+    error = np.linalg.norm(weights * (differences - differences.mean()))
+    return bool(weights @ differences > max(error, _PLATEAU * before.means[LOSS]))
+
+
+def _optimism(count: int, d: int, marginals: Marginals) -> float:
+    """By how much the log loss of `count` features, chosen among d, is too low on their own rows.
+
+    It is Akaike's penalty, plus the log of the number of such subsets (Birgé and Massart, 2001).
+    """
+    subsets = math.lgamma(d + 1) - math.lgamma(count + 1) - math.lgamma(d - count + 1)
+    return (count * (len(marginals.classes) - 1) + subsets) / marginals.size
