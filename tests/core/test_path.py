@@ -245,17 +245,11 @@ def test_faint_features_that_their_neighbours_stand_in_for_stay_on_a_short_list(
     gap, y, found = 1.0 * (np.arange(200) < 10), np.arange(10_000) % 2, []
     for seed in range(3):  # The paper's simulation: features 0 to 10 count, and 1 to 8 barely.
         x = np.random.default_rng(seed).multivariate_normal(0 * gap, sigma, len(y))
-        outcome = fit_params(x + np.outer(y, gap), y, np.arange(len(y)) % 5, refine=True)
+        x += np.outer(y, gap)
+        outcome = fit_params(x, y, np.arange(len(y)) % 5, refine=True)
         found.append(selected(outcome))
-        at = outcome.rule.features
-        if summary_of(outcome).settings.get("selectionRidge"):
-            rows, ridge = (
-                x[:, at] + np.outer(y, gap[at]),
-                summary_of(outcome).settings["refineRidge"],
-            )
-            expected = np.linalg.solve(
-                ridged(rows, y, ridge), rows[1::2].mean(0) - rows[::2].mean(0)
-            )
-            ratios = np.diff(outcome.rule.coefficients, axis=0)[0] / expected
-            np.testing.assert_allclose(ratios, ratios[0], rtol=1e-5)
+        kept, ridge = x[:, outcome.rule.features], summary_of(outcome).settings["refineRidge"]
+        expected = np.linalg.solve(ridged(kept, y, ridge), kept[1::2].mean(0) - kept[::2].mean(0))
+        ratios = np.diff(outcome.rule.coefficients, axis=0)[0] / expected
+        np.testing.assert_allclose(ratios, ratios[0], rtol=1e-5)
     assert np.mean([len(each ^ set(range(11))) for each in found]) <= 2

@@ -73,10 +73,12 @@ def test_penalties_and_a_size_of_0_keep_all_the_features(params):
     assert not summary.screening and summary.coefficientTable()["debiased"].notna().all()
 
 
-def test_small_wide_rows_are_read_once_and_give_the_same_model(monkeypatch):
-    held, scans = counted(DistributedSparseLDA(), *words())
+@pytest.mark.parametrize("factor", [1, 256, -0.5, 0.1])  # as bytes, floats twice, and doubles
+def test_small_wide_rows_are_read_once_and_give_the_same_model(factor, monkeypatch):
+    x, y = words()
+    held, scans = counted(DistributedSparseLDA(), factor * x, y)
     monkeypatch.setattr(memory, "_HELD_BYTES", 1000)
-    read, more = counted(DistributedSparseLDA(), *words())
+    read, more = counted(DistributedSparseLDA(), factor * x, y)
     assert (scans, more) == (1, read.screening.scans + 1)
     np.testing.assert_equal(vars(held.rule), vars(read.rule))
 

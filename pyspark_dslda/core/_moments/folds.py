@@ -41,10 +41,9 @@ class SampleFolds:
         self.offsets = marginals.offsets[classes] / scales  # (K, d)
         labels = np.searchsorted(classes, rows.labels)
         residuals = rows.x.astype(float) if isinstance(rows.x, np.ndarray) else rows.x.toarray()
-        for k, own in zip(
-            classes, np.split(residuals, np.cumsum(np.bincount(labels))), strict=False
-        ):
-            own -= marginals.means[k]  # The sample is in the order of its classes.
+        ends = np.cumsum(np.bincount(labels))  # The sample is in the order of its classes.
+        for k, own in zip(classes, np.split(residuals, ends), strict=False):
+            own -= marginals.means[k]
         residuals /= scales
 
         # 1. Deal each class in turn. Dealing by length, and not by hash, gives the same folds in

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, chdtri
 
 from pyspark_dslda.core._algorithm.driver import Fit
 from pyspark_dslda.core._algorithm.inference import discoveries, p_values, wald_statistics
@@ -148,8 +148,10 @@ def _held_out_share(marginals: Marginals) -> float:
 
 def _is_clear(marginals: Marginals, bar: float, d: int) -> np.ndarray:
     """Which features do not owe their place to a fold: far above `bar`, or significant among d."""
-    z = gap_statistics(marginals)
-    p = np.append(chdtrc(max(len(marginals.classes) - 1, 1), z**2), np.ones(d - len(z)))
+    z, p, freedom = gap_statistics(marginals), np.ones(d), max(len(marginals.classes) - 1, 1)
+    # A p-value is slow to compute, and one above the rate is never a discovery.
+    at = np.flatnonzero(z**2 >= chdtri(freedom, _DISCOVERY_RATE))
+    p[at] = chdtrc(freedom, z[at] ** 2)
     held_out = _held_out_share(marginals)
     is_far = z * np.sqrt(1 - held_out) >= bar + _CLEARANCE * np.sqrt(held_out)
     return is_far | discoveries(p, _DISCOVERY_RATE)[: len(z)] | (not bar)
