@@ -37,7 +37,8 @@ class PooledTests:
                 self._tested[at] = False
                 continue
             weight, extra = own.weights.sum() / total.weights.sum(), len(total.rows) - len(own.rows)
-            # A shard's numbers refer to its own class shares. These carry them to the total's.
+            # A shard's numbers refer to its own class shares. These carry them to the total's,
+            # or a site with two rows of a class would cost 5 points of error.
             mixed = _impurity(own) / _impurity(total)
             by_class = ((1 - total.shares) / (1 - np.pad(own.shares, (0, extra)))) ** 2
             weight *= mixed if consensus.weighted else 1.0

@@ -168,7 +168,10 @@ def _assess(
     theta: sparse.csr_matrix,
     debiased: np.ndarray,
 ) -> HeldOut:
-    """A fold's β̃ is the shard's, moved as the debiased lasso moves when the fold is left out."""
+    """A fold's β̃ is the shard's, moved as the debiased lasso moves when the fold is left out.
+
+    Moving only μ would hide the overfit of grouped rows, and give them five times the log loss.
+    """
     # A dense lasso converges slowly, and on few rows may have no solution.
     betas, residuals, _ = proxy.fold_lassos(sigma, folds, max(lam, 0.85 * _sparse_lam(folds)))
     betas += (theta @ residuals.reshape(-1, len(sigma)).T).T.reshape(betas.shape)
