@@ -7,9 +7,9 @@ import numpy as np
 #: What `row_scores` gives for a row, and so what is summed for a fold and a setting.
 WEIGHT, ERROR, BRIER, LOSS = range(4)
 # A feature must raise the held-out log likelihood by this times √rows, which is how the sampling
-# error of that grows. On real sets the lists are then as long as under a quarter of the standard
-# error of Breiman et al. (1984), and make 0.4 points fewer errors.
-_PRICE = 0.0025
+# error of that grows. On real sets the lists are then no longer than under a quarter of the
+# standard error of Breiman et al. (1984), and make 0.4 points fewer errors.
+_PRICE = 0.003
 _SHORT = 10  # The k-th costs 1 + 10/k times that, or a short list would take in a few idle ones.
 
 
