@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import ndtr, softmax
+from sklearn.datasets import load_breast_cancer
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV
@@ -253,3 +254,12 @@ def test_faint_features_that_their_neighbours_stand_in_for_stay_on_a_short_list(
         ratios = np.diff(outcome.rule.coefficients, axis=0)[0] / expected
         np.testing.assert_allclose(ratios, ratios[0], rtol=1e-5)
     assert np.mean([len(each ^ set(range(11))) for each in found]) <= 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_narrow_table_of_near_copies_gets_a_short_list_whatever_the_folds(seed):
+    x, y = load_breast_cancer(return_X_y=True)
+    is_fitted = np.arange(len(y)) % 4 != 2  # the demo's rows
+    outcome = fit_params(x[is_fitted], y[is_fitted], kind=DistributedSparseLDACV, seed=seed)
+    assert len(selected(outcome)) <= 10
+    assert error(outcome.rule, x[~is_fitted], y[~is_fitted]) < 0.06

@@ -26,7 +26,7 @@ from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._fitting.together import together
 from pyspark_dslda.core._fitting.view import View
 from pyspark_dslda.core._moments.transform import TRANSFORMS
-from pyspark_dslda.core._path.choice import BRIER, ERROR, LOSS, WEIGHT, choose, without_luck
+from pyspark_dslda.core._path.choice import BRIER, ERROR, LOSS, WEIGHT, Price, choose, without_luck
 from pyspark_dslda.core._path.trials import Trial
 
 
@@ -70,8 +70,8 @@ def tune(
 
     sums = np.stack([each.sums / each.sums[:, WEIGHT].sum() for each in scored], axis=2)
     sizes = np.array([len(each.outcome.rule.features) for each in scored])
-    rows = scored[0].outcome.marginals.size
-    chooser = partial(choose, sizes=sizes, rows=rows, is_capped=base.path.top is not None)
+    price = Price(scored[0].outcome.marginals.size, scored[0].outcome.width).under(base.path.top)
+    chooser = partial(choose, sizes=sizes, price=price)
     best = chooser(sums)
     table = [row for at, each in enumerate(scored) for row in _table(each, at == best)]
     (chosen,) = (row for row in table if row["chosen"])

@@ -1,6 +1,7 @@
 """Choosing among settings by their scores on folds. The path and tuning both choose this way."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +11,9 @@ WEIGHT, ERROR, BRIER, LOSS = range(4)
 # error of that grows. On real sets the lists are then no longer than under a quarter of the
 # standard error of Breiman et al. (1984), and make 0.4 points fewer errors.
 _PRICE = 0.003
-_SHORT = 10  # The k-th costs 1 + 10/k times that, or a short list would take in a few idle ones.
+# A list of most of the features is not short, so all of them together cost this much more. Without
+# it, the demo's table keeps anything from 5 to 25 of its 30, by the luck of the folds.
+_PRICE_OF_ALL = 0.3
 
 
 def row_scores(chances: np.ndarray, labels: np.ndarray, losses: np.ndarray) -> np.ndarray:
@@ -22,24 +25,28 @@ def row_scores(chances: np.ndarray, labels: np.ndarray, losses: np.ndarray) -> n
     return np.array([np.ones(len(labels)), errors, brier, losses])
 
 
-def price(sizes: np.ndarray, rows: float) -> np.ndarray:
-    """What lists of these sizes must save in mean log loss. It is at most Akaike's penalty."""
-    weighed = sizes + _SHORT * np.log(sizes.clip(min=1))
-    return np.minimum(_PRICE * weighed / rows**0.5, sizes / rows)
+class Price(NamedTuple):
+    """Of lists that are chosen among `d` features. With infinite `rows`, they are free."""
+
+    rows: float
+    d: int
+
+    def of(self, sizes: np.ndarray) -> np.ndarray:
+        """What lists of these sizes must save in mean log loss. It is at most Akaike's penalty."""
+        return sizes * min((_PRICE + _PRICE_OF_ALL / self.d) / self.rows**0.5, 1 / self.rows)
+
+    def best(self, losses: np.ndarray, sizes: np.ndarray) -> int:
+        """The setting with the least loss plus price; of equal ones, the shortest."""
+        return int(np.lexsort((sizes, (losses + self.of(sizes)).astype(np.float32)))[0])
+
+    def under(self, top: int | None) -> "Price":
+        """Where the user has said how short a list must be, the best one wins."""
+        return self if top is None else Price(np.inf, self.d)
 
 
-def best_for_price(losses: np.ndarray, sizes: np.ndarray, rows: float) -> int:
-    """The setting with the least loss plus price; of equal ones, the shortest."""
-    return int(np.lexsort((sizes, (losses + price(sizes, rows)).astype(np.float32)))[0])
-
-
-def choose(sums: np.ndarray, sizes: np.ndarray, rows: float, is_capped: bool) -> int:
-    """By (folds, 4, settings) `sums`.
-
-    Where the size `is_capped`, the user has said how short a list must be, and the best one wins.
-    """
-    losses = sums[:, LOSS].sum(axis=0) / sums[:, WEIGHT].sum(axis=0)
-    return best_for_price(losses, sizes, np.inf if is_capped else rows)
+def choose(sums: np.ndarray, sizes: np.ndarray, price: Price) -> int:
+    """By (folds, 4, settings) `sums`."""
+    return price.best(sums[:, LOSS].sum(axis=0) / sums[:, WEIGHT].sum(axis=0), sizes)
 
 
 def without_luck(sums: np.ndarray, chooser: Callable[[np.ndarray], int]) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyspark_dslda.core._algorithm.recipe import PathSettings
 from pyspark_dslda.core._moments.marginals import Marginals
-from pyspark_dslda.core._path.choice import LOSS, best_for_price, price
+from pyspark_dslda.core._path.choice import LOSS, Price
 from pyspark_dslda.core._path.folds import Fold, MomentFold
 from pyspark_dslda.core._path.forward import Candidates
 from pyspark_dslda.core._path.shortlist import Shortlist
@@ -32,9 +32,10 @@ class Search:
             shortlist,
             unseen if folds else 1.0,
         )
-        self._rows = whole.train.marginals.size
-        self.exact = Tester([whole], shortlist.settings, self._rows)
-        self.held_out = Tester(folds, shortlist.settings, self._rows) if folds else self.exact
+        rows = whole.train.marginals.size
+        self._price = Price(rows, shortlist.d)
+        self.exact = Tester([whole], shortlist.settings, rows)
+        self.held_out = Tester(folds, shortlist.settings, rows) if folds else self.exact
         self.trials: list[Trial] = []
         self._in_sample: dict[int, float] = {}
 
@@ -78,24 +79,24 @@ class Search:
         """
         everyone, weights = range(len(self.trials)), self.held_out.weights
         sizes, losses = np.array([trial.size for trial in self.trials]), self._losses(everyone)
-        rows = self._rows if self._shortlist.settings.top is None else np.inf
+        price = self._price.under(self._shortlist.settings.top)
         if self.held_out is self.exact:
             losses = self._expected(everyone)
         elif self._unseen:
             best = int(losses.argmin())
             differences = np.array([each.losses - self.trials[best].losses for each in self.trials])
-            losses, prices = losses - losses[best], price(sizes, rows)
+            losses, prices = losses - losses[best], price.of(sizes)
             variances = self._unseen * (differences - losses[:, None]) ** 2 @ weights**2
             low, high = (losses + sign * _SAMPLING_ERRORS * variances**0.5 for sign in (-1, 1))
             close = np.flatnonzero(low + prices <= (high + prices).min())  # No other can win.
             gains = self._expected(close) - self._expected([best])
             losses[close] = gains.clip(low[close], high[close])
-        return best_for_price(losses, sizes, rows)
+        return price.best(losses, sizes)
 
     def _cheapest(self, some: range, losses: np.ndarray) -> int:
         """The size of the best of some trials, by these losses."""
         sizes = np.array([self.trials[at].size for at in some])
-        return int(sizes[best_for_price(losses, sizes, self._rows)])
+        return int(sizes[self._price.best(losses, sizes)])
 
     def _losses(self, some: Iterable[int]) -> np.ndarray:
         return np.array([self.trials[at].means[LOSS] for at in some])

@@ -12,10 +12,7 @@ from pyspark_dslda.core._algorithm.rule import Rule
 from pyspark_dslda.core._moments.folds import can_hold_out
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.sample import RowSample
-from pyspark_dslda.core._path.choice import (
-    choose,
-    without_luck,
-)
+from pyspark_dslda.core._path.choice import Price, choose, without_luck
 from pyspark_dslda.core._path.folds import (
     Fold,
     MomentFold,
@@ -56,11 +53,11 @@ class Selection:
     fold_rules: list[Rule]
     moments: tuple[np.ndarray, Pool] | None
 
-    def fair_sums(self, is_capped: bool) -> np.ndarray:
+    def fair_sums(self, price: Price) -> np.ndarray:
         """(given folds, 4): each fold's scores at the ridge and size that the others choose."""
         sums = np.stack([trial.sums[: self.given_folds] for trial in self.trials], axis=2)
         sizes = np.array([trial.size for trial in self.trials])
-        return without_luck(sums, lambda some: choose(some, sizes, self.marginals.size, is_capped))
+        return without_luck(sums, lambda some: choose(some, sizes, price))
 
 
 def select(parts: Sequence[Pool], shortlist: Shortlist, seed: int | None, tuned: bool) -> Selection:
