@@ -40,10 +40,8 @@ def wheel(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def pythons(wheel, tmp_path_factory):
-    folder, tools = (
-        tmp_path_factory.mktemp("databricks"),
-        ("pytest", "hypothesis", "scikit-learn", "duckdb"),
-    )
+    folder = tmp_path_factory.mktemp("databricks")
+    tools = ("pytest", "hypothesis", "scikit-learn", "duckdb", "pyreadstat", "liac-arff")
     return {
         name: environment(folder / name, version, wheel, *pins.split(), *tools)
         for name, (version, pins) in DATABRICKS.items()
