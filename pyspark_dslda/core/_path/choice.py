@@ -8,8 +8,8 @@ import numpy as np
 #: What `row_scores` gives for a row, and so what is summed for a fold and a setting.
 WEIGHT, ERROR, BRIER, LOSS = range(4)
 # A feature must raise the held-out log likelihood by this times √rows, which is how the sampling
-# error of that grows. On real sets the lists are then no longer than under a quarter of the
-# standard error of Breiman et al. (1984), and make 0.4 points fewer errors.
+# error of that grows. On folds of real sets, a third of it gives the same mean error, with lists
+# half as long again.
 _PRICE = 0.003
 # A list of most of the features is not short, so all of them together cost this much more. Without
 # it, the demo's table keeps anything from 5 to 25 of its 30, by the luck of the folds.
