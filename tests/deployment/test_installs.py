@@ -41,7 +41,8 @@ def wheel(tmp_path_factory):
 @pytest.fixture(scope="module")
 def pythons(wheel, tmp_path_factory):
     folder = tmp_path_factory.mktemp("databricks")
-    tools = ("pytest", "hypothesis", "scikit-learn", "duckdb", "pyreadstat", "liac-arff")
+    tools = ("pytest", "hypothesis", "scikit-learn", "duckdb")
+    tools += ("pyreadstat", "liac-arff", "openpyxl")
     return {
         name: environment(folder / name, version, wheel, *pins.split(), *tools)
         for name, (version, pins) in DATABRICKS.items()

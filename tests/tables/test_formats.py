@@ -61,7 +61,7 @@ def test_what_pandas_saves_in_parquet(read, tmp_path):
             "weight": np.float32([999.9, 1] + [3] * 37 + [5]),
             "ward": pd.Categorical([1, 2] * 20),
             "code": ["042", "42"] * 20,
-            "seen": pd.date_range("2020", periods=40).as_unit("ns"),
+            "seen": pd.date_range("2020", periods=40).astype("datetime64[ns]"),
             "record": np.cumsum(rng.integers(1, 12, 40)),
             "y": np.arange(40) // 20,
         },
