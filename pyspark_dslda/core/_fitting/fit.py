@@ -21,7 +21,6 @@ from pyspark_dslda.core._fitting.screening import Screening, gap_sums, screen
 from pyspark_dslda.core._fitting.second_round import second_round
 from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._fitting.view import TooWide, View
-from pyspark_dslda.core._path.choice import Price
 from pyspark_dslda.core._path.shortlist import SUMMED, reach, shortlist
 
 _MANY_FOLDS = 10  # Each has a covariance, so with more the shortlist shrinks, to bound the memory.
@@ -140,8 +139,7 @@ def _with_selection(outcome: Outcome, view: View) -> Outcome:
     rule = fisher_rule(coefficients[:, order], marginals, outcome.fit.recipe.priors)
     rule.intercepts += directions.intercepts
     if outcome.first.sharding.held_out:
-        price = Price(marginals.size, outcome.width).under(outcome.fit.recipe.path.top)
-        outcome = replace(outcome, fold_sums=selection.fair_sums(price))
+        outcome = replace(outcome, fold_sums=selection.fair_sums())
     if not outcome.screening or not len(columns):
         return replace(outcome, rule=replace(rule, features=columns[rule.features]))
     transform = view.narrowed(columns).transform

@@ -33,7 +33,8 @@ class Search:
             unseen if folds else 1.0,
         )
         rows = whole.train.marginals.size
-        self._price = Price(rows, shortlist.d)
+        self._uncapped = Price(rows, shortlist.d)
+        self.price = self._uncapped.under(shortlist.settings.top)
         self.exact = Tester([whole], shortlist.settings, rows)
         self.held_out = Tester(folds, shortlist.settings, rows) if folds else self.exact
         self.trials: list[Trial] = []
@@ -79,24 +80,23 @@ class Search:
         """
         everyone, weights = range(len(self.trials)), self.held_out.weights
         sizes, losses = np.array([trial.size for trial in self.trials]), self._losses(everyone)
-        price = self._price.under(self._shortlist.settings.top)
         if self.held_out is self.exact:
             losses = self._expected(everyone)
         elif self._unseen:
             best = int(losses.argmin())
             differences = np.array([each.losses - self.trials[best].losses for each in self.trials])
-            losses, prices = losses - losses[best], price.of(sizes)
+            losses, prices = losses - losses[best], self.price.of(sizes)
             variances = self._unseen * (differences - losses[:, None]) ** 2 @ weights**2
             low, high = (losses + sign * _SAMPLING_ERRORS * variances**0.5 for sign in (-1, 1))
             close = np.flatnonzero(low + prices <= (high + prices).min())  # No other can win.
             gains = self._expected(close) - self._expected([best])
             losses[close] = gains.clip(low[close], high[close])
-        return price.best(losses, sizes)
+        return self.price.best(losses, sizes)
 
     def _cheapest(self, some: range, losses: np.ndarray) -> int:
         """The size of the best of some trials, by these losses."""
         sizes = np.array([self.trials[at].size for at in some])
-        return int(sizes[self._price.best(losses, sizes)])
+        return int(sizes[self._uncapped.best(losses, sizes)])
 
     def _losses(self, some: Iterable[int]) -> np.ndarray:
         return np.array([self.trials[at].means[LOSS] for at in some])

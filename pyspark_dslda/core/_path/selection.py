@@ -44,6 +44,7 @@ class Selection:
     steps: list[np.ndarray]  # what each step at the chosen ridge added
     trials: list[Trial]
     chosen: int
+    price: Price  # by which it was chosen
     given_folds: int  # The trials' first so many folds are the parts that were given.
     tested_on: str  # "rows", "sites", or with no folds "nothing"
     copies: list[tuple[int, int]]  # a forced feature, and one that it duplicates
@@ -53,11 +54,11 @@ class Selection:
     fold_rules: list[Rule]
     moments: tuple[np.ndarray, Pool] | None
 
-    def fair_sums(self, price: Price) -> np.ndarray:
+    def fair_sums(self) -> np.ndarray:
         """(given folds, 4): each fold's scores at the ridge and size that the others choose."""
         sums = np.stack([trial.sums[: self.given_folds] for trial in self.trials], axis=2)
         sizes = np.array([trial.size for trial in self.trials])
-        return without_luck(sums, lambda some: choose(some, sizes, price))
+        return without_luck(sums, lambda some: choose(some, sizes, self.price))
 
 
 def select(parts: Sequence[Pool], shortlist: Shortlist, seed: int | None, tuned: bool) -> Selection:
@@ -106,6 +107,7 @@ def select(parts: Sequence[Pool], shortlist: Shortlist, seed: int | None, tuned:
         fold_rules=fold_rules,
         moments=(shortlist.features[used], pool.columns(used)) if settings.sends_moments else None,
         chosen=chosen,
+        price=search.price,
         given_folds=len(parts),
         tested_on="nothing" if not folds else "rows" if parts[0].sample else "sites",
         copies=list(_copies(whole, settings)),
