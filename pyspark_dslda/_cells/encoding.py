@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from pyspark_dslda._cells.rules import Rules
-from pyspark_dslda._cells.text import finder, trimmed
+from pyspark_dslda._cells.text import finder, trimmed, truth_values
 
 FORMAT_VERSION = 3
 
@@ -101,8 +101,13 @@ class BlockEncoder:
         """(rows, width), from the (rows, ·) typed columns and the others' cells, row after row."""
         rows, as_text, cells = len(typed), np.flatnonzero(~self._is_typed), trimmed(texts)
         numbers = np.empty((rows, len(self._is_typed)))
-        numbers[:, self._is_typed] = np.where(self._typed_rules.gaps(typed), np.nan, typed)
+        numbers[:, self._is_typed] = self._typed_rules.read_typed(typed)
         (parsed,), absent = self._text_rules.read(cells, rows, self._decimal)
+        if (words := np.isnan(parsed) & ~absent & self._is_number[as_text]).any():
+            truths = np.full(words.shape, np.nan)
+            truths[words] = truth_values(cells.filter(pa.array(words.ravel())))
+            parsed = np.where(words, self._text_rules.read_typed(truths), parsed)
+            absent = absent | (~np.isnan(truths) & np.isnan(parsed))
         # Infinity stands for a word from here on, so that one check refuses both.
         numbers[:, as_text] = np.where(absent, np.nan, np.where(np.isnan(parsed), np.inf, parsed))
         if len(bad := np.flatnonzero(np.isinf(numbers).any(axis=0) & self._is_number)):

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Sequence
 from functools import lru_cache
 
-from pyspark_dslda._cells.text import key, tidy
+from pyspark_dslda._cells.text import key, tidy, unquoted
 
 TURN_HINT = "Pass --transpose only if the input's samples are columns."
 
@@ -18,18 +18,18 @@ def _indexed(names: tuple[str, ...]) -> tuple[list[str], _Places, _Places]:
     loose: _Places = {}
     for index, name in enumerate(tidied):
         exact.setdefault(name, []).append(index)
-        loose.setdefault(key(name), []).append(index)
+        loose.setdefault(key(unquoted(name)), []).append(index)
     return tidied, exact, loose
 
 
 class Columns:
-    """Finds columns by name. Spaces and letter case count only where they tell two apart."""
+    """Finds columns by name. Spaces, case and quotes count only where they tell two apart."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self._names, self._exact, self._loose = _indexed(tuple(names))
 
     def get(self, name: str) -> int | None:
-        found = self._exact.get(tidy(name)) or self._loose.get(key(name))
+        found = self._exact.get(tidy(name)) or self._loose.get(key(unquoted(name)))
         if found and len(found) > 1:
             first, second = (index + 1 for index in found[:2])
             raise ValueError(f"columns {first} and {second} are both called {name!r}; rename one")

@@ -18,6 +18,8 @@ from pyspark_dslda._cells.text import (
     parse_numbers,
 )
 
+_WHOLE = re.compile("0|-?[1-9][0-9]*")
+
 
 @dataclass(frozen=True)
 class Rules:
@@ -35,6 +37,16 @@ class Rules:
         for name, value in more.items():
             own[name] = [*own.get(name, []), *value] if isinstance(value, list) else value
         return replace(self, by_column={**self.by_column, key(column): own})
+
+    @property
+    def recoded(self) -> dict[float, float]:
+        """The replacements of whole numbers, which hold however a number is typed or written."""
+        return {float(t): n for t, n in self.replacements.items() if _WHOLE.fullmatch(t)}
+
+    @property
+    def replaced_words(self) -> dict[str, float]:
+        """The other replacements."""
+        return {t: n for t, n in self.replacements.items() if not _WHOLE.fullmatch(t)}
 
     def gap_test(self, column: str) -> Callable[[str], bool]:
         """Tells whether a text means no value in this column."""
@@ -55,7 +67,7 @@ class Rules:
         ruled = enumerate(map(key, columns) if self.by_column else ())
         own = {at: self.by_column[name] for at, name in ruled if name in self.by_column}
         special = {at: (self._words(rule), rule.get("unit", "")) for at, rule in own.items()}
-        return BlockRules(len(columns), self._words({}), self.replacements, special)
+        return BlockRules(len(columns), self._words({}), self.replaced_words, self.recoded, special)
 
 
 @dataclass(frozen=True)
@@ -63,6 +75,7 @@ class BlockRules:
     width: int
     words: list[str]
     replacements: dict[str, float]
+    recoded: dict[float, float]
     special: dict[int, tuple[list[str], str]]  # the words and the unit of some columns
 
     def read(self, cells: pa.Array, rows: int, marks: str) -> tuple[list[np.ndarray], np.ndarray]:
@@ -81,17 +94,22 @@ class BlockRules:
         shape = rows, self.width
         return [each.reshape(shape) for each in values], absent.reshape(shape)
 
-    def gaps(self, numbers: np.ndarray) -> np.ndarray:
-        """Which of (rows, width) numbers are missing."""
-        gaps = np.isnan(numbers) | np.isin(numbers, missing_numbers(self.words))
+    def read_typed(self, numbers: np.ndarray) -> np.ndarray:
+        """The values of (rows, width) numbers, with NaN for those that are missing."""
+        numbers = self._recode(numbers)
+        gaps = np.isin(numbers, missing_numbers(self.words))
         for at, (words, _) in self.special.items():
-            gaps[:, at] = np.isnan(numbers[:, at]) | np.isin(numbers[:, at], missing_numbers(words))
-        return gaps
+            gaps[:, at] = np.isin(numbers[:, at], missing_numbers(words))
+        return np.where(gaps, np.nan, numbers)
+
+    def _recode(self, numbers: np.ndarray) -> np.ndarray:
+        found = [numbers == old for old in self.recoded]
+        return np.select(found, [*self.recoded.values()], numbers) if found else numbers
 
     def _read(
         self, cells: pa.Array, words: list[str], marks: str
     ) -> tuple[list[np.ndarray], np.ndarray]:
-        values = [parse_numbers(cells, mark, self.replacements) for mark in marks]
+        values = [self._recode(parse_numbers(cells, mark, self.replacements)) for mark in marks]
         unread = np.isnan(values[0])
         is_code = np.isin(np.where(unread, values[-1], values[0]), missing_numbers(words))
         return values, is_missing(cells, words, unread) | is_code

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 MISSING_WORDS = ("", "?", ".", "na", "n/a", "#n/a", "nan", "null")
-
-_PADDING = " \t\r\n\0\u00a0\u202f\u3000\u200b\ufeff"
+TRUTH = {"false": 0.0, "true": 1.0}
+PADDING = " \t\r\n\0\u00a0\u202f\u3000\u200b\ufeff"
 _PLAIN_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?id|unnamed: 0|__index_level_\d+__|row[._ ]?(name|number)s?)|.*[a-z]I[dD]"
@@ -23,7 +23,7 @@ _ANY_NUMBER = re.compile(r"[+−-]?[\d.,\s]*\d[.,]?([eE][+-]?\d+)?")
 @lru_cache(maxsize=2**17)  # The names of a wide table are looked up many times.
 def tidy(text: str) -> str:
     """The text as it is shown: composed accents, single spaces, no padding."""
-    return " ".join(unicodedata.normalize("NFC", text).strip(_PADDING).split())
+    return " ".join(unicodedata.normalize("NFC", text).strip(PADDING).split())
 
 
 @lru_cache(maxsize=2**17)
@@ -47,12 +47,24 @@ def _canonical(text: str) -> str:
     return text
 
 
+def unquoted(text: str) -> str:
+    """Without the apostrophes that Weka puts around a cell, and that most readers leave there."""
+    return match[1] if (match := re.fullmatch("'(.+)'", tidy(text))) else text
+
+
 def finder(levels: Sequence[str]) -> Callable[[str], int]:
-    """Gives a text's place among `levels`, or -1. Zeros may be lost, if that leaves no doubt."""
+    """Gives a text's place among `levels`, or -1.
+
+    Leading zeros and quotes may be lost, if that leaves no doubt. Where the levels are just true
+    and false, or 1 and 0, either pair stands for the other.
+    """
     exact, loose = {key(level): at for at, level in enumerate(levels)}, dict[str, int]()
-    for at, level in enumerate(levels):
-        loose[number_key(level)] = -1 if number_key(level) in loose else at
-    return lambda text: exact.get(key(text), loose.get(number_key(text), -1))
+    for at, name in enumerate(number_key(unquoted(level)) for level in levels):
+        loose[name] = -1 if name in loose else at
+    for twins in ({"false": "0", "true": "1"}, {"0": "false", "1": "true"}):
+        if exact.keys() <= twins.keys():
+            loose |= {twins[name]: at for name, at in exact.items()}
+    return lambda text: exact.get(key(text), loose.get(number_key(unquoted(text)), -1))
 
 
 def bare(text: str) -> str:
@@ -67,7 +79,7 @@ def named_like_id(name: str) -> bool:
 
 def looks_numeric(text: str) -> bool:
     """Whether the text is a number under either decimal mark."""
-    return _ANY_NUMBER.fullmatch(text.strip(_PADDING)) is not None
+    return _ANY_NUMBER.fullmatch(text.strip(PADDING)) is not None
 
 
 def in_order(names: Sequence[str]) -> list[str]:
@@ -78,7 +90,7 @@ def in_order(names: Sequence[str]) -> list[str]:
 
 
 def trimmed(cells: pa.Array) -> pa.Array:
-    return pc.utf8_trim(cells.fill_null(""), _PADDING)
+    return pc.utf8_trim(cells.fill_null(""), PADDING)
 
 
 def to_mask(flags: pa.Array) -> np.ndarray:
@@ -99,6 +111,12 @@ def missing_numbers(words: Sequence[str]) -> list[float]:
     """The codes, such as -999, among words for a missing value; also as 4-byte floats hold them."""
     codes = [float(word) for word in map(key, words) if _PLAIN_NUMBER.fullmatch(word)]
     return codes + [float(np.float32(code)) for code in codes if abs(code) < 1e38]
+
+
+def truth_values(cells: pa.Array) -> np.ndarray:
+    """The trimmed cells as 1 for true and 0 for false, and NaN for all others."""
+    found = pc.index_in(pc.utf8_lower(cells), value_set=pa.array([*TRUTH], cells.type))
+    return found.to_numpy(zero_copy_only=False).astype(float)
 
 
 def parse_numbers(

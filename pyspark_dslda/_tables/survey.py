@@ -245,10 +245,10 @@ def _survey_batch(plan: _SurveyedColumns, batch: pa.RecordBatch, full: list[int]
     spellings = _spellings(raw, counted)
 
     typed = batch.column("typed").flatten().to_numpy(zero_copy_only=False)
-    typed = typed.reshape(rows, len(typed) // rows)
+    typed = plan.typed_rules.read_typed(typed.reshape(rows, len(typed) // rows))
     for place in np.flatnonzero(np.isinf(typed).any(axis=0)).tolist():
         spellings[shape[1] + place] = Counter(Infinity=int(np.isinf(typed[:, place]).sum()))
-    absent = np.hstack([absent, plan.typed_rules.gaps(typed)])
+    absent = np.hstack([absent, np.isnan(typed)])
     values = {mark: np.hstack([values[mark], typed]) for mark in MARKS}
     examples = {kind: _examples(cells, mask) for kind, mask in odd.items()}
     padded = np.zeros(absent.shape[1], int)

@@ -14,7 +14,7 @@ from pyspark_dslda import DistributedSparseLDAModel
 from pyspark_dslda._cells.encoding import Encoding
 from pyspark_dslda._cells.names import Columns, listing
 from pyspark_dslda._cells.rules import Rules
-from pyspark_dslda._cells.text import finder, key, tidy
+from pyspark_dslda._cells.text import TRUTH, finder, key, tidy
 from pyspark_dslda._tables.checks import (
     Fault,
     check_rows,
@@ -186,7 +186,9 @@ def _check_features(
             continue  # Of the wrong type, which the encoder refuses.
         used[place] = feature.column
         if feature.levels is None:
-            faults.append(number_fault(feature.column, content, encoding.decimal))
+            truths = sum(n for text, n in content.spellings.items() if key(text) in TRUTH)
+            if truths + content.readings[encoding.decimal].numbers < content.present:
+                faults.append(number_fault(feature.column, content, encoding.decimal))
             continue
         find, is_gap = finder(feature.levels), encoding.rules.gap_test(feature.column)
         texts, known = (
