@@ -103,6 +103,7 @@ def _add_export(commands: Any) -> argparse.ArgumentParser:
     add("--to", required=True, choices=["sql", "mlflow"], help="what to write")
     add("--table", metavar="NAME", help="the table that the query reads")
     add("--dialect", choices=list(DIALECTS), help="the database (default: spark)")
+    add("--prefix", default="", metavar="TEXT", help="put before the names that the query adds")
     add("--output", required=True, metavar="PATH", type=_path, help="FILE.sql, or a folder")
     add("--overwrite", action="store_true", help="replace an earlier result")
     return export
