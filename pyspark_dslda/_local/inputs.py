@@ -1,15 +1,21 @@
-"""From a pandas table to a model's selected features, as the command line would encode it."""
+"""From a table in memory to a model's selected features, as the command line would encode it."""
 
 import warnings
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from decimal import Decimal
+from numbers import Real
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from pyspark_dslda._cells.encoding import BlockEncoder, Encoding
-from pyspark_dslda._cells.names import Columns, listing
-from pyspark_dslda._cells.text import finder
+from pyspark_dslda._cells.names import Columns, listing, shorten
+from pyspark_dslda._cells.text import TRUTH, finder, key, tidy
+
+Table: TypeAlias = pd.DataFrame | pa.Table
 
 
 def in_use(encoding: Encoding, features: np.ndarray) -> tuple[Encoding, np.ndarray]:
@@ -20,33 +26,110 @@ def in_use(encoding: Encoding, features: np.ndarray) -> tuple[Encoding, np.ndarr
     return replace(encoding, features=used), np.searchsorted(entries, features)
 
 
-def columns_of(table: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+def as_table(rows: Any) -> Table | None:
+    """Anything whose columns have names, as a table; and None for all else."""
+    if isinstance(rows, pd.DataFrame | pa.Table):
+        return rows
+    # As objects, since pandas would round a long code in a column that has a gap.
+    if (record := _record(rows)) is not None:
+        is_one_row = all(np.ndim(value) == 0 for value in record.values())
+        return pd.DataFrame([record] if is_one_row else record, dtype=object)
+    if isinstance(rows, list | tuple) and rows and _record(rows[0]) is not None:
+        return pd.DataFrame([*map(_record, rows)], dtype=object)
+    is_arrow = isinstance(rows, pa.RecordBatch) or hasattr(rows, "__arrow_c_stream__")
+    is_one_column = isinstance(rows, pa.ChunkedArray) or len(getattr(rows, "shape", ())) == 1
+    return pa.table(rows) if is_arrow and not is_one_column else None
+
+
+def _record(row: Any) -> dict[Any, Any] | None:
+    """Of a dictionary, a pandas row, a named tuple or Spark's Row."""
+    if isinstance(row, Mapping | pd.Series):
+        return dict(row)
+    fields = getattr(row, "_fields", ()) or getattr(row, "__fields__", ())
+    return dict(zip(fields, row, strict=True)) if isinstance(row, tuple) and fields else None
+
+
+def names_of(table: Table) -> list[str]:
+    return table.column_names if isinstance(table, pa.Table) else [*map(str, table.columns)]
+
+
+def taken(table: Table, places: Iterable[int]) -> pd.DataFrame:
+    """Only these columns are converted, so the others may be of any type."""
+    if isinstance(table, pd.DataFrame):
+        return table.iloc[:, list(places)]
+    return table.select(list(places)).to_pandas(ignore_metadata=True, integer_object_nulls=True)
+
+
+def columns_of(table: Table, names: list[str]) -> pd.DataFrame:
     """Letter case and spaces count only where they tell two columns apart."""
-    columns = Columns([*map(str, table.columns)])
+    columns = Columns(names_of(table))
     if absent := [name for name in names if columns.get(name) is None]:
         raise ValueError(
             f"The table has no column {listing(absent, 20)}, which the model needs. It has "
-            f"{listing([*map(str, table.columns)], 8)}. Add or rename them."
+            f"{listing(names_of(table), 8)}. Add or rename them."
         )
-    return table.iloc[:, columns.find_all(names, "the model needs it")]
+    return taken(table, columns.find_all(names, "the model needs it"))
 
 
-def encoded(table: pd.DataFrame, encoding: Encoding) -> np.ndarray:
+def vectors(table: Table, name: str, width: int) -> np.ndarray | None:
+    """The rows of a column of vectors, or None if it holds single values."""
+    cells = taken(table, [names_of(table).index(name)]).iloc[:, 0]
+    if len(cells) and all(map(pd.api.types.is_scalar, cells)):
+        return None
+    rows = [cell.toArray() if hasattr(cell, "toArray") else cell for cell in cells]
+    return np.array(rows, float) if rows else np.zeros((0, width))
+
+
+def numbers(table: pd.DataFrame) -> np.ndarray:
+    """For a model with no encoding: numbers, booleans or their plain text, with NaN for a gap."""
+    values, is_typed = np.empty(table.shape), _are_typed(table)
+    if is_typed.all():
+        return table.to_numpy(float, na_value=np.nan)
+    values[:, is_typed] = table.iloc[:, is_typed].to_numpy(float, na_value=np.nan)
+    cells = table.iloc[:, ~is_typed].to_numpy(object)
+    for at, column in zip(np.flatnonzero(~is_typed), cells.T, strict=True):
+        values[:, at] = [_number(cell, table.columns[at]) for cell in column]
+    return values
+
+
+def _number(cell: Any, column: object) -> float:
+    try:
+        return float(cell)
+    except (TypeError, ValueError):
+        if cell is None or cell is pd.NA or not tidy(str(cell)):
+            return np.nan
+        if key(str(cell)) in TRUTH:
+            return TRUTH[key(str(cell))]
+    raise ValueError(
+        f"Column {column!r} holds {shorten(str(cell))!r}, which is no number. Mend it."
+    )
+
+
+def _are_typed(table: pd.DataFrame) -> np.ndarray:
+    return np.array([*map(pd.api.types.is_numeric_dtype, table.dtypes)], bool)
+
+
+def encoded(source: Table, encoding: Encoding) -> np.ndarray:
     """(rows, the encoding's width)."""
-    table, features = columns_of(table, encoding.columns), encoding.features
+    table, features = columns_of(source, encoding.columns), encoding.features
     if table.empty:
-        return np.zeros((len(table), len(encoding.names)))
-    is_number = np.array([feature.levels is None for feature in features])
-    is_typed = is_number & np.array([*map(pd.api.types.is_numeric_dtype, table.dtypes)])
+        return np.zeros((len(source), len(encoding.names)))
+    is_typed = np.array([feature.levels is None for feature in features]) & _are_typed(table)
     typed = table.iloc[:, is_typed].to_numpy(float, na_value=np.nan)
-    texts = table.iloc[:, ~is_typed].astype("string").to_numpy(object, na_value="")
-    for feature, cells in zip(np.array(features)[~is_typed], texts.T, strict=True):
+    others = table.iloc[:, ~is_typed]
+    texts = others.astype("string").to_numpy(object, na_value="", copy=True)
+    for at, feature in enumerate(np.array(features)[~is_typed]):
         if feature.levels is not None:
             find, is_gap = finder(feature.levels), encoding.rules.gap_test(feature.column)
-            if unseen := sorted(t for t in set(cells) if find(t) < 0 and not is_gap(t)):
+            if unseen := sorted(t for t in set(texts[:, at]) if find(t) < 0 and not is_gap(t)):
                 warnings.warn(
                     f"Column {feature.column!r}: {listing(unseen)} did not occur in training, and "
                     "count(s) as missing.",
                     stacklevel=5,
                 )
+        elif not isinstance(others.dtypes.iloc[at], pd.StringDtype):
+            # A number among objects keeps its value, whatever the decimal mark of the text is.
+            for row, cell in enumerate(others.iloc[:, at]):
+                if isinstance(cell, Real | Decimal):
+                    texts[row, at] = repr(float(cell)).replace(".", encoding.decimal)
     return BlockEncoder(encoding, is_typed).encode(typed, pa.array(texts.ravel(), pa.string()))

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from pyspark_dslda._cells.encoding import Encoding
+from pyspark_dslda._cells.names import Columns
 from pyspark_dslda._local import inputs, stored
-from pyspark_dslda._local.scorer import Scorer, class_scores, probabilities, wrong_width
+from pyspark_dslda._local.scorer import Scorer, class_scores, pick_names, probabilities, wrong_width
 from pyspark_dslda._local.sql import query
 
 CONSTANT = "(constant)"
@@ -21,9 +22,9 @@ CONSTANT = "(constant)"
 class LocalModel:
     """It comes from `LocalModel.load`, or from a Spark model's `toLocal()`.
 
-    Its methods take `rows` as a pandas table or a dictionary, whose columns are matched by name;
-    or as an (n, d) array or SciPy sparse matrix of all the features. A model from `dslda train`
-    fills missing values and reads categories as `dslda predict` does.
+    Its methods take `rows` as a table (pandas, Arrow, Polars and the like) or dictionaries, whose
+    columns are matched by name; or as an (n, d) array or SciPy sparse matrix of all the features.
+    A model from `dslda train` fills missing values and reads categories as `dslda predict` does.
 
     - `classes`: the labels, in the order of the columns of `predict_proba`.
     - `columns`: the names of the columns that the model uses. It needs no others.
@@ -64,7 +65,7 @@ class LocalModel:
         encoding: Encoding | None = None,
         manifest: Mapping[str, Any] | None = None,
     ) -> LocalModel:
-        classes, kind = state["summary"]["classNames"], None
+        classes, kind = state["summary"]["classNames"], state.get("labelType")
         if manifest:
             classes, kind = manifest["labels"]["classes"], manifest["labels"].get("type")
             kind = None if manifest["table"]["separator"] else kind  # A text file has no types.
@@ -96,13 +97,14 @@ class LocalModel:
         table = pd.DataFrame(np.c_[parts, constants], index, [*self._column_of, CONSTANT])
         return table if table.columns.is_unique else table.T.groupby(level=0, sort=False).sum().T
 
-    def to_sql(self, table: str, dialect: str = "spark") -> str:
+    def to_sql(self, table: str, dialect: str = "spark", prefix: str = "") -> str:
         """A query that adds `prediction` and each `probability_CLASS` to the rows of `table`.
 
         `dialect` is "spark", "postgres", "duckdb" or "sqlite". The table needs all of `columns`.
+        `prefix` goes before the added names, for a table that has such columns already.
         """
         labels = dict(zip(self._fields["classes"], self.classes.tolist(), strict=True))
-        return query(self._scorer, self._whole, labels, self._shifts, table, dialect)
+        return query(self._scorer, self._whole, labels, self._shifts, table, dialect, prefix)
 
     def to_mlflow(self, path: str | os.PathLike[str]) -> None:
         """Write a new folder that MLflow serves with no Java. It needs the `mlflow` extra."""
@@ -126,36 +128,52 @@ class LocalModel:
 
     def _features(self, rows: Any) -> tuple[Any, bool]:
         """An array or a CSR matrix, and whether it holds only the selected features."""
-        if isinstance(rows, Mapping | pd.Series):
-            is_one_row = all(np.ndim(value) == 0 for _, value in rows.items())
-            rows = pd.DataFrame([dict(rows)] if is_one_row else dict(rows))
-        elif isinstance(rows, list) and rows and isinstance(rows[0], Mapping):
-            rows = pd.DataFrame(rows)
-        if isinstance(rows, pd.DataFrame):
-            return self._table_features(rows)
         if hasattr(rows, "sparkSession"):
             raise TypeError("LocalModel scores rows in memory. Call toPandas(), or use transform.")
+        if (table := inputs.as_table(rows)) is not None:
+            # Only pandas marks columns as having no names. Other libraries make some up.
+            is_unnamed = not (self._has_names or isinstance(rows, pd.DataFrame | Mapping))
+            return self._table_features(table, is_unnamed and not self._is_named_in(table))
         if hasattr(rows, "tocsr"):
             return rows.tocsr(), False
         x = np.atleast_2d(rows.toArray() if hasattr(rows, "toArray") else rows)
         if x.ndim != 2 or x.dtype.kind not in "biuf":
-            raise TypeError("Expected an (n, d) array of numbers. For text, pass a pandas table.")
+            raise TypeError("Expected an (n, d) array of numbers. For text, pass a table.")
         if self._whole and self._encoding and x.shape[1] == len(self._whole.features):
             return self._table_features(pd.DataFrame(x, columns=self._whole.columns))
         return x, False
 
-    def _table_features(self, table: pd.DataFrame) -> tuple[Any, bool]:
+    def _table_features(self, table: inputs.Table, by_position: bool = False) -> tuple[Any, bool]:
         if self._encoding:
             return inputs.encoded(table, self._encoding)[:, self._places], True
-        if self._vector_column in table and table[self._vector_column].dtype == object:
-            rows = [v.toArray() if hasattr(v, "toArray") else v for v in table[self._vector_column]]
-            return np.array(rows, float) if rows else np.zeros((0, self._scorer.width)), False
-        if list(table.columns) == list(range(self._scorer.width)):  # It has no names.
-            return table.to_numpy(float, na_value=np.nan), False
-        return inputs.columns_of(table, self._column_of).to_numpy(float, na_value=np.nan), True
+        names, width = inputs.names_of(table), self._scorer.width
+        if self._vector_column in names:
+            vectors = inputs.vectors(table, self._vector_column, width)
+            if vectors is not None:
+                return vectors, False
+        if by_position or (len(names) == width and names == [*map(str, range(width))]):
+            return inputs.numbers(inputs.taken(table, range(len(names)))), False
+        return inputs.numbers(inputs.columns_of(table, self._column_of)), True
+
+    @property
+    def _has_names(self) -> bool:
+        """Whether training named the features, which else are features_0, features_1 and so on."""
+        made_up = pick_names(self._vector_column or "features", self._scorer.rule.features)
+        return bool(self._encoding) or self._scorer.names != made_up
+
+    def _is_named_in(self, table: inputs.Table) -> bool:
+        """Whether the table has any column that the model reads."""
+        columns = Columns(inputs.names_of(table))
+        return any(columns.get(name) is not None for name in self.columns)
 
     def __repr__(self) -> str:
         return f"LocalModel: {len(self.classes)} classes, {len(self.columns)} columns in use"
+
+
+def label_type(labels: np.ndarray) -> str:
+    """Spark's name for the type of these labels."""
+    names = {"boolean": "boolean", "integer": "bigint", "floating": "double"}
+    return names.get(pd.api.types.infer_dtype(labels), "string")
 
 
 def _labels(names: list[str], kind: str | None) -> np.ndarray:

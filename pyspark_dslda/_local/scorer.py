@@ -96,9 +96,13 @@ class Scorer:
         return scores + self.rule.intercepts
 
     def transformed(self, selected: Any) -> Any:
+        selected = selected.astype(float, copy=False)
+        if not getattr(selected, "has_canonical_format", True):
+            selected = selected.copy()
+            selected.sum_duplicates()  # A transform is of their sum.
         if not np.isfinite(selected if isinstance(selected, np.ndarray) else selected.data).all():
             raise ValueError("A selected feature is NaN or infinite. Fill it first.")
-        return self.transform.apply(selected.astype(float, copy=False))
+        return self.transform.apply(selected)
 
     def contributions(
         self, selected: np.ndarray, shifts: Sequence[float]

@@ -7,12 +7,12 @@ from textwrap import indent
 from typing import Any
 
 from pyspark_dslda._cells.encoding import Encoding, Feature
-from pyspark_dslda._cells.text import finder, key, missing_numbers, number_key
 from pyspark_dslda._local.dialects import DIALECTS, Dialect
 from pyspark_dslda._local.scorer import Scorer
+from pyspark_dslda._local.sql_cells import Categories, Numbers, cases
 
-_MAX_NAMED = 900  # A SELECT may have 1,664 columns in PostgreSQL, and 2,000 in SQLite.
 _TERMS = 50  # in one bracket or call: databases limit an expression's depth, and its arguments
+_CUMULATIVE = ("top", "odds", "total")  # the steps after which earlier values are still read
 _LEAST_EXPONENT = -600.0  # PostgreSQL raises an error where EXP would round to 0.
 
 
@@ -23,6 +23,7 @@ def query(
     shifts: Sequence[float],
     table: str,
     dialect_name: str,
+    prefix: str,
 ) -> str:
     """`labels` gives the value to predict for each class's name. Invalid rows get NULL."""
     if dialect_name not in DIALECTS:
@@ -32,7 +33,7 @@ def query(
     sql = DIALECTS[dialect_name]
     steps, number, names = _Steps(sql), sql.literal, scorer.names
 
-    values = steps.bind("features", "x", names, _features(sql, scorer, encoding))
+    values, columns = _features(steps, sql, scorer, encoding)
     if scorer.transform.kind != "none":
         curves = [_transformed(sql, scorer, at, value) for at, value in enumerate(values)]
         values = steps.bind("transformed", "t", names, curves)
@@ -52,108 +53,122 @@ def query(
         for s in scores
     ]
     odds = steps.bind("odds", "odds", [*labels], powers)
-    (total,) = steps.bind("total", "total", ["odds"], [_nested(odds, " + ", "({})")])
+    summed = f"NULLIF({_nested(odds, ' + ', '({})')}, {sql.nan})"  # A score may overflow.
+    (total,) = steps.bind("total", "total", ["odds"], [summed])
 
     choices = zip(shifted, labels.values(), strict=True)
-    cases = "".join(f"\n  WHEN {score} >= {winning} THEN {number(v)}" for score, v in choices)
-    outputs = {"prediction": f"CASE\n  WHEN {total} IS NULL THEN NULL{cases}\nEND"}
-    outputs |= {f"probability_{c}": f"{own} / {total}" for c, own in zip(labels, odds, strict=True)}
-    return steps.select(outputs, ".".join(map(sql.identifier, table.split("."))))
+    whens = [f"WHEN {score} >= {winning} THEN {number(label)}" for score, label in choices]
+    results = [cases([f"WHEN {total} IS NULL THEN NULL", *whens])]
+    results += [f"{own} / {total}" for own in odds]
+    outputs = map(sql.identifier, _output_names(sql, [*labels], columns, prefix))
+    source = ".".join(map(sql.identifier, table.split(".")))
+    return steps.select(dict(zip(outputs, results, strict=True)), source)
+
+
+def _output_names(
+    sql: Dialect, classes: Sequence[str], columns: Sequence[str], prefix: str
+) -> list[str]:
+    """Names that the database tells from each other, and from the columns that the model reads."""
+    names = [f"{prefix}prediction", *(f"{prefix}probability_{name}" for name in classes)]
+    if not {*map(sql.known_as, columns)}.isdisjoint(map(sql.known_as, names)):
+        return _output_names(sql, classes, columns, f"dslda_{prefix}")
+    if len({*map(sql.known_as, names)}) < len(names):
+        names[1:] = [f"{prefix}probability_{at}_{name}" for at, name in enumerate(classes)]
+    if len({*map(sql.known_as, names)}) < len(names):
+        raise ValueError(f"{sql.name} SQL cuts long names short. Give a shorter prefix.")
+    return names
 
 
 class _Steps:
     """Each step names some values for the later ones, and none of those reach the result."""
 
     def __init__(self, sql: Dialect) -> None:
-        self._sql, self._steps = sql, dict[str, str]()
+        self._sql, self._steps = sql, dict[str, dict[str, str]]()
 
     def bind(self, step: str, prefix: str, about: Sequence[str], values: list[str]) -> list[str]:
         """What stands for each of `values` from here on."""
-        if not 0 < len(values) <= _MAX_NAMED:
+        # A cumulative step also holds the scores, of which it has as many again.
+        if not 0 < len(values) * (1 + (step in _CUMULATIVE)) <= self._sql.max_named:
             return [f"({value})" for value in values]
         words = (re.sub("[^a-z0-9]+", "_", each.lower())[:30] for each in about)
         names = [f"{prefix}{at}_{word}".rstrip("_") for at, word in enumerate(words, 1)]
-        self._steps[step] = _listed([f"{v} AS {n}" for v, n in zip(values, names, strict=True)])
+        self._steps[step] = dict(zip(names, values, strict=True))
         return names if self._sql.name == "sqlite" else [f"{step}.{name}" for name in names]
 
     def select(self, outputs: Mapping[str, str], table: str) -> str:
         sql, results = self._sql, list(outputs.values())
         if sql.name == "sqlite":
-            # It has no LATERAL. The steps nest in a subquery, and a JSON array carries them out.
-            inner = ""
-            for body in self._steps.values():
-                start, source = ("*,", f"\nFROM ({inner})") if inner else ("", "")
-                inner = f"SELECT {start}".rstrip() + f"\n{body}{source}{sql.fence}"
-            packed = f"SELECT json_array(json_array(\n{_listed(results)}\n))\nFROM ({inner})"
-            joins = f"CROSS JOIN json_each((\n{indent(packed, '  ')}\n)) AS answers"
-            results = [f"json_extract(answers.value, '$[{at}]')" for at in range(len(results))]
+            joins, results = self._in_subquery(results)
         else:
             joins = "\n".join(
-                f"CROSS JOIN LATERAL (SELECT\n{body}{sql.fence}\n) AS {step}"
-                for step, body in self._steps.items()
+                f"CROSS JOIN LATERAL (SELECT\n{_listed(_named(values))}{sql.fence}\n) AS {step}"
+                for step, values in self._steps.items()
             )
-        named = [f"{v} AS {sql.identifier(n)}" for n, v in zip(outputs, results, strict=True)]
-        return f"SELECT\n{_listed(['source.*', *named])}\nFROM {table} AS source\n{joins}\n"
+        named = _listed(["source.*", *_named(dict(zip(outputs, results, strict=True)))])
+        return f"SELECT\n{named}\nFROM {sql.source(table, [*outputs])}\n{joins}\n"
+
+    def _in_subquery(self, results: Sequence[str]) -> tuple[str, list[str]]:
+        """SQLite has no LATERAL. The steps run in a subquery, and JSON carries the results out."""
+        steps, source = [], ""
+        for step, values in self._steps.items():
+            # Passing on every value would outgrow a SELECT, and only the last steps need to.
+            body = _listed(["*"] * (step in _CUMULATIVE and bool(source)) + _named(values))
+            steps.append(f"{step} AS (SELECT\n{body}{source}{self._sql.fence})")
+            source = f"\nFROM {step}"
+        chunks = [results[at : at + _TERMS] for at in range(0, len(results), _TERMS)]
+        arrays = _listed([f"json_array(\n{_listed(chunk)}\n)" for chunk in chunks])
+        packed = (
+            "WITH " + ",\n".join(steps) + f"\nSELECT json_array(json_array(\n{arrays}\n)){source}"
+        )
+        paths = (f"'$[{at // _TERMS}][{at % _TERMS}]'" for at in range(len(results)))
+        joins = f"CROSS JOIN json_each((\n{indent(packed, '  ')}\n)) AS answers"
+        return joins, [f"json_extract(answers.value, {path})" for path in paths]
 
 
-def _features(sql: Dialect, scorer: Scorer, encoding: Encoding | None) -> list[str]:
-    if not encoding or encoding.vector:
-        return [_number(sql, Feature(name), Encoding()) for name in scorer.names]
-    entries = [(each, level) for each in encoding.features for level in each.levels or [None]]  # type: ignore[list-item]
-    return [
-        _number(sql, feature, encoding) if level is None else _dummy(sql, feature, level)
-        for feature, level in (entries[j] for j in scorer.rule.features)
-    ]
-
-
-def _cell(sql: Dialect, feature: Feature) -> tuple[str, str]:
-    """The column, and its text."""
-    column = f"source.{sql.identifier(feature.column)}"
-    return column, f"TRIM(CAST({column} AS {sql.text}))"
-
-
-def _number(sql: Dialect, feature: Feature, encoding: Encoding) -> str:
-    """The column may hold numbers or their text. With no mean to fill it, a gap is NULL."""
-    (column, text), quote = _cell(sql, feature), sql.literal
-    words, unit = encoding.rules.reading_of(feature.column)
-    fill, value = "NULL" if feature.mean is None else quote(float(feature.mean)), column
-    gaps = ", ".join(map(quote, dict.fromkeys(word.strip().lower() for word in words)))
-    cases = [f"{column} IS NULL OR LOWER({text}) IN ({gaps}) THEN {fill}"]
-    cases += [
-        f"{text} = {quote(t)} THEN {quote(float(n))}" for t, n in encoding.replacements.items()
-    ]
-    if unit:
-        value = f"REPLACE({text}, {quote(unit)}, '')"
-    if encoding.decimal == ",":
-        value = f"REPLACE({value if unit else text}, ',', '.')"
-    elif unit:
-        value = f"REPLACE({value}, ',', '')"
-    if sql.name == "sqlite":  # It would read any word as 0.
-        cases.append(f"TRIM({value}) GLOB '*[^0-9eE.+-]*' THEN NULL")
-    value = f"CAST({value} AS {sql.double})"
-    if codes := sorted(set(missing_numbers(words))):
-        cases.append(f"{value} IN ({', '.join(map(quote, codes))}) THEN {fill}")
-    return "CASE" + "".join(f"\n  WHEN {case}" for case in cases) + f"\n  ELSE {value}\nEND"
-
-
-def _dummy(sql: Dialect, feature: Feature, level: str) -> str:
-    """It lists the level's usual spellings, as some databases can lower only A to Z."""
-    levels = feature.levels or []
-    find, spellings = (
-        finder(levels),
-        [level, key(level), number_key(level), f"{number_key(level)}.0"],
-    )
-    spellings += [case(level) for case in (str.lower, str.upper, str.title)]
-    texts = {
-        lowered
-        for text in spellings
-        if find(text) == levels.index(level)
-        for lowered in (text.lower(), text.encode().lower().decode())
+def _features(
+    steps: _Steps, sql: Dialect, scorer: Scorer, encoding: Encoding | None
+) -> tuple[list[str], list[str]]:
+    """The selected features, and the columns that they come from."""
+    entries: list[tuple[Feature, int | None]]
+    if encoding and not encoding.vector:
+        every = [(f, at) for f in encoding.features for at in _places(f)]
+        entries, trained = [every[j] for j in scorer.rule.features], encoding.columns
+    else:
+        entries, encoding = [(Feature(name), None) for name in scorer.names], Encoding()
+        trained = scorer.all_names if isinstance(scorer.all_names, list) else []
+    used = {feature.column: feature for feature, _ in entries}
+    _check_apart(sql, [*used], trained)
+    readers: dict[str, Numbers | Categories] = {
+        name: Numbers(sql, feature, encoding)
+        if feature.levels is None
+        else Categories(sql, feature, [at for f, at in entries if f is feature and at is not None])
+        for name, feature in used.items()
     }
-    if {*map(key, levels)} <= {"true", "false"}:
-        texts.add("1" if key(level) == "true" else "0")
-    listed = ", ".join(map(sql.literal, sorted(texts)))
-    return f"CASE WHEN LOWER({_cell(sql, feature)[1]}) IN ({listed}) THEN 1 ELSE 0 END"
+    texts = steps.bind("texts", "text", [*used], [each.text() for each in readers.values()])
+    read = [each.read(text) for each, text in zip(readers.values(), texts, strict=True)]
+    cells = dict(zip(used, steps.bind("cells", "cell", [*used], read), strict=True))
+    values = [
+        reader.value(cells[feature.column])
+        if isinstance(reader := readers[feature.column], Numbers)
+        else f"CAST({cells[feature.column]} = {at} AS INTEGER)"
+        for feature, at in entries
+    ]
+    return steps.bind("features", "x", scorer.names, values), [*used]
+
+
+def _places(feature: Feature) -> Sequence[int | None]:
+    return [None] if feature.levels is None else range(len(feature.levels))
+
+
+def _check_apart(sql: Dialect, used: Sequence[str], trained: Sequence[str]) -> None:
+    """DuckDB would read a twin that the model does not use, too: it renames the later of two."""
+    seen = {sql.known_as(name): name for name in used}
+    for name in [*used, *trained] if sql.name == "duckdb" else used:
+        if (twin := seen.get(sql.known_as(name), name)) != name:
+            raise ValueError(
+                f"{sql.name} SQL takes the columns {name!r} and {twin!r} for one. Rename one, and "
+                "fit again."
+            )
 
 
 def _transformed(sql: Dialect, scorer: Scorer, at: int, x: str) -> str:
@@ -161,14 +176,14 @@ def _transformed(sql: Dialect, scorer: Scorer, at: int, x: str) -> str:
     if transform.knots is None or transform.scores is None:
         return f"SIGN({x}) * SQRT(ABS({x}))"
     points = list(zip(transform.knots[at].tolist(), transform.scores[at].tolist(), strict=True))
-    cases = [f"{x} <= {number(points[0][0])} THEN {number(points[0][1])}"]
-    cases += [
+    whens = [f"{x} <= {number(points[0][0])} THEN {number(points[0][1])}"]
+    whens += [
         f"{x} <= {number(b)} THEN {number(s)} + {number((t - s) / (b - a))} * ({x} - {number(a)})"
         for (a, s), (b, t) in pairwise(points)
         if b > a
     ]
-    cases.append(f"{x} IS NOT NULL THEN {number(points[-1][1])}")
-    return "CASE" + "".join(f"\n  WHEN {case}" for case in cases) + "\nEND"
+    whens.append(f"{x} IS NOT NULL THEN {number(points[-1][1])}")
+    return cases([f"WHEN {each}" for each in whens])
 
 
 def _nested(items: Sequence[str], between: str, bracket: str) -> str:
@@ -178,6 +193,10 @@ def _nested(items: Sequence[str], between: str, bracket: str) -> str:
         _nested(items[at : at + _TERMS], between, bracket) for at in range(0, len(items), _TERMS)
     ]
     return _nested(parts, between, bracket)
+
+
+def _named(values: Mapping[str, str]) -> list[str]:
+    return [f"{value} AS {name}" for name, value in values.items()]
 
 
 def _listed(items: Sequence[str]) -> str:

@@ -19,8 +19,8 @@ def export(args: Namespace) -> Result:
     is_sql, output = args.to == "sql", Path(args.output)
     if is_sql and not args.table:
         raise ValueError("--to sql needs --table, the name of the table to score")
-    if not is_sql and (args.table or args.dialect):
-        raise ValueError("--table and --dialect are for --to sql; leave them out")
+    if not is_sql and (args.table or args.dialect or args.prefix):
+        raise ValueError("--table, --dialect and --prefix are for --to sql; leave them out")
     if "://" in args.output:
         raise ValueError("export writes local paths; copy the result afterwards")
     if output.resolve().is_relative_to(Path(args.model).resolve()):
@@ -32,7 +32,8 @@ def export(args: Namespace) -> Result:
     with tempfile.TemporaryDirectory(dir=output.parent) as scratch:
         fresh = Path(scratch, "new")
         if is_sql:
-            fresh.write_text(model.to_sql(args.table, args.dialect or "spark"), encoding="utf-8")
+            query = model.to_sql(args.table, args.dialect or "spark", args.prefix)
+            fresh.write_text(query, encoding="utf-8")
         else:
             model.to_mlflow(fresh)
             if output.exists():
