@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pyspark_dslda._local.model import label_type
 from pyspark_dslda._local.scorer import class_scores, probabilities
 from pyspark_dslda.core._fitting.memory import ArrayRunner
 from pyspark_dslda.spark._chosen_features import Features
@@ -113,6 +114,7 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
         outcome = outcome_of(runner, estimator, recipe)
 
         self.model_ = build_model(estimator, outcome, features, [*map(str, self.classes_)])
+        self.model_._state["labelType"] = label_type(self.classes_)
         self.summary_ = self.model_.summary
         self.coef_, self.intercept_ = self.model_._dense(), self.model_._rule.intercepts
         return self
