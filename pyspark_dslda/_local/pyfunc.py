@@ -1,9 +1,10 @@
 """Writes a model in MLflow's pyfunc flavour."""
 
 import json
+import re
 import tempfile
 from collections.abc import Callable
-from importlib.metadata import version
+from importlib.metadata import requires, version
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ except ImportError as error:
 
 FORMAT_VERSION = 1
 _NEEDED = ("numpy", "scipy", "pandas", "pyarrow")
+_OLDER_SERVER = ["flask", "gunicorn; platform_system != 'Windows'"]  # which skinny left out
 
 
 def save(
@@ -45,10 +47,18 @@ def save(
             loader_module="pyspark_dslda._local.serving",
             data_path=str(data),
             code_paths=[str(Path(__file__).parents[1])],
-            pip_requirements=[f"{name}=={version(name)}" for name in _NEEDED],
+            pip_requirements=_requirements(),
             signature=ModelSignature(inputs, infer_signature(None, predict(example)).outputs),
             input_example=example,
         )
+
+
+def _requirements() -> list[str]:
+    """Unless one names it, MLflow adds the full `mlflow`, which allows only older libraries."""
+    pins = [f"mlflow-skinny=={mlflow.__version__}", *(f"{n}=={version(n)}" for n in _NEEDED)]
+    if not any(re.fullmatch("uvicorn[^;]*", each) for each in requires("mlflow-skinny") or []):
+        pins += _OLDER_SERVER
+    return pins
 
 
 def _example(encoding: Encoding | None, scorer: Scorer) -> tuple[Any, Schema]:
