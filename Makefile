@@ -5,7 +5,7 @@ USABLE := .venv/usable
 READY := .venv/ready
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
-.PHONY: setup demo test test-all lint benchmarks large-sets paper
+.PHONY: setup demo test test-all postgres lint benchmarks large-sets paper
 
 setup: $(READY)
 
@@ -40,8 +40,17 @@ test: $(READY)
 	$(PYTEST)
 
 # Adds the slow tests: clusters, servers, killed processes, other library versions, and the wheel.
-test-all: $(READY)
+test-all: $(READY) postgres
 	$(PYTEST) -m ''
+
+# The tests start a server of their own. Without its programs, this fetches them into .venv.
+postgres: $(READY)
+	@command -v initdb >/dev/null || ls .venv/postgres/bin/initdb /usr/lib/postgresql/*/bin/initdb \
+		2>/dev/null | grep -q . || { \
+		conda=$$(command -v micromamba || command -v mamba || command -v conda) || { \
+			echo "Install PostgreSQL (on Debian: apt install postgresql), or micromamba."; exit 1; }; \
+		$$conda create --yes --quiet --prefix $(CURDIR)/.venv/postgres \
+			--override-channels --channel conda-forge postgresql; }
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -21,6 +21,7 @@ EXTRAS["dev"] = [
     "hypothesis",
     "import-linter>=2.6",
     "mypy",
+    "polars",
     "psutil",
     "pytest",
     "pytest-xdist",

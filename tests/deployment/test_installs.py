@@ -52,7 +52,7 @@ def pythons(wheel, tmp_path_factory):
 @pytest.mark.parametrize("name", DATABRICKS)
 def test_the_suite_passes_on_databricks_versions(pythons, name):
     suites = ("tests/core", "tests/spark", "tests/sites", "tests/tables", "tests/cli")
-    suites += ("tests/serving/test_scorers.py",)
+    suites += tuple(f"tests/serving/test_{name}.py" for name in ("agreement", "scorers", "sql"))
     assert " passed" in run(pythons[name], "-m", "pytest", "-q", *suites, cwd=ROOT)
 
 

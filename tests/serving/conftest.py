@@ -1,50 +1,119 @@
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
+from pyspark_dslda import LocalModel
 from pyspark_dslda.cli import main
+from pyspark_dslda.sklearn import SparseLDA
+from tests.marks import slow
+from tests.serving import databases
+from tests.serving.worlds import BAD, GAP, TABLES, World, plain
 
-DOSE, CITY = 'dose "mg"; --', "it's a \\ `città`"
-CITIES = ["O'Fallon", "Köln", "東京\\", "${HOME}", "042"]
+#: For `SparseLDA`: the names of the columns, the labels and the transform.
+PLAIN = {
+    "booleans": (["order", "Ünï code", "a`b"], [False, True], "normal"),
+    "floats": (["source", "cell1", "x"], [0.0, 1.0, 2.0, 5.0], "none"),
+    "digits": (["a", "b"], ["1", "2"], "sqrt"),
+}
+
+
+@dataclass
+class Fitted:
+    world: World
+    local: LocalModel
+    folder: Path
+    meant: pd.DataFrame  # what the training cells mean
+    names: list[str]  # of the features
+    lda: SparseLDA | None = None
+
+    def draw(self, seed):
+        """A table, and each row's right answer: none where it is refused, and `in_doubt`."""
+        table, rows = self.world.draw(seed, can_fill=not self.lda)
+        x = pd.DataFrame([self._features(row) for row in rows])[self.names].to_numpy()
+        is_valid = ~np.isnan(x).any(axis=1)
+        expected = answers(self.local, x[is_valid]).set_axis(np.flatnonzero(is_valid))
+        expected = expected.astype({"prediction": object}).reindex(range(len(rows)))
+        return table, expected.assign(in_doubt=[any(c.in_doubt for c in r.values()) for r in rows])
+
+    def _features(self, row):
+        features = {}
+        for column in self.world.columns:
+            name, means = column.name, row[column.name].means
+            if column.levels:
+                features |= {f"{name}={level}": float(level == means) for level in column.levels}
+            elif means == GAP:
+                features[name] = np.nan if self.lda else self.meant[name].mean()
+            else:
+                features[name] = np.nan if means == BAD else means
+        return features
 
 
 @pytest.fixture(scope="session")
-def awkward(classic, tmp_path_factory):
-    """A command-line model with awkward names, new rows, and what `dslda predict` says of them."""
-    folder, rng, y = (
-        tmp_path_factory.mktemp("awkward"),
-        np.random.default_rng(0),
-        np.arange(400) % 3,
-    )
-    table = pd.DataFrame(
-        {
-            "idle": rng.normal(size=400).round(3),
-            "age": rng.integers(20, 60, 400) + 10 * y,
-            DOSE: np.exp(rng.normal(size=400) + (y == 1)).round(3),
-            CITY: np.array(CITIES)[(y + rng.integers(0, 3, 400)) % 5],
-            "stage": y + 1,
-        }
-    )
-    table.loc[::9, DOSE], table.loc[::11, CITY], table.loc[::13, "age"] = None, None, -999
-    new = table[:40].drop(columns="stage")
-    new.loc[1:4, CITY], new.loc[5, "age"] = ["Paris", " KÖLN ", "42", "NA"], 10**9
-    table.to_csv(folder / "train.csv", index=False)
-    new.to_csv(folder / "new.csv", index=False)
-    model = ["--model", str(folder / "run_10:30" / "model")]
-    fit = [
-        "--label=stage",
-        "--missing=age=-999",
-        "--transform=sqrt",
-        "--top=3",
-        f"--force=age,{CITY}",
-    ]
-    assert main(["train", str(folder / "train.csv"), *model, *fit]) == 0
-    output = ["--output", str(folder / "out.csv"), "--explain", "5"]
-    assert main(["predict", str(folder / "new.csv"), *model, *output]) == 0
-    return model[1], new, pd.read_csv(folder / "out.csv")
+def fitted(request, tmp_path_factory):
+    """Gives the model of `dslda train` for a decimal mark, or that of `SparseLDA` for a name."""
+
+    @cache
+    def fit(name):
+        folder = tmp_path_factory.mktemp("fitted") / "run_10:30"
+        world = TABLES.get(name) or plain(*PLAIN[name][:2])
+        cells, meant, labels = world.training()
+        if name in PLAIN:
+            lda = SparseLDA(forcedFeatures=[*meant], featureTransform=PLAIN[name][2])
+            return Fitted(
+                world, lda.fit(meant, labels).model_.toLocal(), folder, meant, [*meant], lda
+            )
+        request.getfixturevalue("classic")
+        file = folder.with_name("train.csv")
+        cells.assign(y=labels).to_csv(file, sep={".": ",", ",": ";"}[name], index=False)
+        flags = ["--label=y", "--missing=-999", "--replace=<5=2", "--replace=99=2"]
+        # Of the one that is not forced, the fit takes only some categories.
+        flags += [f"--force={column.name}" for column in world.columns if column.name != "x1"]
+        flags += [f"--categorical={column.name}" for column in world.columns if column.levels]
+        assert main(["train", str(file), f"--model={folder / 'model'}", *flags]) == 0
+        from pyspark.ml import PipelineModel
+
+        names = PipelineModel.load(str(folder / "model")).stages[1].featureNames
+        return Fitted(world, LocalModel.load(folder / "model"), folder, meant, names)
+
+    return fit
 
 
-def assert_same_answers(found, expected):
-    chances = [name for name in expected if name.startswith("probability_")]
-    assert len(chances) > 1 and found["prediction"].tolist() == expected["prediction"].tolist()
+@pytest.fixture(scope="session")
+def on_postgres():
+    with databases.postgres() as run:
+        yield run
+
+
+@pytest.fixture(params=["sqlite", "duckdb", "spark", slow("postgres")])
+def database(request):
+    """Runs a model's query on an Arrow table."""
+    if request.param == "spark":
+        return partial(databases.on_spark, request.getfixturevalue("spark"))
+    if request.param == "postgres":
+        return request.getfixturevalue("on_postgres")
+    return getattr(databases, f"on_{request.param}")
+
+
+@pytest.fixture(autouse=True)
+def quiet_mlflow(monkeypatch, tmp_path):
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+    monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", (tmp_path / "store").as_uri())
+
+
+def answers(local, rows):
+    names = [f"probability_{label}" for label in local.classes]
+    return pd.DataFrame(local.predict_proba(rows), columns=names).assign(
+        prediction=local.predict(rows)
+    )
+
+
+def assert_same_answers(found, expected, prefix=""):
+    chances = [name for name in expected if name.startswith(f"{prefix}probability_")]
+    assert len(chances) > 1
     np.testing.assert_allclose(found[chances].astype(float), expected[chances], rtol=0, atol=1e-9)
+    assert found[f"{prefix}prediction"].tolist() == expected[f"{prefix}prediction"].tolist()

@@ -1,6 +1,5 @@
 """Spark, NumPy and SQL give the same answers."""
 
-import json
 import subprocess
 import sys
 from functools import partial
@@ -8,23 +7,23 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from pyspark.ml import PipelineModel
 from pyspark.ml.linalg import Vectors
+from pyspark.sql import Row
 from scipy import sparse
 
 from pyspark_dslda import DistributedSparseLDAModel, LocalModel
-from pyspark_dslda.cli import main
 from pyspark_dslda.sklearn import SparseLDA
 from tests.oracles import gaussian
-from tests.serving.conftest import CITY, DOSE, assert_same_answers
+from tests.serving.conftest import assert_same_answers
 from tests.serving.databases import on_duckdb, on_spark, on_sqlite
 from tests.spark.frames import frame, sparse_vector
 
 SAVED = Path(__file__).parents[1] / "saved_models"
-pytestmark = pytest.mark.filterwarnings("ignore:Column .* did not occur")
 
 
 @settings(max_examples=5)
@@ -58,7 +57,7 @@ def test_all_scorers_agree_with_spark(spark, seed, classes, transform, padding):
         np.testing.assert_allclose(local.predict_proba(form), chances, rtol=0, atol=1e-9)
         assert local.predict(form).tolist() == expected["prediction"].tolist()
     for run in (on_sqlite, on_duckdb, partial(on_spark, spark)):
-        assert_same_answers(run(local, table), expected)
+        assert_same_answers(run(local, pa.table(table)), expected)
 
     ours, base = local.contributions(rows), model.contributionBase.toArray()
     np.testing.assert_allclose(ours[local.columns], parts[:, model.selectedFeatures], atol=1e-9)
@@ -71,56 +70,63 @@ def test_all_scorers_agree_with_spark(spark, seed, classes, transform, padding):
         np.testing.assert_allclose(local.contributions(x)[local.columns].mean(), 0, atol=1e-9)
 
 
-def test_a_command_line_model_reads_cells_as_predict_does(spark, awkward):
-    path, rows, expected = awkward
-    local = LocalModel.load(path)
-    assert local.columns == ["age", DOSE, CITY] and local.classes.tolist() == [1, 2, 3]
-    with pytest.warns(UserWarning, match="'Paris' did not occur"):
-        assert_same_answers(local._table(rows.rename(columns={"age": "AGE "})), expected)
-    as_text = rows.assign(age=rows["age"].astype(str), **{DOSE: rows[DOSE].map(str)})
-    for run in (on_sqlite, on_duckdb, partial(on_spark, spark)):
-        for table in (rows.drop(columns="idle"), as_text):
-            found = run(local, table)
-            assert_same_answers(found, expected)
-            assert list(found) == [*table, *expected.columns[4:8]]
-
-    parts = local.contributions(rows)[local.columns]
-    for rank in range(3):
-        strongest = np.argsort(-parts.abs().to_numpy(), kind="stable")[:, rank]
-        assert expected[f"reason_{rank + 1}"].tolist() == parts.columns[strongest].tolist()
-        own = parts.to_numpy()[range(len(rows)), strongest]
-        np.testing.assert_allclose(expected[f"part_{rank + 1}"], own, atol=1e-9)
-    assert "reason_4" not in expected
-
-
-def test_a_sum_of_over_a_thousand_terms_runs_in_sql():
-    y = np.arange(60) % 3
-    x = np.random.default_rng(0).normal(size=(60, 1100)) + np.eye(3, 1100)[y]
-    everything = {"refine": True, "refinePrune": False, "refineRidge": 1.0, "refineSize": 1100}
-    local = SparseLDA(screenSize=0, **everything).fit(x, y).model_.toLocal()
-    table = pd.DataFrame(x[:5]).add_prefix("features_")
-    assert len(local.columns) == 1100
-    assert_same_answers(on_sqlite(local, table), local._table(table))
-
-
-@pytest.mark.parametrize("run", [on_sqlite, on_duckdb])
-def test_a_row_that_cannot_be_scored_is_null_in_sql_and_an_error_here(run):
+def named_model():
     x, y = gaussian(300, 3)
-    local = (
-        SparseLDA(featureTransform="normal")
-        .fit(pd.DataFrame(x, columns=[*"abc"]), y)
-        .model_.toLocal()
-    )
-    table = pd.DataFrame({"a": [1.0, None], "b": 0.0, "c": 0.0})
-    assert run(local, table).iloc[:, 3:].isna().sum(axis=1).tolist() == [0, 3]
+    table = pd.DataFrame(x, columns=[*"abc"])
+    return SparseLDA(forcedFeatures=[*"abc"]).fit(table, y).model_.toLocal(), table
+
+
+def test_rows_that_do_not_fit_the_model_are_refused():
+    local, table = named_model()
     for rows, message in (
-        (table, "NaN or infinite"),
         (table[["b", "c"]], "no column 'a'"),
+        (pa.table(table.rename(columns={"a": "z"})), "no column 'a'"),
+        (table.assign(b="high"), "'b' holds 'high'"),
         (np.zeros((2, 4)), "has 3 features, but the data has 4"),
     ):
         with pytest.raises(ValueError, match=message):
             local.predict(rows)
     assert local.predict_proba(table[:0]).shape == (0, 2)
+
+
+def test_rows_go_by_name_if_they_and_the_model_have_names():
+    local, table = named_model()
+    turned, expected = table[["c", "b", "a"]], local.predict_proba(table.to_numpy())
+    for rows in (
+        [*turned.itertuples(index=False)],
+        [Row(**row) for row in turned.to_dict("records")],
+        turned.rename(columns={"a": "A "}),
+    ):
+        np.testing.assert_allclose(local.predict_proba(rows), expected, atol=1e-12)
+    lda = SparseLDA().fit(*(data := gaussian(300, 3)))
+    found = lda.model_.toLocal().predict(pa.table(turned.set_axis([*"xyz"], axis=1)))
+    assert found.tolist() == lda.predict(data[0][:, ::-1]).tolist()
+
+
+def test_an_unseen_category_draws_a_warning(fitted):
+    row = fitted(",").meant.iloc[0].to_dict()
+    with pytest.warns(UserWarning, match="'Paris' did not occur"):
+        fitted(",").local.predict(row | {"x1": "Paris"})
+
+
+def test_a_number_among_text_keeps_its_value_under_a_decimal_comma(fitted):
+    local, row = fitted(",").local, fitted(",").meant.iloc[0].to_dict()
+    found = local.predict_proba([row | {"a.b": cell} for cell in (42.125, "42,125")])
+    np.testing.assert_allclose(found[0], found[1], atol=1e-12)
+
+
+def test_repeated_entries_of_a_sparse_matrix_add_up_before_the_transform():
+    x, y = gaussian(300, 3)
+    once = sparse.csr_matrix(x.clip(0))
+    halves = np.repeat(once.data / 2, 2), np.repeat(once.indices, 2), once.indptr * 2
+    lda = SparseLDA(featureTransform="sqrt").fit(once, y)
+    found = lda.predict_proba(sparse.csr_matrix(halves, once.shape))
+    np.testing.assert_allclose(found, lda.predict_proba(once), atol=1e-12)
+
+
+def test_the_labels_keep_their_type_in_a_saved_model(spark, fitted, tmp_path):
+    fitted("booleans").lda.model_.save(str(tmp_path / "m"))
+    assert repr(LocalModel.load(tmp_path / "m").classes.tolist()) == "[False, True]"
 
 
 @pytest.mark.parametrize("name", ["format1", "format2", "format2_refined", "format2_tuned"])
@@ -155,19 +161,3 @@ def test_loading_and_scoring_import_no_pyspark():
         "sys.exit('pyspark' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
-
-
-def test_export_writes_the_query_and_replaces_nothing_unasked(awkward, tmp_path, capsys):
-    export = ["export", "--model", awkward[0], "--to=sql", "--output", str(tmp_path / "q.sql")]
-    assert main([*export, "--table=visits", "--dialect=duckdb", "--json"]) == 0
-    assert json.loads(capsys.readouterr().out)["columns"] == ["age", DOSE, CITY]
-    assert (tmp_path / "q.sql").read_text() == LocalModel.load(awkward[0]).to_sql(
-        "visits", "duckdb"
-    )
-    for more, message in (
-        ([], "needs --table"),
-        (["--table=t"], "pass --overwrite"),
-        (["--to=mlflow", "--output", str(tmp_path), "--overwrite"], "never replaced"),
-        (["--table=t", "--overwrite", "--model=nowhere"], "no model at nowhere"),
-    ):
-        assert main([*export, *more]) == 1 and message in capsys.readouterr().err
