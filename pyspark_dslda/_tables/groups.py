@@ -11,6 +11,7 @@ from pyspark_dslda._cells.text import named_like_id
 from pyspark_dslda._tables.table import Table, is_plain
 
 _CHECKED_IDS = 3
+_MIN_GROUPS = 3  # that a fit takes
 
 
 def group_column(table: Table, index: int, rules: Rules) -> Column:
@@ -39,5 +40,5 @@ def repeated_ids(table: Table, columns: Collection[int]) -> list[str]:
         "are one subject's, every error here is too low; "
         f"pass --group {shlex.quote(table.names[at])}"
         for at, (rows, distinct) in zip(ids, counts, strict=True)
-        if 1 < distinct < rows
+        if _MIN_GROUPS <= distinct < rows
     ]

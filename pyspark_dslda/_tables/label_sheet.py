@@ -66,6 +66,7 @@ def with_labels(table: Table, sheet: Table, label: str, site: str | None) -> Tab
         notes=notes,
         annotations={*table.annotations, at},
         renamed=replaced,
+        gaps=table.gaps | sheet.gaps,
     )
 
 

@@ -43,6 +43,8 @@ class ReadOptions:
     numeric: tuple[str, ...] = ()
     #: Columns of categories or labels, whose codes are read as the words that the file gives them.
     coded: tuple[str, ...] = ()
+    #: A saved model's features and classes, each category as COLUMN=VALUE.
+    known: frozenset[str] = frozenset()
     transpose: bool = False
     #: The label, where another table holds it.
     label_elsewhere: str | None = None
@@ -98,6 +100,8 @@ class Table:
     #: Names that the file gives to several columns, with the names that those have here.
     ambiguous: dict[str, list[str]] = field(default_factory=dict)
     zero_based: bool = False
+    #: Texts that the file declares to be no values, such as a workbook's #DIV/0!.
+    gaps: set[str] = field(default_factory=set)
 
     @cached_property
     def types(self) -> list[T.DataType]:

@@ -77,6 +77,10 @@ def rules_of(args: Namespace, table: Table, saved: Rules | None = None) -> Rules
     for column, text in args.not_missing:
         columns.find(column, "--not-missing")
         rules = rules.amended(column, kept=[text])
+    if gaps := sorted(table.gaps - {*rules.replacements, *args.missing}):
+        rules = replace(rules, missing=[*dict.fromkeys([*rules.missing, *gaps])])
+        note = f"cells with the formula error {listing(gaps)} count as missing"
+        table.notes += [note] * (note not in table.notes)
     return rules
 
 
@@ -129,6 +133,7 @@ def prepare(
         required=(*encoding.columns, *[label_name] * labelled),
         numeric=(*numbers, *[label_name] * by_number),
         coded=(*categories, label_name),
+        known=frozenset([*encoding.names, *(f"{label_name}={c}" for c in saved.labels.classes)]),
         header_optional=not saved.table.has_header,
         zero_based=saved.table.zero_based,
     )

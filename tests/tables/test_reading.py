@@ -30,6 +30,10 @@ RECORDS = [
         ("f.csv", CLEAN.replace("?", " N/A").replace("7,Köln,yes", " 7 , ko\u0308ln, YES")),
         ("f.csv", CLEAN.replace("Oslo", '"Oslo\n"').encode("utf-8-sig")),
         ("f.jsonl", "\n".join(map(json.dumps, RECORDS))),
+        (
+            "f.weka.csv",
+            CLEAN.replace("a `b`", "'a `b`'").replace("Oslo", "'Oslo'").replace("7", "'7'"),
+        ),
         ("f.sas.csv", CLEAN.replace("?", ".")),
         (
             "f.r.txt",

@@ -15,6 +15,7 @@ from pyspark_dslda._tables.files.layout import (
     decode,
     layout_of,
     packed_rows,
+    requoted,
     sniff,
 )
 from pyspark_dslda._tables.files.storage import Storage, base_name
@@ -76,6 +77,7 @@ def text_grid(
     if not (layout := layout or layout_of(head, encoding, len(head) == len(text), options, source)):
         return None
     text = text.replace("\0", "").rstrip("\x1a")
+    text = requoted(text) if layout.quote == "'" else text
     header = PACKING.join(layout.preamble[-1]) if layout.preamble else None
     rows = islice(packed_rows(text, layout.separator), len(layout.preamble), None)
     lines, width = [line for line in rows if line != header], len(layout.names)
@@ -109,7 +111,8 @@ def _read(
         sep=layout.separator,
         encoding=_JAVA_CHARSETS.get(layout.encoding, layout.encoding),
         multiLine=layout.multiline,
-        escape='"',
+        quote=layout.quote,
+        escape=layout.escape,
         ignoreLeadingWhiteSpace=layout.padded_quotes,
         columnNameOfCorruptRecord=BROKEN,
         maxColumns=2 * MAX_COLUMNS,

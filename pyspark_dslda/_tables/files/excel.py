@@ -4,11 +4,12 @@ import datetime
 import io
 import re
 import zipfile
-from itertools import islice
+from collections.abc import Sequence
+from itertools import islice, zip_longest
 from typing import Any
 
 from pyspark_dslda._cells.names import listing
-from pyspark_dslda._cells.text import key
+from pyspark_dslda._cells.text import key, looks_numeric
 from pyspark_dslda._tables.files import header
 from pyspark_dslda._tables.files.grid import Grid, packed, read_whole
 from pyspark_dslda._tables.files.storage import Storage, base_name
@@ -17,6 +18,8 @@ from pyspark_dslda._tables.table import ReadOptions
 MAX_CELLS = 10_000_000
 _MAX_BYTES = 200 << 20
 _MAX_UNPACKED_BYTES = 1 << 30
+# What a formula that fails leaves in its cell, but for #N/A, which is missing in any file.
+_ERROR = re.compile(r"#(DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC|FIELD|BLOCKED|CONNECT|BUSY)!|#NAME\?")
 
 
 def read_excel(storage: Storage, path: str, options: ReadOptions) -> Grid | None:
@@ -34,7 +37,10 @@ def read_excel(storage: Storage, path: str, options: ReadOptions) -> Grid | None
         rows if top is None else rows[top + 1 :],
         header.skipped_note(rows[: top or 0], source),
     )
-    return Grid(path, "xlsx", names, packed(data), notes, has_header=top is not None)
+    cells = {cell for row in data for cell in row if cell.startswith("#")}
+    categories = {name.rpartition("=")[2] for name in options.known}  # A saved model keeps them.
+    errors = set(filter(_ERROR.fullmatch, cells)) - categories
+    return Grid(path, "xlsx", names, packed(data), notes, top is not None, gaps=errors)
 
 
 def _open(content: bytes, source: str) -> Any:
@@ -73,11 +79,26 @@ def _choose_sheet(book: Any, options: ReadOptions, source: str) -> Any:
         filled = [(sheet, rows) for sheet, rows in heads if any(map(header.filled, rows))]
         matches = matches or [sheet for sheet, rows in filled if not header.named_row(rows, labels)]
         matches = matches or [sheet for sheet, _ in filled]
-        matches = matches or sheets[:1]
+        tops = {sheet: _top(rows, expected) for sheet, rows in filled if sheet in matches}
+        lists = [s for s, rows in filled if any(_lists(rows, t) for o, t in tops.items() if o != s)]
+        matches = [sheet for sheet in matches if sheet not in lists] or matches or sheets[:1]
     if len(matches) != 1:
         titles = listing([sheet.title for sheet in sheets], 8)
         raise ValueError(f"{source} has the sheets {titles}; choose one with --sheet")
     return matches[0]
+
+
+def _top(rows: header.Rows, expected: Sequence[str]) -> set[str]:
+    """The words in the row that would be the header."""
+    match = header.named_row(rows, expected)
+    row = rows[match[0]] if match else max(rows, key=header.filled)
+    return {key(cell) for cell in row if cell.strip() and not looks_numeric(cell)}
+
+
+def _lists(rows: header.Rows, names: set[str]) -> bool:
+    """Whether most of the names run down a column, as in a data dictionary."""
+    found = (len(names & {*map(key, column)}) for column in zip_longest(*rows, fillvalue=""))
+    return 2 * max(found) > max(2, min(len(names), header.SEARCHED_ROWS))
 
 
 def _rows(sheet: Any) -> Any:

@@ -34,6 +34,7 @@ class Grid:
     annotations: set[int] = field(default_factory=set)
     categorical: set[int] = field(default_factory=set)
     ambiguous: dict[str, list[str]] = field(default_factory=dict)
+    gaps: set[str] = field(default_factory=set)
 
     def to_table(self, spark: SparkSession) -> Table:
         check_width(len(self.names), MAX_PACKED_COLUMNS)
@@ -48,7 +49,9 @@ class Grid:
         )
         about = self.format, self.separator, self.has_header, self.notes
         table = Table(frame, self.names, *about, len(self.names), self.lines, self.annotations)
-        return replace(table, categorical=self.categorical, ambiguous=self.ambiguous)
+        return replace(
+            table, categorical=self.categorical, ambiguous=self.ambiguous, gaps=self.gaps
+        )
 
 
 def packed(rows: Iterable[Sequence[str]]) -> list[str]:

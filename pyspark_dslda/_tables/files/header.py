@@ -3,7 +3,14 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from pyspark_dslda._cells.text import MISSING_WORDS, key, looks_numeric, named_like_id, tidy
+from pyspark_dslda._cells.text import (
+    MISSING_WORDS,
+    key,
+    looks_numeric,
+    named_like_id,
+    tidy,
+    unquoted,
+)
 from pyspark_dslda._tables.table import ReadOptions
 
 Rows = Sequence[Sequence[str]]
@@ -17,13 +24,14 @@ def filled(row: Sequence[str]) -> int:
 
 def named_row(rows: Rows, expected: Sequence[str]) -> tuple[int, int] | None:
     """The row that holds most of the expected column names, and how many it holds."""
-    wanted = {key(name) for name in expected}
+    wanted = {key(unquoted(name)) for name in expected}
     rows = rows[:SEARCHED_ROWS]
     widest = max(map(filled, rows), default=0)
     any_number = any(map(looks_numeric, wanted))
     ranked = []
     for index, row in enumerate(rows):
-        found = wanted & {key(cell) for cell in set(row) if any_number or not looks_numeric(cell)}
+        cells = (cell for cell in set(row) if any_number or not looks_numeric(cell))
+        found = wanted & {key(unquoted(cell)) for cell in cells}
         # Data can hold a number that is also a column's name, so numbers alone prove little.
         by_numbers = found == wanted and (len(wanted) > 2 or _counts_up(row))
         if found and (by_numbers or not all(map(looks_numeric, found))):

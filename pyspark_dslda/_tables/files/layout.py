@@ -25,6 +25,7 @@ SEPARATORS = ("\t", ";", "|", ",")
 ALIGNED = " +"  # in place of a separator: runs of spaces
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 200, 100_000
+_IN_APOSTROPHES = re.compile(r"(?<![^\t;|,\r\n])( *)'((?:[^'\\\r\n]|\\.|'')*)'(?![^\t;|,\r\n])")
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -45,6 +46,9 @@ class Layout:
     multiline: bool
     padded_quotes: bool
     notes: tuple[str, ...] = field(compare=False)
+    #: What stands around a cell, and what stands before that character inside one.
+    quote: str = '"'
+    escape: str = '"'
 
 
 def decode(head: bytes, encoding: str | None, source: str) -> tuple[str, str]:
@@ -104,6 +108,8 @@ def layout_of(
     text = text.replace("\0", "")  # Python 3.10's csv module stops at a NUL.
     first = text[: text.find("\n")].partition("\r")[0]
     check_width(1 + max(map(first.count, SEPARATORS)), MAX_PACKED_COLUMNS)
+    quote, escape = _quoting(text)
+    text = requoted(text) if quote == "'" else text
     declared = re.match(r'"?sep=(.)"?[\r\n]', text)
     separator = options.separator or (declared[1] if declared else _guess_separator(text, options))
     if separator == " " and len(set(map(len, _rows(text, " ")))) > 1:
@@ -120,6 +126,8 @@ def layout_of(
         notes += [f"{source}: ignored the separator at the end of each row"] * trailing
     if encoding == "cp1252" and not options.encoding:
         notes.append(f"{source} is not UTF-8, so it was read as Windows-1252 (see --encoding)")
+    if quote == "'":
+        notes.append(f"{source}: read apostrophes around a cell as quotes")
     broken_lines = any("\n" in line or "\r" in line for line in map("".join, rows))
     if broken_lines or options.multiline or "\0".encode(encoding) != b"\0":
         _check_quotes(text, separator[0], complete, source)
@@ -133,7 +141,27 @@ def layout_of(
         multiline=broken_lines,
         padded_quotes=f'{separator} "' in text,
         notes=tuple(notes),
+        quote=quote,
+        escape=escape,
     )
+
+
+def _quoting(text: str) -> tuple[str, str]:
+    """Apostrophes are quotes, as Weka writes them, only if they and `"` stand nowhere else."""
+    if "'" not in text or re.search("['\"]", _IN_APOSTROPHES.sub("", text)):
+        return '"', '"'
+    insides = (match[2].replace("\\'", "") for match in _IN_APOSTROPHES.finditer(text))
+    return "'", "'" if any("''" in inside for inside in insides) else "\\"
+
+
+def requoted(text: str) -> str:
+    """With the cells that stand between apostrophes quoted as in RFC 4180."""
+
+    def quoted(match: re.Match[str]) -> str:
+        inside = re.sub(r"\\(['\\])|'(')", r"\1\2", match[2])
+        return match[1] + '"' + inside.replace('"', '""') + '"'
+
+    return _IN_APOSTROPHES.sub(quoted, text)
 
 
 def split_rows(text: str, separator: str) -> Iterator[list[str]]:

@@ -251,6 +251,5 @@ def _stack(tables: list[Table], source: str) -> Table:
         )
     notes = [note for table in tables for note in table.notes]
     frame = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
-    return replace(
-        first, frame=frame, notes=notes, lines=None, guessed=[p for t in tables for p in t.guessed]
-    )
+    guessed, gaps = [p for t in tables for p in t.guessed], {g for t in tables for g in t.gaps}
+    return replace(first, frame=frame, notes=notes, lines=None, guessed=guessed, gaps=gaps)

@@ -3,9 +3,12 @@
 pyreadstat, of the `stats` extra, reads them all rightly. Without it pandas reads what it can.
 """
 
+import datetime
 import io
 import re
 import tempfile
+from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,7 +17,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyspark_dslda._cells.text import key
+from pyspark_dslda._cells.names import listing
+from pyspark_dslda._cells.text import MISSING_WORDS, key, tidy
 from pyspark_dslda._tables.files.arff import read_arff
 from pyspark_dslda._tables.files.excel import cell_text
 from pyspark_dslda._tables.files.grid import Grid, packed, read_whole
@@ -53,6 +57,14 @@ _MAX_BYTES = 1 << 29
 _DATA_SET = re.compile(rb"HEADER RECORD\*{7}DSC\w+ +HEADER RECORD.{39}SAS {5}(.{8})", re.DOTALL)
 _SAS_TIME = re.compile(rb"(?i)date|time|[dmy]{4}|8601|mon|week|year|tod|hhmm")
 _PANDAS_ZERO = 16.0**-65  # what pandas makes of a transport file's 0
+_ROWS_START = re.compile(rb"HEADER RECORD\*{7}OBS\w* +HEADER RECORD!{7}(.{15}).{17}", re.DOTALL)
+_STATA_DATE = re.compile("%t?[cdwmqhy]")
+_BAD_TEXT = re.compile("codec can't decode|requested encoding|unsupported character set")
+_ICONV_NAMES = {"utf-8-sig": "utf-8", "mac-roman": "macintosh"}
+
+
+class _CutShort(Exception):
+    """Libraries read a transport file as far as it goes."""
 
 
 @dataclass
@@ -60,6 +72,7 @@ class _Contents:
     frame: pd.DataFrame
     labels: dict[str, dict[Any, str]] = field(default_factory=dict)  # of a column's codes
     categorical: list[str] = field(default_factory=list)
+    doubt: str = ""  # about the file as a whole
 
 
 def format_by_content(head: bytes) -> str | None:
@@ -76,8 +89,17 @@ def read_statistics(
     content = read_whole(storage, path, _MAX_BYTES)
     has_extra = find_spec("arff" if format == "arff" else "pyreadstat") is not None
     try:
-        found = _read(content, format, has_extra, options.encoding)
+        found = _read(content, format, has_extra, options.encoding, options.numeric)
+    except _CutShort:
+        raise ValueError(f"{start} is cut short; get a new copy") from None
     except Exception as error:  # Each library has errors of its own.
+        if _BAD_TEXT.search(str(error)):
+            given = (
+                f"as {options.encoding}" if options.encoding else "in the encoding that it states"
+            )
+            raise ValueError(
+                f"{start} could not be read {given}; name the right one, as in --encoding cp1252"
+            ) from error
         cause = " ".join(str(error).split())[:120] or type(error).__name__
         extra = "install the `stats` extra (pip install pyreadstat liac-arff), or " * (
             not has_extra
@@ -91,15 +113,21 @@ def read_statistics(
 def _grid(found: _Contents, path: str, format: str, options: ReadOptions) -> Grid:
     """A code is read as its label in a column of categories, and as a number in a scale."""
     grid, columns = Grid(path, format, [], []), []
+    grid.notes += [f"{base_name(path)} {found.doubt}"] * bool(found.doubt)
     for at, (name, column) in enumerate(found.frame.items()):
         values: list[Any] = [
             None if gap else v for v, gap in zip(_values(column), column.isna(), strict=True)
         ]
         labels, is_category = found.labels.get(str(name), {}), name in found.categorical
         grid.names.append(name := _text(name).strip("'"))
+        labels = {code: label if tidy(label) else _text(code) for code, label in labels.items()}
         if (seen := {*values} & labels.keys()) and key(name) not in map(key, options.numeric):
             if seen == {*values} - {None} or key(name) in map(key, options.coded):
-                values, is_category = [labels.get(value, value) for value in values], True
+                words = _words(name, labels, options.known)
+                values, is_category = [words.get(value, value) for value in values], True
+                if apart := [words[code] for code in sorted(seen) if words[code] != labels[code]]:
+                    note = "codes that share a label stay apart, as"
+                    grid.notes.append(f"column {name!r}: {note} {listing(apart)}")
             else:
                 shown = ", ".join(f"{_text(code)} is {labels[code]!r}" for code in sorted(seen)[:4])
                 grid.notes.append(
@@ -112,13 +140,32 @@ def _grid(found: _Contents, path: str, format: str, options: ReadOptions) -> Gri
     return grid
 
 
+def _words(name: str, labels: dict[Any, str], known: Collection[str]) -> dict[Any, str]:
+    """A word for each code. Two codes share one only for a model that was fitted so."""
+    counts = Counter(map(key, labels.values()))
+    return {
+        code: f"{label} ({_text(code)})"
+        if counts[key(label)] > 1
+        and key(label) not in MISSING_WORDS
+        and f"{tidy(name)}={tidy(label)}" not in known
+        else label
+        for code, label in labels.items()
+    }
+
+
 def _values(column: pd.Series) -> list[Any]:
     if column.dtype == np.float32:  # The shortest decimal, as it was typed: 0.1, not 0.100000001.
         return [float(str(value)) for value in column.to_numpy()]
     return column.astype(object).tolist()
 
 
-def _read(content: bytes, format: str, has_extra: bool, encoding: str | None) -> _Contents:
+def _read(
+    content: bytes,
+    format: str,
+    has_extra: bool,
+    encoding: str | None,
+    numeric: Collection[str] = (),
+) -> _Contents:
     if format == "arff":
         frame, categorical = read_arff(
             content.decode(encoding) if encoding else _text(content), has_extra
@@ -130,9 +177,8 @@ def _read(content: bytes, format: str, has_extra: bool, encoding: str | None) ->
         raise ValueError(f"it holds the data sets {names}, and one is needed")
     if has_extra:
         kind = {"stata": "dta", "sas": "xport" if is_transport else "sas7bdat"}.get(format)
-        return _by_pyreadstat(
-            content, kind or ("sav" if content[:3] == b"$FL" else "por"), encoding
-        )
+        kind = kind or ("sav" if content[:3] == b"$FL" else "por")
+        return _by_pyreadstat(content, kind, encoding, numeric)
     if format == "spss":
         raise ValueError("pandas does not read it alone")
     if format == "stata":
@@ -142,28 +188,79 @@ def _read(content: bytes, format: str, has_extra: bool, encoding: str | None) ->
         labels = {n: {c: w for c, w in own if isinstance(w, str)} for n, own in pairs.items()}
         return _Contents(codes, labels)
     if is_transport:
-        return _Contents(_transport_by_pandas(content))
+        return _transport_by_pandas(content)
     return _Contents(
         pd.read_sas(io.BytesIO(content), format="sas7bdat", encoding=encoding or "infer")
     )
 
 
-def _by_pyreadstat(content: bytes, kind: str, encoding: str | None) -> _Contents:
+def _by_pyreadstat(
+    content: bytes, kind: str, encoding: str | None, numeric: Collection[str]
+) -> _Contents:
     import pyreadstat
 
+    # It takes iconv's names, and a portable file brings its own table of characters.
+    name = encoding and _ICONV_NAMES.get(encoding, encoding.replace("_", "-"))
+    options = {"encoding": name.replace("iso2022", "iso-2022")} if name and kind != "por" else {}
     read = getattr(pyreadstat, f"read_{kind}")
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "table")).write_bytes(content)
         try:
-            frame, about = read(str(path), **{"encoding": encoding} if encoding else {})
-        except UnicodeError:  # A transport file does not state its encoding.
-            frame, about = read(str(path), encoding="cp1252")
+            frame, about = read(str(path), **options)
+        except UnicodeError:
+            if kind != "xport" or encoding:
+                raise
+            options = {"encoding": "cp1252"}  # A transport file does not state its encoding.
+            frame, about = read(str(path), **options)
+        shown = {name: str(format) for name, format in about.original_variable_types.items()}
+        # It wraps a duration at a day. Stata has none, and SAS's TOD is a time of day.
+        times = [name for name in frame if _holds_times(frame[name]) and "TOD" not in shown[name]]
+        if times and kind != "dta":
+            seconds = read(str(path), usecols=times, disable_datetime_conversion=True, **options)[0]
+            for name in times:
+                frame[name] = seconds[name].map(_duration, na_action="ignore")
+    if kind == "dta":
+        # It knows few of Stata's dates. A model that took them for numbers still does.
+        numbers = (
+            name for name in frame.select_dtypes("number") if key(name) not in map(key, numeric)
+        )
+        if dates := [name for name in numbers if _STATA_DATE.match(shown[name])]:
+            frame[dates] = pd.read_stata(
+                io.BytesIO(content), columns=dates, convert_categoricals=False
+            )
     singles = [name for name, type in about.readstat_variable_types.items() if type == "float"]
     singles = [name for name in singles if frame[name].dtype == float]
-    return _Contents(frame.astype(dict.fromkeys(singles, np.float32)), about.variable_value_labels)
+    found = _Contents(frame.astype(dict.fromkeys(singles, np.float32)), about.variable_value_labels)
+    if kind == "xport":
+        found.doubt = _check_end(content, len(frame), sum(about.variable_storage_width.values()))
+    return found
 
 
-def _transport_by_pandas(content: bytes) -> pd.DataFrame:
+def _holds_times(column: pd.Series) -> bool:
+    return column.dtype == object and isinstance(next(iter(column.dropna()), None), datetime.time)
+
+
+def _duration(seconds: float) -> str:
+    """As a time of day is written, but with any number of hours."""
+    hours, rest = divmod(datetime.timedelta(seconds=abs(seconds)), datetime.timedelta(hours=1))
+    return f"{'-' * (seconds < 0)}{hours:02}{str(rest)[1:]}"
+
+
+def _check_end(content: bytes, rows: int, row_bytes: int) -> str:
+    """A transport file ends in whole rows, and spaces up to a multiple of 80 bytes.
+
+    Only version 8 may state its rows. Gives a note where the end is odd, but proves nothing.
+    """
+    if not (start := _ROWS_START.search(content)):
+        raise _CutShort
+    rest = content[start.end() + rows * row_bytes :]
+    stated = int(start[1]) if start[1].strip().isdigit() else 0
+    if rest.strip(b" \0\x1a\r\n") or (stated > rows and len(rest) < row_bytes):
+        raise _CutShort
+    return "does not end as SAS ends a file, and may be cut short" * bool(len(content) % 80)
+
+
+def _transport_by_pandas(content: bytes) -> _Contents:
     """Only a file that has none of what pandas misreads."""
     with pd.read_sas(io.BytesIO(content), format="xport", iterator=True, encoding=None) as reader:
         frame, start, length = reader.read(), reader.record_start, reader.record_length
@@ -171,7 +268,7 @@ def _transport_by_pandas(content: bytes) -> pd.DataFrame:
     has_zeros = (frame.select_dtypes("number") == _PANDAS_ZERO).any(axis=None)
     if has_dates or has_zeros or content[start + len(frame) * length :].strip():
         raise ValueError("pandas would misread its zeros, its dates or its last rows")
-    return frame
+    return _Contents(frame, doubt=_check_end(content, len(frame), length))
 
 
 def _text(value: Any) -> str:
