@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
 from numbers import Real
@@ -16,6 +17,8 @@ from pyspark_dslda._cells.names import Columns, listing, shorten
 from pyspark_dslda._cells.text import TRUTH, finder, key, tidy
 
 Table: TypeAlias = pd.DataFrame | pa.Table
+
+_NUMBERS = ("floating", "integer", "mixed-integer-float")  # pandas' names for such objects
 
 
 def in_use(encoding: Encoding, features: np.ndarray) -> tuple[Encoding, np.ndarray]:
@@ -32,8 +35,10 @@ def as_table(rows: Any) -> Table | None:
         return rows
     # As objects, since pandas would round a long code in a column that has a gap.
     if (record := _record(rows)) is not None:
-        is_one_row = all(np.ndim(value) == 0 for value in record.values())
-        return pd.DataFrame([record] if is_one_row else record, dtype=object)
+        if all(np.ndim(value) == 0 for value in record.values()):
+            return pd.DataFrame([record])
+        lists = {name: v for name, v in record.items() if isinstance(v, list) and _has_none(v)}
+        return pd.DataFrame(record | {name: np.array(v, object) for name, v in lists.items()})
     if isinstance(rows, list | tuple) and rows and _record(rows[0]) is not None:
         return pd.DataFrame([*map(_record, rows)], dtype=object)
     is_arrow = isinstance(rows, pa.RecordBatch) or hasattr(rows, "__arrow_c_stream__")
@@ -47,6 +52,10 @@ def _record(row: Any) -> dict[Any, Any] | None:
         return dict(row)
     fields = getattr(row, "_fields", ()) or getattr(row, "__fields__", ())
     return dict(zip(fields, row, strict=True)) if isinstance(row, tuple) and fields else None
+
+
+def _has_none(cells: list[Any]) -> bool:
+    return any(cell is None for cell in cells)
 
 
 def names_of(table: Table) -> list[str]:
@@ -82,14 +91,9 @@ def vectors(table: Table, name: str, width: int) -> np.ndarray | None:
 
 def numbers(table: pd.DataFrame) -> np.ndarray:
     """For a model with no encoding: numbers, booleans or their plain text, with NaN for a gap."""
-    values, is_typed = np.empty(table.shape), _are_typed(table)
-    if is_typed.all():
+    with suppress(TypeError, ValueError):  # Cell by cell is slow, and seldom needed.
         return table.to_numpy(float, na_value=np.nan)
-    values[:, is_typed] = table.iloc[:, is_typed].to_numpy(float, na_value=np.nan)
-    cells = table.iloc[:, ~is_typed].to_numpy(object)
-    for at, column in zip(np.flatnonzero(~is_typed), cells.T, strict=True):
-        values[:, at] = [_number(cell, table.columns[at]) for cell in column]
-    return values
+    return np.array([[_number(cell, name) for cell in cells] for name, cells in table.items()]).T
 
 
 def _number(cell: Any, column: object) -> float:
@@ -105,16 +109,15 @@ def _number(cell: Any, column: object) -> float:
     )
 
 
-def _are_typed(table: pd.DataFrame) -> np.ndarray:
-    return np.array([*map(pd.api.types.is_numeric_dtype, table.dtypes)], bool)
-
-
 def encoded(source: Table, encoding: Encoding) -> np.ndarray:
     """(rows, the encoding's width)."""
     table, features = columns_of(source, encoding.columns), encoding.features
     if table.empty:
         return np.zeros((len(source), len(encoding.names)))
-    is_typed = np.array([feature.levels is None for feature in features]) & _are_typed(table)
+    is_number = np.array([feature.levels is None for feature in features])
+    is_typed = is_number & np.array([*map(pd.api.types.is_numeric_dtype, table.dtypes)])
+    for at in np.flatnonzero(is_number & ~is_typed):
+        is_typed[at] = pd.api.types.infer_dtype(table.iloc[:, at]) in _NUMBERS
     typed = table.iloc[:, is_typed].to_numpy(float, na_value=np.nan)
     others = table.iloc[:, ~is_typed]
     texts = others.astype("string").to_numpy(object, na_value="", copy=True)

@@ -1,10 +1,12 @@
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
+from shutil import copytree
 
 import numpy as np
 import pandas as pd
 import pytest
+from pyspark.ml import PipelineModel
 
 from pyspark_dslda import LocalModel
 from pyspark_dslda.cli import main
@@ -29,6 +31,7 @@ class Fitted:
     meant: pd.DataFrame  # what the training cells mean
     names: list[str]  # of the features
     lda: SparseLDA | None = None
+    pipeline: PipelineModel | None = None
 
     def draw(self, seed):
         """A table, and each row's right answer: none where it is refused, and `in_doubt`."""
@@ -74,10 +77,10 @@ def fitted(request, tmp_path_factory):
         flags += [f"--force={column.name}" for column in world.columns if column.name != "x1"]
         flags += [f"--categorical={column.name}" for column in world.columns if column.levels]
         assert main(["train", str(file), f"--model={folder / 'model'}", *flags]) == 0
-        from pyspark.ml import PipelineModel
-
-        names = PipelineModel.load(str(folder / "model")).stages[1].featureNames
-        return Fitted(world, LocalModel.load(folder / "model"), folder, meant, names)
+        # Spark's own loader may refuse the colon.
+        pipeline = PipelineModel.load(str(copytree(folder / "model", folder.with_name("copy"))))
+        local, names = LocalModel.load(folder / "model"), pipeline.stages[1].featureNames
+        return Fitted(world, local, folder, meant, names, pipeline=pipeline)
 
     return fit
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
-from pyspark.ml import PipelineModel
 
 from pyspark_dslda.cli import main
 from tests.marks import slow
@@ -76,10 +75,9 @@ def test_sql(fitted, database, name):
 @pytest.mark.parametrize("name", TABLES)
 def test_spark_pipeline(spark, fitted, name, seed):
     model = fitted(name)
-    pipeline = PipelineModel.load(str(model.folder / "model"))
 
     def score(table):
-        rows = pipeline.transform(spark_frame(spark, table)).collect()
+        rows = model.pipeline.transform(spark_frame(spark, table)).collect()
         names = [f"probability_{label}" for label in model.local.classes]
         found = pd.DataFrame([row.probability.toArray() for row in rows], columns=names)
         return found.assign(prediction=model.local.classes[[int(row.prediction) for row in rows]])
