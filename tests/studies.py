@@ -1,10 +1,10 @@
-"""The rows and Params behind the studies in saved_models/studies1. Changing one orphans them."""
+"""The rows and Params behind the studies in saved_models. Changing one orphans them."""
 
 import numpy as np
 
 from tests.oracles import gaussian
 
-#: For each study: its Params, and the arguments of `study_rows`.
+#: For each study in studies1: its Params, and the arguments of `study_rows`.
 STUDIES = {
     "defaults": ({}, {"d": 20}),
     "classes": ({"refine": True}, {"d": 12, "classes": 3}),
@@ -14,6 +14,16 @@ STUDIES = {
     "words": ({"refine": True, "refineSize": 45}, {"d": 60, "rare": True}),
     "screening": ({"screenSize": 12}, {"d": 40}),
     "normal": ({"featureTransform": "normal"}, {"d": 8}),
+    "everything": ({"screenSize": 12, "featureTransform": "normal", "refine": True}, {"d": 40}),
+}
+#: Those in studies2. A second round asks for fewer features than there are.
+MORE_STUDIES = {
+    "defaults": ({}, {"d": 20}),
+    "paper": ({"regScale": 1, "precisionRegScale": 2}, {"d": 20}),
+    "refine": ({"refine": True}, {"d": 90, "n": 300}),
+    "ranked": ({"refine": True, "refineSize": 8, "aggregation": "median"}, {"d": 20, "classes": 3}),
+    "top": ({"numTopFeatures": 3, "refineSize": 10, "forcedFeatures": [19]}, {"d": 20}),
+    "screening": ({"screenSize": 12}, {"d": 40}),
     "everything": ({"screenSize": 12, "featureTransform": "normal", "refine": True}, {"d": 40}),
 }
 

@@ -20,7 +20,7 @@ from pyspark_dslda.spark._recipes import recipe_of, request_of
 from tests.marks import slow
 from tests.oracles import gaussian
 from tests.spark.frames import assert_same_model, error
-from tests.studies import STUDIES, study_rows
+from tests.studies import MORE_STUDIES, STUDIES, study_rows
 
 ROOT = Path(__file__).parents[2]
 FITS = {
@@ -206,3 +206,23 @@ def test_a_study_of_format_1_ends_well_from_any_round(name):
             summaries += [summary(lda, rows, site, request) for site in "abc"]
             request = lda.nextRequest(summaries)
         check(summaries)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", MORE_STUDIES)
+def test_a_study_of_format_2_ends_well_from_any_round(name):
+    folder, (params, shape) = ROOT / "tests/saved_models/studies2" / name, MORE_STUDIES[name]
+    lda, rows = DistributedSparseLDA(**params), study_rows(**shape)
+    saved = [SiteSummary.load(path) for path in folder.glob("?-*.json")]
+    then = json.loads((folder / "model.json").read_text())
+    for last in range(1, max(each.round for each in saved) + 1):
+        summaries = [each for each in saved if each.round <= last]
+        sent = folder / f"request{last + 1}.json"
+        request = SiteRequest.load(sent) if sent.exists() else None
+        while request:
+            summaries += [summary(lda, rows, site, request) for site in "abc"]
+            request = lda.nextRequest(summaries)
+        model = lda.combine(summaries)
+        assert model.selectedFeatures == then["features"]
+        found = model.coefficientMatrix.toArray()[:, then["features"]]
+        np.testing.assert_allclose(found, then["coefficients"], rtol=0.05)
