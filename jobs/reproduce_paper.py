@@ -21,10 +21,13 @@ from pyspark.sql import functions as F
 
 from pyspark_dslda import DistributedSparseLDA
 from pyspark_dslda.cli._session import session
-from pyspark_dslda.core._algorithm.local import Penalties, local_estimate
+from pyspark_dslda.core._adaptive.shard import Shard
+from pyspark_dslda.core._algorithm.local import Penalties
+from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._algorithm.shard_programs import Penalty, ShardOptions
 from pyspark_dslda.core._moments.moments import Moments
 from pyspark_dslda.core._moments.rows import Rows
+from pyspark_dslda.core._ways.paper import solve_shard
 from pyspark_dslda.datasets import load_heart, simulate, simulation_truth
 
 COLOURS = {"centralized": "#222222", "naive": "#d55e00", "debiased": "#0072b2"}
@@ -115,7 +118,7 @@ def machine_times(plan: Plan) -> Iterator[dict[str, Any]]:
                 moments.into_covariance(np.ones(plan.d)),
                 ShardOptions(False, repeats=100),
             )
-            local_estimate(sigma, moments.marginals, [penalties], options)
+            solve_shard(Shard(sigma, moments.marginals, options), [RoundSettings(penalties)])
             seconds.append(time.perf_counter() - start)
         yield {"m": m, "seconds": min(seconds)}
 

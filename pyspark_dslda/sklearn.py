@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,13 @@ import pandas as pd
 from scipy import sparse
 
 from pyspark_dslda._local.scorer import class_scores, probabilities
-from pyspark_dslda.core._fitting.memory import ArrayRunner
-from pyspark_dslda.spark._chosen_features import Features
-from pyspark_dslda.spark._cv_estimator import DistributedSparseLDACV
-from pyspark_dslda.spark._engine.batches import MAX_CLASSES, check_values
-from pyspark_dslda.spark._estimator import DistributedSparseLDA
-from pyspark_dslda.spark._recipes import recipe_of, width_limit
-from pyspark_dslda.spark._training import build_model, outcome_of
+from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda.core._fitting.fit import check_settings, fit
+from pyspark_dslda.core._fitting.screening import width_limit
+from pyspark_dslda.core._scans.memory import ArrayRunner
+from pyspark_dslda.core._scans.runner import MAX_CLASSES, check_values
+from pyspark_dslda.core._settings.features import Features, with_indices
+from pyspark_dslda.core._settings.settings import OPTIONS, Settings, keyword_signature
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin
@@ -29,6 +29,12 @@ except ImportError as error:
     ) from error
 
 __all__ = ["SparseLDA"]
+
+_DEFAULTS = {
+    name: option.default
+    for name, option in OPTIONS.items()
+    if option.scope != "spark" and not name.endswith("Col")
+}
 
 
 class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
@@ -45,37 +51,12 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
     (3, True)
     """
 
-    def __init__(
-        self,
-        *,
-        numTopFeatures: int | None = None,
-        forcedFeatures: Sequence[int | str] | None = None,
-        featureGroups: Sequence[Sequence[int | str]] | None = None,
-        featureTransform: str = "none",
-        logisticRefit: bool = False,
-        logisticPull: float | None = None,
-        tune: bool = False,
-        numFolds: int | None = None,
-        priors: Sequence[float] | None = None,
-        seed: int = 0,
-        numPartitions: int | None = None,
-        refine: bool | None = None,
-        refineSize: int | None = None,
-        refineRidge: float | None = None,
-        refinePrune: bool | None = None,
-        regScale: float | None = None,
-        precisionRegScale: float | None = None,
-        regParam: float | None = None,
-        precisionRegParam: float | None = None,
-        hardThreshold: float | None = None,
-        fdr: float | None = None,
-        standardization: bool = True,
-        method: str = "debiased",
-        aggregation: str | None = None,
-        solver: str = "auto",
-        screenSize: int | None = None,
-    ) -> None:
-        self.__dict__.update({name: value for name, value in locals().items() if name != "self"})
+    def __init__(self, **parameters: Any) -> None:
+        if unknown := parameters.keys() - _DEFAULTS.keys():
+            raise TypeError(f"SparseLDA has no parameter {min(unknown)!r}.")
+        self.__dict__.update(_DEFAULTS | parameters)
+
+    __init__.__signature__ = keyword_signature(_DEFAULTS)  # type: ignore[attr-defined]
 
     def fit(
         self, X: Any, y: Any, sites: Any = None, *, groups: Any = None, weights: Any = None
@@ -92,8 +73,13 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
             raise ValueError(f"y has {len(self.classes_)} class(es), and needs 2 to {MAX_CLASSES}.")
         given = {"sites": sites, "groups": groups, "weights": weights}
         columns = {name: _column(name, v, len(y)) for name, v in given.items() if v is not None}
-        estimator, d = self._estimator(columns), X.shape[1]
-        if d > (limit := width_limit(estimator))[0]:
+        params = self.get_params() | {f"{name[:-1]}Col": name for name in columns}
+        if "sites" in columns and np.array_equal(columns["sites"], columns.get("groups", [])):
+            params["groupCol"] = "sites"
+        params["tune"] = params["tune"] or params["featureTransform"] == "auto"
+        settings, d = Settings(**{k: v for k, v in params.items() if k in OPTIONS}), X.shape[1]
+        check_settings(settings)
+        if d > (limit := width_limit(settings))[0]:
             raise ValueError(f"X has {d:,} features, and {limit[1].format(gigabytes=2e-8 * d * d)}")
 
         if sparse.issparse(X):
@@ -109,23 +95,23 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
                 {k: v[counts] for k, v in columns.items()},
             )
         features = Features(list(getattr(self, "feature_names_in_", [])) or "features", d)
-        runner, recipe = ArrayRunner(X, labels, **columns), recipe_of(estimator, features)
-        outcome = outcome_of(runner, estimator, recipe)
+        fitted = fit(ArrayRunner(X, labels, **columns), with_indices(settings, features))
 
-        self.model_ = build_model(estimator, outcome, features, [*map(str, self.classes_)])
-        self.summary_ = self.model_.summary
-        self.coef_, self.intercept_ = self.model_._dense(), self.model_._rule.intercepts
+        self._fitted = FittedModel.of(fitted, settings, features, [*map(str, self.classes_)])
+        self._params = params
+        self.__dict__.pop("model_", None)
+        self.summary_, self.coef_ = self._fitted.summary, self._fitted.coefficients()
+        self.intercept_ = self._fitted.scorer.rule.intercepts
         return self
 
-    def _estimator(self, columns: dict[str, np.ndarray]) -> Any:
-        params = {name: v for name, v in self.get_params().items() if v is not None}
-        tuned = params.pop("tune") or params["featureTransform"] == "auto"
-        if "numFolds" in params and not tuned:
-            raise ValueError("numFolds is a setting of tuning. Set tune=True.")
-        params |= {f"{name[:-1]}Col": name for name in columns}
-        if "sites" in columns and np.array_equal(columns["sites"], columns.get("groups", [])):
-            params["groupCol"] = "sites"
-        return (DistributedSparseLDACV if tuned else DistributedSparseLDA)(**params)
+    @cached_property
+    def model_(self) -> Any:
+        """The Spark model. Only this imports Spark."""
+        from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDAModel
+
+        fitted, estimator = self._fitted, DistributedSparseLDA()
+        own = {name: value for name, value in self._params.items() if estimator.hasParam(name)}
+        return DistributedSparseLDAModel._of(fitted, estimator.setParams(**own))
 
     def decision_function(self, X: Any) -> np.ndarray:
         """(n,) log odds of the second class; with more classes, (n, K) scores."""
@@ -142,11 +128,11 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
-        return self.model_._scorer.scores(X)
+        return self._fitted.scorer.scores(X)
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
-        return np.isin(np.arange(self.n_features_in_), self.model_.selectedFeatures)
+        return np.isin(np.arange(self.n_features_in_), self._fitted.scorer.rule.features)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,21 +1,17 @@
 """The one description of a model's scoring. Spark, NumPy and SQL all score from it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pyspark_dslda.core._algorithm.rule import Rule
+from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.transform import Transform
+from pyspark_dslda.core._settings.features import pick_names
 
 _BLOCK_ENTRIES = 2**17  # Selected columns are copied a megabyte at a time, and stay in the cache.
 _ALWAYS = 1e29  # the shift of a threshold of 0
-
-
-def pick_names(names: list[str] | str, features: Iterable[int]) -> list[str]:
-    """`names` are those of all the features, or else only their prefix."""
-    return [f"{names}_{j}" if isinstance(names, str) else names[j] for j in features]
 
 
 def wrong_width(d: int, found: int | str) -> str:
@@ -34,7 +30,7 @@ class Scorer:
 
     width: int
     all_names: list[str] | str  # as for `pick_names`
-    rule: Rule
+    rule: LinearModel
     transform: Transform
     means: np.ndarray | None  # (k,), of the transformed training rows; formats 1 and 2 lack them
     class_rows: list[int]
@@ -51,7 +47,9 @@ class Scorer:
         return cls(
             width=screening["numFeatures"] if screening else len(summary["featureNames"]),
             all_names=screening["allNames"] if screening else summary["featureNames"],
-            rule=Rule(features, np.array(state["coefficients"]), np.array(state["intercepts"])),
+            rule=LinearModel(
+                features, np.array(state["coefficients"]), np.array(state["intercepts"])
+            ),
             transform=Transform(curves["kind"], *tables),
             means=None if summary.get("means") is None else np.array(summary["means"]),
             class_rows=summary["classRows"],

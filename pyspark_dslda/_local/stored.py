@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 from pyspark_dslda._cells.encoding import Encoding
 
-FORMAT_VERSION, COMMAND_LINE_VERSION = 3, 2
+FORMAT_VERSION, COMMAND_LINE_VERSION = 4, 2
 CURRENT, PREVIOUS, MANIFEST = "metadata", "previous", "dslda.json"
 MODEL_CLASS = "pyspark_dslda.DistributedSparseLDAModel"
 _CHECKED = ("uid", "paramMap", "defaultParamMap", "model")

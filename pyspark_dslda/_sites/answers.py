@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from pyspark_dslda._sites.asks import recipes_of
-from pyspark_dslda.core._adaptive.shard import CLOSED_FORMS, PROGRAMS
+from pyspark_dslda._sites.asks import rounds_of
 from pyspark_dslda.core._algorithm.local import Direction, HeldOut, LocalEstimate, Penalties
 from pyspark_dslda.core._fitting.gaps import GapSums
 from pyspark_dslda.core._fitting.quantiles import Slices
 from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._ways.alternatives import CLOSED_FORMS, PROGRAMS
 
 
 @dataclass
@@ -51,6 +51,8 @@ _FIELDS: dict[type, dict[str, tuple[str, Any]]] = {
         "relaxed": ("relaxed", ""),
         "ridge": ("ridge", "?"),
         "heldOut": ("held_out", HeldOut),
+        "solver": ("solver", str),
+        "ridgeLoss": ("ridge_loss", "?"),
     },
     LocalEstimate: {
         "marginals": ("marginals", Marginals),
@@ -60,6 +62,7 @@ _FIELDS: dict[type, dict[str, tuple[str, Any]]] = {
     GapSums: {"marginals": ("marginals", Marginals), "product": ("product", "*d?")},
     Slices: {"sliceMeans": ("means", "*d"), "sliceWeights": ("weights", "*d")},
 }
+_ADDED = ("error", "solver", "ridgeLoss")  # Earlier versions lack these.
 
 
 def to_json(result: Any, ask: dict[str, Any]) -> dict[str, Any] | None:
@@ -101,7 +104,7 @@ def from_json(fields: Any, ask: dict[str, Any], classes: int, width: int) -> Any
 
 
 def _direction_names(ask: dict[str, Any]) -> dict[str, Penalties]:
-    names = {f"fit {n}": recipe.penalties for n, recipe in enumerate(recipes_of(ask), 1)}
+    names = {f"fit {n}": each.penalties for n, each in enumerate(rounds_of(ask), 1)}
     return names | {"programs": PROGRAMS, "ridge": CLOSED_FORMS[0], "light ridge": CLOSED_FORMS[1]}
 
 
@@ -117,8 +120,10 @@ def _encode(value: Any) -> Any:
 def _decode(kind: type, fields: Any, sizes: dict[str, int]) -> Any:
     values = {}
     for name, (attribute, shape) in _FIELDS[kind].items():
-        value = fields.get(name) if name == "error" else fields[name]  # Version 1 lacks it.
-        if isinstance(shape, type):
+        value = fields.get(name) if name in _ADDED else fields[name]
+        if shape is str:
+            value = value if value in ("highs", "path") else None
+        elif isinstance(shape, type):
             value = value and _decode(shape, value, sizes)
         elif attribute == "lams":
             value = tuple(np.array(value, float).reshape(2))

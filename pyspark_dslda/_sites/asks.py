@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda.core._algorithm.local import Penalties
-from pyspark_dslda.core._algorithm.recipe import Recipe
-from pyspark_dslda.core._algorithm.rule import Rule
-from pyspark_dslda.core._algorithm.shard_programs import Penalty, ShardOptions
-from pyspark_dslda.core._fitting.estimate_pass import EstimatePass
+from pyspark_dslda.core._algorithm.settings import RoundSettings
+from pyspark_dslda.core._algorithm.shard_programs import Penalty
+from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._fitting.gaps import GapPass
 from pyspark_dslda.core._fitting.quantiles import QuantilePass
-from pyspark_dslda.core._fitting.runner import Pass, Runner
-from pyspark_dslda.core._fitting.second_round import MomentsPass, Summed
-from pyspark_dslda.core._fitting.sharding import Sharding
-from pyspark_dslda.core._fitting.view import View
 from pyspark_dslda.core._moments.transform import Transform
+from pyspark_dslda.core._scans.runner import Pass, Runner
+from pyspark_dslda.core._scans.sharding import Sharding
+from pyspark_dslda.core._scans.view import View
+from pyspark_dslda.core._ways.alternatives import offer_alternatives
+from pyspark_dslda.core._ways.first_round import EstimatePass
+from pyspark_dslda.core._ways.moments_pass import MomentsPass
 
-BY_SITE = Sharding(0, by_site=True)
+BY_SITE = Sharding(0, by_site=True, keeps_rows_home=True)
 #: These were computed by the coordinator, and may differ in their last digits between its runs.
 COMPUTED = ("knots", "scores", "coefficients", "centres", "order")
 
@@ -27,34 +28,32 @@ def ask_of(job: Pass, view: View) -> dict[str, Any]:
     ask: dict[str, Any] = {"features": _listed(view.features), "transform": view.transform.kind}
     ask |= {"knots": _listed(view.transform.knots), "scores": _listed(view.transform.scores)}
     if isinstance(job, EstimatePass):
-        return {"step": "estimate", **ask, **estimate_fields(job.recipes)}
+        return {"step": "estimate", **ask, **estimate_fields(job.grid)}
     if isinstance(job, GapPass):
         ask |= {
-            "selected": job.rule and job.rule.features.tolist(),
+            "selected": job.model and job.model.features.tolist(),
             "centres": _listed(job.centres),
         }
-        ask |= {"coefficients": job.rule and job.rule.coefficients.tolist()}
+        ask |= {"coefficients": job.model and job.model.coefficients.tolist()}
         return {"step": "screening", **ask, "excluded": sorted(job.excluded)}
     if isinstance(job, MomentsPass):
-        (summed,) = job.sums
-        ask |= {"candidates": summed.columns.tolist(), "excluded": sorted(summed.excluded)}
-        (listed,) = summed.shortlists.values()
-        return {"step": "moments", **ask, "order": listed.order.tolist()}
+        ask |= {"candidates": job.columns, "excluded": sorted(job.excluded)}
+        return {"step": "moments", **ask, "order": job.order}
     assert isinstance(job, QuantilePass)
     return {"step": "quantiles", **ask}
 
 
-def estimate_fields(recipes: Sequence[Recipe]) -> dict[str, Any]:
+def estimate_fields(rounds: Sequence[RoundSettings]) -> dict[str, Any]:
     fits = [
         {
-            "lambda": _penalty(recipe.penalties.dantzig),
-            "lambdaPrime": _penalty(recipe.penalties.clime),
-            "adaptive": recipe.adaptive,
-            "tested": recipe.calibrated,
+            "lambda": _penalty(each.penalties.dantzig),
+            "lambdaPrime": _penalty(each.penalties.clime),
+            "adaptive": each.adaptive,
+            "tested": each.calibrated,
         }
-        for recipe in recipes
+        for each in rounds
     ]
-    return {"step": "estimate", "standardize": recipes[0].standardize, "fits": fits}
+    return {"step": "estimate", "standardize": rounds[0].standardize, "fits": fits}
 
 
 def pass_of(ask: dict[str, Any], runner: Runner, solver: str) -> tuple[Pass, View]:
@@ -62,27 +61,28 @@ def pass_of(ask: dict[str, Any], runner: Runner, solver: str) -> tuple[Pass, Vie
     transform = Transform(ask["transform"], _array(ask["knots"]), _array(ask["scores"]))
     view = View(runner, BY_SITE, features=_array(ask["features"], int), transform=transform)
     if ask["step"] == "estimate":
-        return EstimatePass(
-            BY_SITE, recipes_of(ask), ShardOptions(ask["standardize"], solver)
-        ), view
+        return EstimatePass(BY_SITE, offer_alternatives, rounds_of(ask, solver)), view
     if ask["step"] == "screening":
-        rule = None
+        model = None
         if ask["selected"] is not None:
-            rule = Rule(np.array(ask["selected"], int), np.array(ask["coefficients"]), np.zeros(0))
-        return GapPass(BY_SITE, rule, _array(ask["centres"]), frozenset(ask["excluded"])), view
+            model = LinearModel(
+                np.array(ask["selected"], int), np.array(ask["coefficients"]), np.zeros(0)
+            )
+        return GapPass(BY_SITE, model, _array(ask["centres"]), frozenset(ask["excluded"])), view
     if ask["step"] == "moments":
-        summed = Summed(np.array(ask["candidates"]), frozenset(ask["excluded"]))
-        return MomentsPass(BY_SITE, [summed]), view
+        return MomentsPass(BY_SITE, ask["candidates"], frozenset(ask["excluded"])), view
     return QuantilePass(BY_SITE), view
 
 
-def recipes_of(ask: dict[str, Any]) -> list[Recipe]:
+def rounds_of(ask: dict[str, Any], solver: str = "auto") -> list[RoundSettings]:
     def penalty(fields: Any) -> Any:
         return fields and Penalty(fields["value"], fields["absolute"], fields["mayRise"])
 
     return [
-        Recipe(
+        RoundSettings(
             Penalties(penalty(fit["lambda"]), penalty(fit["lambdaPrime"])),
+            standardize=ask["standardize"],
+            solver=solver,
             adaptive=fit["adaptive"],
             calibrated=fit["tested"],
         )

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyspark_dslda.core._fitting.runner import Batch, Partition, Pass, Records, Runner, checksum
-from pyspark_dslda.core._fitting.view import View
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
+from pyspark_dslda.core._scans.runner import Batch, Partition, Pass, Records, Runner, checksum
+from pyspark_dslda.core._scans.view import View
 
 MIN_ROWS = 3  # DataSHIELD's default for a cell of a table (Gaye et al., 2014)
 ROWS_PER_CANDIDATE = 3  # and for a parameter of a model

@@ -9,7 +9,7 @@ from itertools import accumulate
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_BYTES = 2**30
 # Parsing takes about 80 bytes for each list or object. A plan of a million columns has that many.
 _MAX_CONTAINERS, _MAX_DEPTH = 3_000_000, 16

@@ -5,7 +5,7 @@ of summaries. The first pass that has none stops the fit, and becomes the next r
 """
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,10 @@ from pyspark_dslda._sites import answers, asks
 from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
 from pyspark_dslda._sites.roster import Roster, request_id
 from pyspark_dslda._sites.stand_ins import Gaps, complete_products, completed, move_gaps
-from pyspark_dslda.core._fitting.runner import Census, Pass, Records, Runner
-from pyspark_dslda.core._fitting.sharding import SITE
-from pyspark_dslda.core._fitting.view import CENSUS, ViewedPass
+from pyspark_dslda.core._scans.runner import Census, Pass, Records
+from pyspark_dslda.core._scans.sharding import SITE
+from pyspark_dslda.core._scans.view import CENSUS, ViewedPass
+from pyspark_dslda.core._ways.moments_pass import PART
 
 #: For each site, the features whose gaps it has filled with its own mean.
 Fills = Mapping[str, Mapping[int, Gaps]]
@@ -54,10 +55,7 @@ class SummaryRunner:
         if ask["step"] == "moments":
             summaries = [each for each in summaries if each.site not in ask["excluded"]]
         for summary, result in zip(summaries, self._results(summaries, ask, job), strict=True):
-            if ask["step"] == "moments":
-                yield "0", (summary.site, result)
-            else:
-                yield SITE + summary.site, (None, result) if ask["step"] == "estimate" else result
+            yield (PART if ask["step"] == "moments" else SITE) + summary.site, result
 
     def _results(
         self, summaries: list[SiteSummary], ask: dict[str, Any], job: ViewedPass
@@ -95,11 +93,3 @@ class SummaryRunner:
             rows = np.array([each.numRows for each in summaries]) * is_summed
             complete_products(results, withheld, rows)
         return completed(results, withheld)
-
-
-def first_request(width: int, fit: Callable[[Runner], Any]) -> SiteRequest:
-    try:
-        fit(SummaryRunner(width))
-    except RoundNeeded as needed:
-        return needed.request
-    raise AssertionError("Every fit makes a pass.")

@@ -10,9 +10,9 @@ from pyspark_dslda._sites import answers, asks
 from pyspark_dslda._sites.disclosure import Blanked, LeveragePass, Limits, rare_features
 from pyspark_dslda._sites.documents import SiteRequest
 from pyspark_dslda.core._fitting.quantiles import SLICE_ROWS
-from pyspark_dslda.core._fitting.runner import Runner
-from pyspark_dslda.core._fitting.view import View
 from pyspark_dslda.core._moments.moments import Moments
+from pyspark_dslda.core._scans.runner import Runner
+from pyspark_dslda.core._scans.view import View
 
 
 def answer(
@@ -43,7 +43,6 @@ def answer(
     if view.scans[0].class_rows != census.class_rows:
         raise ValueError("The input changed between scans. Summarize a fixed copy of it.")
     result = results[0] if results else None
-    result = result[1] if isinstance(result, tuple) else result
     if isinstance(result, Moments):
         result = _covariance(result, ask, replace(view, scans=[]), limits)
     return {

@@ -25,7 +25,7 @@ from pyspark_dslda._cells.text import (
 from pyspark_dslda._tables.features import merged_note, spell
 from pyspark_dslda._tables.survey import MAX_SPELLINGS, Content, Survey
 from pyspark_dslda._tables.table import FILE, Table, lookup
-from pyspark_dslda.spark._engine.batches import MAX_CLASSES
+from pyspark_dslda.core._scans.runner import MAX_CLASSES
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,8 @@ from pyspark_dslda import __version__
 from pyspark_dslda._local.dialects import DIALECTS
 from pyspark_dslda._sites.disclosure import MIN_ROWS
 from pyspark_dslda._tables.files.sources import FORMATS
+from pyspark_dslda.core._settings.option import boolean
+from pyspark_dslda.core._settings.settings import FLAGS, OPTIONS
 
 _INPUT = "a file, folder or quoted glob, or table:NAME for a catalog table"
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
@@ -150,6 +152,25 @@ def _add_site_commands(commands: Any) -> list[argparse.ArgumentParser]:
     return [plan, site, combine]
 
 
+def _add_option(add: Any, name: str) -> None:
+    """The flag of one of the fit's options. A space in a value is written as a hyphen."""
+    option, flag = OPTIONS[name], FLAGS[name]
+    if option.convert is boolean:
+        add(flag.name, action="store_const", const=True, help=flag.help)
+    elif choices := option.range.choices:
+        hyphened = [each.replace(" ", "-") for each in choices]
+        add(flag.name, type=lambda text: text.replace(" ", "-"), choices=hyphened, help=flag.help)
+    else:
+        add(flag.name, type=int, default=option.default, metavar=flag.metavar, help=flag.help)
+
+
+def flagged_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The values that the flags give to the fit's options."""
+    values = {name: getattr(args, flag.name[2:]) for name, flag in FLAGS.items()}
+    given = {name: value for name, value in values.items() if value is not None}
+    return {name: v.replace("-", " ") if isinstance(v, str) else v for name, v in given.items()}
+
+
 def _add_training(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--label", required=True, metavar="COL", help="the column to predict")
     add = parser.add_argument_group("columns (COLS is a comma-separated list)").add_argument
@@ -170,26 +191,18 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
     add = fit.add_mutually_exclusive_group().add_argument
     add("--site", metavar="COL", help="each value of this column is one shard")
     add("--site-per-file", action="store_true", help="each input file is one shard")
-    add("--partitions", type=int, metavar="M", help="the number of shards (default: from the data)")
+    _add_option(add, "numPartitions")
     add = fit.add_argument
-    add("--tune", action="store_true", help="choose the settings by cross-validation")
-    add("--top", type=int, metavar="K", help="select at most this many columns")
+    for name in (name for name in FLAGS if name != "numPartitions"):
+        _add_option(add, name)
     add("--force", action="append", default=[], metavar="COLS", help="always keep these columns")
     add("--group", metavar="COL", help="rows with one value share a fold, and a side of --holdout")
-    add("--logistic", action="store_true", help="finish with steps of logistic regression")
-    add("--refine", action="store_true", help="select and refit in a second round over the shards")
-    add(
-        "--transform",
-        choices=["none", "sqrt", "normal", "auto"],
-        help="fit on the features' signed square roots or normal scores; auto tunes, and picks",
-    )
     add(
         "--holdout",
         type=_fraction,
         metavar="FRACTION",
         help="keep this share of the rows out of the fit, and report the error on them",
     )
-    add("--seed", type=int, default=0, metavar="N", help="for shards, folds and --holdout")
     add(
         "--param",
         type=_param,

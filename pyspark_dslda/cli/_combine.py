@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 from pyspark.sql import SparkSession
 
-from pyspark_dslda import SiteRequest, SiteSummary
+from pyspark_dslda import DistributedSparseLDAModel, SiteRequest, SiteSummary
 from pyspark_dslda._cells.encoding import Encoding
 from pyspark_dslda._cells.names import listing
+from pyspark_dslda._sites.roster import Roster
 from pyspark_dslda._sites.runner import Fills
 from pyspark_dslda._sites.stand_ins import Gaps
+from pyspark_dslda._sites.study import Study
 from pyspark_dslda._tables.files.storage import Storage
 from pyspark_dslda.cli._exchange import Plan, check_output, read, write
 from pyspark_dslda.cli._plan import site_command
@@ -19,7 +21,6 @@ from pyspark_dslda.cli._progress import describe
 from pyspark_dslda.cli._results import Result, training_result
 from pyspark_dslda.cli._saved import SavedModel, check_model_path, save
 from pyspark_dslda.cli._wording import in_flags
-from pyspark_dslda.spark._site_fits import coordinate, model_of
 
 
 def combine(spark: SparkSession, args: Namespace) -> Result:
@@ -37,22 +38,18 @@ def combine(spark: SparkSession, args: Namespace) -> Result:
     first = sorted((each for each in summaries if each.round == 1), key=lambda each: each.site)
     levels, fills, notes = _pooled_levels(plan.schema().encoding, first)
     estimator = plan.estimator
-    roster, outcome = coordinate(estimator, summaries, fills)
-    if isinstance(outcome, SiteRequest):
-        return _next_round(storage, args, plan.asking(outcome), outcome)
+    study = Study.of(estimator._settings(), Roster(summaries), fills)
+    if isinstance(study.result, SiteRequest):
+        return _next_round(storage, args, plan.asking(study.result), study.result)
 
     describe(spark, "saving the model")
     schema = plan.schema(levels)
-    roster.class_names = schema.labels.classes
-    model = model_of(estimator, roster, outcome)
+    study.roster.class_names = schema.labels.classes
+    model = DistributedSparseLDAModel._of(study.model(), estimator)
     model._record.notes = [*map(in_flags, model._record.notes), *notes]
-    save(
-        spark,
-        SavedModel(schema.encoding, model, schema.labels, schema.table, []),
-        args.model,
-        args.overwrite,
-    )
-    result = training_result(model, schema.labels, None, args.model, [], [*map(_site_facts, first)])
+    saved = SavedModel(schema.encoding, model, schema.labels, schema.table, [])
+    save(spark, saved, args.model, args.overwrite)
+    result = training_result(saved, None, args.model, [], [*map(_site_facts, first)])
     last = "No round is left. Send the model to the sites: `dslda evaluate` gives its error there."
     return replace(result, fields={"done": True, **result.fields}, lines=[*result.lines, last])
 

@@ -6,21 +6,20 @@ from argparse import Namespace
 from pyspark.sql import SparkSession
 
 from pyspark_dslda._cells.names import listing
+from pyspark_dslda._sites.study import study_settings
 from pyspark_dslda._tables.files.storage import Storage
 from pyspark_dslda.cli._exchange import Plan, check_output, write
 from pyspark_dslda.cli._inspect import column_lines
 from pyspark_dslda.cli._results import Result
 from pyspark_dslda.cli._saved import Schema
 from pyspark_dslda.cli._train import estimator_of, read_training_data
+from pyspark_dslda.core._settings.features import Features, with_indices
 from pyspark_dslda.spark import _columns
-from pyspark_dslda.spark._chosen_features import Features
-from pyspark_dslda.spark._recipes import recipe_of
-from pyspark_dslda.spark._site_fits import check_params
 
 
 def plan(spark: SparkSession, args: Namespace) -> Result:
     estimator, storage = estimator_of(args), Storage(spark)
-    check_params(estimator)
+    study_settings(estimator._settings())
     if args.holdout:
         raise ValueError(
             "--holdout does not apply: a site holds rows out itself, and runs `evaluate`"
@@ -29,9 +28,8 @@ def plan(spark: SparkSession, args: Namespace) -> Result:
     data = read_training_data(spark, args, estimator.getOrDefault("maxFeatures"))
     width = _columns.width(data.frame, data.frame.schema["features"]) or 0
     # The sites would meet any conflict among the Params only after the plan has been sent.
-    recipe_of(
-        estimator.setParams(**data.params), Features(data.encoding.names or "features", width)
-    )
+    settings = study_settings(estimator.setParams(**data.params)._settings())
+    with_indices(settings, Features(data.encoding.names or "features", width))
     params = {p.name: estimator.getOrDefault(p) for p in estimator.params if estimator.isSet(p)}
     params.pop("siteCol", None)
     made = Plan.of(Schema(data.encoding, data.labels, data.table, width), params)

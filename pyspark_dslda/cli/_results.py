@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pyspark_dslda import DistributedSparseLDAModel
+from pyspark_dslda._results.record import NO_P_VALUES
+from pyspark_dslda._results.summary import WAYS
 from pyspark_dslda._tables.labels import Labels
-from pyspark_dslda.spark._summary import WAYS
+from pyspark_dslda.cli._saved import SavedModel
 
 _SHOWN_FEATURES = 50
 _SHOWN_SHARDS = 20
@@ -24,21 +25,21 @@ class Result:
 
 
 def training_result(
-    model: DistributedSparseLDAModel,
-    labels: Labels,
+    saved: SavedModel,
     measured: tuple[str, float, int] | None,
     path: str,
     notes: list[str],
     sites: Sequence[dict[str, Any]] = (),
 ) -> Result:
     """`sites` are further facts of each shard, under its name."""
+    model, labels = saved.model, saved.labels
     summary, classes = model.summary, labels.classes
     kind, error, error_rows = measured or (None, None, None)
     binary = len(classes) == 2
     matrix = model.coefficients.toArray()[None] if binary else model.coefficientMatrix.toArray()
     intercepts = [model.intercept] if binary else model.interceptVector.toArray().tolist()
     names, strengths = model.featureNames, summary._strengths()
-    selected, steady = list(strengths), summary._steadiness()
+    selected, steady = list(strengths), summary._stability()
     shards = json.loads(summary.shardTable().to_json(orient="records"))
     facts = {site["shard"]: site for site in sites}
     shards = [shard | facts.get(shard["shard"], {}) for shard in shards]
@@ -56,6 +57,12 @@ def training_result(
         "standIns": {names[j]: other for j, (_, other) in steady.items() if other},
         "groupErrors": summary.groupErrors,
         "way": summary.way,
+        "numShards": summary.numShards,
+        "regParam": summary.regParam,
+        "precisionRegParam": summary.precisionRegParam,
+        "hardThreshold": summary.hardThreshold,
+        "solver": summary.solver,
+        "numPrograms": summary.numPrograms,
         "error": error,
         "errorKind": kind,
         "errorRows": error_rows,
@@ -66,7 +73,12 @@ def training_result(
 
     lines = [f"Trained on {summary.numRows:,} rows to predict {labels.column}.", ""]
     way = WAYS[summary.way or "one round"]
-    lines.append(f"Selected {len(selected):,} of {len(names):,} features {way}, strongest first.")
+    counts, places = f"{len(selected):,} of {len(names):,} features", saved.encoding.places
+    if not saved.encoding.vector and len(places) < len(names):  # A category is several features.
+        used = sum(not strengths.keys().isdisjoint(at) for at in places.values())
+        counts = f"{used:,} of {len(places):,} columns ({counts})"
+    lines.append(f"Selected {counts} {way}, strongest first.")
+    lines += filter(None, [summary._solved()])
     if binary:
         lines.append(f"A positive score means {classes[1]!r}, a negative one {classes[0]!r}.")
     else:
@@ -105,7 +117,9 @@ def training_result(
     if kind:
         lines.append(f"{kind.capitalize()} error: {error:.4f} on the {error_rows:,} {whose[kind]}")
     lines.append(f"Saved the model to {path}")
-    return Result(fields, lines, [*notes, *summary.notes])
+    # No p-value is printed, so no warning of them is needed.
+    own = [note for note in summary.notes if not note.startswith(NO_P_VALUES)]
+    return Result(fields, lines, [*notes, *own])
 
 
 def evaluation_result(evaluation: Any, labels: Labels, notes: list[str]) -> Result:

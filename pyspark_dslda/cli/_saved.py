@@ -106,6 +106,15 @@ def load(spark: SparkSession, path: str, threshold: float | None = None) -> Save
     if not storage.exists(path):
         raise ValueError(f"there is no model at {path}; `dslda train` makes one")
     if not storage.is_folder(path) or not storage.exists(f"{path}/{MANIFEST}"):
+        if (
+            storage.is_folder(path)
+            and storage.exists(f"{path}/metadata")
+            and not storage.glob(f"{path}/stages/0_TableEncoder*")
+        ):
+            raise ValueError(
+                f"{path} was saved from Python, and does not say how to read a table; load it in "
+                "Python, or make a model with `dslda train`"
+            )
         raise ValueError(f"{path} has no {MANIFEST}: it is damaged, or not from `dslda train`")
     manifest, encoding, document = read_command_line_model(storage, path)
     try:

@@ -27,6 +27,7 @@ from pyspark_dslda._tables.labels import (
 )
 from pyspark_dslda._tables.survey import HELD_OUT, Content, Survey, survey
 from pyspark_dslda._tables.table import Table
+from pyspark_dslda.cli._arguments import flagged_options
 from pyspark_dslda.cli._inputs import read_checked, read_options, rules_of
 from pyspark_dslda.cli._progress import describe
 from pyspark_dslda.cli._results import Result, training_result
@@ -87,7 +88,7 @@ def train(spark: SparkSession, args: Namespace) -> Result:
     model._record.notes = [*map(in_flags, model._record.notes)]
     saved = SavedModel(data.encoding, model, data.labels, data.table, hashes)
     save(spark, saved, args.model, args.overwrite)
-    return training_result(model, data.labels, error, args.model, data.notes)
+    return training_result(saved, error, args.model, data.notes)
 
 
 def read_training_data(spark: SparkSession, args: Namespace, max_features: int) -> TrainingData:
@@ -203,28 +204,15 @@ def _list_params(encoding: Encoding, forced: list[str], has_top: bool) -> dict[s
 
 
 def estimator_of(args: Namespace) -> Any:
-    estimator = (
-        DistributedSparseLDACV()
-        if args.tune or args.transform == "auto"
-        else DistributedSparseLDA()
-    )
-    params = {"seed": args.seed}
+    params = flagged_options(args)
+    is_tuned = params.pop("tune", False) or args.transform == "auto"
+    estimator = DistributedSparseLDACV() if is_tuned else DistributedSparseLDA()
+    if args.top is not None and args.top < 1:
+        raise ValueError(f"--top must be 1 or more, not {args.top}")
     if args.site or args.site_per_file:
         params["siteCol"] = "site"
-    if args.partitions is not None:
-        params["numPartitions"] = args.partitions
-    if args.transform:
-        params["featureTransform"] = args.transform
-    if args.top is not None:
-        if args.top < 1:
-            raise ValueError(f"--top must be 1 or more, not {args.top}")
-        params["numTopFeatures"] = args.top
     if args.group:
         params["groupCol"] = "group"
-    if args.logistic:
-        params["logisticRefit"] = True
-    if args.refine:
-        params["refine"] = True
     # The command owns the columns that pass between the stages.
     settable = [param.name for param in estimator.params if not param.name.endswith("Col")]
     for name, value in args.param:

@@ -2,34 +2,34 @@
 
 import re
 
-from pyspark_dslda import DistributedSparseLDACV
+from pyspark_dslda.core._settings.settings import FLAGS, OPTIONS
 
 _FLAGS = {
+    **{name: flag.name for name, flag in FLAGS.items()},
     "DistributedSparseLDACV": "--tune",
     "DistributedSparseLDA": "no --tune",
-    "featureTransform": "--transform",
     "forcedFeatures": "--force",
     "groupCol": "--group",
     "labelCol": "--label",
-    "logisticRefit": "--logistic",
     "minRows": "--min-rows",
-    "numPartitions": "--partitions",
-    "numTopFeatures": "--top",
-    "refine": "--refine",
     "siteCol": "--site",
 }
 # A quoted name is the user's, and a flag is right as it is.
 _PART = re.compile(
-    r"""(?<!\w)'[^']*'|--param(?: \S+)?|--\S+|\b([A-Za-z]+)(?:=('\w+'|\w+(?:\.\d+)?))?"""
+    r"""(?<!\w)'[^']*'|--param(?: \S+)?|--\S+|\b([A-Za-z]+)(?:=('[\w ]+'|\w+(?:\.\d+)?))?"""
 )
 
 
 def in_flags(message: str) -> str:
     def reworded(match: re.Match[str]) -> str:
         name, value = match[1], (match[2] or "").strip("'")
+        if name in ("way", "seed", "tune") and not value:  # Alone, these are plain words.
+            return match[0]
         if name in _FLAGS and value != "False":
-            return _FLAGS[name] + (f" {value}" if value not in ("", "True") else "")
-        is_param = name and "doc" in dir(getattr(DistributedSparseLDACV, name, None))
+            return _FLAGS[name] + (
+                f" {value.replace(' ', '-')}" if value not in ("", "True") else ""
+            )
+        is_param = name in (*OPTIONS, "thresholds", "weightCol", "featuresCol")
         if is_param and (value or not name.islower()):  # "method" alone is a plain word.
             return f"--param {name}" + f"={value}" * bool(value)
         return match[0]

@@ -7,3 +7,9 @@ def ragged(*widths: int) -> Refusal:
         f"The rows differ in length: some have {min(widths)} features and some {max(widths)}. "
         "Give every row the same features, for instance with VectorAssembler."
     )
+
+
+TOO_FEW_TO_HOLD_OUT = (
+    "With a fold held out, no shard has two classes. Cross-validation needs more rows of each "
+    "class in a shard: use fewer shards, or DistributedSparseLDA."
+)

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pyspark_dslda._results.evaluation import is_rare
+from pyspark_dslda._results.record import NO_P_VALUES
+from pyspark_dslda._results.summary import WAYS
 from pyspark_dslda.report import _html, _plots
-from pyspark_dslda.spark._evaluation import is_rare
-from pyspark_dslda.spark._summary import WAYS
 
 if TYPE_CHECKING:
-    from pyspark_dslda.spark._evaluation import Evaluation
+    from pyspark_dslda._results.evaluation import Evaluation
     from pyspark_dslda.spark._model import DistributedSparseLDAModel
 
 _MAX_CONFUSION_CLASSES = 12
@@ -113,7 +114,7 @@ def _cautions(model: DistributedSparseLDAModel, evaluation: Evaluation | None) -
         texts.append("This report does not show how often the model is right. Test it on new data.")
     yield _html.heading("Read with care")
     # The page shows no intervals that do not hold, and so needs no warning of them.
-    notes = [note for note in model.summary.notes if not note.startswith("Do not rely on p-values")]
+    notes = [note for note in model.summary.notes if not note.startswith(NO_P_VALUES)]
     yield _html.cautions([*texts, *notes])
 
 
@@ -361,7 +362,7 @@ def _method(model: DistributedSparseLDAModel) -> Iterator[str]:
     yield _html.paragraph(
         "Sparse linear discriminant analysis (Tian and Gu, “Communication-efficient Distributed "
         "Sparse Linear Discriminant Analysis”), from pyspark-dslda. "
-        f"It was fitted{way} with {listed}."
+        f"It was fitted{way} with {listed}. {summary._solved()}".rstrip()
     )
 
 

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from pyspark_dslda.spark._evaluation import Evaluation
+    from pyspark_dslda._results.evaluation import Evaluation
+    from pyspark_dslda._results.summary import Summary
     from pyspark_dslda.spark._model import DistributedSparseLDAModel
-    from pyspark_dslda.spark._summary import Summary
 
 _ROW_HEIGHT = 0.27
 _SCORE_BINS = 40

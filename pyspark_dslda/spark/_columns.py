@@ -12,7 +12,8 @@ from pyspark.sql.types import (
     StructField,
 )
 
-from pyspark_dslda.spark._engine.batches import MAX_CLASSES
+from pyspark_dslda.core._scans.runner import MAX_CLASSES
+from pyspark_dslda.core._settings.features import Features
 from pyspark_dslda.spark._params import SparseLDAParams
 
 
@@ -82,7 +83,7 @@ def training_columns(dataset: DataFrame, params: SparseLDAParams) -> DataFrame:
         selected.append(column(features).cast("array<double>").alias("values"))
     if weight := params.getWeightCol():
         selected.append(number(dataset, weight, "weightCol").alias("weight"))
-    if params.hasParam("foldCol") and (fold := params._optional(params.getParam("foldCol"))):
+    if params.hasParam("foldCol") and (fold := params.getFoldCol()):
         selected.append(number(dataset, fold, "foldCol").alias("fold"))
     if (site := params.getSiteCol()) and params.getMethod() != "centralized":
         selected.append(_names(dataset, site, "site").alias("site"))
@@ -123,18 +124,23 @@ def feature_names(field: StructField, d: int) -> list[str] | str:
     return [names.get(j, f"{field.name}_{j}") for j in range(d)]
 
 
+def features(field: StructField, d: int) -> Features:
+    nominal = field.metadata.get("ml_attr", {}).get("attrs", {}).get("nominal", [])
+    # Two categories are a dummy, and ordered ones, such as Bucketizer's, may well be a scale.
+    codes = [
+        item["idx"]
+        for item in nominal
+        if not item.get("ord")
+        and (len(set(item.get("vals", [])) - {"__unknown"}) or item.get("num_vals", 0)) > 2
+    ]
+    return Features(feature_names(field, d), d, tuple(codes))
+
+
 def declared_classes(field: StructField) -> list[str]:
     """The classes that a label column's metadata names or counts."""
     attribute = field.metadata.get("ml_attr", {})
     names = attribute.get("vals") or list(map(str, range(attribute.get("num_vals", 0))))
     return names[:MAX_CLASSES]
-
-
-def class_names(declared: list[str], rows: list[int]) -> list[str]:
-    """A name for each class that is declared, or has `rows`."""
-    # StringIndexer adds this one for labels that it may meet later, so it is no class by itself.
-    count = max(len(rows), len(declared) - (declared[-1:] == ["__unknown"]))
-    return [declared[k] if k < len(declared) else str(k) for k in range(count)]
 
 
 def _mistyped(field: StructField, expected: str, remedy: str) -> TypeError:

@@ -1,25 +1,36 @@
-"""The estimator, and the setters that it shares with the self-tuning one."""
+"""The estimator, and what it shares with the self-tuning one."""
 
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
-from pyspark import keyword_only
 from pyspark.ml.classification import ProbabilisticClassifier
 from pyspark.sql import DataFrame
 
 from pyspark_dslda._sites.disclosure import MIN_ROWS, Limits
 from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
+from pyspark_dslda._sites.roster import Roster
+from pyspark_dslda._sites.study import Study
+from pyspark_dslda.core._settings.settings import keyword_signature
 from pyspark_dslda.spark import _site_fits
 from pyspark_dslda.spark._model import DistributedSparseLDAModel
-from pyspark_dslda.spark._params import MAX_FEATURES, SparseLDAParams
+from pyspark_dslda.spark._params import SHARED, SparseLDAParams, with_setters
 from pyspark_dslda.spark._persistence import Persistent
 from pyspark_dslda.spark._training import fit_models
 
 _Self = TypeVar("_Self", bound="SparseLDAEstimator")
+_Class = TypeVar("_Class", bound=type["SparseLDAEstimator"])
 
 
+@with_setters([*SHARED, "weightCol"])
 class SparseLDAEstimator(SparseLDAParams, ProbabilisticClassifier, Persistent):
+    def __init__(self, **values: Any) -> None:
+        super().__init__()
+        self.setParams(**values)
+
+    def _fit(self, dataset: DataFrame) -> DistributedSparseLDAModel:
+        return fit_models(dataset, [self])[0]
+
     def setParams(self: _Self, **values: Any) -> _Self:
         """Set any of the constructor's Params."""
         if unknown := [name for name in values if not self.hasParam(name)]:
@@ -47,111 +58,39 @@ class SparseLDAEstimator(SparseLDAParams, ProbabilisticClassifier, Persistent):
 
     def nextRequest(self, summaries: Iterable[SiteSummary]) -> SiteRequest | None:
         """At the coordinator: what to ask of the sites, given all rounds so far; None if done."""
-        result = _site_fits.coordinate(self, summaries)[1]
+        result = Study.of(self._settings(), Roster(summaries)).result
         return result if isinstance(result, SiteRequest) else None
 
     def combine(self, summaries: Iterable[SiteSummary]) -> DistributedSparseLDAModel:
         """At the coordinator: the model that `fit` with `siteCol` gives on the sites' rows."""
-        return _site_fits.model_of(self, *_site_fits.coordinate(self, summaries))
-
-    def setWeightCol(self: _Self, value: str | None) -> _Self:
-        return self._set(weightCol=value)
-
-    def setSeed(self: _Self, value: int) -> _Self:
-        return self._set(seed=value)
-
-    def setNumPartitions(self: _Self, value: int | None) -> _Self:
-        return self._set(numPartitions=value)
-
-    def setSiteCol(self: _Self, value: str | None) -> _Self:
-        return self._set(siteCol=value)
-
-    def setRegScale(self: _Self, value: float) -> _Self:
-        return self._set(regScale=value)
-
-    def setPrecisionRegScale(self: _Self, value: float) -> _Self:
-        return self._set(precisionRegScale=value)
-
-    def setRegParam(self: _Self, value: float | None) -> _Self:
-        return self._set(regParam=value)
-
-    def setPrecisionRegParam(self: _Self, value: float | None) -> _Self:
-        return self._set(precisionRegParam=value)
-
-    def setHardThreshold(self: _Self, value: float | None) -> _Self:
-        return self._set(hardThreshold=value)
-
-    def setFdr(self: _Self, value: float | None) -> _Self:
-        return self._set(fdr=value)
-
-    def setStandardization(self: _Self, value: bool) -> _Self:
-        return self._set(standardization=value)
-
-    def setPriors(self: _Self, value: list[float] | None) -> _Self:
-        return self._set(priors=value)
-
-    def setMethod(self: _Self, value: str) -> _Self:
-        return self._set(method=value)
-
-    def setAggregation(self: _Self, value: str) -> _Self:
-        return self._set(aggregation=value)
-
-    def setRefine(self: _Self, value: bool) -> _Self:
-        return self._set(refine=value)
-
-    def setRefineSize(self: _Self, value: int | None) -> _Self:
-        return self._set(refineSize=value)
-
-    def setRefineRidge(self: _Self, value: float | None) -> _Self:
-        return self._set(refineRidge=value)
-
-    def setRefinePrune(self: _Self, value: bool) -> _Self:
-        return self._set(refinePrune=value)
-
-    def setNumTopFeatures(self: _Self, value: int | None) -> _Self:
-        return self._set(numTopFeatures=value)
-
-    def setForcedFeatures(self: _Self, value: Sequence[int | str] | None) -> _Self:
-        return self._set(forcedFeatures=value)
-
-    def setFeatureGroups(self: _Self, value: Sequence[Sequence[int | str]] | None) -> _Self:
-        return self._set(featureGroups=value)
-
-    def setGroupCol(self: _Self, value: str | None) -> _Self:
-        return self._set(groupCol=value)
-
-    def setLogisticRefit(self: _Self, value: bool) -> _Self:
-        return self._set(logisticRefit=value)
-
-    def setLogisticPull(self: _Self, value: float | None) -> _Self:
-        return self._set(logisticPull=value)
-
-    def setFeatureTransform(self: _Self, value: str) -> _Self:
-        return self._set(featureTransform=value)
-
-    def setSolver(self: _Self, value: str) -> _Self:
-        return self._set(solver=value)
-
-    def setTransport(self: _Self, value: str) -> _Self:
-        return self._set(transport=value)
-
-    def setScreenSize(self: _Self, value: int | None) -> _Self:
-        return self._set(screenSize=value)
-
-    def setMaxFeatures(self: _Self, value: int) -> _Self:
-        return self._set(maxFeatures=value)
+        study = Study.of(self._settings(), Roster(summaries))
+        return DistributedSparseLDAModel._of(study.model(), self)
 
 
+def keyword_constructor(kind: _Class) -> _Class:
+    """Gives an estimator a constructor that takes each of its Params by keyword."""
+    example = kind()
+
+    def __init__(self: SparseLDAEstimator, **values: Any) -> None:
+        SparseLDAEstimator.__init__(self, **values)
+
+    defaults = {param.name: example._optional(param.name) for param in example.params}
+    __init__.__signature__ = keyword_signature(defaults)  # type: ignore[attr-defined]
+    kind.__init__ = __init__  # type: ignore[method-assign]
+    return kind
+
+
+@keyword_constructor
 class DistributedSparseLDA(SparseLDAEstimator):
     """Tian and Gu's distributed sparse linear discriminant analysis, for two or more classes.
 
-    Each shard of the rows makes a debiased estimate of the discriminant direction, and the driver
-    averages and thresholds them. On one shard, or when asked, forward selection on exact moments
-    follows: the path. `explainParams()` describes every Param. Those most often set are:
+    `way="paper"` is their Algorithm 1: each shard of the rows solves linear programs for a debiased
+    estimate, and the driver averages and thresholds those. With nothing set it takes the path:
+    forward selection on exact moments. `explainParams()` describes every Param. Most often set:
 
-    - `numTopFeatures`, `forcedFeatures`, `featureGroups`: the list's length, and what is in it.
-    - `numPartitions` or `siteCol`: the shards. `refine=True` adds the path to several of them.
+    - `way`, and `numPartitions` or `siteCol` for the shards.
     - `regParam`, `precisionRegParam`, `hardThreshold`: the paper's λ, λ' and t.
+    - `numTopFeatures`, `forcedFeatures`, `featureGroups`: the list's length, and what is in it.
     - `featureTransform`, `logisticRefit`: for features, or scores, that are far from Gaussian.
     - `groupCol`: where a subject has several rows.
 
@@ -160,57 +99,6 @@ class DistributedSparseLDA(SparseLDAEstimator):
     >>> model.evaluate(simulate(spark, 2000, 20, seed=1)).error < 0.25
     True
     """
-
-    _input_kwargs: dict[str, Any]
-
-    @keyword_only
-    def __init__(
-        self,
-        *,
-        featuresCol: str = "features",
-        labelCol: str = "label",
-        weightCol: str | None = None,
-        predictionCol: str = "prediction",
-        rawPredictionCol: str = "rawPrediction",
-        probabilityCol: str = "probability",
-        thresholds: list[float] | None = None,
-        seed: int = 0,
-        numPartitions: int | None = None,
-        siteCol: str | None = None,
-        regScale: float | None = None,
-        precisionRegScale: float | None = None,
-        regParam: float | None = None,
-        precisionRegParam: float | None = None,
-        hardThreshold: float | None = None,
-        fdr: float | None = None,
-        standardization: bool = True,
-        priors: list[float] | None = None,
-        method: str = "debiased",
-        aggregation: str | None = None,
-        refine: bool | None = None,
-        refineSize: int | None = None,
-        refineRidge: float | None = None,
-        refinePrune: bool = True,
-        numTopFeatures: int | None = None,
-        forcedFeatures: Sequence[int | str] | None = None,
-        featureGroups: Sequence[Sequence[int | str]] | None = None,
-        groupCol: str | None = None,
-        logisticRefit: bool = False,
-        logisticPull: float | None = None,
-        featureTransform: str = "none",
-        solver: str = "auto",
-        transport: str = "arrow",
-        handleInvalid: str = "error",
-        maxFeatures: int = MAX_FEATURES,
-        screenSize: int | None = None,
-        discriminantCol: str | None = None,
-        contributionCol: str | None = None,
-    ) -> None:
-        super().__init__()
-        self._set(**self._input_kwargs)
-
-    def _fit(self, dataset: DataFrame) -> DistributedSparseLDAModel:
-        return fit_models(dataset, [self])[0]
 
     def fitMultiple(
         self, dataset: DataFrame, paramMaps: Sequence[Any]

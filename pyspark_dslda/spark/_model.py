@@ -15,16 +15,17 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import StructField
 
 from pyspark_dslda._local.model import LocalModel
-from pyspark_dslda._local.scorer import Scorer, class_scores, pick_names, probabilities
-from pyspark_dslda.core._algorithm.rule import Rule, reported_contrasts
-from pyspark_dslda.core._fitting.findings import SummaryData
-from pyspark_dslda.core._moments.transform import Transform
+from pyspark_dslda._local.scorer import Scorer, class_scores, probabilities
+from pyspark_dslda._results.evaluation import Evaluation
+from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._results.record import SummaryData
+from pyspark_dslda._results.summary import Summary
+from pyspark_dslda.core._classifier.linear_model import LinearModel
+from pyspark_dslda.core._settings.features import pick_names
 from pyspark_dslda.spark import _columns, _scoring
-from pyspark_dslda.spark._evaluation import Evaluation, evaluate
+from pyspark_dslda.spark._evaluation import evaluate
 from pyspark_dslda.spark._params import SparseLDAParams
 from pyspark_dslda.spark._persistence import Persistent
-from pyspark_dslda.spark._recipes import check_ranges
-from pyspark_dslda.spark._summary import Summary
 
 
 class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationModel, Persistent):
@@ -33,32 +34,28 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
     It comes from `DistributedSparseLDA.fit`, `DistributedSparseLDACV.fit` or `load`.
     """
 
-    _state: dict[str, Any]  # as it is saved
-    _scorer: Scorer
-    _axes: Rule
-    _record: SummaryData
+    _fitted: FittedModel
 
     @classmethod
-    def _fitted(
-        cls, rule: Rule, axes: Rule, record: SummaryData, transform: Transform
-    ) -> DistributedSparseLDAModel:
-        """`rule` has a row a class, and `transform` is of the selected features."""
-        model, contrasts = cls(), reported_contrasts(len(rule.intercepts))
-        model._restore(
-            {
-                "selectedFeatures": rule.features.tolist(),
-                "coefficients": (contrasts @ rule.coefficients).tolist(),
-                "intercepts": (contrasts @ rule.intercepts).tolist(),
-                "axes": axes.coefficients.tolist(),
-                "axisOffsets": axes.intercepts.tolist(),
-                "transform": {name: np.asarray(v).tolist() for name, v in vars(transform).items()},
-                "summary": vars(record),
-            }
-        )
+    def _of(cls, fitted: FittedModel, params: SparseLDAParams) -> DistributedSparseLDAModel:
+        model = cls()
+        model._fitted = fitted
+        # With another uid, CrossValidator's overrides for `transform` would be ignored.
+        params._copyValues(model._resetUid(params.uid))
+        model._set(**model.summary.chosenParams)
+        model._threshold_shifts()  # Refuses `thresholds` of the wrong length now, not later.
         return model
 
     @property
-    def _rule(self) -> Rule:
+    def _scorer(self) -> Scorer:
+        return self._fitted.scorer
+
+    @property
+    def _record(self) -> SummaryData:
+        return self._fitted.record
+
+    @property
+    def _rule(self) -> LinearModel:
         return self._scorer.rule
 
     @property
@@ -86,7 +83,7 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
     @property
     def coefficients(self) -> Vector:
         """For two classes. A positive score means label 1."""
-        return DenseVector(self._of_two_classes(self._dense(), "coefficientMatrix"))
+        return DenseVector(self._of_two_classes(self._fitted.coefficients(), "coefficientMatrix"))
 
     @property
     def intercept(self) -> float:
@@ -95,7 +92,7 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
     @property
     def coefficientMatrix(self) -> Matrix:
         """One row for two classes, and otherwise a row a class."""
-        dense = self._dense()
+        dense = self._fitted.coefficients()
         return DenseMatrix(len(dense), self.numFeatures, dense.ravel(), isTransposed=True)
 
     @property
@@ -118,11 +115,7 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
 
     @property
     def summary(self) -> Summary:
-        screening, rule = self._record.screening, self._rule
-        kept = screening["features"] if screening else range(self.numFeatures)
-        coefficients = np.zeros((len(rule.intercepts), len(kept)))
-        coefficients[:, np.searchsorted(kept, rule.features)] = rule.coefficients
-        return Summary(self._record, coefficients, self._scorer.transform.kind)
+        return self._fitted.summary
 
     def predictRaw(self, value: Vector) -> Vector:
         (scores,) = self._scores(value)
@@ -136,7 +129,7 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
 
     def toLocal(self) -> LocalModel:
         """This model with its present `thresholds`, to score arrays and tables with no Spark."""
-        check_ranges(self)
+        self._check_outputs()
         params = {"thresholds": self.getThresholds(), "featuresCol": self.getFeaturesCol()}
         return LocalModel._of(self._saved_state(), params)
 
@@ -150,7 +143,7 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
         return evaluate(scored, label, weight, self._threshold_shifts(), skip, self._record)
 
     def _transform(self, dataset: DataFrame, keeps_parts: bool = False) -> DataFrame:
-        rule, axes, classes = self._rule, self._axes, self.numClasses
+        rule, axes, classes = self._rule, self._fitted.axes, self.numClasses
         sized, nominal = {"num_attrs": classes}, {"type": "nominal", "num_vals": classes}
         outputs: list[tuple[str, Column, dict[str, Any]]] = [
             (self.getRawPredictionCol(), array_to_vector(_scoring.raw_prediction(classes)), sized),
@@ -161,7 +154,9 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
             coordinates = F.slice(_scoring.SCORES, len(rule.intercepts) + 1, classes - 1)
             outputs.append((name, array_to_vector(coordinates), {"num_attrs": classes - 1}))
             coefficients = np.vstack([rule.coefficients, axes.coefficients])
-            rule = Rule(rule.features, coefficients, np.append(rule.intercepts, axes.intercepts))
+            rule = LinearModel(
+                rule.features, coefficients, np.append(rule.intercepts, axes.intercepts)
+            )
         skip = self.getHandleInvalid() == "skip"
         scored = self._with_scores(dataset, rule, strict=not skip)
         if name := self.getContributionCol():
@@ -184,7 +179,7 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
             _scoring.SCORES, *[_scoring.PARTS] * (not keeps_parts)
         )
 
-    def _with_scores(self, dataset: DataFrame, rule: Rule, strict: bool) -> DataFrame:
+    def _with_scores(self, dataset: DataFrame, rule: LinearModel, strict: bool) -> DataFrame:
         field = _columns.features_field(dataset, self.getFeaturesCol())
         scored = _scoring.with_scores(
             dataset, field, self.numFeatures, rule, self._scorer.transform, strict
@@ -220,16 +215,11 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
         return self._scorer.scores(x.reshape(1, -1))
 
     def _threshold_shifts(self) -> list[float]:
-        check_ranges(self)
+        self._check_outputs()
         return self._scorer.shifts(self.getThresholds())
 
     def _names(self, features: Iterable[int]) -> list[str]:
         return pick_names(self._scorer.all_names, features)
-
-    def _dense(self) -> np.ndarray:
-        dense = np.zeros((len(self._rule.intercepts), self.numFeatures))
-        dense[:, self._rule.features] = self._rule.coefficients
-        return dense
 
     def _of_two_classes(self, rows: np.ndarray, alternative: str) -> Any:
         """Further classes that the label's metadata declares, but that had no rows, don't count."""
@@ -238,15 +228,13 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
         return rows[0] if self.numClasses == 2 else rows[1] - rows[0]
 
     def _saved_state(self) -> dict[str, Any]:
-        return {**self._state, "summary": dict(vars(self._record))}
+        return self._fitted.state
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self._state, self._scorer = state, Scorer.of(state)
-        axes = np.array(state["axes"]), np.array(state["axisOffsets"])
-        self._axes, self._record = Rule(self._rule.features, *axes), SummaryData(**state["summary"])
+        self._fitted = FittedModel(state)
 
     def __repr__(self) -> str:
-        if not hasattr(self, "_record"):
+        if not hasattr(self, "_fitted"):
             return self.uid
         names = self._names(self.selectedFeatures)
         shown = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")

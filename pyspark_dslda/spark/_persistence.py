@@ -52,7 +52,9 @@ class Persistent(Params, MLReadable, MLWritable):
     def _from_document(cls, document: dict[str, Any]) -> Any:
         instance = cls()
         instance._resetUid(document["uid"])
-        instance._setDefault(**document["defaultParamMap"])
+        # Older saves list defaults for Params that have none, and those never were in force.
+        saved = document["defaultParamMap"].items()
+        instance._setDefault(**{name: value for name, value in saved if instance.hasDefault(name)})
         instance._set(**document["paramMap"])
         instance._restore(document["model"])
         return instance

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pyspark_dslda.core._algorithm.rule import Rule
+from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.transform import Transform
 
 # Up to this many terms a sum is written out and compiled. A longer one is a loop over an array.
@@ -23,14 +23,14 @@ def with_curves(transform: Transform, body: str) -> str:
     return _let(_constant(curves, _CURVES), "curves", body)
 
 
-def selected_values(value: str, rule: Rule, transform: Transform) -> str:
+def selected_values(value: str, rule: LinearModel, transform: Transform) -> str:
     """The array of the selected features, transformed. `value` is that of feature `j`."""
     features = _constant(rule.features.tolist(), "array<int>")
     mapped = _transformed("x", "p", transform) if len(rule.features) else "x"
     return f"transform(transform({features}, j -> {value}), (x, p) -> {mapped})"
 
 
-def parts(selected: str, scores: str, rule: Rule, means: np.ndarray) -> str:
+def parts(selected: str, scores: str, rule: LinearModel, means: np.ndarray) -> str:
     """Each selected feature's contribution. `scores` are the classes', shifted by thresholds."""
     weights = _constant(rule.coefficients.tolist(), "array<array<double>>")
     centred = f"(x - {_constant(means.tolist(), 'array<double>')}[p])"
@@ -42,7 +42,7 @@ def parts(selected: str, scores: str, rule: Rule, means: np.ndarray) -> str:
     return _let(pair, "pair", body)
 
 
-def dense_scores(values: str, rule: Rule, transform: Transform) -> str:
+def dense_scores(values: str, rule: LinearModel, transform: Transform) -> str:
     if transform.kind == "none" or not len(rule.features):
         return _array_scores(values, rule.features, rule)
     # The selected features are transformed once, into an array that all the classes read.
@@ -52,7 +52,9 @@ def dense_scores(values: str, rule: Rule, transform: Transform) -> str:
     )
 
 
-def sparse_scores(indices: str, values: str, d: int, rule: Rule, transform: Transform) -> str:
+def sparse_scores(
+    indices: str, values: str, d: int, rule: LinearModel, transform: Transform
+) -> str:
     """Each non-zero finds its coefficient in two steps: its page, then its slot in that page.
 
     A table of all d features would be large, and Spark searches a map from end to end.
@@ -77,7 +79,7 @@ def sparse_scores(indices: str, values: str, d: int, rule: Rule, transform: Tran
     return _let(f"transform({indices}, j -> {place})", "places", body)
 
 
-def _array_scores(values: str, places: np.ndarray, rule: Rule) -> str:
+def _array_scores(values: str, places: np.ndarray, rule: LinearModel) -> str:
     unrolled, sums = np.count_nonzero(rule.coefficients) <= _MAX_UNROLLED, []
     for row, intercept in zip(rule.coefficients, rule.intercepts, strict=True):
         pairs = list(zip(places[row != 0].tolist(), row[row != 0].tolist(), strict=True))

@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import StructField, StructType
 
 from pyspark_dslda._local.scorer import Scorer, wrong_width
-from pyspark_dslda.core._algorithm.rule import Rule
+from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.spark import _columns, _score_sql
 
@@ -19,7 +19,12 @@ _MAX_MADE_DENSE = 1000  # Up to this width a sparse vector is scored as its dens
 
 
 def with_scores(
-    dataset: DataFrame, field: StructField, d: int, rule: Rule, transform: Transform, strict: bool
+    dataset: DataFrame,
+    field: StructField,
+    d: int,
+    rule: LinearModel,
+    transform: Transform,
+    strict: bool,
 ) -> DataFrame:
     """Add `SCORES`: a value for each row of the rule.
 

@@ -13,15 +13,13 @@ from sklearn.linear_model import LogisticRegression
 
 from pyspark_dslda.core._adaptive.closed_form import ClosedForm
 from pyspark_dslda.core._adaptive.folds import ShardFolds
-from pyspark_dslda.core._algorithm.calibration import calibrate
-from pyspark_dslda.core._algorithm.recipe import Recipe
-from pyspark_dslda.core._algorithm.shard_programs import ShardOptions
-from pyspark_dslda.core._fitting.findings import describe
+from pyspark_dslda.core._algorithm.settings import RoundSettings
+from pyspark_dslda.core._classifier.calibration import calibrate
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.sample import RowSample
 from tests.core.arrays import (
-    DEFAULT,
     SHIPPED,
+    described,
     error,
     estimate_of,
     fit,
@@ -101,17 +99,17 @@ def test_the_correction_is_scikit_learns_logistic_regression():
     assert [found.slope, intercept] == pytest.approx([*peer.coef_[0], *peer.intercept_], abs=0.02)
 
 
-@pytest.mark.parametrize("refine", ["no", "yes"])
+@pytest.mark.parametrize("refine", [False, True])
 def test_signal_in_the_smallest_directions_is_found(refine):
-    rule = fit(*factors(20_000, 40, 1), np.arange(20_000) % 4, refine=refine, **SHIPPED).rule
-    assert error(rule, *factors(100_000, 40, 2)) < ndtr(-1) + 0.005
+    model = fit_params(*factors(20_000, 40, 1), np.arange(20_000) % 4, refine=refine).model
+    assert error(model, *factors(100_000, 40, 2)) < ndtr(-1) + 0.005
 
 
 def test_where_the_papers_assumptions_hold_its_programs_are_used():
     x, y = gaussian(3000, 100, rho=0.8)
     chosen, plain = (fit(x, y, np.arange(3000) % 6, **choices) for choices in (SHIPPED, {}))
-    assert not chosen.fit.consensus.penalties.ridge_factor
-    assert chosen.rule.features.tolist() == plain.rule.features.tolist()
+    assert not chosen.round.average.penalties.ridge_factor
+    assert chosen.model.features.tolist() == plain.model.features.tolist()
 
 
 @pytest.mark.parametrize(
@@ -125,8 +123,8 @@ def test_probabilities_are_calibrated(n, d, shards, shares):
             y, np.arange(d) < 30
         ), y
 
-    rule, (x, y) = fit(*draw(n, 0), np.arange(n) % shards, **SHIPPED).rule, draw(4000, 1)
-    found = scores(rule, x)
+    model, (x, y) = fit(*draw(n, 0), np.arange(n) % shards, **SHIPPED).model, draw(4000, 1)
+    found = scores(model, x)
     loss = -np.log(softmax(found, axis=1)[np.arange(4000), y]).mean()
     best = LogisticRegression(C=1e4).fit(found, y).predict_proba(found)
     assert loss < 1.1 * -np.log(best[np.arange(4000), y]).mean()
@@ -137,9 +135,9 @@ def test_probabilities_are_calibrated(n, d, shards, shares):
 def test_pure_noise_gives_about_the_class_shares(seed, shares):
     rng = np.random.default_rng(seed)
     (x, new), (y, truth) = rng.normal(size=(2, 120, 600)), rng.choice(2, (2, 120), p=shares)
-    chances = softmax(scores(fit(x, y, np.zeros(120), **SHIPPED).rule, new), axis=1)
+    probabilities = softmax(scores(fit(x, y, np.zeros(120), **SHIPPED).model, new), axis=1)
     assert (
-        -np.log(chances[np.arange(120), truth]).mean()
+        -np.log(probabilities[np.arange(120), truth]).mean()
         < 1.15 * -np.log(np.bincount(y)[truth] / 120).mean()
     )
 
@@ -147,7 +145,7 @@ def test_pure_noise_gives_about_the_class_shares(seed, shares):
 def test_idle_features_are_left_out():
     x, y = factors(6000, 20, 1)
     x = np.hstack([x, np.random.default_rng(0).normal(size=(6000, 200))])
-    assert np.sum(fit(x, y, np.arange(6000) % 2, **SHIPPED).rule.features >= 20) <= 10
+    assert np.sum(fit(x, y, np.arange(6000) % 2, **SHIPPED).model.features >= 20) <= 10
 
 
 @few
@@ -155,16 +153,17 @@ def test_idle_features_are_left_out():
 def test_units_and_the_order_of_columns_and_classes_change_no_probability(seed, order, classes):
     x, y = gaussian(600, seed=seed, classes=3, rho=0.95)
     moved, shards = ((x + 100) * np.logspace(-6, 6, 12))[:, order], np.arange(600) % 2
-    expected = softmax(scores(fit(x, y, shards, **SHIPPED).rule, x), axis=1)
-    found = scores(fit(moved, np.array(classes)[y], shards, **SHIPPED).rule, moved)
+    expected = softmax(scores(fit(x, y, shards, **SHIPPED).model, x), axis=1)
+    found = scores(fit(moved, np.array(classes)[y], shards, **SHIPPED).model, moved)
     np.testing.assert_allclose(softmax(found[:, classes], axis=1), expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("classes", [2, 4])
 def test_a_shard_still_sends_order_kd_numbers(classes):
     for d in (50, 400):
-        moments = moments_of(*gaussian(2000, d, classes=classes), 4000)
-        sent = estimate_of(moments, [Recipe(DEFAULT, **SHIPPED)], ShardOptions(solver="highs"))
+        sent = estimate_of(
+            *gaussian(2000, d, classes=classes), RoundSettings(solver="highs", **SHIPPED)
+        )
         assert len(pickle.dumps(sent)) < 8 * (10 * classes + 13) * d + 5000
 
 
@@ -175,23 +174,31 @@ def test_real_sets_do_about_as_well_as_shrunken_lda(data_dir, name, shards):
     x, y = data["X"].astype(float), data["y"].astype(int)
     test = np.random.default_rng(0).random(len(y)) < 1 / 3
     peer = LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto").fit(x[~test], y[~test])
-    rule = fit_params(x[~test], y[~test], numPartitions=shards).rule
-    assert error(rule, x[test], y[test]) < 1 - peer.score(x[test], y[test]) + 0.05
+    model = fit_params(x[~test], y[~test], numPartitions=shards).model
+    assert error(model, x[test], y[test]) < 1 - peer.score(x[test], y[test]) + 0.05
 
 
-def rare_codes(n, seed):
-    """Eight of 60 codes raise the log odds by 3, and half of the rows have no code at all."""
+def rare_codes(n, seed, d=60):
+    """Eight codes raise the log odds by 3, and half of the rows have no code at all."""
     rng = np.random.default_rng(seed)
-    x = 1.0 * (rng.random((n, 60)) < 0.01)
+    x = 1.0 * (rng.random((n, d)) < 0.6 / d)
     return x, 1 * (rng.random(n) < expit(3 * x[:, :8].sum(axis=1) - 4))
 
 
 @pytest.mark.parametrize(("n", "shards"), [(8000, 1), (8000, 4), (8000, 10), (60_000, 4)])
 def test_rows_that_repeat_by_nature_count_as_rows(n, shards):
-    rule, (x, y) = fit_params(*rare_codes(n, 0), numPartitions=shards).rule, rare_codes(50_000, 1)
+    model, (x, y) = fit_params(*rare_codes(n, 0), numPartitions=shards).model, rare_codes(50_000, 1)
     truth = 3 * x[:, :8].sum(axis=1) - 4
-    assert log_loss(rule, x, y) < np.logaddexp(0, np.where(y, -truth, truth)).mean() + 0.005
-    assert np.diff(rule.coefficients, axis=0)[0, :8].mean() == pytest.approx(3, abs=0.5)
+    assert log_loss(model, x, y) < np.logaddexp(0, np.where(y, -truth, truth)).mean() + 0.005
+    assert np.diff(model.coefficients, axis=0)[0, :8].mean() == pytest.approx(3, abs=0.5)
+
+
+def test_the_rows_with_no_code_are_not_missed_among_many_patterns():
+    (x, y), (new_x, new_y) = rare_codes(150_000, 0, 300), rare_codes(30_000, 1, 300)
+    truth, fitted = 3 * new_x[:, :8].sum(axis=1) - 4, fit_params(sparse.csr_matrix(x), y)
+    best = np.logaddexp(0, np.where(new_y, -truth, truth)).mean()
+    assert not fitted.selection.sample.complete
+    assert log_loss(fitted.model, new_x, new_y) < best + 0.002
 
 
 @pytest.mark.parametrize(("copies", "noise", "sign"), [(10, 0, 1), (25, 0, -1), (12, 0.03, 1)])
@@ -201,8 +208,8 @@ def test_a_feature_is_not_lost_among_its_copies(copies, noise, sign):
         blur = noise * np.random.default_rng(seed).normal(size=(n, copies))
         return np.hstack([x, sign * x[:, :1] + blur]), y
 
-    rules = [fit_params(*draw(800, seed), numPartitions=4).rule for seed in range(4)]
-    errors = [error(rule, *draw(20_000, 9)) for rule in rules]
+    models = [fit_params(*draw(800, seed), numPartitions=4).model for seed in range(4)]
+    errors = [error(model, *draw(20_000, 9)) for model in models]
     assert np.mean(errors) < ndtr(-np.sqrt(3) / 2) + 0.02  # Without it, 0.047 more.
 
 
@@ -211,13 +218,13 @@ def test_heavy_tails_get_a_note_and_cautious_probabilities(shards):
     (x, y), (new_x, new_y) = gaussian(2000, 20, rho=0), gaussian(20_000, 20, 1, rho=0)
 
     def notes(values, **params):
-        outcome = fit_params(values, y, numPartitions=shards, **params)
-        return outcome.rule, " ".join(describe(outcome, lambda at: [*map(str, at)], "ab")[0].notes)
+        fitted = fit_params(values, y, numPartitions=shards, **params)
+        return fitted.model, " ".join(described(fitted)[0].notes)
 
-    rule, said = notes(np.exp(2 * x).round())
-    assert log_loss(rule, np.exp(2 * new_x).round(), new_y) < np.log(2)
+    model, said = notes(np.exp(2 * x).round())
+    assert log_loss(model, np.exp(2 * new_x).round(), new_y) < np.log(2)
     roots = fit_params(np.exp(2 * x).round(), y, numPartitions=shards, featureTransform="normal")
-    assert error(roots.rule, roots.transform.apply(np.exp(2 * new_x).round()), new_y) < 0.23
+    assert error(roots.model, roots.view.transform.apply(np.exp(2 * new_x).round()), new_y) < 0.23
     assert "Try featureTransform" in said
     assert "heavy" not in notes(np.exp(2 * x), featureTransform="normal")[1]
     assert "heavy" not in notes(x)[1] + notes(1.0 * (x > 2.5))[1]

@@ -10,11 +10,11 @@ from pyspark_dslda.core._algorithm import inference
 from pyspark_dslda.core._algorithm import robust as medians
 from pyspark_dslda.core._algorithm.aggregate import UnusableShards
 from pyspark_dslda.core._algorithm.local import Penalties
-from pyspark_dslda.core._algorithm.recipe import Recipe
-from pyspark_dslda.core._algorithm.rule import discriminant_axes
-from pyspark_dslda.core._algorithm.shard_programs import FALLBACK_RIDGE, Penalty, ShardOptions
+from pyspark_dslda.core._algorithm.settings import RoundSettings
+from pyspark_dslda.core._algorithm.shard_programs import FALLBACK_RIDGE, Penalty
+from pyspark_dslda.core._classifier.linear_model import discriminant_axes
 from tests import oracles
-from tests.core.arrays import DEFAULT, directions, error, estimate_of, fit, moments_of, scores
+from tests.core.arrays import error, estimate_of, fit, fit_params, scores
 from tests.oracles import gaussian
 
 few = settings(max_examples=6)
@@ -23,7 +23,7 @@ UNPENALISED = Penalties(Penalty(0.0, True), Penalty(0.0, True))
 
 
 def beta(result):
-    return np.diff(result.fit.consensus.coefficients, axis=0)[0]
+    return np.diff(result.round.average.coefficients, axis=0)[0]
 
 
 @few
@@ -32,9 +32,9 @@ def test_without_penalties_it_is_scikit_learns_lda(seed, classes):
     x, y = gaussian(400, seed=seed, classes=classes)
     result = fit(x, y, np.zeros(400), UNPENALISED, threshold=0)
     peer = LinearDiscriminantAnalysis(solver="eigen").fit(x, y)
-    odds = np.exp(scores(result.rule, x))
+    odds = np.exp(scores(result.model, x))
     np.testing.assert_allclose(odds / odds.sum(axis=1)[:, None], peer.predict_proba(x), atol=1e-7)
-    ours = scores(discriminant_axes(result.rule, result.fit.consensus.marginals), x)
+    ours = scores(discriminant_axes(result.model, result.round.average.marginals), x)
     theirs = peer.transform(x) - peer.transform(x).mean(axis=0)
     np.testing.assert_allclose(np.abs(ours), np.abs(theirs), atol=1e-6)
 
@@ -44,9 +44,9 @@ def test_without_penalties_it_is_scikit_learns_lda(seed, classes):
 def test_units_and_offsets_change_no_score(seed, refine):
     x, y = gaussian(600, seed=seed)
     moved, shards = (x + 1e4) * np.logspace(-6, 6, 12), np.arange(600) % 3
-    choices = {"refine": "yes" if refine else "no"}
-    expected = scores(fit(x, y, shards, **choices).rule, x)
-    found = scores(fit(moved, y, shards, **choices).rule, moved)
+    choices = {"refine": True} if refine else {"way": "paper"}
+    expected = scores(fit_params(x, y, shards, **choices).model, x)
+    found = scores(fit_params(moved, y, shards, **choices).model, moved)
     np.testing.assert_allclose(np.diff(found), np.diff(expected), atol=1e-6)
 
 
@@ -59,9 +59,9 @@ def test_the_numbering_of_classes_does_not_matter(seed, order, robust):
     shards[(shards == 2) & (y == 0)] = 3
     choices = {"robust": robust}
     one, other = fit(x, y, shards, **choices), fit(x, np.array(order)[y], shards, **choices)
-    np.testing.assert_allclose(scores(other.rule, x)[:, order], scores(one.rule, x), atol=1e-7)
+    np.testing.assert_allclose(scores(other.model, x)[:, order], scores(one.model, x), atol=1e-7)
     best = fit(x, y, np.zeros(1600), UNPENALISED, threshold=0)
-    assert error(one.rule, x, y) < error(best.rule, x, y) + 0.025
+    assert error(one.model, x, y) < error(best.model, x, y) + 0.025
 
 
 def test_shards_that_share_no_class_are_refused():
@@ -74,7 +74,7 @@ def test_an_infeasible_program_is_solved_with_the_ridge_and_counted():
     x, y = gaussian(200, 6)
     x[:, 5] = x[:, 4]
     setting = Penalties(Penalty(0.1, True), Penalty(0.2, True))
-    found = directions(x, y, [setting], ShardOptions(False))[setting]
+    found = estimate_of(x, y, RoundSettings(setting, standardize=False)).directions[setting]
     sigma, shrunken = oracles.pooled_covariance(x, y), oracles.dantzig(x, y, 0.1)
     ridged = sigma + FALLBACK_RIDGE * np.diag(sigma.diagonal())
     theta = [oracles.plain_lp(ridged if j > 3 else sigma, np.eye(6)[j], 0.2) for j in range(6)]
@@ -90,7 +90,8 @@ def test_on_wide_data_only_default_penalties_rise():
     x, y = gaussian(30, 400)
     asked = Penalties(Penalty(0.5), Penalty(2.0))
     default = Penalties(Penalty(0.5, may_rise=True), Penalty(2.0))
-    found = directions(x, y, [asked, default], ShardOptions(solver="highs"))
+    grid = [RoundSettings(each, solver="highs") for each in (asked, default)]
+    found = estimate_of(x, y, *grid).directions
     assert found[asked].lams[0] == pytest.approx(0.5 * np.sqrt(np.log(400) / 30))
     assert (found[asked].raised, found[asked].relaxed) == (False, 1)
     assert found[default].raised
@@ -99,9 +100,8 @@ def test_on_wide_data_only_default_penalties_rise():
 @pytest.mark.parametrize("classes", [2, 4])
 def test_a_shard_sends_order_kd_numbers(classes):
     for d in (50, 400):
-        moments = moments_of(*gaussian(2000, d, classes=classes))
-        record = estimate_of(moments, [Recipe(DEFAULT)], ShardOptions(solver="highs"))
-        assert len(pickle.dumps(record)) < 8 * (2 * classes + 2) * d + 1500
+        record = estimate_of(*gaussian(2000, d, classes=classes), RoundSettings(solver="highs"))
+        assert len(pickle.dumps(record)) < 8 * (2 * classes + 3) * d + 1500
 
 
 def test_the_median_is_the_median_of_the_shards(monkeypatch):
@@ -118,7 +118,7 @@ def test_standard_errors_match_the_closed_form():
     theta, gap = np.linalg.inv(oracles.pooled_covariance(x, y)), oracles.mean_gap(x, y)
     factor = (1 / np.bincount(y)).sum() + gap @ theta @ gap / 2000
     expected = np.sqrt(theta.diagonal() * factor + (theta @ gap) ** 2 / 2000)
-    found = inference.standard_errors(result.fit.consensus, np.array([[-1.0, 1.0]]))[0]
+    found = inference.standard_errors(result.round.average, np.array([[-1.0, 1.0]]))[0]
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
@@ -127,7 +127,7 @@ def test_p_values_of_idle_features_are_uniform_or_larger(classes):
     p = []
     for seed in range(8):
         x, y = gaussian(8000, 60, seed, classes)
-        p += inference.p_values(fit(x, y, np.arange(8000) % 4).fit.consensus)[7:].tolist()
+        p += inference.p_values(fit(x, y, np.arange(8000) % 4).round.average)[7:].tolist()
     assert 0.01 < np.mean(np.array(p) < 0.05) < 0.065
 
 

@@ -48,7 +48,7 @@ def test_awkward_columns_fit(kind, limit):
     ]
     assert max(error(model, *awkward(kind, seed=1)) for model in models) <= limit
     if kind in ("constant", "duplicate", "dummies", "separator"):
-        assert programs.summary.numRelaxed > 0
+        assert (programs.summary.numRelaxed > 0) == (kind != "constant")
     if kind == "constant":
         assert not {5, 6} & set(plain.selectedFeatures)
         assert plain.summary.coefficientTable()["pValue"][5] == 1

@@ -6,11 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from pyspark_dslda.core._algorithm.recipe import PathSettings, Recipe
-from pyspark_dslda.core._fitting.fit import Request, fit_recipes
-from pyspark_dslda.core._fitting.memory import ArrayRunner
-from pyspark_dslda.core._fitting.sharding import Sharding
-from tests.core.arrays import DEFAULT, SHIPPED
+from tests.core.arrays import fit_params
 
 KINDS = ["plain", "binary", "constant", "separator", "copies", "rare", "gap in labels", "sparse"]
 
@@ -42,16 +38,16 @@ def test_scores_are_finite(seed, n, d, classes, kind, sites, robust, transform, 
         x, y = x[np.arange(n) % 5], np.arange(n) % 5 % classes
     y = y + (kind == "gap in labels") * (y > 0)
     form = sparse.csr_matrix if kind == "sparse" else np.asarray
-    runner = ArrayRunner(form(x), y, rng.integers(0, sites or 1, n), rng.uniform(0.2, 3, n))
-    choices = {"robust": robust, "transform": transform, **SHIPPED}
-    grouped = PathSettings(top=2, forced=(0,), groups=(tuple(range(d)[1:4]),))
-    paths = [PathSettings(), PathSettings(3, (0.0,), prune=False), grouped]
-    recipes = [Recipe(DEFAULT, refine="yes", path=each, **choices) for each in paths]
-    recipes.append(Recipe(DEFAULT, **choices))
-    try:
-        fits = fit_recipes(runner, Sharding(0, sites > 0), recipes, Request("highs", screen_size))
-    except ValueError as refusal:
-        assert "do not link" in str(refusal)
-        return
-    for fit in fits:
-        assert np.isfinite(fit.rule.coefficients).all() and np.isfinite(fit.rule.intercepts).all()
+    rows = form(x), y, rng.integers(0, sites, n) if sites else None, rng.uniform(0.2, 3, n)
+    shared = {"featureTransform": transform, "screenSize": screen_size}
+    shared["aggregation"] = "median" if robust else None
+    grouped = {"numTopFeatures": 2, "forcedFeatures": [0], "featureGroups": [range(d)[1:4]]}
+    unpruned = {"refineSize": 3, "refineRidge": 0, "refinePrune": False}
+    ways = [{"refine": True, "logisticRefit": True}, {"way": "one round"}, {"way": "paper"}]
+    for params in [*ways, unpruned, grouped]:
+        try:
+            model = fit_params(*rows, **shared, **params).model
+        except ValueError as refusal:
+            assert "do not link" in str(refusal)
+        else:
+            assert np.isfinite(model.coefficients).all() and np.isfinite(model.intercepts).all()

@@ -1,4 +1,4 @@
-"""Folds by group, the steadiness of the list, and the intervals' coverage."""
+"""Folds by group, the stability of the list, and the intervals' coverage."""
 
 import numpy as np
 import pytest

@@ -8,13 +8,11 @@ from scipy.special import ndtr, softmax
 from sklearn.datasets import load_breast_cancer
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
-from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV
-from pyspark_dslda.core._algorithm.recipe import PathSettings
-from pyspark_dslda.core._fitting.findings import describe
 from pyspark_dslda.core._path.folds import Pool, candidates_of, dealt_folds
 from pyspark_dslda.core._path.forward import ForwardSelection
+from pyspark_dslda.core._path.settings import PathSettings
 from pyspark_dslda.core._path.shortlist import Shortlist
-from tests.core.arrays import error, fit_params, log_loss, moments_of, scores
+from tests.core.arrays import described, error, fit_params, log_loss, moments_of, scores
 from tests.oracles import gaussian, pooled_covariance
 
 few, seeds = settings(max_examples=8), st.integers(0, 1000)
@@ -38,16 +36,16 @@ def brute_force(x, y, ridge, size, start=(), units=None):
     return chosen
 
 
-def summary_of(outcome):
-    return describe(outcome, lambda at: [*map(int, at)], "abcd"[: len(outcome.rule.intercepts)])[0]
+def summary_of(fitted):
+    return described(fitted)[0]
 
 
-def entered(outcome):
-    return [j for row in summary_of(outcome).path["table"] for j in row["added"]]
+def entered(fitted):
+    return [int(j[1:]) for row in summary_of(fitted).path["table"] for j in row["added"]]
 
 
-def selected(outcome):
-    return set(outcome.columns[outcome.rule.features].tolist())
+def selected(fitted):
+    return set(fitted.selected.tolist())
 
 
 @few
@@ -62,13 +60,13 @@ def test_it_is_forward_selection_and_ridge_lda_on_the_rows(seed, classes, ridge,
     x, y = gaussian(240, 14, seed, classes, rho=0.7)
     x *= np.logspace(-3, 3, 14)
     params = {"numTopFeatures": 7, "refineRidge": ridge, "refinePrune": False}
-    outcome = fit_params(x, y, numPartitions=shards, forcedFeatures=forced, **params)
-    assert entered(outcome) == brute_force(x, y, ridge, 7, forced)
+    fitted = fit_params(x, y, numPartitions=shards, forcedFeatures=forced, **params)
+    assert entered(fitted) == brute_force(x, y, ridge, 7, forced)
 
-    at = outcome.rule.features
+    at = fitted.model.features
     offsets = np.array([x[y == k].mean(axis=0) - x.mean(axis=0) for k in range(classes)])
     ratios = (
-        outcome.rule.coefficients / np.linalg.solve(ridged(x[:, at], y, ridge), offsets[:, at].T).T
+        fitted.model.coefficients / np.linalg.solve(ridged(x[:, at], y, ridge), offsets[:, at].T).T
     )
     np.testing.assert_allclose(ratios, ratios[0, 0], rtol=1e-5)
 
@@ -78,8 +76,8 @@ def test_it_is_forward_selection_and_ridge_lda_on_the_rows(seed, classes, ridge,
 def test_groups_of_one_length_are_chosen_as_by_brute_force(seed, classes):
     (x, y), groups = gaussian(300, 12, seed, classes), [[j, j + 6] for j in range(6)]
     params = {"numTopFeatures": 4, "refineRidge": 0.1, "refinePrune": False}
-    outcome = fit_params(x, y, featureGroups=groups, **params)
-    assert entered(outcome) == brute_force(x, y, 0.1, 4, units=groups)
+    fitted = fit_params(x, y, featureGroups=groups, **params)
+    assert entered(fitted) == brute_force(x, y, 0.1, 4, units=groups)
 
 
 def test_a_long_group_does_not_win_by_its_length():
@@ -95,7 +93,7 @@ def test_a_fold_has_the_moments_of_the_other_rows(seed, classes):
     pool = Pool.of(moments_of(x, y, 4000))
     listed = Shortlist(np.arange(8), np.zeros(0, int), 0.0, 8, PathSettings(), 8, np.arange(8))
     standardized = (x - x.mean(axis=0)) / pool.marginals.scales()
-    for fold in dealt_folds(pool, listed, seed):
+    for fold in dealt_folds(pool, listed, seed, 4000):
         rest = ~np.isclose(standardized[:, :1], fold.x[0], atol=1e-12).any(axis=1)
         assert rest.sum() == 80 - len(fold.labels)
         sigma = pooled_covariance(standardized[rest], y[rest])
@@ -120,11 +118,11 @@ def test_the_table_foretells_the_error_at_each_size(sites):
 def test_many_rows_find_faint_features_and_hardly_an_idle_one(sites):
     x, y = gaussian(40_000, 30, rho=0)
     x[:, 3:8] += 0.15 * y[:, None]
-    outcome = fit_params(x, y, sites, refine=True)
-    assert selected(outcome) >= set(range(8)) and len(selected(outcome)) <= 9
-    peer = LinearDiscriminantAnalysis().fit(x[:, outcome.rule.features], y).coef_
+    fitted = fit_params(x, y, sites, refine=True)
+    assert selected(fitted) >= set(range(8)) and len(selected(fitted)) <= 9
+    peer = LinearDiscriminantAnalysis().fit(x[:, fitted.model.features], y).coef_
     np.testing.assert_allclose(
-        np.diff(outcome.rule.coefficients, axis=0), peer, rtol=0.1, atol=0.02
+        np.diff(fitted.model.coefficients, axis=0), peer, rtol=0.1, atol=0.02
     )
 
 
@@ -142,42 +140,42 @@ def test_a_pair_that_only_a_light_ridge_finds_is_found(sites):
 def test_units_and_the_order_of_columns_and_classes_change_no_probability(seed, order, classes):
     x, y = gaussian(300, seed=seed, classes=3, rho=0.9)
     moved = ((x + 100) * np.logspace(-6, 6, 12))[:, order]
-    found = scores(fit_params(moved, np.array(classes)[y]).rule, moved)[:, classes]
-    expected = scores(fit_params(x, y).rule, x)
+    found = scores(fit_params(moved, np.array(classes)[y]).model, moved)[:, classes]
+    expected = scores(fit_params(x, y).model, x)
     np.testing.assert_allclose(softmax(found, axis=1), softmax(expected, axis=1), atol=1e-4)
 
 
 def test_a_second_round_gives_the_model_of_one_shard():
     x, y = gaussian(900, 40, classes=3)
-    one, several = fit_params(x, y).rule, fit_params(x, y, numPartitions=4, refine=True).rule
+    one, several = fit_params(x, y).model, fit_params(x, y, numPartitions=4, refine=True).model
     np.testing.assert_allclose(scores(one, x), scores(several, x), atol=1e-7)
 
 
 @pytest.mark.parametrize("d", [600, 6000])
 def test_on_few_rows_signal_is_kept_and_noise_is_not_trusted(d):
     (x, new), y = np.random.default_rng(0).normal(size=(2, 60, d)), np.arange(60) % 2
-    assert log_loss(fit_params(x, y).rule, new, y) < 0.76
+    assert log_loss(fit_params(x, y).model, new, y) < 0.76
     shift = 1.5 * np.outer(y, np.arange(d) < 20)
-    assert error(fit_params(x + shift, y).rule, new + shift, y) <= 0.05
+    assert error(fit_params(x + shift, y).model, new + shift, y) <= 0.05
 
 
-@pytest.mark.parametrize("kind", [DistributedSparseLDA, DistributedSparseLDACV])
+@pytest.mark.parametrize("tune", [False, True])
 @pytest.mark.parametrize(
     "params", [{}, {"screenSize": 12}, {"hardThreshold": 0.5, "numPartitions": 2}]
 )
-def test_forced_features_and_groups_hold(kind, params):
+def test_forced_features_and_groups_hold(tune, params):
     x, y = gaussian(400, 60, rho=0)
     wanted = {"forcedFeatures": ["x_50"], "featureGroups": [[0, 41], [50, 51]], "numTopFeatures": 4}
-    assert selected(fit_params(x, y, kind=kind, **wanted, **params)) == {0, 1, 2, 41, 50, 51}
+    assert selected(fit_params(x, y, tune=tune, **wanted, **params)) == {0, 1, 2, 41, 50, 51}
 
 
 def test_forcing_a_constant_or_a_duplicate_gets_a_note():
     x, y = gaussian(300, 8)
     x[:, 6], x[:, 7] = 2.5, 3 * x[:, 5]
-    outcome = fit_params(x, y, forcedFeatures=[5, 6, 7])
-    notes = " ".join(describe(outcome, lambda at: [f"x{j}" for j in at], "ab")[0].notes)
+    fitted = fit_params(x, y, forcedFeatures=[5, 6, 7])
+    notes = " ".join(described(fitted)[0].notes)
     assert "constant, and get no weight: x6" in notes and "duplicate" in notes and "x7" in notes
-    assert {5, 7} <= selected(outcome) and 6 not in selected(outcome)
+    assert {5, 7} <= selected(fitted) and 6 not in selected(fitted)
 
 
 @pytest.mark.parametrize(
@@ -197,31 +195,10 @@ def test_a_list_that_cannot_be_is_refused(params, message):
         fit_params(*gaussian(50), **params)
 
 
-@pytest.mark.parametrize(
-    ("params", "way"),
-    [
-        ({}, "path"),
-        ({"numPartitions": 3}, "one round"),
-        ({"sites": np.zeros(300)}, "one round"),
-        ({"numPartitions": 3, "screenSize": 6}, "path"),
-        ({"numPartitions": 3, "numTopFeatures": 3}, "path"),
-        ({"refine": False}, "one round"),
-        ({"hardThreshold": 0.1}, "one round"),
-        ({"fdr": 0.1}, "one round"),
-        ({"regScale": 1}, "one round"),
-        ({"regScale": 1, "precisionRegScale": 2}, "paper"),
-        ({"method": "naive"}, "paper"),
-    ],
-)
-def test_the_params_decide_the_way(params, way):
-    outcome = fit_params(*gaussian(300), **params)
-    assert (outcome.way, bool(outcome.selection)) == (way, way == "path")
-
-
 def test_pure_noise_scores_as_chance():
     def cv_error(seed):
         x = np.random.default_rng(seed).normal(size=(200, 300))
-        return fit_params(x, np.arange(200) % 2, kind=DistributedSparseLDACV).tuning["error"]
+        return fit_params(x, np.arange(200) % 2, tune=True).tuning["error"]
 
     assert np.mean([*map(cv_error, range(4))]) == pytest.approx(0.5, abs=0.05)
 
@@ -233,12 +210,12 @@ def test_a_long_path_in_blocks_is_still_ridge_lda_on_its_features(ridge):
     listed = Shortlist(
         np.arange(150), np.zeros(0, int), 0.0, 150, PathSettings(), 150, np.arange(150)
     )
-    rule = ForwardSelection(candidates_of([pool], listed, pool.marginals), ridge).rule(120, ridge)
-    at = rule.features
+    model = ForwardSelection(candidates_of([pool], listed, pool.marginals), ridge).model(120, ridge)
+    at = model.features
     offsets = np.array([x[y == k].mean(axis=0) - x.mean(axis=0) for k in range(3)])[:, at]
     expected = (1 + ridge) * np.linalg.solve(ridged(x[:, at], y, ridge), offsets.T).T
     assert len(set(at)) == 120
-    np.testing.assert_allclose(rule.coefficients, expected, atol=1e-7)
+    np.testing.assert_allclose(model.coefficients, expected, atol=1e-7)
 
 
 def test_faint_features_that_their_neighbours_stand_in_for_stay_on_a_short_list():
@@ -247,11 +224,11 @@ def test_faint_features_that_their_neighbours_stand_in_for_stay_on_a_short_list(
     for seed in range(3):  # The paper's simulation: features 0 to 10 count, and 1 to 8 barely.
         x = np.random.default_rng(seed).multivariate_normal(0 * gap, sigma, len(y))
         x += np.outer(y, gap)
-        outcome = fit_params(x, y, np.arange(len(y)) % 5, refine=True)
-        found.append(selected(outcome))
-        kept, ridge = x[:, outcome.rule.features], summary_of(outcome).settings["refineRidge"]
+        fitted = fit_params(x, y, np.arange(len(y)) % 5, refine=True)
+        found.append(selected(fitted))
+        kept, ridge = x[:, fitted.model.features], summary_of(fitted).settings["refineRidge"]
         expected = np.linalg.solve(ridged(kept, y, ridge), kept[1::2].mean(0) - kept[::2].mean(0))
-        ratios = np.diff(outcome.rule.coefficients, axis=0)[0] / expected
+        ratios = np.diff(fitted.model.coefficients, axis=0)[0] / expected
         np.testing.assert_allclose(ratios, ratios[0], rtol=1e-5)
     assert np.mean([len(each ^ set(range(11))) for each in found]) <= 2
 
@@ -260,6 +237,6 @@ def test_faint_features_that_their_neighbours_stand_in_for_stay_on_a_short_list(
 def test_a_narrow_table_of_near_copies_gets_a_short_list_whatever_the_folds(seed):
     x, y = load_breast_cancer(return_X_y=True)
     is_fitted = np.arange(len(y)) % 4 != 2  # the demo's rows
-    outcome = fit_params(x[is_fitted], y[is_fitted], kind=DistributedSparseLDACV, seed=seed)
-    assert len(selected(outcome)) <= 10
-    assert error(outcome.rule, x[~is_fitted], y[~is_fitted]) < 0.06
+    fitted = fit_params(x[is_fitted], y[is_fitted], tune=True, seed=seed)
+    assert len(selected(fitted)) <= 10
+    assert error(fitted.model, x[~is_fitted], y[~is_fitted]) < 0.06

@@ -7,25 +7,18 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.special import ndtr
 
-from pyspark_dslda import DistributedSparseLDACV
-from pyspark_dslda.core._algorithm.recipe import Recipe
-from pyspark_dslda.core._fitting.fit import Request, fit_recipes
-from pyspark_dslda.core._fitting.memory import ArrayRunner
-from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._moments import moments as accumulation
 from pyspark_dslda.core._moments import products
 from pyspark_dslda.core._moments.moments import Moments
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.datasets import simulation_truth
-from tests.core.arrays import DEFAULT, SHIPPED, fit_params, log_loss
+from tests.core.arrays import fit_params, log_loss
 from tests.oracles import gaussian, pooled_covariance
 
 
 def screened(x, y, sites=None, weights=None, size=None, **choices):
-    recipe = Recipe(DEFAULT, refine="auto", **SHIPPED, **choices)
-    runner, sharding = ArrayRunner(x, y, sites, weights), Sharding(0, sites is not None)
-    (outcome,) = fit_recipes(runner, sharding, [recipe], Request("highs", size))
-    return outcome, outcome.rule
+    fitted = fit_params(x, y, sites, weights, screenSize=size, **choices)
+    return fitted, fitted.model
 
 
 def paper_rows(n, d):
@@ -39,25 +32,22 @@ def paper_rows(n, d):
 
 @pytest.mark.parametrize(("d", "size"), [(16_000, None), (500, 20)])
 def test_a_feature_that_matters_only_jointly_is_found(d, size):
-    outcome, rule = screened(*paper_rows(1500, d), size=size)
-    features, beta = outcome.columns[rule.features], np.diff(rule.coefficients, axis=0)[0]
-    assert 10 in features and outcome.screening.clean and len(outcome.columns) <= (size or 200)
+    fitted, model = screened(*paper_rows(1500, d), size=size)
+    features, beta = fitted.selected, np.diff(model.coefficients, axis=0)[0]
+    assert 10 in features and fitted.screening.clean and len(features) <= (size or 200)
     spread = np.sqrt(beta @ 0.8 ** np.abs(features - features[:, None]) @ beta)
     assert ndtr(-beta[features < 10].sum() / spread / 2) < simulation_truth(20).bayes_error + 0.015
 
 
-@pytest.mark.parametrize(
-    "recipe",
-    [Recipe(DEFAULT, **SHIPPED), Recipe(DEFAULT, refine="yes"), Recipe(DEFAULT, threshold=0.5)],
-)
-def test_a_few_wide_rows_give_the_model_of_their_whole_covariance(recipe, monkeypatch):
+@pytest.mark.parametrize("params", [{"refine": False}, {}, {"way": "paper", "hardThreshold": 0.5}])
+def test_a_few_wide_rows_give_the_model_of_their_whole_covariance(params, monkeypatch):
     x, y = gaussian(120, 400, rho=0.9)
-    rules = []
+    models = []
     for wide in (1, 10**6):
         monkeypatch.setattr(accumulation, "WIDE", wide)
-        rules.append(fit_recipes(ArrayRunner(x, y), Sharding(0), [recipe], Request())[0].rule)
-    assert rules[0].features.tolist() == rules[1].features.tolist() != []
-    np.testing.assert_allclose(rules[0].coefficients, rules[1].coefficients, atol=1e-8)
+        models.append(fit_params(x, y, **params).model)
+    assert models[0].features.tolist() == models[1].features.tolist() != []
+    np.testing.assert_allclose(models[0].coefficients, models[1].coefficients, atol=1e-8)
 
 
 @pytest.mark.parametrize("factor", [1e-180, 1e180])
@@ -71,28 +61,28 @@ def test_scaling_all_weights_changes_nothing(factor):
 def test_sparse_rows_give_the_model_of_their_dense_copy():
     x, y = gaussian(900, 400, classes=3)
     x, weights = x * (x > 1.2), 1.0 + np.arange(900) % 3
-    (one, rule), (other, same) = (
-        screened(form(x), y, np.arange(900) % 2, weights, 40, transform="normal")
+    (one, model), (other, same) = (
+        screened(form(x), y, np.arange(900) % 2, weights, 40, featureTransform="normal")
         for form in (np.asarray, sparse.csr_matrix)
     )
     assert set(range(6)) <= set(one.columns) == set(other.columns)
-    np.testing.assert_allclose(rule.coefficients, same.coefficients, atol=1e-8)
+    np.testing.assert_allclose(model.coefficients, same.coefficients, atol=1e-8)
 
 
 def test_the_median_screens_without_its_bad_site():
     (x, y), sites = paper_rows(3000, 300), np.arange(3000) % 5
     x[sites == 0] *= 1000
-    outcome, rule = screened(x, y, sites, size=30, robust=True)
-    assert {9, 10} <= set(outcome.columns[rule.features])
+    fitted, _ = screened(x, y, sites, size=30, aggregation="median")
+    assert {9, 10} <= set(fitted.selected)
 
 
 @pytest.mark.parametrize("params", [{}, {"refine": False}])
 def test_screening_does_not_make_noise_look_like_signal(params):
     (x, new), y = np.random.default_rng(0).normal(size=(2, 100, 20_000)), np.arange(100) % 2
-    outcome = fit_params(x, y, kind=DistributedSparseLDACV, **params)
-    assert outcome.tuning["error"] == pytest.approx(0.5, abs=0.13)
+    fitted = fit_params(x, y, tune=True, **params)
+    assert fitted.tuning["error"] == pytest.approx(0.5, abs=0.13)
     if not params:
-        assert log_loss(outcome.rule, new[:, outcome.columns], y) < 0.75
+        assert log_loss(fitted.model, new[:, fitted.columns], y) < 0.75
 
 
 @given(
@@ -124,5 +114,5 @@ def test_what_the_check_finds_reaches_the_path():
         np.c_[noise + 0.4 * y],
         np.c_[noise + 0.1 * rng.normal(size=3000)],
     )
-    outcome = fit_params(x.tocsr(), y)
-    assert {30, 31} <= set(outcome.columns[outcome.rule.features])
+    fitted = fit_params(x.tocsr(), y)
+    assert {30, 31} <= set(fitted.selected)

@@ -8,18 +8,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
-from pyspark_dslda.core._algorithm.local import Penalties
-from pyspark_dslda.core._algorithm.recipe import Recipe
-from pyspark_dslda.core._algorithm.shard_programs import Penalty, ShardOptions
+from pyspark_dslda.core._algorithm.local import LocalEstimate, Penalties
+from pyspark_dslda.core._algorithm.shard_programs import Penalty
 from pyspark_dslda.core._algorithm.unevenness import oddities
-from pyspark_dslda.core._fitting.findings import describe
-from pyspark_dslda.core._fitting.fit import Request, fit_recipes
-from pyspark_dslda.core._fitting.memory import ArrayRunner
-from pyspark_dslda.core._fitting.sharding import Sharding
-from tests.core.arrays import DEFAULT, error, estimate_of, fit, fit_params, moments_of
+from pyspark_dslda.core._moments.centring import marginals_of
+from pyspark_dslda.core._moments.rows import Rows
+from pyspark_dslda.core._moments.sample import kurtosis
+from tests.core.arrays import described, error, fit, fit_params
 from tests.oracles import debiased, gaussian, pooled_covariance
 
-RECIPE = Recipe(DEFAULT, adaptive=True, calibrated=True, weighted=True)
 WARNINGS = {
     "wild cell": "'x0' at site '0' has",
     "quiet": "'x9' at site '4' has 0.00",
@@ -54,11 +51,10 @@ def draw(fault, classes, seed):
 @pytest.mark.parametrize("fault", ["none", "two cases", "sizes", *WARNINGS])
 def test_the_error_is_that_of_pooled_rows(fault, classes, by_site):
     (x, y, sites), (new_x, new_y, _) = draw(fault, classes, 0), draw(fault, classes, 1)
-    sharding = Sharding(0, by_site, None if by_site else 5)
-    (found,) = fit_recipes(ArrayRunner(x, y, sites), sharding, [RECIPE], Request("highs"))
+    found = fit_params(x, y, sites) if by_site else fit_params(x, y, numPartitions=5)
     pooled = 1 - LinearDiscriminantAnalysis().fit(x, y).score(new_x, new_y)
-    assert error(found.rule, new_x, new_y) < pooled + 0.02
-    summary, alarms = describe(found, lambda at: [f"x{j}" for j in at], "abcd"[:classes])
+    assert error(found.model, new_x, new_y) < pooled + 0.02
+    summary, alarms = described(found)
     assert summary.notes[: len(alarms)] == alarms
     if fault in WARNINGS and by_site:
         assert WARNINGS[fault] in " ".join(alarms)
@@ -76,10 +72,10 @@ def test_the_error_is_that_of_pooled_rows(fault, classes, by_site):
 def test_one_wild_cell_does_not_spoil_the_calibration(seed, shards, n, feature, value):
     (x, y), (new_x, new_y) = gaussian(n, 10, seed, rho=0), gaussian(5000, 10, seed + 1, rho=0)
     x[5, feature] = value
-    rule = fit_params(x, y, np.arange(n) % shards if shards else None).rule
+    model = fit_params(x, y, np.arange(n) % shards if shards else None).model
     pooled = LinearDiscriminantAnalysis().fit(x, y)
-    assert error(rule, new_x, new_y) < 1 - pooled.score(new_x, new_y) + 0.02
-    slope = np.diff(rule.coefficients, axis=0)[0, np.isin(rule.features, [1, 2])].mean()
+    assert error(model, new_x, new_y) < 1 - pooled.score(new_x, new_y) + 0.02
+    slope = np.diff(model.coefficients, axis=0)[0, np.isin(model.features, [1, 2])].mean()
     assert slope == pytest.approx(pooled.coef_[0, 1:3].mean(), rel=0.35)
 
 
@@ -87,7 +83,7 @@ def test_flipped_labels_are_not_taken_for_a_batch_effect():
     (x, y), sites = gaussian(4000, 20), np.arange(4000) % 10
     y = np.where(sites < 2, 1 - y, y)
     weighted, plain = (
-        np.diff(fit(x, y, sites, threshold=0.0, weighted=each).rule.coefficients, axis=0)
+        np.diff(fit(x, y, sites, threshold=0.0, weighted=each).model.coefficients, axis=0)
         for each in (True, False)
     )
     assert np.linalg.norm(weighted - plain) < 0.1 * np.linalg.norm(plain)
@@ -104,9 +100,13 @@ def test_each_average_is_its_formula():
     ]
     penalties = Penalties(Penalty(0.1, absolute=True), Penalty(0.2, absolute=True))
     for weighted, weights in ((False, sizes), (True, precisions)):
-        rule = fit(x, y, sites, penalties, standardize=False, threshold=0.0, weighted=weighted).rule
+        model = fit(
+            x, y, sites, penalties, standardize=False, threshold=0.0, weighted=weighted
+        ).model
         expected = np.average(betas, axis=0, weights=weights)
-        np.testing.assert_allclose(rule.coefficients[1] - rule.coefficients[0], expected, atol=1e-6)
+        np.testing.assert_allclose(
+            model.coefficients[1] - model.coefficients[0], expected, atol=1e-6
+        )
 
 
 def test_alike_shards_seldom_have_oddities():
@@ -117,6 +117,7 @@ def test_alike_shards_seldom_have_oddities():
         for _ in range(shards):
             x = rng.exponential(size=(n, d))
             x = {"gaussian": rng.normal(size=(n, d)), "rare": 1.0 * (x > 4), "skewed": x}[kind]
-            estimates.append(estimate_of(moments_of(x, np.zeros(n, int), 500), [], ShardOptions()))
+            own = marginals_of(rows := Rows(x, np.zeros(n, int), np.ones(n)))
+            estimates.append(LocalEstimate(own, kurtosis=kurtosis(rows, own)))
         alarms.append(bool(oddities(estimates)))
     assert sum(alarms) <= 1

@@ -7,16 +7,20 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV, SiteRequest, SiteSummary
-from pyspark_dslda._sites.asks import BY_SITE
+from pyspark_dslda import (
+    DistributedSparseLDA,
+    DistributedSparseLDACV,
+    DistributedSparseLDAModel,
+    SiteRequest,
+    SiteSummary,
+)
+from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._sites.disclosure import Limits
-from pyspark_dslda._sites.runner import first_request
 from pyspark_dslda._sites.site import answer
-from pyspark_dslda.core._fitting.fit import fit_recipes
-from pyspark_dslda.core._fitting.memory import ArrayRunner
-from pyspark_dslda.spark import _training
-from pyspark_dslda.spark._chosen_features import Features
-from pyspark_dslda.spark._recipes import recipe_of, request_of
+from pyspark_dslda._sites.study import first_request, study_settings
+from pyspark_dslda.core._fitting.fit import fit
+from pyspark_dslda.core._scans.memory import ArrayRunner
+from pyspark_dslda.core._settings.features import Features, with_indices
 from tests.marks import slow
 from tests.oracles import gaussian
 from tests.spark.frames import assert_same_model, error
@@ -45,14 +49,9 @@ def hospitals(classes=2, d=12, n=800):
     return x[keep], y[keep], sites[keep], (1.0 + np.arange(n) % 3)[keep]
 
 
-def fit(lda, runner):
-    recipe = recipe_of(lda, Features("x", runner.width))
-    return fit_recipes(runner, BY_SITE, [recipe], request_of(lda))[0]
-
-
 def summary(lda, rows, site, request=None, name=None, limits=Limits()):  # noqa: B008
     own, d = [part[rows[2] == site] for part in rows], rows[0].shape[1]
-    request = request or first_request(d, lambda runner: fit(lda, runner))
+    request = request or first_request(lda._settings(), Features("x", d))
     fields = {"site": name or site, "round": request.round, "request": request._fields["id"]}
     fields |= {"step": request._fields["ask"]["step"], "numFeatures": d, "classNames": []}
     found = answer(request, ArrayRunner(*own), "highs", limits)
@@ -73,7 +72,9 @@ def exchange(lda, rows, folder):
 
 def pooled(lda, rows):
     features = Features("x", rows[0].shape[1])
-    return _training.build_model(lda, fit(lda, ArrayRunner(*rows)), features, [])
+    settings = with_indices(study_settings(lda._settings()), features)
+    fitted = FittedModel.of(fit(ArrayRunner(*rows), settings), settings, features, [])
+    return DistributedSparseLDAModel._of(fitted, lda)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -152,7 +153,7 @@ def test_damaged_files_are_named(tmp_path):
     for content, message in [
         (text[: len(text) // 2], "site 'a'.* cut short"),
         (text.replace('"skippedRows": 0', '"skippedRows": 1'), "site 'a'.* edited"),
-        (text.replace('"formatVersion": 2', '"formatVersion": 3'), "site 'a'.*Upgrade"),
+        (text.replace('"formatVersion": 3', '"formatVersion": 4'), "site 'a'.*Upgrade"),
         ("[1]", "not a site summary"),
         ("x,y", "not a site summary"),
     ]:

@@ -7,9 +7,7 @@ from scipy.special import expit, softmax
 from sklearn import metrics
 
 from pyspark_dslda import DistributedSparseLDAModel
-from pyspark_dslda.core._algorithm.rule import Rule
-from pyspark_dslda.core._fitting.findings import SummaryData
-from pyspark_dslda.core._moments.transform import Transform
+from pyspark_dslda._results.record import SummaryData
 from pyspark_dslda.sklearn import SparseLDA
 from tests.oracles import gaussian, pooled_covariance
 from tests.spark.frames import column, fit, frame, sparse_vector
@@ -101,9 +99,11 @@ def test_the_plan_holds_each_normal_curve_once(spark, capsys):
 def test_many_features_are_scored_in_the_jvm(spark, selected, form, capsys):
     rng, d = np.random.default_rng(0), 4000
     x = rng.normal(size=(8, d)) * (rng.random((8, d)) < 0.2) * 100
-    rule = Rule(np.sort(rng.choice(d, selected, False)), rng.normal(size=(2, selected)), np.ones(2))
     record = SummaryData(["x"] * d, ["0", "1"], [1, 1], 0, [1.0] * d, 0.0, False, [], [], None)
-    model = DistributedSparseLDAModel._fitted(rule, rule, record, Transform())
+    state = {"selectedFeatures": np.sort(rng.choice(d, selected, False)), "summary": vars(record)}
+    state |= {"coefficients": rng.normal(size=(1, selected)), "intercepts": [0.0]}
+    model = DistributedSparseLDAModel()
+    model._restore(state | {"axes": state["coefficients"], "axisOffsets": [0.0]})
     dataset = frame(spark, x, np.zeros(8), form)
     score, output = x @ model.coefficients.toArray(), model.transform(dataset)
     np.testing.assert_allclose(column(output, "probability")[:, 1], expit(score), atol=1e-12)

@@ -8,7 +8,7 @@ from pyspark.ml.functions import vector_to_array
 from pyspark.sql import functions as F
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV
-from pyspark_dslda.core._fitting import spool
+from pyspark_dslda.core._scans import spool
 from pyspark_dslda.datasets import simulate, simulation_truth
 from pyspark_dslda.spark._engine import wire
 from pyspark_dslda.spark._engine.runner import SparkRunner

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV
-from pyspark_dslda.core._fitting.memory import ArrayRunner
+from pyspark_dslda.core._scans.memory import ArrayRunner
 from pyspark_dslda.spark import _training
 from tests.oracles import gaussian
 from tests.spark.frames import assert_same_model, frame

@@ -4,13 +4,13 @@ from pyspark.ml.linalg import Vectors
 from scipy import sparse, stats
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV, DistributedSparseLDAModel
-from pyspark_dslda.core._fitting.memory import ArrayRunner
 from pyspark_dslda.core._fitting.quantiles import learn_transform
-from pyspark_dslda.core._fitting.runner import Batch, Census, Partition
-from pyspark_dslda.core._fitting.sharding import Sharding
-from pyspark_dslda.core._fitting.view import View
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.transform import Transform
+from pyspark_dslda.core._scans.memory import ArrayRunner
+from pyspark_dslda.core._scans.runner import Batch, Census, Partition
+from pyspark_dslda.core._scans.sharding import Sharding
+from pyspark_dslda.core._scans.view import View
 from tests.oracles import gaussian
 from tests.spark.frames import assert_same_model, column, fit, frame, sparse_vector
 

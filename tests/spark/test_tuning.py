@@ -3,9 +3,9 @@ import pytest
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from pyspark_dslda import DistributedSparseLDACV
-from pyspark_dslda.core._fitting.runner import Batch, Census, Partition
-from pyspark_dslda.core._fitting.sharding import Sharding
 from pyspark_dslda.core._moments.rows import Rows
+from pyspark_dslda.core._scans.runner import Batch, Census, Partition
+from pyspark_dslda.core._scans.sharding import Sharding
 from tests.spark.frames import error, fit, frame
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from pyspark_dslda.core._adaptive.copies import is_copy
 from pyspark_dslda.core._adaptive.folds import ShardFolds
 from pyspark_dslda.core._algorithm.inference import least_threshold
 from pyspark_dslda.core._algorithm.local import Direction, by_class
@@ -32,11 +33,13 @@ class ClosedForm:
     def __init__(self, sigma: Covariance, folds: ShardFolds, from_rows: bool) -> None:
         self._sigma, self._folds = sigma, folds
         self.is_tall = folds.marginals.size >= _TALL * len(sigma)
+        # The ridge would count a feature once for each copy of it, so only the first is kept.
+        self._kept = kept = folds.marginals.varies & ~is_copy(sigma, folds.whole_gaps)
         if from_rows:  # With fewer rows than features, their n x n Gram matrix is the smaller.
-            root = folds.residuals * np.sqrt(folds.weights)[:, None]
+            root = folds.residuals * np.sqrt(folds.weights)[:, None] * kept
             values, vectors = np.linalg.eigh(root @ root.T)
         else:
-            values, vectors = np.linalg.eigh(whole(sigma))
+            values, vectors = np.linalg.eigh(whole(sigma) * np.outer(kept, kept))
         real = values > 1e-11 * max(values[-1], 1.0)
         self._values, vectors = values[real], vectors[:, real]
         if from_rows:
@@ -50,7 +53,7 @@ class ClosedForm:
             folds.all_removed(rotated),
         )
         # Row 0 has the gaps of the whole shard. Their part outside Σ's range sees only the ridge.
-        gaps = np.concatenate([folds.whole_gaps[None], folds.gaps])
+        gaps = np.concatenate([folds.whole_gaps[None], folds.gaps]) * kept
         self._inside = _stacked(gaps, vectors)
         self._outside = gaps - _stacked(self._inside, vectors.T)
         self._outside *= np.abs(self._outside) > 1e-9 * np.abs(gaps).max()
@@ -59,7 +62,7 @@ class ClosedForm:
     def best_ridge(self, searches: bool) -> float:
         """If it `searches`, the one with the least log loss on held-out rows."""
         marginals = self._folds.marginals
-        ridges = _RIDGES * marginals.varies.sum() / marginals.size
+        ridges = _RIDGES * self._kept.sum() / marginals.size
         ridges = np.unique(ridges.clip(max=_DIAGONAL))
         if self.is_tall or marginals.size < _FEW_ROWS or not searches:
             return float(ridges[0 if self.is_tall else min(_USUAL_RIDGE, len(ridges) - 1)])
@@ -122,7 +125,7 @@ class ClosedForm:
     def _thresholds(self, ridge: float, cuts: Iterable[float]) -> list[float]:
         """Rising; of those that keep the same features, only the highest."""
         folds, marginals, solved = self._folds, self._folds.marginals, self._solve(ridge)
-        precision = np.median(self._precisions(ridge)[marginals.varies])
+        precision = np.median(self._precisions(ridge)[self._kept])
         error = np.sqrt(precision * 2 * np.mean(marginals.mean_variances))
         sizes = folds.sizes(solved[0])
         least = least_threshold(sizes, marginals)
@@ -144,7 +147,7 @@ class ClosedForm:
                     core, roots = np.eye(half.shape[1]) - half.T @ half, np.sqrt(inverse)
                     solution[:] = np.linalg.solve(core, (solution / roots).T).T * roots
             solved = (1 + ridge) * (_stacked(inside, self._vectors.T) + self._outside / ridge)
-            solved *= self._folds.marginals.varies
+            solved *= self._kept
             # A fold's Σ is a sum over fewer rows, which changes the scale of its direction.
             if overlap := np.median(np.tensordot(solved[1:], solved[0], 2)):
                 solved[1:] *= np.clip(np.vdot(solved[0], solved[0]) / overlap, 0.5, 2)

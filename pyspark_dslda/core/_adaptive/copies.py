@@ -1,23 +1,36 @@
-"""Near copies of a feature share its weight, so a threshold could drop every one of them."""
+"""Copies of a feature share its weight, which misleads a ridge and a threshold."""
 
 from collections.abc import Sequence
 from itertools import compress
 
 import numpy as np
 
-from pyspark_dslda.core._algorithm.aggregate import effect_sizes
-from pyspark_dslda.core._algorithm.driver import Fit
+from pyspark_dslda.core._algorithm.aggregate import Consensus, effect_sizes
 from pyspark_dslda.core._algorithm.local import LocalEstimate
-from pyspark_dslda.core._algorithm.rule import Rule, fisher_rule
+from pyspark_dslda.core._moments.products import Covariance, times
 
 _NEAR_COPY = 0.95  # a correlation that even one shard's sketch all but never shows by chance
 _COMPARED = 1000  # Copies that matter together have a wide gap between classes, each of them.
 
 
-def with_copies(fit: Fit, estimates: Sequence[LocalEstimate]) -> Rule:
-    """The rule, with those dropped features whose near copies together pass the threshold."""
-    consensus, total, threshold = fit.consensus, fit.consensus.basis, fit.threshold or 0.0
-    scales, is_kept = total.scales(), np.isin(np.arange(len(total.variances)), fit.rule.features)
+def is_copy(sigma: Covariance, gaps: np.ndarray) -> np.ndarray:
+    """(d,): which standardized features equal an earlier one, up to their sign.
+
+    Copies have the same (C, d) `gaps` and the same row of Σ, as two random sums of each show.
+    """
+    rng = np.random.default_rng(0)
+    sums = times(sigma, rng.normal(size=(2, len(sigma)))) + rng.normal(size=(2, len(gaps))) @ gaps
+    signatures = (sums * np.sign(sums[0])).T.astype(np.float32)
+    _, firsts = np.unique(signatures, axis=0, return_index=True)
+    return ~np.isin(np.arange(len(sigma)), firsts)
+
+
+def with_copies(
+    cut: np.ndarray, consensus: Consensus, threshold: float, estimates: Sequence[LocalEstimate]
+) -> np.ndarray:
+    """The (K, d) coefficients `cut`, and those whose near copies together pass the threshold."""
+    total = consensus.basis
+    scales, is_kept = total.scales(), np.count_nonzero(cut, axis=0) > 0
     gaps = effect_sizes(total.offsets, total) / scales * ~is_kept
     at = np.argsort(-gaps, kind="stable")[: min(_COMPARED, np.sum(gaps > threshold))]
 
@@ -30,4 +43,4 @@ def with_copies(fit: Fit, estimates: Sequence[LocalEstimate]) -> Rule:
     signs = np.sign(covariance) * (np.abs(covariance) > _NEAR_COPY * np.outer(spreads, spreads))
     together = consensus.coefficients[:, at] * scales[at] @ signs
     is_kept[at] = effect_sizes(together, total) > threshold
-    return fisher_rule(consensus.coefficients * is_kept, total, fit.recipe.priors)
+    return consensus.coefficients * is_kept

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyspark_dslda.core._algorithm.calibration import Calibration, calibrate, misfit
 from pyspark_dslda.core._algorithm.local import HeldOut, contrasts
+from pyspark_dslda.core._classifier.calibration import Calibration, calibrate, misfit
 from pyspark_dslda.core._moments.folds import SampleFolds
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.products import Covariance, times
@@ -120,7 +120,7 @@ class ShardFolds(SampleFolds):
             gaps=padded(gaps),
             loss=float(self.tested @ calibration.losses),
             correction=np.append(np.log(calibration.slope), padded(calibration.offsets)),
-            error=float(self.tested @ (calibration.chances.argmax(axis=0) != self.labels)),
+            error=float(self.tested @ (calibration.scores.argmax(axis=0) != self.labels)),
             misfit=misfit(held_out[0], self.labels),
             evidence=2 * calibration.gain * self.rows,
         )
@@ -158,4 +158,6 @@ class ShardFolds(SampleFolds):
 
 def gaussian_slope(gap: float, spread: float) -> float:
     """βᵀμ / βᵀΣβ, which is 1 for β = Σ⁻¹μ. It is bounded where either vanishes."""
-    return float(np.clip(gap / spread, _MIN_SLOPE, 1 / _MIN_SLOPE)) if spread > 0 else 1.0
+    if spread <= 0:
+        return 1 / _MIN_SLOPE if gap > 0 else 1.0
+    return float(np.clip(gap / spread, _MIN_SLOPE, 1 / _MIN_SLOPE))

@@ -1,4 +1,4 @@
-"""What the shards' held-out tests say about a rule made of their average."""
+"""What the shards' held-out tests say about a model made of their average."""
 
 import math
 from collections.abc import Sequence
@@ -10,17 +10,18 @@ import numpy as np
 from pyspark_dslda.core._adaptive.folds import gaussian_slope
 from pyspark_dslda.core._algorithm.aggregate import Consensus, effect_sizes, feature_weights
 from pyspark_dslda.core._algorithm.local import LocalEstimate
-from pyspark_dslda.core._algorithm.rule import Rule, fisher_rule
+from pyspark_dslda.core._classifier.linear_model import LinearModel, fisher_model
 from pyspark_dslda.core._moments.marginals import Marginals
 
 # The paper's estimate is left as it is, unless the log of its slope is further from 0 than this.
 _NEAR_ONE = 0.17
+_LEAST_SHARDS = 3  # whose class means can stand in for held-out rows
 _LUCK = 6.0  # Picking among a few thresholds and ridges gives pure noise a χ² of about this size.
 _LOSS_DECAY = 3.2  # The log loss of two equal Gaussian classes falls about as exp(−Δ² / 6.4).
 
 
 class PooledTests:
-    """The shards' held-out tests, as a guide to any rule near the mean b̄ of the tested directions.
+    """The shards' held-out tests, as a guide to any model near the mean b̄ of the tested directions.
 
     One shard's direction is independent of another's rows, so only a shard's products with itself
     need its held-out test. Products of (K, d) arrays are averaged over the classes.
@@ -28,6 +29,7 @@ class PooledTests:
 
     def __init__(self, estimates: Sequence[LocalEstimate], consensus: Consensus) -> None:
         self._marginals = total = consensus.basis
+        self._penalties = consensus.penalties
         self._mean, self._product = np.zeros((2, 2, *total.means.shape))
         weights, rows, (mass, known) = [], [], np.zeros((2, len(total.variances)))
         self._estimates, self._tested = estimates, consensus.used & ~consensus.excluded
@@ -88,32 +90,54 @@ class PooledTests:
         share = max(0.0, 1 - chance / max(column["evidence"].sum(), 1e-9))
         self._correction = share * self._typical["correction"]
 
-    def log_loss(self, rule: Rule) -> float:
-        """The log of the rule's log loss on new rows, up to a constant.
+    def log_loss(self, model: LinearModel) -> float:
+        """The log of the model's log loss on new rows, up to a constant.
 
         It falls linearly with the separation if the scores are Gaussian. How far they are from that
         shows in the shards' own loss, which says less about their average the more there are.
         """
-        _, gaps, spread = self._on_new_rows(rule)
+        _, gaps, spread = self._on_new_rows(model)
         shares, typical = self._marginals.shares, self._typical
         rate = 1 / (_LOSS_DECAY * (1 - shares @ shares) * (len(self._marginals.classes) - 1))
         misfit = math.log(typical["loss"]) + rate * _separation(typical["gap"], typical["spread"])
         return misfit / self._count - rate * _separation(shares @ gaps, spread)
 
-    def calibrated(self, rule: Rule, priors: Sequence[float] | None) -> Rule:
+    def calibrated(self, model: LinearModel) -> LinearModel:
         """At the slope that Gaussian scores would need, times the shards' logistic correction."""
-        if not len(rule.features):
-            return rule
-        beta, gaps, spread = self._on_new_rows(rule)
+        if not len(model.features):
+            return model
+        if not self.shards:
+            return self._roughly_calibrated(model)
+        beta, gaps, spread = self._on_new_rows(model)
         total = self._marginals
         slope = gaussian_slope(total.shares @ gaps, spread) * math.exp(self._correction[0])
         seen = _separation(total.shares @ gaps, spread) * self._size / (len(total.classes) - 1)
         slope *= max(1 - _LUCK / max(seen, 1e-9), 0.1)
         if self.solved > 0.5 and abs(math.log(slope)) < _NEAR_ONE and not self._correction.any():
-            return rule
-        result = fisher_rule(slope * beta, total, priors)
+            return model
+        result = fisher_model(slope * beta, total)
         result.intercepts[total.classes] += self._correction[1:][total.classes]
         return result
+
+    def _roughly_calibrated(self, model: LinearModel) -> LinearModel:
+        """For shards too small to hold rows out: each one's class means test the others' average."""
+        total, at = self._marginals, model.features
+        shards = [each for each in self._estimates if each.directions]
+        if len(shards) < _LEAST_SHARDS:
+            return model
+        sums = np.zeros(4)
+        for estimate in shards:
+            own, share = estimate.marginals.columns(at).padded(len(total.rows)), 1 / len(shards)
+            beta = estimate.directions[self._penalties].coefficients[:, at]
+            others = model.coefficients - share * np.pad(beta, ((0, len(total.rows) - len(beta)), (0, 0)))
+            # A class mean of n rows has 1/n of the variance of one row's score.
+            misses = (own.means - total.means[:, at])[own.classes] @ model.coefficients.T
+            spread = (misses**2 @ total.shares) @ (1 / own.mean_variances)
+            sums += own.shares @ (others * own.offsets).sum(axis=1), _impurity(own), spread, len(misses)
+        gap, spread = sums[0] / sums[1] * _impurity(total), sums[2] / sums[3]
+        beta = np.zeros_like(total.means)
+        beta[:, at] = model.coefficients
+        return fisher_model(min(gaussian_slope(gap, spread), 1) * beta, total)
 
     def _sketched(self, beta: np.ndarray) -> float:
         """βᵀΣβ for a (K, d) array. It is unbiased, and the more precise the more shards."""
@@ -124,10 +148,10 @@ class PooledTests:
         ]
         return float(self._shares @ spreads)
 
-    def _on_new_rows(self, rule: Rule) -> tuple[np.ndarray, np.ndarray, float]:
+    def _on_new_rows(self, model: LinearModel) -> tuple[np.ndarray, np.ndarray, float]:
         """β, and βₖᵀ(μₖ − μ̄) and βᵀΣβ as they will be on new rows."""
         total, beta = self._marginals, np.zeros_like(self._mean[0])
-        beta[:, rule.features] = rule.coefficients
+        beta[:, model.features] = model.coefficients
 
         # Write β = m + r, where m is the nearest mix of the two directions that the shards tested.
         shares, scales = total.shares, total.scales()

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from pyspark_dslda.core._algorithm.local import LocalEstimate
-from pyspark_dslda.core._algorithm.rule import Rule, fisher_rule
+from pyspark_dslda.core._classifier.linear_model import LinearModel, fisher_model
 from pyspark_dslda.core._moments.marginals import Marginals
 
 _LEVEL = 1e-3  # the chance that any feature of alike shards is taken to drift
@@ -50,21 +50,21 @@ def drifting(within: Marginals, total: Marginals) -> np.ndarray:
 
 
 def with_drift(
-    rule: Rule,
+    model: LinearModel,
     shards: Sequence[LocalEstimate],
     trusted: np.ndarray,
     within: Marginals,
     total: Marginals,
-) -> Rule:
+) -> LinearModel:
     """Move the coefficients of drifting features to those of the pooled rows, by a Newton step.
 
     Pooled rows have the covariance Σ + GᵀG, where G holds the shards' class means less the pooled
     ones. G is known. For Σ the step takes its diagonal, raised if the sketches show it too low.
     """
-    moving = drifting(within, total)[rule.features]
+    moving = drifting(within, total)[model.features]
     if not moving.any():
-        return rule
-    at = rule.features[moving]
+        return model
+    at = model.features[moving]
     scales, means, inside, sketches = total.scales()[at], [], np.zeros(len(at)), []
     for shard in (shard for shard, wanted in zip(shards, trusted, strict=True) if wanted):
         own, present = shard.marginals, shard.marginals.classes
@@ -73,7 +73,7 @@ def with_drift(
         inside += shares.sum() * own.variances[at]
         if shard.sketch is not None:
             sketches.append(np.sqrt(shares.sum()) * shard.sketch[:, at] / scales)
-    between, beta = np.vstack(means) / scales, rule.coefficients[:, moving] * scales
+    between, beta = np.vstack(means) / scales, model.coefficients[:, moving] * scales
     diagonal = np.maximum(inside / scales**2, 1e-12)
     residuals = (total.offsets - within.offsets)[:, at] / scales - beta @ between.T @ between
     residuals -= beta * (inside - within.variances[at]) / scales**2
@@ -83,11 +83,11 @@ def with_drift(
         step = _solve(diagonal * seen / assumed, between, residuals)
 
     before, after = np.zeros((2, *total.means.shape))
-    before[:, rule.features] = after[:, rule.features] = rule.coefficients
+    before[:, model.features] = after[:, model.features] = model.coefficients
     after[:, at] += step / scales
-    moved = fisher_rule(after, total)
-    shifts = moved.intercepts - fisher_rule(before, within).intercepts
-    return replace(moved, intercepts=rule.intercepts + shifts)
+    moved = fisher_model(after, total)
+    shifts = moved.intercepts - fisher_model(before, within).intercepts
+    return replace(moved, intercepts=model.intercepts + shifts)
 
 
 def _solve(diagonal: np.ndarray, rows: np.ndarray, targets: np.ndarray) -> np.ndarray:

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import special
 
-from pyspark_dslda.core._algorithm.aggregate import Consensus, effect_sizes
+from pyspark_dslda.core._algorithm.aggregate import Consensus, aggregate, effect_sizes
+from pyspark_dslda.core._algorithm.local import DEFAULT_PENALTIES, Direction, LocalEstimate
 from pyspark_dslda.core._moments.marginals import Marginals
 
 # The default threshold aims at prediction, where a missed feature costs more than a false one.
@@ -13,6 +14,7 @@ _CHANCE_FEATURES = 1.5  # The threshold lets this many idle features through, so
 # Set by simulation: docs/accuracy.md has the coverage on either side.
 _TOLERABLE_BIAS = 0.9
 _MIN_CLASS_ROWS = 30
+RANKING_RATE = 0.1  # of false discoveries, among the features that the path looks at first
 
 
 def precisions(consensus: Consensus) -> np.ndarray:
@@ -49,6 +51,36 @@ def discoveries(p: np.ndarray, rate: float) -> np.ndarray:
     ranked = np.sort(p)
     passing = ranked[ranked <= rate * np.arange(1, len(p) + 1) / len(p)]
     return p <= passing.max(initial=-1.0)
+
+
+def significant_part(consensus: Consensus, rate: float) -> np.ndarray:
+    """The (K, d) coefficients, less those that are no discoveries at this rate."""
+    return consensus.coefficients * discoveries(p_values(consensus), rate)
+
+
+def significant_features(consensus: Consensus, given: np.ndarray | None = None) -> np.ndarray:
+    """The discoveries, or else the `given` features, with the most significant first."""
+    order = np.argsort(-wald_statistics(consensus).astype(np.float32), kind="stable")
+    if given is None:
+        return order[discoveries(p_values(consensus), RANKING_RATE)[order]]
+    return order[np.isin(order, given)]
+
+
+def exact_estimate(marginals: Marginals, sigma: np.ndarray) -> Consensus | None:
+    """Σ⁻¹μ, which is (3.4) at λ' = 0 on one shard. None without two rows for each feature."""
+    d, scales = len(sigma), marginals.scales()
+    spare = marginals.size - len(marginals.classes) - d - 1
+    if spare < d:
+        return None
+    # The ridge only keeps collinear features solvable, with errors that say so.
+    inverse = np.linalg.inv(sigma / scales / scales[:, None] + 1e-9 * np.eye(d))
+    # The inverse of a sample covariance is too large by n / spare on average.
+    coefficients = spare / marginals.size * (marginals.offsets / scales) @ inverse / scales
+    precisions = marginals.varies * inverse.diagonal() / scales**2
+    separation = coefficients @ marginals.offsets.T
+    direction = Direction(coefficients, precisions, separation, (0.0, 0.0), False, 0)
+    estimate = LocalEstimate(marginals, {DEFAULT_PENALTIES: direction})
+    return aggregate([estimate], DEFAULT_PENALTIES, robust=False)
 
 
 def default_threshold(consensus: Consensus, standardize: bool) -> float:

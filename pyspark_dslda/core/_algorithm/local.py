@@ -1,12 +1,10 @@
-"""Algorithm 1, the worker's half: from a shard's moments to its debiased estimate."""
+"""What a shard is asked for, and what it sends."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import sparse
 
-from pyspark_dslda.core._algorithm.shard_programs import Penalty, ShardOptions, ShardPrograms
+from pyspark_dslda.core._algorithm.shard_programs import Penalty
 from pyspark_dslda.core._moments.marginals import Marginals
 
 
@@ -53,6 +51,8 @@ class Direction:
     relaxed: int  # programs that needed the fallback ridge
     ridge: float | None = None  # of the closed form; None where the programs were solved
     held_out: HeldOut | None = None
+    solver: str | None = None  # of the programs
+    ridge_loss: float | None = None  # the closed form's `HeldOut.loss`, where none is offered
 
 
 @dataclass
@@ -64,42 +64,6 @@ class LocalEstimate:
     sketch: np.ndarray | None = None  # (8, d), S such that SᵀS is Σ on average
     kurtosis: np.ndarray | None = None  # (d,), which says how well the variances are measured
     known: np.ndarray | bool = True  # (d,), False for what a site has withheld, or lacks
-
-
-# Given a pair of penalties, the λ in use, Θ and β̃, says how β̃ does on held-out rows.
-Test = Callable[[Penalties, float, sparse.csr_matrix, np.ndarray], HeldOut | None]
-
-
-def local_estimate(
-    sigma: np.ndarray,
-    marginals: Marginals,
-    grid: Sequence[Penalties],
-    options: ShardOptions,
-    test: Test = lambda *_: None,
-) -> dict[Penalties, Direction]:
-    """Algorithm 1 on one shard, for a whole grid at once. `sigma` is that of x / scales."""
-    scales = marginals.scales(options.standardize)
-    gaps, programs = contrasts(marginals) / scales, ShardPrograms(sigma, marginals, options)
-    thetas = programs.clime({s.clime for s in grid if s.clime})  # (3.3)
-    betas = programs.dantzig(gaps, {s.dantzig for s in grid})  # (3.1)
-
-    directions = {}
-    for penalties in grid:
-        beta = betas[penalties.dantzig]
-        theta = thetas[penalties.clime] if penalties.clime else programs.no_precision()
-        shrunken = beta.x.toarray()
-        debiased = shrunken - (theta.x @ (programs.fitted(beta) - gaps).T).T  # (3.4)
-        directions[penalties] = Direction(
-            coefficients=by_class(debiased / scales, marginals),
-            precisions=marginals.varies * theta.quadratic / scales**2,
-            separation=by_class(shrunken / scales, marginals) @ marginals.offsets.T,
-            lams=(beta.lam, theta.lam),
-            raised=programs.raised(penalties.dantzig, beta)
-            or programs.raised(penalties.clime, theta),
-            relaxed=int(np.sum(~beta.solved) + np.sum(~theta.solved)),
-            held_out=test(penalties, beta.lam, theta.x, debiased),
-        )
-    return directions
 
 
 def contrasts(marginals: Marginals) -> np.ndarray:

@@ -44,7 +44,6 @@ class ShardOptions:
     threads: int = 1
     repeats: float = 1  # how many such shards this process can expect
     alone: bool = False  # This is known to be the only shard, or the only small one.
-    is_pilot: bool = False  # It only guides screening, so one closed form, roughly tested, will do.
 
 
 class ShardPrograms:
@@ -52,7 +51,7 @@ class ShardPrograms:
 
     def __init__(self, sigma: np.ndarray, marginals: Marginals, options: ShardOptions) -> None:
         check_solver(options.solver)
-        self._sigma, self._options, self._solver = sigma, options, options.solver
+        self._sigma, self._options, self.solver = sigma, options, options.solver
         self._d, self._n = len(sigma), marginals.size
         self._ridge = (
             FALLBACK_RIDGE * (marginals.scales() / marginals.scales(options.standardize)) ** 2
@@ -97,7 +96,7 @@ class ShardPrograms:
                 continue
             lowest = min(lams.values())
             repeats = self._options.repeats * len(lams)
-            self._solver = choose_solver(self._solver, self._sigma, targets, lowest, repeats)
+            self.solver = choose_solver(self.solver, self._sigma, targets, lowest, repeats)
             limit = max_support if may_rise else math.inf
             floor = self._sparse_floor(probe, lowest, limit)
             results = self._capped(targets, [max(lam, floor) for lam in lams.values()], limit)
@@ -112,7 +111,7 @@ class ShardPrograms:
         """Programs whose solutions have more than `max_support` features are left unsolved."""
         # A support can grow past its final size during a solve, so leave the solvers some room.
         room = 1.25 * max_support + 5
-        results = solve(self._sigma, targets, lams, self._solver, self._options.threads, room)
+        results = solve(self._sigma, targets, lams, self.solver, self._options.threads, room)
         for result in results.values():
             over = np.diff(result.x.indptr) > max_support
             result.x.data[np.repeat(over, np.diff(result.x.indptr))] = 0

@@ -96,14 +96,14 @@ def _compare(
     bar = np.log(far**2 * tails / _GAUSSIAN_KURTOSIS * (1 + _FEW_ROWS / usual.size))
     severities = np.abs(np.log(ratios.clip(min=1e-30))) / bar
     low = np.maximum(tails, _kurtosis(estimate)[at])
-    chances = np.where(
+    p_values = np.where(
         ratios < 1,
         special.fdtr(2 * n / (low - 1), 2 * usual.size / (tails - 1), ratios),
         special.fdtrc(2 * n / (tails - 1), 2 * usual.size / (tails - 1), ratios),
     )
     # A rare feature may well be absent from a shard.
-    chances[ratios < 1e-24] = np.exp(-0.5 / tails[ratios < 1e-24] / (1 / n + 1 / usual.size))
-    odd_spread = (severities > 1) & (chances < level)
+    p_values[ratios < 1e-24] = np.exp(-0.5 / tails[ratios < 1e-24] / (1 / n + 1 / usual.size))
+    odd_spread = (severities > 1) & (p_values < level)
     for j in np.flatnonzero(odd_spread):
         yield Oddity(shard, int(at[j]), "spread", float(np.sqrt(ratios[j])), float(severities[j]))
 
@@ -112,8 +112,8 @@ def _compare(
         shifts = (shares @ (own.means[classes] - usual.means[classes]))[at]
         shifts /= np.sqrt(usual.variances[at])
         errors = np.sqrt(np.maximum(ratios, 1) / own.size + 1 / usual.size)
-        chances = 2 * special.stdtr(2 * usual.size / (tails - 1), -np.abs(shifts) / errors)
+        p_values = 2 * special.stdtr(2 * usual.size / (tails - 1), -np.abs(shifts) / errors)
         # Another spread is the likelier cause, and one finding a feature is enough.
-        for j in np.flatnonzero((np.abs(shifts) > _FAR_CENTRE) & (chances < level) & ~odd_spread):
+        for j in np.flatnonzero((np.abs(shifts) > _FAR_CENTRE) & (p_values < level) & ~odd_spread):
             severity = np.log1p(abs(shifts[j])) / np.log1p(_FAR_CENTRE)
             yield Oddity(shard, int(at[j]), "centre", float(shifts[j]), float(severity))

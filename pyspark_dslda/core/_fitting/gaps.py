@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pyspark_dslda.core._algorithm.rule import Rule
-from pyspark_dslda.core._fitting.runner import Census, Partition, Records
-from pyspark_dslda.core._fitting.sharding import Sharding
-from pyspark_dslda.core._moments.centring import centre, sparse_marginals
+from pyspark_dslda.core._classifier.linear_model import LinearModel
+from pyspark_dslda.core._moments.centring import marginals_of
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import BLOCK_ENTRIES, Rows
+from pyspark_dslda.core._scans.runner import Census, Partition, Records
+from pyspark_dslda.core._scans.sharding import Sharding
 
 
 @dataclass
@@ -30,8 +30,6 @@ class Violations:
 class GapSums:
     marginals: Marginals | None = None
     product: np.ndarray | None = None  # (K, d), the total weight times Σβ
-    entries: int = 0  # that the rows store
-    partitions: int = 0
 
     def add(self, other: "GapSums") -> "GapSums":
         if self.marginals and other.marginals:
@@ -41,8 +39,6 @@ class GapSums:
         return GapSums(
             other.marginals or self.marginals,
             reduce(np.add, products) if products else None,
-            self.entries + other.entries,
-            self.partitions + other.partitions,
         )
 
 
@@ -51,7 +47,7 @@ class GapPass:
     """Sums what it takes to hold all features against the constraint of (3.1)."""
 
     sharding: Sharding
-    rule: Rule | None = None  # on all d features
+    model: LinearModel | None = None  # on all d features
     centres: np.ndarray | None = None  # (K, K): row l has the mean of the scores in class l
     excluded: frozenset[str] = frozenset()
     description = "screening all the features"
@@ -60,41 +56,37 @@ class GapPass:
     @property
     def sums_marginals(self) -> bool:
         """Those of the first scan still hold, unless shards are left out."""
-        return self.rule is None or bool(self.excluded)
+        return self.model is None or bool(self.excluded)
 
     def map(self, partition: Partition) -> Records:
-        parts = map(self._sums, _joined(self._trusted(partition)))
-        yield "sums", reduce(GapSums.add, parts, GapSums(partitions=1))
+        parts = map(
+            self._sums,
+            _joined(batch.rows for batch in self.sharding.outside(self.excluded, partition)),
+        )
+        yield "sums", reduce(GapSums.add, parts, GapSums())
 
     def _sums(self, rows: Rows) -> GapSums:
-        sums = GapSums(entries=rows.x.size)
-        if self.sums_marginals and isinstance(rows.x, np.ndarray):
-            sums.marginals = centre(rows, np.empty(rows.x.shape))
-        elif self.sums_marginals:
-            sums.marginals = sparse_marginals(rows)[0]
-        if self.rule and self.centres is not None:
-            scores = rows.columns(self.rule.features).x @ self.rule.coefficients.T
+        sums = GapSums(marginals_of(rows) if self.sums_marginals else None)
+        if self.model and self.centres is not None:
+            scores = rows.columns(self.model.features).x @ self.model.coefficients.T
             # These sum to zero within each class, so the rows need no centring.
             residuals = (scores - self.centres[rows.labels]) * rows.weights[:, None]
             sums.product = residuals.T @ rows.x
         return sums
 
-    def _trusted(self, partition: Partition) -> Iterator[Rows]:
-        for batch in partition.batches:
-            if len(rows := self.sharding.outside(self.excluded, batch, partition).rows):
-                yield rows
-
     def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[GapSums]:
         yield reduce(GapSums.add, values)
 
 
-def violations(sums: GapSums, rule: Rule | None, kept: np.ndarray, count: int) -> Violations:
-    """The `count` worst. With no rule β = 0, and this tests the class means."""
+def violations(
+    sums: GapSums, model: LinearModel | None, kept: np.ndarray, count: int
+) -> Violations:
+    """The `count` worst. With no model β = 0, and this tests the class means."""
     if not (total := sums.marginals):  # There are no rows, as the first round will say.
         return Violations(np.zeros(0, dtype=int), np.zeros(0), np.zeros(0), 1)
     shares, residuals, separation = total.shares, total.offsets, 0.0
-    if rule and len(rule.features) and sums.product is not None:
-        at, beta, product = rule.features, rule.coefficients, sums.product / total.weights.sum()
+    if model and len(model.features) and sums.product is not None:
+        at, beta, product = model.features, model.coefficients, sums.product / total.weights.sum()
         gap, spread = (shares @ (beta * each[:, at]).sum(1) for each in (residuals, product))
         if gap > 0 and spread > 0:  # β is taken at its best scale.
             residuals, separation = residuals - gap / spread * product, gap**2 / spread

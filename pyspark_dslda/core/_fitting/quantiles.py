@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pyspark_dslda.core._fitting.runner import Census, Partition, Records
-from pyspark_dslda.core._fitting.sharding import SITE, Sharding, split
-from pyspark_dslda.core._fitting.view import View
 from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._moments.transform import Transform
+from pyspark_dslda.core._scans.runner import Partition, Records
+from pyspark_dslda.core._scans.sharding import SITE, Sharding, split
+from pyspark_dslda.core._scans.view import View
 
 _QUANTILE_ROWS = 5000  # 150 between two knots
 _SLICES, SLICE_ROWS = 48, 5  # more slices than knots, and enough rows in each to hide one
@@ -47,7 +47,6 @@ class QuantilePass:
 
     def map(self, partition: Partition) -> Records:
         samples: dict[str, RowSample] = {}
-        weights: dict[str, float] = {}
         for batch in partition.batches:
             keys, groups = ["quantiles"], np.zeros(len(batch.rows), dtype=int)
             if self.sharding.keeps_rows_home:
@@ -55,20 +54,15 @@ class QuantilePass:
                 keys = [SITE + name for name in names]
             for group, rows in split(replace(batch.rows, labels=0 * groups), groups):
                 samples.setdefault(keys[group], RowSample(_QUANTILE_ROWS, rows.d)).add(rows)
-                weights[keys[group]] = weights.get(keys[group], 0.0) + rows.weights.sum()
-        yield from ((key, (sample.rows()[0], weights[key])) for key, sample in samples.items())
+        for key, sample in samples.items():
+            sample.compact()
+            yield key, sample
 
     def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Any]:
-        sample, census, total = None, Census(), 0.0
-        for rows, weight in values:
-            census.check_width(rows.d)
-            sample, total = sample or RowSample(_QUANTILE_ROWS, rows.d), total + weight
-            sample.add(rows)
-        assert sample
-        rows = sample.rows()[0]
+        rows = RowSample.total(values).weighted()
         x = rows.x if isinstance(rows.x, np.ndarray) else rows.x.toarray()
         if self.sharding.keeps_rows_home:
-            yield _slices(x, rows.weights / rows.weights.sum(), total)
+            yield _slices(x, rows.weights / rows.weights.sum(), rows.weights.sum())
         else:
             yield Transform.normal_scores(x, np.broadcast_to(rows.weights[:, None], x.shape))
 

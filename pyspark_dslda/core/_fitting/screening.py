@@ -1,25 +1,33 @@
-"""Choosing the features of wide data that Algorithm 1 runs on.
+"""Choosing the features of wide rows that a fit looks at.
 
-It starts from those whose class means differ. Then it fits, checks all the others against the
-constraint of (3.1), and adds those that violate it: features that matter only jointly.
+It starts from those whose class means differ. Then it makes a pilot fit, checks all the others
+against the constraint of (3.1), and adds those that violate it: features that matter only jointly.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
-from pyspark_dslda.core._adaptive.chooser import Chooser
 from pyspark_dslda.core._algorithm.inference import discoveries
-from pyspark_dslda.core._algorithm.local import DEFAULT_PENALTIES
-from pyspark_dslda.core._algorithm.recipe import Recipe
-from pyspark_dslda.core._fitting.first_round import FirstRound, first_round
+from pyspark_dslda.core._algorithm.settings import RoundSettings
+from pyspark_dslda.core._classifier.linear_model import fisher_model
 from pyspark_dslda.core._fitting.gaps import GapPass, GapSums, violations
-from pyspark_dslda.core._fitting.view import View
 from pyspark_dslda.core._moments.marginals import Marginals
-from pyspark_dslda.core._path.shortlist import sure_features
+from pyspark_dslda.core._path.settings import PathSettings
+from pyspark_dslda.core._path.shortlist import reach, sure_features
+from pyspark_dslda.core._scans.sharding import Sharding, sharding_of
+from pyspark_dslda.core._scans.view import View
+from pyspark_dslda.core._settings.settings import Settings
+from pyspark_dslda.core._settings.ways import choose_way
+from pyspark_dslda.core._ways.alternatives import offer_alternatives
+from pyspark_dslda.core._ways.first_round import first_round
+from pyspark_dslda.core._ways.one_round import fit_one_round
+from pyspark_dslda.core._ways.result import Fit, Screening
 
+WIDEST_UNSCREENED = 15_000  # A covariance of this width takes 1.8 GB.
+_NARROW = 1000  # Up to this width the path is quick whatever the rows are.
 _DEFAULT_SIZE, _DEFAULT_START = 3000, 1000  # A first round on these takes a few seconds.
 _PILOT_START = 200  # is enough where the path follows, as that takes its own candidates
 _LEAST_START = 10  # so that there is a fit to check, even where nothing is significant
@@ -29,84 +37,124 @@ _MAX_FITS = 4  # Each costs two scans, or two rounds between sites,
 _WORTHWHILE_GAIN = 0.03  # so it must promise this share more separation.
 
 
-@dataclass
-class Screening:
-    features: np.ndarray  # rising
-    marginals: Marginals  # of all the features
-    scans: int
-    clean: bool  # whether the last check found no violation among the features that stay out
-    first: FirstRound  # on `features`
-    violators: np.ndarray  # for the path to take in, worst first
+def screened_above(settings: Settings) -> float:
+    """The most features that a fit takes as they are."""
+    if settings.screenSize is not None:
+        return settings.screenSize or np.inf
+    # Penalties refer to all d features, and between sites every scan is a round of files.
+    if not RoundSettings.of(settings).adaptive or sharding_of(settings).keeps_rows_home:
+        return WIDEST_UNSCREENED
+    return _NARROW if choose_way(settings) == "path" else _DEFAULT_SIZE
+
+
+def width_limit(settings: Settings) -> tuple[int, str]:
+    """The most features to accept, and what to say of more."""
+    limit = settings.maxFeatures
+    if settings.screenSize != 0:
+        return (
+            limit,
+            f"maxFeatures is {limit:,}. Select fewer features first, or raise maxFeatures.",
+        )
+    limit = limit if settings.given("maxFeatures") else WIDEST_UNSCREENED
+    return limit, (
+        f"with screenSize=0 the limit is {limit:,}: a fit needs about {{gigabytes:,.2f}} GB of "
+        "memory in each Python worker. Unset screenSize, or raise maxFeatures."
+    )
 
 
 def screen(
     view: View,
-    recipes: Sequence[Recipe],
-    solver: str,
     size: int | None,
-    means: GapSums,
-    given: np.ndarray | None = None,
-) -> Screening:
-    """Keep at most `size` features, or those `given`. The last first round also serves `recipes`.
+    rounds: Sequence[RoundSettings],
+    paths: Sequence[PathSettings],
+    sums: Sequence[GapSums],
+) -> tuple[View, Screening]:
+    """A view of the features that these fits may use, at most `size` of them in one model.
 
-    `means` are those of all the features.
+    `sums` are those of a `GapPass`, if one has been made.
     """
-    pilot, kept = pilot_of(recipes), np.zeros(0, dtype=int)
+    marginals = (
+        reduce(GapSums.add, sums) if sums else _sum(view, GapPass(view.sharding))
+    ).marginals
+    view.check_classes()
+    assert marginals
+    if (given := view.terms.screened) is not None:
+        view = _pilot(view.narrowed(given), marginals, rounds).view
+        return view, Screening(given, marginals, given[:0], len(view.scans), False, size)
+
+    screening, sharding = _search(
+        view, marginals, size, rounds, checks_once=bool(paths) and not (size and rounds)
+    )
+    features = screening.features
+    for path in paths:  # It ranks the features again, so it is shown more than it will use.
+        wanted = np.union1d(features, screening.violators)
+        features = np.union1d(wanted, reach(screening.marginals, wanted, path))
+    return view.dealt(sharding).narrowed(features), screening
+
+
+def _search(
+    view: View,
+    marginals: Marginals,
+    size: int | None,
+    rounds: Sequence[RoundSettings],
+    checks_once: bool,
+) -> tuple[Screening, Sharding]:
+    kept, scans_before, room = np.zeros(0, dtype=int), len(view.scans) - 1, size or _DEFAULT_SIZE
     # Where the path follows, the check need only find what the class means would not list.
-    has_path = not size and any(recipe.refine != "no" for recipe in recipes)
-    listed = sure_features(means.marginals) if has_path and means.marginals else kept
-    start = -(-3 * size // 4) if size else _PILOT_START if has_path else _DEFAULT_START
-    size = size or _DEFAULT_SIZE
-    if given is not None and means.marginals:
-        first = first_round(replace(view, features=given), [pilot, *recipes], solver)
-        return Screening(given, means.marginals, len(view.scans), False, first, kept)
-    found = violations(means, None, kept, start)
+    listed = sure_features(marginals) if checks_once and not size else kept
+    start = -(-3 * size // 4) if size else _PILOT_START if checks_once else _DEFAULT_START
+    found = violations(GapSums(marginals), None, kept, start)
     rate = _START_RATE * len(found.p_values) / max(found.tested, 1)
-    fresh, scans = max(int(discoveries(found.p_values, rate).sum()), _LEAST_START), 1
+    fresh = max(int(discoveries(found.p_values, rate).sum()), _LEAST_START)
     if not len(found.features):  # Nothing varies, as the fit will say.
         found = replace(found, features=np.zeros(1, dtype=int), p_values=np.ones(1))
 
     for _ in range(_MAX_FITS):
         kept = np.union1d(kept, found.features[:fresh])
-        first = first_round(replace(view, features=kept), [pilot, *recipes], solver)
-        view, fit = (
-            replace(view, sharding=first.sharding),
-            Chooser(first.estimates[None]).fit(pilot),
-        )
-
-        used, beta = fit.rule.features, fit.rule.coefficients
-        centres = fit.consensus.marginals.means[:, used] @ beta.T
-        rule, most = replace(fit.rule, features=kept[used]), max(len(kept), 50)
-        sums = gap_sums(view, GapPass(view.sharding, rule, centres, first.excluded(None, fit)))
-        sums.marginals = sums.marginals or means.marginals
-        found = violations(sums, rule, np.union1d(kept, listed), most)
+        pilot = _pilot(view.narrowed(kept), marginals, rounds)
+        view, most = view.dealt(pilot.view.sharding), max(len(kept), 50)
+        model = replace(pilot.model, features=pilot.selected)
+        centres = pilot.marginals.means[:, pilot.model.features] @ model.coefficients.T
+        sums = _sum(view, GapPass(view.sharding, model, centres, pilot.excluded))
+        sums.marginals = trusted = sums.marginals or marginals
+        found = violations(sums, model, np.union1d(kept, listed), most)
         fresh = int(np.sum(found.p_values * found.tested <= _CHECK_LEVEL))
-        scans += first.scans + 1
-        assert sums.marginals
-        if has_path:  # It can take them in with no further fit.
-            is_all = fresh < most
-            return Screening(kept, sums.marginals, scans, is_all, first, found.features[:fresh])
-        result = Screening(kept, sums.marginals, scans, not fresh, first, kept[:0])
-        if len(kept) + fresh > size:  # Those that the fit does not use make room.
-            kept = kept[used]
-            fresh = min(fresh, size - len(kept))
+        result = Screening(kept, trusted, kept[:0], len(view.scans) - scans_before, not fresh, size)
+        if checks_once:  # The path takes them in with no further fit.
+            result = replace(result, violators=found.features[:fresh], clean=fresh < most)
+            break
+        if len(kept) + fresh > room:  # Those that the fit does not use make room.
+            kept = model.features
+            fresh = min(fresh, room - len(kept))
         if found.gains[:fresh].sum() < _WORTHWHILE_GAIN:
             break
-    return result
+    return result, view.sharding
 
 
-def pilot_of(recipes: Sequence[Recipe]) -> Recipe:
-    """The default fit of one round, whose rule the other features are checked against."""
-    standardize, robust = recipes[0].standardize, any(recipe.robust for recipe in recipes)
-    return Recipe(
-        DEFAULT_PENALTIES,
-        standardize,
-        robust,
-        adaptive=standardize,
-        calibrated=standardize,
+def _pilot(view: View, marginals: Marginals, rounds: Sequence[RoundSettings]) -> Fit:
+    """The fit that the other features are checked against."""
+    assert view.features is not None
+    if not rounds:  # Fisher's rule without the correlations takes no scan.
+        own = marginals.columns(view.features)
+        return Fit(view, view.features, own, fisher_model(own.offsets / own.scales() ** 2, own))
+    # The shards answer for the fits' own settings too, in case this round proves to be the last.
+    first_round(view, offer_alternatives, [pilot_of(rounds), *rounds])
+    return fit_one_round(view, pilot_of(rounds))
+
+
+def pilot_of(rounds: Sequence[RoundSettings]) -> RoundSettings:
+    """The defaults of one round, with what these have in common."""
+    first = rounds[0]
+    return RoundSettings(
+        standardize=first.standardize,
+        robust=any(each.robust for each in rounds),
         weighted=True,
+        adaptive=first.standardize,
+        calibrated=first.standardize,
+        solver=first.solver,
+        is_pilot=first.is_pilot,
     )
 
 
-def gap_sums(view: View, job: GapPass) -> GapSums:
+def _sum(view: View, job: GapPass) -> GapSums:
     return reduce(GapSums.add, (sums for _, sums in view.run(job)), GapSums())

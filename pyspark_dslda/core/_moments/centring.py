@@ -12,6 +12,12 @@ _MAX_CANCELLATION = 16  # Subtracting the means from the product may lose at mos
 _FEW_CLASSES = 16
 
 
+def marginals_of(rows: Rows) -> Marginals:
+    if isinstance(rows.x, np.ndarray):
+        return centre(rows, np.empty(rows.x.shape))
+    return sparse_marginals(rows)[0]
+
+
 def centre(block: Rows, out: np.ndarray) -> Marginals:
     """The block's marginals. `out` gets its rows less their class means, times √weight."""
     rows = np.bincount(block.labels)
@@ -100,5 +106,5 @@ def _marginals(
 
 
 def _check_size(means: np.ndarray, variances: np.ndarray) -> None:
-    if not (variances.max() < _LARGEST**2 and np.abs(means).max() < _LARGEST):
+    if not (variances.max(initial=0) < _LARGEST**2 and np.abs(means).max(initial=0) < _LARGEST):
         raise Refusal(f"Some values are too large (above {_LARGEST:g}). Rescale the features.")

@@ -19,10 +19,10 @@ def is_steady(rest: np.ndarray, whole: np.ndarray) -> np.ndarray:
     return rest >= 0.1 * whole
 
 
-def can_hold_out(marginals: Marginals) -> bool:
+def can_hold_out(marginals: Marginals, at_any_size: bool = False) -> bool:
     """A class of one row cannot be held out, and a test needs two classes that differ."""
-    enough = marginals.rows.sum() >= _MIN_ROWS and np.sum(marginals.rows > 1) > 1
-    return bool(enough and marginals.offsets.any())
+    is_worth_it = at_any_size or (marginals.rows.sum() >= _MIN_ROWS and marginals.offsets.any())
+    return bool(is_worth_it and np.sum(marginals.rows > 1) > 1)
 
 
 class SampleFolds:

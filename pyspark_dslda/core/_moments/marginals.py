@@ -45,11 +45,18 @@ class Marginals:
     def offsets(self) -> np.ndarray:
         """Each class mean less the overall mean; exactly zero for a constant feature."""
         relative = self.means - self.means[self.classes[0]]
+        relative[self.rows == 0] = 0
+        relative[:, np.abs(relative).max(axis=0) <= self._rounding] = 0
         return np.where(self.rows[:, None] > 0, relative - self.shares @ relative, 0.0)
 
     @property
+    def _rounding(self) -> np.ndarray:
+        """(d,): values that differ by no more, as 0.3 and 0.1 + 0.2 do, are one value."""
+        return 4 * np.finfo(float).eps * np.abs(self.means[self.classes[0]])
+
+    @property
     def varies(self) -> np.ndarray:
-        return (self.variances > 0) | self.offsets.any(axis=0)
+        return (self.variances > self._rounding**2) | self.offsets.any(axis=0)
 
     def scales(self, standardize: bool = True) -> np.ndarray:
         """Each feature's spread within classes; failing that, between them; failing that, 1."""
@@ -57,7 +64,9 @@ class Marginals:
             return np.ones_like(self.variances)
         between = self.shares @ self.offsets**2
         # Below this share of the spread between classes, the spread within them is rounding.
-        variances = np.where(self.variances > 1e-24 * between, self.variances, between)
+        variances = np.where(
+            self.variances > 1e-24 * between + self._rounding**2, self.variances, between
+        )
         return np.sqrt(np.where(variances > 0, variances, 1.0))
 
     def columns(self, features: np.ndarray) -> Marginals:

@@ -173,20 +173,11 @@ class MomentBuffer:
         if self._moments:
             self._moments.multiply_out()
             if self._moments.sample:
-                self._moments.sample.rows()  # Trims it to its size.
+                self._moments.sample.compact()
             return [self._moments]
         if 0 < self._batch_bytes < 8 * BLOCK_ENTRIES:
             self._batches = [Rows.join(self._batches)]
         return self._batches
-
-    @staticmethod
-    def total(buffers: Sequence[MomentBuffer]) -> Moments:
-        """The moments of several, which are left as they are."""
-        moments = Moments(buffers[0].d, buffers[0]._sample_size)
-        for buffer in buffers:
-            for part in buffer.parts():
-                moments.add(part)
-        return moments
 
     def into_moments(self) -> Moments:
         self._compress()

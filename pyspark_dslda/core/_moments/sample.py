@@ -1,122 +1,190 @@
-"""A bounded random sample of a shard's rows, on which the shard tests its own estimates."""
+"""A bounded random sample of the rows, on which estimates are tested."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from copy import copy
-from dataclasses import replace
 
 import numpy as np
 
+from pyspark_dslda.core._errors import ragged
 from pyspark_dslda.core._moments.hashing import mix
+from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
 
 _MAX_ENTRIES = 2**23  # 64 MB, which bounds the sample of wide rows,
 _MIN_ROWS = 300  # unless that would leave too few to test on
+# Narrow rows are cheap and the likeliest to repeat, so up to this many times as many are counted.
+_SPARE, _SPARE_WIDTH = 12, 256
+_STRATA = 4  # in each class
+_PHASE = 0.5**0.5  # irrational, so that no case is drawn from the very edge between two rows
 _SHARED_ROWS = 0.1  # more than a few rows with conflicting labels would give
 
 
 class RowSample:
-    """The distinct rows of each class with the lowest hashes. A rare class keeps all of its rows.
+    """The distinct rows with the lowest hashes in each stratum, and the number of copies of each.
 
-    So it does not depend on the order in which rows arrive, or on how samples are merged. Copies of
-    one case become one row with their total weight.
+    So it does not depend on the order or the partitioning of the rows. A rare class keeps all of
+    its rows. If the `class_rows` are known, hashes that will not be kept are dropped at once.
     """
 
-    def __init__(self, size: int, d: int) -> None:
-        self.size = min(size, max(_MIN_ROWS, _MAX_ENTRIES // d))
-        self.complete = True
-        self._per_class = self.size
-        self._bars: dict[int, np.uint64] = {}  # for each full class, the highest hash that it keeps
+    def __init__(self, size: int, d: int, class_rows: np.ndarray | None = None) -> None:
+        self.d, self.size = d, min(size, max(_MIN_ROWS, _MAX_ENTRIES // d))
+        spare = min(max(_SPARE_WIDTH // d, 1), _SPARE) if class_rows is None else 1
+        self._room = self._per_stratum = self.size * spare
+        self._totals: np.ndarray = np.zeros((2, 0))  # the rows and the weight of each stratum
+        self._bars: dict[int, np.uint64] = {}  # for each full stratum, the highest hash in it
         self._parts: list[tuple[Rows, np.ndarray]] = []
+        self._compacted = 0  # how many rows the last compaction left
+        self._drawn: tuple[Rows, np.ndarray] | None = None
+        for k, rows in enumerate([] if class_rows is None else class_rows):
+            if (share := _quota(np.asarray(class_rows), self.size) / max(rows, 1)) < 1:
+                self._bars |= {_STRATA * k + j: np.uint64(share * 2**64) for j in range(2, _STRATA)}
 
     @property
     def nbytes(self) -> int:
         return sum(rows.nbytes for rows, _ in self._parts)
 
-    def add(self, part: Rows | RowSample) -> None:
-        if isinstance(part, RowSample):
-            self.complete &= part.complete
-            self._per_class = min(self._per_class, part._per_class)
-            self._parts += part._parts
-        else:
-            part = _told_apart(part)
-            bars = np.full(part.labels.max() + 1, np.iinfo(np.uint64).max, np.uint64)
-            for label in self._bars.keys() & range(len(bars)):
-                bars[label] = self._bars[label]
-            wanted = mix(part.hashes()) <= bars[part.labels]
-            self.complete &= bool(wanted.all())
-            if wanted.any():
-                self._parts.append((part if wanted.all() else part[wanted], np.ones(wanted.sum())))
-        if sum(len(rows) for rows, _ in self._parts) > 1.5 * self.size:
-            self.rows()
+    @property
+    def complete(self) -> bool:
+        """Whether `rows` stand for every row that was added."""
+        return bool(self.rows()[1].sum() == self._totals[0].sum())
 
-    def rows(self) -> tuple[Rows, np.ndarray]:
-        """The sample, by class, and how many copies each of its rows stands for."""
+    def add(self, part: Rows | RowSample) -> None:
+        if part.d != self.d:
+            raise ragged(part.d, self.d)
+        if isinstance(part, RowSample):
+            totals, self._parts = part._totals, self._parts + part._parts
+            self._per_stratum = min(self._per_stratum, part._per_stratum)
+        else:
+            strata = _strata(part)
+            totals = np.array([np.bincount(strata), np.bincount(strata, part.weights)])
+            bars = np.full(totals.shape[1], np.iinfo(np.uint64).max, np.uint64)
+            for stratum in self._bars.keys() & range(len(bars)):
+                bars[stratum] = self._bars[stratum]
+            wanted = _ranks(part) <= bars[strata]
+            self._parts.append((part if wanted.all() else part[wanted], np.ones(wanted.sum())))
+        count = max(totals.shape[1], self._totals.shape[1])
+        mine, theirs = (
+            np.pad(t, ((0, 0), (0, count - t.shape[1]))) for t in (self._totals, totals)
+        )
+        self._totals, self._drawn = mine + theirs, None
+        if sum(len(rows) for rows, _ in self._parts) > 1.5 * max(self._room, self._compacted):
+            self.compact()
+
+    def compact(self) -> tuple[Rows, np.ndarray]:
+        """Keep only the distinct rows that there is room for, by stratum and hash."""
         rows = Rows.join([rows for rows, _ in self._parts])
-        ranks = mix(rows.hashes())
-        order = np.lexsort((ranks, rows.labels))
-        labels, ranks = rows.labels[order], ranks[order]
-        starts = np.flatnonzero(np.r_[True, (ranks[1:] != ranks[:-1]) | (np.diff(labels) != 0)])
-        labels, ranks = labels[starts], ranks[starts]
-        places = np.arange(len(labels)) - np.searchsorted(labels, labels)
-        if len(places) > self.size:
-            self._per_class = min(self._per_class, max(2, int(np.sort(places)[self.size])))
-        kept, last = places < self._per_class, places == self._per_class - 1
-        self.complete &= bool(kept.all())
-        self._bars = dict(zip(labels[last].tolist(), ranks[last], strict=True))
         copies = np.concatenate([copies for _, copies in self._parts])
+        order = np.lexsort((ranks := _ranks(rows), strata := _strata(rows)))
+        strata, ranks = strata[order], ranks[order]
+        is_first = np.r_[True, (ranks[1:] != ranks[:-1]) | (np.diff(strata) != 0)]
+        starts = np.flatnonzero(is_first[: len(rows)])
+        strata, ranks = strata[starts], ranks[starts]
+        places = np.arange(len(strata)) - np.searchsorted(strata, strata)
+        quota = _quota(np.bincount(strata // _STRATA), self._room)
+        self._per_stratum = min(self._per_stratum, quota)
+        kept, last = places < self._per_stratum, places == self._per_stratum - 1
+        self._bars |= dict(zip(strata[last].tolist(), ranks[last], strict=True))
         sample = rows[order[starts[kept]]]
         sample.weights = np.add.reduceat(rows.weights[order], starts)[kept]
         self._parts = [(sample, np.add.reduceat(copies[order], starts)[kept])]
+        self._compacted = len(sample)
         return self._parts[0]
 
+    def rows(self) -> tuple[Rows, np.ndarray]:
+        """About `size` cases, by class, and how many rows each stands for.
+
+        Copies of one case, as after oversampling, are one row with their total weight. Where the
+        features take few values, each repeat is a case of its own.
+        """
+        if self._drawn is None:
+            rows, copies = self.compact()
+            cases = copies if _has_few_patterns(rows, copies) else np.ones(len(rows))
+            counts, strata = np.bincount(rows.labels, cases).astype(int), _strata(rows)
+            counts = np.minimum(counts, _quota(counts, self.size))
+            # Evenly spaced cases of each class are a random sample, as the order is by hash.
+            spans = cases * self._totals[0, strata] / np.bincount(strata, copies)[strata]
+            totals = np.bincount(rows.labels, spans)
+            spaced = [
+                start + (np.arange(count) + _PHASE) * total / max(count, 1)
+                for start, total, count in zip(
+                    totals.cumsum() - totals, totals, counts, strict=True
+                )
+            ]
+            at = np.searchsorted(spans.cumsum(), np.concatenate(spaced))
+            drawn = rows[slice(None) if np.array_equal(at, np.arange(len(rows))) else at]
+            drawn.weights = drawn.weights / cases[at]
+            self._drawn = drawn, copies[at] / cases[at]
+        return self._drawn
+
+    def weighted(self) -> Rows:
+        """`rows`, weighted so that each class has its weight among all the rows."""
+        rows = self.rows()[0][:]
+        sampled = np.bincount(rows.labels, rows.weights)[rows.labels]
+        totals = np.bincount(np.arange(self._totals.shape[1]) // _STRATA, self._totals[1])
+        rows.weights = rows.weights / sampled * totals[rows.labels]
+        return rows
+
     @classmethod
-    def total(cls, samples: Sequence[RowSample]) -> RowSample:
+    def total(cls, samples: Iterable[RowSample]) -> RowSample:
         """The sample of all their rows."""
-        merged = cls(samples[0].size, samples[0].rows()[0].d)
-        for sample in samples:
+        rest = iter(samples)
+        merged = copy(next(rest))
+        merged._parts, merged._bars = list(merged._parts), dict(merged._bars)
+        for sample in rest:
             merged.add(sample)
         return merged
 
-    def columns(self, features: np.ndarray) -> RowSample:
-        narrow, (rows, copies) = copy(self), self.rows()
-        narrow._parts = [(rows.columns(features), copies)]
-        return narrow
-
     def trimmed(self, size: int) -> RowSample:
         smaller = copy(self)
-        smaller.size = min(size, self.size)
-        smaller.rows()
+        smaller.size, smaller._drawn = min(size, self.size), None
         return smaller
 
-    def kurtosis(self, means: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        """Of each feature within classes, to two decimals. A constant's is the number of rows."""
-        rows = self.rows()[0]
-        second, fourth = np.zeros((2, rows.d))
-        for block in rows.dense_blocks():
-            shares = block.weights / rows.weights.sum()
-            squares = ((block.x - means[block.labels]) / scales) ** 2
-            second, fourth = second + shares @ squares, fourth + shares @ squares**2
-        unknown = np.full(rows.d, float(len(rows)))
-        return np.divide(fourth, second**2, out=unknown, where=second > 1e-100).round(2)
+
+def kurtosis(rows: Rows, marginals: Marginals) -> np.ndarray:
+    """(d,), within classes, to two decimals. A constant's is the number of rows."""
+    (second, fourth), scales = np.zeros((2, rows.d)), marginals.scales()
+    for block in rows.dense_blocks():
+        shares = block.weights / rows.weights.sum()
+        squares = ((block.x - marginals.means[block.labels]) / scales) ** 2
+        second, fourth = second + shares @ squares, fourth + shares @ squares**2
+    unknown = np.full(rows.d, float(len(rows)))
+    return np.divide(fourth, second**2, out=unknown, where=second > 1e-100).round(2)
 
 
-def _told_apart(rows: Rows) -> Rows:
-    """Where the features take few values, each repeat of a row is a case, and gets its own hash.
+def _strata(rows: Rows) -> np.ndarray:
+    """By class and by 0, 1, 2 or more non-zeros.
 
-    That shows in rows that several classes share, which copies of one case never are.
+    Among flags, the rows with the fewest are few patterns that hold most of the rows. A sample of
+    distinct rows would otherwise miss them.
     """
-    hashes = rows.hashes()
-    order = np.lexsort((rows.labels, hashes))
-    is_first = np.append(True, np.diff(hashes[order]) != 0)
-    patterns, firsts = np.cumsum(is_first) - 1, np.flatnonzero(is_first)
-    is_shared = (
-        np.bincount(patterns, rows.labels[order] != rows.labels[order[firsts]][patterns]) > 0
-    )
-    if is_shared[patterns].mean() <= _SHARED_ROWS:
-        return rows
-    # The sum over the batch keeps these hashes apart from those of another batch.
-    numbers = np.empty(len(rows), np.uint64)
-    numbers[order] = np.arange(len(rows)) - firsts[patterns]
-    return replace(rows, keys=hashes ^ mix(numbers + hashes.sum()))
+    most = _STRATA - 1
+    if isinstance(rows.x, np.ndarray):
+        counts = np.count_nonzero(rows.x[:, :most], axis=1)
+        counts[counts < most] = np.count_nonzero(rows.x[counts < most] != 0, axis=1)
+    else:
+        counts = np.diff(np.append(0, np.cumsum(rows.x.data != 0))[rows.x.indptr])
+    return _STRATA * rows.labels + np.minimum(counts, most)
+
+
+def _ranks(rows: Rows) -> np.ndarray:
+    """Equal rows of different groups are different cases."""
+    return mix(rows.hashes() if rows.groups is None else rows.hashes() ^ rows.groups)
+
+
+def _quota(counts: np.ndarray, size: int) -> int:
+    """The most rows that a class may keep, if classes of these counts keep `size` together."""
+    ranked = np.sort(counts)
+    quotas = (size - (ranked.cumsum() - ranked)) // np.arange(len(ranked), 0, -1)
+    binding = quotas[quotas < ranked]
+    return max(2, int(binding[0])) if len(binding) else size
+
+
+def _has_few_patterns(rows: Rows, copies: np.ndarray) -> bool:
+    """That shows in rows that several classes share, which copies of one case never are."""
+    _, patterns = np.unique(rows.hashes(), return_inverse=True)
+    one_label = np.zeros(len(rows), dtype=int)
+    one_label[patterns] = rows.labels
+    is_shared = np.bincount(patterns, rows.labels != one_label[patterns]) > 0
+    return bool(copies @ is_shared[patterns] > _SHARED_ROWS * copies.sum())

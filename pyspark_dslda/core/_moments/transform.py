@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-TRANSFORMS = ("none", "sqrt", "normal")
 _LEVELS = np.linspace(0, 1, 33)
 
 

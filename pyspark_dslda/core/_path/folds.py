@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from pyspark_dslda.core._algorithm.rule import Rule
+from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.folds import SampleFolds, is_steady
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.moments import Moments
 from pyspark_dslda.core._moments.products import times
+from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._path.forward import Candidates
-from pyspark_dslda.core._path.shortlist import FOLDS, Shortlist
+from pyspark_dslda.core._path.shortlist import Shortlist
 
 _NODES = 2048  # of a Gaussian test; with two classes they reach 3.3 standard deviations
 
@@ -34,14 +35,14 @@ class Pool:
         """It takes over the matrix of `moments`."""
         return cls(moments.marginals, moments.into_covariance(np.ones(moments.d)), moments.sample)
 
-    def columns(self, at: np.ndarray) -> "Pool":
-        return Pool(self.marginals.columns(at), self.sigma[np.ix_(at, at)])
-
     @classmethod
     def total(cls, parts: Sequence["Pool"]) -> "Pool":
-        """The moments of all their rows. It has no sample."""
+        if len(parts) == 1:
+            return parts[0]
         marginals, covariances = _merged(parts)
-        return cls(marginals, covariances(slice(None)))
+        samples = [part.sample for part in parts if part.sample]
+        sample = RowSample.total(samples) if samples else None
+        return cls(marginals, covariances(slice(None)), sample)
 
 
 def _merged(parts: Sequence[Pool]) -> tuple[Marginals, Callable[[Any], np.ndarray]]:
@@ -83,14 +84,15 @@ class RowFold:
     x: np.ndarray
     labels: np.ndarray
     weights: np.ndarray
+    other_rows: Callable[[np.ndarray], Rows]  # the rest of the sample, on some of the shortlist
 
-    def scores(self, rule: Rule) -> np.ndarray:
+    def scores(self, model: LinearModel) -> np.ndarray:
         """(K, m)."""
-        if 4 * len(rule.features) < len(self.x):
-            return rule.coefficients @ self.x[rule.features] + rule.intercepts[:, None]
-        spread = np.zeros((len(rule.intercepts), len(self.x)))  # Zeros cost less than a copy of x.
-        spread[:, rule.features] = rule.coefficients
-        return spread @ self.x + rule.intercepts[:, None]
+        if 4 * len(model.features) < len(self.x):
+            return model.coefficients @ self.x[model.features] + model.intercepts[:, None]
+        spread = np.zeros((len(model.intercepts), len(self.x)))  # Zeros cost less than a copy of x.
+        spread[:, model.features] = model.coefficients
+        return spread @ self.x + model.intercepts[:, None]
 
 
 class MomentFold:
@@ -103,11 +105,11 @@ class MomentFold:
         self.labels = np.repeat(marginals.classes, self._nodes.shape[1])
         self.weights = marginals.weights[self.labels] / self._nodes.shape[1]
 
-    def scores(self, rule: Rule) -> np.ndarray:
+    def scores(self, model: LinearModel) -> np.ndarray:
         """(K, nodes for each class that is tested)."""
         at, beta, marginals = (
-            self.train.features[rule.features],
-            rule.coefficients,
+            self.train.features[model.features],
+            model.coefficients,
             self._test.marginals,
         )
         spread = np.zeros((len(beta), len(self._test.sigma)))
@@ -115,7 +117,9 @@ class MomentFold:
         values, vectors = np.linalg.eigh(times(self._test.sigma, spread) @ spread.T)
         vectors *= np.copysign(1, vectors.max(axis=0) + vectors.min(axis=0))  # Signs are arbitrary.
         noise = vectors * np.sqrt(values.clip(min=0)) @ self._nodes
-        centres = beta @ marginals.means[np.ix_(marginals.classes, at)].T + rule.intercepts[:, None]
+        centres = (
+            beta @ marginals.means[np.ix_(marginals.classes, at)].T + model.intercepts[:, None]
+        )
         return (centres[:, :, None] + noise[:, None]).reshape(len(beta), -1)
 
 
@@ -131,13 +135,17 @@ def _nodes(classes: int) -> np.ndarray:
     return np.hstack([nodes, -nodes]) / np.sqrt(np.mean(sizes**2))
 
 
-def dealt_folds(pool: Pool, shortlist: Shortlist, shuffle: int) -> Iterator[RowFold]:
+def dealt_folds(
+    pool: Pool, shortlist: Shortlist, shuffle: int, most_rows: int
+) -> Iterator[RowFold]:
     """Folds of the pool's sample. Each fits on all the other rows, sampled or not."""
     assert pool.sample
-    whole, (rows, copies) = pool.marginals, pool.sample.rows()
-    # A fold may hold out up to a quarter of a class, so a small sample of many rows is one fold.
-    sampled = np.bincount(rows.labels, copies)[whole.classes] / whole.rows[whole.classes]
-    folds = SampleFolds(whole, pool.sample, math.ceil(FOLDS * sampled.max() - 0.25) or 1, shuffle)
+    whole, (rows, copies), count = pool.marginals, pool.sample.rows(), shortlist.settings.folds
+    if not shortlist.settings.tuned:
+        # A fold may hold out up to a quarter of a class, so a small sample of many rows is one.
+        sampled = np.bincount(rows.labels, copies)[whole.classes] / whole.rows[whole.classes]
+        count = math.ceil(count * sampled.max() - 0.25) or 1
+    folds = SampleFolds(whole, pool.sample, count, shuffle)
     scales, classes = whole.scales(), whole.classes
     for fold, span in enumerate(folds.spans):
         kept, means = folds.kept[fold], np.zeros_like(whole.means)
@@ -148,12 +156,21 @@ def dealt_folds(pool: Pool, shortlist: Shortlist, shuffle: int) -> Iterator[RowF
         x, labels = folds.residuals[span].take(at, axis=1), folds.labels[span]
         covariances = partial(_downdated, pool.sigma, scales, folds.removed(fold, x), at, kept)
         x += folds.offsets[:, at][labels]
+        tested = slice(None, None, math.ceil(len(folds.labels) / most_rows))
         yield RowFold(
             Candidates(at, rest.columns(at), covariances, shortlist.settings),
-            np.ascontiguousarray(x.T),
-            classes[labels],
-            folds.tested[span] * whole.weights.sum(),
+            np.ascontiguousarray(x[tested].T),
+            classes[labels[tested]],
+            folds.tested[span][tested] * whole.weights.sum(),
+            partial(_other_rows, folds, span),
         )
+
+
+def _other_rows(folds: SampleFolds, span: slice, at: np.ndarray) -> Rows:
+    others = np.delete(np.arange(len(folds.labels)), span)
+    labels, weights = folds.labels[others], folds.tested[others] * folds.marginals.weights.sum()
+    x = folds.residuals.take(at, axis=1)[others] + folds.offsets[:, at][labels]
+    return Rows(x, folds.marginals.classes[labels], weights)
 
 
 def _downdated(
@@ -169,16 +186,21 @@ def _downdated(
     return (rows - removed.take(some, axis=1).T @ removed) / kept
 
 
-def given_folds(parts: Sequence[Pool], shortlist: Shortlist, whole: Marginals) -> Iterator[Fold]:
+def given_folds(
+    parts: Sequence[Pool], shortlist: Shortlist, whole: Marginals, most_rows: int
+) -> Iterator[Fold]:
     """Each part is held out in turn, and tested on its sample, or failing that on its moments."""
     for part in parts:
-        candidates = candidates_of([each for each in parts if each is not part], shortlist, whole)
+        others = [each for each in parts if each is not part]
+        candidates = candidates_of(others, shortlist, whole)
         if not part.sample:
             yield MomentFold(candidates, part)
             continue
-        rows = part.sample.rows()[0].columns(candidates.features)
+        rows = part.sample.trimmed(most_rows // len(parts)).weighted().columns(candidates.features)
         x = rows.x if isinstance(rows.x, np.ndarray) else rows.x.toarray()
-        # A class's sampled rows stand for all of its rows.
-        sampled = np.bincount(rows.labels, rows.weights)[rows.labels]
-        weights = rows.weights / sampled * part.marginals.weights[rows.labels]
-        yield RowFold(candidates, np.ascontiguousarray(x.T), rows.labels, weights)
+        x = np.ascontiguousarray(x.T)
+        yield RowFold(candidates, x, rows.labels, rows.weights, partial(_sampled_rows, others))
+
+
+def _sampled_rows(parts: Sequence[Pool], at: np.ndarray) -> Rows:
+    return Rows.join([part.sample.weighted().columns(at) for part in parts if part.sample])

@@ -13,11 +13,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import blas
 
-from pyspark_dslda.core._algorithm.recipe import PathSettings
-from pyspark_dslda.core._algorithm.rule import Rule
+from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._path.settings import PathSettings
 
-_LEAST_RIDGE = 1e-9  # keeps duplicate columns and full dummy sets solvable
+_LEAST_RIDGE = 1e-9  # in place of 0; it keeps duplicate columns and full dummy sets solvable
 # Past this size, and unless the user has capped it, the best eighth more enter at once. That makes
 # a long path a few matrix products, in place of a thousand steps.
 _SINGLE_STEPS, _STRIDE = 49, 0.125
@@ -65,25 +65,25 @@ class Candidates:
             np.divide(self._covariances(new), self.scales, out=rows)
             rows /= self.scales[new, None]
 
-    def ridge_rule(self, at: np.ndarray, ridge: float) -> Rule:
+    def ridge_model(self, at: np.ndarray, ridge: float) -> LinearModel:
         """Ridge LDA on the features `at`."""
         self._fetch(at)
         ridged, gaps = self._rows[self._places[at]].take(at, axis=1), self.offsets[:, at].T
-        ridged[np.diag_indices(len(at))] += max(ridge, _LEAST_RIDGE)
-        return self.rule(at, np.linalg.solve(ridged, gaps).T, ridge)
+        ridged[np.diag_indices(len(at))] += ridge or _LEAST_RIDGE
+        return self.model(at, np.linalg.solve(ridged, gaps).T, ridge)
 
-    def rule(self, at: np.ndarray, solved: np.ndarray, ridge: float) -> Rule:
+    def model(self, at: np.ndarray, solved: np.ndarray, ridge: float) -> LinearModel:
         """Fisher's rule less its log priors, from the (K, len(at)) `solved` = (μ − μ̄)(S + ρI)⁻¹."""
         # The factor 1 + ρ makes the ridge shrink the correlations, and leave the variances.
         coefficients = (1 + ridge) * solved / self.scales[at]
-        return Rule(at, coefficients, -(coefficients * self._midpoints[:, at]).sum(axis=1))
+        return LinearModel(at, coefficients, -(coefficients * self._midpoints[:, at]).sum(axis=1))
 
 
 class ForwardSelection:
     """The path at one ridge. It grows as far as it is asked to, at O(c · size) a step."""
 
     def __init__(self, candidates: Candidates, ridge: float) -> None:
-        self._candidates, self._ridge = candidates, max(ridge, _LEAST_RIDGE)
+        self._candidates, self._ridge = candidates, (ridge or _LEAST_RIDGE)
         count, self._roots = len(candidates.features), np.sqrt(candidates.marginals.shares)
         self.steps: list[np.ndarray] = []  # the features that each one added
         self._order: list[int] = []
@@ -116,21 +116,26 @@ class ForwardSelection:
                 leaders = np.argsort(-self._gains(), kind="stable")[:count].tolist()
             self.steps += [candidates.entering[j] for j in leaders]
             features = np.concatenate(self.steps[done:])
+            waiting = [~np.isin(members[:, 0], features) for members, _ in self._stacks]
+            stacks = zip(self._stacks, waiting, strict=True)
+            self._stacks = [
+                (m, b) if at.all() else (m[at], b[at]) for (m, b), at in stacks if at.any()
+            ]
             if len(features) == 1 or not self._pivot_on_block(features):
                 for feature in features[:, None]:
                     self._pivot(feature)
 
-    def rule(self, size: int, ridge: float) -> Rule:
+    def model(self, size: int, ridge: float) -> LinearModel:
         """LDA at any ridge on the first `size` steps, with the features in their order of entry."""
         self.grow(size)
         candidates = self._candidates
         at = np.array(self._order[: sum(map(len, self.steps[:size]))], dtype=int)
-        if max(ridge, _LEAST_RIDGE) != self._ridge or not len(at):
-            return candidates.ridge_rule(at, ridge)
+        if (ridge or _LEAST_RIDGE) != self._ridge or not len(at):
+            return candidates.ridge_model(at, ridge)
         lower = self._factor[: len(at)].take(at, axis=1).T
         solved = [blas.dtrsv(lower, w, lower=True, trans=True) for w in self._whitened[: len(at)].T]
         roots = np.where(self._roots > 0, self._roots, 1.0)[:, None]
-        return candidates.rule(at, solved / roots, ridge)
+        return candidates.model(at, solved / roots, ridge)
 
     def _gains(self) -> np.ndarray:
         """(c,): what each feature would add to the trace. A group's is at its first member."""
@@ -141,13 +146,13 @@ class ForwardSelection:
         gains = np.einsum("kj,kj->j", damped, damped) / (self._variances + explained) + self._barred
         for members, blocks in self._stacks:
             left, right = (each.T[members] for each in (residuals, damped))
-            inverses = np.linalg.pinv(blocks + left @ right.swapaxes(1, 2), hermitian=True)
-            gain = (inverses @ right * right).sum(axis=(1, 2))
+            solved = np.linalg.solve(blocks + left @ right.swapaxes(1, 2), right)
+            gain = (solved * right).sum(axis=(1, 2))
             # A long group would win by chance: each further member adds about (K − 1)/n in noise,
             # times the share of the classes' variance that is still unexplained.
             noise = max(self._unexplained, 0) / self._candidates.marginals.size
             gain -= (members.shape[1] - 1) * noise
-            gains[members[:, 0]] = np.where(np.isin(members[:, 0], self._order), -np.inf, gain)
+            gains[members[:, 0]] = gain
         return gains.astype(np.float32)  # This makes ties of features that differ by rounding.
 
     def _unexplained_rows(self, at: np.ndarray) -> np.ndarray:
@@ -212,5 +217,5 @@ class AllCandidates:
     def grow(self, size: int) -> None:
         """Its one step holds them all."""
 
-    def rule(self, size: int, ridge: float) -> Rule:
-        return self._candidates.ridge_rule(self.steps[0], ridge)
+    def model(self, size: int, ridge: float) -> LinearModel:
+        return self._candidates.ridge_model(self.steps[0], ridge)

@@ -6,17 +6,17 @@ from itertools import takewhile
 
 import numpy as np
 
-from pyspark_dslda.core._algorithm.recipe import PathSettings
+from pyspark_dslda.core._classifier.held_out import LOSS, SizePenalty
 from pyspark_dslda.core._moments.marginals import Marginals
-from pyspark_dslda.core._path.choice import LOSS, Price
 from pyspark_dslda.core._path.folds import Fold, MomentFold
 from pyspark_dslda.core._path.forward import Candidates
+from pyspark_dslda.core._path.settings import PathSettings
 from pyspark_dslda.core._path.shortlist import Shortlist
 from pyspark_dslda.core._path.trials import Ridge, Tester, Trial
 
 _EVERY_SIZE, _SIZE_STEP = 20, 2 ** (1 / 3)  # Past 20, sizes are tested three to a doubling.
 _SAMPLING_ERRORS = 2.0  # the usual bar for a difference that is more than chance
-# Two ridges whose losses are within this share have all but the same rule. A lighter one may still
+# Two ridges whose losses are within this share have all but the same model. A lighter one may still
 # find features that help only together.
 _PLATEAU = 0.01
 
@@ -25,39 +25,49 @@ class Search:
     """`whole` fits and tests on all the rows. The `folds` never test an `unseen` share of them."""
 
     def __init__(
-        self, whole: MomentFold, folds: Sequence[Fold], shortlist: Shortlist, unseen: float
+        self,
+        whole: MomentFold,
+        folds: Sequence[Fold],
+        shortlist: Shortlist,
+        unseen: float,
+        ridges: Sequence[float],
     ) -> None:
         self._whole, self._shortlist, self._unseen = (
             whole.train,
             shortlist,
             unseen if folds else 1.0,
         )
-        rows = whole.train.marginals.size
-        self._uncapped = Price(rows, shortlist.d)
-        self.price = self._uncapped.under(shortlist.settings.top)
-        self.exact = Tester([whole], shortlist.settings, rows)
-        self.held_out = Tester(folds, shortlist.settings, rows) if folds else self.exact
+        marginals = whole.train.marginals
+        self._uncapped = SizePenalty(marginals.size, shortlist.d)
+        self.penalty = self._uncapped.under(shortlist.settings.top)
+        self.exact = Tester([whole], shortlist.settings, marginals)
+        self.held_out = Tester(folds, shortlist.settings, marginals) if folds else self.exact
+        self._ridges = ridges
         self.trials: list[Trial] = []
         self._in_sample: dict[int, float] = {}
 
     def run(self) -> int:
         """Fills `trials`, and gives the index of the best."""
         settings, trials = self._shortlist.settings, self.trials
-        for ridge in sorted(settings.ridges, reverse=True):
+        for ridge in sorted(set(settings.ridges or self._ridges), reverse=True):
             start = len(trials)
             self._walk(Ridge(ridge, ridge), _sizes(self._whole, settings))
             if (
-                settings.stops_early
+                not settings.ridges
                 and start
                 and _is_past_best(trials, start, self.held_out.weights)
             ):
                 break
         # A light ridge drops faint features that their neighbours stand in for. The heaviest keeps
-        # them, so its list is tried under the best rule: Meinshausen's (2007) relaxed lasso.
+        # them, so its list is tried under the best model: Meinshausen's (2007) relaxed lasso.
         best = trials[self._best()]
-        if settings.relaxes and best.size < _EVERY_SIZE and best.ridge.rule < 1:
+        if (
+            not (settings.ridges or settings.tuned)
+            and best.size < _EVERY_SIZE
+            and best.ridge.model < 1
+        ):
             short = takewhile(lambda size: size <= _EVERY_SIZE, _sizes(self._whole, settings))
-            self._walk(Ridge(max(settings.ridges), best.ridge.rule), short)
+            self._walk(Ridge(max(self._ridges), best.ridge.model), short)
         return self._best()
 
     def _walk(self, ridge: Ridge, sizes: Iterable[int]) -> None:
@@ -85,13 +95,13 @@ class Search:
         elif self._unseen:
             best = int(losses.argmin())
             differences = np.array([each.losses - self.trials[best].losses for each in self.trials])
-            losses, prices = losses - losses[best], self.price.of(sizes)
+            losses, penalties = losses - losses[best], self.penalty.of(sizes)
             variances = self._unseen * (differences - losses[:, None]) ** 2 @ weights**2
             low, high = (losses + sign * _SAMPLING_ERRORS * variances**0.5 for sign in (-1, 1))
-            close = np.flatnonzero(low + prices <= (high + prices).min())  # No other can win.
+            close = np.flatnonzero(low + penalties <= (high + penalties).min())  # No other can win.
             gains = self._expected(close) - self._expected([best])
             losses[close] = gains.clip(low[close], high[close])
-        return self.price.best(losses, sizes)
+        return self.penalty.best(losses, sizes)
 
     def _cheapest(self, some: range, losses: np.ndarray) -> int:
         """The size of the best of some trials, by these losses."""

@@ -1,35 +1,40 @@
 """The whole path: deal the folds, choose a ridge and a size, and fit that on all the rows."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 
 import numpy as np
 
-from pyspark_dslda.core._algorithm.recipe import PathSettings
-from pyspark_dslda.core._algorithm.rule import Rule
+from pyspark_dslda.core._classifier.held_out import FoldModel, nested_picks
+from pyspark_dslda.core._classifier.linear_model import LinearModel
+from pyspark_dslda.core._errors import TOO_FEW_TO_HOLD_OUT, Refusal
 from pyspark_dslda.core._moments.folds import can_hold_out
-from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.sample import RowSample
-from pyspark_dslda.core._path.choice import Price, choose, without_luck
 from pyspark_dslda.core._path.folds import (
     Fold,
     MomentFold,
     Pool,
+    RowFold,
     candidates_of,
     dealt_folds,
     given_folds,
 )
 from pyspark_dslda.core._path.forward import Candidates
 from pyspark_dslda.core._path.search import Search
+from pyspark_dslda.core._path.settings import RIDGES, PathSettings
 from pyspark_dslda.core._path.shortlist import Shortlist
-from pyspark_dslda.core._path.steadiness import Steadiness, steadiness
+from pyspark_dslda.core._path.stability import Stability, stability
 from pyspark_dslda.core._path.trials import Trial
 
 # On few rows the choice is mostly the luck of the folds, so they are dealt again: until this many
 # rows have been tested, and at most so many times.
 _TESTED_ROWS, _DEALS, _TUNED_DEALS = 1000, 3, 5
+_TESTED_SCORES = 2**19  # rows times classes; with hundreds of classes, fewer rows are tested
+_ROUNDING = 1e-11  # of a correlation
 _COPY = 1 - 1e-9  # a correlation
 
 
@@ -37,102 +42,105 @@ _COPY = 1 - 1e-9  # a correlation
 class Selection:
     """What the path found. `columns` index whole rows, and everything else indexes `columns`."""
 
-    columns: np.ndarray  # the candidates
-    marginals: Marginals
+    columns: np.ndarray  # the shortlist
+    settings: PathSettings
     leaders: int  # how many candidates there were by rank
-    directions: Rule  # (K, selected), calibrated, with only the offsets as intercepts
+    directions: LinearModel  # (K, selected), calibrated, with only the offsets as intercepts
     steps: list[np.ndarray]  # what each step at the chosen ridge added
     trials: list[Trial]
     chosen: int
-    price: Price  # by which it was chosen
-    given_folds: int  # The trials' first so many folds are the parts that were given.
     tested_on: str  # "rows", "sites", or with no folds "nothing"
     copies: list[tuple[int, int]]  # a forced feature, and one that it duplicates
-    steadiness: Steadiness | None  # of `directions.features`; its stand-ins index whole rows
-    misfit: float  # of the held-out scores
-    # For the logistic step, on whole rows: each given fold's rule, and the features of all of them.
-    fold_rules: list[Rule]
-    moments: tuple[np.ndarray, Pool] | None
-
-    def fair_sums(self) -> np.ndarray:
-        """(given folds, 4): each fold's scores at the ridge and size that the others choose."""
-        sums = np.stack([trial.sums[: self.given_folds] for trial in self.trials], axis=2)
-        sizes = np.array([trial.size for trial in self.trials])
-        return without_luck(sums, lambda some: choose(some, sizes, self.price))
+    stability: Stability | None  # of `directions.features`
+    sample: RowSample | None  # of the shortlist
+    fold_models: Callable[[], Iterator[FoldModel]]
+    fold_sums: np.ndarray | None  # (folds, 4), at the ridge and size that the other folds choose
 
 
-def select(parts: Sequence[Pool], shortlist: Shortlist, seed: int | None, tuned: bool) -> Selection:
-    """`parts` are the moments of each fold when `tuned`, of groups of sites, or of all the rows.
+def select(pool: Pool, parts: Sequence[Pool], shortlist: Shortlist, seed: int | None) -> Selection:
+    """`pool` is the total of `parts`: the user's folds, groups of sites, or all the rows.
 
     `seed` deals further folds. It is None if only the user's own folds may be used.
     """
-    pool = parts[0] if len(parts) == 1 else Pool.total(parts)
     settings, whole = shortlist.settings, candidates_of([pool], shortlist, pool.marginals)
-    folds = _folds(pool, parts, shortlist, seed, tuned)
+    deals = _deals(pool, parts, shortlist, seed)
+    folds = [*chain(*deals)]
 
     # 1. Choose a ridge and a size.
-    search = Search(MomentFold(whole, pool), folds, shortlist, _unseen_share(parts))
+    search = Search(MomentFold(whole, pool), folds, shortlist, _unseen_share(parts), _ridges(pool))
     trials, chosen = search.trials, search.run()
 
     # 2. Fit that on all the rows.
     best, (path,) = trials[chosen], search.exact.paths(trials[chosen].ridge)
     path.grow(max(trial.size for trial in trials if trial.ridge == best.ridge))
-    rule = path.rule(best.size, best.ridge.rule)
+    model = path.model(best.size, best.ridge.model)
+    selected = whole.features[model.features]
 
     # 3. What the folds say of that choice.
-    selected, tested = whole.features[rule.features], list(zip(folds, best.rules, strict=False))
-    picks = [fold.train.features[own.features] for fold, own in tested]
-    if steady := steadiness(selected, picks, pool) if folds else None:
-        steady.stand_ins = np.append(shortlist.features, -1)[steady.stand_ins]
-    shifts = best.offsets + np.log(pool.marginals.shares.clip(min=1e-12))
-    given = len(parts) if tuned and settings.sends_moments else 0
-    fold_rules = [
-        Rule(
-            shortlist.features[at],
-            best.slope * each.coefficients,
-            best.slope * each.intercepts + shifts,
-        )
-        for at, each in zip(picks[:given], best.rules, strict=False)
+    picks = [
+        fold.train.features[own.features] for fold, own in zip(folds, best.models, strict=False)
     ]
-    used = np.unique(np.concatenate([selected, *picks[:given]]))
+    first, fold_sums = deals[0] if deals else [], None
+    if len(first) > 1 and (settings.tuned or len(parts) > 1):
+        sums = np.stack([trial.sums[: len(first)] for trial in trials], axis=2)
+        sizes = np.array([trial.size for trial in trials])
+        chosen_by_others = nested_picks(sums, partial(search.penalty.best, sizes=sizes))
+        fold_sums = search.held_out.nested_sums([trials[at] for at in chosen_by_others])
     return Selection(
-        columns=shortlist.features[whole.features],
-        marginals=whole.marginals,
+        columns=shortlist.features,
+        settings=settings,
         leaders=len(shortlist.leaders(pool.marginals)),
-        directions=Rule(rule.features, best.slope * rule.coefficients, best.offsets),
-        steps=path.steps,
-        trials=[replace(each, losses=np.zeros(0), rules=[]) for each in trials],  # to keep it small
-        steadiness=steady,
-        misfit=search.held_out.misfit(best) if folds and parts[0].sample else 0.0,
-        fold_rules=fold_rules,
-        moments=(shortlist.features[used], pool.columns(used)) if settings.sends_moments else None,
+        directions=LinearModel(selected, best.slope * model.coefficients, best.offsets),
+        steps=[whole.features[step] for step in path.steps],
+        trials=trials,
         chosen=chosen,
-        price=search.price,
-        given_folds=len(parts),
-        tested_on="nothing" if not folds else "rows" if parts[0].sample else "sites",
+        tested_on="nothing" if not folds else "rows" if pool.sample else "sites",
         copies=list(_copies(whole, settings)),
+        stability=stability(selected, picks, pool) if folds else None,
+        sample=pool.sample,
+        fold_models=partial(_fold_models, first, best, pool),
+        fold_sums=fold_sums,
     )
 
 
-def _folds(
-    pool: Pool, parts: Sequence[Pool], shortlist: Shortlist, seed: int | None, tuned: bool
-) -> list[Fold]:
-    """Those of the `parts` come first."""
-    marginals, folds = pool.marginals, list[Fold]()
+def _deals(
+    pool: Pool, parts: Sequence[Pool], shortlist: Shortlist, seed: int | None
+) -> list[list[Fold]]:
+    """Some ways to cut the rows into folds. That of the `parts` comes first."""
+    marginals, tuned, deals = pool.marginals, shortlist.settings.tuned, list[list[Fold]]()
+    most_rows = _TESTED_SCORES // len(marginals.classes)
     if len(parts) > 1:
         holders = sum(part.marginals.padded(len(marginals.rows)).rows > 0 for part in parts)
-        if not tuned and np.any(holders == 1):  # Without its one site, a class cannot be learned.
+        if not pool.sample and np.any(holders == 1):  # Without its one site, a class is unknown.
             return []
-        folds += given_folds(parts, shortlist, marginals)
-    if parts[0].sample and seed is not None and can_hold_out(marginals):
-        deals = min(
-            math.ceil(_TESTED_ROWS / marginals.rows.sum()), _TUNED_DEALS if tuned else _DEALS
-        )
-        for deal in range(bool(folds), deals):
-            if not pool.sample:
-                pool.sample = RowSample.total([part.sample for part in parts if part.sample])
-            folds += dealt_folds(pool, shortlist, _TUNED_DEALS * (seed % 2**32) + deal)
-    return folds
+        deals.append([*given_folds(parts, shortlist, marginals, most_rows)])
+    if pool.sample and seed is not None and can_hold_out(marginals, at_any_size=tuned):
+        wanted = math.ceil(_TESTED_ROWS / marginals.rows.sum())
+        for deal in range(len(deals), min(wanted, _TUNED_DEALS if tuned else _DEALS)):
+            shuffle = _TUNED_DEALS * (seed % 2**32) + deal
+            deals.append([*dealt_folds(pool, shortlist, shuffle, most_rows)])
+    if tuned and not (deals and len(deals[0]) > 1):
+        raise Refusal(TOO_FEW_TO_HOLD_OUT)
+    return deals
+
+
+def _fold_models(folds: Sequence[Fold], trial: Trial, pool: Pool) -> Iterator[FoldModel]:
+    shifts = trial.offsets + np.log(pool.marginals.shares.clip(min=1e-12))
+    for fold, own in zip(folds, trial.models, strict=False):
+        if isinstance(fold, RowFold):
+            coefficients, intercepts = trial.slope * own.coefficients, trial.slope * own.intercepts
+            model = LinearModel(np.arange(len(own.features)), coefficients, intercepts + shifts)
+            test = Rows(fold.x[own.features].T, fold.labels, fold.weights)
+            yield FoldModel(model, fold.other_rows(fold.train.features[own.features]), test)
+
+
+def _ridges(pool: Pool) -> tuple[float, ...]:
+    """The lightest must leave the difference of near copies, such as a start and an end time."""
+    scales = pool.marginals.scales()
+    gaps = np.abs(pool.sigma) / scales
+    gaps /= scales[:, None]
+    nearest = 1 - gaps.max(initial=0, where=gaps < 1 - _ROUNDING)
+    return min(RIDGES[0], float(f"{nearest / 100:.0e}")), *RIDGES[1:]
 
 
 def _unseen_share(parts: Sequence[Pool]) -> float:
@@ -147,4 +155,5 @@ def _copies(whole: Candidates, settings: PathSettings) -> Iterator[tuple[int, in
     """The two dummies of one category are each other's copies, and that is no news."""
     for j in chain(*(np.flatnonzero(whole.features == each) for each in settings.forced)):
         alike = np.flatnonzero(np.abs(whole.correlations(np.array([j]))[0]) > _COPY)
-        yield from ((int(j), int(other)) for other in np.setdiff1d(alike, whole.entering[j])[:1])
+        for other in np.setdiff1d(alike, whole.entering[j])[:1]:
+            yield int(whole.features[j]), int(whole.features[other])

@@ -10,19 +10,17 @@ from itertools import chain
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
-from pyspark_dslda.core._algorithm.driver import Fit
-from pyspark_dslda.core._algorithm.inference import discoveries, p_values, wald_statistics
-from pyspark_dslda.core._algorithm.recipe import PathSettings
+from pyspark_dslda.core._algorithm.inference import RANKING_RATE, discoveries
 from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._path.settings import PathSettings
+from pyspark_dslda.core._settings.settings import FOLDS
 
-FOLDS = 5
 SAMPLE_ROWS = 4000  # that are tested; one shard keeps as many, and so gives the same model
 SUMMED = 2000  # Their covariance takes 32 MB.
 _CANDIDATES = SUMMED // 2  # Twice as many gain half a point on text, at five times the cost.
 _SUMMED_IF_SURE = 1200  # where a fold would hardly change the ranking
 _LEAST_SUMMED = 400  # leaves room for screening's pilot, and for as many violators
 _LEAST_CANDIDATES = 50  # A fold's best few would be listed whatever its held-out rows were.
-_DISCOVERY_RATE = 0.1
 _CLEARANCE = 2.0  # standard deviations of what a fold's held-out rows add to a feature's z
 
 
@@ -37,7 +35,7 @@ class Shortlist:
     settings: PathSettings  # its features too are indices into `features`
     limit: int  # the most candidates
     order: np.ndarray  # all of them: the forced ones, and then by rank
-    excluded: frozenset[str] = frozenset()  # the shards whose rows are not summed
+    counts_forced: bool = False  # towards `limit`
 
     def leaders(self, marginals: Marginals) -> np.ndarray:
         """The candidates by these marginals of `features`, best first."""
@@ -50,46 +48,45 @@ class Shortlist:
 
     def candidates(self, marginals: Marginals) -> np.ndarray:
         """The leaders, the forced features and the rest of their groups, if they vary. Rising."""
-        features = completed(self.leaders(marginals), self.settings)
+        others = [j for j in self.leaders(marginals) if j not in self.settings.forced]
+        room = max(self.limit - len(self.settings.forced), 0) if self.counts_forced else None
+        features = completed(np.array(others[:room], int), self.settings)
         return features[marginals.varies[features]]
 
 
+@dataclass
+class Ranking:
+    """What is known of all the features before their covariance is summed."""
+
+    marginals: Marginals
+    significant: np.ndarray  # jointly with others, best first
+    allowed: np.ndarray | None = None  # by the user's threshold or false discovery rate
+    is_screened: bool = False
+
+
 def shortlist(
-    fit: Fit,
-    marginals: Marginals,
-    kept: np.ndarray,
+    ranking: Ranking,
+    settings: PathSettings,
     *,
     limit: int | None = None,
     thrifty: bool = False,
     within: np.ndarray | None = None,
     given: np.ndarray | None = None,
-    violators: np.ndarray | None = None,
 ) -> Shortlist:
-    """The shortlist after a first round on the features `kept`, out of those of `marginals`.
+    """At most `limit` become candidates. A `thrifty` list, for sites, has no more than may enter.
 
-    At most `limit` become candidates. A `thrifty` list, for sites, has no more than may enter.
-    Only features `within` the rows that are read are listed, and `given` is a list that sites
-    have summed already. The `violators` of screening's check rank as significant.
+    Only features `within` the rows that are read are listed, or else just those that are `given`.
     """
-    recipe, settings, d = fit.recipe, fit.recipe.path, len(marginals.variances)
-    by_strength = np.argsort(-wald_statistics(fit.consensus).astype(np.float32), kind="stable")
-    p = np.append(p_values(fit.consensus), np.ones(d - len(kept)))
-    is_significant = discoveries(p, _DISCOVERY_RATE)[: len(kept)]
-    most, chosen = settings.candidates or max(_CANDIDATES, settings.top or 0), None
-    if recipe.fdr is not None or recipe.threshold:  # The user's rule has drawn up the list.
-        is_significant = np.isin(np.arange(len(kept)), fit.rule.features)
-        chosen = kept[is_significant]
-    if recipe.fdr is not None:  # Any further selection would void the false discovery rate.
-        most, settings = len(kept), replace(settings, prune=False, candidates=None)
-    significant = kept[by_strength[is_significant[by_strength]]]
-    significant = significant if violators is None else np.append(significant, violators)
-
-    ranked, caps = _ranked(significant, marginals), [settings.candidates, limit]
-    ranked = ranked if chosen is None else ranked[np.isin(ranked, chosen)]
-    # Where the first round has summed all the features, the shortlist's cost is no concern.
-    is_thinned = len(kept) < d and recipe.fdr is None
-    count = _wanted(marginals, settings) if is_thinned else max(_summed(marginals), most)
-    count = min(filter(None, [count, *(caps if thrifty else [])]))
+    marginals, significant = ranking.marginals, ranking.significant
+    ranked = _ranked(significant, marginals)
+    most = settings.candidates or max(_CANDIDATES, settings.top or 0)
+    # Where a first round has summed all the features, the shortlist's cost is no concern.
+    count = _wanted(marginals, settings) if ranking.is_screened else max(_summed(marginals), most)
+    if ranking.allowed is not None:
+        ranked = ranked[np.isin(ranked, ranking.allowed)]
+        if settings.keeps_all and not settings.candidates:
+            count = most = max(len(ranked), 1)
+    count = min(filter(None, [count, *([settings.candidates, limit] if thrifty else [])]))
     listed = ranked if within is None else ranked[np.isin(ranked, within)]
     features = completed(listed[:count], settings) if given is None else given
     place = {feature: at for at, feature in enumerate(features.tolist())}
@@ -102,10 +99,11 @@ def shortlist(
         features=features,
         significant=np.array(places(significant), dtype=int),
         bar=float(gap_statistics(marginals)[np.setdiff1d(ranked, features)].max(initial=0.0)),
-        d=d,
+        d=len(marginals.variances),
         settings=replace(settings, forced=places(settings.forced), groups=groups),
         limit=min(most, limit or most),
         order=np.array([*dict.fromkeys(places(np.r_[settings.forced, ranked, features]))], int),
+        counts_forced=ranking.is_screened and 0 < (limit or 0) <= most,
     )
 
 
@@ -150,11 +148,11 @@ def _is_clear(marginals: Marginals, bar: float, d: int) -> np.ndarray:
     """Which features do not owe their place to a fold: far above `bar`, or significant among d."""
     z, p, freedom = gap_statistics(marginals), np.ones(d), max(len(marginals.classes) - 1, 1)
     # A p-value is slow to compute, and one above the rate is never a discovery.
-    at = np.flatnonzero(z**2 >= chdtri(freedom, _DISCOVERY_RATE))
+    at = np.flatnonzero(z**2 >= chdtri(freedom, RANKING_RATE))
     p[at] = chdtrc(freedom, z[at] ** 2)
     held_out = _held_out_share(marginals)
     is_far = z * np.sqrt(1 - held_out) >= bar + _CLEARANCE * np.sqrt(held_out)
-    return is_far | discoveries(p, _DISCOVERY_RATE)[: len(z)] | (not bar)
+    return is_far | discoveries(p, RANKING_RATE)[: len(z)] | (not bar)
 
 
 def completed(features: np.ndarray, settings: PathSettings) -> np.ndarray:

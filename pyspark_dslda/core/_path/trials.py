@@ -3,25 +3,27 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from pyspark_dslda.core._algorithm.calibration import calibrate, misfit
-from pyspark_dslda.core._algorithm.recipe import PathSettings
-from pyspark_dslda.core._algorithm.rule import Rule
-from pyspark_dslda.core._path.choice import WEIGHT, row_scores
+from pyspark_dslda.core._classifier.calibration import Calibration, calibrate
+from pyspark_dslda.core._classifier.held_out import LOSS, mean_scores, row_scores
+from pyspark_dslda.core._classifier.linear_model import LinearModel
+from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._path.folds import Fold, MomentFold
 from pyspark_dslda.core._path.forward import AllCandidates, ForwardSelection
+from pyspark_dslda.core._path.settings import PathSettings
 
 _LEAST_START = 0.01  # A slope near 0 is a slow start for the next size's.
 
 
 class Ridge(NamedTuple):
-    """Shares of each variance: the one that features are selected under, and the rule's own."""
+    """Shares of each variance: the one that features are selected under, and the model's own."""
 
     selection: float
-    rule: float
+    model: float
 
 
 @dataclass
@@ -35,17 +37,17 @@ class Trial:
     offsets: np.ndarray  # (K,)
     sums: np.ndarray  # (folds, 4), of `row_scores`
     losses: np.ndarray  # of each row that was tested
-    rules: list[Rule]  # of each fold, uncalibrated, on its own candidates
+    models: list[LinearModel]  # of each fold, uncalibrated, on its own candidates
 
     @cached_property
     def means(self) -> np.ndarray:
-        return self.sums.sum(axis=0) / self.sums[:, WEIGHT].sum()
+        return mean_scores(self.sums)
 
 
 class Tester:
-    """The paths of some folds, and the calibrated scores of their rules."""
+    """The paths of some folds, and the calibrated scores of their models."""
 
-    def __init__(self, folds: Sequence[Fold], settings: PathSettings, rows: float) -> None:
+    def __init__(self, folds: Sequence[Fold], settings: PathSettings, whole: Marginals) -> None:
         self._folds = folds
         self._keeps_all = settings.keeps_all
         # Gaussian scores need no offsets, and those of held-out sites would only show their drift.
@@ -53,7 +55,8 @@ class Tester:
         self._labels = np.concatenate([fold.labels for fold in folds])
         weights = np.concatenate([fold.weights for fold in folds])
         self.weights = weights / weights.sum()
-        self._rows = min(rows, len(self._labels))
+        self._rows = min(whole.size, len(self._labels))
+        self._shares = whole.shares
         self._starts = np.cumsum([0, *(len(fold.labels) for fold in folds[:-1])])
         self._paths: dict[float, list[ForwardSelection | AllCandidates]] = {}
         self._slopes: dict[Ridge, float] = {}
@@ -68,20 +71,36 @@ class Tester:
         return self._paths[ridge.selection]
 
     def test(self, ridge: Ridge, size: int) -> Trial:
-        rules = [path.rule(size, ridge.rule) for path in self.paths(ridge)]
-        scores = self._scores(rules)
-        # Scores of a perfect fit are huge, and Newton's method has to start where it sees a slope.
-        start = max(self._slopes.get(ridge, 1.0), _LEAST_START)
-        start = min(start, 10 / (np.median(np.abs(scores)) + 1e-300))
-        found = calibrate(scores, self._labels, self.weights, self._rows, start, self._has_rows)
+        models = [path.model(size, ridge.model) for path in self.paths(ridge)]
+        found = self._calibrate(self._scores(models), slice(None), self._slopes.get(ridge, 1.0))
         self._slopes[ridge] = found.slope
-        weighted = row_scores(found.chances, self._labels, found.losses) * self.weights
+        weighted = row_scores(found.scores, self._labels)
+        weighted[LOSS] = found.losses  # Against Platt's targets, a perfect fit still has a loss.
+        weighted *= self.weights
         sums = np.add.reduceat(weighted, self._starts, axis=1).T
-        count = round(np.mean([len(rule.features) for rule in rules]))
-        return Trial(ridge, size, count, found.slope, found.offsets, sums, found.losses, rules)
+        count = round(np.mean([len(model.features) for model in models]))
+        return Trial(ridge, size, count, found.slope, found.offsets, sums, found.losses, models)
 
-    def misfit(self, trial: Trial) -> float:
-        return misfit(self._scores(trial.rules), self._labels)
+    def nested_sums(self, picks: Sequence[Trial]) -> np.ndarray:
+        """(folds, 4): the first folds' scores, each under its pick as the others calibrate it.
 
-    def _scores(self, rules: Sequence[Rule]) -> np.ndarray:
-        return np.hstack([fold.scores(rule) for fold, rule in zip(self._folds, rules, strict=True)])
+        A slope that a fold has helped to fit would be 0 where the fold's scores point the wrong way.
+        """
+        sums, ends = [], [*self._starts, len(self._labels)][: len(picks) + 1]
+        for trial, (start, stop) in zip(picks, pairwise(ends), strict=True):
+            scores, others = self._scores(trial.models), np.r_[:start, stop : ends[-1]]
+            found = self._calibrate(scores, others, trial.slope)
+            own = found.slope * scores[:, start:stop] + found.shifts[:, None]
+            sums.append(row_scores(own, self._labels[start:stop]) @ self.weights[start:stop])
+        return np.array(sums)
+
+    def _calibrate(self, scores: np.ndarray, at: slice | np.ndarray, start: float) -> Calibration:
+        # Scores of a perfect fit are huge, and Newton's method has to start where it sees a slope.
+        start = min(max(start, _LEAST_START), 10 / (np.median(np.abs(scores)) + 1e-300))
+        weights, rows = self.weights[at] / self.weights[at].sum(), min(self._rows, len(self.weights[at]))
+        return calibrate(scores[:, at], self._labels[at], weights, rows, start, self._has_rows, self._shares)
+
+    def _scores(self, models: Sequence[LinearModel]) -> np.ndarray:
+        return np.hstack(
+            [fold.scores(model) for fold, model in zip(self._folds, models, strict=True)]
+        )

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from pyspark_dslda.core._compiler import numba_works
+from pyspark_dslda.core._settings.settings import OPTIONS
 from pyspark_dslda.core._solvers import lasso
 from pyspark_dslda.core._solvers.highs import solve_working_sets
 
-SOLVERS = ("auto", "highs", "path")
+SOLVERS = OPTIONS["solver"].range.choices
 SAMPLE = 32
 # Costs are in units of the smallest HiGHS program.
 _COMPILE_COST = 7000  # with importing Numba

@@ -8,11 +8,8 @@ import pyarrow as pa
 from scipy import sparse
 
 from pyspark_dslda.core._errors import Refusal, ragged
-from pyspark_dslda.core._fitting.runner import Batch, Census, checksum, row_sums
 from pyspark_dslda.core._moments.rows import BLOCK_ENTRIES, Rows
-
-MAX_CLASSES = 1000
-_LARGEST_WEIGHT = 1e280
+from pyspark_dslda.core._scans.runner import Batch, Census, check_values, checksum, row_sums
 
 
 @dataclass(frozen=True)
@@ -109,16 +106,3 @@ class BatchReader:
 def _numbers(array: pa.Array) -> np.ndarray:
     """A view where it can be; null becomes NaN."""
     return array.to_numpy(zero_copy_only=False)
-
-
-def check_values(labels: np.ndarray, weights: np.ndarray) -> None:
-    wrong = labels[(labels < 0) | (labels >= MAX_CLASSES) | (labels != np.floor(labels))]
-    if len(wrong):
-        raise Refusal(
-            f"Labels must be class indices 0, 1, 2, ... below {MAX_CLASSES}; found {wrong[0]:g}. "
-            "StringIndexer turns any labels into indices."
-        )
-    if (weights < 0).any():
-        raise Refusal(f"Weights must be 0 or more; found {weights.min():g}. Correct the weights.")
-    if (weights > _LARGEST_WEIGHT).any():
-        raise Refusal(f"Weights above {_LARGEST_WEIGHT:g} overflow. Divide them all by one number.")

@@ -19,7 +19,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from pyspark_dslda.core._errors import Refusal
-from pyspark_dslda.core._fitting.runner import Census, Partition, Pass, Records
+from pyspark_dslda.core._scans.runner import Census, Partition, Pass, Records
 from pyspark_dslda.spark._engine import wire
 from pyspark_dslda.spark._engine.batch_size import small_batches
 from pyspark_dslda.spark._engine.batches import BatchReader

@@ -1,0 +1,87 @@
+"""A fitted model as a value. The Spark model and `SparseLDA` both wrap it."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyspark_dslda._local.scorer import Scorer
+from pyspark_dslda._results.record import SummaryData, describe
+from pyspark_dslda._results.summary import Summary
+from pyspark_dslda.core._classifier.linear_model import (
+    LinearModel,
+    discriminant_axes,
+    reported_contrasts,
+)
+from pyspark_dslda.core._settings.features import Features
+from pyspark_dslda.core._settings.settings import Settings
+from pyspark_dslda.core._ways.result import Fit
+
+
+class FittedModel:
+    """`state` is the `model` field of a saved model, of any format version."""
+
+    def __init__(self, state: dict[str, Any]) -> None:
+        self._state, self.scorer = state, Scorer.of(state)
+        self.record = SummaryData(**state["summary"])
+        axes = np.array(state["axes"]), np.array(state["axisOffsets"])
+        self.axes = LinearModel(self.scorer.rule.features, *axes)
+
+    @classmethod
+    def of(
+        cls,
+        fit: Fit,
+        settings: Settings,
+        features: Features,
+        declared_classes: list[str],
+        remarks: Sequence[str] = (),
+    ) -> "FittedModel":
+        """It issues the fit's warnings. `remarks` are further notes."""
+        names = class_names(declared_classes, fit.marginals.rows.tolist())
+        record, alarms = describe(fit, settings, features, names)
+        record.notes += remarks
+        for alarm in alarms:
+            warnings.warn(alarm, stacklevel=6)
+        model, contrasts = fit.model.padded(len(names)), reported_contrasts(len(names))
+        fisher = fit.logistic.start if fit.logistic else fit.model
+        axes = discriminant_axes(fisher.padded(len(names)), fit.marginals.padded(len(names)))
+        transform = fit.view.narrowed(fit.selected).transform
+        return cls(
+            {
+                "selectedFeatures": fit.selected.tolist(),
+                "coefficients": (contrasts @ model.coefficients).tolist(),
+                "intercepts": (contrasts @ model.intercepts).tolist(),
+                "axes": axes.coefficients.tolist(),
+                "axisOffsets": axes.intercepts.tolist(),
+                "transform": {name: np.asarray(v).tolist() for name, v in vars(transform).items()},
+                "summary": vars(record),
+            }
+        )
+
+    @property
+    def state(self) -> dict[str, Any]:
+        return {**self._state, "summary": dict(vars(self.record))}
+
+    @property
+    def summary(self) -> Summary:
+        screening = self.record.screening
+        kept = screening["features"] if screening else range(self.scorer.width)
+        return Summary(self.record, self.coefficients(kept), self.scorer.transform.kind)
+
+    def coefficients(self, features: Sequence[int] | None = None) -> np.ndarray:
+        """(1 or K, d), with zeros; or on some rising `features` that hold the selected ones."""
+        model = self.scorer.rule
+        at = model.features if features is None else np.searchsorted(features, model.features)
+        dense = np.zeros(
+            (len(model.intercepts), self.scorer.width if features is None else len(features))
+        )
+        dense[:, at] = model.coefficients
+        return dense
+
+
+def class_names(declared: list[str], rows: list[int]) -> list[str]:
+    """A name for each class that is declared, or has `rows`."""
+    # StringIndexer adds this one for labels that it may meet later, so it is no class by itself.
+    count = max(len(rows), len(declared) - (declared[-1:] == ["__unknown"]))
+    return [declared[k] if k < len(declared) else str(k) for k in range(count)]

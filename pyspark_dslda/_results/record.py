@@ -1,0 +1,194 @@
+"""The data behind a model's summary."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyspark_dslda._results.notes import remarks_of, warnings_of
+from pyspark_dslda._results.shards import (
+    ShardTable,
+    programs_of,
+    shard_remarks,
+    shard_table,
+    shard_warnings,
+)
+from pyspark_dslda.core._algorithm import inference
+from pyspark_dslda.core._algorithm.aggregate import Consensus
+from pyspark_dslda.core._classifier.held_out import ERROR, LOSS, WEIGHT
+from pyspark_dslda.core._classifier.linear_model import reported_contrasts
+from pyspark_dslda.core._fitting.screening import WIDEST_UNSCREENED
+from pyspark_dslda.core._settings.features import Features
+from pyspark_dslda.core._settings.settings import Settings
+from pyspark_dslda.core._settings.ways import choose_way
+from pyspark_dslda.core._ways.result import Fit
+
+NO_P_VALUES = "Do not rely on p-values or intervals"
+
+
+@dataclass
+class SummaryData:
+    """Plain JSON values, under the names that they are saved by. docs/format.md has each."""
+
+    featureNames: list[str]
+    classNames: list[str]
+    classRows: list[int]
+    numSkipped: int
+    scales: list[float]
+    threshold: float | None
+    intervalsHold: bool
+    notes: list[str]
+    shards: list[dict[str, Any]]
+    inference: dict[str, Any] | None
+    tuning: dict[str, Any] | None = None
+    meanScore: float | None = None
+    screening: dict[str, Any] | None = None  # With it, the lists above are of the kept features.
+    way: str | None = None
+    settings: dict[str, Any] | None = None
+    path: dict[str, Any] | None = None
+    stability: dict[str, Any] | None = None
+    groupErrors: dict[str, float] | None = None
+    means: list[float] | None = None  # of the selected features
+    programs: dict[str, Any] | None = None  # what the shards solved
+
+
+def describe(
+    fit: Fit, settings: Settings, features: Features, class_names: list[str]
+) -> tuple[SummaryData, list[str]]:
+    """The summary, and those of its notes that deserve a warning."""
+    classes, table = len(class_names), shard_table(fit)
+    alarms = shard_warnings(fit, table, features) + warnings_of(fit, features, classes)
+    notes = remarks_of(fit, settings, features) + shard_remarks(fit, table)
+    if doubt := _doubt(fit, settings, table, features.width):
+        alarms += [f"The false discovery rate may not hold: {doubt}."] * bool(settings.fdr)
+        notes.append(f"{NO_P_VALUES}: {doubt}.")
+
+    model = fit.model.padded(classes)
+    total = fit.round.shards.total if fit.round and not fit.screening else fit.marginals
+    means = (total.shares @ total.means)[model.features]
+    mean_scores = model.coefficients @ means + model.intercepts
+    debiased = None if fit.screening else fit.debiased
+    census = fit.view.scans[0]
+    summary = SummaryData(
+        featureNames=features.named(fit.columns),
+        classNames=class_names,
+        classRows=[census.class_rows[k] for k in range(classes)],
+        numSkipped=census.skipped,
+        scales=fit.marginals.scales().tolist(),
+        threshold=fit.round.threshold if fit.round else None,
+        intervalsHold=doubt is None,
+        notes=alarms + notes,
+        shards=table,
+        inference=_error_bars(debiased.padded(classes)) if debiased else None,
+        tuning=fit.tuning,
+        meanScore=float(reported_contrasts(classes)[0] @ mean_scores),
+        screening=_screening(fit, settings, features),
+        means=means.tolist(),
+        way=choose_way(settings),
+        settings=_settings(fit, settings),
+        path=_path(fit, features),
+        stability=_stability(fit, features),
+        groupErrors=_group_errors(fit),
+        programs=programs_of(fit.round) if fit.round else None,
+    )
+    return summary, alarms
+
+
+def _screening(fit: Fit, settings: Settings, features: Features) -> dict[str, Any] | None:
+    if not (screening := fit.screening):
+        return None
+    return {
+        "numFeatures": features.width,
+        "scans": screening.scans,
+        "clean": screening.clean,
+        "listsAll": features.width <= WIDEST_UNSCREENED and settings.screenSize is None,
+        "features": fit.columns.tolist(),
+        "allNames": features.names,
+    }
+
+
+def _settings(fit: Fit, settings: Settings) -> dict[str, Any]:
+    """What was used, whether a Param gave it or the data chose it. λ and λ' are shards' means."""
+    used: dict[str, Any] = {}
+    if first := fit.round:
+        asked, (lam, precision_lam, ridge) = first.settings, first.average.lams.tolist()
+        used |= {
+            "aggregation": "median" if asked.robust else "precision" if asked.weighted else "mean",
+            "regParam": lam,
+            "precisionRegParam": precision_lam if asked.penalties.clime else None,
+            "ridge": ridge or None,
+            "hardThreshold": asked.threshold if fit.selection else first.threshold,
+            "fdr": asked.fdr,
+        }
+    used["featureTransform"] = fit.view.transform.kind
+    if selection := fit.selection:
+        ridges = selection.trials[selection.chosen].ridge
+        used |= {
+            "refineSize": selection.leaders,
+            "refineRidge": ridges.model,
+            "numTopFeatures": settings.numTopFeatures,
+            "selectionRidge": ridges.selection if ridges.selection != ridges.model else None,
+        }
+    if (step := fit.logistic) and step.pull < np.inf:
+        used |= {"logisticPull": step.pull, "logisticScans": step.scans}
+    return {name: value for name, value in used.items() if value is not None}
+
+
+def _path(fit: Fit, features: Features) -> dict[str, Any] | None:
+    """A row for each size that was tested at the chosen ridge."""
+    if not (selection := fit.selection):
+        return None
+    best, rows, done = selection.trials[selection.chosen], [], 0
+    is_tested = selection.tested_on != "nothing"
+    for trial in (each for each in selection.trials if each.ridge == best.ridge):
+        added = [j for step in selection.steps[done : trial.size] for j in step]
+        error, loss = trial.means[[ERROR, LOSS]].tolist() if is_tested else (None, None)
+        row = {"size": trial.size, "added": features.named(selection.columns[added])}
+        rows.append(row | {"error": error, "logLoss": loss, "chosen": trial is best})
+        done = trial.size
+    return {"testedOn": selection.tested_on, "table": rows}
+
+
+def _stability(fit: Fit, features: Features) -> dict[str, Any] | None:
+    if not (selection := fit.selection) or not (found := selection.stability):
+        return None
+    stand_ins = (selection.columns[j] if j >= 0 else None for j in found.stand_ins)
+    return {
+        "folds": found.folds,
+        "features": selection.columns[selection.directions.features].tolist(),
+        "shares": found.shares.tolist(),
+        "standIns": [None if j is None else features.named([j])[0] for j in stand_ins],
+    }
+
+
+def _group_errors(fit: Fit) -> dict[str, float] | None:
+    """Where each group was a fold: its error under the model of the others."""
+    groups, sums = fit.view.sharding.fold_names, fit.fold_sums
+    if sums is None or len(groups) != len(sums):
+        return None
+    return dict(zip(groups, (sums[:, ERROR] / sums[:, WEIGHT]).tolist(), strict=True))
+
+
+def _error_bars(consensus: Consensus) -> dict[str, Any]:
+    contrasts = reported_contrasts(len(consensus.coefficients))
+    errors = inference.standard_errors(consensus, contrasts)
+    return {
+        "debiased": (contrasts @ consensus.coefficients).tolist(),
+        "stdError": np.where(np.isfinite(errors), errors, None).tolist(),  # type: ignore[call-overload]
+        "jointPValue": inference.p_values(consensus).tolist(),
+    }
+
+
+def _doubt(fit: Fit, settings: Settings, table: ShardTable, width: int) -> str | None:
+    """Why the error bars cannot be trusted, if they cannot."""
+    if fit.screening:
+        can_do_without = width <= WIDEST_UNSCREENED
+        return "the features were screened" + "; screenSize=0 gives error bars" * can_do_without
+    if settings.method != "debiased":
+        return "only method='debiased' has them"
+    if not fit.debiased:
+        return "the path has them only with two rows for each feature"
+    if doubt := inference.doubt_about_intervals(fit.debiased, settings.standardization):
+        return doubt if fit.round else "there are too few rows"
+    is_relaxed = any(row["relaxed"] for row in table)
+    return "some features are collinear in a shard" if is_relaxed else None

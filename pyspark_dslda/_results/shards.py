@@ -1,0 +1,183 @@
+"""What a summary says of the shards: their table, what they solved, and notes on them."""
+
+from typing import Any
+
+import numpy as np
+
+from pyspark_dslda._results.notes import some
+from pyspark_dslda.core._algorithm.aggregate import MIN_ROWS, effect_sizes
+from pyspark_dslda.core._algorithm.local import Direction, LocalEstimate
+from pyspark_dslda.core._algorithm.robust import site_distances
+from pyspark_dslda.core._algorithm.unevenness import oddities
+from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._settings.features import Features
+from pyspark_dslda.core._ways.result import Fit, Round
+
+_CONFOUNDING = 0.2  # By this many standard deviations, drift changes a gap between classes.
+_FAR_FROM_GAUSSIAN = 0.1  # a `misfit` of held-out scores
+_DEFEATED = 1.15  # times the closed form's held-out log loss
+
+ShardTable = list[dict[str, Any]]
+
+
+def shard_table(fit: Fit) -> ShardTable:
+    if not (made := fit.round):
+        return [_row("all rows", fit.marginals)]
+    estimates, average = made.shards.estimates, made.average
+    distances, outliers = site_distances(estimates, average.coefficients)
+    is_alone, table = len(estimates) == 1 and not made.shards.sharding.by_site, []
+    for at, (name, estimate) in enumerate(zip(estimates.names, estimates, strict=True)):
+        row = _row("all rows" if is_alone else name, estimate.marginals)
+        row |= {"distance": float(distances[at]), "outlier": bool(outliers[at])}
+        if direction := estimate.directions.get(average.penalties):
+            lam, precision_lam = (
+                None if np.isnan(each) else float(each) for each in direction.lams
+            )
+            row |= {"regParam": lam, "precisionRegParam": precision_lam}
+            row["ridge"] = direction.ridge or 0.0
+            row["relaxed"] = direction.relaxed if average.used[at] else 0
+            row["error"] = direction.held_out.error if direction.held_out else None
+        if not average.used[at]:
+            note = f"fewer than {MIN_ROWS} rows" if direction else "only one class"
+            row |= {"used": False, "note": note}
+        elif average.excluded[at]:
+            row["note"] = "left out of the means and the second round"
+        table.append(row)
+    return table
+
+
+def _row(name: str, marginals: Marginals) -> dict[str, Any]:
+    return {
+        "shard": name,
+        "rows": int(marginals.rows.sum()),
+        "classes": len(marginals.classes),
+        "used": True,
+        "regParam": None,
+        "precisionRegParam": None,
+        "ridge": 0.0,
+        "relaxed": 0,
+        "distance": 0.0,
+        "outlier": False,
+        "note": "",
+        "error": None,
+    }
+
+
+def _directions(made: Round) -> list[tuple[LocalEstimate, Direction]]:
+    """Those that were averaged."""
+    pairs = zip(made.shards.estimates, made.average.used, strict=True)
+    return [(each, each.directions[made.average.penalties]) for each, used in pairs if used]
+
+
+def programs_of(made: Round) -> dict[str, Any]:
+    """How many linear programs went into the average and by which solvers, and how many not."""
+    count, closed, solvers = 0, 0, set()
+    for estimate, direction in _directions(made):
+        if direction.ridge is not None:
+            closed += 1
+            continue
+        classes, d = len(estimate.marginals.classes), len(estimate.marginals.variances)
+        count += (1 if classes == 2 else classes) + (d if made.settings.penalties.clime else 0)
+        solvers.add(direction.solver)
+    return {"count": count, "solvers": sorted(filter(None, solvers)), "closedForms": closed}
+
+
+def shard_warnings(fit: Fit, table: ShardTable, features: Features) -> list[str]:
+    if not (made := fit.round):
+        return []
+    sharding, alarms = made.shards.sharding, []
+    if unused := [f"{row['shard']} ({row['note']})" for row in table if not row["used"]]:
+        alarms.append(
+            f"{len(unused)} of {len(table)} shards gave no estimate: {some(unused)}. Their rows "
+            "count towards the class means only."
+        )
+    if (empty := (sharding.count or 0) - len(table)) > 0:
+        alarms.append(f"{empty} shards got no rows. Lower numPartitions.")
+    if excluded := sorted(made.excluded):
+        alarms.append(
+            f"These shards lie far from the rest, and are left out of the means and the second "
+            f"round: {some(excluded)}. Check their labels and units."
+        )
+    if made.settings.robust and len(table) < 3:
+        more = "Unset aggregation." if sharding.by_site else "Set siteCol."
+        alarms.append("A median of fewer than 3 shards resists nothing. " + more)
+    return alarms + _unevenness(fit, made, features.named(made.columns))
+
+
+def _unevenness(fit: Fit, made: Round, names: list[str]) -> list[str]:
+    first = made.shards
+    shards, word = first.estimates.names, "site" if first.sharding.by_site else "shard"
+    findings: dict[tuple[int, int], str] = {}
+    for odd in oddities(first.estimates, dealt=first.sharding.count is not None):
+        others = f"{word} {shards[1 - odd.shard]!r}" if len(shards) == 2 else f"the other {word}s"
+        if odd.kind == "centre":
+            side = "higher" if odd.size > 0 else "lower"
+            how = f"is {abs(odd.size):.3g} standard deviations {side} than at {others}"
+        elif odd.size < 1e-12:
+            how = f"is constant, unlike at {others}"
+        else:
+            how = f"has {odd.size:.3g} times the spread that it has at {others}"
+        # Of two shards, each is as far off as the other.
+        findings.setdefault(
+            (odd.feature, odd.shard if len(shards) > 2 else 0),
+            f"{names[odd.feature]!r} at {word} {shards[odd.shard]!r} {how}",
+        )
+    alarms = []
+    if findings:
+        alarms.append(
+            f"Some features are uneven: {some(list(findings.values()), '; ')}. Check their "
+            "units, and look for wild values or codes for a missing one."
+            + " If they are right, refine=True fits as pooled rows would."
+            * (not fit.selection)
+        )
+    pooled, within = made.average.marginals, made.average.within
+    confounding = effect_sizes(pooled.offsets - within.offsets, pooled) / pooled.scales()
+    worst = np.argsort(-confounding, kind="stable")[: np.sum(confounding > _CONFOUNDING)]
+    if len(worst) and not fit.selection:
+        alarms.append(
+            f"The {word}s differ both in their class shares and in the level of "
+            f"{some([repr(names[j]) for j in worst])} (a batch effect), so one round can miss "
+            "the fit on pooled rows. Set refine=True, or correct the levels first."
+        )
+    return alarms
+
+
+def shard_remarks(fit: Fit, table: ShardTable) -> list[str]:
+    if not (made := fit.round):
+        return []
+    notes, directions = [], [direction for _, direction in _directions(made)]
+    if relaxed := sum(row["relaxed"] for row in table):
+        notes.append(
+            f"{relaxed} linear programs were infeasible or too dense, and were solved with a ridge."
+        )
+    if any(each.raised for each in directions):
+        notes.append("The default penalties were raised to keep the solutions sparse.")
+    outliers = [row["shard"] for row in table if row["outlier"]]
+    if outliers and made.shards.sharding.by_site and not made.settings.robust:
+        notes.append(
+            f"These sites lie far from the rest: {some(outliers)}. If their data may be faulty, "
+            "use aggregation='median'."
+        )
+    return notes if fit.selection else notes + _on_held_out_rows(fit, made, directions)
+
+
+def _on_held_out_rows(fit: Fit, made: Round, directions: list[Direction]) -> list[str]:
+    if not made.settings.calibrated:
+        return []
+    if not (tested := [(each, each.held_out) for each in directions if each.held_out]):
+        return ["No shard had enough rows to hold some out, so the probabilities are only rough."]
+    notes = []
+    if pairs := [(test.loss, each.ridge_loss) for each, test in tested if each.ridge_loss]:
+        own, closed = np.mean(pairs, axis=0)
+        if own > _DEFEATED * closed:
+            notes.append(
+                "The features are too strongly correlated for these penalties: on the shards' "
+                f"held-out rows the log loss is {own:.2f}, where a ridge gives {closed:.2f}. "
+                "Lower precisionRegScale, or leave the penalties to way='one round' or way='path'."
+            )
+    is_far = np.median([test.misfit for _, test in tested]) > _FAR_FROM_GAUSSIAN
+    if is_far and not fit.logistic and not made.shards.sharding.keeps_rows_home:
+        notes.append(
+            "The held-out scores are far from Gaussian, so logisticRefit=True may lower the error."
+        )
+    return notes

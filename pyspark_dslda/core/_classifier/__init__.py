@@ -1,0 +1,1 @@
+"""A linear model, its calibration, and its scores on held-out rows."""

@@ -1,0 +1,118 @@
+"""From a linear model towards the least log loss on the same features.
+
+It minimises  mean loss(i) + penalty · ‖Δ‖² / 2,  where Δ is the (K, 1 + k) change in each class's
+intercept and in its coefficients of the standardized features. SciPy's L-BFGS (Byrd et al., 1995)
+takes the steps, in variables that make the Hessian about the identity.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import softmax
+
+from pyspark_dslda.core._classifier.linear_model import LinearModel
+from pyspark_dslda.core._moments.rows import Rows
+
+#: The mean log loss at a change Δ, and its gradient.
+Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+_ENOUGH_GAIN = 1e-5  # A step that gains less than this share of the loss is the last.
+_MAX_STEPS = 300
+
+
+@dataclass
+class Start:
+    """A model on all k columns of some rows, with their (k,) centre and scales."""
+
+    model: LinearModel
+    centre: np.ndarray
+    scales: np.ndarray
+
+    def moved(self, change: np.ndarray) -> LinearModel:
+        slopes = change[:, 1:] / self.scales
+        intercepts = self.model.intercepts + change[:, 0] - slopes @ self.centre
+        return LinearModel(self.model.features, self.model.coefficients + slopes, intercepts)
+
+    def loss(self, change: np.ndarray, rows: Rows) -> tuple[float, np.ndarray]:
+        """The weighted sum of these rows' log losses, and its gradient. Sparse rows stay sparse."""
+        model, x, centre = self.moved(change), rows.x, self.centre
+        if isinstance(x, np.ndarray):  # Centring saves digits.
+            model.intercepts = model.intercepts + model.coefficients @ centre
+            x, centre = x - centre, 0 * centre
+        loss, residuals = _loss(model.scores(x), rows)
+        totals = residuals.sum(axis=1, keepdims=True)
+        return loss, np.hstack([totals, (residuals @ x - totals * centre) / self.scales])
+
+
+class SampleLoss:
+    """The `Loss` of rows in memory."""
+
+    def __init__(self, start: Start, rows: Rows) -> None:
+        x = rows.x if isinstance(rows.x, np.ndarray) else rows.x.toarray()
+        self._rows = Rows(x, rows.labels, rows.weights / rows.weights.sum())
+        self._scores = start.model.scores(x)
+        self._z = np.ones((len(x), 1 + x.shape[1]))
+        np.subtract(x, start.centre, out=self._z[:, 1:])
+        self._z[:, 1:] /= start.scales
+        self.zero = np.zeros((len(self._scores), self._z.shape[1]))
+        #: (1 + k,), the mean squares of the constant and the standardized features
+        self.squares = np.einsum("i,ij,ij->j", self._rows.weights, self._z, self._z)
+        # Each class's Hessian is about the mean of h·zzᵀ, where h is the mean of its p(1 − p).
+        odds = softmax(self._scores, axis=0)
+        curvatures = (1 - np.einsum("kn,kn->n", odds, odds)) / (len(odds) - 1)
+        self.curvature = max(float(self._rows.weights @ curvatures), 1e-4)
+        # Rows that the start is sure of may not stay so, and a floor keeps them in.
+        rooted = self._z * np.sqrt(self._rows.weights * (curvatures + self.curvature / 10))[:, None]
+        self._hessian = rooted.T @ rooted
+
+    def __call__(self, change: np.ndarray) -> tuple[float, np.ndarray]:
+        loss, residuals = _loss(self._scores + change @ self._z.T, self._rows)
+        return loss, residuals @ self._z
+
+    def minimize(
+        self,
+        penalty: float | np.ndarray,
+        loss: Loss | None = None,
+        start: np.ndarray | None = None,
+        to_the_end: bool = False,
+    ) -> tuple[np.ndarray, bool]:
+        """The best Δ for `loss`, by default its own, and whether it was reached."""
+        origin, loss = self.zero if start is None else start, loss or self
+        ridge = np.diag(np.broadcast_to(penalty + 1e-6 * self.curvature, len(self._hessian)))
+        basis = np.linalg.inv(np.linalg.cholesky(self._hessian + ridge))
+
+        def penalised(change: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = loss(change)
+            return value + np.sum(penalty * change**2) / 2, (gradient + penalty * change) @ basis.T
+
+        # SciPy's first step has length 1, so the unit of length is that of a Newton step.
+        first = penalised(origin)
+        if (unit := float(np.linalg.norm(first[1]))) < 1e-12:
+            return origin, True
+
+        def change_at(point: np.ndarray) -> np.ndarray:
+            return origin + unit * point.reshape(origin.shape) @ basis
+
+        def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = penalised(change_at(point)) if point.any() else first
+            return value / unit**2, gradient.ravel() / unit
+
+        gain = 1e-15 if to_the_end else _ENOUGH_GAIN
+        options = {"maxfun": _MAX_STEPS, "ftol": gain, "gtol": 1e-9 / unit, "maxcor": 20}
+        found = minimize(
+            objective, np.zeros(origin.size), jac=True, method="L-BFGS-B", options=options
+        )
+        return change_at(found.x), found.status != 1
+
+
+def _loss(scores: np.ndarray, rows: Rows) -> tuple[float, np.ndarray]:
+    """The weighted sum of the log losses, and its (K, n) derivatives in the (K, n) scores."""
+    own = rows.labels, np.arange(len(rows))
+    shifted = np.ascontiguousarray(scores) - scores.max(axis=0)
+    residuals = np.exp(shifted)
+    totals = residuals.sum(axis=0)
+    residuals *= rows.weights / totals
+    residuals[own] -= rows.weights
+    return float(rows.weights @ (np.log(totals) - shifted[own])), residuals

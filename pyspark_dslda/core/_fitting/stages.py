@@ -1,0 +1,117 @@
+"""The stages up to a way's model. Several plans may share them, as in a grid or in tuning."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+
+from pyspark_dslda.core._algorithm.settings import RoundSettings
+from pyspark_dslda.core._fitting.gaps import GapPass
+from pyspark_dslda.core._fitting.quantiles import QuantilePass, learn_transform
+from pyspark_dslda.core._fitting.screening import screen, screened_above
+from pyspark_dslda.core._moments.transform import Transform
+from pyspark_dslda.core._path.settings import PathSettings
+from pyspark_dslda.core._scans.groups import deal_groups
+from pyspark_dslda.core._scans.memory import HoldingRunner
+from pyspark_dslda.core._scans.runner import Pass, Runner
+from pyspark_dslda.core._scans.sharding import sharding_of
+from pyspark_dslda.core._scans.view import SiteTerms, View
+from pyspark_dslda.core._settings.settings import Settings
+from pyspark_dslda.core._settings.ways import Way, choose_way, has_first_round
+from pyspark_dslda.core._ways.alternatives import offer_alternatives
+from pyspark_dslda.core._ways.first_round import EstimatePass, first_round
+from pyspark_dslda.core._ways.moments_pass import MomentsPass, sample_size
+from pyspark_dslda.core._ways.one_round import fit_one_round
+from pyspark_dslda.core._ways.paper import fit_paper
+from pyspark_dslda.core._ways.path import fit_path
+from pyspark_dslda.core._ways.result import Fit, Screening
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One model to fit."""
+
+    way: Way
+    transform: str
+    round: RoundSettings | None  # None for a path with no first round
+    path: PathSettings | None
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Plan":
+        way = choose_way(settings)
+        first = RoundSettings.of(settings) if has_first_round(settings) else None
+        path = PathSettings.of(settings) if way == "path" else None
+        return cls(way, settings.featureTransform, first, path)
+
+
+def reading_of(settings: Settings) -> Hashable:
+    """Fits of the same columns that agree on this can share their scans."""
+    plan, own = Plan.of(settings), RoundSettings.of(settings)
+    shards = plan.round and (own.standardize, own.solver, own.calibrated, own.adaptive)
+    screening = screened_above(settings), settings.screenSize, bool(plan.path)
+    return sharding_of(settings), plan.transform, shards, screening
+
+
+def view_of(runner: Runner, settings: Settings, terms: SiteTerms) -> View:
+    sharding = sharding_of(settings)
+    if not sharding.by_site:
+        # The path does its work on the driver, so small rows need never be read twice for it.
+        scans_twice = sharding.groups or settings.featureTransform not in ("none", "sqrt")
+        is_held = scans_twice and not has_first_round(settings)
+        runner = HoldingRunner(runner, 0 if is_held else max(screened_above(settings), 1000))
+    view = View(runner, sharding, terms=terms)
+    return view.dealt(deal_groups(view))
+
+
+def fit_plans(view: View, settings: Settings, plans: Sequence[Plan]) -> list[Fit]:
+    """The plans differ from that of `settings` only in their transforms and their values."""
+    # 1. Screen wide rows. Where the width is unknown, the first scan finds it and is not lost.
+    limit, screening, sums = screened_above(settings), None, []
+    if view.width is None and limit < float("inf"):
+        opening, job = _opening(view, plans)
+        sums = opening.read_ahead(job, GapPass(view.sharding), int(limit))
+    if sums or (view.width or 0) > limit:
+        plans = [_on_screened_rows(view, plan) for plan in plans]
+        rounds, paths = _rounds(plans), [plan.path for plan in plans if plan.path]
+        view, screening = screen(view, settings.screenSize, rounds, paths, sums)
+
+    fits: dict[Plan, Fit] = {}
+    for kind in dict.fromkeys(plan.transform for plan in plans):
+        # 2. Transform.
+        transformed = replace(view, transform=learn_transform(view, kind))
+        alike = [plan for plan in plans if plan.transform == kind]
+        if len(rounds := _rounds(alike)) > 1:  # One scan then serves them all.
+            seen = transformed.narrowed(screening.features) if screening else transformed
+            first_round(seen, offer_alternatives, rounds)
+        # 3. The way.
+        for plan in alike:
+            fits[plan] = replace(_fit_by_way(transformed, plan, screening), screening=screening)
+        view = view.dealt(fits[alike[0]].view.sharding)
+    return [fits[plan] for plan in plans]
+
+
+def _fit_by_way(view: View, plan: Plan, screening: Screening | None) -> Fit:
+    if plan.path:
+        return fit_path(view, plan.path, plan.round, screening)
+    assert plan.round
+    return (fit_paper if plan.way == "paper" else fit_one_round)(view, plan.round)
+
+
+def _rounds(plans: Sequence[Plan]) -> list[RoundSettings]:
+    return [*dict.fromkeys(plan.round for plan in plans if plan.round)]
+
+
+def _on_screened_rows(view: View, plan: Plan) -> Plan:
+    if not (plan.round and plan.path) or view.sharding.keeps_rows_home:
+        return plan
+    return replace(plan, round=replace(plan.round, is_pilot=True))
+
+
+def _opening(view: View, plans: Sequence[Plan]) -> tuple[View, Pass]:
+    """The first pass of a fit on narrow rows, and its view."""
+    first = plans[0]
+    if first.transform not in ("none", "sqrt"):
+        return view, QuantilePass(view.sharding)
+    view = replace(view, transform=Transform(first.transform))
+    if rounds := _rounds([plan for plan in plans if plan.transform == first.transform]):
+        return view, EstimatePass(view.sharding, offer_alternatives, rounds)
+    assert first.path
+    return view, MomentsPass(view.sharding, sample_size=sample_size(view.sharding, first.path))

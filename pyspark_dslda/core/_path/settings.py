@@ -1,0 +1,43 @@
+"""What a user's settings ask of the path."""
+
+from dataclasses import dataclass
+from typing import cast
+
+from pyspark_dslda.core._settings.settings import FOLDS, Settings
+
+# The lightest is all but none, for signal in Σ's smallest directions. A finer grid gains nothing.
+RIDGES = (1e-6, 0.1, 1.0, 10.0)
+
+
+@dataclass(frozen=True)
+class PathSettings:
+    """Features are indices into whole rows. A size counts a group as one."""
+
+    candidates: int | None = None  # how many of the ranked features may enter
+    ridges: tuple[float, ...] | None = None  # as shares of each variance; None searches `RIDGES`
+    prune: bool = True  # False takes the largest size, and not the best.
+    top: int | None = None  # the largest size
+    forced: tuple[int, ...] = ()
+    groups: tuple[tuple[int, ...], ...] = ()
+    tuned: bool = False
+    folds: int = FOLDS
+
+    @classmethod
+    def of(cls, settings: Settings) -> "PathSettings":
+        """The features that `settings` name must be indices already."""
+        ridge = settings.refineRidge
+        return cls(
+            candidates=settings.refineSize,
+            ridges=settings.refineRidgeGrid if ridge is None else (ridge,),
+            # Any further selection would void the false discovery rate.
+            prune=settings.refinePrune and not settings.fdr,
+            top=settings.numTopFeatures,
+            forced=cast(tuple[int, ...], settings.forcedFeatures or ()),
+            groups=cast(tuple[tuple[int, ...], ...], settings.featureGroups or ()),
+            tuned=settings.tune,
+            folds=settings.numFolds or FOLDS,
+        )
+
+    @property
+    def keeps_all(self) -> bool:
+        return not self.prune and self.top is None

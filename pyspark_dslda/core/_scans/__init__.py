@@ -1,0 +1,1 @@
+"""How a fit reads rows: passes, the runners that run them, shards and folds."""

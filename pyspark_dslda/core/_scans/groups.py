@@ -1,0 +1,78 @@
+"""Dealing whole groups of rows, such as one patient's visits, to folds."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyspark_dslda.core._scans.runner import Partition, Records, group_code
+from pyspark_dslda.core._scans.sharding import Sharding
+from pyspark_dslda.core._scans.view import View
+
+_MAX_COUNTED = 10_000  # pairs of a group and a class; a hash deals more than these evenly enough
+
+Counts = Counter[tuple[str, int]]  # rows, by group and class
+
+
+def deal_groups(view: View) -> Sharding:
+    """The view's sharding with its groups' folds, after one scan that counts them."""
+    sharding, groups = view.sharding, view.sharding.groups
+    if not groups:
+        return sharding
+    found = [counts for _, counts in view.run(_GroupPass())]
+    if not found or not (counts := found[0]) or len(counts) > _MAX_COUNTED:
+        return sharding
+    names = sorted({name for name, _ in counts})
+    if len(names) < groups.least:
+        is_set = len(names) > 1 and groups.least == groups.apart_up_to
+        remedy = "Lower numFolds, or name" if is_set else "Name"
+        raise ValueError(
+            f"groupCol has only {len(names)} group(s), and the folds need {groups.least}. "
+            f"{remedy} a column with more values."
+        )
+    if len(names) <= groups.apart_up_to:
+        folds = {group_code(name): fold for fold, name in enumerate(names)}
+        return replace(
+            sharding, folds=len(names), groups=replace(groups, folds=folds, names=tuple(names))
+        )
+
+    # The largest group first, each to the fold that has the least of its classes so far.
+    places = {name: at for at, name in enumerate(names)}
+    shares = np.zeros((len(names), 1 + max(label for _, label in counts)))
+    for (name, label), rows in counts.items():
+        shares[places[name], label] = rows
+    shares /= shares.sum(axis=0).clip(min=1)
+    shuffled = np.random.default_rng(sharding.seed % 2**64).permutation(len(names))
+    filled, folds = np.zeros((sharding.folds, shares.shape[1])), {}
+    for at in shuffled[np.argsort(-shares.max(axis=1)[shuffled], kind="stable")]:
+        fold = int(np.lexsort((filled.sum(axis=1), filled @ shares[at]))[0])
+        filled[fold] += shares[at]
+        folds[group_code(names[at])] = fold
+    return replace(sharding, groups=replace(groups, folds=folds))
+
+
+class _GroupPass:
+    description = "counting the groups"
+    slow_keys = 0
+
+    def map(self, partition: Partition) -> Records:
+        pairs = (
+            zip(batch.groups.tolist(), batch.rows.labels.tolist(), strict=True)
+            for batch in partition.batches
+            if batch.groups is not None
+        )
+        yield "groups", _total(map(Counter, pairs))
+
+    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Counts]:
+        yield _total(values)
+
+
+def _total(parts: Iterable[Counts]) -> Counts:
+    """It stops counting once there are too many."""
+    total: Counts = Counter()
+    for part in parts:
+        if len(total) <= _MAX_COUNTED:
+            total.update(part)
+    return total

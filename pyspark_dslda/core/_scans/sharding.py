@@ -1,0 +1,260 @@
+"""Which shard, and which fold, a row belongs to, and whether given shards will do."""
+
+import math
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pyspark_dslda.core._errors import TOO_FEW_TO_HOLD_OUT, Refusal
+from pyspark_dslda.core._moments.hashing import hash_rows, mix
+from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._moments.rows import Rows
+from pyspark_dslda.core._scans.runner import Batch, Census, Partition
+from pyspark_dslda.core._settings.settings import FOLDS, Settings
+from pyspark_dslda.core._settings.ways import choose_way
+
+POOLED = "small partitions"
+SITE = "site:"  # keeps a site's name apart from other keys
+_MAX_COPIES = 10  # of the average row; fewer leave the shards' sizes about even
+_ASSUMED_SPARSITY = 5  # the max(s, s') of Corollary 4.8, which no one knows
+_MIN_CLASS_ROWS = 10  # in a shard, for its class means to be of use
+_TOLERATED_SHARE = 0.01  # of a variance between shards, or of the rows in thin ones
+_SITES_APART, _GROUPS_APART = 100, 10  # Up to so many, each is left out in turn.
+_ENTRIES_PER_SHARD = 2**26  # a second or so of summing
+
+
+@dataclass(frozen=True)
+class Groups:
+    """How to deal groups to folds; after `groups.deal_groups`, also how they were dealt."""
+
+    least: int  # Fewer groups are refused.
+    apart_up_to: int  # If there are no more than this, each is a fold of its own.
+    folds: dict[int, int] = field(default_factory=dict, hash=False)  # by code; else by its hash
+    names: tuple[str, ...] = ()  # of the folds, if each is one group
+
+
+@dataclass(frozen=True)
+class Sharding:
+    """Shards are the sites, or `count` random ones, or if neither the partitions as they lie.
+
+    A row's random draw is a hash of its features. So it does not depend on the order or the
+    partitioning of the rows, a retried task repeats it, and copies of a row share a fold.
+    """
+
+    seed: int
+    by_site: bool = False
+    count: int | None = None
+    folds: int = 1
+    own_folds: bool = False  # A column gives them.
+    keeps_rows_home: bool = False  # No row leaves its site, so sites with files get this fit too.
+    shards_by_copy: bool = False  # Each copy of a row has its own draw, as rows repeat heavily.
+    folds_by_copy: bool = False  # The same for folds, where repeats are not copies of one case.
+    groups: Groups | None = None
+
+    @property
+    def in_place(self) -> bool:
+        return not self.by_site and self.count is None
+
+    @property
+    def is_random(self) -> bool:
+        return (self.count or 1) > 1 or self.folds > 1
+
+    @property
+    def fold_names(self) -> tuple[str, ...]:
+        return self.groups.names if self.groups else ()
+
+    @property
+    def sample_size(self) -> int:
+        """The rows that a shard keeps to test on. Many shards together have enough with fewer."""
+        return 2000 if self.by_site else max(500, 4000 // (self.count or 1))
+
+    def assign(
+        self, batch: Batch, partition: Partition
+    ) -> tuple[list[str], np.ndarray, np.ndarray]:
+        """The names of some shards, each row's index into them, and each row's fold."""
+        shards = folds = np.zeros(len(batch.rows), dtype=np.int64)
+        count = self.count or 1
+        if self.is_random:
+            draws = self._draws(batch.rows.hashes())
+            cells = batch.rows.labels % 2 * 1024 + (draws >> 53)
+            partition.census.buckets += np.bincount(cells, minlength=2048).reshape(2, -1)
+            by_copy = self.shards_by_copy or self.folds_by_copy
+            places = self._draws(_copy_keys(batch, partition)) if by_copy else draws
+            shards = (places if self.shards_by_copy else draws) % count
+            folds = (places if self.folds_by_copy else draws) // count % self.folds
+        if self.groups and (codes := batch.rows.groups) is not None:
+            folds = self._draws(codes) % self.folds
+            if dealt := self.groups.folds:
+                folds = np.fromiter(map(dealt.get, codes.tolist(), folds.tolist()), np.int64)
+        if batch.folds is not None:
+            if len(wrong := batch.folds[~np.isin(batch.folds, range(self.folds))]):
+                raise Refusal(
+                    f"foldCol must hold whole numbers from 0 to {self.folds - 1}; found "
+                    f"{wrong[0]:g}. Correct it, or set numFolds."
+                )
+            folds = batch.folds.astype(np.int64)
+        if self.by_site and batch.sites is not None:
+            # Hashing the names is far quicker than sorting them.
+            sites = {name: code for code, name in enumerate(dict.fromkeys(batch.sites))}
+            return list(map(str, sites)), np.fromiter(map(sites.get, batch.sites), np.int64), folds
+        if self.in_place:
+            return [str(partition.index)], shards, folds
+        return [str(shard) for shard in range(count)], shards, folds
+
+    def outside(self, excluded: frozenset[str], partition: Partition) -> Iterator[Batch]:
+        """The rows of the other shards."""
+        for batch in partition.batches:
+            if excluded:
+                names, shard_of, _ = self.assign(batch, partition)
+                batch = batch[np.array([name not in excluded for name in names])[shard_of]]
+            if len(batch.rows):
+                yield batch
+
+    def check_folds(self, classes: dict[int, np.ndarray]) -> None:
+        """`classes` are those of each fold that has rows."""
+        if self.own_folds and (empty := sorted(set(range(self.folds)) - set(classes))):
+            raise Refusal(f"foldCol has no rows in fold {empty[0]}. Lower numFolds.")
+        for held_out in classes if self.folds > 1 else ():
+            if len(set().union(*(own for fold, own in classes.items() if fold != held_out))) < 2:
+                raise Refusal(
+                    "With some groups held out, only one class is left. Each class needs rows in "
+                    "two groups or more: name another groupCol."
+                    if self.groups
+                    else TOO_FEW_TO_HOLD_OUT
+                )
+
+    def _draws(self, keys: np.ndarray) -> np.ndarray:
+        seeded = mix(keys ^ mix(np.array([self.seed % 2**64], np.uint64)))
+        return (seeded >> np.uint64(1)).astype(np.int64)
+
+
+def sharding_of(settings: Settings) -> Sharding:
+    is_path, by_site = choose_way(settings) == "path", bool(settings.siteCol)
+    count, groups = settings.numPartitions, None
+    if settings.method == "centralized":
+        count, by_site = 1, False
+    elif is_path and not (count or by_site or settings.aggregation):
+        count = 1  # So the partitions have no say in the model.
+    if settings.groupCol and (is_path or settings.tune):
+        groups = Groups(settings.numFolds or 3, apart_up_to=settings.numFolds or _GROUPS_APART)
+        if settings.groupCol == settings.siteCol:
+            groups = Groups(2, apart_up_to=settings.numFolds or _SITES_APART)
+    # Where nothing else says what its folds are, the path deals them from its sample.
+    has_folds = groups or settings.foldCol or (settings.tune and not is_path)
+    return Sharding(
+        settings.seed,
+        by_site,
+        count,
+        folds=(settings.numFolds or FOLDS) if has_folds else 1,
+        own_folds=bool(settings.foldCol),
+        keeps_rows_home=by_site and not (settings.tune or groups),
+        groups=groups,
+    )
+
+
+def better_sharding(
+    sharding: Sharding, census: Census, shards: Iterable[Marginals], total: Marginals
+) -> Sharding:
+    """`sharding` itself, unless its scan has met sorted input, or rows that repeat heavily."""
+    if _has_many_copies(census):
+        sharding = replace(
+            sharding,
+            shards_by_copy=(sharding.count or 1) > 1,
+            folds_by_copy=sharding.folds > 1 and _has_few_patterns(census),
+        )
+    if sharding.in_place and not _are_alike(shards, total):
+        sharding = replace(sharding, count=_shard_count(total))
+    return sharding
+
+
+def _copy_keys(batch: Batch, partition: Partition) -> np.ndarray:
+    """A key for "the third copy of this row in this partition".
+
+    A retried task may get its rows in another order, but makes the same keys of them.
+    """
+    if batch.copy_keys is None:
+        rows = batch.rows
+        sites = None if batch.sites is None else [zlib.crc32(s.encode()) for s in batch.sites]
+        rest = [
+            part for part in (rows.labels, rows.weights, batch.folds, sites) if part is not None
+        ]
+        kinds = mix(rows.hashes()) ^ hash_rows(np.column_stack(rest).astype(float))
+        numbers = np.full(len(rows), partition.index << 40, dtype=np.uint64)
+        counts = []
+        for kind in kinds.tolist():
+            partition.copies[kind] += 1
+            counts.append(partition.copies[kind])
+        batch.copy_keys = kinds ^ mix(numbers + np.array(counts, dtype=np.uint64))
+    return batch.copy_keys
+
+
+def _max_shards(rows: float, d: int) -> float:
+    """Corollary 4.8: the most shards that lose nothing against the centralized estimator."""
+    return math.sqrt(rows / math.log(max(d, 2))) / _ASSUMED_SPARSITY
+
+
+def can_stand_alone(rows: int, d: int, index: int) -> bool:
+    """Whether the partition at this index is large enough to be a shard.
+
+    A task does not know m, only that m > index. The bar rises with the index in such a way that
+    the partitions that pass meet Corollary 4.8 together.
+    """
+    return rows >= 2 * _ASSUMED_SPARSITY**2 * max(index + 1, 4) * math.log(max(d, 2))
+
+
+def _shard_count(total: Marginals) -> int:
+    """The m for rows dealt at random: as few as keep each shard's work moderate."""
+    rows, d = int(total.rows.sum()), len(total.variances)
+    rarest = total.rows[total.classes].min() / (5 * _MIN_CLASS_ROWS)
+    return max(1, int(min(rows * d / _ENTRIES_PER_SHARD, _max_shards(rows, d), rarest)))
+
+
+def _are_alike(shard_marginals: Iterable[Marginals], total: Marginals) -> bool:
+    """Whether the shards could be random samples, and not slices of sorted data."""
+    count, classes, d = 0, total.classes, len(total.variances)
+    within, imbalance, thin = np.zeros(d), 0.0, 0.0
+    for marginals in shard_marginals:
+        count, marginals = count + 1, marginals.padded(len(total.rows))
+        share = marginals.weights.sum() / total.weights.sum()
+        within += share * marginals.variances
+        imbalance += share * np.sum(
+            (marginals.shares - total.shares)[classes] ** 2 / total.shares[classes]
+        )
+        thin += share * (marginals.rows[classes].min() < _MIN_CLASS_ROWS)
+    varying = total.variances > 0
+    between = (1 - within[varying] / total.variances[varying]).max(initial=0.0)
+    chance = 3 * (count * len(classes) + 4 * math.log(d)) / total.size
+    unlike = max(between, imbalance) - chance
+    return count == 1 or max(thin, unlike) <= _TOLERATED_SHARE
+
+
+def _has_many_copies(census: Census) -> bool:
+    """Whether rows repeat so often that hashing them deals lumps, and not a random sample.
+
+    The variance of the buckets' counts, over their mean, is the mean number of copies of a row.
+    """
+    counts = census.buckets.sum(axis=0)
+    return bool(counts.var() > _MAX_COPIES * counts.mean())
+
+
+def _has_few_patterns(census: Census) -> bool:
+    """Whether rows repeat because the features take few values, and not because they were copied.
+
+    Then different classes share them. Holding out all of a pattern would test what never happens.
+    """
+    if census.buckets.any(axis=0).sum() < 16:  # too few for a correlation to tell
+        return True
+    even, odd = census.buckets - census.buckets.mean(axis=1, keepdims=True)
+    return bool(even @ odd > 0.5 * np.linalg.norm(even) * np.linalg.norm(odd))
+
+
+def split(rows: Rows, groups: np.ndarray) -> Iterator[tuple[int, Rows]]:
+    """Each group's number and rows."""
+    if groups.min() == groups.max():
+        yield int(groups[0]), rows
+        return
+    order = np.argsort(groups, kind="stable")
+    for members in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1):
+        yield int(groups[members[0]]), rows[members]

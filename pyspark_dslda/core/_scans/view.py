@@ -1,0 +1,181 @@
+"""A runner that shows passes a part of the rows, and checks that every scan meets the same ones."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+
+from pyspark_dslda.core._errors import Refusal
+from pyspark_dslda.core._moments.transform import Transform
+from pyspark_dslda.core._scans.runner import Batch, Census, Partition, Pass, Records, Runner
+from pyspark_dslda.core._scans.sharding import Sharding
+
+CENSUS, _WIDE, _ERROR, _AHEAD = "census", "!wide", "!error", "read ahead"
+_ERRORS_OF_OTHER_ROWS = (ValueError, LookupError, ArithmeticError)
+
+
+@dataclass(frozen=True)
+class SiteTerms:
+    """What sites that exchange files have settled. Choices that they answered for stay as made."""
+
+    most_candidates: int | None = None  # that any site will send the covariance of
+    screened: np.ndarray | None = None  # the features that screening kept
+    candidates: np.ndarray | None = None  # the path's shortlist, by their places among those
+
+
+@dataclass(frozen=True)
+class View:
+    """All the views of one fit share its `scans` and its `memo`."""
+
+    runner: Runner | None
+    sharding: Sharding
+    without: int | None = None  # a fold that is left out
+    features: np.ndarray | None = None  # rising indices into whole rows; None is all of them
+    transform: Transform = field(default_factory=Transform)  # of those features
+    terms: SiteTerms = field(default_factory=SiteTerms)
+    scans: list[Census] = field(default_factory=list)
+    memo: dict[Hashable, Any] = field(default_factory=dict)  # results that may be asked for again
+
+    @property
+    def width(self) -> int | None:
+        """Of whole rows, once it is known."""
+        assert self.runner
+        return self.scans[0].width if self.scans else self.runner.width
+
+    @property
+    def key(self) -> Hashable:
+        """Views of one fit with the same key show the same values."""
+        features = None if self.features is None else self.features.tobytes()
+        return self.without, features, self.transform.kind
+
+    def narrowed(self, features: np.ndarray) -> "View":
+        """On some of its features, given as rising indices into whole rows."""
+        return replace(
+            self, features=features, transform=self.transform.columns(self.places(features))
+        )
+
+    def dealt(self, sharding: Sharding) -> "View":
+        return replace(self, sharding=sharding)
+
+    def places(self, features: np.ndarray) -> np.ndarray:
+        """Where these features of whole rows are among its own."""
+        return features if self.features is None else self.features.searchsorted(features)
+
+    def run(self, job: Pass) -> Records:
+        """Raises once its records are read, if the rows are not those of the first scan."""
+        if ahead := self.memo.pop(_AHEAD, None):
+            assert ahead[:2] == (self.key, job), "Another pass was read ahead."
+            return ahead[2]
+        return self._scan(ViewedPass(job, self))
+
+    def read_ahead(self, job: Pass, if_wide: Pass, max_width: int) -> list[Any]:
+        """Find the width with no scan of its own: the results of `if_wide`, or none.
+
+        Rows of up to `max_width` features get `job`, and `run` must be asked for that next.
+        """
+        records = self._scan(ViewedPass(job, self, if_wide, max_width))
+        first = list(islice(records, 1))
+        if first and first[0][0] == _WIDE:
+            return [result for _, result in chain(first, records)]
+        self.memo[_AHEAD] = self.key, job, chain(first, records)
+        return []
+
+    def check_classes(self) -> None:
+        """After a scan."""
+        census = self.scans[0]
+        if not (labels := [label for label, rows in census.class_rows.items() if rows]):
+            skipped = f" ({census.skipped} were invalid, and skipped)" if census.skipped else ""
+            raise ValueError(f"There are no rows to fit{skipped}. Check the input and its filters.")
+        if len(labels) < 2:
+            raise ValueError(
+                f"Every row has label {labels[0]}, and a classifier needs at least two classes. "
+                "Check labelCol, any weights of 0, and the input's filters."
+            )
+
+    def _scan(self, viewed: "ViewedPass") -> Records:
+        assert self.runner
+        census, failure = Census(), None
+        for key, result in self.runner.run(viewed, self._columns()):
+            if key == CENSUS:
+                census.add(result)
+            elif isinstance(result, Exception):
+                failure = result
+            else:
+                yield key, result
+        if self.scans and (change := census.change_from(self.scans[0])):
+            raise ValueError(
+                f"The input changed between scans: {change}. Fit on a fixed copy: write it to a "
+                "table and read that, or call checkpoint() on it."
+            )
+        self.scans.append(census)
+        if failure:
+            raise failure
+
+    def _columns(self) -> np.ndarray | None:
+        """The features, if they are few, and the rest is neither to be checked nor hashed."""
+        if self.features is None or not self.scans or self.sharding.is_random:
+            return None
+        return self.features if 4 * len(self.features) < (self.scans[0].width or 0) else None
+
+
+class ViewedPass:
+    """`job` on the view's rows; or `if_wide` on whole rows, if they are wider than `max_width`.
+
+    After the first scan an error is sent as a result, as a change in the rows may be its cause.
+    """
+
+    def __init__(
+        self, job: Pass, view: View, if_wide: Pass | None = None, max_width: int = 0
+    ) -> None:
+        self.job, self._if_wide, self._max_width = job, if_wide, max_width
+        self.view = replace(view, runner=None, scans=[], memo={})  # These stay on the driver.
+        self._is_first = not view.scans
+        self.description, self.slow_keys = job.description, job.slow_keys
+
+    def map(self, partition: Partition) -> Records:
+        batches = iter(partition.batches)
+        # The first batch tells the census the width.
+        partition = replace(partition, batches=chain(list(islice(batches, 1)), batches))
+        try:
+            if self._if_wide and (partition.census.width or 0) > self._max_width:
+                yield from ((_WIDE, value) for _, value in self._if_wide.map(partition))
+            else:
+                yield from self.job.map(replace(partition, batches=self._batches(partition)))
+        except _ERRORS_OF_OTHER_ROWS as error:
+            yield _ERROR, self._deferred(error)
+            for _ in partition.batches:  # completes the census
+                pass
+        yield CENSUS, partition.census
+
+    def _batches(self, partition: Partition) -> Iterator[Batch]:
+        view = self.view
+        for batch in partition.batches:
+            if view.sharding.is_random:
+                batch.rows.hashes()  # of the rows as they came, so that shards and folds stay put
+            if view.without is not None:
+                batch = batch[view.sharding.assign(batch, partition)[2] != view.without]
+            rows = batch.rows if view.features is None else batch.rows.columns(view.features)
+            if len(rows):
+                if view.transform.kind != "none":
+                    rows.hashes()  # Rounding in the transform must not pick another sample.
+                yield replace(batch, rows=replace(rows, x=view.transform.apply(rows.x)))
+
+    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Any]:
+        if key == CENSUS:
+            yield reduce(Census.add, values)
+        elif key == _ERROR:
+            yield next(values)
+        else:
+            job = self._if_wide if self._if_wide and key == _WIDE else self.job
+            try:
+                yield from job.reduce(key, values, threads)
+            except _ERRORS_OF_OTHER_ROWS as error:
+                yield self._deferred(error)
+
+    def _deferred(self, error: Exception) -> Exception:
+        if self._is_first or isinstance(error, Refusal):
+            raise error
+        return error

@@ -1,0 +1,70 @@
+"""The features' names, and `forcedFeatures` and `featureGroups` as indices."""
+
+import difflib
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
+
+from pyspark_dslda.core._settings.settings import Settings
+
+
+def pick_names(names: list[str] | str, features: Iterable[int]) -> list[str]:
+    """`names` are those of all the features, or else only their prefix."""
+    return [f"{names}_{j}" if isinstance(names, str) else names[j] for j in features]
+
+
+@dataclass
+class Features:
+    """`names` are as for `pick_names`."""
+
+    names: list[str] | str
+    width: int
+    nominal: tuple[int, ...] = ()  # those that are codes of more than two categories
+
+    def named(self, indices: Iterable[int]) -> list[str]:
+        return pick_names(self.names, indices)
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: j for j, name in enumerate(self.named(range(self.width)))}
+
+    def index(self, feature: int | str, param: str) -> int:
+        if not isinstance(feature, str):
+            if 0 <= feature < self.width:
+                return feature
+            raise ValueError(f"{param} has the index {feature}; use 0 to {self.width - 1:,}.")
+        if feature not in self._places:
+            close = difflib.get_close_matches(feature, list(self._places)[:10_000], 3)
+            shown = ", ".join(map(repr, close or list(self._places)[:3]))
+            raise ValueError(
+                f"{param} has {feature!r}, and no feature has that name. Use a name such as "
+                f"{shown}, or an index."
+            )
+        if isinstance(self.names, list) and self.names.count(feature) > 1:
+            raise ValueError(f"{param} has {feature!r}, and several features do. Use an index.")
+        return self._places[feature]
+
+
+def with_indices(settings: Settings, features: Features) -> Settings:
+    """With the forced features and the groups checked, and as indices."""
+
+    def indices(some: Iterable[int | str], param: str) -> tuple[int, ...]:
+        return tuple(dict.fromkeys(features.index(each, param) for each in some))
+
+    forced = indices(settings.forcedFeatures or (), "forcedFeatures")
+    groups = tuple(indices(each, "featureGroups") for each in settings.featureGroups or ())
+    if shared := [j for j, count in Counter(chain(*groups)).items() if count > 1]:
+        raise ValueError(
+            f"featureGroups overlap in {features.named(shared)[0]!r}. Put each feature in one "
+            "group, or join the groups."
+        )
+    first_member = {j: group[0] for group in groups for j in group}
+    count, top = len({first_member.get(j, j) for j in forced}), settings.numTopFeatures
+    if top and count > top:
+        raise ValueError(
+            f"{count} features are forced, but numTopFeatures is {top}, and forced ones "
+            "count. Raise it, or force fewer."
+        )
+    return replace(settings, forcedFeatures=forced, featureGroups=groups)

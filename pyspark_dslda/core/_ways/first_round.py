@@ -1,0 +1,167 @@
+"""The round in which each shard makes an estimate of its own rows, and sends O(d) numbers."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+from typing import Any
+
+from pyspark_dslda.core._adaptive.pooled_tests import PooledTests
+from pyspark_dslda.core._adaptive.shard import Shard
+from pyspark_dslda.core._algorithm.aggregate import Consensus, aggregate
+from pyspark_dslda.core._algorithm.local import Direction, LocalEstimate, Penalties
+from pyspark_dslda.core._algorithm.settings import RoundSettings
+from pyspark_dslda.core._algorithm.shard_programs import ShardOptions
+from pyspark_dslda.core._errors import TOO_FEW_TO_HOLD_OUT, Refusal
+from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._moments.moments import MomentBuffer
+from pyspark_dslda.core._moments.sample import kurtosis
+from pyspark_dslda.core._scans.runner import Partition, Records
+from pyspark_dslda.core._scans.sharding import (
+    POOLED,
+    SITE,
+    Sharding,
+    better_sharding,
+    can_stand_alone,
+    split,
+)
+from pyspark_dslda.core._scans.spool import Spool
+from pyspark_dslda.core._scans.view import View
+
+_BUFFER_BYTES = 2**26  # A task that holds more of several shards' sums sends them on.
+_ROUGH_ROWS = 500  # are enough for a pilot, and for the kurtosis, which only sets a warning's bar
+
+#: What a shard makes of its moments, for each of some settings.
+Worker = Callable[[Shard, Sequence[RoundSettings]], dict[Penalties, Direction]]
+
+
+@dataclass
+class FirstRound:
+    """What the shards sent for a `grid` of settings, which share their averages."""
+
+    sharding: Sharding
+    grid: Sequence[RoundSettings]
+    estimates: Spool  # of `LocalEstimate`s, by shard
+    total: Marginals
+
+    def __post_init__(self) -> None:
+        self._average = cache(partial(aggregate, self.estimates))
+        self._tests: dict[int, PooledTests] = {}
+
+    def average(self, settings: RoundSettings) -> Consensus:
+        return self._average(settings.penalties, settings.robust, settings.weighted)
+
+    def tests(self, settings: RoundSettings) -> PooledTests:
+        average = self.average(settings)
+        if id(average) not in self._tests:
+            self._tests[id(average)] = PooledTests(self.estimates, average)
+        return self._tests[id(average)]
+
+
+def first_round(view: View, worker: Worker, grid: Sequence[RoundSettings]) -> FirstRound:
+    """One scan, and another only if that one shows that the shards were badly dealt.
+
+    It takes none if an earlier round on this view had these settings in its grid.
+    """
+    if (earlier := view.memo.get((FirstRound, view.key))) and set(grid) <= set(earlier.grid):
+        return earlier
+    while True:
+        first = _gather(view, EstimatePass(view.sharding, worker, grid))
+        shards = (estimate.marginals for estimate in first.estimates)
+        better = better_sharding(view.sharding, view.scans[-1], shards, first.total)
+        if better == view.sharding or view.without is not None:  # A fold keeps its fit's shards.
+            remember(view, first)
+            return first
+        view = replace(view, sharding=better)
+
+
+def remember(view: View, first: FirstRound) -> None:
+    view.memo[FirstRound, view.key] = first
+
+
+def _gather(view: View, job: "EstimatePass") -> FirstRound:
+    estimates = Spool()
+    for key, estimate in view.run(job):
+        estimates.put(key.removeprefix(SITE), estimate)
+    view.check_classes()
+    if view.without is not None and not any(estimate.directions for estimate in estimates):
+        raise Refusal(TOO_FEW_TO_HOLD_OUT)
+    # Numbers first and by value, then names.
+    estimates.names.sort(key=lambda name: (len(name) if name.isdigit() else 2**31, name))
+    total = Marginals.total(estimate.marginals for estimate in estimates)
+    return FirstRound(view.sharding, job.grid, estimates, total)
+
+
+@dataclass
+class EstimatePass:
+    """Gives each shard's `LocalEstimate`."""
+
+    sharding: Sharding
+    worker: Worker = field(compare=False)  # Workers agree on any grid that both can serve.
+    grid: Sequence[RoundSettings]
+    description = "moments and linear programs of each shard"
+
+    def __post_init__(self) -> None:
+        self.slow_keys = self.sharding.count or 0
+        self._is_tested = any(each.calibrated for each in self.grid)
+        is_rough = not self._is_tested or self.grid[0].is_pilot
+        self._sample_size = _ROUGH_ROWS if is_rough else self.sharding.sample_size
+
+    def map(self, partition: Partition) -> Records:
+        """Solve a partition that is a whole shard, or else send each shard its part of the rows."""
+        shards: dict[str, MomentBuffer] = {}
+        rows_seen = 0
+        for batch in partition.batches:
+            names, shard_of, _ = self.sharding.assign(batch, partition)
+            for shard, rows in split(batch.rows, shard_of):
+                name = SITE * self.sharding.by_site + names[shard]
+                shards.setdefault(name, MomentBuffer(rows.d, self._sample_size)).add(rows)
+            rows_seen += len(batch.rows)
+            if len(shards) > 1 and sum(each.nbytes for each in shards.values()) > _BUFFER_BYTES:
+                yield from _drain(shards)
+        if self.sharding.in_place and shards:
+            name, buffer = shards.popitem()
+            if can_stand_alone(rows_seen, buffer.d, partition.index):
+                yield name, self._estimate(buffer, partition.threads, repeats=1, alone=False)
+            else:
+                shards[POOLED] = buffer
+        yield from _drain(shards)
+
+    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[LocalEstimate]:
+        if self.sharding.in_place and key != POOLED:
+            yield from values  # `map` has solved this shard.
+            return
+        buffer, shards = None, 1
+        for part, shards_seen in values:
+            buffer, shards = (
+                buffer or MomentBuffer(part.d, self._sample_size),
+                max(shards, shards_seen),
+            )
+            buffer.add(part)
+            del part  # It may be a d x d matrix, and the next one is about to be read.
+        assert buffer
+        # The size of the cluster is unknown, so assume that this worker gets half the shards.
+        alone = self.sharding.in_place or self.sharding.count == 1
+        yield self._estimate(buffer, threads, repeats=max(1, shards / 2), alone=alone)
+
+    def _estimate(
+        self, buffer: MomentBuffer, threads: int, repeats: float, alone: bool
+    ) -> LocalEstimate:
+        moments, common = buffer.into_moments(), self.grid[0]
+        marginals, sample = moments.marginals, moments.sample
+        assert sample
+        tails = kurtosis(sample.rows()[0], marginals)
+        if len(marginals.classes) < 2:
+            return LocalEstimate(marginals, kurtosis=tails)
+        options = ShardOptions(common.standardize, common.solver, threads, repeats, alone)
+        sigma = moments.into_scaled(common.standardize)
+        shard = Shard(sigma, marginals, options, sample if self._is_tested else None)
+        sketch = shard.folds.sketch() if shard.folds else None
+        return LocalEstimate(marginals, self.worker(shard, self.grid), sketch, tails)
+
+
+def _drain(shards: dict[str, MomentBuffer]) -> Records:
+    """Empty `shards` into records of rows or moments, with how many shards there are."""
+    count = len(shards)
+    while shards:
+        name, buffer = shards.popitem()
+        yield from ((name, (part, count)) for part in buffer.parts())
