@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from pyspark_dslda._local.model import label_type
-from pyspark_dslda._local.scorer import class_scores, probabilities
 from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._results.scorer import class_scores, probabilities
 from pyspark_dslda.core._fitting.fit import check_settings, fit
 from pyspark_dslda.core._fitting.screening import width_limit
 from pyspark_dslda.core._scans.memory import ArrayRunner

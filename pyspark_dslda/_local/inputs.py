@@ -116,7 +116,7 @@ def encoded(source: Table, encoding: Encoding) -> np.ndarray:
         return np.zeros((len(source), len(encoding.names)))
     is_number = np.array([feature.levels is None for feature in features])
     is_typed = is_number & np.array([*map(pd.api.types.is_numeric_dtype, table.dtypes)])
-    for at in np.flatnonzero(is_number & ~is_typed):
+    for at in np.flatnonzero(is_number & ~is_typed).tolist():
         is_typed[at] = pd.api.types.infer_dtype(table.iloc[:, at]) in _NUMBERS
     typed = table.iloc[:, is_typed].to_numpy(float, na_value=np.nan)
     others = table.iloc[:, ~is_typed]

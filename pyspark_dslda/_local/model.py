@@ -13,8 +13,14 @@ import pandas as pd
 from pyspark_dslda._cells.encoding import Encoding
 from pyspark_dslda._cells.names import Columns
 from pyspark_dslda._local import inputs, stored
-from pyspark_dslda._local.scorer import Scorer, class_scores, pick_names, probabilities, wrong_width
 from pyspark_dslda._local.sql import query
+from pyspark_dslda._results.scorer import (
+    Scorer,
+    class_scores,
+    pick_names,
+    probabilities,
+    wrong_width,
+)
 
 CONSTANT = "(constant)"
 

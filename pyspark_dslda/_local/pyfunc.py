@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pyspark_dslda._cells.encoding import Encoding, Feature
-from pyspark_dslda._local.scorer import Scorer
+from pyspark_dslda._results.scorer import Scorer
 from pyspark_dslda.core._settings.features import pick_names
 
 try:

@@ -8,8 +8,8 @@ from typing import Any
 
 from pyspark_dslda._cells.encoding import Encoding, Feature
 from pyspark_dslda._local.dialects import DIALECTS, Dialect
-from pyspark_dslda._local.scorer import Scorer
 from pyspark_dslda._local.sql_cells import Categories, Numbers, cases
+from pyspark_dslda._results.scorer import Scorer
 
 _TERMS = 50  # in one bracket or call: databases limit an expression's depth, and its arguments
 _CUMULATIVE = ("top", "odds", "total")  # the steps after which earlier values are still read

@@ -1,13 +1,13 @@
-"""A fitted model as a value. The Spark model and `SparseLDA` both wrap it."""
+"""A fitted model as a value. The Spark models, `LocalModel` and `SparseLDA` wrap it."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from pyspark_dslda._local.scorer import Scorer
 from pyspark_dslda._results.record import SummaryData, describe
+from pyspark_dslda._results.scorer import Scorer
 from pyspark_dslda._results.summary import Summary
 from pyspark_dslda.core._classifier.linear_model import (
     LinearModel,
@@ -20,10 +20,13 @@ from pyspark_dslda.core._ways.result import Fit
 
 
 class FittedModel:
-    """`state` is the `model` field of a saved model, of any format version."""
+    """`state` is the `model` field of a saved model, of any format version.
 
-    def __init__(self, state: dict[str, Any]) -> None:
-        self._state, self.scorer = state, Scorer.of(state)
+    `params` are those that were set, by their names on Spark. The report reads a few of them.
+    """
+
+    def __init__(self, state: dict[str, Any], params: Mapping[str, Any] | None = None) -> None:
+        self._state, self.scorer, self.params = state, Scorer.of(state), dict(params or {})
         self.record = SummaryData(**state["summary"])
         axes = np.array(state["axes"]), np.array(state["axisOffsets"])
         self.axes = LinearModel(self.scorer.rule.features, *axes)
@@ -62,6 +65,23 @@ class FittedModel:
     @property
     def state(self) -> dict[str, Any]:
         return {**self._state, "summary": dict(vars(self.record))}
+
+    @property
+    def classNames(self) -> list[str]:
+        return self.record.classNames
+
+    @property
+    def numClasses(self) -> int:
+        return len(self.record.classNames)
+
+    @property
+    def shifts(self) -> list[float]:
+        """What the thresholds add to each class's score."""
+        return self.scorer.shifts(self.params.get("thresholds"))
+
+    def _described(self) -> "FittedModel":
+        """Every kind of model has this method, and so a report."""
+        return self
 
     @property
     def summary(self) -> Summary:

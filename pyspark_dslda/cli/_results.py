@@ -11,6 +11,7 @@ from pyspark_dslda._results.record import NO_P_VALUES
 from pyspark_dslda._results.summary import WAYS
 from pyspark_dslda._tables.labels import Labels
 from pyspark_dslda.cli._saved import SavedModel
+from pyspark_dslda.core._settings.features import pick_names
 
 _SHOWN_FEATURES = 50
 _SHOWN_SHARDS = 20
@@ -32,13 +33,13 @@ def training_result(
     sites: Sequence[dict[str, Any]] = (),
 ) -> Result:
     """`sites` are further facts of each shard, under its name."""
-    model, labels = saved.model, saved.labels
+    model, labels = saved.model._described(), saved.labels
     summary, classes = model.summary, labels.classes
     kind, error, error_rows = measured or (None, None, None)
     binary = len(classes) == 2
-    matrix = model.coefficients.toArray()[None] if binary else model.coefficientMatrix.toArray()
-    intercepts = [model.intercept] if binary else model.interceptVector.toArray().tolist()
-    names, strengths = model.featureNames, summary._strengths()
+    matrix, intercepts = model.coefficients(), model.scorer.rule.intercepts.tolist()
+    names = pick_names(model.scorer.all_names, range(model.scorer.width))
+    strengths = summary._strengths()
     selected, steady = list(strengths), summary._stability()
     shards = json.loads(summary.shardTable().to_json(orient="records"))
     facts = {site["shard"]: site for site in sites}

@@ -15,14 +15,14 @@ from pyspark_dslda.report import _html, _plots
 
 if TYPE_CHECKING:
     from pyspark_dslda._results.evaluation import Evaluation
-    from pyspark_dslda.spark._model import DistributedSparseLDAModel
+    from pyspark_dslda._results.model import FittedModel
 
 _MAX_CONFUSION_CLASSES = 12
 _SENSITIVITIES = (0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99)  # that the table of thresholds shows
 
 
 def render_report(
-    model: DistributedSparseLDAModel,
+    model: _plots.Model,
     evaluation: Evaluation | None = None,
     title: str = "Sparse LDA model",
 ) -> str:
@@ -31,7 +31,7 @@ def render_report(
     With an `evaluation`, from `model.evaluate`, it adds the results on that data. The page has no
     scripts and fetches nothing. Write it as UTF-8.
     """
-    _plots._summary(model)
+    model = _plots.described(model)
     if evaluation is not None and len(evaluation.confusionMatrix) != model.numClasses:
         raise ValueError("The evaluation is of another model. Pass model.evaluate(dataset).")
     parts = [
@@ -47,12 +47,12 @@ def render_report(
     )
 
 
-def _overview(model: DistributedSparseLDAModel, evaluation: Evaluation | None) -> Iterator[str]:
-    summary, names, used = model.summary, model.classNames, len(model.selectedFeatures)
+def _overview(model: FittedModel, evaluation: Evaluation | None) -> Iterator[str]:
+    summary, names, used = model.summary, model.classNames, len(model.scorer.rule.features)
     task = f"tells {len(names)} classes apart"
     if len(names) == 2:
         task = f"tells “{names[1]}” from “{names[0]}”"
-    text = f"This model {task} with {used:,} of the {model.numFeatures:,} features on offer."
+    text = f"This model {task} with {used:,} of the {model.scorer.width:,} features on offer."
     strongest = summary._selected_table()
     if not used:
         text = "This model uses no features, so it gives every record the same answer."
@@ -67,12 +67,10 @@ def _overview(model: DistributedSparseLDAModel, evaluation: Evaluation | None) -
     sites = f", at {summary.numShards:,} sites" if _by_site(model) else ""
     facts = [
         (f"{summary.numRows:,}", f"records learned from{sites}"),
-        (f"{used:,} of {model.numFeatures:,}", "features used"),
+        (f"{used:,} of {model.scorer.width:,}", "features used"),
     ]
     # With a rare class, a low share of wrong answers would flatter a model that never finds it.
-    sizes = (
-        model._record.classRows if evaluation is None else evaluation.confusionMatrix.sum(axis=1)
-    )
+    sizes = model.record.classRows if evaluation is None else evaluation.confusionMatrix.sum(axis=1)
     has_rare = is_rare(np.array(sizes)).any()
     if summary.cvError is not None and not has_rare:
         facts.append((f"{summary.cvError:.1%}", "wrong in cross-validation"))
@@ -91,7 +89,7 @@ def _overview(model: DistributedSparseLDAModel, evaluation: Evaluation | None) -
     yield _html.tiles(facts)
 
 
-def _cautions(model: DistributedSparseLDAModel, evaluation: Evaluation | None) -> Iterator[str]:
+def _cautions(model: FittedModel, evaluation: Evaluation | None) -> Iterator[str]:
     texts = [
         "The model finds associations, not causes. A feature that it left out may still matter.",
         "Each weight holds with the other features fixed. Related features can offset one another.",
@@ -118,7 +116,7 @@ def _cautions(model: DistributedSparseLDAModel, evaluation: Evaluation | None) -
     yield _html.cautions([*texts, *notes])
 
 
-def _features(model: DistributedSparseLDAModel) -> Iterator[str]:
+def _features(model: FittedModel) -> Iterator[str]:
     summary, names, two = model.summary, model.classNames, model.numClasses == 2
     selected = summary._selected_table()
     if selected.empty:
@@ -146,11 +144,11 @@ def _features(model: DistributedSparseLDAModel) -> Iterator[str]:
     header += ["Standard deviation", "Weight × standard deviation"]
     if summary.intervalsHold:
         header += ["Weight before selection (95% interval)", "p"]
-    if stability := model._record.stability:
+    if stability := model.record.stability:
         header.append("Folds that chose it too")
     rows = []
     for row in selected.head(_html.MAX_ROWS).itertuples():
-        scale = model._record.scales[row.Index % len(model._record.scales)]
+        scale = model.record.scales[row.Index % len(model.record.scales)]
         cells = [row.feature, names[int(row.coefficient > 0)] if two else row.label]
         cells += [f"{row.coefficient:.5g}", _number(scale), f"{row.coefficient * scale:+.2f}"]
         if summary.intervalsHold:
@@ -172,14 +170,14 @@ def _features(model: DistributedSparseLDAModel) -> Iterator[str]:
             "one in twenty of those that do not matter has a p-value below 0.05 by chance."
         )
     if not two:
-        starts = zip(names, model._record.classRows, model.interceptVector.toArray(), strict=True)
+        starts = zip(names, model.record.classRows, model.scorer.rule.intercepts, strict=True)
         rows = [[name, f"{n:,}", f"{start:.5g}" if n else "–"] for name, n, start in starts]
         yield _html.table(["Class", "Records learned from", "Starting score"], rows)
 
 
-def _path(model: DistributedSparseLDAModel) -> Iterator[str]:
+def _path(model: FittedModel) -> Iterator[str]:
     table = model.summary.pathTable().dropna()
-    if len(table) < 2 or not (path := model._record.path):
+    if len(table) < 2 or not (path := model.record.path):
         return
     tested = "records that the fit had not seen"
     if path["testedOn"] == "sites":
@@ -198,8 +196,8 @@ def _path(model: DistributedSparseLDAModel) -> Iterator[str]:
     yield _html.table(["Added", "Size", "Held-out error"], rows[: _html.MAX_ROWS], 1, len(rows))
 
 
-def _recipe(model: DistributedSparseLDAModel) -> str:
-    names, shifts = model.classNames, model._threshold_shifts()
+def _recipe(model: FittedModel) -> str:
+    names, shifts = model.classNames, model.shifts
     if model.numClasses > 2:
         adjusted = ", once adjusted by the model's thresholds," if len(set(shifts)) > 1 else ""
         return (
@@ -208,18 +206,19 @@ def _recipe(model: DistributedSparseLDAModel) -> str:
         )
     cutoff = shifts[0] - shifts[1]
     decision = f"A score above {cutoff:.3g} predicts “{names[1]}”, and any other “{names[0]}”."
-    if 0 in (model.getThresholds() or []):
+    if 0 in (model.params.get("thresholds") or []):
         decision = f"The model's thresholds make it predict “{names[cutoff < 0]}” at any score."
+    start = model.scorer.rule.intercepts[0]
     return (
-        f"To score a record, start from {model.intercept:.5g} and add each feature's value times "
+        f"To score a record, start from {start:.5g} and add each feature's value times "
         f"its weight. {decision}"
     )
 
 
-def _results(model: DistributedSparseLDAModel, evaluation: Evaluation) -> Iterator[str]:
+def _results(model: FittedModel, evaluation: Evaluation) -> Iterator[str]:
     names, confusion = model.classNames, evaluation.confusionMatrix
     truly, predicted, right = confusion.sum(axis=1), confusion.sum(axis=0), confusion.diagonal()
-    counts = not model.getWeightCol()
+    counts = not model.params.get("weightCol")
     yield _html.heading("Results on the records scored")
     overall = (
         f"The model was right on {_share(right.sum(), truly.sum(), counts)} of "
@@ -289,16 +288,16 @@ def _results(model: DistributedSparseLDAModel, evaluation: Evaluation) -> Iterat
         yield _html.table(["Threshold", "Sensitivity", "Specificity", "Precision"], rows)
 
 
-def _left_out(model: DistributedSparseLDAModel) -> Iterator[str]:
+def _left_out(model: FittedModel) -> Iterator[str]:
     if errors := model.summary.groupErrors:
-        kind = "site" if model.getGroupCol() == model.getSiteCol() else "group"
+        kind = "site" if model.params.get("groupCol") == model.params.get("siteCol") else "group"
         yield _html.heading(f"How it does at a new {kind}")
         yield _html.paragraph(f"Each {kind} was scored by a model that never saw it.")
         rows = [[name, f"{error:.1%}"] for name, error in errors.items()]
         yield _html.table([kind.title(), "Error when left out"], rows)
 
 
-def _sites(model: DistributedSparseLDAModel) -> Iterator[str]:
+def _sites(model: FittedModel) -> Iterator[str]:
     if model.summary.numShards < 2:
         return
     kind = "site" if _by_site(model) else "shard"
@@ -323,7 +322,7 @@ def _sites(model: DistributedSparseLDAModel) -> Iterator[str]:
     yield _html.table([kind.title(), "Status", "Records", "Distance"], rows, 2, len(shards))
 
 
-def _tuning(model: DistributedSparseLDAModel) -> Iterator[str]:
+def _tuning(model: FittedModel) -> Iterator[str]:
     summary = model.summary
     if summary.cvError is None:
         return
@@ -343,15 +342,13 @@ def _tuning(model: DistributedSparseLDAModel) -> Iterator[str]:
     )
 
 
-def _method(model: DistributedSparseLDAModel) -> Iterator[str]:
+def _method(model: FittedModel) -> Iterator[str]:
     # Older saved models do not record their settings, so only those that were given are known.
-    given = {
-        name: model.getOrDefault(name) for name in ("aggregation", "refine") if model.isSet(name)
-    }
+    given = {name: model.params[name] for name in ("aggregation", "refine") if name in model.params}
     summary = model.summary
     values = {
-        "method": model.getMethod(),
-        **(model._record.settings or given | summary.chosenParams),
+        "method": model.params.get("method", "debiased"),
+        **(model.record.settings or given | summary.chosenParams),
     }
     way = f" {WAYS[summary.way]}," if summary.way else ""
     listed = ", ".join(
@@ -366,8 +363,8 @@ def _method(model: DistributedSparseLDAModel) -> Iterator[str]:
     )
 
 
-def _by_site(model: DistributedSparseLDAModel) -> bool:
-    return bool(model.getSiteCol()) and model.summary.numShards > 1
+def _by_site(model: FittedModel) -> bool:
+    return bool(model.params.get("siteCol")) and model.summary.numShards > 1
 
 
 def _listed(names: list[str]) -> str:

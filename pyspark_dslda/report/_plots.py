@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,21 +15,27 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from pyspark_dslda._results.evaluation import Evaluation
-    from pyspark_dslda._results.summary import Summary
-    from pyspark_dslda.spark._model import DistributedSparseLDAModel
+    from pyspark_dslda._results.model import FittedModel
 
 _ROW_HEIGHT = 0.27
 _SCORE_BINS = 40
 
 
-def plot_coefficients(model: DistributedSparseLDAModel, *, top: int = 20) -> Figure:
+class Model(Protocol):
+    """A `DistributedSparseLDAModel`, a `TableLDAModel` or a `LocalModel`."""
+
+    def _described(self) -> FittedModel: ...
+
+
+def plot_coefficients(model: Model, *, top: int = 20) -> Figure:
     """The `top` strongest coefficients, as the change in score for one standard deviation.
 
     Bars are the model's coefficients. Dots and lines are the debiased estimates from before
     selection, with their 95% intervals, drawn only where those hold.
     With more than two classes a row is a feature and a class.
     """
-    summary = _summary(model)
+    model = described(model)
+    summary = model.summary
     selected = summary._selected_table()
     table, title = _first(selected, top, "Coefficients", "largest")
     figure, axes = _drawing.canvas(title, 1.9 + _ROW_HEIGHT * len(table))
@@ -38,7 +44,7 @@ def plot_coefficients(model: DistributedSparseLDAModel, *, top: int = 20) -> Fig
         axes.set_axis_off()
         return figure
 
-    scales = np.array(model._record.scales)[table.index % len(model._record.scales)]
+    scales = np.array(model.record.scales)[table.index % len(model.record.scales)]
     effects = table[["coefficient", "debiased", "lower", "upper"]].mul(scales, axis=0)
     rows = np.arange(len(table))
     bars = axes.barh(rows, effects["coefficient"], height=0.66, color="#8ec1e0")
@@ -70,10 +76,14 @@ def _draw_intervals(axes: Axes, effects: pd.DataFrame) -> tuple[Any, str]:
     return dots, "Debiased estimate before selection, with its 95% interval"
 
 
-def plot_sites(model: DistributedSparseLDAModel, *, top: int = 20) -> Figure:
+def plot_sites(model: Model, *, top: int = 20) -> Figure:
     """How far each site, or shard, lies from the median one; the `top` furthest."""
-    shards = _summary(model).shardTable().sort_values("distance", ascending=False, kind="stable")
-    kind = "site" if model.getSiteCol() else "shard"
+    shards = (
+        described(model)
+        .summary.shardTable()
+        .sort_values("distance", ascending=False, kind="stable")
+    )
+    kind = "site" if described(model).params.get("siteCol") else "shard"
     table, title = _first(shards, top, f"Agreement between {kind}s", "furthest")
     figure, axes = _drawing.canvas(title, 1.7 + _ROW_HEIGHT * len(table))
     rows, entries = np.arange(len(table)), []
@@ -93,9 +103,9 @@ def plot_sites(model: DistributedSparseLDAModel, *, top: int = 20) -> Figure:
     return figure
 
 
-def plot_tuning(model: DistributedSparseLDAModel) -> Figure:
+def plot_tuning(model: Model) -> Figure:
     """The cross-validated error of each setting tried, against the number of features it keeps."""
-    table = _summary(model).tuningTable()
+    table = described(model).summary.tuningTable()
     if table.empty:
         raise ValueError("This model was not tuned. Fit it with DistributedSparseLDACV.")
     figure, axes = _drawing.canvas("Tuning")
@@ -113,9 +123,9 @@ def plot_tuning(model: DistributedSparseLDAModel) -> Figure:
     return _finish_errors(figure, axes, table, "features", entries, "Cross-validated error")
 
 
-def plot_path(model: DistributedSparseLDAModel) -> Figure:
+def plot_path(model: Model) -> Figure:
     """The held-out error at each size of the path: what each further feature buys."""
-    table = _summary(model).pathTable()
+    table = described(model).summary.pathTable()
     if table["error"].isna().all():
         raise ValueError(
             "This model has no path that was tested on held-out rows. Fit it with refine=True "
@@ -143,9 +153,10 @@ def _finish_errors(
     return figure
 
 
-def plot_scores(model: DistributedSparseLDAModel, evaluation: Evaluation) -> Figure:
+def plot_scores(model: Model, evaluation: Evaluation) -> Figure:
     """Each true class's scores, from `model.evaluate`, and the cut-off. For two classes."""
-    histogram, shifts = _histogram(evaluation), model._threshold_shifts()
+    model = described(model)
+    histogram, shifts = _histogram(evaluation), model.shifts
     scores, cutoff = histogram.index.to_numpy(), shifts[0] - shifts[1]
     cuts = abs(cutoff) < 1e3  # A threshold of 0 puts it at infinity.
     edges = _score_edges(histogram, cutoff if cuts else 0.0)
@@ -231,13 +242,13 @@ def plot_calibration(evaluation: Evaluation) -> Figure:
     return figure
 
 
-def _summary(model: DistributedSparseLDAModel) -> Summary:
-    if not hasattr(model, "_record"):
+def described(model: Model) -> FittedModel:
+    if not hasattr(model, "_described"):
         raise TypeError(
             f"Expected a fitted DistributedSparseLDAModel; got {type(model).__name__}. "
             "From a PipelineModel, pass its stage: pipeline_model.stages[-1]."
         )
-    return model.summary
+    return model._described()
 
 
 def _histogram(evaluation: Evaluation) -> pd.DataFrame:

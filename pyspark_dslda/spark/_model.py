@@ -15,10 +15,10 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import StructField
 
 from pyspark_dslda._local.model import LocalModel
-from pyspark_dslda._local.scorer import Scorer, class_scores, probabilities
 from pyspark_dslda._results.evaluation import Evaluation
 from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._results.record import SummaryData
+from pyspark_dslda._results.scorer import Scorer, class_scores, probabilities
 from pyspark_dslda._results.summary import Summary
 from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._settings.features import pick_names
@@ -226,6 +226,10 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
         if any(self._record.classRows[2:]):
             raise ValueError(f"This model has {self.numClasses} classes. Use {alternative}.")
         return rows[0] if self.numClasses == 2 else rows[1] - rows[0]
+
+    def _described(self) -> FittedModel:
+        self._check_outputs()
+        return FittedModel(self._saved_state(), {p.name: v for p, v in self._paramMap.items()})
 
     def _saved_state(self) -> dict[str, Any]:
         return self._fitted.state

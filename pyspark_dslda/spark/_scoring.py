@@ -8,7 +8,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructField, StructType
 
-from pyspark_dslda._local.scorer import Scorer, wrong_width
+from pyspark_dslda._results.scorer import Scorer, wrong_width
 from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.spark import _columns, _score_sql

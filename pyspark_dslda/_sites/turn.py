@@ -1,0 +1,77 @@
+"""A site's turn in a study, from its arguments to its summary, wherever its rows are."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+from pyspark_dslda._results.model import class_names
+from pyspark_dslda._sites.disclosure import Limits
+from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
+from pyspark_dslda._sites.site import answer
+from pyspark_dslda._sites.study import first_request, study_settings
+from pyspark_dslda.core._algorithm.settings import RoundSettings
+from pyspark_dslda.core._scans.runner import Runner
+from pyspark_dslda.core._settings.features import Features
+from pyspark_dslda.core._settings.settings import Settings
+
+
+def check_turn(settings: Settings, site: str, request: SiteRequest | None, limits: Limits) -> None:
+    """All that can be refused before a row is read."""
+    study_settings(settings)
+    if not isinstance(limits.min_rows, int):
+        raise TypeError(f"minRows must be a whole number; got {limits.min_rows!r}.")
+    if not isinstance(site, str) or not site.strip():
+        raise ValueError(f"site must be a name, such as 'north'; got {site!r}.")
+    if not isinstance(request, SiteRequest | None):
+        raise TypeError("request must come from nextRequest, or from SiteRequest.load.")
+    if request and site not in request.sites:
+        raise ValueError(
+            f"The request is for the sites {request.sites}, and not for {site!r}. Use the name "
+            "that the site had in round 1. A new site starts with round 1."
+        )
+
+
+def take_turn(
+    runner: Runner,
+    features: Features,
+    classes: list[str],
+    settings: Settings,
+    site: str,
+    request: SiteRequest | None,
+    limits: Limits,
+) -> SiteSummary:
+    """All the rows of `runner` have this `site`. With no rows, `features` may have the width 0."""
+    width = features.width or None
+    if request and width not in (None, request._fields["numFeatures"]):
+        raise ValueError(
+            f"Site {site!r} has {width} features, and the request is for "
+            f"{request._fields['numFeatures']}. Build the features as in round 1."
+        )
+    if not request and width:
+        request = first_request(settings, features)
+    request = request or first_request(Settings(), Features(features.names, 1))
+    check = partial(_check_rows, site, classes, limits.min_rows)
+    found = answer(request, runner, RoundSettings.of(settings).solver, limits, check)
+    fields: dict[str, Any] = {
+        "site": site,
+        "round": request.round,
+        "request": request._fields["id"],
+    }
+    fields |= {"step": request._fields["ask"]["step"], "numFeatures": width, "classNames": classes}
+    summary = SiteSummary({**fields, "featureNames": features.names, **found})
+    for remark in summary._remarks():
+        warnings.warn(remark, stacklevel=4)
+    return summary
+
+
+def _check_rows(site: str, declared: list[str], least: int, counts: list[int]) -> None:
+    if not counts:
+        raise ValueError(
+            f"Site {site!r} has no rows to summarize. Check the input and its filters."
+        )
+    for name, count in zip(class_names(declared, counts), counts, strict=False):
+        if 0 < count < least:
+            raise ValueError(
+                f"Site {site!r} has only {count} row(s) of class {name!r}, and statistics of fewer "
+                f"than {least} reveal them. Leave those rows out, or lower minRows."
+            )
