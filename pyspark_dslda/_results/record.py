@@ -127,7 +127,7 @@ def _settings(fit: Fit, settings: Settings) -> dict[str, Any]:
             "refineSize": selection.leaders,
             "refineRidge": ridges.model,
             "numTopFeatures": settings.numTopFeatures,
-            "selectionRidge": ridges.selection if ridges.selection != ridges.model else None,
+            "selectionRidge": ridges.selection if selection.is_relaxed else None,
         }
     if (step := fit.logistic) and step.pull < np.inf:
         used |= {"logisticPull": step.pull, "logisticScans": step.scans}

@@ -129,11 +129,18 @@ class PooledTests:
         for estimate in shards:
             own, share = estimate.marginals.columns(at).padded(len(total.rows)), 1 / len(shards)
             beta = estimate.directions[self._penalties].coefficients[:, at]
-            others = model.coefficients - share * np.pad(beta, ((0, len(total.rows) - len(beta)), (0, 0)))
+            others = model.coefficients - share * np.pad(
+                beta, ((0, len(total.rows) - len(beta)), (0, 0))
+            )
             # A class mean of n rows has 1/n of the variance of one row's score.
             misses = (own.means - total.means[:, at])[own.classes] @ model.coefficients.T
             spread = (misses**2 @ total.shares) @ (1 / own.mean_variances)
-            sums += own.shares @ (others * own.offsets).sum(axis=1), _impurity(own), spread, len(misses)
+            sums += (
+                own.shares @ (others * own.offsets).sum(axis=1),
+                _impurity(own),
+                spread,
+                len(misses),
+            )
         gap, spread = sums[0] / sums[1] * _impurity(total), sums[2] / sums[3]
         beta = np.zeros_like(total.means)
         beta[:, at] = model.coefficients

@@ -16,7 +16,6 @@ class Calibration:
 
     slope: float
     offsets: np.ndarray  # (K,)
-    shifts: np.ndarray  # (K,), the offsets plus the log class shares
     gain: float  # the mean log loss that it saves
     losses: np.ndarray  # (n,), each row's log loss
     scores: np.ndarray  # (K, n), the logs of each row's probabilities, up to a constant
@@ -80,7 +79,7 @@ def calibrate(
             step /= 2
         point, (loss, losses, probabilities) = point + step, trial
     calibrated = point[0] * scores + (base + point[1:, None])
-    return Calibration(start * point[0], point[1:], base[:, 0] + point[1:], before - loss, losses, calibrated)
+    return Calibration(start * point[0], point[1:], before - loss, losses, calibrated)
 
 
 def misfit(scores: np.ndarray, labels: np.ndarray) -> float:

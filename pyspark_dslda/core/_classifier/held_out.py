@@ -69,15 +69,10 @@ class SizePenalty(NamedTuple):
         return self if top is None else SizePenalty(np.inf, self.d)
 
 
-def nested_picks(sums: np.ndarray, choose: Callable[[np.ndarray], int]) -> list[int]:
-    """For each fold, the setting that the other folds' mean losses `choose`.
+def nested_sums(sums: np.ndarray, choose: Callable[[np.ndarray], int]) -> np.ndarray:
+    """(folds, 4): each fold's sums, under the setting that the other folds' mean losses `choose`.
 
     `sums` is (folds, 4, settings). The least of many errors is lower than it will prove to be.
     """
     others = (np.delete(sums, fold, axis=0) for fold in range(len(sums)))
-    return [choose(mean_scores(each)[LOSS]) for each in others]
-
-
-def nested_sums(sums: np.ndarray, choose: Callable[[np.ndarray], int]) -> np.ndarray:
-    """(folds, 4): each fold's sums under its `nested_picks`."""
-    return sums[np.arange(len(sums)), :, nested_picks(sums, choose)]
+    return sums[np.arange(len(sums)), :, [choose(mean_scores(each)[LOSS]) for each in others]]

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyspark_dslda.core._fitting.logistic_step import with_logistic_step
+from pyspark_dslda.core._fitting.nested import with_nested_error
 from pyspark_dslda.core._fitting.stages import Plan, fit_plans, view_of
 from pyspark_dslda.core._fitting.tuning import tune
 from pyspark_dslda.core._scans.runner import Runner
@@ -31,11 +32,20 @@ def fit_grid(runner: Runner, grid: list[Settings], terms: SiteTerms | None = Non
     for settings in grid:
         check_settings(settings)
     view = view_of(runner, grid[0], terms or SiteTerms())
+    pairs = zip(_fit_view(view, grid), grid, strict=True)
+    return [with_nested_error(view, fitted, settings, _fit_again) for fitted, settings in pairs]
+
+
+def _fit_view(view: View, grid: list[Settings]) -> list[Fit]:
     if grid[0].tune:
         fits = [tune(view, settings) for settings in grid]
     else:
         fits = fit_plans(view, grid[0], [*map(Plan.of, grid)])
     return [_finish(view, *pair) for pair in zip(fits, grid, strict=True)]
+
+
+def _fit_again(runner: Runner, settings: Settings) -> Fit:
+    return _fit_view(view_of(runner, settings, SiteTerms()), [settings])[0]
 
 
 def _finish(view: View, fitted: Fit, settings: Settings) -> Fit:

@@ -10,7 +10,7 @@ from pyspark_dslda.core._fitting.screening import screen, screened_above
 from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.core._path.settings import PathSettings
 from pyspark_dslda.core._scans.groups import deal_groups
-from pyspark_dslda.core._scans.memory import HoldingRunner
+from pyspark_dslda.core._scans.memory import FEW_ROWS, HoldingRunner
 from pyspark_dslda.core._scans.runner import Pass, Runner
 from pyspark_dslda.core._scans.sharding import sharding_of
 from pyspark_dslda.core._scans.view import SiteTerms, View
@@ -56,7 +56,8 @@ def view_of(runner: Runner, settings: Settings, terms: SiteTerms) -> View:
         # The path does its work on the driver, so small rows need never be read twice for it.
         scans_twice = sharding.groups or settings.featureTransform not in ("none", "sqrt")
         is_held = scans_twice and not has_first_round(settings)
-        runner = HoldingRunner(runner, 0 if is_held else max(screened_above(settings), 1000))
+        few = FEW_ROWS if settings.tune and not has_first_round(settings) else 0
+        runner = HoldingRunner(runner, 0 if is_held else max(screened_above(settings), 1000), few)
     view = View(runner, sharding, terms=terms)
     return view.dealt(deal_groups(view))
 

@@ -58,6 +58,8 @@ def tune(view: View, settings: Settings) -> Fit:
     table = [row for at, fit in enumerate(fits) for row in _table(fit, settings, at == best)]
     (chosen,) = (row for row in table if row["chosen"])
     params = {name: chosen[name] for name in _PARAMS if chosen[name] is not None}
+    if (selection := fits[best].selection) and selection.is_relaxed:
+        params["forcedFeatures"] = fits[best].selected.tolist()  # No one ridge would select them.
     error = float(mean_scores(nested_sums(sums, choose))[ERROR])
     return replace(fits[best], tuning={"error": error, "chosen": params, "table": table})
 
@@ -117,26 +119,30 @@ def _cross_validate(
     samples = sample_folds(view.narrowed(used), SAMPLE_ROWS, fits[0].excluded)
     view.sharding.check_folds({fold: np.unique(rows.labels) for fold, rows in samples.items()})
 
-    def fold_models(at: int) -> Iterator[FoldModel]:
-        for fold, test in samples.items():
-            fit = by_fold[fold][at]
-            rest = Rows.join([rows for other, rows in samples.items() if other != fold])
-            model = fit.model.padded(len(fits[0].marginals.rows))
-            model.features = np.arange(len(model.features))
-            yield FoldModel(model, *(_as_fitted(rows, used, fit) for rows in (rest, test)))
+    folds = [*samples.values()]
+    return [
+        replace(
+            with_folds(fit, [by_fold[fold][at] for fold in samples], folds, used),
+            debiased=error_bars[fit.view.transform.kind],
+        )
+        for at, fit in enumerate(fits)
+    ]
 
-    for at, fit in enumerate(fits):
-        fit.fold_models, fit.debiased = (
-            partial(fold_models, at),
-            error_bars[fit.view.transform.kind],
-        )
-        fit.fold_sums = np.array(
-            [
-                row_scores(m.scores(rows.x), rows.labels) @ rows.weights
-                for m, _, rows in fold_models(at)
-            ]
-        )
-    return fits
+
+def with_folds(fit: Fit, without: Sequence[Fit], folds: Sequence[Rows], columns: np.ndarray) -> Fit:
+    """`fit`, scored by the fits `without` each of the `folds`. Those hold these `columns`."""
+
+    def fold_models() -> Iterator[FoldModel]:
+        for own, test in zip(without, folds, strict=True):
+            rest = Rows.join([rows for rows in folds if rows is not test])
+            model = own.model.padded(len(fit.marginals.rows))
+            model.features = np.arange(len(model.features))
+            yield FoldModel(model, *(_as_fitted(rows, columns, own) for rows in (rest, test)))
+
+    sums = [
+        row_scores(m.scores(rows.x), rows.labels) @ rows.weights for m, _, rows in fold_models()
+    ]
+    return replace(fit, fold_models=fold_models, fold_sums=np.array(sums))
 
 
 def _as_fitted(rows: Rows, columns: np.ndarray, fit: Fit) -> Rows:

@@ -25,6 +25,14 @@ def can_hold_out(marginals: Marginals, at_any_size: bool = False) -> bool:
     return bool(is_worth_it and np.sum(marginals.rows > 1) > 1)
 
 
+def deal(labels: np.ndarray, count: int, shuffle: int | None) -> np.ndarray:
+    """Stratified folds, for rows in the order of their classes. None deals them in turn."""
+    turns = [np.arange(size) for size in np.bincount(labels)]
+    if shuffle is not None:
+        turns = [np.random.default_rng([shuffle, len(t)]).permutation(t) for t in turns]
+    return np.concatenate(turns) % count
+
+
 class SampleFolds:
     """All in standardized units, with the K classes that have rows, and m sampled rows by fold.
 
@@ -49,11 +57,8 @@ class SampleFolds:
         # 1. Deal each class in turn. Dealing by length, and not by hash, gives the same folds in
         #    any units or order of columns. Groups are dealt whole.
         lengths = np.einsum("ij,ij->i", residuals, residuals).astype(np.float32)
-        turns = [np.arange(size) for size in np.bincount(labels)]
-        if shuffle is not None:
-            turns = [np.random.default_rng([shuffle, len(t)]).permutation(t) for t in turns]
         folds = np.empty(len(labels), dtype=int)
-        folds[np.lexsort((lengths, labels))] = np.concatenate(turns) % count
+        folds[np.lexsort((lengths, labels))] = deal(labels, count, shuffle)
         if rows.groups is not None and len(groups := np.unique(rows.groups)) >= _MIN_GROUPS:
             places = np.random.default_rng(shuffle or 0).permutation(len(groups))
             folds = places[groups.searchsorted(rows.groups)] % count

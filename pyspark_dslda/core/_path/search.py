@@ -61,11 +61,7 @@ class Search:
         # A light ridge drops faint features that their neighbours stand in for. The heaviest keeps
         # them, so its list is tried under the best model: Meinshausen's (2007) relaxed lasso.
         best = trials[self._best()]
-        if (
-            not (settings.ridges or settings.tuned)
-            and best.size < _EVERY_SIZE
-            and best.ridge.model < 1
-        ):
+        if not settings.ridges and best.size < _EVERY_SIZE and best.ridge.model < 1:
             short = takewhile(lambda size: size <= _EVERY_SIZE, _sizes(self._whole, settings))
             self._walk(Ridge(max(self._ridges), best.ridge.model), short)
         return self._best()

@@ -8,7 +8,7 @@ from itertools import chain
 
 import numpy as np
 
-from pyspark_dslda.core._classifier.held_out import FoldModel, nested_picks
+from pyspark_dslda.core._classifier.held_out import FoldModel, nested_sums
 from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._errors import TOO_FEW_TO_HOLD_OUT, Refusal
 from pyspark_dslda.core._moments.folds import can_hold_out
@@ -32,7 +32,7 @@ from pyspark_dslda.core._path.trials import Trial
 
 # On few rows the choice is mostly the luck of the folds, so they are dealt again: until this many
 # rows have been tested, and at most so many times.
-_TESTED_ROWS, _DEALS, _TUNED_DEALS = 1000, 3, 5
+_TESTED_ROWS, _DEALS = 1000, 3
 _TESTED_SCORES = 2**19  # rows times classes; with hundreds of classes, fewer rows are tested
 _ROUNDING = 1e-11  # of a correlation
 _COPY = 1 - 1e-9  # a correlation
@@ -55,6 +55,11 @@ class Selection:
     sample: RowSample | None  # of the shortlist
     fold_models: Callable[[], Iterator[FoldModel]]
     fold_sums: np.ndarray | None  # (folds, 4), at the ridge and size that the other folds choose
+
+    @property
+    def is_relaxed(self) -> bool:
+        """Whether the features were selected under another ridge than the model's."""
+        return len(set(self.trials[self.chosen].ridge)) > 1
 
 
 def select(pool: Pool, parts: Sequence[Pool], shortlist: Shortlist, seed: int | None) -> Selection:
@@ -84,8 +89,7 @@ def select(pool: Pool, parts: Sequence[Pool], shortlist: Shortlist, seed: int | 
     if len(first) > 1 and (settings.tuned or len(parts) > 1):
         sums = np.stack([trial.sums[: len(first)] for trial in trials], axis=2)
         sizes = np.array([trial.size for trial in trials])
-        chosen_by_others = nested_picks(sums, partial(search.penalty.best, sizes=sizes))
-        fold_sums = search.held_out.nested_sums([trials[at] for at in chosen_by_others])
+        fold_sums = nested_sums(sums, partial(search.penalty.best, sizes=sizes))
     return Selection(
         columns=shortlist.features,
         settings=settings,
@@ -116,8 +120,8 @@ def _deals(
         deals.append([*given_folds(parts, shortlist, marginals, most_rows)])
     if pool.sample and seed is not None and can_hold_out(marginals, at_any_size=tuned):
         wanted = math.ceil(_TESTED_ROWS / marginals.rows.sum())
-        for deal in range(len(deals), min(wanted, _TUNED_DEALS if tuned else _DEALS)):
-            shuffle = _TUNED_DEALS * (seed % 2**32) + deal
+        for deal in range(len(deals), min(wanted, _DEALS)):
+            shuffle = _DEALS * (seed % 2**32) + deal
             deals.append([*dealt_folds(pool, shortlist, shuffle, most_rows)])
     if tuned and not (deals and len(deals[0]) > 1):
         raise Refusal(TOO_FEW_TO_HOLD_OUT)

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from pyspark_dslda.core._classifier.calibration import Calibration, calibrate
+from pyspark_dslda.core._classifier.calibration import calibrate
 from pyspark_dslda.core._classifier.held_out import LOSS, mean_scores, row_scores
 from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.marginals import Marginals
@@ -72,7 +71,14 @@ class Tester:
 
     def test(self, ridge: Ridge, size: int) -> Trial:
         models = [path.model(size, ridge.model) for path in self.paths(ridge)]
-        found = self._calibrate(self._scores(models), slice(None), self._slopes.get(ridge, 1.0))
+        pairs = zip(self._folds, models, strict=True)
+        scores = np.hstack([fold.scores(model) for fold, model in pairs])
+        # Scores of a perfect fit are huge, and Newton's method has to start where it sees a slope.
+        start = max(self._slopes.get(ridge, 1.0), _LEAST_START)
+        start = min(start, 10 / (np.median(np.abs(scores)) + 1e-300))
+        found = calibrate(
+            scores, self._labels, self.weights, self._rows, start, self._has_rows, self._shares
+        )
         self._slopes[ridge] = found.slope
         weighted = row_scores(found.scores, self._labels)
         weighted[LOSS] = found.losses  # Against Platt's targets, a perfect fit still has a loss.
@@ -80,27 +86,3 @@ class Tester:
         sums = np.add.reduceat(weighted, self._starts, axis=1).T
         count = round(np.mean([len(model.features) for model in models]))
         return Trial(ridge, size, count, found.slope, found.offsets, sums, found.losses, models)
-
-    def nested_sums(self, picks: Sequence[Trial]) -> np.ndarray:
-        """(folds, 4): the first folds' scores, each under its pick as the others calibrate it.
-
-        A slope that a fold has helped to fit would be 0 where the fold's scores point the wrong way.
-        """
-        sums, ends = [], [*self._starts, len(self._labels)][: len(picks) + 1]
-        for trial, (start, stop) in zip(picks, pairwise(ends), strict=True):
-            scores, others = self._scores(trial.models), np.r_[:start, stop : ends[-1]]
-            found = self._calibrate(scores, others, trial.slope)
-            own = found.slope * scores[:, start:stop] + found.shifts[:, None]
-            sums.append(row_scores(own, self._labels[start:stop]) @ self.weights[start:stop])
-        return np.array(sums)
-
-    def _calibrate(self, scores: np.ndarray, at: slice | np.ndarray, start: float) -> Calibration:
-        # Scores of a perfect fit are huge, and Newton's method has to start where it sees a slope.
-        start = min(max(start, _LEAST_START), 10 / (np.median(np.abs(scores)) + 1e-300))
-        weights, rows = self.weights[at] / self.weights[at].sum(), min(self._rows, len(self.weights[at]))
-        return calibrate(scores[:, at], self._labels[at], weights, rows, start, self._has_rows, self._shares)
-
-    def _scores(self, models: Sequence[LinearModel]) -> np.ndarray:
-        return np.hstack(
-            [fold.scores(model) for fold, model in zip(self._folds, models, strict=True)]
-        )

@@ -16,6 +16,7 @@ from pyspark_dslda.core._threads import map_in_threads
 
 _HELD_BYTES = 2**26  # when packed; as much as two tasks' moments of a shortlist
 _HELD = "held rows"
+FEW_ROWS = 400  # So many are fitted several times over in about a second.
 
 
 class MemoryRunner:
@@ -50,19 +51,19 @@ class ArrayRunner(MemoryRunner):
 
 
 class HoldingRunner:
-    """If the rows are wider than `wider_than` but small, the first scan is the only one.
+    """The first scan is the only one, if the rows are `few`, or wider than `wider_than` but small.
 
-    Wide rows take several passes, and a scan of a small input is mostly overhead. The later passes
-    then run here, on the same partitions, and give the same results.
+    A scan of a small input is mostly overhead. Any later passes run here, on the same partitions,
+    and give the same results.
     """
 
-    def __init__(self, runner: Runner, wider_than: float) -> None:
-        self._runner, self._wider_than = runner, wider_than
+    def __init__(self, runner: Runner, wider_than: float, few: int) -> None:
+        self._runner, self._limits = runner, (wider_than, few)
         self.width, self.classes = runner.width, runner.classes
         self._is_first = not isinstance(runner, MemoryRunner)
 
     def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
-        job, self._is_first = _Holding(job, self._wider_than) if self._is_first else job, False
+        job, self._is_first = _Holding(job, *self._limits) if self._is_first else job, False
         for key, result in self._runner.run(job, columns):
             if key == _HELD:
                 held = [
@@ -74,8 +75,8 @@ class HoldingRunner:
 
 
 class _Holding:
-    def __init__(self, job: Pass, wider_than: float) -> None:
-        self._job, self._wider_than = job, wider_than
+    def __init__(self, job: Pass, wider_than: float, few: int) -> None:
+        self._job, self._wider_than, self._few = job, wider_than, few
         self.description, self.slow_keys = job.description, job.slow_keys
 
     def map(self, partition: Partition) -> Records:
@@ -83,13 +84,16 @@ class _Holding:
 
         def batches() -> Iterator[Batch]:
             nonlocal held
-            size = 0
+            size = rows = 0
             for batch in partition.batches:
-                if held is not None and batch.rows.d > self._wider_than:
+                rows += len(batch.rows)
+                if rows > self._few and batch.rows.d <= self._wider_than:
+                    held = None
+                if held is not None:
                     held.append(_Packed(batch))
                     size += held[-1].nbytes
                 # A task does not know how many there are, only that there are more than its index.
-                if not held or size * (partition.index + 1) > _HELD_BYTES:
+                if size * (partition.index + 1) > _HELD_BYTES:
                     held = None
                 yield batch
 
