@@ -3,6 +3,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 USABLE := .venv/usable
 READY := .venv/ready
+# spark-submit, with this environment's Python and a Java that suits it.
+SUBMIT := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pyspark_dslda._java spark-submit
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
 .PHONY: setup demo test test-all postgres lint benchmarks large-sets paper
@@ -30,7 +32,8 @@ demo: $(USABLE)
 	@mkdir -p out/demo
 	@awk 'NR == 1 || NR % 4' data/breast_cancer.csv > out/demo/train.csv
 	@awk 'NR == 1 || NR % 4 == 0' data/breast_cancer.csv > out/demo/test.csv
-	$(BIN)/dslda train out/demo/train.csv --label diagnosis --partitions 3 --tune \
+	$(SUBMIT) --master 'local[2]' --conf spark.log.level=ERROR jobs/train.py \
+		out/demo/train.csv --label diagnosis --way paper --partitions 3 \
 		--model out/demo/model --overwrite
 	$(BIN)/dslda evaluate out/demo/test.csv --model out/demo/model
 	$(BIN)/dslda report --model out/demo/model --input out/demo/test.csv \

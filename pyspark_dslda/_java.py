@@ -85,3 +85,5 @@ if __name__ == "__main__":
         require_java()
     except RuntimeError as error:
         sys.exit(str(error))
+    # Any arguments are a command to run with that Java.
+    sys.exit(subprocess.call(sys.argv[1:]) if sys.argv[1:] else 0)

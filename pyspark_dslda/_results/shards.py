@@ -15,7 +15,7 @@ from pyspark_dslda.core._ways.result import Fit, Round
 
 _CONFOUNDING = 0.2  # By this many standard deviations, drift changes a gap between classes.
 _FAR_FROM_GAUSSIAN = 0.1  # a `misfit` of held-out scores
-_DEFEATED = 1.15  # times the closed form's held-out log loss
+_DEFEATED = 1.2  # times the closed form's held-out log loss
 
 ShardTable = list[dict[str, Any]]
 

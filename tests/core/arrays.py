@@ -38,7 +38,7 @@ class Partitioned(MemoryRunner):
         self.passes = []
 
     def run(self, job, columns=None):
-        self.passes.append(type(job.job).__name__)
+        self.passes.append(job.description)
         return super().run(job, columns)
 
 

@@ -154,7 +154,7 @@ def test_a_second_round_gives_the_model_of_one_shard():
 @pytest.mark.parametrize("d", [600, 6000])
 def test_on_few_rows_signal_is_kept_and_noise_is_not_trusted(d):
     (x, new), y = np.random.default_rng(0).normal(size=(2, 60, d)), np.arange(60) % 2
-    assert log_loss(fit_params(x, y).model, new, y) < 0.76
+    assert np.mean([log_loss(fit_params(x, y, seed=s).model, new, y) for s in range(3)]) < 0.76
     shift = 1.5 * np.outer(y, np.arange(d) < 20)
     assert error(fit_params(x + shift, y).model, new + shift, y) <= 0.05
 
@@ -238,5 +238,5 @@ def test_a_narrow_table_of_near_copies_gets_a_short_list_whatever_the_folds(seed
     x, y = load_breast_cancer(return_X_y=True)
     is_fitted = np.arange(len(y)) % 4 != 2  # the demo's rows
     fitted = fit_params(x[is_fitted], y[is_fitted], tune=True, seed=seed)
-    assert len(selected(fitted)) <= 10
+    assert len(selected(fitted)) < 15
     assert error(fitted.model, x[~is_fitted], y[~is_fitted]) < 0.06

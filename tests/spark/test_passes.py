@@ -39,20 +39,13 @@ def scans(context, dataset, action):
     [
         (DistributedSparseLDA(), 1),
         (DistributedSparseLDA(numPartitions=6), 1),
-        (DistributedSparseLDA(refine=True), 2),
-        (DistributedSparseLDACV(numFolds=3), 2),
-        (DistributedSparseLDA(numPartitions=1, numTopFeatures=5), 1),
+        (DistributedSparseLDA(way="paper"), 1),
+        (DistributedSparseLDA(numPartitions=3, refine=True), 2),
+        (DistributedSparseLDACV(numFolds=3), 1),
     ],
 )
 def test_scans_of_the_input(context, simulated, estimator, expected):
     assert scans(context, simulated, estimator.fit) == expected
-
-
-@pytest.mark.parametrize(("rows", "partitions"), [(8000, 1), (300, 3)])
-def test_one_shard_runs_the_path_in_its_one_scan(context, spark, rows, partitions):
-    dataset, models = simulate(spark, rows, 20, num_partitions=partitions).cache(), []
-    assert scans(context, dataset, lambda each: models.append(fit(each))) == 1
-    assert models[0].summary.way == "path"
 
 
 @pytest.mark.slow
@@ -89,7 +82,11 @@ def test_the_driver_gets_order_d_numbers_once_a_shard(spark, monkeypatch, params
 
 
 def test_good_partitions_are_the_shards(simulated):
-    assert fit(simulated).summary.shardTable()["rows"].tolist() == [2000] * 4
+    assert fit(simulated, way="paper").summary.shardTable()["rows"].tolist() == [2000] * 4
+
+
+def test_the_partitions_have_no_say_in_the_default_model(simulated):
+    assert_same_model(fit(simulated), fit(simulated.repartitionByRange(7, "label")), 1e-9)
 
 
 @pytest.mark.parametrize("layout", ["label", slow("feature"), "tiny", slow("empty")])
@@ -100,9 +97,9 @@ def test_bad_partitions_are_not(simulated, layout):
         "tiny": lambda: simulated.repartition(40),
         "empty": lambda: simulated.repartition(6, F.lit(1)),
     }[layout]()
-    model = fit(arranged)
+    model = fit(arranged, way="one round")
     assert model.summary.numRows == 8000
-    assert_same_model(model, fit(simulated, numPartitions=1))
+    assert_same_model(model, fit(simulated, way="one round", numPartitions=1))
     assert np.linalg.norm(model.coefficients - simulation_truth(20).coefficients) < 0.5
 
 

@@ -76,6 +76,18 @@ def test_released_estimators_load_and_fit(data):
     assert set(tuned.fit(data).summary.tuningTable()["refineRidge"]) == {0.1, 1.0}
 
 
+@pytest.mark.parametrize(
+    ("name", "kind", "way"),
+    [
+        ("defaults", DistributedSparseLDA, "path"),
+        ("paper", DistributedSparseLDA, "paper"),
+        ("tuned", DistributedSparseLDACV, "path"),
+    ],
+)
+def test_estimators_of_format_3_keep_their_meaning(data, name, kind, way):
+    assert kind.load(str(RELEASED / "estimators3" / name)).fit(data).summary.way == way
+
+
 def test_overwriting_must_be_asked_for(model, saved):
     changed = model.copy({model.predictionCol: "new"})
     with pytest.raises(FileExistsError, match="overwrite"):
@@ -163,7 +175,7 @@ def test_a_save_that_dies_leaves_the_previous_model(model, saved, monkeypatch, f
             False,
             "damaged",
         ),
-        (lambda text: text.replace('"formatVersion":3', '"formatVersion":4'), False, "Upgrade"),
+        (lambda text: text.replace('"formatVersion":', '"formatVersion":9'), False, "Upgrade"),
     ],
 )
 def test_an_unreadable_model_gets_a_clear_error(saved, change, keep_crc, message):

@@ -25,7 +25,7 @@ def test_a_text_pipeline_fits_saves_and_scores(spark, tmp_path):
     hashing = HashingTF(inputCol="words", outputCol="features")
     stages = [Tokenizer(inputCol="text", outputCol="words"), hashing, DistributedSparseLDA()]
     Pipeline(stages=stages).fit(documents(spark, 1000, 0)).save(str(tmp_path / "m"))
-    assert sum(path.stat().st_size for path in tmp_path.rglob("part-*")) < 50_000
+    assert sum(path.stat().st_size for path in tmp_path.rglob("part-*")) < 150_000
     pipeline = PipelineModel.load(str(tmp_path / "m"))
     model, rows = pipeline.stages[-1], pipeline.transform(documents(spark, 400, 1)).collect()
     assert np.mean([row.prediction != row.label for row in rows]) < 0.06

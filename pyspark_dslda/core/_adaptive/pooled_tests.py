@@ -120,7 +120,7 @@ class PooledTests:
         return result
 
     def _roughly_calibrated(self, model: LinearModel) -> LinearModel:
-        """For shards too small to hold rows out: each one's class means test the others' average."""
+        """For shards too small to hold rows out: each one's means test the others' average."""
         total, at = self._marginals, model.features
         shards = [each for each in self._estimates if each.directions]
         if len(shards) < _LEAST_SHARDS:

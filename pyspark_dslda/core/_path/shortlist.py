@@ -176,7 +176,7 @@ def _ranked(significant: np.ndarray, marginals: Marginals) -> np.ndarray:
     """
     # Single precision makes ties of features that differ only by rounding.
     order = np.argsort(-gap_statistics(marginals).astype(np.float32), kind="stable")
-    turns = np.argsort(order) + 0.5
+    turns = np.argsort(order) - 0.5
     turns[significant] = np.minimum(turns[significant], np.arange(len(significant)))
     order = np.argsort(turns, kind="stable")
     return order[marginals.varies[order]]
