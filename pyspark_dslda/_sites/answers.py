@@ -60,9 +60,14 @@ _FIELDS: dict[type, dict[str, tuple[str, Any]]] = {
         "sketch": ("sketch", "*d?"),
     },
     GapSums: {"marginals": ("marginals", Marginals), "product": ("product", "*d?")},
-    Slices: {"sliceMeans": ("means", "*d"), "sliceWeights": ("weights", "*d")},
+    Slices: {
+        "sliceMeans": ("means", "*d"),
+        "sliceWeights": ("weights", "*d"),
+        "marginals": ("marginals", Marginals),
+    },
 }
-_ADDED = ("error", "solver", "ridgeLoss")  # Earlier versions lack these.
+# Some versions lack these. Those from 3 on send no sketch.
+_OPTIONAL = ("error", "solver", "ridgeLoss", "sketch", "marginals")
 
 
 def to_json(result: Any, ask: dict[str, Any]) -> dict[str, Any] | None:
@@ -75,6 +80,7 @@ def to_json(result: Any, ask: dict[str, Any]) -> dict[str, Any] | None:
         }
     fields = _encode(result)
     if isinstance(result, LocalEstimate):
+        del fields["sketch"]
         directions: dict[int, dict[str, Any]] = {}  # One may stand in for several.
         for name, penalties in _direction_names(ask).items():
             if direction := result.directions.get(penalties):
@@ -97,6 +103,8 @@ def from_json(fields: Any, ask: dict[str, Any], classes: int, width: int) -> Any
     if ask["step"] != "estimate":
         return _decode(GapSums if ask["step"] == "screening" else Slices, fields, sizes)
     estimate, names = _decode(LocalEstimate, fields, sizes), _direction_names(ask)
+    if not estimate.marginals:
+        raise ValueError("misshapen")
     for entry in fields["directions"]:
         direction = _decode(Direction, entry, sizes)
         estimate.directions |= {names[name]: direction for name in entry["for"]}
@@ -120,7 +128,7 @@ def _encode(value: Any) -> Any:
 def _decode(kind: type, fields: Any, sizes: dict[str, int]) -> Any:
     values = {}
     for name, (attribute, shape) in _FIELDS[kind].items():
-        value = fields.get(name) if name in _ADDED else fields[name]
+        value = fields.get(name) if name in _OPTIONAL else fields[name]
         if shape is str:
             value = value if value in ("highs", "path") else None
         elif isinstance(shape, type):

@@ -1,25 +1,22 @@
-"""What a site keeps to itself, so that its statistics show no row.
+"""The check that a site's rows pass before anything is summed for a file.
 
-These are the threshold rule and the secondary suppression of statistical disclosure control
-(Hundepool et al., 2012). `Blanked` hides the features from every pass, whatever its kind.
+It is the threshold rule and the dominance rule of statistical disclosure control (Hundepool et al.,
+2012), for each column and for sums of columns. It depends on the rows and the limit alone, so every
+round reaches the same verdict.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import reduce
-from typing import Any
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from pyspark_dslda.core._moments.marginals import Marginals
-from pyspark_dslda.core._moments.rows import Rows
-from pyspark_dslda.core._scans.runner import Batch, Partition, Pass, Records, Runner, checksum
+from pyspark_dslda._sites.leverage import ROWS_PER_COLUMN, Exposure, exposures, run_width
+from pyspark_dslda._sites.tally import ROWS, Tally, TallyPass, UnusualRowsPass, effective_rows
+from pyspark_dslda._sites.verdict import Verdict
 from pyspark_dslda.core._scans.view import View
 
 MIN_ROWS = 3  # DataSHIELD's default for a cell of a table (Gaye et al., 2014)
-ROWS_PER_CANDIDATE = 3  # and for a parameter of a model
-_ALONE = 0.99  # A row of this leverage can be read off a covariance to a tenth of a deviation.
 
 
 @dataclass(frozen=True)
@@ -30,195 +27,131 @@ class Limits:
     allows_wide_covariance: bool = False
 
     def most_candidates(self, rows: int) -> int | None:
-        return None if self.allows_wide_covariance else rows // ROWS_PER_CANDIDATE
+        return None if self.allows_wide_covariance else rows // ROWS_PER_COLUMN
 
 
 @dataclass
-class _Tally:
-    """How often each non-zero value occurs in each cell: class times d, plus feature.
+class Checked:
+    """A verdict, and the tally of the rows that it keeps."""
 
-    A cell keeps `most` values. With that many, enough rows differ, whichever value is the usual.
-    """
-
-    most: int
-    cells: np.ndarray
-    values: np.ndarray
-    counts: np.ndarray
-    previous: np.ndarray  # (d,): the nearest earlier feature that is non-zero in one of its rows
-
-    @classmethod
-    def of(cls, rows: Rows, most: int, full: np.ndarray) -> "_Tally":
-        """The cells that are `full` already are not counted again."""
-        x = sparse.csr_matrix(rows.x, copy=True)
-        x.eliminate_zeros()
-        x.sort_indices()
-        owners, previous = np.repeat(np.arange(len(rows)), np.diff(x.indptr)), np.full(rows.d, -1)
-        follows = owners[1:] == owners[:-1]
-        np.maximum.at(previous, x.indices[1:][follows], x.indices[:-1][follows])
-        cells = rows.labels[owners] * rows.d + x.indices
-        wanted = ~np.isin(cells, full)
-        return cls(most, cells[wanted], x.data[wanted], np.ones(wanted.sum(), int), previous)
-
-    def add(self, other: "_Tally") -> "_Tally":
-        cells, values, counts = (
-            np.append(getattr(self, name), getattr(other, name))
-            for name in ("cells", "values", "counts")
-        )
-        previous, order = np.maximum(self.previous, other.previous), np.lexsort((values, cells))
-        if not len(order):
-            return replace(self, previous=previous)
-        cells, values = cells[order], values[order]
-        starts = np.flatnonzero(np.r_[True, (np.diff(cells) != 0) | (np.diff(values) != 0)])
-        cells, values, counts = (
-            cells[starts],
-            values[starts],
-            np.add.reduceat(counts[order], starts),
-        )
-        kept = np.arange(len(cells)) - np.searchsorted(cells, cells) < self.most
-        return _Tally(self.most, cells[kept], values[kept], counts[kept], previous)
+    verdict: Verdict
+    tally: Tally
 
     @property
-    def full(self) -> np.ndarray:
-        cells, distinct = np.unique(self.cells, return_counts=True)
-        return cells[distinct >= self.most]
+    def class_rows(self) -> list[int]:
+        return self.tally.classes[ROWS].astype(int).tolist()
+
+    @property
+    def live(self) -> np.ndarray:
+        """The features that are sent, and vary within a class."""
+        return np.setdiff1d(np.flatnonzero(self.value_counts), self.verdict.features)
+
+    @property
+    def value_counts(self) -> np.ndarray:
+        """(d,), of the values that tell a row from others of its class."""
+        return self.tally.usual[1][ROWS].sum(axis=0)
+
+    @property
+    def fewest(self) -> int:
+        """The fewest effective rows that any class mean which is sent rests on."""
+        classes, sent = effective_rows(self.tally.classes), self.tally.behind.copy()
+        sent[:, self.verdict.features] = np.inf
+        return int(np.ceil(min(sent.min(), classes[classes > 0].min())))
+
+    @property
+    def widths(self) -> list[int | None]:
+        """How many neighbouring columns were checked together, in all the rows and in each class.
+
+        None is all of them.
+        """
+        varies, rows = self.tally.usual[1][ROWS][:, self.live] > 0, self.tally.classes[ROWS]
+        pairs = zip([len(self.live), *varies.sum(axis=1)], [rows.sum(), *rows], strict=True)
+        return [None if (width := run_width(d, n)) == d else width for d, n in pairs]
 
 
-@dataclass
-class _TallyPass:
-    most: int
-    description = "looking for rare values"
-    slow_keys = 0
-
-    def map(self, partition: Partition) -> Records:
-        none = np.zeros(0, int)
-        total = _Tally(self.most, none, none, none, np.array(-1))
-        for batch in partition.batches:
-            total = total.add(_Tally.of(batch.rows, self.most, total.full))
-        yield "tally", total
-
-    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[_Tally]:
-        yield reduce(_Tally.add, values)
-
-
-def rare_features(view: View, min_rows: int) -> tuple[np.ndarray, int]:
-    """The view's features to withhold, and the fewest rows that are behind any of the others.
-
-    A feature is rare if, in some class, all rows but fewer than `min_rows` share one value.
-    """
-    ((_, tally),) = view.run(_TallyPass(max(min_rows, MIN_ROWS) + 1))
-    class_rows = view.scans[-1].class_rows
-    if not class_rows:
-        return np.zeros(0, int), 0
-    rows = np.array([class_rows[label] for label in range(max(class_rows) + 1)])[:, None]
-    nonzero, usual = np.zeros((2, len(rows), len(tally.previous)), int)
-    np.add.at(nonzero.reshape(-1), tally.cells, tally.counts)
-    np.maximum.at(usual.reshape(-1), tally.cells, tally.counts)
-    usual = np.maximum(usual, rows - nonzero)
-    usual.reshape(-1)[tally.full] = 0
-    # Where no two rows share a value, or all do, the whole class is behind each number.
-    behind = np.where((usual > 1) & (usual < rows), rows - usual, rows)[rows[:, 0] > 0]
-    is_rare = behind.min(axis=0) < min_rows
-
-    is_dummy = np.ones(len(is_rare), bool)
-    is_dummy[tally.cells[tally.values != 1] % len(is_rare)] = False
-    _hide_remainders(is_rare, is_dummy, tally.previous, nonzero, rows, min_rows)
-    return np.flatnonzero(is_rare), int(behind[:, ~is_rare].min(initial=rows[rows > 0].min()))
-
-
-def _hide_remainders(
-    is_rare: np.ndarray,
-    is_dummy: np.ndarray,
-    previous: np.ndarray,
-    ones: np.ndarray,
-    rows: np.ndarray,
+def check(
+    view: View,
     min_rows: int,
-) -> None:
-    """A category's dummies add up to 1, so those that are sent show the rows that have none.
+    keeps_rows: bool = False,
+    check_classes: Callable[[np.ndarray], None] = lambda rows: None,
+) -> Checked:
+    """Leave out rows and features until no fewer than `min_rows` rows stand alone in anything.
 
-    While those rows are few, the next rarest dummy is withheld too. A category is a run of 0/1
-    features of which no row has two. `ones` is (K, d), `rows` is (K, 1), and the others are (d,).
+    With `keeps_rows`, only features go. `check_classes` gets the effective rows of each class, and
+    may refuse.
     """
-    after = np.arange(1, len(is_rare) + 1)
-    starts = np.maximum.accumulate(np.where(is_dummy, previous + 1, after))
-    is_last = np.append(np.diff(starts) > 0, True) & (after - starts > 1)
-    starts, ends = starts[is_last], after[is_last]
+    verdict, tally = Verdict(), None
     while True:
-        sent = ones * ~is_rare
-        running = np.pad(sent.cumsum(axis=1), ((0, 0), (1, 0)))
-        left = rows - (running[:, ends] - running[:, starts])
-        shown = np.argwhere((left > 0) & (left < np.minimum(min_rows, rows)))
-        if not len(shown):
-            return
-        for label, run in shown[np.unique(shown[:, 1], return_index=True)[1]]:
-            counts = sent[label, starts[run] : ends[run]]
-            is_rare[starts[run] + np.where(counts > 0, counts, np.inf).argmin()] = True
+        if not (tally := tally or dict(view.run(TallyPass(verdict, min_rows))).get("tally")):
+            check_classes(np.zeros(0))
+            raise ValueError("There are no rows to check.")
+        check_classes(effective_rows(tally.classes))
+        checked = Checked(verdict, tally)
+        if min_rows <= 1:
+            return checked
+        costs = _Costs(checked, min_rows, keeps_rows)
+        # Single columns come first: they are counted exactly, at any width.
+        features, found = _rare_values(view, checked, costs)
+        if not len(features) and not found:
+            found = exposures(view, verdict, tally, checked.live, min_rows)
+            if not found:
+                return checked
+        # What a feature's going cures costs no row, so features go before any row does.
+        cheaper, keys = costs.choose(found)
+        if len(features := np.union1d(features, cheaper)):
+            verdict = verdict.without(features=features)
+        else:
+            verdict, tally = verdict.without(keys=keys), None
 
 
-@dataclass
-class LeveragePass:
-    """Gives features whose covariance singles out a row, as two that differ in one row do.
+class _Costs:
+    """In values lost. A row counts for more in a small class, which can spare only so many."""
 
-    A row has leverage 1 if some sum of the `columns` is constant in all the other rows.
-    """
+    def __init__(self, checked: Checked, min_rows: int, keeps_rows: bool) -> None:
+        rows = checked.tally.classes[ROWS]
+        self.min_rows, self.features = min_rows, checked.value_counts
+        self.rows = len(checked.live) * rows[rows > 0].mean() / rows.clip(min=1)
+        worth = np.ceil(effective_rows(checked.tally.classes))
+        self.spare = (worth - min_rows) * (not keeps_rows)
 
-    columns: np.ndarray
-    marginals: Marginals  # of those columns
-    scatter: np.ndarray
-    description = "looking for rows that a covariance would show"
-    slow_keys = 0
-
-    def __post_init__(self) -> None:
-        self._scales = self.marginals.scales()
-        standard = self.scatter / self._scales / self._scales[:, None]
-        self._inverse = np.linalg.pinv(standard, 1e-12, hermitian=True)
-
-    def map(self, partition: Partition) -> Records:
-        for batch in partition.batches:
-            for rows in batch.rows.columns(self.columns).dense_blocks():
-                residuals = (rows.x - self.marginals.means[rows.labels]) / self._scales
-                sums = residuals @ self._inverse
-                own = (sums * residuals).sum(axis=1) + 1 / self.marginals.weights[rows.labels]
-                is_alone = (rows.weights * own > _ALONE) & sums.any(axis=1)
-                # Single precision makes ties, so that the choice does not depend on rounding.
-                strongest = np.abs(sums[is_alone]).astype(np.float32).argmax(axis=1)
-                yield "features", set(strongest.tolist())
-
-    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[set[int]]:
-        yield set().union(*values)
-
-
-class Blanked:
-    """A runner whose rows have 0 for some features."""
-
-    def __init__(self, runner: Runner, features: np.ndarray) -> None:
-        self._runner, self._features = runner, features
-        self.width, self.classes = runner.width, runner.classes
-
-    def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
-        return self._runner.run(_BlankedPass(job, self._features))
-
-
-class _BlankedPass:
-    def __init__(self, job: Pass, features: np.ndarray) -> None:
-        self._job, self._features = job, features
-        self.description, self.slow_keys = job.description, job.slow_keys
-
-    def map(self, partition: Partition) -> Records:
-        return self._job.map(replace(partition, batches=self._batches(partition)))
-
-    def _batches(self, partition: Partition) -> Iterator[Batch]:
-        total = np.zeros(2)
-        for batch in partition.batches:
-            x = batch.rows.x.copy()
-            if isinstance(x, np.ndarray):
-                x[:, self._features] = 0
+    def choose(self, found: list[Exposure]) -> tuple[list[int], list[int]]:
+        """The features to withhold, and the keys of the rows to leave out."""
+        cures: dict[tuple[tuple[int, int], ...], set[int]] = {}
+        for keys, labels, features in found:
+            rows = tuple(sorted(zip(keys.tolist(), labels.tolist(), strict=True)))
+            cures.setdefault(rows, set()).add(int(features[self.features[features].argmin()]))
+        sharers = Counter(feature for features in cures.values() for feature in features)
+        withheld, gone = set[int](), Counter[tuple[int, int]]()
+        for rows, needed in sorted(cures.items(), key=lambda pair: sorted(pair[1])):
+            after = gone | Counter(rows)
+            lost = np.bincount([label for _, label in after.elements()], minlength=len(self.rows))
+            of_rows = sum(self.rows[label] for _, label in rows)
+            # A feature that would be too rare without these rows is lost either way.
+            useful = [j for j in needed if self.features[j] - len(rows) >= self.min_rows]
+            of_features = sum(self.features[j] / sharers[j] for j in useful)
+            if of_rows < of_features and (lost <= self.spare.clip(min=0)).all():
+                gone = after
             else:
-                x.data[np.isin(x.indices, self._features)] = 0
-                x.eliminate_zeros()
-            rows = Rows(x, batch.rows.labels, batch.rows.weights)
-            total += checksum(rows)
-            yield replace(batch, rows=rows)
-        partition.census.checksum = total  # It becomes the summary's fingerprint.
+                withheld |= needed
+        return sorted(withheld), [key for key, _ in gone]
 
-    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Any]:
-        return self._job.reduce(key, values, threads)
+
+def _rare_values(view: View, checked: Checked, costs: _Costs) -> tuple[np.ndarray, list[Exposure]]:
+    """Where a class mean rests on too few rows: the features that must go, or else those rows."""
+    tally, verdict = checked.tally, checked.verdict
+    is_rare = tally.behind <= costs.min_rows - 1
+    is_rare[:, verdict.features] = False
+    usual, others = tally.usual
+    # Where the values themselves are few, all of them show, and not only the unusual ones.
+    is_scarce = effective_rows(tally.known) <= costs.min_rows - 1
+    odd_rows = np.where(is_scarce, tally.known[ROWS], others[ROWS]) * is_rare
+    is_cheaper = is_rare.any(axis=0) & (costs.features <= costs.rows @ odd_rows)
+    if is_cheaper.any() or not is_rare.any():
+        return np.flatnonzero(is_cheaper), []
+    cells = [(int(label), int(feature)) for label, feature in np.argwhere(is_rare)]
+    job = UnusualRowsPass(verdict, cells, np.where(is_scarce, np.nan, usual))
+    found = [
+        Exposure(np.array(keys, np.uint64), np.full(len(keys), label), np.array([feature]))
+        for (label, feature), keys in zip(cells, dict(view.run(job))["rows"], strict=True)
+    ]
+    return np.zeros(0, int), found

@@ -178,6 +178,11 @@ class SiteSummary(Document):
                 f"Site {self.site!r} withheld {', '.join(names[:10])}{more}, as the values of a "
                 "few rows would show. The other sites' data serve for them."
             )
+        if count := self._fields.get("rowsLeftOut"):
+            remarks.append(
+                f"Site {self.site!r} left out {count:,} row(s) that stand alone, in a rare or wild "
+                "value or in a sum of columns, and whose values would show."
+            )
         if self._unsent:
             remarks.append(
                 f"Site {self.site!r} left {self._unsent:,} candidate(s) out of its covariance, as "
@@ -203,6 +208,14 @@ class SiteRequest(Document):
     def sites(self) -> list[str]:
         """Those that must answer it."""
         return list(self._fields["sites"])
+
+    def _keeps_rows(self, site: str) -> bool:
+        """Whether the site's first summary is of a version that left out no rows.
+
+        Then no later one may, as the difference between the two would be those rows.
+        """
+        is_earlier = self._fields["formatVersion"] < 3 and self.round > 1
+        return is_earlier or site in self._fields.get("keepRows", [])
 
     def __repr__(self) -> str:
         return f"SiteRequest(round={self.round}, sites={self.sites})"

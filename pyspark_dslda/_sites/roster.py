@@ -73,6 +73,10 @@ class Roster:
         ]
         return None if None in limits else max(1, *limits)
 
+    @property
+    def sites_of_earlier_versions(self) -> list[str]:
+        return [site for site in self.sites if self.rounds[1][site]._fields["formatVersion"] < 3]
+
     def checksums_before(self, number: int) -> list[str]:
         rounds = (self.rounds.get(each, {}) for each in range(1, number))
         return [answers[site]._checksum for answers in rounds for site in sorted(answers)]
@@ -122,16 +126,18 @@ def _sites(names: list[str]) -> str:
 
 
 def _check_same_rows(first: SiteSummary, later: SiteSummary, curved: bool) -> None:
-    """In a round that is `curved` by normal scores, a site may withhold more."""
+    """Before version 3, a round that is `curved` by normal scores may have other fingerprints."""
     then, now = (np.array(each._fields["fingerprint"], float) for each in (first, later))
-    # A fingerprint is of the rows without what was withheld, which depends on the site's limit.
+    # A fingerprint is of the rows without what was withheld, which depends on the check.
+    checks = {(e._fields["formatVersion"], e._fields.get("minRows")) for e in (first, later)}
     is_alike = first._fields.get("withheld", []) == later._fields.get("withheld", [])
-    is_alike |= first._fields.get("minRows") == later._fields.get("minRows") and not curved
+    is_alike |= len(checks) == 1 and (not curved or first._fields["formatVersion"] > 2)
     moved = is_alike and len(then) == len(now) == 2 and abs(then[0] - now[0]) > 1e-11 * then[1]
     if moved or first._fields["classRows"] != later._fields["classRows"]:
         raise ValueError(
             f"The rows of site {first.site!r} changed between round 1 ({first.numRows:,} rows) and "
-            f"round {later.round} ({later.numRows:,}). It must answer every round from the same."
+            f"round {later.round} ({later.numRows:,}). It must answer every round from the same, "
+            "and with the same minRows."
         )
 
 

@@ -6,7 +6,8 @@ from pyspark_dslda._results.model import FittedModel, class_names
 from pyspark_dslda._sites.documents import SiteRequest
 from pyspark_dslda._sites.earlier import as_begun
 from pyspark_dslda._sites.roster import Roster
-from pyspark_dslda._sites.runner import Fills, RoundNeeded, SummaryRunner
+from pyspark_dslda._sites.runner import RoundNeeded, SummaryRunner
+from pyspark_dslda._sites.values import Values
 from pyspark_dslda.core._algorithm.aggregate import MIN_ROWS, UnusableShards
 from pyspark_dslda.core._fitting.fit import check_settings, fit
 from pyspark_dslda.core._settings.features import Features, with_indices
@@ -60,10 +61,10 @@ class Study:
     result: Fit | SiteRequest
 
     @classmethod
-    def of(cls, settings: Settings, roster: Roster, fills: Fills | None = None) -> "Study":
+    def of(cls, settings: Settings, roster: Roster, values: Values | None = None) -> "Study":
         features = Features(roster.feature_names, roster.width)
         settings, terms = as_begun(roster, with_indices(study_settings(settings), features))
-        runner = SummaryRunner(roster.width, roster, fills)
+        runner = SummaryRunner(roster.width, roster, values.fills() if values else None)
         try:
             fitted = fit(runner, settings, terms)
         except RoundNeeded as needed:

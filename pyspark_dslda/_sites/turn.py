@@ -1,13 +1,16 @@
 """A site's turn in a study, from its arguments to its summary, wherever its rows are."""
 
 import warnings
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from pyspark_dslda._results.model import class_names
 from pyspark_dslda._sites.disclosure import Limits
 from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
-from pyspark_dslda._sites.site import answer
+from pyspark_dslda._sites.site import Site
 from pyspark_dslda._sites.study import first_request, study_settings
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._scans.runner import Runner
@@ -39,8 +42,12 @@ def take_turn(
     site: str,
     request: SiteRequest | None,
     limits: Limits,
+    numeric: Sequence[int] | None = None,
 ) -> SiteSummary:
-    """All the rows of `runner` have this `site`. With no rows, `features` may have the width 0."""
+    """All the rows of `runner` have this `site`. With no rows, `features` may have the width 0.
+
+    A missing number is `GAP`. Round 1 also describes the values of the `numeric` features.
+    """
     width = features.width or None
     if request and width not in (None, request._fields["numFeatures"]):
         raise ValueError(
@@ -50,8 +57,10 @@ def take_turn(
     if not request and width:
         request = first_request(settings, features)
     request = request or first_request(Settings(), Features(features.names, 1))
-    check = partial(_check_rows, site, classes, limits.min_rows)
-    found = answer(request, runner, RoundSettings.of(settings).solver, limits, check)
+    own = checked_site(runner, site, classes, limits, request._keeps_rows(site))
+    found = own.answer(request, RoundSettings.of(settings).solver)
+    if numeric is not None and request.round == 1:
+        found |= own.values_of(numeric)
     fields: dict[str, Any] = {
         "site": site,
         "round": request.round,
@@ -64,14 +73,22 @@ def take_turn(
     return summary
 
 
-def _check_rows(site: str, declared: list[str], least: int, counts: list[int]) -> None:
-    if not counts:
+def checked_site(
+    runner: Runner, site: str, classes: list[str], limits: Limits, keeps_rows: bool = False
+) -> Site:
+    return Site.of(runner, limits, keeps_rows, partial(_check_rows, site, classes, limits.min_rows))
+
+
+def _check_rows(site: str, declared: list[str], least: int, counts: np.ndarray) -> None:
+    """`counts` are the effective rows of each class."""
+    if not len(counts):
         raise ValueError(
             f"Site {site!r} has no rows to summarize. Check the input and its filters."
         )
-    for name, count in zip(class_names(declared, counts), counts, strict=False):
-        if 0 < count < least:
+    for name, count in zip(class_names(declared, counts.tolist()), counts, strict=False):
+        if 0 < count <= least - 1:
+            rows = f"{count:.3g} row(s)" + ", in effect under their weights," * bool(count % 1)
             raise ValueError(
-                f"Site {site!r} has only {count} row(s) of class {name!r}, and statistics of fewer "
-                f"than {least} reveal them. Leave those rows out, or lower minRows."
+                f"Site {site!r} has only {rows} of class {name!r}, and statistics of fewer than "
+                f"{least} reveal them. Leave those rows out, or lower minRows."
             )

@@ -11,9 +11,8 @@ from pyspark_dslda import DistributedSparseLDAModel, SiteRequest, SiteSummary
 from pyspark_dslda._cells.encoding import Encoding
 from pyspark_dslda._cells.names import listing
 from pyspark_dslda._sites.roster import Roster
-from pyspark_dslda._sites.runner import Fills
-from pyspark_dslda._sites.stand_ins import Gaps
 from pyspark_dslda._sites.study import Study
+from pyspark_dslda._sites.values import Values
 from pyspark_dslda._tables.files.storage import Storage
 from pyspark_dslda.cli._exchange import Plan, check_output, read, write
 from pyspark_dslda.cli._plan import site_command
@@ -36,9 +35,9 @@ def combine(spark: SparkSession, args: Namespace) -> Result:
                     f"site {args.plan}"
                 )
     first = sorted((each for each in summaries if each.round == 1), key=lambda each: each.site)
-    levels, fills, notes = _pooled_levels(plan.schema().encoding, first)
+    levels, values, notes = _pooled_levels(plan.schema().encoding, first)
     estimator = plan.estimator
-    study = Study.of(estimator._settings(), Roster(summaries), fills)
+    study = Study.of(estimator._settings(), Roster(summaries), values)
     if isinstance(study.result, SiteRequest):
         return _next_round(storage, args, plan.asking(study.result), study.result)
 
@@ -83,31 +82,17 @@ def _site_facts(summary: SiteSummary) -> dict[str, Any]:
 
 def _pooled_levels(
     encoding: Encoding, summaries: list[SiteSummary]
-) -> tuple[dict[str, tuple[float, float | None]], Fills, list[str]]:
-    """Each numeric column's mean and spread; each site's gaps; and notes on lacking columns."""
-    numeric = {feature.column for feature in encoding.features if feature.levels is None}
-    places = {column: at[0] for column, at in encoding.places.items() if column in numeric}
-    shape, columns = (len(summaries), len(places)), list(places)
-    # NaN where a site has withheld the column. Version 1 has no spreads.
-    counts, means, spreads = (
-        np.array(
-            [each._fields.get(key, [None] * len(places)) for each in summaries], float
-        ).reshape(shape)
-        for key in ("valueCounts", "valueMeans", "valueSpreads")
-    )
-    shares = counts / np.nansum(counts, axis=0).clip(min=1)
-    pooled = np.nansum(shares * means, axis=0)
-    spread = np.sqrt(np.nansum(shares * (spreads**2 + (means - pooled) ** 2), axis=0))
-    levels = {name: (pooled[j].item(), spread[j].item() or None) for j, name in enumerate(columns)}
-    fills, notes = {}, []
-    for summary, count, own in zip(summaries, counts, np.nan_to_num(means), strict=True):
-        fills[summary.site] = {
-            places[columns[j]]: Gaps(1 - count[j] / summary.numRows, own[j], pooled[j])
-            for j in np.flatnonzero(count < summary.numRows)
-        }
-        if lacking := [columns[j] for j in np.flatnonzero(count == 0)]:
-            notes.append(
-                f"Site {summary.site!r} has no values of {listing(lacking)}, or too few to use. "
-                "The other sites' mean stands in."
-            )
-    return levels, fills, notes
+) -> tuple[dict[str, tuple[float, float | None]], Values, list[str]]:
+    """Each numeric column's mean and spread; each site's values; and notes on lacking columns."""
+    places = encoding.places
+    numeric = {places[f.column][0]: f.column for f in encoding.features if f.levels is None}
+    values, columns = Values.of(summaries, list(numeric)), list(numeric.values())
+    pairs = zip(columns, *values.pooled(), strict=True)
+    levels = {name: (mean.item(), spread.item() or None) for name, mean, spread in pairs}
+    notes = [
+        f"Site {site!r} has no values of {listing(lacking)}, or too few to use. The other sites' "
+        "mean stands in."
+        for site, counts in zip(values.sites, values.counts, strict=True)
+        if (lacking := [columns[j] for j in np.flatnonzero(counts == 0)])
+    ]
+    return levels, values, notes

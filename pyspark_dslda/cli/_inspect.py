@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pyspark_dslda._results.model import class_names
 from pyspark_dslda._sites.documents import SiteRequest, SiteSummary, read_file
 from pyspark_dslda.cli._exchange import Plan
 from pyspark_dslda.cli._results import Result
@@ -16,17 +17,18 @@ _KINDS: dict[bytes, Any] = {
     b"site summary": SiteSummary,
     b"site request": SiteRequest,
 }
+_PERSONAL = "This file is still personal data. Send it only under the study's agreement."
 _MEANS = "each feature's mean in each class, and its variance"
 _HOLDS = {
     "estimate": [
         _MEANS,
-        "how heavy each feature's tails are",
+        "roughly how heavy each feature's tails are",
         "the site's own classifiers, and how well they do on rows held out from them",
-        "up to eight sums over the rows with random signs, and products with the covariance",
+        "the products of those classifiers with the covariance",
     ],
     "moments": [_MEANS, "the covariance of the candidates: how each two of them vary together"],
     "screening": [_MEANS, "from round 3 on, how each feature varies with a classifier's scores"],
-    "quantiles": ["each feature's sorted values, as means of runs of five or more"],
+    "quantiles": ["each feature's quantiles; rare values are averaged in runs first"],
 }
 
 
@@ -80,38 +82,89 @@ def _request_lines(request: SiteRequest) -> list[str]:
 
 def _summary(summary: SiteSummary) -> Result:
     fields, result = summary._fields, summary._fields["result"] or {}
-    counts, names = fields["classRows"], fields["classNames"]
-    rows = {names[k] if k < len(names) else str(k): n for k, n in enumerate(counts) if n}
-    limit, smallest = fields.get("minRows"), fields.get("smallestCount") or _smallest_seen(fields)
+    holds = [*_HOLDS[fields["step"]]] if result else []
+    if fields["step"] == "quantiles":
+        is_earlier = fields["formatVersion"] < 3
+        holds = ["each feature's sorted values, as means of runs of five"] if is_earlier else holds
+        holds += [_MEANS] * bool(result.get("marginals"))
+    holds += ["up to eight sums over the rows with random signs"] * bool(result.get("sketch"))
+    if "valueCounts" in fields:
+        holds.append("how many values each numeric column has, their mean and spread")
+    counts = ", ".join(f"{n:,} {name!r}" for name, n in _rows(fields).items())
     lines = [
+        _PERSONAL,
+        "",
         f"This is the round {summary.round} summary of site {summary.site!r}, on "
         f"{summary.numRows:,} rows of {fields['numFeatures']:,} features. It holds:",
-        f"  - the rows of each class: {', '.join(f'{n:,} {name!r}' for name, n in rows.items())}",
-        "  - the features' names, and two sums by which later rounds are matched to these rows",
-        *["  - how many values each numeric column has, their mean and spread"]
-        * ("plan" in fields),
-        *(f"  - {part}" for part in (_HOLDS[fields["step"]] if result else [])),
+        f"  - the rows of each class: {counts}",
+        "  - the features' names, and a sum by which later rounds are matched to these rows",
+        *(f"  - {part}" for part in holds),
     ]
     if "scatter" in result:
         lines.append(f"The covariance is of {len(result['scatter']):,} features.")
-    lines += [
-        "",
-        f"The smallest count of rows behind any statistic of the features is {smallest:,}.",
-    ]
-    if (limit or 1) > 1:
-        lines.append(
-            f"It was checked for features in which fewer than {limit} rows of a class stand out."
-        )
-        lines.append(f"Withheld: {_all(summary.withheld) or 'nothing'}.")
-    else:
-        why = "Its site turned the check off" if limit else "It was made before there was a check"
-        lines.append(f"NOT CHECKED. {why}, so it may show the values of single rows.")
     if summary._unsent:
         lines.append(f"{summary._unsent:,} candidate(s) were left out of the covariance.")
-    lines.append("No noise is added: who knows all the rows but one can work that one out.")
-    about = {"kind": "site summary", "site": summary.site, "round": summary.round, "rows": rows}
-    about |= {"minRows": limit, "smallestCount": smallest, "withheld": summary.withheld}
-    return Result(about, lines, [])
+    smallest = fields.get("smallestCount") or _smallest_seen(fields)
+    about = {"kind": "site summary", "site": summary.site, "round": summary.round}
+    about |= {"rows": _rows(fields), "smallestCount": smallest, "withheld": summary.withheld}
+    about |= {name: fields.get(name) for name in ("minRows", "rowsLeftOut", "checkedTogether")}
+    return Result(about, [*lines, "", *_check_lines(fields, summary.withheld)], [])
+
+
+def _rows(fields: dict[str, Any]) -> dict[str, int]:
+    names = class_names(fields["classNames"], fields["classRows"])
+    return {name: n for name, n in zip(names, fields["classRows"], strict=False) if n}
+
+
+def _check_lines(fields: dict[str, Any], withheld: list[str]) -> list[str]:
+    """What was checked, and no more."""
+    limit, last = fields.get("minRows") or 1, "No noise is added: who knows all the other rows "
+    last += "can work out the last one, as can who gets two files that differ by a row."
+    if limit <= 1:
+        why = "Its site turned the check off" if fields.get("minRows") else "It predates the check"
+        return [f"NOT CHECKED. {why}, so it may show the values of single rows.", last]
+    gone = f"Withheld: {_all(withheld) or 'nothing'}."
+    if fields["formatVersion"] < 3:
+        return [
+            f"ONLY PARTLY CHECKED, by an earlier release, for single features in which fewer than "
+            f"{limit} rows of a class stand out. Gaps, weights, wild values, sums of columns and "
+            "the signed sums may still show single rows.",
+            gone,
+            last,
+        ]
+    overall, *by_class = fields["checkedTogether"]
+    lines = [
+        f"Before anything was summed, the rows were searched for fewer than {limit} that stand "
+        "alone:",
+        "  - in any one feature within a class, with gaps as gaps and weights allowed for",
+        f"  - over all the rows, by a wild value or in {_sums(overall)}",
+    ]
+    names = class_names(fields["classNames"], fields["classRows"])
+    for name, rows, width in zip(names, fields["classRows"], by_class, strict=False):
+        if rows:
+            lines.append(f"  - within {name!r}, exactly, in {_sums(width)}")
+    if overall:
+        lines.append(
+            "There are too many features for these rows to check all their sums. Those of a "
+            "covariance are checked when one is asked for, unless the site allows a wide one."
+        )
+    if fields["rowsLeftOut"] is None:
+        lines.append(
+            "No row was left out, as the request says that this site's first summary is of an "
+            "earlier release. If it is not, do not send this file: the two would show rows."
+        )
+    else:
+        lines.append(f"Left out: {fields['rowsLeftOut']:,} row(s).")
+    counts = f"Counts of gaps, and of rows that two 0/1 features share, may be under {limit}."
+    return [*lines, gone, counts, last]
+
+
+def _sums(width: int | None) -> str:
+    if width is None:
+        return "any sum of the features"
+    return (
+        f"any sum of up to {(width + 1) // 2 + 1} neighbouring features" if width > 1 else "no sum"
+    )
 
 
 def _smallest_seen(fields: dict[str, Any]) -> int:

@@ -6,7 +6,9 @@ from dataclasses import replace
 from pyspark.sql import SparkSession
 
 from pyspark_dslda import SiteSummary
-from pyspark_dslda._cells.names import TURN_HINT, listing
+from pyspark_dslda._cells.names import TURN_HINT
+from pyspark_dslda._sites.disclosure import Limits
+from pyspark_dslda._sites.verdict import GAP
 from pyspark_dslda._tables.encoder import encode, named
 from pyspark_dslda._tables.files.storage import Storage
 from pyspark_dslda._tables.labels import label_column
@@ -14,8 +16,7 @@ from pyspark_dslda.cli._exchange import Plan, check_output, read, write
 from pyspark_dslda.cli._inputs import prepare
 from pyspark_dslda.cli._progress import describe
 from pyspark_dslda.cli._results import Result
-
-_MOSTLY_GAPS = 0.9  # A column with more is constant, for all that a fit can tell.
+from pyspark_dslda.spark._site_fits import summarize
 
 
 def site(spark: SparkSession, args: Namespace) -> Result:
@@ -36,6 +37,7 @@ def site(spark: SparkSession, args: Namespace) -> Result:
         "site": summary.site,
         "round": summary.round,
         "rows": summary.numRows,
+        "rowsLeftOut": summary._fields["rowsLeftOut"],
         "withheld": summary.withheld,
     }
     lines = [
@@ -63,40 +65,13 @@ def _summarize(spark: SparkSession, args: Namespace, plan: Plan) -> tuple[SiteSu
             "repeat them at predict and evaluate, or have the coordinator put them in the plan"
         )
 
-    # A column's gaps take this site's mean. Too few values would show in it, so they are left out.
-    readings = {
-        feature.column: found.columns[place].readings[encoding.decimal]
-        for feature, place in zip(encoding.features, prepared.places, strict=False)
-        if feature.levels is None and place in found.columns
-    }
-    scarce = {name for name, each in readings.items() if each.fitted < max(args.min_rows, 1)}
-    means = {name: each.mean for name, each in readings.items()}
-    features = [replace(each, mean=means.get(each.column)) for each in encoding.features]
     describe(spark, "summarizing")
-    frame = named(encode(table, replace(encoding, features=features), ["label"], scarce), encoding)
-    limits = {"minRows": args.min_rows, "allowWideCovariance": args.allow_wide_covariance}
-    summary = plan.estimator.summarize(frame, args.name, plan.request, **limits)
-
-    # Of a withheld column, not even the number of values is sent.
-    fields, hidden = summary._fields, set(summary.withheld)
-    scarce |= {
-        name for name in hidden & {*readings} if readings[name].fitted < (1 - _MOSTLY_GAPS) * rows
-    }
-    sent = [None if name in hidden | scarce else each for name, each in readings.items()]
-    counts = [
-        0 if name in scarce else each and each.fitted
-        for name, each in zip(readings, sent, strict=True)
-    ]
-    if scarce:
-        notes.append(
-            f"{listing(sorted(scarce))}: too few values here, so none is used, and the other "
-            "sites' mean stands in"
-        )
-    columns = {
-        "plan": plan.id,
-        "skippedRows": fields["skippedRows"] + found.rows - rows,
-        "valueCounts": counts,
-        "valueMeans": [each and each.mean for each in sent],
-        "valueSpreads": [each and each.spread for each in sent],
-    }
-    return SiteSummary({**fields, **columns}), notes + summary._remarks()
+    marked = replace(encoding, features=[replace(each, mean=GAP) for each in encoding.features])
+    frame = named(encode(table, marked, ["label"]), encoding)
+    places = encoding.places
+    numeric = [places[each.column][0] for each in encoding.features if each.levels is None]
+    limits = Limits(args.min_rows, args.allow_wide_covariance)
+    summary = summarize(plan.estimator, frame, args.name, plan.request, limits, numeric)
+    skipped = summary._fields["skippedRows"] + found.rows - rows
+    summary = SiteSummary({**summary._fields, "plan": plan.id, "skippedRows": skipped})
+    return summary, notes + summary._remarks()

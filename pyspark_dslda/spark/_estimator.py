@@ -48,9 +48,10 @@ class SparseLDAEstimator(SparseLDAParams, ProbabilisticClassifier, Persistent):
     ) -> SiteSummary:
         """At a site: the statistics of its rows, for round 1 or else for `request`.
 
-        It refuses if a class has rows here, but fewer than `minRows`. It withholds each feature in
-        which fewer rows than that differ from the rest of their class. A covariance is of at most
-        a third as many features as there are rows, unless `allowWideCovariance`.
+        It refuses if a class has rows here, but fewer than `minRows`. Where fewer rows than that
+        stand alone, in a feature or in a sum of features, it leaves out those rows or that feature.
+        A covariance is of at most a third as many features as there are rows, unless
+        `allowWideCovariance`.
         """
         return _site_fits.summarize(
             self, dataset, site, request, Limits(minRows, allowWideCovariance)

@@ -3,7 +3,6 @@
 import json
 import shutil
 import sys
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -101,13 +100,13 @@ def test_a_site_mends_its_own_codes_and_shows_no_single_patient(cli, plan, tmp_p
     assert "--map-label=" in cli.error(*command, "--missing=city=0")
     result = cli.json(*command, "--missing=city=0", "--map-label=1=ill", "--map-label=0=well")
     fields = json.loads(output.read_text(encoding="utf-8"))
-    assert (fields["classRows"], fields["skippedRows"]) == ([99, 100], 1)
     # One healthy patient has an income, and one ill patient has no city.
-    assert result["withheld"][0] == "income (net)" and result["withheld"][1].startswith("city=")
-    assert (fields["valueCounts"], fields["valueMeans"][1]) == ([199, None, 199], None)
+    assert (fields["classRows"], fields["skippedRows"], result["rowsLeftOut"]) == ([98, 99], 1, 2)
+    assert fields["valueCounts"] == [197, 98, 197] and 2900 < fields["valueMeans"][1] < 3100
     assert "put them in the plan" in str(result["notes"])
     status, out, _ = cli.run("inspect", output)
-    assert status == 0 and "Withheld: 'income (net)', 'city=" in out and "99 'ill'" in out
+    assert status == 0 and "Left out: 2 row(s)" in out and "98 'ill'" in out
+    assert out.startswith("This file is still personal data")
 
 
 def test_a_few_values_do_not_make_a_predictor_and_changed_rows_are_seen(cli, tmp_path):
@@ -155,8 +154,7 @@ def test_inspect_needs_no_java_and_knows_an_unchecked_file(plan, tmp_path):
     old = Path(__file__).parents[1] / "saved_models" / "plan1" / "north-1.json"
     program = "import sys, pyspark_dslda.cli as c; [c.main(['inspect', p]) for p in sys.argv[1:]]"
     out = run(sys.executable, "-c", program, old, plan, cwd=ROOT, JAVA_HOME=tmp_path, PATH="")
-    counts = Counter((row[4], row[5]) for row in ROWS["north"])
-    assert f"of the features is {min(counts.values())}." in out and "NOT CHECKED" in out
+    assert "NOT CHECKED" in out and "sums over the rows with random signs" in out
     assert "city: one of 'Köln', 'Oslo', 'Rome'" in out
 
 

@@ -4,12 +4,19 @@ import json
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
 from pyspark_dslda import DistributedSparseLDA, SiteRequest, SiteSummary
 from pyspark_dslda._sites.disclosure import Limits
+from pyspark_dslda._sites.site import Site
+from pyspark_dslda._sites.study import first_request
+from pyspark_dslda._sites.verdict import GAP
+from pyspark_dslda.core._scans.memory import ArrayRunner
+from pyspark_dslda.core._settings.features import Features
+from pyspark_dslda.core._settings.settings import Settings
+from tests.core.arrays import Partitioned
 from tests.oracles import gaussian
 from tests.sites.test_exchange import exchange, pooled, summary
 from tests.spark.frames import error
@@ -18,8 +25,8 @@ seeds, limits = st.integers(0, 1000), st.sampled_from([3, 10])
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
-def at_one_site(x, y):
-    return x, y, np.full(len(y), "a"), np.ones(len(y))
+def at_one_site(x, y, weights=None):
+    return x, y, np.full(len(y), "a"), np.ones(len(y)) if weights is None else weights
 
 
 def request(step, d, **more):
@@ -28,56 +35,151 @@ def request(step, d, **more):
     return SiteRequest({"round": 2, "id": "x", "sites": ["a"], "numFeatures": d, "ask": ask})
 
 
-def files(x, y, min_rows):
+def files(x, y, min_rows, weights=None):
     """The site's answer to every kind of request."""
     d = x.shape[1]
-    check = {
-        "selected": [0, d - 1],
-        "coefficients": [[1, 1], [0, 2]],
-        "centres": np.eye(2).tolist(),
-    }
-    asked = [None, *(request(step, d) for step in ("moments", "quantiles", "screening"))]
-    return [
-        summary(DistributedSparseLDA(), at_one_site(x, y), "a", each, limits=Limits(min_rows))
-        for each in [*asked, request("screening", d, **check)]
-    ]
+    check = {"selected": [0, d - 1], "coefficients": [[1, 1], [0, 2]], "centres": [[1, 0], [0, 1]]}
+    asked = [request(step, d) for step in ("moments", "quantiles", "screening")]
+    asked += [request("screening", d, **check), request("moments", d, transform="sqrt")]
+    rows = at_one_site(x, y, weights)
+    site = Site.of(ArrayRunner(*rows), Limits(min_rows))
+    asked.insert(0, first_request(Settings(), Features("x", d)))
+    return [site.answer(each, "highs") | site.values_of(range(d)) for each in asked]
 
 
 def readable_rows(x, y, answer):
     """Rows that some sum of the features in the covariance sets apart from all the others."""
     centred = x - np.array([x[y == k].mean(axis=0) for k in (0, 1)])[y]
-    sent = centred[:, answer._fields["result"]["sent"]]
+    sent = centred[:, answer["result"]["sent"]]
     own = np.eye(len(y)) - (y[:, None] == y) / np.bincount(y)[y]
     misses = own - sent @ np.linalg.lstsq(sent, own, rcond=1e-9)[0]
     return np.flatnonzero(np.abs(misses).max(axis=0) < 1e-6).tolist()
 
 
-@given(seeds, limits, st.sampled_from([0.0, 1.0, 13.37]), st.data())
-def test_nothing_depends_on_the_values_of_a_few(seed, min_rows, usual, data):
-    """The usual value is that of a category, of a zero or of a filled gap."""
-    (x, y), rng = gaussian(120, 5, seed), np.random.default_rng(seed)
-    few = np.flatnonzero(y == 0)[: data.draw(st.integers(1, min_rows - 1))]
-    x[y == 0, 4] = usual
+KINDS = (
+    *("dose", "dose among gaps", "in one class", "only value", "wild", "wild, wide", "total"),
+    *("total in one class", "near copy", "two flags", "tiny weights", "several"),
+)
+
+
+def planted(kind, seed, min_rows, value):
+    """Patients, of whom the first is odd by `value`; their labels; and their weights."""
+    n, d = (48, 90) if kind == "wild, wide" else (160, 3)
+    (x, y), rng, weights = gaussian(n, d, seed), np.random.default_rng(seed), np.ones(n)
+    alike, odd, other = np.flatnonzero(y == y[0]), np.zeros(n), rng.gamma(4, 5, n).round(1)
+    odd[0], flag = value, rng.integers(0, 2, n)
+    if kind == "dose among gaps":
+        odd[1:13] = GAP
+    elif kind in ("in one class", "total in one class"):
+        odd[y != y[0]] = rng.gamma(4, 5, n - len(alike))
+    elif kind == "only value":
+        odd = np.where(y == y[0], GAP, other)
+        odd[0] = value
+    elif kind.startswith("wild"):
+        odd = other + 100 * odd
+    elif kind == "tiny weights":
+        odd[alike[1 : min_rows + 3]], weights[alike[1 : min_rows + 3]] = other[: min_rows + 2], 1e-4
+    elif kind == "several":
+        odd[alike[1 : min_rows - 1]] = 30 + other[: min_rows - 2]
+    columns = {
+        "total": [other, odd, other + odd],
+        "total in one class": [other, odd, other + odd],
+        "near copy": [other, other + odd / 1000],
+        "several": [other, other + odd],
+        "two flags": [flag, np.where(np.arange(n) < 2, 1 - flag, flag)],
+    }
+    if kind == "two flags":  # What the flags would show is the rest of those two rows.
+        x[0, 0] = value / 100
+    return np.column_stack([x, *columns.get(kind, [odd])]), y, weights
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=4)
+@given(seeds, limits, st.booleans())
+def test_no_file_changes_when_an_odd_patients_value_does(kind, seed, min_rows, is_sparse):
     seen = []
-    for _ in range(2):
-        x[few, 4] = rng.normal(size=len(few))
-        seen.append([each._to_bytes() for each in files(x, y, min_rows)])
-        few = np.flatnonzero(y == 0)[-1:]
-        x[y == 0, 4] = usual
-    assert seen[0] == seen[1] and json.loads(seen[0][0])["withheld"] == [4]
+    for value in (37.5, 91.25):
+        x, y, weights = planted(kind, seed, min_rows, value)
+        seen.append(files(sparse.csr_matrix(x) if is_sparse else x, y, min_rows, weights))
+    assert json.dumps(seen[0]) == json.dumps(seen[1])
+    assert seen[0][0]["rowsLeftOut"] + len(seen[0][0]["withheld"]) <= min_rows + 4
 
 
-@given(seeds, limits, st.sampled_from(["rare", "blank", "near copy", "wild"]))
-def test_no_covariance_singles_out_a_row(seed, min_rows, kind):
-    (x, y), rng = gaussian(240, 3, seed), np.random.default_rng(seed)
-    levels, row = rng.integers(0, 3, 240), rng.integers(240)
-    levels[row] = {"rare": 3, "blank": 4}.get(kind, 0)
-    x = np.c_[x, levels[:, None] == np.arange(4), x[:, 0]]
-    x[row, -1] += kind == "near copy"
-    x[row, 1] = 1e9 if kind == "wild" else x[row, 1]
-    checked, unchecked = (files(x, y, limit)[1] for limit in (min_rows, 1))
-    assert readable_rows(x, y, unchecked) == [row] and not unchecked.withheld
-    assert readable_rows(x, y, checked) == []
+@pytest.mark.parametrize("kind", KINDS)
+def test_without_the_check_the_odd_value_shows(kind):
+    tables = [planted(kind, 0, 3, value) for value in (37.5, 91.25)]
+    one, other = (Site.of(ArrayRunner(*at_one_site(*each)), Limits(1)) for each in tables)
+    assert not np.allclose(one.marginals.means, other.marginals.means, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("kind", "rows", "withheld"),
+    [("dose", 0, [3]), ("wild", 1, []), ("wild, wide", 0, [90]), ("total", 1, [4]), ("", 0, [])],
+)
+def test_the_row_or_the_feature_goes_whichever_costs_less(kind, rows, withheld):
+    x, y, _ = planted(kind, 0, 3, 37.5)
+    fields = Site.of(ArrayRunner(*at_one_site(x if kind else x[:, :3], y)), Limits()).fields
+    assert (fields["rowsLeftOut"], fields["withheld"]) == (rows, withheld)
+    assert sum(fields["classRows"]) == len(y) - rows
+
+
+def test_gaps_are_no_rows_and_take_the_mean_of_the_rows_that_are_kept():
+    x, y = gaussian(100, 3)
+    x[:10, 0], x[20, 0], x[np.flatnonzero(y)[2:], 1] = GAP, 1e4, GAP
+    site = Site.of(ArrayRunner(*at_one_site(x, y)), Limits())
+    known = np.setdiff1d(np.arange(10, 100), [20, *np.flatnonzero(y)[:2]])
+    values = site.values_of([0])
+    assert site.fields["rowsLeftOut"] == 3 and values["valueCounts"] == [len(known)]
+    assert values["valueMeans"][0] == pytest.approx(x[known, 0].mean())
+    assert values["valueSpreads"][0] == pytest.approx(x[known, 0].std(ddof=1))
+
+
+@given(seeds, limits)
+def test_the_verdict_is_the_same_for_any_order_and_partitions(seed, min_rows):
+    x, y, _ = planted("two flags", seed, min_rows, 37.5)
+    x[5, 1], sites = 500, np.full(len(y), "a")
+    parts = np.array_split(np.random.default_rng(seed).permutation(len(y)), 3)
+    one, other = (
+        Site.of(runner, Limits(min_rows)).checked.verdict
+        for runner in (ArrayRunner(x, y, sites), Partitioned(x, y, parts, sites=sites))
+    )
+    assert np.array_equal(one.keys, other.keys) and np.array_equal(one.features, other.features)
+    assert len(one.keys) == 3
+
+
+def test_with_more_features_than_rows_a_covariance_is_checked_when_it_is_asked_for():
+    x, y = gaussian(60, 100)
+    x[:, 99] = x[:, 0] + (np.arange(60) == 7)
+    asked = request("moments", 100, candidates=[0, 50, 99])
+    checked, unchecked = (
+        summary(DistributedSparseLDA(), at_one_site(x, y), "a", asked, limits=Limits(n))._fields
+        for n in (3, 1)
+    )
+    assert checked["checkedTogether"][0] == 12 and len(checked["result"]["sent"]) == 2
+    assert readable_rows(x[:, [0, 50, 99]], y, unchecked) == [7]
+    assert readable_rows(x[:, [0, 50, 99]], y, checked) == []
+
+
+@pytest.mark.parametrize(
+    "doses", [[37.5, 50, 61, 72, 85, 99], [37.5, 50, 61, 2, 2, 2], [2] * 30 + [7]]
+)
+def test_quantiles_show_no_rare_value(doses):
+    (x, y), rare = gaussian(100, 2), [each for each in doses if doses.count(each) < 3]
+    x[:, 1] = np.r_[doses, np.zeros(100 - len(doses))]
+    asked = request("quantiles", 2)
+    sent = summary(DistributedSparseLDA(), at_one_site(x, y), "a", asked)._fields["result"]
+    shown = set(np.array(sent["sliceMeans"])[:, 1].round(9))
+    assert shown - {0, 2} == ({round(np.mean(rare), 9)} if len(rare) > 2 else set())
+
+
+def test_a_site_that_began_in_an_earlier_version_leaves_out_no_row():
+    """The difference between its rounds would be that row."""
+    lda, (x, y, _) = DistributedSparseLDA(refine=True), planted("wild", 0, 3, 37.5)
+    first = summary(lda, at_one_site(x, y), "a", limits=Limits(1))
+    first = SiteSummary({**first._fields, "formatVersion": 2})
+    second = summary(lda, at_one_site(x, y), "a", lda.nextRequest([first]))
+    assert (second.numRows, second.withheld) == (160, ["x_3"])
+    assert lda.combine([first, second]).summary.numRows == 160
 
 
 @given(seeds, limits, st.booleans())
@@ -87,12 +189,10 @@ def test_no_count_below_the_limit_can_be_worked_out(seed, min_rows, is_sparse):
     x = np.c_[rng.normal(size=100), levels[:, None] == np.arange(6)]
     rows = at_one_site(sparse.csr_matrix(x) if is_sparse else x, y)
     sent = summary(DistributedSparseLDA(), rows, "a", limits=Limits(min_rows))._fields
-    ones = np.rint(50 * np.array(sent["result"]["marginals"]["means"])[:, 1:])
-    counts = np.c_[ones, 50 - ones, 50 - ones.sum(axis=1)]
+    sizes = np.c_[sent["classRows"]]
+    ones = np.rint(sizes * np.array(sent["result"]["marginals"]["means"])[:, 1:])
+    counts = np.c_[ones, sizes - ones, sizes - ones.sum(axis=1, keepdims=True)]
     assert counts[counts > 0].min() >= min_rows and sent["smallestCount"] >= min_rows
-    assert np.array_equal(
-        ones.any(axis=0) | np.isin(range(1, 7), sent["withheld"]), x[:, 1:].any(axis=0)
-    )
 
 
 def test_a_curve_that_picks_out_one_row_is_caught():
@@ -122,7 +222,7 @@ def test_the_other_sites_serve_for_a_withheld_feature(params, tmp_path):
     (x, y), sites = gaussian(4000, 8), np.array(list("abcd"))[np.arange(4000) % 4]
     rows, lda = (x, y, sites, np.ones(4000)), DistributedSparseLDA(**params)
     expected = pooled(lda, rows)
-    x[np.flatnonzero((sites == "b") & (y == 0))[1:], 2] = 0
+    x[np.flatnonzero(sites == "b")[1:], 2] = 0
     model = lda.combine(exchange(lda, rows, tmp_path))
     # In a second round that site's quarter of the rows count at the mean, which shrinks the weight.
     shrinkage = 0.3 if model.summary.way == "path" else 0.15

@@ -16,7 +16,7 @@ from pyspark_dslda import (
 )
 from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._sites.disclosure import Limits
-from pyspark_dslda._sites.site import answer
+from pyspark_dslda._sites.site import Site
 from pyspark_dslda._sites.study import first_request, study_settings
 from pyspark_dslda.core._fitting.fit import fit
 from pyspark_dslda.core._scans.memory import ArrayRunner
@@ -54,7 +54,7 @@ def summary(lda, rows, site, request=None, name=None, limits=Limits()):  # noqa:
     request = request or first_request(lda._settings(), Features("x", d))
     fields = {"site": name or site, "round": request.round, "request": request._fields["id"]}
     fields |= {"step": request._fields["ask"]["step"], "numFeatures": d, "classNames": []}
-    found = answer(request, ArrayRunner(*own), "highs", limits)
+    found = Site.of(ArrayRunner(*own), limits, request._keeps_rows(site)).answer(request, "highs")
     return SiteSummary({**fields, "featureNames": "x", **found})
 
 
@@ -177,8 +177,8 @@ def test_saved_summaries_of_format_1_combine():
     model = lda.combine(map(SiteSummary.load, folder.glob("paper-*.json")))
     assert_same_model(model, pooled(lda, hospitals(d=5)))
     model = DistributedSparseLDA().combine(map(SiteSummary.load, folder.glob("plain-*.json")))
-    expected = pooled(DistributedSparseLDA(), hospitals(d=5)).coefficients
-    np.testing.assert_allclose(model.coefficients, expected, rtol=0.25, atol=1e-4)
+    then = [0.008975, -0.000478, 0.019652, -0.02179, 0]  # as the last release combined them
+    np.testing.assert_allclose(model.coefficients, then, atol=1e-4)
     for path in folder.glob("request*.json"):
         assert summary(lda, hospitals(d=5), "a", SiteRequest.load(path)).numRows == 200
 

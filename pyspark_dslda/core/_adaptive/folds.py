@@ -16,7 +16,7 @@ from pyspark_dslda.core._moments.sample import RowSample
 
 _FOLDS = 10  # A fold's direction stands for the shard's, so it should lack few of its rows.
 _FOLD_ENTRIES = 2**21  # bounds the memory of one direction for every fold
-_SKETCH_ROWS, _ROWS_PER_SKETCH_ROW = 8, 8  # keeps the message O(d), and no row can be solved for
+_SKETCH_ROWS, _ROWS_PER_SKETCH_ROW = 8, 8  # keeps the message O(d)
 _MIN_SLOPE = 0.01  # A direction that fails on held-out rows is all but switched off.
 
 
@@ -48,7 +48,7 @@ class ShardFolds(SampleFolds):
         return np.sqrt(metric @ directions**2)
 
     def sketch(self) -> np.ndarray:
-        """A few sums of all the residuals, with random signs: too few to solve for a row."""
+        """A few sums of all the residuals, with random signs."""
         count = min(_SKETCH_ROWS, max(1, len(self.tested) // _ROWS_PER_SKETCH_ROW))
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, len(self.tested)))
         return signs * np.sqrt(self.tested / count) @ self.residuals * self.marginals.scales()

@@ -147,11 +147,15 @@ class PooledTests:
         return fisher_model(min(gaussian_slope(gap, spread), 1) * beta, total)
 
     def _sketched(self, beta: np.ndarray) -> float:
-        """βᵀΣβ for a (K, d) array. It is unbiased, and the more precise the more shards."""
+        """βᵀΣβ for a (K, d) array. A shard with no sketch counts the diagonal of its Σ alone."""
         spreads = [
-            ((beta @ estimate.sketch.T) ** 2).sum(axis=1) @ self._marginals.shares
+            self._marginals.shares
+            @ (
+                beta**2 @ estimate.marginals.variances
+                if estimate.sketch is None
+                else ((beta @ estimate.sketch.T) ** 2).sum(axis=1)
+            )
             for estimate in compress(self._estimates, self._tested)
-            if estimate.sketch is not None
         ]
         return float(self._shares @ spreads)
 

@@ -71,8 +71,8 @@ def with_drift(
         shares = own.weights[present] / total.weights.sum()
         means.append(np.sqrt(shares)[:, None] * (own.means[present] - total.means[present])[:, at])
         inside += shares.sum() * own.variances[at]
-        if shard.sketch is not None:
-            sketches.append(np.sqrt(shares.sum()) * shard.sketch[:, at] / scales)
+        sketch = _lower_sketch(shard) if shard.sketch is None else shard.sketch
+        sketches.append(np.sqrt(shares.sum()) * sketch[:, at] / scales)
     between, beta = np.vstack(means) / scales, model.coefficients[:, moving] * scales
     diagonal = np.maximum(inside / scales**2, 1e-12)
     residuals = (total.offsets - within.offsets)[:, at] / scales - beta @ between.T @ between
@@ -88,6 +88,19 @@ def with_drift(
     moved = fisher_model(after, total)
     shifts = moved.intercepts - fisher_model(before, within).intercepts
     return replace(moved, intercepts=model.intercepts + shifts)
+
+
+def _lower_sketch(shard: LocalEstimate) -> np.ndarray:
+    """For a site that sends none: the part of Σ that the products of its direction β show.
+
+    With two classes SᵀS is Nyström's approximation, ΣββᵀΣ / βᵀΣβ, which is at most Σ.
+    """
+    tested = [each for each in shard.directions.values() if each.held_out]
+    if not tested or not (test := tested[-1].held_out):
+        return np.zeros((0, len(shard.marginals.variances)))
+    spreads = (test.products[1] * tested[-1].coefficients).sum(axis=1)
+    rank, count = max(len(shard.marginals.classes) - 1, 1), max(np.sum(spreads > 0), 1)
+    return test.products[1][spreads > 0] * np.sqrt(rank / count / spreads[spreads > 0, None])
 
 
 def _solve(diagonal: np.ndarray, rows: np.ndarray, targets: np.ndarray) -> np.ndarray:

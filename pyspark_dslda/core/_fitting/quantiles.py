@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.core._scans.runner import Partition, Records
@@ -13,15 +14,16 @@ from pyspark_dslda.core._scans.sharding import SITE, Sharding, split
 from pyspark_dslda.core._scans.view import View
 
 _QUANTILE_ROWS = 5000  # 150 between two knots
-_SLICES, SLICE_ROWS = 48, 5  # more slices than knots, and enough rows in each to hide one
+_SLICES, _SLICE_ROWS = 48, 5  # more slices than knots, and enough rows in each to hide one
 
 
 @dataclass
 class Slices:
-    """Each feature's sorted values at one site, cut into runs so that no single value shows."""
+    """Each feature's values at one site, at evenly spaced ranks. None is that of a few rows."""
 
     means: np.ndarray  # (slices, d)
     weights: np.ndarray  # (slices, d)
+    marginals: Marginals | None = None
 
 
 def learn_transform(view: View, kind: str) -> Transform:
@@ -42,6 +44,7 @@ class QuantilePass:
     """Gives the transform; or, where rows stay at their sites, the `Slices` of each site."""
 
     sharding: Sharding
+    least: int = 3  # rows behind any value that a site sends
     description = "quantiles of the features"
     slow_keys = 0
 
@@ -62,16 +65,34 @@ class QuantilePass:
         rows = RowSample.total(values).weighted()
         x = rows.x if isinstance(rows.x, np.ndarray) else rows.x.toarray()
         if self.sharding.keeps_rows_home:
-            yield _slices(x, rows.weights / rows.weights.sum(), rows.weights.sum())
+            yield _slices(x, rows.weights, self.least)
         else:
             yield Transform.normal_scores(x, np.broadcast_to(rows.weights[:, None], x.shape))
 
 
-def _slices(x: np.ndarray, shares: np.ndarray, total: float) -> Slices:
-    order = np.argsort(x, axis=0, kind="stable")
-    values, shares = np.take_along_axis(x, order, axis=0), shares[order]
-    edges = np.linspace(0, len(x), min(_SLICES, max(1, len(x) // SLICE_ROWS)) + 1, dtype=int)
-    sums = np.add.reduceat(shares, edges[:-1])
-    means = np.add.reduceat(shares * values, edges[:-1]) / sums
-    # Clipping keeps the mean of equal values exact, so that ties stay ties.
-    return Slices(means.clip(values[edges[:-1]], values[edges[1:] - 1]), total * sums)
+def _slices(x: np.ndarray, weights: np.ndarray, least: int) -> Slices:
+    """Quantiles, and not means of runs: the mean of some ties and one other value shows that."""
+    count = min(_SLICES, max(2, len(x) // _SLICE_ROWS))
+    levels = np.r_[0, (np.arange(1, count - 1) + 0.5) / count, 1] * weights.sum() * (1 - 1e-9)
+    values = np.empty((count, x.shape[1]))
+    for j, column in enumerate(x.T):
+        order = np.argsort(column, kind="stable")
+        values[:, j] = _blurred(column[order], least)[weights[order].cumsum().searchsorted(levels)]
+    return Slices(values, np.full(values.shape, weights.sum() / count))
+
+
+def _blurred(ranked: np.ndarray, least: int) -> np.ndarray:
+    """Microaggregation (Defays and Nanopoulos, 1993) of the values that under `least` rows share.
+
+    Each becomes the mean of a run of such values. If they are too few for one, each becomes the
+    next value that enough rows share.
+    """
+    _, places, counts = np.unique(ranked, return_inverse=True, return_counts=True)
+    is_rare, result = counts[places] < least, ranked.copy()
+    rare, common = ranked[is_rare], ranked[~is_rare]
+    if len(rare) >= least or not len(common):
+        runs = np.arange(len(rare)) * max(len(rare) // max(least, _SLICE_ROWS), 1) // len(rare)
+        result[is_rare] = (np.bincount(runs, rare) / np.bincount(runs))[runs]
+    else:
+        result[is_rare] = common[common.searchsorted(rare).clip(max=len(common) - 1)]
+    return np.sort(result)

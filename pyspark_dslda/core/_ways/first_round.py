@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from typing import Any
 
+import numpy as np
+
 from pyspark_dslda.core._adaptive.pooled_tests import PooledTests
 from pyspark_dslda.core._adaptive.shard import Shard
 from pyspark_dslda.core._algorithm.aggregate import Consensus, aggregate
@@ -150,12 +152,15 @@ class EstimatePass:
         marginals, sample = moments.marginals, moments.sample
         assert sample
         tails = kurtosis(sample.rows()[0], marginals)
+        if is_private := self.sharding.keeps_rows_home:
+            tails = 3 * 2 ** np.log2(tails / 3).round()  # The exact one would show a large value.
         if len(marginals.classes) < 2:
             return LocalEstimate(marginals, kurtosis=tails)
         options = ShardOptions(common.standardize, common.solver, threads, repeats, alone)
         sigma = moments.into_scaled(common.standardize)
         shard = Shard(sigma, marginals, options, sample if self._is_tested else None)
-        sketch = shard.folds.sketch() if shard.folds else None
+        # Signed sums of a feature that few rows have can be solved for each of its values.
+        sketch = shard.folds.sketch() if shard.folds and not is_private else None
         return LocalEstimate(marginals, self.worker(shard, self.grid), sketch, tails)
 
 

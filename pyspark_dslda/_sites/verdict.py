@@ -1,0 +1,83 @@
+"""What a site leaves out of every answer, and a runner that shows passes only the rest."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from pyspark_dslda.core._moments.hashing import hash_rows, mix
+from pyspark_dslda.core._moments.rows import Rows
+from pyspark_dslda.core._scans.runner import Batch, Partition, Pass, Records, Runner, checksum
+
+#: A runner's rows are finite, so this value stands for a missing number. No measurement has it.
+GAP = -1.2345678987654321e-300
+
+
+def row_keys(rows: Rows) -> np.ndarray:
+    """(n,), the same for rows with the same values, label and weight, and in every scan."""
+    weights = mix(hash_rows(rows.weights.astype(float)[:, None]))
+    return hash_rows(rows.x) + mix(rows.labels.astype(np.uint64) + weights)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The features that are withheld, and the `row_keys` of the rows that are left out."""
+
+    features: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    keys: np.ndarray = field(default_factory=lambda: np.zeros(0, np.uint64))
+
+    def without(self, features: Any = (), keys: Any = ()) -> "Verdict":
+        return Verdict(
+            np.union1d(self.features, np.array(features, int)),
+            np.union1d(self.keys, np.array(keys, np.uint64)),
+        )
+
+    def kept(self, batch: Batch) -> Batch:
+        return batch[~np.isin(row_keys(batch.rows), self.keys)] if len(self.keys) else batch
+
+    def each(self, partition: Partition) -> Iterator[Batch]:
+        return (kept for batch in partition.batches if len((kept := self.kept(batch)).rows))
+
+    def filled(self, rows: Rows, fills: np.ndarray) -> Rows:
+        """With the (d,) `fills` in the gaps, and 0 for what is withheld."""
+        x = rows.x.copy()
+        if isinstance(x, np.ndarray):
+            np.copyto(x, fills, where=x == GAP)
+            x[:, self.features] = 0
+        else:
+            x.data = np.where(x.data == GAP, fills[x.indices], x.data)
+            x.data[np.isin(x.indices, self.features)] = 0
+            x.eliminate_zeros()
+        return Rows(x, rows.labels, rows.weights)
+
+
+class Guarded:
+    """A runner whose rows are as `verdict` leaves them, with `fills` in their gaps."""
+
+    def __init__(self, runner: Runner, verdict: Verdict, fills: np.ndarray) -> None:
+        self._runner, self._verdict, self._fills = runner, verdict, fills
+        self.width, self.classes = runner.width, runner.classes
+
+    def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
+        return self._runner.run(_GuardedPass(job, self._verdict, self._fills))
+
+
+class _GuardedPass:
+    def __init__(self, job: Pass, verdict: Verdict, fills: np.ndarray) -> None:
+        self._job, self._verdict, self._fills = job, verdict, fills
+        self.description, self.slow_keys = job.description, job.slow_keys
+
+    def map(self, partition: Partition) -> Records:
+        return self._job.map(replace(partition, batches=self._batches(partition)))
+
+    def _batches(self, partition: Partition) -> Iterator[Batch]:
+        total = np.zeros(2)
+        for batch in self._verdict.each(partition):
+            rows = self._verdict.filled(batch.rows, self._fills)
+            total += checksum(rows)
+            yield replace(batch, rows=rows)
+        partition.census.checksum = total  # It becomes the summary's fingerprint.
+
+    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Any]:
+        return self._job.reduce(key, values, threads)
