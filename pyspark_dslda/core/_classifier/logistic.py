@@ -51,9 +51,9 @@ class SampleLoss:
 
     def __init__(self, start: Start, rows: Rows) -> None:
         x = rows.x if isinstance(rows.x, np.ndarray) else rows.x.toarray()
-        self._rows = Rows(x, rows.labels, rows.weights / rows.weights.sum())
         self._scores = start.model.scores(x)
         self._z = np.ones((len(x), 1 + x.shape[1]))
+        self._rows = Rows(self._z, rows.labels, rows.weights / rows.weights.sum())
         np.subtract(x, start.centre, out=self._z[:, 1:])
         self._z[:, 1:] /= start.scales
         self.zero = np.zeros((len(self._scores), self._z.shape[1]))

@@ -1,7 +1,7 @@
 """The logistic step: fitted on a sample, and corrected by the exact gradient of all the rows."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from pyspark_dslda.core._classifier.held_out import (
 from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._classifier.logistic import SampleLoss, Start
 from pyspark_dslda.core._moments.centring import marginals_of
+from pyspark_dslda.core._moments.folds import deal
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._scans.runner import Partition, Records
@@ -26,19 +27,22 @@ from pyspark_dslda.core._settings.settings import Settings
 from pyspark_dslda.core._ways.result import Fit, LogisticStep
 
 _USUAL_PULL = 10.0
-_PULLS = (10.0, 0.5)  # that folds choose among, beside not moving
+_PULLS = (100.0, 10.0, 1.0)  # that folds choose among, beside not moving
+_CLEAR = 1.0  # standard errors of the gain in held-out log loss
+_WORTH_A_SCAN = 0.01  # of that loss
 _SAMPLE_ROWS = 100_000  # at most; `RowSample` bounds the memory of wide ones
 
 
 def with_logistic_step(fit: Fit, settings: Settings) -> Fit:
-    if not settings.logisticRefit or not len(fit.model.features):
+    """Unless the settings say, the path takes it where its held-out rows clearly gain."""
+    is_open = settings.logisticRefit is None and bool(fit.selection and fit.selection.sample)
+    if not (settings.logisticRefit or is_open) or not len(fit.model.features):
         return fit
     pull = _USUAL_PULL if settings.logisticPull is None else settings.logisticPull
-    if fit.tuning:
-        pulls = [math.inf, *_PULLS] if settings.logisticPull is None else [pull]
-        fit, pull = _tuned(fit, pulls)
+    if is_open or fit.tuning:
+        fit, pull = _judged(fit, settings.logisticPull, is_open)
     if pull == math.inf:
-        return replace(fit, logistic=LogisticStep(pull, 0, True, fit.model))
+        return fit if is_open else replace(fit, logistic=LogisticStep(pull, 0, True, fit.model))
 
     marginals, scans = fit.marginals.columns(fit.model.features), len(fit.view.scans)
     start = _start(replace(fit.model, features=np.arange(len(fit.model.features))), marginals)
@@ -105,38 +109,82 @@ def _change(
     return [zero, *tried][int(penalised.argmin())], converged
 
 
-def _tuned(fit: Fit, pulls: Sequence[float]) -> tuple[Fit, float]:
-    """The pull that the folds choose, and the fit with its tuning's results under that."""
-    assert fit.tuning and fit.fold_sums is not None
-    sums = _fold_sums(fit.fold_models(), pulls)
+def _judged(fit: Fit, given: float | None, must_be_clear: bool) -> tuple[Fit, float]:
+    """The pull that the folds choose, and the fit with their results under that."""
+    folds = [_FoldStep(fold) for fold in _two_or_more(list(fit.fold_models()))]
+    if not folds:
+        return fit, math.inf
+    weights = np.concatenate([fold.test.weights for fold in folds])
+    weights = weights / weights.sum()
+    tried, scores = [], []
+    for pull in [math.inf, *_PULLS] if given is None else [given]:
+        tried.append(pull)
+        scores.append(np.hstack([fold.row_scores(pull) for fold in folds]))
+        if len(scores) > 1 and scores[-1][LOSS] @ weights > scores[-2][LOSS] @ weights:
+            break
 
     def choose(losses: np.ndarray) -> int:
         """Each weaker pull must raise the held-out log likelihood by 1, as in Akaike's rule."""
-        return int(np.argmin(losses + np.arange(len(pulls)) / fit.marginals.size))
+        return int(np.argmin(losses + np.arange(len(losses)) / fit.marginals.size))
 
-    pull, nested = pulls[choose(mean_scores(sums)[LOSS])], nested_sums(sums, choose)
-    chosen = {"logisticRefit": False} if pull == math.inf else {"logisticPull": pull}
-    # These folds also chose the step's start, so the luck of that choice is added.
-    (start_error,) = (row["error"] for row in fit.tuning["table"] if row["chosen"])
-    error = float(mean_scores(nested)[ERROR]) + max(fit.tuning["error"] - start_error, 0.0)
-    tuning = fit.tuning | {"error": error, "chosen": fit.tuning["chosen"] | chosen}
-    return replace(fit, tuning=tuning, fold_sums=nested), pull
+    best = choose(np.array(scores)[:, LOSS] @ weights)
+    gains, has_all_rows = scores[0][LOSS] - scores[best][LOSS], _has_all_rows(fit)
+    bar = _CLEAR * np.linalg.norm(weights * (gains - gains @ weights))
+    if not has_all_rows:
+        bar = max(bar, _WORTH_A_SCAN * scores[0][LOSS] @ weights)
+    if must_be_clear and gains @ weights <= bar:
+        best, scores = 0, scores[:1]
+    # All the rows can bear a weaker pull than a sample of them.
+    pull = tried[best] if has_all_rows or not best else min(tried[best], _USUAL_PULL)
+
+    fit = replace(fit, fold_models=[fold.moved(tried[best]) for fold in folds].copy)
+    if fit.fold_sums is None or len(fit.fold_sums) != len(folds):
+        return fit, pull
+    starts = np.cumsum([0, *(len(fold.test) for fold in folds[:-1])])
+    sums = nested_sums(np.add.reduceat(np.array(scores) * weights, starts, axis=2).T, choose)
+    if tuning := fit.tuning:
+        chosen = {"logisticRefit": pull < math.inf} | (
+            {"logisticPull": pull} if pull < math.inf else {}
+        )
+        # These folds also chose the step's start, so the luck of that choice is added.
+        (start_error,) = (row["error"] for row in tuning["table"] if row["chosen"])
+        error = float(mean_scores(sums)[ERROR]) + max(tuning["error"] - start_error, 0.0)
+        error = tuning["error"] if pull == math.inf else error
+        tuning = tuning | {"error": error, "chosen": tuning["chosen"] | chosen}
+    return replace(fit, tuning=tuning, fold_sums=fit.fold_sums if pull == math.inf else sums), pull
 
 
-def _fold_sums(folds: Iterable[FoldModel], pulls: Sequence[float]) -> np.ndarray:
-    """(folds, 4, pulls): the held-out `row_scores` after the step on each fold's other rows."""
-    sums = []
-    for model, train, test in folds:
-        marginals = marginals_of(train)
-        start = _start(model, marginals)
-        loss, own = SampleLoss(start, train), []
-        change = loss.zero
-        for pull in pulls:
-            if pull < math.inf:
-                change = loss.minimize(pull / marginals.size, start=change)[0]
-            own.append(row_scores(start.moved(change).scores(test.x), test.labels) @ test.weights)
-        sums.append(np.transpose(own))
-    return np.array(sums)
+def _has_all_rows(fit: Fit) -> bool:
+    return bool(fit.selection and fit.selection.sample and fit.selection.sample.complete)
+
+
+def _two_or_more(folds: list[FoldModel]) -> list[FoldModel]:
+    """A small sample of many rows is held out whole. Each half of it then tests the other."""
+    if len(folds) != 1:
+        return folds
+    model, _, rows = folds[0]
+    halves = np.empty(len(rows), dtype=int)
+    halves[np.argsort(rows.labels, kind="stable")] = deal(rows.labels, 2, None)
+    return [FoldModel(model, rows[halves != half], rows[halves == half]) for half in (0, 1)]
+
+
+class _FoldStep:
+    """The step on the other rows of one fold, at falling pulls."""
+
+    def __init__(self, fold: FoldModel) -> None:
+        self._fold, self.test, marginals = fold, fold.test, marginals_of(fold.train)
+        self._start, self._rows = _start(fold.model, marginals), marginals.size
+        self._loss = SampleLoss(self._start, fold.train)
+        self._changes = {math.inf: self._loss.zero}
+
+    def moved(self, pull: float) -> FoldModel:
+        if pull not in self._changes:
+            last = self._changes[min(self._changes)]
+            self._changes[pull] = self._loss.minimize(pull / self._rows, start=last)[0]
+        return self._fold._replace(model=self._start.moved(self._changes[pull]))
+
+    def row_scores(self, pull: float) -> np.ndarray:
+        return row_scores(self.moved(pull).model.scores(self.test.x), self.test.labels)
 
 
 @dataclass

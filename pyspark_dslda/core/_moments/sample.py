@@ -16,6 +16,8 @@ _MAX_ENTRIES = 2**23  # 64 MB, which bounds the sample of wide rows,
 _MIN_ROWS = 300  # unless that would leave too few to test on
 # Narrow rows are cheap and the likeliest to repeat, so up to this many times as many are counted.
 _SPARE, _SPARE_WIDTH = 12, 256
+# An input of up to this many times the size, and this many entries, is kept whole.
+_WHOLE, _WHOLE_ENTRIES = 5, 2**22
 _STRATA = 4  # in each class
 _PHASE = 0.5**0.5  # irrational, so that no case is drawn from the very edge between two rows
 _SHARED_ROWS = 0.1  # more than a few rows with conflicting labels would give
@@ -32,6 +34,7 @@ class RowSample:
         self.d, self.size = d, min(size, max(_MIN_ROWS, _MAX_ENTRIES // d))
         spare = min(max(_SPARE_WIDTH // d, 1), _SPARE) if class_rows is None else 1
         self._room = self._per_stratum = self.size * spare
+        self._whole = min(_WHOLE * size, _WHOLE_ENTRIES // d) if class_rows is None else 0
         self._totals: np.ndarray = np.zeros((2, 0))  # the rows and the weight of each stratum
         self._bars: dict[int, np.uint64] = {}  # for each full stratum, the highest hash in it
         self._parts: list[tuple[Rows, np.ndarray]] = []
@@ -49,6 +52,10 @@ class RowSample:
     def complete(self) -> bool:
         """Whether `rows` stand for every row that was added."""
         return bool(self.rows()[1].sum() == self._totals[0].sum())
+
+    @property
+    def _is_small(self) -> bool:
+        return bool(self._totals[0].sum() <= self._whole)
 
     def add(self, part: Rows | RowSample) -> None:
         if part.d != self.d:
@@ -69,7 +76,8 @@ class RowSample:
             np.pad(t, ((0, 0), (0, count - t.shape[1]))) for t in (self._totals, totals)
         )
         self._totals, self._drawn = mine + theirs, None
-        if sum(len(rows) for rows, _ in self._parts) > 1.5 * max(self._room, self._compacted):
+        held = sum(len(rows) for rows, _ in self._parts)
+        if held > 1.5 * max(self._room, self._compacted) and not self._is_small:
             self.compact()
 
     def compact(self) -> tuple[Rows, np.ndarray]:
@@ -82,9 +90,11 @@ class RowSample:
         starts = np.flatnonzero(is_first[: len(rows)])
         strata, ranks = strata[starts], ranks[starts]
         places = np.arange(len(strata)) - np.searchsorted(strata, strata)
-        quota = _quota(np.bincount(strata // _STRATA), self._room)
-        self._per_stratum = min(self._per_stratum, quota)
-        kept, last = places < self._per_stratum, places == self._per_stratum - 1
+        if not self._is_small:
+            quota = _quota(np.bincount(strata // _STRATA), self._room)
+            self._per_stratum = min(self._per_stratum, quota)
+        most = np.inf if self._is_small else self._per_stratum
+        kept, last = places < most, places == most - 1
         self._bars |= dict(zip(strata[last].tolist(), ranks[last], strict=True))
         sample = rows[order[starts[kept]]]
         sample.weights = np.add.reduceat(rows.weights[order], starts)[kept]
@@ -102,7 +112,8 @@ class RowSample:
             rows, copies = self.compact()
             cases = copies if _has_few_patterns(rows, copies) else np.ones(len(rows))
             counts, strata = np.bincount(rows.labels, cases).astype(int), _strata(rows)
-            counts = np.minimum(counts, _quota(counts, self.size))
+            if not self._is_small:
+                counts = np.minimum(counts, _quota(counts, self.size))
             # Evenly spaced cases of each class are a random sample, as the order is by hash.
             spans = cases * self._totals[0, strata] / np.bincount(strata, copies)[strata]
             totals = np.bincount(rows.labels, spans)
@@ -138,7 +149,8 @@ class RowSample:
 
     def trimmed(self, size: int) -> RowSample:
         smaller = copy(self)
-        smaller.size, smaller._drawn = min(size, self.size), None
+        smaller.size, smaller._whole = min(size, self.size), min(size, self._whole)
+        smaller._drawn = None
         return smaller
 
 

@@ -137,6 +137,13 @@ class ForwardSelection:
         roots = np.where(self._roots > 0, self._roots, 1.0)[:, None]
         return candidates.model(at, solved / roots, ridge)
 
+    def statistics(self) -> np.ndarray:
+        """For each feature so far, its statistic to enter: about χ² on K − 1 if it is noise."""
+        gains = np.sum(self._whitened[: len(self._order)] ** 2, axis=1)
+        marginals = self._candidates.marginals
+        noise = 1 + (gains.cumsum() - gains) / (len(marginals.classes) - 1)
+        return marginals.size * (1 + self._ridge) * gains / noise
+
     def _gains(self) -> np.ndarray:
         """(c,): what each feature would add to the trace. A group's is at its first member."""
         residuals, damped = self._residuals, self._damped
@@ -216,6 +223,9 @@ class AllCandidates:
 
     def grow(self, size: int) -> None:
         """Its one step holds them all."""
+
+    def statistics(self) -> np.ndarray:
+        return np.zeros(0)
 
     def model(self, size: int, ridge: float) -> LinearModel:
         return self._candidates.ridge_model(self.steps[0], ridge)

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import takewhile
 
 import numpy as np
+from scipy.special import chdtri
 
 from pyspark_dslda.core._classifier.held_out import LOSS, SizePenalty
-from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._path.folds import Fold, MomentFold
 from pyspark_dslda.core._path.forward import Candidates
 from pyspark_dslda.core._path.settings import PathSettings
@@ -15,6 +15,7 @@ from pyspark_dslda.core._path.shortlist import Shortlist
 from pyspark_dslda.core._path.trials import Ridge, Tester, Trial
 
 _EVERY_SIZE, _SIZE_STEP = 20, 2 ** (1 / 3)  # Past 20, sizes are tested three to a doubling.
+_LEVEL = 0.05
 _SAMPLING_ERRORS = 2.0  # the usual bar for a difference that is more than chance
 # Two ridges whose losses are within this share have all but the same model. A lighter one may still
 # find features that help only together.
@@ -113,9 +114,20 @@ class Search:
             trial = self.trials[at]
             if self.held_out is not self.exact:
                 trial = self.exact.test(trial.ridge, trial.size)
-            optimism = _optimism(trial.count, self._shortlist.d, self._whole.marginals)
-            self._in_sample[at] = trial.means[LOSS] + optimism
+            self._in_sample[at] = trial.means[LOSS] + self._optimism(trial)
         return np.array([self._in_sample[at] for at in some])
+
+    def _optimism(self, trial: Trial) -> float:
+        """By how much the log loss of a list is too low on the rows that chose it.
+
+        It is Akaike's penalty, plus the log of the number of lists that luck could have given
+        (Birgé and Massart, 2001). A feature whose step is significant among all d is no luck.
+        """
+        marginals, d = self._whole.marginals, self._shortlist.d
+        (path,), freedom = self.exact.paths(trial.ridge), len(marginals.classes) - 1
+        lucky = np.sum(path.statistics()[: trial.count] < chdtri(freedom, _LEVEL / d))
+        lists = math.lgamma(d + 1) - math.lgamma(lucky + 1) - math.lgamma(d - lucky + 1)
+        return (trial.count * freedom + lists) / marginals.size
 
 
 def _sizes(whole: Candidates, settings: PathSettings) -> Iterator[int]:
@@ -135,12 +147,3 @@ def _is_past_best(trials: list[Trial], start: int, weights: np.ndarray) -> bool:
     differences = now.losses - before.losses
     error = np.linalg.norm(weights * (differences - differences.mean()))
     return bool(weights @ differences > max(error, _PLATEAU * before.means[LOSS]))
-
-
-def _optimism(count: int, d: int, marginals: Marginals) -> float:
-    """By how much the log loss of `count` features, chosen among d, is too low on their own rows.
-
-    It is Akaike's penalty, plus the log of the number of such subsets (Birgé and Massart, 2001).
-    """
-    subsets = math.lgamma(d + 1) - math.lgamma(count + 1) - math.lgamma(d - count + 1)
-    return (count * (len(marginals.classes) - 1) + subsets) / marginals.size

@@ -119,7 +119,7 @@ def sure_features(marginals: Marginals) -> np.ndarray:
     is_clear = _is_clear(marginals, z[ranked[_summed(marginals) :]].max(initial=0.0), len(z))[
         ranked
     ]
-    is_clear[_CANDIDATES:] &= _is_clear(marginals, np.inf, len(z))[ranked[_CANDIDATES:]]
+    is_clear[_CANDIDATES:] &= is_significant(marginals, len(z))[ranked[_CANDIDATES:]]
     return ranked[is_clear]
 
 
@@ -132,7 +132,7 @@ def _summed(marginals: Marginals) -> int:
 
     The cost is rows · count², and the more rows there are, the less an insignificant gap can hide.
     """
-    significant = int(_is_clear(marginals, np.inf, len(marginals.variances)).sum())
+    significant = int(is_significant(marginals, len(marginals.variances)).sum())
     is_sure = significant >= _SUMMED_IF_SURE or _held_out_share(marginals) < 1 / FOLDS
     cheap = int(SUMMED * (SAMPLE_ROWS / marginals.rows.sum()) ** 0.5)
     return min(_SUMMED_IF_SURE if is_sure else SUMMED, max(2 * significant, cheap, _LEAST_SUMMED))
@@ -146,13 +146,18 @@ def _held_out_share(marginals: Marginals) -> float:
 
 def _is_clear(marginals: Marginals, bar: float, d: int) -> np.ndarray:
     """Which features do not owe their place to a fold: far above `bar`, or significant among d."""
+    z, held_out = gap_statistics(marginals), _held_out_share(marginals)
+    is_far = z * np.sqrt(1 - held_out) >= bar + _CLEARANCE * np.sqrt(held_out)
+    return is_far | is_significant(marginals, d) | (not bar)
+
+
+def is_significant(marginals: Marginals, d: int) -> np.ndarray:
+    """Which features' class means differ, by Benjamini and Hochberg's rule among d features."""
     z, p, freedom = gap_statistics(marginals), np.ones(d), max(len(marginals.classes) - 1, 1)
     # A p-value is slow to compute, and one above the rate is never a discovery.
     at = np.flatnonzero(z**2 >= chdtri(freedom, RANKING_RATE))
     p[at] = chdtrc(freedom, z[at] ** 2)
-    held_out = _held_out_share(marginals)
-    is_far = z * np.sqrt(1 - held_out) >= bar + _CLEARANCE * np.sqrt(held_out)
-    return is_far | discoveries(p, RANKING_RATE)[: len(z)] | (not bar)
+    return discoveries(p, RANKING_RATE)[: len(z)]
 
 
 def completed(features: np.ndarray, settings: PathSettings) -> np.ndarray:
