@@ -10,6 +10,7 @@ from pyspark_dslda._cells.encoding import Encoding, Feature
 from pyspark_dslda._local.dialects import DIALECTS, Dialect
 from pyspark_dslda._local.sql_cells import Categories, Numbers, cases
 from pyspark_dslda._results.scorer import Scorer
+from pyspark_dslda.core._moments.transform import UNBOUNDED
 
 _TERMS = 50  # in one bracket or call: databases limit an expression's depth, and its arguments
 _CUMULATIVE = ("top", "odds", "total")  # the steps after which earlier values are still read
@@ -173,8 +174,15 @@ def _check_apart(sql: Dialect, used: Sequence[str], trained: Sequence[str]) -> N
 
 def _transformed(sql: Dialect, scorer: Scorer, at: int, x: str) -> str:
     transform, number = scorer.transform, sql.literal
-    if transform.knots is None or transform.scores is None:
+    if transform.knots is None:
         return f"SIGN({x}) * SQRT(ABS({x}))"
+    if transform.scores is None:
+        low, high = transform.knots[at].tolist()
+        if high == UNBOUNDED:
+            return x
+        whens = [f"WHEN {x} < {number(low)} THEN {number(low)}"]
+        whens += [f"WHEN {x} > {number(high)} THEN {number(high)}", f"ELSE {x}"]
+        return f"CASE {' '.join(whens)} END - {number(float(transform.at_zero[at]))}"
     points = list(zip(transform.knots[at].tolist(), transform.scores[at].tolist(), strict=True))
     whens = [f"{x} <= {number(points[0][0])} THEN {number(points[0][1])}"]
     whens += [

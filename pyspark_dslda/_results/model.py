@@ -5,7 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from pyspark_dslda._results.curves import curve_table
 from pyspark_dslda._results.record import SummaryData, describe
 from pyspark_dslda._results.scorer import Scorer
 from pyspark_dslda._results.summary import Summary
@@ -52,7 +54,7 @@ class FittedModel:
         transform = fit.view.narrowed(fit.selected).transform
         return cls(
             {
-                "selectedFeatures": fit.selected.tolist(),
+                "selectedFeatures": fit.sources.tolist(),
                 "coefficients": (contrasts @ model.coefficients).tolist(),
                 "intercepts": (contrasts @ model.intercepts).tolist(),
                 "axes": axes.coefficients.tolist(),
@@ -89,9 +91,14 @@ class FittedModel:
         kept = screening["features"] if screening else range(self.scorer.width)
         return Summary(self.record, self.coefficients(kept), self.scorer.transform.kind)
 
+    def curve_table(self) -> pd.DataFrame:
+        return curve_table(self.scorer, self.record.curves, self.classNames)
+
     def coefficients(self, features: Sequence[int] | None = None) -> np.ndarray:
         """(1 or K, d), with zeros; or on some rising `features` that hold the selected ones."""
         model = self.scorer.rule
+        if curves := self.record.curves:
+            model = LinearModel(np.unique(model.features), curves["slopes"], model.intercepts)
         at = model.features if features is None else np.searchsorted(features, model.features)
         dense = np.zeros(
             (len(model.intercepts), self.scorer.width if features is None else len(features))

@@ -1,11 +1,14 @@
 """What a user should hear about a fit: warnings, and lesser remarks."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from pyspark_dslda.core._fitting.curves import gain_of_bends
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.sample import kurtosis
+from pyspark_dslda.core._path.shortlist import SAMPLE_ROWS
 from pyspark_dslda.core._settings.features import Features
 from pyspark_dslda.core._settings.settings import Settings
 from pyspark_dslda.core._ways.result import Fit
@@ -52,7 +55,17 @@ def remarks_of(fit: Fit, settings: Settings, features: Features) -> list[str]:
             f"These features have heavy tails, which suit LDA badly: "
             f"{some(features.named(heavy))}. Try featureTransform='normal'."
         )
-    if (kind := fit.view.transform.kind) != "none":
+    if gain := _gain_of_curves(fit):
+        notes.append(
+            f"The classes do not follow the features in straight lines: on a sample, bends save "
+            f"{gain:.0%} of the log loss. Try featureTransform='curves'."
+        )
+    if (kind := fit.view.transform.kind) == "curves":
+        notes.append(
+            "featureTransform='curves' is on: the coefficient of a column that bends is that of a "
+            "straight line which moves the score as much. curveTable() has the curves."
+        )
+    elif kind != "none":
         what = "signed square roots" if kind == "sqrt" else "normal scores"
         notes.append(
             f"featureTransform={kind!r} is on: coefficients refer to the features' {what}."
@@ -74,8 +87,8 @@ def remarks_of(fit: Fit, settings: Settings, features: Features) -> list[str]:
 def _on_the_path(fit: Fit, features: Features) -> list[str]:
     if not (selection := fit.selection):
         return []
-    notes, settings, size = [], selection.settings, selection.trials[selection.chosen].size
-    entered = selection.directions.features
+    notes, settings, entered = [], selection.settings, selection.entered
+    size = sum(step[0] in entered for step in selection.steps)
     if constant := np.setdiff1d(np.array(settings.forced, int), entered).tolist():
         names = features.named(selection.columns[constant])
         notes.append(f"These forced features are constant, and get no weight: {some(names)}.")
@@ -89,7 +102,11 @@ def _on_the_path(fit: Fit, features: Features) -> list[str]:
             f"A forced feature is a duplicate, and shares its weight with any copy that is "
             f"selected: {listed}."
         )
-    if settings.top and settings.prune and size < max(each.size for each in selection.trials):
+    if (
+        settings.top
+        and settings.prune
+        and size < min(settings.top, max(t.size for t in selection.trials))
+    ):
         notes.append(
             f"The list has {size} of the {settings.top} that numTopFeatures allows, as longer ones "
             "did no better on held-out rows. refinePrune=False fills it."
@@ -103,6 +120,15 @@ def _on_the_logistic_step(fit: Fit) -> list[str]:
     if step and not step.converged:
         return ["The logistic step was still gaining when it stopped. Raise logisticPull."]
     return []
+
+
+def _gain_of_curves(fit: Fit) -> float:
+    selection = fit.selection
+    if not (selection and selection.sample) or fit.round or fit.view.transform.kind != "none":
+        return 0.0
+    rows = selection.sample.trimmed(SAMPLE_ROWS).weighted()
+    model = replace(fit.model, features=selection.columns.searchsorted(fit.selected))
+    return gain_of_bends(model, rows)
 
 
 def _heavy_tailed(fit: Fit) -> list[int]:

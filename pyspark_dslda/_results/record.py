@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pyspark_dslda._results.curves import by_column, describe_curves
 from pyspark_dslda._results.notes import remarks_of, warnings_of
 from pyspark_dslda._results.shards import (
     ShardTable,
@@ -50,21 +51,23 @@ class SummaryData:
     groupErrors: dict[str, float] | None = None
     means: list[float] | None = None  # of the selected features
     programs: dict[str, Any] | None = None  # what the shards solved
+    curves: dict[str, Any] | None = None
 
 
 def describe(
     fit: Fit, settings: Settings, features: Features, class_names: list[str]
 ) -> tuple[SummaryData, list[str]]:
     """The summary, and those of its notes that deserve a warning."""
-    classes, table = len(class_names), shard_table(fit)
+    classes, scored, fit = len(class_names), fit, by_column(fit)
+    table = shard_table(fit)
     alarms = shard_warnings(fit, table, features) + warnings_of(fit, features, classes)
     notes = remarks_of(fit, settings, features) + shard_remarks(fit, table)
     if doubt := _doubt(fit, settings, table, features.width):
         alarms += [f"The false discovery rate may not hold: {doubt}."] * bool(settings.fdr)
         notes.append(f"{NO_P_VALUES}: {doubt}.")
 
-    model = fit.model.padded(classes)
-    total = fit.round.shards.total if fit.round and not fit.screening else fit.marginals
+    model = scored.model.padded(classes)
+    total = fit.round.shards.total if fit.round and not fit.screening else scored.marginals
     means = (total.shares @ total.means)[model.features]
     mean_scores = model.coefficients @ means + model.intercepts
     debiased = None if fit.screening else fit.debiased
@@ -89,6 +92,7 @@ def describe(
         path=_path(fit, features),
         stability=_stability(fit, features),
         groupErrors=_group_errors(fit),
+        curves=describe_curves(scored, classes),
         programs=programs_of(fit.round) if fit.round else None,
     )
     return summary, alarms
@@ -143,7 +147,11 @@ def _path(fit: Fit, features: Features) -> dict[str, Any] | None:
     for trial in (each for each in selection.trials if each.ridge == best.ridge):
         added = [j for step in selection.steps[done : trial.size] for j in step]
         error, loss = trial.means[[ERROR, LOSS]].tolist() if is_tested else (None, None)
-        row = {"size": trial.size, "added": features.named(selection.columns[added])}
+        names = zip(features.named(selection.columns[added]), added, strict=True)
+        row = {
+            "size": trial.size,
+            "added": [n + " (bend)" * (j in selection.bends) for n, j in names],
+        }
         rows.append(row | {"error": error, "logLoss": loss, "chosen": trial is best})
         done = trial.size
     return {"testedOn": selection.tested_on, "table": rows}
@@ -155,7 +163,7 @@ def _stability(fit: Fit, features: Features) -> dict[str, Any] | None:
     stand_ins = (selection.columns[j] if j >= 0 else None for j in found.stand_ins)
     return {
         "folds": found.folds,
-        "features": selection.columns[selection.directions.features].tolist(),
+        "features": selection.columns[selection.entered].tolist(),
         "shares": found.shares.tolist(),
         "standIns": [None if j is None else features.named([j])[0] for j in stand_ins],
     }
@@ -186,6 +194,8 @@ def _doubt(fit: Fit, settings: Settings, table: ShardTable, width: int) -> str |
         return "the features were screened" + "; screenSize=0 gives error bars" * can_do_without
     if settings.method != "debiased":
         return "only method='debiased' has them"
+    if fit.view.transform.kind == "curves":
+        return "curves have none"
     if not fit.debiased:
         return "the path has them only with two rows for each feature"
     if doubt := inference.doubt_about_intervals(fit.debiased, settings.standardization):

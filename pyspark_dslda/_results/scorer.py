@@ -26,6 +26,7 @@ class Scorer:
     """A row's k selected features go through `transform`, and then `rule` gives its scores.
 
     With two classes the rule has one row, the log odds of the second. With more it has one a class.
+    Under curves a feature is listed once for each of its terms.
     """
 
     width: int
@@ -41,9 +42,7 @@ class Scorer:
         summary, features = state["summary"], np.array(state["selectedFeatures"], dtype=np.int64)
         screening = summary.get("screening")
         curves = state.get("transform", {"kind": "none"})  # Version 1 has none.
-        tables = [
-            np.array(curves[name]) for name in ("knots", "scores") if curves["kind"] == "normal"
-        ]
+        tables = [np.array(curves[k]) for k in ("knots", "scores") if curves.get(k) is not None]
         return cls(
             width=screening["numFeatures"] if screening else len(summary["featureNames"]),
             all_names=screening["allNames"] if screening else summary["featureNames"],
@@ -59,6 +58,9 @@ class Scorer:
     def names(self) -> list[str]:
         """Of the selected features."""
         return pick_names(self.all_names, self.rule.features)
+
+    def name_of(self, feature: int) -> str:
+        return pick_names(self.all_names, [feature])[0]
 
     def shifts(self, thresholds: Sequence[float] | None) -> list[float]:
         """Spark predicts the largest probability / threshold: the largest score − log threshold."""

@@ -76,7 +76,7 @@ class Summary:
 
     @property
     def featureTransform(self) -> str:
-        """What the features go through before the coefficients: "none", "sqrt" or "normal"."""
+        """What the features go through first: "none", "sqrt", "normal" or "curves"."""
         return self._transform
 
     @property

@@ -158,6 +158,9 @@ def _add_option(add: Any, name: str) -> None:
     option, flag = OPTIONS[name], FLAGS[name]
     if option.convert is boolean:
         add(flag.name, action="store_const", const=True, help=flag.help)
+        if flag.opposite:
+            dest = flag.name[2:]
+            add(f"--no-{dest}", dest=dest, action="store_const", const=False, help=flag.opposite)
     elif choices := option.range.choices:
         hyphened = [each.replace(" ", "-") for each in choices]
         add(flag.name, type=lambda text: text.replace(" ", "-"), choices=hyphened, help=flag.help)

@@ -12,6 +12,7 @@ from pyspark_dslda._results.evaluation import is_rare
 from pyspark_dslda._results.record import NO_P_VALUES
 from pyspark_dslda._results.summary import WAYS
 from pyspark_dslda.report import _html, _plots
+from pyspark_dslda.report._curves import curves_section
 
 if TYPE_CHECKING:
     from pyspark_dslda._results.evaluation import Evaluation
@@ -48,7 +49,7 @@ def render_report(
 
 
 def _overview(model: FittedModel, evaluation: Evaluation | None) -> Iterator[str]:
-    summary, names, used = model.summary, model.classNames, len(model.scorer.rule.features)
+    summary, names, used = model.summary, model.classNames, len({*model.scorer.rule.features})
     task = f"tells {len(names)} classes apart"
     if len(names) == 2:
         task = f"tells “{names[1]}” from “{names[0]}”"
@@ -56,7 +57,7 @@ def _overview(model: FittedModel, evaluation: Evaluation | None) -> Iterator[str
     strongest = summary._selected_table()
     if not used:
         text = "This model uses no features, so it gives every record the same answer."
-    elif len(names) == 2:
+    elif len(names) == 2 and not model.record.curves:
         for label, sign in ((1, 1), (0, -1)):
             if found := list(strongest["feature"][sign * strongest["coefficient"] > 0]):
                 text += f" Higher values of {_listed(found)} point to “{names[label]}”."
@@ -132,13 +133,16 @@ def _features(model: FittedModel) -> Iterator[str]:
             "shows the doubt in that estimate."
         )
     yield _html.picture(_plots.plot_coefficients(model), "The strongest coefficients", caption)
-    if summary.featureTransform != "none":
+    if model.record.curves:
+        yield from curves_section(model)
+    elif summary.featureTransform != "none":
         kind = {"sqrt": "signed square root", "normal": "normal score"}[summary.featureTransform]
         yield _html.paragraph(
             f"The feature transform “{summary.featureTransform}” is on. Each value is replaced "
             f"by its {kind}, and the weights and standard deviations here refer to that."
         )
-    yield _html.paragraph(_recipe(model))
+    if not model.record.curves:
+        yield _html.paragraph(_recipe(model))
 
     header = ["Feature", "Higher values point to" if two else "Class", "Weight"]
     header += ["Standard deviation", "Weight × standard deviation"]

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pyspark.ml.classification import ProbabilisticClassificationModel
 from pyspark.ml.functions import array_to_vector
 from pyspark.ml.linalg import DenseMatrix, DenseVector, Matrix, Vector
@@ -78,7 +79,7 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
     @property
     def selectedFeatures(self) -> list[int]:
         """The indices of the features that the model uses, in rising order."""
-        return self._rule.features.tolist()
+        return np.unique(self._rule.features).tolist()
 
     @property
     def coefficients(self) -> Vector:
@@ -126,6 +127,13 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
 
     def predict(self, value: Vector) -> float:
         return float(np.argmax(class_scores(self._scores(value)) + self._threshold_shifts()))
+
+    def curveTable(self) -> pd.DataFrame:
+        """Each `column`'s `logOdds` of a `class` at each `knot`, against the mean row.
+
+        It needs `featureTransform="curves"`. A curve is straight between its knots.
+        """
+        return self._fitted.curve_table()
 
     def toLocal(self) -> LocalModel:
         """This model with its present `thresholds`, to score arrays and tables with no Spark."""
@@ -192,7 +200,7 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
         """Where the columns' metadata contradict the names that the model was fitted with."""
         found = _columns.feature_names(field, self.numFeatures)
         at = self.selectedFeatures
-        for j, own, other in zip(at, self._scorer.names, pick_names(found, at), strict=True):
+        for j, own, other in zip(at, self._names(at), pick_names(found, at), strict=True):
             # A name that ends in its own index was made up, and says nothing.
             if own != other and not any(name.endswith(f"_{j}") for name in (own, other)):
                 yield (

@@ -15,9 +15,11 @@ _CURVES = "array<struct<start:double,ramps:array<struct<low:double,high:double,r
 
 
 def with_curves(transform: Transform, body: str) -> str:
-    """The other functions' SQL must stand inside this, which holds each normal curve once."""
-    if transform.knots is None or transform.scores is None or not len(transform.knots):
+    """The other functions' SQL must stand inside this, which holds the knots once."""
+    if transform.knots is None or not len(transform.knots):
         return body
+    if transform.scores is None:
+        return _let(_constant(transform.knots.tolist(), "array<array<double>>"), "curves", body)
     pairs = zip(transform.knots.tolist(), transform.scores.tolist(), strict=True)
     curves = [{"start": scores[0], "ramps": _ramps(knots, scores)} for knots, scores in pairs]
     return _let(_constant(curves, _CURVES), "curves", body)
@@ -42,11 +44,31 @@ def parts(selected: str, scores: str, rule: LinearModel, means: np.ndarray) -> s
     return _let(pair, "pair", body)
 
 
+def by_feature(parts: str, rule: LinearModel) -> str:
+    """The sums of the `parts` of each feature's terms."""
+    _, starts, counts = np.unique(rule.features, return_index=True, return_counts=True)
+    if len(starts) == len(rule.features):
+        return parts
+    spans = _constant(np.c_[starts + 1, counts].tolist(), "array<array<int>>")
+    total = "aggregate(slice(terms, span[0], span[1]), 0D, (total, term) -> total + term)"
+    return _let(parts, "terms", f"transform({spans}, span -> {total})")
+
+
+def stored_value(vector: str) -> str:
+    """That of feature `j` in an unwrapped vector of either kind."""
+    stored = f"get({vector}.values, int(array_position({vector}.indices, j)) - 1)"
+    return f"IF({vector}.type = 1, {vector}.values[j], coalesce({stored}, 0D))"
+
+
 def dense_scores(values: str, rule: LinearModel, transform: Transform) -> str:
     if transform.kind == "none" or not len(rule.features):
         return _array_scores(values, rule.features, rule)
-    # The selected features are transformed once, into an array that all the classes read.
-    selected = selected_values(f"{values}[j]", rule, transform)
+    return gathered_scores(f"{values}[j]", rule, transform)
+
+
+def gathered_scores(value: str, rule: LinearModel, transform: Transform) -> str:
+    """The selected features are transformed once, into an array that all the classes read."""
+    selected = selected_values(value, rule, transform)
     return _let(
         selected, "selected", _array_scores("selected", np.arange(len(rule.features)), rule)
     )
@@ -94,9 +116,13 @@ def _array_scores(values: str, places: np.ndarray, rule: LinearModel) -> str:
 
 def _transformed(x: str, place: str, transform: Transform) -> str:
     """`x` is the value of the selected feature number `place`."""
-    if transform.knots is None or transform.scores is None:
+    if transform.knots is None:
         return x if transform.kind == "none" else f"signum({x}) * sqrt(abs({x}))"
-    # A sum of ramps, one between each two knots. Adding 0 · x keeps an invalid x invalid.
+    # Adding 0 · x keeps an invalid x invalid.
+    if transform.scores is None:
+        clipped = f"least(greatest({{}}, curves[{place}][0]), curves[{place}][1])"
+        return f"{clipped.format(x)} - {clipped.format('0D')} + 0 * {x}"
+    # A sum of ramps, one between each two knots.
     ramp = f"r.rise * (least(greatest({x}, r.low), r.high) - r.low) / (r.high - r.low)"
     total = f"aggregate(curve.ramps, curve.start + 0 * {x}, (sum, r) -> sum + {ramp})"
     return _let(f"curves[{place}]", "curve", total)

@@ -40,6 +40,8 @@ def with_scores(
             f"{SCORES}.indices", f"{SCORES}.values", d, rule, transform
         )
         sums = f"IF({SCORES}.type = 1, {dense}, {sparse})"
+        if transform.kind == "curves":  # A non-zero may have several coefficients.
+            sums = _score_sql.gathered_scores(_score_sql.stored_value(SCORES), rule, transform)
     else:
         values, size = _as_array(field), f"size({SCORES})"
         sums = _score_sql.dense_scores(SCORES, rule, transform)
@@ -69,20 +71,19 @@ def with_parts(
 ) -> DataFrame:
     """Add `PARTS`, the contribution of each selected feature, to rows that have `SCORES`."""
     if _columns.is_vector(field):
-        values = F.unwrap_udt(_columns.column(field))
-        stored = f"get({PARTS}.values, int(array_position({PARTS}.indices, j)) - 1)"
-        value = f"IF({PARTS}.type = 1, {PARTS}.values[j], coalesce({stored}, 0D))"
+        values, value = F.unwrap_udt(_columns.column(field)), _score_sql.stored_value(PARTS)
     else:
         values, value = _as_array(field), f"{PARTS}[j]"
     selected = _score_sql.selected_values(value, scorer.rule, scorer.transform)
     parts = _score_sql.parts(selected, _shifted(shifts), scorer.rule, scorer.known_means())
+    parts = _score_sql.by_feature(parts, scorer.rule)
     parts = f"explode(array({_score_sql.with_curves(scorer.transform, parts)}))"
     return scored.withColumn(PARTS, values).withColumn(PARTS, F.expr(parts))
 
 
 def contributions(scorer: Scorer) -> Column:
     """`PARTS` as a vector of all the features."""
-    at = scorer.rule.features.tolist()
+    at = sorted(set(scorer.rule.features.tolist()))
     if scorer.width <= _MAX_MADE_DENSE:
         places = [at.index(j) if j in at else -1 for j in range(scorer.width)]
         listed = f"from_json('{places}', 'array<int>')"

@@ -50,7 +50,7 @@ class SampleLoss:
     """The `Loss` of rows in memory."""
 
     def __init__(self, start: Start, rows: Rows) -> None:
-        x = rows.x if isinstance(rows.x, np.ndarray) else rows.x.toarray()
+        x = rows.dense()
         self._scores = start.model.scores(x)
         self._z = np.ones((len(x), 1 + x.shape[1]))
         self._rows = Rows(self._z, rows.labels, rows.weights / rows.weights.sum())

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 from pyspark_dslda.core._algorithm.settings import RoundSettings
+from pyspark_dslda.core._fitting.curves import KNOT_ROWS, with_curves
 from pyspark_dslda.core._fitting.gaps import GapPass
 from pyspark_dslda.core._fitting.quantiles import QuantilePass, learn_transform
 from pyspark_dslda.core._fitting.screening import screen, screened_above
@@ -12,6 +13,7 @@ from pyspark_dslda.core._path.settings import PathSettings
 from pyspark_dslda.core._scans.groups import deal_groups
 from pyspark_dslda.core._scans.memory import FEW_ROWS, HoldingRunner
 from pyspark_dslda.core._scans.runner import Pass, Runner
+from pyspark_dslda.core._scans.sample_pass import SamplePass
 from pyspark_dslda.core._scans.sharding import sharding_of
 from pyspark_dslda.core._scans.view import SiteTerms, View
 from pyspark_dslda.core._settings.settings import Settings
@@ -77,7 +79,10 @@ def fit_plans(view: View, settings: Settings, plans: Sequence[Plan]) -> list[Fit
     fits: dict[Plan, Fit] = {}
     for kind in dict.fromkeys(plan.transform for plan in plans):
         # 2. Transform.
-        transformed = replace(view, transform=learn_transform(view, kind))
+        if kind == "curves":
+            transformed = with_curves(view)
+        else:
+            transformed = replace(view, transform=learn_transform(view, kind))
         alike = [plan for plan in plans if plan.transform == kind]
         if len(rounds := _rounds(alike)) > 1:  # One scan then serves them all.
             seen = transformed.narrowed(screening.features) if screening else transformed
@@ -109,7 +114,9 @@ def _on_screened_rows(view: View, plan: Plan) -> Plan:
 def _opening(view: View, plans: Sequence[Plan]) -> tuple[View, Pass]:
     """The first pass of a fit on narrow rows, and its view."""
     first = plans[0]
-    if first.transform not in ("none", "sqrt"):
+    if first.transform == "curves":
+        return view, SamplePass(view.sharding, KNOT_ROWS, frozenset())
+    if first.transform == "normal":
         return view, QuantilePass(view.sharding)
     view = replace(view, transform=Transform(first.transform))
     if rounds := _rounds([plan for plan in plans if plan.transform == first.transform]):

@@ -43,7 +43,9 @@ _PARAMS = (
 
 def tune(view: View, settings: Settings) -> Fit:
     base = Plan.of(settings)
-    kinds = TRANSFORMS if base.transform == "auto" else [base.transform]
+    kinds = [base.transform]
+    if base.transform == "auto":
+        kinds = [kind for kind in TRANSFORMS if kind != "curves" or not base.round]
     plans = [replace(plan, transform=kind) for kind in kinds for plan in _grid(base, settings)]
     if base.path:
         fits = fit_plans(view, settings, plans)
@@ -58,7 +60,7 @@ def tune(view: View, settings: Settings) -> Fit:
     table = [row for at, fit in enumerate(fits) for row in _table(fit, settings, at == best)]
     (chosen,) = (row for row in table if row["chosen"])
     params = {name: chosen[name] for name in _PARAMS if chosen[name] is not None}
-    if (selection := fits[best].selection) and selection.is_relaxed:
+    if (selection := fits[best].selection) and selection.is_relaxed and "refinePrune" in params:
         params["forcedFeatures"] = fits[best].selected.tolist()  # No one ridge would select them.
     error = float(mean_scores(nested_sums(sums, choose))[ERROR])
     return replace(fits[best], tuning={"error": error, "chosen": params, "table": table})
@@ -147,7 +149,7 @@ def with_folds(fit: Fit, without: Sequence[Fit], folds: Sequence[Rows], columns:
 
 def _as_fitted(rows: Rows, columns: np.ndarray, fit: Fit) -> Rows:
     """Rows of these `columns`, on the features of the fit's model, transformed."""
-    own = rows.columns(columns.searchsorted(fit.selected))
+    own = rows.columns(columns.searchsorted(fit.sources))
     return replace(own, x=fit.view.narrowed(fit.selected).transform.apply(own.x))
 
 
@@ -179,4 +181,6 @@ def _table(fit: Fit, settings: Settings, is_best: bool) -> Iterator[dict[str, An
             "refinePrune": False,
             "numTopFeatures": None if selection.settings.keeps_all else trial.size or None,
         }
+        if len(selection.bends):  # No Param fixes the number of terms.
+            own |= {"refinePrune": None, "numTopFeatures": settings.numTopFeatures}
         yield params | own | scores(trial.sums, trial.count, is_best and at == selection.chosen)

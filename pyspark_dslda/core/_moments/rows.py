@@ -50,14 +50,16 @@ class Rows:
         x = self.x.take(features, axis=1) if dense else self.x[:, features]
         return Rows(x, self.labels, self.weights, self.keys, self.groups)
 
+    def dense(self) -> np.ndarray:
+        return self.x if isinstance(self.x, np.ndarray) else self.x.toarray()
+
     def dense_blocks(self) -> Iterator[Rows]:
         """The same rows in dense pieces of bounded size."""
         pieces = max(1, round(len(self) * self.d / BLOCK_ENTRIES))
         size = max(1, -(-len(self) // pieces))
         for start in range(0, len(self), size):
             block = self[start : start + size]
-            if not isinstance(block.x, np.ndarray):
-                block.x = block.x.toarray()
+            block.x = block.dense()
             yield block
 
     @staticmethod

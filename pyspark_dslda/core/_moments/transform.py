@@ -1,4 +1,4 @@
-"""Monotone maps of each feature that pull in heavy tails. Each keeps zero at zero."""
+"""Monotone maps of each feature. Each keeps zero at zero, so sparse rows stay sparse."""
 
 from __future__ import annotations
 
@@ -10,11 +10,17 @@ import numpy as np
 from scipy.special import ndtri
 
 _LEVELS = np.linspace(0, 1, 33)
+#: Under curves, feature TERMS · j is the line of column j, and the next ones are its bends.
+TERMS = 7
+UNBOUNDED = 1e300  # the knot of a column that stays as it is; JSON and SQL have no infinity
 
 
 @dataclass
 class Transform:
-    """For "normal", feature j goes linearly between (knots[j], scores[j]), and is flat beyond."""
+    """For "normal", feature j goes linearly between (knots[j], scores[j]), and is flat beyond.
+
+    For "curves" it is clipped to its two knots, less what that makes of 0.
+    """
 
     kind: str = "none"
     knots: np.ndarray | None = None
@@ -36,14 +42,25 @@ class Transform:
         return cls("normal", knots, scores - np.c_[at_zero])
 
     def columns(self, features: np.ndarray) -> Transform:
-        if self.knots is None or self.scores is None:
-            return self
-        return replace(self, knots=self.knots[features], scores=self.scores[features])
+        knots, scores = (None if a is None else a[features] for a in (self.knots, self.scores))
+        return replace(self, knots=knots, scores=scores)
+
+    @property
+    def stride(self) -> int:
+        """How many features' numbers one column takes."""
+        return TERMS if self.kind == "curves" else 1
+
+    @property
+    def at_zero(self) -> np.ndarray:
+        assert self.knots is not None
+        return np.clip(0.0, *self.knots.reshape(-1, 2).T)
 
     def apply(self, x: Any) -> Any:
         """On an (n, d) array or CSR matrix, which stays sparse."""
         if self.kind == "none":
             return x
+        if self.kind == "curves":
+            return self._clipped(x)
         if isinstance(x, np.ndarray):
             return (
                 self._by_column(x.T.ravel(), np.arange(x.shape[1] + 1) * len(x))
@@ -53,6 +70,16 @@ class Transform:
         columns = x.tocsc()
         columns.data = self._by_column(columns.data, columns.indptr)
         return columns.tocsr()
+
+    def _clipped(self, x: Any) -> Any:
+        assert self.knots is not None
+        (low, high), at_zero = self.knots.reshape(-1, 2).T, self.at_zero
+        if isinstance(x, np.ndarray):
+            return x.clip(low, high) - at_zero
+        x = x.astype(float)  # a copy
+        x.data = x.data.clip(low[x.indices], high[x.indices]) - at_zero[x.indices]
+        x.eliminate_zeros()
+        return x
 
     def _by_column(self, values: np.ndarray, starts: np.ndarray) -> np.ndarray:
         if self.knots is None or self.scores is None:

@@ -72,7 +72,7 @@ def candidates_of(parts: Sequence[Pool], shortlist: Shortlist, whole: Marginals)
         at,
         marginals.columns(at).padded(len(whole.rows)),
         lambda some: covariances(at[some]).take(at, axis=1),
-        shortlist.settings,
+        shortlist,
     )
 
 
@@ -158,7 +158,7 @@ def dealt_folds(
         x += folds.offsets[:, at][labels]
         tested = slice(None, None, math.ceil(len(folds.labels) / most_rows))
         yield RowFold(
-            Candidates(at, rest.columns(at), covariances, shortlist.settings),
+            Candidates(at, rest.columns(at), covariances, shortlist),
             np.ascontiguousarray(x[tested].T),
             classes[labels[tested]],
             folds.tested[span][tested] * whole.weights.sum(),
@@ -197,7 +197,7 @@ def given_folds(
             yield MomentFold(candidates, part)
             continue
         rows = part.sample.trimmed(most_rows // len(parts)).weighted().columns(candidates.features)
-        x = rows.x if isinstance(rows.x, np.ndarray) else rows.x.toarray()
+        x = rows.dense()
         x = np.ascontiguousarray(x.T)
         yield RowFold(candidates, x, rows.labels, rows.weights, partial(_sampled_rows, others))
 

@@ -15,12 +15,13 @@ from scipy.linalg import blas
 
 from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.marginals import Marginals
-from pyspark_dslda.core._path.settings import PathSettings
+from pyspark_dslda.core._path.shortlist import Shortlist
 
 _LEAST_RIDGE = 1e-9  # in place of 0; it keeps duplicate columns and full dummy sets solvable
 # Past this size, and unless the user has capped it, the best eighth more enter at once. That makes
 # a long path a few matrix products, in place of a thousand steps.
 _SINGLE_STEPS, _STRIDE = 49, 0.125
+_LUCK = 2.0  # The largest of R χ² statistics is about this times log R.
 
 
 class Candidates:
@@ -34,10 +35,11 @@ class Candidates:
         features: np.ndarray,
         marginals: Marginals,
         covariances: Callable[[np.ndarray], np.ndarray],
-        settings: PathSettings,
+        shortlist: Shortlist,
     ) -> None:
+        settings = shortlist.settings
         self.features, self.marginals, self.scales = features, marginals, marginals.scales()
-        self.is_capped, self._covariances = settings.top is not None, covariances
+        self.top, self._covariances = settings.top, covariances
         self._rows = np.empty((len(features), len(features)))  # in the order that they were asked
         self._places = np.full(len(features), -1)
         self.offsets = marginals.offsets / self.scales
@@ -52,6 +54,12 @@ class Candidates:
         forced = (j for feature in settings.forced for j in np.flatnonzero(features == feature))
         self.forced = list(dict.fromkeys(int(self.entering[j][0]) for j in forced))
         self.full_size = len(features) - sum(len(group) - 1 for group in self.groups)
+        lines = features if shortlist.lines is None else shortlist.lines[features]
+        #: Under curves: the bends, and for each the first of what enters with its line.
+        self.bends = np.flatnonzero(lines != features)
+        at = features.searchsorted(lines[self.bends])
+        at = np.where(features[at] == lines[self.bends], at, self.bends)  # With no line, it waits.
+        self.leads = np.array([self.entering[j][0] for j in at], dtype=int)
 
     def correlations(self, at: np.ndarray) -> np.ndarray:
         """(len(at), c)."""
@@ -94,6 +102,7 @@ class ForwardSelection:
         self._damped = self._residuals.copy()
         self._variances = candidates.marginals.variances / candidates.scales**2 + self._ridge
         self._unexplained = np.count_nonzero(self._roots) - 1.0  # K − 1 less Pillai's trace
+        self._has_entered = np.zeros(count, dtype=bool)
         self._barred = np.zeros(count)  # −∞ for what has entered, or can only enter in a group
         # Groups of one length are stacked, each with its block of what is left of S + ρI.
         self._stacks = []
@@ -109,13 +118,16 @@ class ForwardSelection:
         while (done := len(self.steps)) < min(size, candidates.full_size):
             if done < len(candidates.forced):
                 leaders = candidates.forced[done : done + 1]
-            elif done < _SINGLE_STEPS or candidates.is_capped:
-                leaders = [int(self._gains().argmax())]  # Of two copies, the first wins.
+            elif (gains := self._gains()).max() == -np.inf:
+                return
+            elif done < _SINGLE_STEPS or candidates.top:
+                leaders = [int(gains.argmax())]  # Of two copies, the first wins.
             else:
-                count = min(int(done * _STRIDE) + 1, candidates.full_size - done)
-                leaders = np.argsort(-self._gains(), kind="stable")[:count].tolist()
+                count = min(int(done * _STRIDE) + 1, np.sum(gains > -np.inf))
+                leaders = np.argsort(-gains, kind="stable")[:count].tolist()
             self.steps += [candidates.entering[j] for j in leaders]
             features = np.concatenate(self.steps[done:])
+            self._has_entered[features] = True
             waiting = [~np.isin(members[:, 0], features) for members, _ in self._stacks]
             stacks = zip(self._stacks, waiting, strict=True)
             self._stacks = [
@@ -160,7 +172,21 @@ class ForwardSelection:
             noise = max(self._unexplained, 0) / self._candidates.marginals.size
             gain -= (members.shape[1] - 1) * noise
             gains[members[:, 0]] = gain
+        if len(self._candidates.bends):
+            self._weigh_bends(gains)
         return gains.astype(np.float32)  # This makes ties of features that differ by rounding.
+
+    def _weigh_bends(self, gains: np.ndarray) -> None:
+        """A bend must gain more than the best of so many would by chance, and follows its line."""
+        candidates, bends = self._candidates, self._candidates.bends
+        noise = max(self._unexplained, 0) / (len(candidates.marginals.classes) - 1)
+        noise /= candidates.marginals.size * (1 + self._ridge)
+        gains[bends] -= _LUCK * np.log(len(bends)) * noise
+        is_waiting = ~self._has_entered[candidates.leads]
+        np.maximum.at(gains, candidates.leads[is_waiting], gains[bends[is_waiting]])
+        gains[bends[is_waiting]] = -np.inf
+        if len(self.steps) - self._has_entered[bends].sum() == candidates.top:
+            gains[np.setdiff1d(np.arange(len(gains)), bends)] = -np.inf
 
     def _unexplained_rows(self, at: np.ndarray) -> np.ndarray:
         """(len(at), c): those rows of S, less what the features so far explain."""

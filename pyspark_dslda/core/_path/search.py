@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from pyspark_dslda.core._classifier.held_out import LOSS, SizePenalty
+from pyspark_dslda.core._moments.transform import TERMS
 from pyspark_dslda.core._path.folds import Fold, MomentFold
 from pyspark_dslda.core._path.forward import Candidates
 from pyspark_dslda.core._path.settings import PathSettings
@@ -123,7 +124,7 @@ class Search:
         It is Akaike's penalty, plus the log of the number of lists that luck could have given
         (Birgé and Massart, 2001). A feature whose step is significant among all d is no luck.
         """
-        marginals, d = self._whole.marginals, self._shortlist.d
+        marginals, d = self._whole.marginals, max(self._shortlist.d, len(self._whole.features))
         (path,), freedom = self.exact.paths(trial.ridge), len(marginals.classes) - 1
         lucky = np.sum(path.statistics()[: trial.count] < chdtri(freedom, _LEVEL / d))
         lists = math.lgamma(d + 1) - math.lgamma(lucky + 1) - math.lgamma(d - lucky + 1)
@@ -131,7 +132,8 @@ class Search:
 
 
 def _sizes(whole: Candidates, settings: PathSettings) -> Iterator[int]:
-    largest = min(whole.full_size, settings.top or whole.full_size)
+    steps = TERMS if len(whole.bends) else 1  # that one column can take
+    largest = min(whole.full_size, steps * (settings.top or whole.full_size))
     size = max(1, len(whole.forced)) if settings.prune else largest
     while size < largest:
         yield size

@@ -51,10 +51,16 @@ class Selection:
     chosen: int
     tested_on: str  # "rows", "sites", or with no folds "nothing"
     copies: list[tuple[int, int]]  # a forced feature, and one that it duplicates
-    stability: Stability | None  # of `directions.features`
+    stability: Stability | None  # of `entered`
     sample: RowSample | None  # of the shortlist
     fold_models: Callable[[], Iterator[FoldModel]]
+    bends: np.ndarray  # those of the shortlist that are bends of curves
     fold_sums: np.ndarray | None  # (folds, 4), at the ridge and size that the other folds choose
+
+    @property
+    def entered(self) -> np.ndarray:
+        """The selected features in their order of entry, less any bends."""
+        return self.directions.features[~np.isin(self.directions.features, self.bends)]
 
     @property
     def is_relaxed(self) -> bool:
@@ -82,8 +88,10 @@ def select(pool: Pool, parts: Sequence[Pool], shortlist: Shortlist, seed: int | 
     selected = whole.features[model.features]
 
     # 3. What the folds say of that choice.
+    lines = selected[~np.isin(model.features, whole.bends)]
     picks = [
-        fold.train.features[own.features] for fold, own in zip(folds, best.models, strict=False)
+        fold.train.features[own.features[~np.isin(own.features, fold.train.bends)]]
+        for fold, own in zip(folds, best.models, strict=False)
     ]
     first, fold_sums = deals[0] if deals else [], None
     if len(first) > 1 and (settings.tuned or len(parts) > 1):
@@ -100,9 +108,10 @@ def select(pool: Pool, parts: Sequence[Pool], shortlist: Shortlist, seed: int | 
         chosen=chosen,
         tested_on="nothing" if not folds else "rows" if pool.sample else "sites",
         copies=list(_copies(whole, settings)),
-        stability=stability(selected, picks, pool) if folds else None,
+        stability=stability(lines, picks, pool) if folds else None,
         sample=pool.sample,
         fold_models=partial(_fold_models, first, best, pool),
+        bends=whole.features[whole.bends],
         fold_sums=fold_sums,
     )
 

@@ -1,6 +1,6 @@
 """What a user's settings ask of the path."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 from pyspark_dslda.core._settings.settings import FOLDS, Settings
@@ -37,6 +37,13 @@ class PathSettings:
             tuned=settings.tune,
             folds=settings.numFolds or FOLDS,
         )
+
+    def moved(self, places: dict[int, int]) -> "PathSettings":
+        """With its features at these places. Those that have none are dropped."""
+        forced, *groups = (
+            tuple(places[j] for j in each if j in places) for each in (self.forced, *self.groups)
+        )
+        return replace(self, forced=forced, groups=tuple(filter(None, groups)))
 
     @property
     def keeps_all(self) -> bool:

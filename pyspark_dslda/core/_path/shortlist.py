@@ -12,6 +12,7 @@ from scipy.special import chdtrc, chdtri
 
 from pyspark_dslda.core._algorithm.inference import RANKING_RATE, discoveries
 from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._moments.transform import TERMS
 from pyspark_dslda.core._path.settings import PathSettings
 from pyspark_dslda.core._settings.settings import FOLDS
 
@@ -36,21 +37,41 @@ class Shortlist:
     limit: int  # the most candidates
     order: np.ndarray  # all of them: the forced ones, and then by rank
     counts_forced: bool = False  # towards `limit`
+    lines: np.ndarray | None = None  # under curves, for each feature that of its column's line
+
+    def with_terms(self, terms: np.ndarray) -> "Shortlist":
+        """Under curves: with those of the rising `terms` that are of its columns, in their place.
+
+        A column is still ranked by its line, and its bends are candidates whenever that is.
+        """
+        terms = terms[np.isin(terms // TERMS, self.features)]
+        at = terms.searchsorted(TERMS * self.features)
+        return replace(
+            self,
+            features=terms,
+            significant=at[self.significant],
+            settings=self.settings.moved(dict(enumerate(at.tolist()))),
+            lines=terms.searchsorted(terms - terms % TERMS),
+        )
 
     def leaders(self, marginals: Marginals) -> np.ndarray:
         """The candidates by these marginals of `features`, best first."""
+        at = np.arange(len(self.features)) if self.lines is None else np.unique(self.lines)
+        marginals, significant = marginals.columns(at), at.searchsorted(self.significant)
         count = self.settings.candidates or self.limit
         if self.bar and not self.settings.candidates:
             clear = _is_clear(marginals, self.bar, self.d)
-            clear[self.significant] = True
+            clear[significant] = True
             count = max(clear.sum(), _LEAST_CANDIDATES, self.settings.top or 0)
-        return _ranked(self.significant, marginals)[: min(count, self.limit)]
+        return at[_ranked(significant, marginals)[: min(count, self.limit)]]
 
     def candidates(self, marginals: Marginals) -> np.ndarray:
         """The leaders, the forced features and the rest of their groups, if they vary. Rising."""
         others = [j for j in self.leaders(marginals) if j not in self.settings.forced]
         room = max(self.limit - len(self.settings.forced), 0) if self.counts_forced else None
         features = completed(np.array(others[:room], int), self.settings)
+        if self.lines is not None:
+            features = np.flatnonzero(np.isin(self.lines, features))
         return features[marginals.varies[features]]
 
 
@@ -94,13 +115,12 @@ def shortlist(
     def places(some: tuple[int, ...] | np.ndarray) -> tuple[int, ...]:
         return tuple(place[feature] for feature in some if feature in place)
 
-    groups = tuple(filter(None, map(places, settings.groups)))
     return Shortlist(
         features=features,
         significant=np.array(places(significant), dtype=int),
         bar=float(gap_statistics(marginals)[np.setdiff1d(ranked, features)].max(initial=0.0)),
         d=len(marginals.variances),
-        settings=replace(settings, forced=places(settings.forced), groups=groups),
+        settings=settings.moved(place),
         limit=min(most, limit or most),
         order=np.array([*dict.fromkeys(places(np.r_[settings.forced, ranked, features]))], int),
         counts_forced=ranking.is_screened and 0 < (limit or 0) <= most,

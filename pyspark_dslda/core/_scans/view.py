@@ -33,7 +33,9 @@ class View:
     runner: Runner | None
     sharding: Sharding
     without: int | None = None  # a fold that is left out
-    features: np.ndarray | None = None  # rising indices into whole rows; None is all of them
+    features: np.ndarray | None = (
+        None  # rising indices into whole rows; None is all of them. See `TERMS`.
+    )
     transform: Transform = field(default_factory=Transform)  # of those features
     terms: SiteTerms = field(default_factory=SiteTerms)
     scans: list[Census] = field(default_factory=list)
@@ -50,6 +52,11 @@ class View:
         """Views of one fit with the same key show the same values."""
         features = None if self.features is None else self.features.tobytes()
         return self.without, features, self.transform.kind
+
+    @property
+    def sources(self) -> np.ndarray | None:
+        """For each feature, the column of whole rows that it is made of."""
+        return None if self.features is None else self.features // self.transform.stride
 
     def narrowed(self, features: np.ndarray) -> "View":
         """On some of its features, given as rising indices into whole rows."""
@@ -116,9 +123,10 @@ class View:
 
     def _columns(self) -> np.ndarray | None:
         """The features, if they are few, and the rest is neither to be checked nor hashed."""
-        if self.features is None or not self.scans or self.sharding.is_random:
+        if self.sources is None or not self.scans or self.sharding.is_random:
             return None
-        return self.features if 4 * len(self.features) < (self.scans[0].width or 0) else None
+        columns = np.unique(self.sources)
+        return columns if 4 * len(columns) < (self.scans[0].width or 0) else None
 
 
 class ViewedPass:
@@ -157,7 +165,7 @@ class ViewedPass:
                 batch.rows.hashes()  # of the rows as they came, so that shards and folds stay put
             if view.without is not None:
                 batch = batch[view.sharding.assign(batch, partition)[2] != view.without]
-            rows = batch.rows if view.features is None else batch.rows.columns(view.features)
+            rows = batch.rows if view.sources is None else batch.rows.columns(view.sources)
             if len(rows):
                 if view.transform.kind != "none":
                     rows.hashes()  # Rounding in the transform must not pick another sample.

@@ -33,6 +33,7 @@ class Flag(NamedTuple):
     name: str
     help: str
     metavar: str | None = None
+    opposite: str | None = None  # the help of --no-NAME, if there is one
 
 
 #: Who has an option: every estimator, those that tune, or only those of Spark.

@@ -20,7 +20,7 @@ from pyspark_dslda.core._settings.option import (
     whole_number,
 )
 
-TRANSFORMS = ("none", "sqrt", "normal")
+TRANSFORMS = ("none", "sqrt", "normal", "curves")
 MAX_FEATURES = 2**22
 FOLDS = 5
 
@@ -171,25 +171,27 @@ class Settings:
     featureTransform: str = option(
         "none",
         text,
-        "fit on the signed 'sqrt' or the 'normal' scores of the features; 'none', or when tuning "
-        "'auto'. Coefficients then refer to the transformed features.",
+        "fit on the signed 'sqrt' or the 'normal' scores of the features, or give each of them "
+        "'curves'; 'none', or when tuning 'auto'. Coefficients then refer to the transformed "
+        "features.",
         one_of(*TRANSFORMS, "auto"),
         flag=Flag(
             "--transform",
-            "fit on the features' signed square roots or normal scores; auto tunes, and picks",
+            "fit on signed square roots, normal scores or curves; auto tunes, and picks",
         ),
     )
     logisticRefit: bool | None = option(
         None,
         boolean,
-        "move the selected features' coefficients towards those of logistic regression.",
-        flag=Flag("--logistic", "finish with the logistic step"),
+        "move the selected features' coefficients towards those of logistic regression. Unset, the "
+        "path does so where held-out rows clearly gain, unless the rows stay at their sites.",
+        flag=Flag("--logistic", "finish with the logistic step", opposite="never take that step"),
     )
     logisticPull: float | None = option(
         None,
         number,
         "the ridge that pulls the logistic step back to the LDA rule; 0 gives plain logistic "
-        "regression. Unset, 10, or when tuning the folds decide.",
+        "regression. Unset, 10, or where they judge the step the folds decide.",
         NOT_NEGATIVE,
     )
     priors: tuple[float, ...] | None = option(

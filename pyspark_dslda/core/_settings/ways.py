@@ -80,7 +80,15 @@ def check(settings: Settings) -> None:
     if not settings.tune and settings.featureTransform == "auto":
         raise ValueError(
             "featureTransform='auto' is chosen by cross-validation. Use DistributedSparseLDACV, "
-            "or name 'sqrt' or 'normal'."
+            "or name 'sqrt', 'normal' or 'curves'."
+        )
+    if settings.featureTransform == "curves" and has_first_round(settings):
+        name = settings.given(
+            "siteCol", "numPartitions", "aggregation", *_OF_A_ROUND, "way", "refine", "screenSize"
+        )[0]
+        raise ValueError(
+            f"featureTransform='curves' needs the path on pooled rows, and does not work with "
+            f"{name}, or between sites. Unset one of the two."
         )
     if settings.logisticPull is not None and not settings.logisticRefit:
         raise ValueError("logisticPull is a setting of the logistic step. Set logisticRefit=True.")

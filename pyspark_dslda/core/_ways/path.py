@@ -7,6 +7,7 @@ import numpy as np
 from pyspark_dslda.core._algorithm.inference import exact_estimate, significant_features
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._classifier.linear_model import fisher_model
+from pyspark_dslda.core._moments.transform import TERMS
 from pyspark_dslda.core._path.folds import Pool
 from pyspark_dslda.core._path.selection import select
 from pyspark_dslda.core._path.settings import PathSettings
@@ -40,19 +41,23 @@ def fit_path(
 
     # 1. Sum the moments of all the features; or, once they have been ranked, of a shortlist.
     job = MomentsPass(view.sharding, sample_size=sample_size(view.sharding, settings))
+    terms = view.features if view.transform.kind == "curves" else None
     if first or screening:
         listed = _shortlist(view, settings, first, screening)
         if first and not len(listed.features):
             return first
+        listed = listed if terms is None else listed.with_terms(terms)
         parts = sum_moments(view, _narrowed(job, view, listed, first))
         pool, debiased = Pool.total(parts), first.debiased if first else None
     else:
         parts = sum_moments(view, job)
         pool = Pool.total(parts)
-        debiased = exact_estimate(pool.marginals, pool.sigma)
+        debiased = exact_estimate(pool.marginals, pool.sigma) if terms is None else None
         significant = significant_features(debiased) if debiased else np.zeros(0, int)
-        everything = np.arange(len(pool.sigma))
-        listed = shortlist(Ranking(pool.marginals, significant), settings, given=everything)
+        known = pool.marginals if terms is None else pool.marginals.columns(terms % TERMS == 0)
+        everything = np.arange(len(known.variances))
+        listed = shortlist(Ranking(known, significant), settings, given=everything)
+        listed = listed if terms is None else listed.with_terms(terms)
 
     # 2. Walk the path in each fold, choose a ridge and a size, and fit those on all the rows.
     has_own_folds = view.sharding.own_folds or view.sharding.fold_names
@@ -97,8 +102,8 @@ def _shortlist(
         settings,
         limit=min(filter(None, limits), default=None),
         thrifty=sharding.keeps_rows_home or has_many_folds,
-        within=view.features,
-        given=given if given is None or view.features is None else view.features[given],
+        within=view.sources,
+        given=given if given is None or view.sources is None else view.sources[given],
     )
 
 

@@ -99,5 +99,10 @@ class Fit:
         return self.columns[self.model.features]
 
     @property
+    def sources(self) -> np.ndarray:
+        """The column of each of those. They are the same, but for the terms of curves."""
+        return self.selected // self.view.transform.stride
+
+    @property
     def excluded(self) -> frozenset[str]:
         return self.round.excluded if self.round else frozenset()
