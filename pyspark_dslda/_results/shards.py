@@ -14,7 +14,6 @@ from pyspark_dslda.core._settings.features import Features
 from pyspark_dslda.core._ways.result import Fit, Round
 
 _CONFOUNDING = 0.2  # By this many standard deviations, drift changes a gap between classes.
-_FAR_FROM_GAUSSIAN = 0.1  # a `misfit` of held-out scores
 _DEFEATED = 1.2  # times the closed form's held-out log loss
 
 ShardTable = list[dict[str, Any]]
@@ -175,9 +174,4 @@ def _on_held_out_rows(fit: Fit, made: Round, directions: list[Direction]) -> lis
                 f"held-out rows the log loss is {own:.2f}, where a ridge gives {closed:.2f}. "
                 "Lower precisionRegScale, or leave the penalties to way='one round' or way='path'."
             )
-    is_far = np.median([test.misfit for _, test in tested]) > _FAR_FROM_GAUSSIAN
-    if is_far and not fit.logistic and not made.shards.sharding.keeps_rows_home:
-        notes.append(
-            "The held-out scores are far from Gaussian, so logisticRefit=True may lower the error."
-        )
     return notes

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyspark_dslda.core._algorithm.local import HeldOut, contrasts
-from pyspark_dslda.core._classifier.calibration import Calibration, calibrate, misfit
+from pyspark_dslda.core._classifier.calibration import Calibration, calibrate
 from pyspark_dslda.core._moments.folds import SampleFolds
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.products import Covariance, times
@@ -121,7 +121,6 @@ class ShardFolds(SampleFolds):
             loss=float(self.tested @ calibration.losses),
             correction=np.append(np.log(calibration.slope), padded(calibration.offsets)),
             error=float(self.tested @ (calibration.scores.argmax(axis=0) != self.labels)),
-            misfit=misfit(held_out[0], self.labels),
             evidence=2 * calibration.gain * self.rows,
         )
 

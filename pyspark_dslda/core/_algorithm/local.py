@@ -36,7 +36,6 @@ class HeldOut:
     correction: np.ndarray  # (1 + K,), the log of a slope and the offsets, beyond the Gaussian ones
     evidence: float  # twice the log likelihood that the correction gains
     error: float | None = None
-    misfit: float = 0.0  # of the scores; sites that exchange files do not send it
 
 
 @dataclass

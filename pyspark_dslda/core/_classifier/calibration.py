@@ -80,30 +80,3 @@ def calibrate(
         point, (loss, losses, probabilities) = point + step, trial
     calibrated = point[0] * scores + (base + point[1:, None])
     return Calibration(start * point[0], point[1:], before - loss, losses, calibrated)
-
-
-def misfit(scores: np.ndarray, labels: np.ndarray) -> float:
-    """How far (K, n) scores are from Gaussian with one covariance for all classes; 0 if they are.
-
-    It is the larger of Mardia's (1970) excess kurtosis and Box's (1949) M, each for one row and
-    dimension, and less what chance could give.
-    """
-    counts, rows = np.bincount(labels), len(labels)
-    means = np.array([np.bincount(labels, each) / counts.clip(min=1) for each in scores])
-    centred = scores - means[:, labels]
-    centred = centred[1:] - centred[0]
-    values, vectors = np.linalg.eigh(centred @ centred.T / rows)
-    real = values > 1e-9 * values[-1]
-    if not (rank := real.sum()):
-        return 0.0
-    white, gaussian = (vectors[:, real] / np.sqrt(values[real])).T @ centred, rank * (rank + 2)
-    kurtosis = (
-        np.mean((white**2).sum(axis=0) ** 2) / gaussian - 1 - 4 * (8 / gaussian / rows) ** 0.5
-    )
-    large = [white[:, labels == k] for k in np.flatnonzero(counts > 5 * rank)]
-    spreads = [np.linalg.eigvalsh(each @ each.T / each.shape[1]).clip(min=1e-3) for each in large]
-    box = sum(
-        each.shape[1] * np.sum(s - 1 - np.log(s)) for each, s in zip(large, spreads, strict=True)
-    )
-    freedom = len(large) * rank * (rank + 1) / 2  # of that χ²
-    return float(max(kurtosis, (box - 2 * freedom - 10) / rows / rank, 0))

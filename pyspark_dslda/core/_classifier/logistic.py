@@ -13,6 +13,7 @@ from scipy.optimize import minimize
 from scipy.special import softmax
 
 from pyspark_dslda.core._classifier.linear_model import LinearModel
+from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
 
 #: The mean log loss at a change Δ, and its gradient.
@@ -29,6 +30,10 @@ class Start:
     model: LinearModel
     centre: np.ndarray
     scales: np.ndarray
+
+    @classmethod
+    def of(cls, model: LinearModel, marginals: Marginals) -> "Start":
+        return cls(model, marginals.shares @ marginals.means, marginals.scales())
 
     def moved(self, change: np.ndarray) -> LinearModel:
         slopes = change[:, 1:] / self.scales

@@ -5,7 +5,6 @@ The path scores itself, in its one scan. A fit of one round is made again withou
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -19,6 +18,7 @@ from pyspark_dslda.core._classifier.held_out import (
     BRIER,
     ERROR,
     LOSS,
+    WEIGHT,
     FoldModel,
     SizePenalty,
     mean_scores,
@@ -55,7 +55,11 @@ def tune(view: View, settings: Settings) -> Fit:
     sums = np.stack([fit.fold_sums for fit in fits if fit.fold_sums is not None], axis=2)
     sizes = np.array([len(fit.model.features) for fit in fits])
     penalty = SizePenalty(fits[0].marginals.size, view.width or 1).under(settings.numTopFeatures)
-    choose = partial(penalty.best, sizes=sizes)
+    margins = _margins(sums, plans, replace(base, transform=kinds[0]))
+
+    def choose(losses: np.ndarray) -> int:
+        return penalty.best(losses + margins, sizes)
+
     best = choose(mean_scores(sums)[LOSS])
     table = [row for at, fit in enumerate(fits) for row in _table(fit, settings, at == best)]
     (chosen,) = (row for row in table if row["chosen"])
@@ -64,6 +68,16 @@ def tune(view: View, settings: Settings) -> Fit:
         params["forcedFeatures"] = fits[best].selected.tolist()  # No one ridge would select them.
     error = float(mean_scores(nested_sums(sums, choose))[ERROR])
     return replace(fits[best], tuning={"error": error, "chosen": params, "table": table})
+
+
+def _margins(sums: np.ndarray, plans: list[Plan], untuned: Plan) -> np.ndarray:
+    """What each plan must gain on the untuned one: a standard error, or luck would pick."""
+    if untuned not in plans:
+        return np.zeros(len(plans))
+    gaps = sums[:, LOSS] - sums[:, LOSS, [plans.index(untuned)]]
+    gaps -= sums[:, WEIGHT] * gaps.sum(axis=0) / sums[:, WEIGHT].sum(axis=0)
+    errors = np.sqrt(np.sum(gaps**2, axis=0) * len(sums) / max(len(sums) - 1, 1))
+    return errors / sums[:, WEIGHT].sum(axis=0)
 
 
 def _grid(base: Plan, settings: Settings) -> list[Plan]:

@@ -82,7 +82,10 @@ def select(pool: Pool, parts: Sequence[Pool], shortlist: Shortlist, seed: int | 
     trials, chosen = search.trials, search.run()
 
     # 2. Fit that on all the rows.
-    best, (path,) = trials[chosen], search.exact.paths(trials[chosen].ridge)
+    best, (path,) = (
+        search.held_out.as_it_is(trials[chosen]),
+        search.exact.paths(trials[chosen].ridge),
+    )
     path.grow(max(trial.size for trial in trials if trial.ridge == best.ridge))
     model = path.model(best.size, best.ridge.model)
     selected = whole.features[model.features]

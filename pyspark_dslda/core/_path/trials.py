@@ -15,6 +15,9 @@ from pyspark_dslda.core._path.folds import Fold, MomentFold
 from pyspark_dslda.core._path.forward import AllCandidates, ForwardSelection
 from pyspark_dslda.core._path.settings import PathSettings
 
+# A few wild rows, such as long texts, would rule the log loss and cut the list short. So while sizes
+# are compared, no row's scores may spread more than this times the upper quartile.
+_WILD = 2.0
 _LEAST_START = 0.01  # A slope near 0 is a slow start for the next size's.
 
 
@@ -71,8 +74,19 @@ class Tester:
 
     def test(self, ridge: Ridge, size: int) -> Trial:
         models = [path.model(size, ridge.model) for path in self.paths(ridge)]
+        return self._trial(ridge, size, models, is_limited=self._has_rows)
+
+    def as_it_is(self, trial: Trial) -> Trial:
+        """The trial with no limit on a row's scores, which gives the model's own slope."""
+        return self._trial(trial.ridge, trial.size, trial.models, is_limited=False)
+
+    def _trial(self, ridge: Ridge, size: int, models: list[LinearModel], is_limited: bool) -> Trial:
         pairs = zip(self._folds, models, strict=True)
         scores = np.hstack([fold.scores(model) for fold, model in pairs])
+        if is_limited:
+            sizes = np.ptp(scores, axis=0)
+            limit = _WILD * np.quantile(sizes, 0.75)
+            scores /= np.maximum(sizes / (limit or np.inf), 1)
         # Scores of a perfect fit are huge, and Newton's method has to start where it sees a slope.
         start = max(self._slopes.get(ridge, 1.0), _LEAST_START)
         start = min(start, 10 / (np.median(np.abs(scores)) + 1e-300))

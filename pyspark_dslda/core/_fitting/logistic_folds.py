@@ -1,0 +1,100 @@
+"""Whether to take the logistic step, and with what pull: it is tried in each fold."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pyspark_dslda.core._classifier.held_out import (
+    ERROR,
+    LOSS,
+    FoldModel,
+    mean_scores,
+    nested_sums,
+    row_scores,
+)
+from pyspark_dslda.core._classifier.logistic import SampleLoss, Start
+from pyspark_dslda.core._moments.centring import marginals_of
+from pyspark_dslda.core._moments.folds import deal
+from pyspark_dslda.core._ways.result import Fit
+
+USUAL_PULL = 10.0
+_PULLS = (100.0, 10.0, 1.0)
+_CLEAR = 1.0  # standard errors of the gain in held-out log loss
+_WORTH_A_SCAN = 0.01  # of that loss
+
+
+def choose_pull(fit: Fit, given: float | None, must_be_clear: bool) -> tuple[Fit, float]:
+    """The best pull, and the fit with its folds' results under that. An infinite one is no step."""
+    if not (folds := _two_or_more([*fit.fold_models()])):
+        return fit, math.inf
+    has_all_rows = bool(fit.selection and fit.selection.sample and fit.selection.sample.complete)
+    weights = np.concatenate([fold.test.weights for fold in folds])
+    weights = weights / weights.sum()
+
+    # 1. Weaken the pull for as long as that helps.
+    steps = [*map(_FoldStep, folds)]
+    pulls, models, found = [math.inf, *_PULLS] if given is None else [given], [], []
+    for pull in pulls:
+        models.append([step.moved(pull) for step in steps] if pull < math.inf else folds)
+        found.append(np.hstack([row_scores(m.scores(t.x), t.labels) for m, _, t in models[-1]]))
+        if len(found) > 1 and (found[-1] - found[-2])[LOSS] @ weights > 0:
+            break
+
+    # 2. Choose one. Each weaker pull must raise the log likelihood by 1, as in Akaike's rule.
+    def choose(losses: np.ndarray) -> int:
+        return int(np.argmin(losses + np.arange(len(losses)) / fit.marginals.size))
+
+    scores = np.array(found)  # (pulls, 4, held-out rows)
+    best = choose(scores[:, LOSS] @ weights)
+    pull, gains = pulls[best], scores[0, LOSS] - scores[best, LOSS]
+    bar = _CLEAR * np.linalg.norm(weights * (gains - gains @ weights))
+    if not has_all_rows:
+        bar = max(bar, _WORTH_A_SCAN * scores[0, LOSS] @ weights)
+    if pull == math.inf or (must_be_clear and gains @ weights <= bar):
+        return _with_choice(fit, {"logisticRefit": False}), math.inf
+    if not has_all_rows and given is None:  # All the rows bear a weaker pull than a sample does.
+        pull = min(pull, USUAL_PULL)
+
+    # 3. What the folds say of that choice.
+    fit = replace(fit, fold_models=models[best].copy)
+    fit = _with_choice(fit, {"logisticRefit": True, "logisticPull": pull})
+    if fit.fold_sums is not None and len(fit.fold_sums) == len(folds):
+        starts = np.cumsum([0, *(len(fold.test) for fold in folds[:-1])])
+        fit.fold_sums = nested_sums(np.add.reduceat(scores * weights, starts, axis=2).T, choose)
+        if tuning := fit.tuning:
+            # These folds also chose the step's start, so the luck of that choice is added.
+            (start_error,) = (row["error"] for row in tuning["table"] if row["chosen"])
+            luck = max(tuning["error"] - start_error, 0.0)
+            fit.tuning = tuning | {"error": float(mean_scores(fit.fold_sums)[ERROR]) + luck}
+    return fit, pull
+
+
+def _with_choice(fit: Fit, params: dict[str, float]) -> Fit:
+    if not fit.tuning:
+        return fit
+    return replace(fit, tuning=fit.tuning | {"chosen": fit.tuning["chosen"] | params})
+
+
+def _two_or_more(folds: list[FoldModel]) -> list[FoldModel]:
+    """A small sample of many rows is held out whole. Each half of it then tests the other."""
+    if len(folds) != 1:
+        return folds
+    model, _, rows = folds[0]
+    halves = np.empty(len(rows), dtype=int)
+    halves[np.argsort(rows.labels, kind="stable")] = deal(rows.labels, 2, None)
+    return [FoldModel(model, rows[halves != half], rows[halves == half]) for half in (0, 1)]
+
+
+class _FoldStep:
+    """The step on the other rows of one fold. Each pull starts from the last one's answer."""
+
+    def __init__(self, fold: FoldModel) -> None:
+        self._fold, marginals = fold, marginals_of(fold.train)
+        self._start, self._rows = Start.of(fold.model, marginals), marginals.size
+        self._loss = SampleLoss(self._start, fold.train)
+        self._change = self._loss.zero
+
+    def moved(self, pull: float) -> FoldModel:
+        self._change = self._loss.minimize(pull / self._rows, start=self._change)[0]
+        return self._fold._replace(model=self._start.moved(self._change))
