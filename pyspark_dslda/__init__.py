@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from pyspark_dslda.spark._cv_estimator import DistributedSparseLDACV
     from pyspark_dslda.spark._estimator import DistributedSparseLDA
     from pyspark_dslda.spark._model import DistributedSparseLDAModel
+    from pyspark_dslda.spark._tables.estimator import TableLDA
+    from pyspark_dslda.spark._tables.model import TableLDAModel
 
 __version__ = "0.1.0"
 __all__ = [
@@ -18,6 +20,8 @@ __all__ = [
     "LocalModel",
     "SiteRequest",
     "SiteSummary",
+    "TableLDA",
+    "TableLDAModel",
 ]
 
 _MODULES = {
@@ -27,6 +31,8 @@ _MODULES = {
     "LocalModel": "_local.model",
     "SiteRequest": "_sites.documents",
     "SiteSummary": "_sites.documents",
+    "TableLDA": "spark._tables.estimator",
+    "TableLDAModel": "spark._tables.model",
 }
 
 

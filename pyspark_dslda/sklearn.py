@@ -1,4 +1,4 @@
-"""The same fit on arrays, for scikit-learn. It needs the `sklearn` extra, and no Java."""
+"""The same fit on arrays and pandas tables, for scikit-learn. It needs no Java."""
 
 from __future__ import annotations
 
@@ -9,21 +9,24 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pyspark_dslda._local.model import label_type
+from pyspark_dslda._local.folder import SavedModel
+from pyspark_dslda._local.model import LocalModel, label_type
 from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._results.scorer import class_scores, probabilities
+from pyspark_dslda._tables.frames import fit_table, is_raw_table
+from pyspark_dslda._tables.request import settings_of
 from pyspark_dslda.core._fitting.fit import check_settings, fit
 from pyspark_dslda.core._fitting.screening import width_limit
 from pyspark_dslda.core._scans.memory import ArrayRunner
 from pyspark_dslda.core._scans.runner import MAX_CLASSES, check_values
 from pyspark_dslda.core._settings.features import Features, with_indices
-from pyspark_dslda.core._settings.settings import OPTIONS, Settings, keyword_signature
+from pyspark_dslda.core._settings.settings import OPTIONS, keyword_signature
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin
     from sklearn.feature_selection import SelectorMixin
     from sklearn.utils.multiclass import check_classification_targets
-    from sklearn.utils.validation import check_is_fitted, validate_data
+    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
     raise ImportError(
         "SparseLDA needs the `sklearn` extra (pip install 'scikit-learn>=1.6')."
@@ -45,12 +48,17 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
     the fit is that of `DistributedSparseLDACV`. After `fit` there are `classes_`, `coef_` and
     `intercept_`, as in `LogisticRegression`; `summary_`; and `model_`, the Spark model.
 
+    A pandas table may hold text, categories, booleans and gaps. It is then read as by `TableLDA`,
+    `coef_` has an entry for each of `model_.featureNames`, and `model_` is a `TableLDAModel`.
+
     >>> from sklearn.datasets import load_breast_cancer
     >>> X, y = load_breast_cancer(return_X_y=True, as_frame=True)
     >>> lda = SparseLDA(numTopFeatures=3).fit(X, y)
     >>> len(lda.get_feature_names_out()), lda.score(X, y) > 0.9
     (3, True)
     """
+
+    _table: SavedModel | None  # after a fit on a raw table
 
     def __init__(self, **parameters: Any) -> None:
         if unknown := parameters.keys() - _DEFAULTS.keys():
@@ -62,12 +70,16 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
     def fit(
         self, X: Any, y: Any, sites: Any = None, *, groups: Any = None, weights: Any = None
     ) -> SparseLDA:
-        """`X` is (n, d), dense or sparse. `sites`, `groups` and `weights` have a value a row.
+        """`X` is an (n, d) matrix or table. `sites`, `groups` and `weights` have a value a row.
 
         They stand for `siteCol`, `groupCol` and `weightCol`. A weight says how much a row counts
         against the others, and not how often it occurs, so it is no `sample_weight`.
         """
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, order="C")
+        if is_raw := is_raw_table(X):
+            validate_data(self, X, y, skip_check_array=True)
+            label, y = getattr(y, "name", None), _column("y", column_or_1d(y, warn=True), len(X))
+        else:
+            X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, order="C")
         check_classification_targets(y)
         self.classes_, labels = np.unique(y, return_inverse=True)
         if not 2 <= len(self.classes_) <= MAX_CLASSES:
@@ -78,7 +90,25 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
         if "sites" in columns and np.array_equal(columns["sites"], columns.get("groups", [])):
             params["groupCol"] = "sites"
         params["tune"] = params["tune"] or params["featureTransform"] == "auto"
-        settings, d = Settings(**{k: v for k, v in params.items() if k in OPTIONS}), X.shape[1]
+        self.__dict__.pop("model_", None)
+        if is_raw:
+            self._table = fit_table(
+                X, {label or "label": self.classes_[labels]}, columns, params, self.classes_
+            )
+            self._fitted, self._local = self._table.model, LocalModel._of(self._table)
+        else:
+            self._table, self._fitted = None, self._fit_array(X, labels, columns, params)
+        self._params, self.summary_ = params, self._fitted.summary
+        self.coef_, self.intercept_ = (
+            self._fitted.coefficients(),
+            self._fitted.scorer.rule.intercepts,
+        )
+        return self
+
+    def _fit_array(
+        self, X: Any, labels: np.ndarray, columns: dict[str, np.ndarray], params: dict[str, Any]
+    ) -> FittedModel:
+        settings, d = settings_of(params), X.shape[1]
         check_settings(settings)
         if d > (limit := width_limit(settings))[0]:
             raise ValueError(f"X has {d:,} features, and {limit[1].format(gigabytes=2e-8 * d * d)}")
@@ -86,7 +116,7 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
         if sparse.issparse(X):
             X = sparse.csr_matrix(X, copy=not X.has_canonical_format)
             X.sum_duplicates()
-        if weights is not None:
+        if "weights" in columns:
             columns["weights"] = columns["weights"].astype(float)
             check_values(labels, columns["weights"])
             counts = columns["weights"] > 0
@@ -98,19 +128,16 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
         features = Features(list(getattr(self, "feature_names_in_", [])) or "features", d)
         fitted = fit(ArrayRunner(X, labels, **columns), with_indices(settings, features))
 
-        self._fitted = FittedModel.of(fitted, settings, features, [*map(str, self.classes_)])
-        self._fitted._state["labelType"] = label_type(self.classes_)
-        self._params = params
-        self.__dict__.pop("model_", None)
-        self.summary_, self.coef_ = self._fitted.summary, self._fitted.coefficients()
-        self.intercept_ = self._fitted.scorer.rule.intercepts
-        return self
+        model = FittedModel.of(fitted, settings, features, [*map(str, self.classes_)])
+        return FittedModel(model.state | {"labelType": label_type(self.classes_)})
 
     @cached_property
     def model_(self) -> Any:
         """The Spark model. Only this imports Spark."""
-        from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDAModel
+        from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDAModel, TableLDAModel
 
+        if self._table:
+            return TableLDAModel._of(self._table)
         fitted, estimator = self._fitted, DistributedSparseLDA()
         own = {name: value for name, value in self._params.items() if estimator.hasParam(name)}
         return DistributedSparseLDAModel._of(fitted, estimator.setParams(**own))
@@ -129,11 +156,26 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
+        if self._table:
+            return self._local._scores(self._named(X))
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         return self._fitted.scorer.scores(X)
 
+    def transform(self, X: Any) -> Any:
+        """The selected columns. Those of a raw table stay as they are."""
+        check_is_fitted(self)
+        return self._named(X).loc[:, self.get_support()] if self._table else super().transform(X)
+
+    def _named(self, X: Any) -> pd.DataFrame:
+        """With the names that the model has for the columns, which it makes up where needed."""
+        assert self._table
+        validate_data(self, X, reset=False, skip_check_array=True)
+        return pd.DataFrame(X).set_axis(self._table.table.columns[: self.n_features_in_], axis=1)
+
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
+        if self._table:
+            return np.isin(self._table.table.columns[: self.n_features_in_], self._local.columns)
         return np.isin(np.arange(self.n_features_in_), self._fitted.scorer.rule.features)
 
     def __sklearn_tags__(self) -> Any:

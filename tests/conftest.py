@@ -6,7 +6,9 @@ import pytest
 from hypothesis import settings
 
 from pyspark_dslda._java import require_java
+from pyspark_dslda.cli import _route
 from tests.deployment.processes import QUICK_JVM
+from tests.marks import slow
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -44,6 +46,24 @@ def data_dir():
     if not os.environ.get("DSLDA_DATA_DIR"):
         pytest.skip("DSLDA_DATA_DIR is not set")
     return Path(os.environ["DSLDA_DATA_DIR"])
+
+
+@pytest.fixture(scope="session", autouse=True)
+def commands_ignore_the_tests_session():
+    """So a command takes the route that it would in a process of its own."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_route, "_has_session", lambda: False)
+        yield
+
+
+@pytest.fixture(params=["no Java", slow("Spark")])
+def route(request):
+    """The flags that send a command one way. tests/cli/test_routes.py compares the two quickly."""
+    return (
+        ["--master=local[2]"]
+        if request.param == "Spark" and request.getfixturevalue("classic")
+        else []
+    )
 
 
 @pytest.fixture(scope="session")

@@ -1,18 +1,24 @@
 """Which columns a model reads, and how their cells become its features."""
 
 import json
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
+from scipy import sparse
 
+from pyspark_dslda._cells.arrays import Coded
+from pyspark_dslda._cells.names import listing
 from pyspark_dslda._cells.rules import Rules
 from pyspark_dslda._cells.text import finder, trimmed, truth_values
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+#: With fewer rows than this, a missing category is not told from the average one.
+MIN_GAP_ROWS = 20
+_SPARSE_FROM = 4  # features to a column
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,15 @@ class Feature:
     mean: float | None = None
     levels: list[str] | None = None
     spread: float | None = None  # the numbers' standard deviation, from version 3 on
+    #: The dummies of the average row, for an unseen category. Before version 4 they are zeros.
+    shares: list[float] | None = None
+    #: Whether a missing category is all zeros, and so a level of its own; else it is the average.
+    keeps_gaps: bool = False
+
+
+def unseen_note(feature: Feature, texts: list[str]) -> str:
+    what = "the average row" if feature.shares else "missing"
+    return f"{feature.column!r}: {listing(texts)} did not occur in training, and count(s) as {what}"
 
 
 @dataclass(frozen=True)
@@ -63,6 +78,13 @@ class Encoding:
         spans = zip(self.features, pairwise(accumulate(sizes, initial=0)), strict=True)
         return {feature.column: list(range(*span)) for feature, span in spans}
 
+    def in_use(self, features: np.ndarray) -> tuple["Encoding", np.ndarray]:
+        """With only the columns that these features come from; and their places in its vector."""
+        places, wanted = self.places, set(features.tolist())
+        used = [each for each in self.features if not wanted.isdisjoint(places[each.column])]
+        entries = [entry for each in used for entry in places[each.column]]
+        return replace(self, features=used), np.searchsorted(entries, features)
+
     def to_json(self) -> str:
         features = [vars(feature) for feature in self.features]
         return json.dumps({"formatVersion": FORMAT_VERSION, **vars(self), "features": features})
@@ -76,52 +98,72 @@ class Encoding:
 
 
 class BlockEncoder:
-    """`is_typed` tells for each column whether it comes as numbers, or else as text.
+    """`is_typed` tells for each column whether it comes as numbers, or else as text."""
 
-    The features of an `ignored` column are 0.
-    """
-
-    def __init__(
-        self, encoding: Encoding, is_typed: np.ndarray, ignored: Collection[str] = ()
-    ) -> None:
+    def __init__(self, encoding: Encoding, is_typed: np.ndarray) -> None:
         features, columns = encoding.features, np.array(encoding.columns, object)
         self._columns, self._decimal, self._is_typed = columns, encoding.decimal, is_typed
         self._typed_rules, self._text_rules = (
             encoding.rules.of(columns[at].tolist()) for at in (is_typed, ~is_typed)
         )
-        self._ignored = np.array([feature.column in ignored for feature in features], bool)
         sizes = [1 if feature.levels is None else len(feature.levels) for feature in features]
         self.width = sum(sizes)
         self._starts = np.cumsum([0, *sizes])[:-1]
         self._is_number = np.array([feature.levels is None for feature in features], bool)
-        self._means = np.array([feature.mean or 0.0 for feature in features]) * ~self._ignored
-        self._levels = {at: f.levels for at, f in enumerate(features) if f.levels is not None}
+        self._means = np.array([feature.mean for feature in features], float)  # NaN stays NaN.
+        self._categories = {at: f for at, f in enumerate(features) if f.levels is not None}
+        shares = [f.shares or np.zeros(size) for f, size in zip(features, sizes, strict=True)]
+        layout = np.arange(self.width), np.append(self._starts, self.width)
+        self._averages = sparse.csr_matrix(
+            (np.hstack([[], *shares]), *layout), (len(sizes), self.width)
+        )
+        self._averages.eliminate_zeros()
 
-    def encode(self, typed: np.ndarray, texts: pa.Array) -> np.ndarray:
-        """(rows, width), from the (rows, ·) typed columns and the others' cells, row after row."""
-        rows, as_text, cells = len(typed), np.flatnonzero(~self._is_typed), trimmed(texts)
-        numbers = np.empty((rows, len(self._is_typed)))
+    def encode(self, typed: np.ndarray, texts: Coded) -> np.ndarray | sparse.csr_matrix:
+        """(rows, width), from the (rows, ·) typed columns and the others' cells.
+
+        It is sparse where most of the features are dummies.
+        """
+        (rows, _), columns = typed.shape, len(self._is_typed)
+        values, absent = self._numbers(typed, texts)
+        if not self._categories:
+            return values
+        entries, averaged = np.tile(self._starts, (rows, 1)), np.zeros(values.shape, bool)
+        places = np.cumsum(~self._is_typed) - 1
+        for at, feature in self._categories.items():
+            own, is_gap = texts.codes[:, places[at]], absent[:, places[at]]
+            used = np.flatnonzero(np.bincount(own))
+            known = np.empty(len(texts.texts), int)
+            known[used] = [*map(self._finders[at], texts.texts.take(used).to_pylist())]
+            level = np.where(is_gap, -1, known[own])
+            values[:, at] = level >= 0
+            entries[:, at] += level.clip(0)
+            averaged[:, at] = (level < 0) & ~(is_gap & feature.keeps_gaps)
+        starts = np.arange(rows + 1) * columns
+        x = sparse.csr_matrix((values.ravel(), entries.ravel(), starts), (rows, self.width))
+        x.eliminate_zeros()
+        if averaged.any():
+            x = x + (sparse.csr_matrix(averaged) @ self._averages).sorted_indices()
+        return x if self.width >= _SPARSE_FROM * columns else x.toarray()
+
+    def _numbers(self, typed: np.ndarray, texts: Coded) -> tuple[np.ndarray, np.ndarray]:
+        """The (rows, columns) numbers with their gaps filled, and which of `texts` are missing."""
+        numbers = np.empty((len(typed), len(self._is_typed)))
         numbers[:, self._is_typed] = self._typed_rules.read_typed(typed)
-        (parsed,), absent = self._text_rules.read(cells, rows, self._decimal)
-        if (words := np.isnan(parsed) & ~absent & self._is_number[as_text]).any():
-            truths = np.full(words.shape, np.nan)
-            truths[words] = truth_values(cells.filter(pa.array(words.ravel())))
+        (parsed,), absent = self._text_rules.read(texts, self._decimal)
+        if (words := np.isnan(parsed) & ~absent & self._is_number[~self._is_typed]).any():
+            truths = np.where(words, truth_values(trimmed(texts.texts))[texts.codes], np.nan)
             parsed = np.where(words, self._text_rules.read_typed(truths), parsed)
             absent = absent | (~np.isnan(truths) & np.isnan(parsed))
         # Infinity stands for a word from here on, so that one check refuses both.
-        numbers[:, as_text] = np.where(absent, np.nan, np.where(np.isnan(parsed), np.inf, parsed))
+        parsed[np.isnan(parsed)] = np.inf
+        numbers[:, ~self._is_typed] = np.where(absent, np.nan, parsed)
         if len(bad := np.flatnonzero(np.isinf(numbers).any(axis=0) & self._is_number)):
             column = self._columns[bad[0]]
             raise ValueError(f"column {column!r} holds a value that is not a finite number")
-        filled = np.where(np.isnan(numbers) | self._ignored, self._means, numbers)
-        matrix = np.zeros((rows, self.width))
-        matrix[:, self._starts[self._is_number]] = filled[:, self._is_number]
+        return np.where(np.isnan(numbers), self._means, numbers), absent
 
-        for place in np.flatnonzero(~self._is_number[as_text]):
-            feature, find = as_text[place], finder(self._levels[as_text[place]])
-            coded = cells.take(np.arange(place, len(cells), len(as_text))).dictionary_encode()
-            known = np.array([*map(find, coded.dictionary.to_pylist())], int)
-            level = known[coded.indices.to_numpy()]
-            seen = np.flatnonzero((level >= 0) & ~absent[:, place])
-            matrix[seen, self._starts[feature] + level[seen]] = 1.0
-        return matrix
+    @cached_property
+    def _finders(self) -> dict[int, Callable[[str], int]]:
+        remembered = lru_cache(maxsize=2**14)
+        return {at: remembered(finder(f.levels or [])) for at, f in self._categories.items()}

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from pyspark_dslda._cells.arrays import Coded
 from pyspark_dslda._cells.text import (
     MISSING_WORDS,
     is_missing,
@@ -16,6 +17,7 @@ from pyspark_dslda._cells.text import (
     missing_numbers,
     number_key,
     parse_numbers,
+    trimmed,
 )
 
 _WHOLE = re.compile("0|-?[1-9][0-9]*")
@@ -67,32 +69,32 @@ class Rules:
         ruled = enumerate(map(key, columns) if self.by_column else ())
         own = {at: self.by_column[name] for at, name in ruled if name in self.by_column}
         special = {at: (self._words(rule), rule.get("unit", "")) for at, rule in own.items()}
-        return BlockRules(len(columns), self._words({}), self.replaced_words, self.recoded, special)
+        return BlockRules(self._words({}), self.replaced_words, self.recoded, special)
 
 
 @dataclass(frozen=True)
 class BlockRules:
-    width: int
     words: list[str]
     replacements: dict[str, float]
     recoded: dict[float, float]
     special: dict[int, tuple[list[str], str]]  # the words and the unit of some columns
 
-    def read(self, cells: pa.Array, rows: int, marks: str) -> tuple[list[np.ndarray], np.ndarray]:
-        """From trimmed cells, row after row: their (rows, width) values under each decimal mark,
-        with NaN for what is no number, and which of them are missing.
+    def read(self, cells: Coded, marks: str) -> tuple[list[np.ndarray], np.ndarray]:
+        """The (rows, width) values under each decimal mark, with NaN for what is no number; and
+        which cells are missing.
         """
-        values, absent = self._read(cells, self.words, marks)
+        texts = trimmed(cells.texts)
+        values, absent = self._read(texts, self.words, marks)
+        values, absent = [each[cells.codes] for each in values], absent[cells.codes]
         for at, (words, unit) in self.special.items():
-            own = cells.take(np.arange(at, len(cells), self.width))
+            own = texts.take(cells.codes[:, at])
             if unit:
                 sign = re.escape(unit)
                 own = pc.replace_substring_regex(own, rf"^([+−-]?){sign} ?|[ \xa0]?{sign}$", r"\1")
-            numbers, absent[at :: self.width] = self._read(own, words, marks)
+            numbers, absent[:, at] = self._read(own, words, marks)
             for whole, column in zip(values, numbers, strict=True):
-                whole[at :: self.width] = column
-        shape = rows, self.width
-        return [each.reshape(shape) for each in values], absent.reshape(shape)
+                whole[:, at] = column
+        return values, absent
 
     def read_typed(self, numbers: np.ndarray) -> np.ndarray:
         """The values of (rows, width) numbers, with NaN for those that are missing."""

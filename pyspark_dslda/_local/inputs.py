@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any, TypeAlias
@@ -12,21 +11,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from pyspark_dslda._cells.encoding import BlockEncoder, Encoding
+from pyspark_dslda._cells.arrays import Coded, from_pandas
+from pyspark_dslda._cells.encoding import BlockEncoder, Encoding, Feature, unseen_note
 from pyspark_dslda._cells.names import Columns, listing, shorten
-from pyspark_dslda._cells.text import TRUTH, finder, key, tidy
+from pyspark_dslda._cells.text import TRUTH, finder, is_missing, key, parse_numbers, tidy, trimmed
 
 Table: TypeAlias = pd.DataFrame | pa.Table
 
 _NUMBERS = ("floating", "integer", "mixed-integer-float")  # pandas' names for such objects
-
-
-def in_use(encoding: Encoding, features: np.ndarray) -> tuple[Encoding, np.ndarray]:
-    """The encoding of only the columns that these features come from, and their places in it."""
-    places, wanted = encoding.places, set(features.tolist())
-    used = [each for each in encoding.features if not wanted.isdisjoint(places[each.column])]
-    entries = [entry for each in used for entry in places[each.column]]
-    return replace(encoding, features=used), np.searchsorted(entries, features)
 
 
 def as_table(rows: Any) -> Table | None:
@@ -109,8 +101,8 @@ def _number(cell: Any, column: object) -> float:
     )
 
 
-def encoded(source: Table, encoding: Encoding) -> np.ndarray:
-    """(rows, the encoding's width)."""
+def encoded(source: Table, encoding: Encoding) -> Any:
+    """(rows, the encoding's width), dense or CSR."""
     table, features = columns_of(source, encoding.columns), encoding.features
     if table.empty:
         return np.zeros((len(source), len(encoding.names)))
@@ -119,20 +111,41 @@ def encoded(source: Table, encoding: Encoding) -> np.ndarray:
     for at in np.flatnonzero(is_number & ~is_typed).tolist():
         is_typed[at] = pd.api.types.infer_dtype(table.iloc[:, at]) in _NUMBERS
     typed = table.iloc[:, is_typed].to_numpy(float, na_value=np.nan)
-    others = table.iloc[:, ~is_typed]
-    texts = others.astype("string").to_numpy(object, na_value="", copy=True)
-    for at, feature in enumerate(np.array(features)[~is_typed]):
+    others = (table.iloc[:, at] for at in np.flatnonzero(~is_typed))
+    pairs = list(zip(np.array(features)[~is_typed], others, strict=True))
+    texts = Coded.of([_cells(*pair, encoding.decimal) for pair in pairs], len(table))
+    for at, (feature, _) in enumerate(pairs):
         if feature.levels is not None:
             find, is_gap = finder(feature.levels), encoding.rules.gap_test(feature.column)
-            if unseen := sorted(t for t in set(texts[:, at]) if find(t) < 0 and not is_gap(t)):
-                warnings.warn(
-                    f"Column {feature.column!r}: {listing(unseen)} did not occur in training, and "
-                    "count(s) as missing.",
-                    stacklevel=5,
-                )
-        elif not isinstance(others.dtypes.iloc[at], pd.StringDtype):
-            # A number among objects keeps its value, whatever the decimal mark of the text is.
-            for row, cell in enumerate(others.iloc[:, at]):
-                if isinstance(cell, Real | Decimal):
-                    texts[row, at] = repr(float(cell)).replace(".", encoding.decimal)
-    return BlockEncoder(encoding, is_typed).encode(typed, pa.array(texts.ravel(), pa.string()))
+            found = texts.texts.take(np.unique(texts.codes[:, at])).to_pylist()
+            if unseen := sorted(text for text in found if find(text) < 0 and not is_gap(text)):
+                warnings.warn(f"Column {unseen_note(feature, unseen)}.", stacklevel=5)
+    return BlockEncoder(encoding, is_typed).encode(typed, texts)
+
+
+def _cells(feature: Feature, column: pd.Series, decimal: str) -> pa.Array:
+    if feature.levels is not None or isinstance(column.dtype, pd.StringDtype):
+        return from_pandas(column)
+    # A number among objects keeps its value, whatever the decimal mark of the text is.
+    texts = column.astype("string").to_numpy(object, na_value="", copy=True)
+    for row, cell in enumerate(column):
+        if isinstance(cell, Real | Decimal):
+            texts[row] = repr(float(cell)).replace(".", decimal)
+    return pa.array(texts, pa.string())
+
+
+def class_indices(column: pa.Array, classes: list[str], above: float | None) -> np.ndarray:
+    """(n,), with NaN for a missing label. Labels above `above`, if it is given, are the second."""
+    texts, codes = Coded.of([column], len(column))
+    cells, find = trimmed(texts), finder(classes)
+    indices = np.array([*map(find, texts.to_pylist())], float)
+    if above is not None:
+        numbers = parse_numbers(cells, ".")
+        indices = np.where(np.isnan(numbers), indices, numbers > above)
+    indices[(indices < 0) & is_missing(cells)] = np.nan
+    if unknown := texts.filter(pa.array(indices < 0)).to_pylist():
+        raise ValueError(
+            f"The model does not know the label {listing(unknown)}. Its labels are "
+            f"{listing(classes)}."
+        )
+    return indices[codes[:, 0]]

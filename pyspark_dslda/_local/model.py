@@ -10,10 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyspark_dslda._cells.arrays import from_pandas
 from pyspark_dslda._cells.encoding import Encoding
 from pyspark_dslda._cells.names import Columns
-from pyspark_dslda._local import inputs, stored
+from pyspark_dslda._local import folder, inputs
 from pyspark_dslda._local.sql import query
+from pyspark_dslda._local.storage import LocalStorage, local_path
+from pyspark_dslda._results.evaluation import Evaluation, evaluation_of, grouped
+from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._results.scorer import (
     Scorer,
     class_scores,
@@ -30,11 +34,13 @@ class LocalModel:
 
     Its methods take `rows` as a table (pandas, Arrow, Polars and the like) or dictionaries, whose
     columns are matched by name; or as an (n, d) array or SciPy sparse matrix of all the features.
-    A model from `dslda train` fills missing values and reads categories as `dslda predict` does.
+    A model that was fitted on a raw table fills gaps and reads categories as `dslda predict` does.
 
     - `classes`: the labels, in the order of the columns of `predict_proba`.
     - `columns`: the names of the columns that the model uses. It needs no others.
     """
+
+    _saved: folder.SavedModel  # MLflow's copy has none, and only scores.
 
     def __init__(self, fields: dict[str, Any]) -> None:
         """Not for users. `fields` are plain JSON values, which docs/format.md lists."""
@@ -45,7 +51,7 @@ class LocalModel:
         self._column_of = self._scorer.names  # for each selected feature
         self._vector_column = (self._whole and self._whole.vector) or fields["featuresCol"]
         if self._whole and not self._whole.vector:
-            self._encoding, self._places = inputs.in_use(self._whole, self._scorer.rule.features)
+            self._encoding, self._places = self._whole.in_use(self._scorer.rule.features)
             owners = [column for column, at in self._encoding.places.items() for _ in at]
             self._column_of = [owners[at] for at in self._places]
         self.columns: list[str] = list(dict.fromkeys(self._column_of))
@@ -53,31 +59,25 @@ class LocalModel:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> LocalModel:
-        """From a local folder that `model.save` or `dslda train` wrote, in any release."""
-        files, folder = stored.LocalFiles(), re.sub("^file:(//)?", "", os.fspath(path))
-        if "://" in folder or folder.startswith("dbfs:"):
-            raise ValueError(f"LocalModel reads local folders. Copy {folder} to this machine.")
-        if not files.exists(f"{folder}/{stored.MANIFEST}"):
-            document = stored.read_model(files, folder)
-            return cls._of(document["model"], document["defaultParamMap"] | document["paramMap"])
-        manifest, encoding, document = stored.read_command_line_model(files, folder)
-        return cls._of(document["model"], document["paramMap"], encoding, manifest)
+        """From a local folder that any model's `save`, or `dslda train`, wrote in any release."""
+        return cls._of(folder.load(LocalStorage(), _local(path)))
 
     @classmethod
-    def _of(
-        cls,
-        state: dict[str, Any],
-        params: Mapping[str, Any],
-        encoding: Encoding | None = None,
-        manifest: Mapping[str, Any] | None = None,
-    ) -> LocalModel:
-        classes, kind = state["summary"]["classNames"], state.get("labelType")
-        if manifest:
-            classes, kind = manifest["labels"]["classes"], manifest["labels"].get("type")
-            kind = None if manifest["table"]["separator"] else kind  # A text file has no types.
-        fields = {"model": state, "encoding": encoding and encoding.to_json(), "classes": classes}
-        fields |= {name: params.get(name) for name in ("thresholds", "featuresCol")}
-        return cls(fields | {"labelType": kind})
+    def _of(cls, saved: folder.SavedModel) -> LocalModel:
+        state, params = saved.model.state, saved.model.params
+        # A text file has no types.
+        kind = None if saved.table.separator else saved.labels.type
+        fields = {
+            "model": state,
+            "encoding": None if saved.is_bare else saved.encoding.to_json(),
+            "classes": saved.labels.classes,
+            "thresholds": params.get("thresholds"),
+            "featuresCol": params.get("featuresCol", "features"),
+            "labelType": state.get("labelType") if saved.is_bare else kind,
+        }
+        model = cls(fields)
+        model._saved = saved
+        return model
 
     def predict(self, rows: Any) -> np.ndarray:
         """(n,) labels. They follow the model's `thresholds`, if it has any."""
@@ -86,6 +86,30 @@ class LocalModel:
     def predict_proba(self, rows: Any) -> np.ndarray:
         """(n, classes)."""
         return probabilities(self._scores(rows))
+
+    def evaluate(self, rows: Any, labels: Any) -> Evaluation:
+        """The error, log loss, confusion matrix and ROC curve, given a label for each row.
+
+        Rows whose label is missing are left out, and counted in `numSkipped`.
+        """
+        scores, classes = self._scores(rows), self._fields["classes"]
+        cells = from_pandas(
+            labels if isinstance(labels, pd.Series) else pd.Series(np.asarray(labels, object))
+        )
+        indices = inputs.class_indices(cells, classes, self._saved.labels.above)
+        if len(indices) != len(scores):
+            raise ValueError(f"There are {len(scores)} rows and {len(indices)} labels. Match them.")
+        sums = grouped(scores, indices, np.ones(len(scores)), self._shifts)
+        return evaluation_of(sums, len(classes), True, self._saved.model.record)
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write a local folder that every later release opens, with Spark or without."""
+        if (storage := LocalStorage()).exists(target := _local(path)) and not overwrite:
+            raise FileExistsError(f"{target} already exists. Pass overwrite=True to replace it.")
+        folder.save(storage, self._saved, target, overwrite)
+
+    def _described(self) -> FittedModel:
+        return self._saved.model
 
     def contributions(self, rows: Any) -> pd.DataFrame:
         """Each column's part in each row's log odds, against the mean training row.
@@ -96,12 +120,17 @@ class LocalModel:
         x, is_selected = self._features(rows)
         if not is_selected and x.shape[1] != self._scorer.width:
             raise ValueError(wrong_width(self._scorer.width, x.shape[1]))
-        x = x if is_selected else x[:, self._scorer.rule.features]
-        dense = x if isinstance(x, np.ndarray) else x.toarray()
+        table = self._parts(x if is_selected else x[:, self._scorer.rule.features])
+        return table.set_axis(rows.index) if isinstance(rows, pd.DataFrame) else table
+
+    def _parts(self, selected: Any) -> pd.DataFrame:
+        dense = selected if isinstance(selected, np.ndarray) else selected.toarray()
         parts, constants = self._scorer.contributions(dense, self._shifts)
-        index = rows.index if isinstance(rows, pd.DataFrame) else None
-        table = pd.DataFrame(np.c_[parts, constants], index, [*self._column_of, CONSTANT])
-        return table if table.columns.is_unique else table.T.groupby(level=0, sort=False).sum().T
+        # A category's dummies lie together, and add up to one part.
+        owners = np.array([*self._column_of, CONSTANT], object)
+        starts = np.flatnonzero(np.append(True, owners[1:] != owners[:-1]))
+        sums = np.add.reduceat(np.c_[parts, constants], starts, axis=1)
+        return pd.DataFrame(sums, columns=owners[starts].tolist())
 
     def to_sql(self, table: str, dialect: str = "spark", prefix: str = "") -> str:
         """A query that adds `prediction` and each `probability_CLASS` to the rows of `table`.
@@ -174,6 +203,14 @@ class LocalModel:
 
     def __repr__(self) -> str:
         return f"LocalModel: {len(self.classes)} classes, {len(self.columns)} columns in use"
+
+
+def _local(path: str | os.PathLike[str]) -> str:
+    if (plain := local_path(os.fspath(path))) is None:
+        raise ValueError(
+            f"LocalModel takes local folders. Copy {path} to this machine, or from it."
+        )
+    return plain
 
 
 def label_type(labels: np.ndarray) -> str:

@@ -142,7 +142,7 @@ def _features(
     readers: dict[str, Numbers | Categories] = {
         name: Numbers(sql, feature, encoding)
         if feature.levels is None
-        else Categories(sql, feature, [at for f, at in entries if f is feature and at is not None])
+        else Categories(sql, feature, [at or 0 for f, at in entries if f is feature], encoding)
         for name, feature in used.items()
     }
     texts = steps.bind("texts", "text", [*used], [each.text() for each in readers.values()])
@@ -151,7 +151,7 @@ def _features(
     values = [
         reader.value(cells[feature.column])
         if isinstance(reader := readers[feature.column], Numbers)
-        else f"CAST({cells[feature.column]} = {at} AS INTEGER)"
+        else reader.dummy(cells[feature.column], at or 0)
         for feature, at in entries
     ]
     return steps.bind("features", "x", scorer.names, values), [*used]

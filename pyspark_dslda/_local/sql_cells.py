@@ -18,6 +18,7 @@ from pyspark_dslda._cells.text import (
 )
 from pyspark_dslda._local.dialects import SPACES, Dialect
 
+_GAP = -2
 _DIGITS = 15  # A double tells apart all numbers of so many.
 
 
@@ -81,12 +82,17 @@ class Numbers:
 class Categories:
     """A column of categories, of which the model uses the places `used`."""
 
-    def __init__(self, sql: Dialect, feature: Feature, used: Sequence[int]) -> None:
-        self._sql, self._levels, self._used = sql, feature.levels or [], used
+    def __init__(
+        self, sql: Dialect, feature: Feature, used: Sequence[int], encoding: Encoding
+    ) -> None:
+        self._sql, self._levels, self._shares = sql, feature.levels or [], feature.shares
+        # Where an unseen category is not all zeros, it must be told from every known one.
+        self._used = used = range(len(self._levels)) if self._shares else used
+        self._gaps = encoding.rules.reading_of(feature.column)[0] * feature.keeps_gaps
         self._column, self._find = f"source.{sql.identifier(feature.column)}", finder(self._levels)
         self._spellings = {at: self._spelt(at) for at in range(len(self._levels))}
         letters = {c for at in used for text in self._spellings[at] for c in text}
-        letters |= {*string.ascii_letters}
+        letters |= {*string.ascii_letters, *"".join(self._gaps)}
         self._lower = {
             capital: small
             for small in sorted({*map(_small, letters)})
@@ -98,7 +104,10 @@ class Categories:
         return self._sql.folded(self._sql.trimmed(self._column), self._lower)
 
     def read(self, text: str) -> str:
-        """The place of the cell's level, or -1 for one that is not in use, missing or unseen."""
+        """The place of the cell's level, or -1 for one that is not in use, missing or unseen.
+
+        A missing one that the model tells from the unseen is -2.
+        """
         sql, doubtful = self._sql, self._doubtful()
         among = {at: self._spellings[at] for at in self._used}
         # The levels that are not in use need naming only where they would else be in doubt.
@@ -108,7 +117,11 @@ class Categories:
             for spelling in spellings
             if at not in among and (_is_long(spelling) or not doubtful.isdisjoint(spelling))
         }
-        table, whens = str.maketrans(self._lower), []
+        among[_GAP] = {word.strip() for word in self._gaps}
+        table, whens = (
+            str.maketrans(self._lower),
+            [f"WHEN {text} IS NULL THEN {_GAP}"] * bool(self._gaps),
+        )
         for at, spellings in among.items():
             if texts := sorted({each.translate(table) for each in spellings}):
                 whens.append(f"WHEN {sql.is_among(text, texts, self._lower)} THEN {at}")
@@ -117,6 +130,13 @@ class Categories:
         if by_value := self._by_value(text):
             whens.append(f"WHEN {sql.is_number(text)} THEN {cases(by_value, '-1')}")
         return cases(whens, "-1")
+
+    def dummy(self, place: str, at: int) -> str:
+        """The feature of the level `at`, from what `read` gave."""
+        own = f"CAST({place} = {at} AS INTEGER)"
+        if not self._shares:
+            return own
+        return f"CASE WHEN {place} = -1 THEN {self._sql.literal(self._shares[at])} ELSE {own} END"
 
     def _spelt(self, at: int) -> set[str]:
         """The spellings of a level that differ by more than spaces and single letters' case."""
@@ -135,7 +155,10 @@ class Categories:
                 test = f"CAST({text} AS {sql.double}) = {sql.literal(float(name))}"
                 test += f" AND NOT {sql.is_zero_padded(text)}" * (names.count(name) > 1)
                 whens.append(f"WHEN {test} THEN {'NULL' if _is_long(name) else at}")
-        return whens
+        codes = sorted(set(missing_numbers(self._gaps)))
+        return whens + [
+            f"WHEN CAST({text} AS {sql.double}) = {sql.literal(code)} THEN {_GAP}" for code in codes
+        ]
 
     def _doubtful(self) -> set[str]:
         """The characters that the query does not fold, and that may spell a level in use."""

@@ -1,20 +1,20 @@
-"""Reading saved models, from wherever their bytes are. docs/format.md describes the files."""
+"""A saved stage as lines of JSON, wherever its bytes are. docs/format.md describes the files."""
 
 import hashlib
 import json
 import re
+import time
 import warnings
 from collections.abc import Callable, Iterable
-from pathlib import Path
+from functools import partial
 from typing import Any, Protocol
 
-from pyspark_dslda._cells.encoding import Encoding
-
-FORMAT_VERSION, COMMAND_LINE_VERSION = 4, 2
-CURRENT, PREVIOUS, MANIFEST = "metadata", "previous", "dslda.json"
+FORMAT_VERSION = 4
+CURRENT, PREVIOUS = "metadata", "previous"
 MODEL_CLASS = "pyspark_dslda.DistributedSparseLDAModel"
 _CHECKED = ("uid", "paramMap", "defaultParamMap", "model")
-_MAX_BYTES = 2**30
+MAX_BYTES = 2**30
+_PIECE = 2**22  # A longer model is cut into lines of this length, as one line must fit the heap.
 
 Document = dict[str, Any]
 
@@ -22,26 +22,39 @@ Document = dict[str, Any]
 class Files(Protocol):
     def exists(self, path: str) -> bool: ...
 
+    def is_folder(self, path: str) -> bool: ...
+
     def children(self, path: str) -> list[str]: ...
 
     def read(self, path: str, limit: int) -> bytes: ...
 
 
-class LocalFiles:
-    def exists(self, path: str) -> bool:
-        return Path(path).exists()
-
-    def children(self, path: str) -> list[str]:
-        return sorted(child.as_posix() for child in Path(path).iterdir())
-
-    def read(self, path: str, limit: int) -> bytes:
-        with open(path, "rb") as file:
-            return file.read(min(limit, Path(path).stat().st_size))
-
-
 def checksum(document: Document) -> str:
     content = json.dumps([document.get(key) for key in _CHECKED], sort_keys=True)
     return hashlib.sha256(content.encode()).hexdigest()
+
+
+def stage_lines(
+    kind: str, uid: str, params: Document, defaults: Document, model: Any, spark_version: str
+) -> list[str]:
+    """Of a stage of the class `kind`. An estimator has no `model`."""
+    document = {
+        "class": kind,
+        "formatVersion": FORMAT_VERSION,
+        "timestamp": round(time.time() * 1000),
+        "sparkVersion": spark_version,
+        "uid": uid,
+        "paramMap": params,
+        "defaultParamMap": defaults,
+        "model": model,
+    }
+    document["checksum"] = checksum(document)
+    compact = partial(json.dumps, separators=(",", ":"), allow_nan=False)
+    if len(text := compact(model)) <= _PIECE:
+        return [compact(document)]
+    starts = range(0, len(text), _PIECE)
+    pieces = [f"{n}\t{text[start : start + _PIECE]}" for n, start in enumerate(starts)]
+    return [compact({**document, "model": None, "pieces": len(pieces)}), *pieces]
 
 
 def in_order(lines: Iterable[str]) -> list[str]:
@@ -93,48 +106,16 @@ def stage_document(
 def read_model(files: Files, path: str) -> Document:
     """What `DistributedSparseLDAModel.save` wrote."""
     return stage_document(
-        lambda folder: _lines(files, f"{path}/{folder}"),
+        lambda folder: read_lines(files, f"{path}/{folder}"),
         lambda: files.exists(path),
         path,
         MODEL_CLASS,
     )
 
 
-def read_command_line_model(files: Files, path: str) -> tuple[Document, Encoding, Document]:
-    """The manifest, the encoding and the model's stage of what `dslda train` wrote."""
-
-    def params(folder: str) -> Any:
-        if not (lines := _lines(files, f"{folder}/{CURRENT}")):
-            raise ValueError(f"{folder.rpartition('/')[2]}/{CURRENT} is missing")
-        return json.loads(lines[0])["paramMap"]
-
-    try:
-        manifest = json.loads(files.read(f"{path}/{MANIFEST}", _MAX_BYTES))
-        if (version := manifest["formatVersion"]) <= COMMAND_LINE_VERSION:
-            uids = enumerate(params(path)["stageUids"])
-            encoder, model, decoder = (f"{path}/stages/{index}_{uid}" for index, uid in uids)
-            params(decoder)  # This stage is not needed here, but its loss is damage.
-            encoding, document = (
-                Encoding.from_json(params(encoder)["spec"]),
-                read_model(files, model),
-            )
-            if len(manifest["labels"]["classes"]) != len(
-                document["model"]["summary"]["classNames"]
-            ):
-                raise ValueError("its parts do not belong together")
-            return manifest, encoding, document
-    except (ValueError, LookupError, TypeError, OSError) as error:
-        raise ValueError(
-            f"the model at {path} is damaged, or from a newer version: {error}"
-        ) from error
-    raise ValueError(
-        f"the model at {path} has format {version}, newer than this version's "
-        f"{COMMAND_LINE_VERSION}; upgrade pyspark-dslda"
-    )
-
-
-def _lines(files: Files, folder: str) -> list[str] | None:
-    children = files.children(folder) if files.exists(folder) else []
+def read_lines(files: Files, folder: str) -> list[str] | None:
+    """Those of a folder that Spark wrote as text."""
+    children = files.children(folder) if files.is_folder(folder) else []
     parts = [each for each in children if each.rpartition("/")[2].startswith("part-")]
-    texts = (files.read(part, _MAX_BYTES).decode(errors="replace") for part in parts)
+    texts = (files.read(part, MAX_BYTES).decode(errors="replace") for part in parts)
     return in_order({line for text in texts for line in text.split("\n") if line}) or None

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy.integrate import trapezoid
-from scipy.special import expit
+from scipy.special import expit, logsumexp
 
 from pyspark_dslda._results.record import SummaryData
+from pyspark_dslda._results.scorer import class_scores
 
 # Scores are binned by asinh: steps of 0.001 near zero, and of 0.1% far from it.
 BINS_PER_UNIT = 1000
@@ -49,7 +49,10 @@ class Evaluation:
     @property
     def areaUnderROC(self) -> float | None:
         roc = self.roc
-        return None if roc is None else float(trapezoid(roc["TPR"], roc["FPR"]))
+        if roc is None:
+            return None
+        wrongly, rightly = roc.to_numpy().T
+        return float(np.diff(wrongly) @ (rightly[1:] + rightly[:-1]) / 2)
 
     @property
     def areaUnderPR(self) -> float | None:
@@ -94,6 +97,33 @@ class Evaluation:
                 "precision": rightly / (rightly + wrongly),
             }
         )
+
+
+def grouped(
+    scores: np.ndarray, labels: np.ndarray, weights: np.ndarray, shifts: list[float]
+) -> pd.DataFrame:
+    """The table for `evaluation_of`, from the rule's (n, ·) scores. NaN makes a row invalid."""
+    is_valid = np.isfinite(scores).all(axis=1) & np.isfinite(labels + weights)
+    good = is_valid & (weights >= 0)
+    counts = {"invalid": np.sum(~is_valid), "wrong": np.sum(is_valid & ~good)}
+    others = [[state, 0, 0, 0, count, 0.0, 0.0, 0.0] for state, count in counts.items() if count]
+    scores, labels, weights = scores[good], labels[good].astype(int), weights[good]
+    by_class, rows = class_scores(scores), np.arange(len(labels))
+    predicted = (by_class + shifts).argmax(axis=1)
+    logs = by_class - logsumexp(by_class, axis=1, keepdims=True) if len(rows) else by_class
+    bins = np.arcsinh(scores[:, 0]) * BINS_PER_UNIT
+    bins = bins if len(shifts) == 2 else 100 * np.exp(logs[rows, predicted])
+    sums = [1, weights, -weights * logs[rows, labels], weights * scores[:, 0]]
+    table = pd.DataFrame(
+        dict(zip(GROUPED, ["good", labels, predicted, np.rint(bins), *sums], strict=True))
+    )
+    return regrouped([table, *[pd.DataFrame(others, columns=GROUPED)] * bool(others)])
+
+
+def regrouped(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """The sum of some tables with the columns `GROUPED`."""
+    whole = pd.concat(tables) if tables else pd.DataFrame(columns=GROUPED)
+    return whole.groupby(GROUPED[:4], as_index=False).sum()
 
 
 def evaluation_of(

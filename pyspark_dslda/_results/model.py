@@ -17,8 +17,11 @@ from pyspark_dslda.core._classifier.linear_model import (
     reported_contrasts,
 )
 from pyspark_dslda.core._settings.features import Features
+from pyspark_dslda.core._settings.option import NOT_NEGATIVE, Option, list_of, number
 from pyspark_dslda.core._settings.settings import Settings
 from pyspark_dslda.core._ways.result import Fit
+
+_THRESHOLDS = Option(None, list_of(number), "", NOT_NEGATIVE)
 
 
 class FittedModel:
@@ -105,6 +108,11 @@ class FittedModel:
         )
         dense[:, at] = model.coefficients
         return dense
+
+
+def checked_thresholds(thresholds: Any) -> None:
+    if (_THRESHOLDS.checked("thresholds", thresholds) or ()).count(0) > 1:
+        raise ValueError("At most one of the thresholds may be 0. Raise the others.")
 
 
 def class_names(declared: list[str], rows: list[int]) -> list[str]:

@@ -8,11 +8,10 @@ from urllib.parse import unquote
 
 from pyspark_dslda._cells.names import listing, shorten
 from pyspark_dslda._cells.text import tidy
+from pyspark_dslda._local.storage import base_name
 from pyspark_dslda._tables.files.layout import broken_row
-from pyspark_dslda._tables.files.storage import base_name
 from pyspark_dslda._tables.survey import MARKS, Content, Survey
 from pyspark_dslda._tables.table import Table
-from pyspark_dslda.spark._persistence import literal
 
 _MAX_NAMED, _MAX_MENDED_WORDS = 30, 5
 _LIMIT, _BELOW = re.compile(r"([<>≤≥])=? ?(\d*[.,]?\d+)"), "<≤"
@@ -27,17 +26,11 @@ def check_rows(table: Table, found: Survey) -> None:
         raise broken_row(source, len(table.names), table.separator, text)
     if not found.rows:
         raise ValueError("the input has no rows")
-    if found.garbled and table.guessed and _has_invalid_bytes(table):
+    if found.garbled and any(is_wrong() for is_wrong in table.guesses):
         raise ValueError(
             f"the cell {shorten(found.garbled)!r} is not valid UTF-8; "
             "name the file's encoding, as in --encoding cp1252"
         )
-
-
-def _has_invalid_bytes(table: Table) -> bool:
-    """Valid UTF-8 may hold the replacement character too. `replace` takes out only that."""
-    lines = table.frame.sparkSession.read.text([literal(path) for path in table.guessed])
-    return not lines.where("replace(value, '\ufffd', '') rlike '\ufffd'").isEmpty()
 
 
 def check_totals(found: Survey, notes: list[str] | None = None) -> None:

@@ -5,9 +5,10 @@ import shlex
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 
-from pyspark.sql import types as T
+import pyarrow as pa
 
-from pyspark_dslda._cells.encoding import Encoding, Feature
+from pyspark_dslda._cells.arrays import is_plain, is_vector
+from pyspark_dslda._cells.encoding import MIN_GAP_ROWS, Encoding, Feature
 from pyspark_dslda._cells.names import Columns, listing
 from pyspark_dslda._cells.rules import Rules
 from pyspark_dslda._cells.text import (
@@ -20,7 +21,7 @@ from pyspark_dslda._cells.text import (
 )
 from pyspark_dslda._tables.checks import Fault, is_censored, number_fault, refuse_faults
 from pyspark_dslda._tables.survey import Content, Survey, survey
-from pyspark_dslda._tables.table import Table, is_plain, is_vector
+from pyspark_dslda._tables.table import Table
 
 MAX_CATEGORIES = 1_000
 
@@ -108,11 +109,25 @@ def look_again(
     return rules
 
 
-def gaps_note(found: Survey, columns: dict[int, str], mean: str = "the training mean") -> list[str]:
-    gaps = {name: found.rows - found.columns[index].present for index, name in columns.items()}
-    names = sorted(filter(gaps.__getitem__, gaps), key=lambda name: -gaps[name])
-    note = f"{sum(gaps.values()):,} missing value(s) in {listing(names)}"
-    return [f"{note}: a number becomes {mean}, a category all zeros"] if names else []
+def gaps_note(
+    found: Survey, used: dict[int, Feature], mean: str = "the training mean"
+) -> list[str]:
+    """`used` goes by the columns' places in the table."""
+    gaps = {index: found.rows - found.columns[index].present for index in used}
+    places = sorted(filter(gaps.__getitem__, gaps), key=lambda index: -gaps[index])
+    fates = {_fate(used[index], mean) for index in places}
+    note = (
+        f"{sum(gaps.values()):,} missing value(s) in {listing([used[at].column for at in places])}"
+    )
+    return [f"{note}: {'; '.join(sorted(fates, reverse=True))}"] if places else []
+
+
+def _fate(feature: Feature, mean: str) -> str:
+    if feature.levels is None:
+        return f"a number becomes {mean}"
+    if feature.shares and not feature.keeps_gaps:
+        return "a category that training seldom lacked counts as the average row"
+    return "a category" + " that training often lacked" * feature.keeps_gaps + " is all zeros"
 
 
 def choose_features(
@@ -136,7 +151,7 @@ def choose_features(
         return Encoding(vector=name)
 
     columns, categorical = Columns(table.names), {*categorical, *table.categorical}
-    features, used, faults = [], {}, list[Fault | None]()
+    features, used, faults = [], [], list[Fault | None]()
     lone = len(candidates) == 1
     left_out: dict[str, list[str]] = {}
     for index in candidates:
@@ -156,10 +171,10 @@ def choose_features(
                 left_out.setdefault(reason, []).append(name or f"column {index + 1}")
             continue
         columns.get(name)  # Refuses a name that two columns have.
-        used[index] = name
+        used.append(index)
         reading = content.readings[decimal]
         if index in categorical or not _is_numeric(content, levels, decimal):
-            features.append(Feature(name, levels=in_order(list(levels.values()))))
+            features.append(_category(name, content, levels, found.rows))
             table.notes += merged_note(name, content, levels) + strays_note(name, content, levels)
         else:
             faults.append(number_fault(name, content, decimal))
@@ -171,8 +186,23 @@ def choose_features(
         notes.append(f"left out {listing(names)}: {reason.replace('--categorical takes', flag)}")
     if not features:
         raise ValueError("; ".join(["no column is left to use as a feature", *notes]))
-    table.notes += notes + gaps_note(found, used)
+    table.notes += notes + gaps_note(found, dict(zip(used, features, strict=True)))
     return Encoding(features, decimal=decimal, **vars(rules))
+
+
+def level_rows(content: Content, levels: Sequence[str]) -> list[int]:
+    counts: Counter[str] = Counter()
+    for text, count in content.spellings.items():
+        counts[key(text)] += count
+    return [counts[key(level)] for level in levels]
+
+
+def _category(name: str, content: Content, names: dict[str, str], rows: int) -> Feature:
+    levels = in_order(list(names.values()))
+    counts = level_rows(content, levels)
+    keeps_gaps = rows - sum(counts) >= MIN_GAP_ROWS
+    shares = [count / (rows if keeps_gaps else sum(counts)) for count in counts]
+    return Feature(name, levels=levels, shares=shares, keeps_gaps=keeps_gaps)
 
 
 def _is_numeric(content: Content, levels: dict[str, str], decimal: str) -> bool:
@@ -193,7 +223,7 @@ def _is_mostly_text(content: Content, levels: dict[str, str], decimal: str) -> b
 
 def _unusable(
     name: str,
-    kind: T.DataType,
+    kind: pa.DataType,
     content: Content,
     levels: dict[str, str],
     decimal: str,

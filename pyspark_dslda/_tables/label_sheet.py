@@ -2,24 +2,28 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
+import pyarrow as pa
+
+from pyspark_dslda._cells.arrays import is_plain
 from pyspark_dslda._cells.names import TURN_HINT, Columns, listing
 from pyspark_dslda._cells.text import key, looks_numeric, number_key, tidy
 from pyspark_dslda._tables.files.layout import broken_row
-from pyspark_dslda._tables.table import BROKEN, PACKING, Table, is_plain
+from pyspark_dslda._tables.table import BROKEN, Lookup, Table
 
 MAX_SAMPLES = 50_000
 _FIRST_COLUMNS = 3
 
 
-def with_labels(table: Table, sheet: Table, label: str, site: str | None) -> Table:
-    """`table` with the sheet's columns of these names, in place of any of its own."""
+def with_labels(table: Table, sheet: Table, label: str, more: Sequence[str]) -> Table:
+    """`table` with the sheet's `label`, and any of `more` that it has, in place of its own."""
     columns = Columns(sheet.names)
     wanted = [columns.find(label, "in --labels")]
-    wanted += [index] if site and (index := columns.get(site)) is not None else []
+    wanted += [index for index in dict.fromkeys(map(columns.get, more)) if index is not None]
     listed = _values(sheet, range(len(sheet.names)))
     shared = [i for i, name in enumerate(table.names) if name and columns.get(name) is not None]
     first = table.annotations or range(min(_FIRST_COLUMNS, len(table.names)))
@@ -46,7 +50,7 @@ def with_labels(table: Table, sheet: Table, label: str, site: str | None) -> Tab
     if spare := [name for row, name in enumerate(listed[by]) if row not in used]:
         notes.append(f"--labels names {listing(spare, 20)}, which the input lacks")
 
-    frame, names = table.frame, list(table.names)
+    lookups, names = [], list(table.names)
     for index in wanted:
         for name, rows in found.items():
             if len({key(listed[index][row]) for row in rows}) > 1:
@@ -55,13 +59,13 @@ def with_labels(table: Table, sheet: Table, label: str, site: str | None) -> Tab
                     f"{sheet.names[index]!r}; keep one"
                 )
         values = {name: listed[index][rows[0]] for name, rows in found.items()}
-        frame = frame.withColumn(f"c{len(names)}", table.lookup(at, values, "string"))
+        lookups.append(Lookup(table.cells([at]), values))
         names = ["" if key(name) == key(sheet.names[index]) else name for name in names]
         names.append(sheet.names[index])
     replaced = {i: name for i, name in enumerate(table.names) if name != names[i]}
+    added = [(sheet.names[index], pa.string()) for index in wanted]
     return replace(
-        table,
-        frame=frame,
+        table.extended(partial(_looked_up, lookups), added),
         names=names,
         notes=notes,
         annotations={*table.annotations, at},
@@ -72,17 +76,20 @@ def with_labels(table: Table, sheet: Table, label: str, site: str | None) -> Tab
 
 def _values(table: Table, indices: Sequence[int]) -> dict[int, list[str]]:
     indices = [index for index in indices if is_plain(table.types[index])]
-    if table.lines and len(table.lines) <= MAX_SAMPLES:
-        starts = [line.split(PACKING, max(indices) + 1) for line in table.lines]
-        return {index: [cells[index] for cells in starts] for index in indices}
-    cells = [f"coalesce(CAST({table.cell(index)} AS string), '')" for index in indices]
-    broken = BROKEN if BROKEN in table.extra_columns else "string(NULL)"
-    rows = table.frame.selectExpr(*cells, broken).limit(MAX_SAMPLES + 1).collect()
-    if len(rows) > MAX_SAMPLES:
+    if len(rows := table.head(indices, MAX_SAMPLES)) > MAX_SAMPLES:
         raise ValueError(f"--labels takes up to {MAX_SAMPLES:,} samples; join the tables yourself")
-    if text := next((row[-1] for row in rows if row[-1]), None):
+    broken = table.rows.scan([BROKEN], _first_broken) if BROKEN in table.extra_columns else []
+    if text := next(filter(None, broken), None):
         raise broken_row("the input or --labels", len(table.names), table.separator, text)
-    return {index: [row[place] for row in rows] for place, index in enumerate(indices)}
+    return dict(zip(indices, rows.T.tolist(), strict=True))
+
+
+def _first_broken(batches: Iterator[pa.RecordBatch]) -> str | None:
+    return next((t.as_py() for batch in batches for t in batch.column(BROKEN).drop_null()), None)
+
+
+def _looked_up(lookups: list[Lookup], batch: pa.RecordBatch) -> list[pa.Array]:
+    return [pa.array(lookup(batch), pa.string()) for lookup in lookups]
 
 
 def _may_name_samples(name: str, values: list[str]) -> bool:

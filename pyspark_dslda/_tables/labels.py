@@ -8,9 +8,8 @@ from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column
-from pyspark.sql import types as T
 
+from pyspark_dslda._cells.arrays import is_number, type_name
 from pyspark_dslda._cells.names import listing
 from pyspark_dslda._cells.rules import Rules
 from pyspark_dslda._cells.text import (
@@ -22,31 +21,22 @@ from pyspark_dslda._cells.text import (
     tidy,
     trimmed,
 )
+from pyspark_dslda._local.folder import Labels
 from pyspark_dslda._tables.features import merged_note, spell
 from pyspark_dslda._tables.survey import MAX_SPELLINGS, Content, Survey
-from pyspark_dslda._tables.table import FILE, Table, lookup
+from pyspark_dslda._tables.table import FILE, Lookup, Table
 from pyspark_dslda.core._scans.runner import MAX_CLASSES
 
 
-@dataclass(frozen=True)
-class Labels:
-    column: str
-    classes: list[str]
-    #: Numeric labels above this are the second class, and the others the first.
-    above: float | None = None
-    #: The Spark type of the training labels, which predictions get too.
-    type: str = "string"
-
-
 def learn_labels(
-    table: Table, found: Survey, index: int, above: float | None, rules: Rules
+    table: Table, found: Survey, index: int, above: float | None, positive: str | None, rules: Rules
 ) -> Labels:
     name, content = tidy(table.names[index]), _content(table, found, index)
     if above is not None:
         return Labels(name, [f"{above:g} or below", f"above {above:g}"], above)
     names = spell(content, rules.gap_test(name))
     kind = table.types[index]
-    classes = in_order(list(names if isinstance(kind, T.NumericType) else names.values()))
+    classes = in_order(list(names if is_number(kind) else names.values()))
     if len(classes) < 2:
         held = f"only the label {classes[0]!r}" if classes else "no labels"
         raise ValueError(f"column {name!r} has {held}; training needs at least two classes")
@@ -61,8 +51,15 @@ def learn_labels(
                 f"column {name!r} has both {names[bare(text)]!r} and {text!r}; mend one"
             )
     table.notes += merged_note(name, content, names)
-    typed = isinstance(kind, T.NumericType | T.BooleanType)
-    return Labels(name, classes, type=kind.simpleString() if typed else "string")
+    if positive is not None:
+        if len(classes) > 2 or (second := finder(classes)(positive)) < 0:
+            raise ValueError(
+                f"--positive is {positive!r}, and must be one of exactly two classes; column "
+                f"{name!r} has {listing(classes)}"
+            )
+        classes = [classes[1 - second], classes[second]]
+    typed = is_number(kind) or kind == pa.bool_()
+    return Labels(name, classes, type=type_name(kind) if typed else "string")
 
 
 def label_column(
@@ -74,8 +71,8 @@ def label_column(
     rules: Rules,
     aliases: Mapping[str, str] | None = None,
     remedy: str = "",
-) -> tuple[Column, list[int]]:
-    """The class index of each row, null where it has no label, and the rows of each class.
+) -> tuple[Lookup, list[int]]:
+    """The class index of each row, None where it has no label, and the rows of each class.
 
     `aliases` give the classes of labels that the table writes in its own way.
     """
@@ -123,33 +120,41 @@ def label_column(
                 f", where {listing(words)} means no value; --not-missing={keep} makes it a class"
             )
         table.notes.append(note)
-    nominal = {"ml_attr": {"type": "nominal", "name": "label", "vals": labels.classes}}
-    return table.lookup(index, indices, "double").alias("label", metadata=nominal), counts
+    return Lookup(table.cells([index]), indices), counts
 
 
-def site_column(table: Table, found: Survey, index: int) -> Column:
+def site_column(table: Table, found: Survey, index: int) -> Lookup:
     """Only a blank cell is no site: NA may well be North America."""
     content = _content(table, found, index)
     names = spell(content, lambda text: not tidy(text))
     table.notes += merged_note(tidy(table.names[index]), content, names)
     sites = {text: names.get(key(text), "(no site)") for text in content.spellings}
-    return table.lookup(index, sites, "string")
+    return Lookup(table.cells([index]), sites)
 
 
-def file_column(table: Table, found: Survey) -> Column:
+@dataclass(frozen=True)
+class FileSites:
     """Each row's file, named by as much of its path as tells it from the others."""
-    if table.format == "table":
-        raise ValueError("a catalog table has no files; name a column with --site")
-    shared = len(posixpath.commonprefix(sorted(found.files)).rpartition("/")[0])
-    return lookup(
-        FILE, {path: unquote(path[shared:]).lstrip("/") for path in found.files}, "string"
-    )
+
+    names: dict[str, str]
+
+    @classmethod
+    def of(cls, table: Table, found: Survey) -> "FileSites":
+        if table.format == "table":
+            raise ValueError("a catalog table has no files; name a column with --site")
+        shared = len(posixpath.commonprefix(sorted(found.files)).rpartition("/")[0])
+        return cls({path: unquote(path[shared:]).lstrip("/") for path in found.files})
+
+    def __call__(self, batch: pa.RecordBatch) -> np.ndarray:
+        coded = batch.column(FILE).dictionary_encode()
+        names = [self.names[path] for path in coded.dictionary.to_pylist()]
+        return np.array(names, object)[coded.indices.to_numpy()]
 
 
 def _content(table: Table, found: Survey, index: int) -> Content:
     name = tidy(table.names[index])
     if index not in found.columns:
-        kind = table.types[index].simpleString()
+        kind = type_name(table.types[index])
         raise ValueError(f"column {name!r} holds {kind}, not one word or number a row")
     if found.columns[index].overflowed:
         raise ValueError(

@@ -1,6 +1,6 @@
-"""One pass over a table, on the executors, that finds what each column holds."""
+"""One pass over a table that finds what each column holds."""
 
-import pickle
+import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -10,12 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import types as T
 
+from pyspark_dslda._cells.arrays import Coded, is_number, is_plain
 from pyspark_dslda._cells.rules import BlockRules, Rules
 from pyspark_dslda._cells.text import to_mask, trimmed
-from pyspark_dslda._tables.table import BROKEN, FILE, Table, Texts, array_of, is_plain
-from pyspark_dslda.spark._engine.wire import loads
+from pyspark_dslda._tables.table import BROKEN, FILE, Cells, Table, held_out
 
 #: A column's spellings are counted up to here, which bounds the memory of a pass.
 MAX_SPELLINGS = 10_000
@@ -23,7 +22,6 @@ _MAX_ALL_SPELLINGS = 1_000_000
 _MIN_COUNTED_ROWS = 20  # Fewer could be in order by chance.
 _TOTAL = r"^(grand |sub)?(totals?|sum|summe|gesamt|average|mean):?$"
 
-HELD_OUT = "held_out"
 MARKS = ".,"
 
 
@@ -40,12 +38,19 @@ class NumberCounts(NamedTuple):
 
     @property
     def mean(self) -> float:
-        return self.total / max(self.fitted, 1)
+        """Rounded, as the last bits of a sum depend on how the rows are split."""
+        count = max(self.fitted, 1)
+        size = max(abs(self.total) / count, (self.squares / count) ** 0.5)
+        return (
+            round(self.total / count, 12 - math.floor(math.log10(size)))
+            if 0 < size < math.inf
+            else self.total / count
+        )
 
     @property
     def spread(self) -> float:
         """The standard deviation; never less than the rounding in the sum of squares."""
-        variance = self.squares / max(self.fitted, 1) - self.mean**2
+        variance = self.squares / max(self.fitted, 1) - (self.total / max(self.fitted, 1)) ** 2
         return max(variance, 1e-14 * self.mean**2) ** 0.5
 
 
@@ -157,7 +162,9 @@ class _Sums:
 class _SurveyedColumns:
     """Places count the columns of text first, and then the typed ones."""
 
-    texts: Texts
+    texts: Cells
+    typed: Cells
+    first: Cells | None  # where a row of totals would say so
     coded: list[int]
     label: int | None
     text_rules: BlockRules
@@ -174,62 +181,61 @@ def survey(
 ) -> Survey:
     """Survey `columns`. In those that are `coded`, numbers too are names and are counted."""
     plain = [index for index in sorted(columns) if is_plain(table.types[index])]
-    numeric = {i for i in plain if isinstance(table.types[i], T.NumericType) and i not in coded}
+    numeric = {i for i in plain if is_number(table.types[i]) and i not in coded}
     texts = [index for index in plain if index not in numeric]
     places = {index: place for place, index in enumerate(texts)}
     coded_places = [places[index] for index in coded if index in places]
-    by_hand, extras = table.format in ("csv", "xlsx"), table.extra_columns
+    by_hand = table.format in ("csv", "xlsx")
     plan = _SurveyedColumns(
-        table.texts(texts),
+        table.cells(texts),
+        table.cells(sorted(numeric)),
+        table.cells([0]) if by_hand else None,
         coded_places,
         places.get(-1 if label is None else label),
         rules.of([table.names[index] for index in texts]),
         rules.of([table.names[index] for index in sorted(numeric)]),
         declares_text=not by_hand,
     )
-    packed = table.frame.selectExpr(
-        f"{array_of(sorted(numeric), 'double')} AS typed",
-        f"{plan.texts.sql} AS texts",
-        f"{table.cell(0) if by_hand else 'string(NULL)'} AS first",
-        *(
-            name if name in extras else f"{default} AS {name}"
-            for name, default in [(FILE, "''"), (BROKEN, "string(NULL)"), (HELD_OUT, "false")]
-        ),
-    )
+    needed = [*table.cells([*plain, *[0] * (by_hand or not plain)]).columns, *table.extra_columns]
     result = _Sums()
-    for row in packed.mapInArrow(partial(_survey_partition, plan), "survey binary").collect():
-        result.add(loads(row.survey))
+    for part in table.rows.scan(needed, partial(_survey_partition, plan)):
+        result.add(part)
     if result.found.rows:
         result.found.columns = dict(zip([*texts, *sorted(numeric)], result.contents(), strict=True))
     return result.found
 
 
-def _survey_partition(
-    plan: _SurveyedColumns, batches: Iterator[pa.RecordBatch]
-) -> Iterator[pa.RecordBatch]:
+def _survey_partition(plan: _SurveyedColumns, batches: Iterator[pa.RecordBatch]) -> _Sums:
     result = _Sums()
     for batch in batches:
         result.add(_survey_batch(plan, batch, list(result.overflowed)))
-    yield pa.RecordBatch.from_arrays([pa.array([pickle.dumps(result)])], ["survey"])
+    return result
+
+
+def _survey_rows(plan: _SurveyedColumns, batch: pa.RecordBatch) -> Survey:
+    """What is not of one column."""
+    found, names = Survey(batch.num_rows, files={""}), batch.schema.names
+    if FILE not in names:
+        return found
+    found.files = set((files := batch.column(FILE)).unique().to_pylist())
+    if BROKEN in names and (broken := batch.column(BROKEN)).null_count < batch.num_rows:
+        at = int(np.argmax(to_mask(broken.is_valid())))
+        found.broken = files[at].as_py(), broken[at].as_py()[:1000]
+    if plan.first:
+        texts, codes = plan.first.texts(batch)
+        totals = pc.match_substring_regex(trimmed(texts), _TOTAL, ignore_case=True)
+        found.totals.update(files.filter(totals.take(codes[:, 0])).to_pylist())
+    return found
 
 
 def _survey_batch(plan: _SurveyedColumns, batch: pa.RecordBatch, full: list[int]) -> _Sums:
-    rows, files, broken = batch.num_rows, batch.column(FILE), batch.column(BROKEN)
-    found = Survey(rows, files=set(files.unique().to_pylist()))
-    if broken.null_count < rows:
-        at = int(np.argmax(to_mask(broken.is_valid())))
-        found.broken = files[at].as_py(), broken[at].as_py()[:1000]
-    totals = pc.match_substring_regex(trimmed(batch.column("first")), _TOTAL, ignore_case=True)
-    found.totals.update(files.filter(totals).to_pylist())
-
-    raw = plan.texts.cells(batch.column("texts"))
-    cells, shape = trimmed(raw), (rows, len(raw) // rows)
-    numbers, absent = plan.text_rules.read(cells, rows, MARKS)
-    values, unread = dict(zip(MARKS, numbers, strict=True)), np.isnan(numbers[0])
-    garbled = raw.filter(pa.array(unread.ravel()))
-    garbled = garbled.filter(pc.match_substring(garbled, "\ufffd"))
+    found, raw = _survey_rows(plan, batch), plan.texts.texts(batch)
+    cells, shape = Coded(trimmed(raw.texts), raw.codes), raw.codes.shape
+    numbers, absent = plan.text_rules.read(raw, MARKS)
+    values = dict(zip(MARKS, numbers, strict=True))
+    garbled = raw.texts.filter(pc.match_substring(raw.texts, "\ufffd"))
     found.garbled = garbled[0].as_py() if len(garbled) else None
-    fitted = ~to_mask(batch.column(HELD_OUT))
+    fitted = ~held_out(batch)
     if plan.label is not None:
         fitted &= ~absent[:, plan.label]
 
@@ -244,17 +250,17 @@ def _survey_batch(plan: _SurveyedColumns, batch: pa.RecordBatch, full: list[int]
     counted[:, [place for place in full if place < shape[1]]] = False
     spellings = _spellings(raw, counted)
 
-    typed = batch.column("typed").flatten().to_numpy(zero_copy_only=False)
-    typed = plan.typed_rules.read_typed(typed.reshape(rows, len(typed) // rows))
+    typed = plan.typed_rules.read_typed(plan.typed.numbers(batch))
     for place in np.flatnonzero(np.isinf(typed).any(axis=0)).tolist():
         spellings[shape[1] + place] = Counter(Infinity=int(np.isinf(typed[:, place]).sum()))
-    absent = np.hstack([absent, np.isnan(typed)])
-    values = {mark: np.hstack([values[mark], typed]) for mark in MARKS}
+    # By column, since every sum is down one.
+    absent = np.vstack([absent.T, np.isnan(typed).T]).copy().T
+    values = {mark: np.vstack([values[mark].T, typed.T]).copy().T for mark in MARKS}
     examples = {kind: _examples(cells, mask) for kind, mask in odd.items()}
     padded = np.zeros(absent.shape[1], int)
     if plan.declares_text:
-        is_padded = to_mask(pc.match_substring_regex(cells, r"^0\d+$"))
-        padded[: shape[1]] = is_padded.reshape(shape).sum(axis=0)
+        is_padded = to_mask(pc.match_substring_regex(cells.texts, r"^0\d+$"))
+        padded[: shape[1]] = is_padded[cells.codes].sum(axis=0)
     return _Sums(found, _sums(values, absent, fitted) | {"padded": padded}, examples, spellings)
 
 
@@ -278,20 +284,18 @@ def _sums(values: dict[str, np.ndarray], absent: np.ndarray, fitted: np.ndarray)
     }
 
 
-def _examples(cells: pa.Array, mask: np.ndarray) -> dict[int, str]:
+def _examples(cells: Coded, mask: np.ndarray) -> dict[int, str]:
     """The first marked cell of each column that has one."""
     places = np.flatnonzero(mask.any(axis=0))
-    texts = cells.take(mask.argmax(axis=0)[places] * mask.shape[1] + places)
+    texts = cells.texts.take(cells.codes[mask.argmax(axis=0)[places], places])
     return dict(zip(places.tolist(), texts.to_numpy(zero_copy_only=False), strict=True))
 
 
-def _spellings(raw: pa.Array, mask: np.ndarray) -> dict[int, Counter[str]]:
-    positions, found = np.flatnonzero(mask), defaultdict[int, Counter[str]](Counter)
-    encoded = raw.take(positions).fill_null("").dictionary_encode()
-    texts, width = encoded.dictionary.to_pylist(), mask.shape[1]
-    pairs = encoded.indices.to_numpy().astype(np.int64) * width + positions % max(width, 1)
-    for pair, count in zip(
-        *(a.tolist() for a in np.unique(pairs, return_counts=True)), strict=True
-    ):
-        found[pair % width][texts[pair // width]] = count
+def _spellings(raw: Coded, mask: np.ndarray) -> dict[int, Counter[str]]:
+    width, found = max(mask.shape[1], 1), defaultdict[int, Counter[str]](Counter)
+    pairs, counts = pc.value_counts((raw.codes * width + np.arange(mask.shape[1]))[mask]).flatten()
+    codes, places = np.divmod(pairs.to_numpy(), width)
+    texts = raw.texts.take(codes).to_pylist()
+    for place, text, count in zip(places.tolist(), texts, counts.to_pylist(), strict=True):
+        found[place][text] += count
     return dict(found)

@@ -1,30 +1,30 @@
 """A table as it was read, whatever its format."""
 
-import json
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.ml.linalg import VectorUDT
-from pyspark.sql import Column, DataFrame
-from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
+from pyspark_dslda._cells.arrays import Coded, as_numbers
 from pyspark_dslda._cells.text import tidy
+from pyspark_dslda._tables.rows import MemoryRows, Rows, Step
 
 MAX_COLUMNS = 50_000  # that Spark reads
 MAX_PACKED_COLUMNS = 1_000_000
 
-#: Spark slows down with every column, so rows that the driver read keep their cells in one string.
+#: Spark and Arrow slow down with every column, so rows that were read whole keep
+#: their cells in one string.
 PACKED, PACKING = "cells", "\x1f"
 
 # Beside the user's columns: a row's file, and its text where it could not be split into cells.
 FILE = "file"
 BROKEN = "broken"
+HELD_OUT = "held_out"
 
 
 @dataclass(frozen=True)
@@ -51,50 +51,83 @@ class ReadOptions:
     #: The model's training files had no header, so these need none.
     header_optional: bool = False
     multiline: bool = False
-    #: The width of LIBSVM vectors, where the file's last feature does not show it.
+    #: The width of LIBSVM vectors, which a file does not state.
     vector_size: int | None = None
     #: Whether a LIBSVM file counts from 0; None if only the file can tell.
     zero_based: bool | None = None
 
 
 @dataclass(frozen=True)
-class Texts:
-    """Some columns of a table as text: one SQL expression, and how a worker takes it apart."""
+class Cells:
+    """Some columns of a table, and how to take them from a batch of its rows."""
 
-    sql: str
-    places: Sequence[int] | None = None  # within a packed row
+    indices: Sequence[int]
+    packed: int = 0
 
-    def cells(self, rows: pa.Array) -> pa.Array:
-        """Row after row."""
-        if self.places is None:
-            return rows.flatten()
-        split = pc.split_pattern(rows, PACKING)
-        if len(split.values) == len(rows) * len(self.places) and self.places == sorted(self.places):
-            return split.values
-        starts = split.offsets.to_numpy()[:-1, None]
-        return split.values.take((starts + np.array(self.places, dtype=np.int64)).ravel())
+    @property
+    def columns(self) -> list[str]:
+        """Those that a batch must have."""
+        return [*dict.fromkeys(PACKED if at < self.packed else f"c{at}" for at in self.indices)]
+
+    def texts(self, batch: pa.RecordBatch, decimal: str = ".") -> Coded:
+        at, rows = np.array(self.indices, int), batch.num_rows
+        own = [batch.column(f"c{index}") for index in at[at >= self.packed]]
+        loose = Coded.of(own, rows, decimal)
+        if len(own) == len(at):
+            return loose
+        cells, wanted = pc.split_pattern(batch.column(PACKED), PACKING).values, at[at < self.packed]
+        if not np.array_equal(wanted, np.arange(self.packed)):
+            cells = cells.take((self.packed * np.arange(rows)[:, None] + wanted).ravel())
+        coded, codes = cells.cast(pa.string()).dictionary_encode(), np.empty((rows, len(at)), int)
+        codes[:, at < self.packed] = coded.indices.to_numpy().reshape(rows, -1)
+        codes[:, at >= self.packed] = loose.codes + len(coded.dictionary)
+        return Coded(pa.concat_arrays([coded.dictionary, loose.texts]), codes)
+
+    def numbers(self, batch: pa.RecordBatch) -> np.ndarray:
+        """(rows, columns), of numeric types."""
+        columns = [as_numbers(batch.column(f"c{index}")) for index in self.indices]
+        return np.array(columns).reshape(len(columns), batch.num_rows).T
+
+    def arrays(self, batch: pa.RecordBatch) -> list[pa.Array]:
+        """Each in its own type. An empty packed cell is null."""
+        texts, codes = Cells([at for at in self.indices if at < self.packed], self.packed).texts(
+            batch
+        )
+        texts = pc.if_else(pc.equal(texts, ""), pa.scalar(None, pa.string()), texts)
+        split = map(texts.take, codes.T)
+        return [next(split) if at < self.packed else batch.column(f"c{at}") for at in self.indices]
+
+
+@dataclass(frozen=True)
+class Lookup:
+    """A value for each row, by the text of its cell in one column; None for any other text."""
+
+    cells: Cells
+    values: Mapping[str, Any]
+
+    def __call__(self, batch: pa.RecordBatch, kind: type = object) -> np.ndarray:
+        texts, codes = self.cells.texts(batch)
+        return np.array([*map(self.values.get, texts.to_pylist())], kind)[codes[:, 0]]
 
 
 @dataclass
 class Table:
-    """The frame calls its columns c0, c1, ..., so that no name of the user's enters SQL."""
+    """Its `rows` call their columns c0, c1, ..., so that no name of the user's enters SQL."""
 
-    frame: DataFrame
+    rows: Rows
     names: list[str]
     format: str
     separator: str | None = None
     has_header: bool = True
     notes: list[str] = field(default_factory=list)
-    #: The first this many columns are not in the frame one by one, but in `PACKED`.
+    #: The first this many columns are not in `rows` one by one, but in `PACKED`.
     packed: int = 0
-    #: The packed rows, if they are still on the driver.
-    lines: list[str] | None = None
     #: Columns that name or describe a sample. They are features only when asked for.
     annotations: set[int] = field(default_factory=set)
     #: The names as they were written, of columns that were given others.
     renamed: dict[int, str] = field(default_factory=dict)
-    #: Files whose encoding was guessed from their start alone.
-    guessed: list[str] = field(default_factory=list)
+    #: For each encoding that was guessed from a file's start: whether a later byte belies it.
+    guesses: list[Callable[[], bool]] = field(default_factory=list)
     #: Columns that the file declares to be categories.
     categorical: set[int] = field(default_factory=set)
     #: Names that the file gives to several columns, with the names that those have here.
@@ -102,11 +135,13 @@ class Table:
     zero_based: bool = False
     #: Texts that the file declares to be no values, such as a workbook's #DIV/0!.
     gaps: set[str] = field(default_factory=set)
+    #: What Spark says of a column, such as the names of its vectors' entries.
+    metadata: dict[int, dict[str, Any]] = field(default_factory=dict)
 
     @cached_property
-    def types(self) -> list[T.DataType]:
-        kinds = {column.name: column.dataType for column in self.frame.schema.fields}
-        return [T.StringType()] * self.packed + [kinds[name] for name in self._unpacked]
+    def types(self) -> list[pa.DataType]:
+        kinds = dict(zip(self.rows.schema.names, self.rows.schema.types, strict=True))
+        return [pa.string()] * self.packed + [kinds[name] for name in self._unpacked]
 
     @property
     def _unpacked(self) -> list[str]:
@@ -114,39 +149,37 @@ class Table:
 
     @property
     def own_columns(self) -> list[str]:
-        """Those of the frame that hold the user's cells."""
+        """Those of the rows that hold the user's cells."""
         return [PACKED] * bool(self.packed) + self._unpacked
 
     @property
     def extra_columns(self) -> list[str]:
         own = set(self.own_columns)
-        return [name for name in self.frame.columns if name not in own]
+        return [name for name in self.rows.schema.names if name not in own]
 
-    def cell(self, index: int) -> str:
-        """SQL for one column."""
-        if index >= self.packed:
-            return f"c{index}"
-        start = f"substring_index({PACKED}, '{PACKING}', {index + 1})"
-        return f"nullif(substring_index({start}, '{PACKING}', -1), '')"
+    def cells(self, indices: Sequence[int]) -> Cells:
+        return Cells(indices, self.packed)
 
-    def texts(self, indices: Sequence[int]) -> Texts:
-        if not self.packed:
-            return Texts(array_of(indices, "string"))
-        parts = ", ".join(f"coalesce({name}, '')" for name in self.own_columns)
-        return Texts(f"concat_ws('{PACKING}', {parts})", indices)
+    def picked(self, indices: Sequence[int], keep: Sequence[str] = ()) -> "Table":
+        """With only these columns, none of them packed, and the extra columns `keep`."""
+        check_width(len(indices))
+        added = [pa.field(f"c{new}", self.types[old]) for new, old in enumerate(indices)]
+        rows = self.rows.mapped(keep, self.cells(indices).arrays, added)
+        return replace(self, rows=rows, names=[self.names[at] for at in indices], packed=0)
 
-    def unpacked(self) -> "Table":
-        if not self.packed:
-            return self
-        check_width(len(self.names))
-        cells = [f"nullif({PACKED}[{index}], '') AS c{index}" for index in range(self.packed)]
-        split = self.frame.withColumn(PACKED, F.split(PACKED, PACKING))
-        return replace(
-            self, frame=split.selectExpr(*cells, *self._unpacked, *self.extra_columns), packed=0
+    def extended(self, step: Step, added: Sequence[tuple[str, pa.DataType]]) -> "Table":
+        """With further columns of the user's, by name and type, that `step` makes of each batch."""
+        fields = [pa.field(f"c{at}", kind) for at, (_, kind) in enumerate(added, len(self.names))]
+        rows = self.rows.mapped(self.rows.schema.names, step, fields)
+        return replace(self, rows=rows, names=[*self.names, *(name for name, _ in added)])
+
+    def head(self, indices: Sequence[int], limit: int) -> np.ndarray:
+        """(rows, columns) texts. There are more rows than `limit` only if the table has more."""
+        cells = self.cells(indices)
+        parts = self.rows.scan(cells.columns, partial(_head, cells, limit))
+        return np.vstack(
+            [np.empty((0, len(indices)), object), *(a for part in parts for a in part)]
         )
-
-    def lookup(self, index: int, values: Mapping[str, object], kind: str) -> Column:
-        return lookup(self.cell(index), values, kind)
 
     def suffix_repeats(self, allowed: Callable[[str, str], bool]) -> list[str]:
         """Call the second column of a name NAME.1, as R and pandas do, where that is `allowed`."""
@@ -161,17 +194,24 @@ class Table:
         return [self.names[index] for index in self.renamed]
 
 
-def lookup(sql: str, values: Mapping[str, object], kind: str) -> Column:
-    """The mapping travels as one literal, so no text of the user's is parsed as SQL."""
-    mapping = F.from_json(F.lit(json.dumps(values)), f"map<string, {kind}>")
-    return mapping[F.coalesce(F.expr(sql).cast("string"), F.lit(""))]
+def _head(cells: Cells, limit: int, batches: Any) -> list[np.ndarray]:
+    parts: list[np.ndarray] = []
+    for batch in batches:
+        parts.append(cells.texts(batch).to_numpy())
+        if sum(map(len, parts)) > limit:
+            break
+    return parts
 
 
-def from_frame(frame: DataFrame, format: str) -> Table:
-    """The table of a frame that has its own column names and types."""
-    names = frame.columns
-    check_width(len(names))
-    return Table(frame.toDF(*positional(len(names))), names, format)
+def held_out(batch: pa.RecordBatch) -> np.ndarray:
+    if HELD_OUT not in batch.schema.names:
+        return np.zeros(batch.num_rows, bool)
+    return batch.column(HELD_OUT).to_numpy(zero_copy_only=False)
+
+
+def in_memory(names: Sequence[str], columns: Sequence[Any], format: str) -> Table:
+    """Of Arrow arrays."""
+    return Table(MemoryRows(pa.table(list(columns), positional(len(names)))), list(names), format)
 
 
 def positional(count: int) -> list[str]:
@@ -184,20 +224,3 @@ def check_width(columns: int, limit: int = MAX_COLUMNS) -> None:
             f"the input has {columns:,} columns; the limit is {limit:,}. Keep fewer, or give the "
             "features as one column of arrays in Parquet"
         )
-
-
-def is_vector(kind: T.DataType) -> bool:
-    if isinstance(kind, T.ArrayType):
-        return isinstance(kind.elementType, T.NumericType)
-    return isinstance(kind, VectorUDT)
-
-
-def is_plain(kind: T.DataType) -> bool:
-    """Whether the type holds one number, word or date."""
-    return isinstance(kind, T.AtomicType | T.NullType) and not isinstance(kind, T.BinaryType)
-
-
-def array_of(indices: Sequence[int], kind: str) -> str:
-    """SQL that packs columns into one array: one expression, however wide the table is."""
-    cells = ", ".join(f"CAST(c{index} AS {kind})" for index in indices)
-    return f"CAST(array({cells}) AS array<{kind}>)"

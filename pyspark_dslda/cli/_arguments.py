@@ -75,7 +75,9 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--overwrite", action="store_true", help="replace an earlier result")
     for sub in (train, predict, evaluate, report, plan, site, combine):
         sub.add_argument("--json", action="store_true", help="print one JSON object and no more")
-        sub.add_argument("--master", metavar="URL", help="the Spark master (default: local)")
+        sub.add_argument(
+            "--master", metavar="URL", help="run on this Spark master, even if the input is small"
+        )
         sub.add_argument("--verbose", action="store_true", help="show Spark's log and full traces")
         if sub is not combine:
             _add_reading(sub)
@@ -184,6 +186,9 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
         ("--categorical", "these columns hold categories, even where they are numbers"),
     ]:
         add(flag, action="append", default=[], metavar="COLS", help=text)
+    add("--weight", metavar="COL", help="how much each row counts against the others")
+    add = parser.add_argument_group("classes").add_mutually_exclusive_group().add_argument
+    add("--positive", metavar="LABEL", help="of two labels, the one that a positive score means")
     add(
         "--positive-above",
         type=_finite,

@@ -5,25 +5,27 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyspark.sql import SparkSession
 
-from pyspark_dslda import DistributedSparseLDAModel, SiteRequest, SiteSummary
-from pyspark_dslda._cells.encoding import Encoding
+from pyspark_dslda import SiteRequest, SiteSummary
+from pyspark_dslda._cells.encoding import MIN_GAP_ROWS, Encoding
 from pyspark_dslda._cells.names import listing
+from pyspark_dslda._local.folder import check_model_path, save
+from pyspark_dslda._local.storage import Storage
 from pyspark_dslda._sites.roster import Roster
 from pyspark_dslda._sites.study import Study
 from pyspark_dslda._sites.values import Values
-from pyspark_dslda._tables.files.storage import Storage
+from pyspark_dslda._tables.files.engine import Engine
+from pyspark_dslda._tables.request import settings_of
+from pyspark_dslda._tables.training import saved_model
 from pyspark_dslda.cli._exchange import Plan, check_output, read, write
 from pyspark_dslda.cli._plan import site_command
-from pyspark_dslda.cli._progress import describe
 from pyspark_dslda.cli._results import Result, training_result
-from pyspark_dslda.cli._saved import SavedModel, check_model_path, save
 from pyspark_dslda.cli._wording import in_flags
+from pyspark_dslda.core._ways.result import Fit
 
 
-def combine(spark: SparkSession, args: Namespace) -> Result:
-    storage = Storage(spark)
+def combine(engine: Engine, args: Namespace) -> Result:
+    storage = engine.storage
     check_model_path(storage, args.model, args.overwrite)
     plan, summaries = read(storage, Plan, args.plan), []
     for pattern in args.summaries:
@@ -36,18 +38,20 @@ def combine(spark: SparkSession, args: Namespace) -> Result:
                 )
     first = sorted((each for each in summaries if each.round == 1), key=lambda each: each.site)
     levels, values, notes = _pooled_levels(plan.schema().encoding, first)
-    estimator = plan.estimator
-    study = Study.of(estimator._settings(), Roster(summaries), values)
+    study = Study.of(settings_of(plan.params), Roster(summaries), values)
     if isinstance(study.result, SiteRequest):
         return _next_round(storage, args, plan.asking(study.result), study.result)
 
-    describe(spark, "saving the model")
+    engine.describe("saving the model")
     schema = plan.schema(levels)
     study.roster.class_names = schema.labels.classes
-    model = DistributedSparseLDAModel._of(study.model(), estimator)
-    model._record.notes = [*map(in_flags, model._record.notes), *notes]
-    saved = SavedModel(schema.encoding, model, schema.labels, schema.table, [])
-    save(spark, saved, args.model, args.overwrite)
+    model = study.model()
+    model.record.notes = [*map(in_flags, model.record.notes), *notes]
+    schema = replace(schema, encoding=_with_gap_levels(schema.encoding, study.result))
+    saved = saved_model(
+        schema, model, plan.params, {"weightCol": schema.weight} if schema.weight else {}
+    )
+    save(storage, saved, args.model, args.overwrite)
     result = training_result(saved, None, args.model, [], [*map(_site_facts, first)])
     last = "No round is left. Send the model to the sites: `dslda evaluate` gives its error there."
     return replace(result, fields={"done": True, **result.fields}, lines=[*result.lines, last])
@@ -68,6 +72,19 @@ def _next_round(storage: Storage, args: Namespace, plan: Plan, request: SiteRequ
     ]
     fields = {"done": False, "round": request.round, "sites": request.sites, "next": args.next}
     return Result(fields, lines, [])
+
+
+def _with_gap_levels(encoding: Encoding, fit: Fit) -> Encoding:
+    """At the sites a missing category is all zeros. It stays so unless few rows had it."""
+    marginals, features = fit.marginals, []
+    shares = dict(zip(fit.columns.tolist(), marginals.shares @ marginals.means, strict=True))
+    for feature, entries in zip(encoding.features, encoding.places.values(), strict=True):
+        is_known = fit.view.transform.kind != "normal" and shares.keys() >= {*entries}
+        gaps = (1 - sum(shares[j] for j in entries)) * marginals.rows.sum() if is_known else np.inf
+        features.append(
+            replace(feature, keeps_gaps=bool(feature.levels and gaps > MIN_GAP_ROWS - 0.5))
+        )
+    return replace(encoding, features=features)
 
 
 def _site_facts(summary: SiteSummary) -> dict[str, Any]:

@@ -2,8 +2,6 @@
 
 import re
 
-from pyspark_dslda.spark._engine.runner import NOT_SHIPPED
-
 
 def explain(error: BaseException) -> str:
     text = str(error).strip()
@@ -11,8 +9,12 @@ def explain(error: BaseException) -> str:
     if own and 0 < len(text.splitlines()) <= 2:
         return text
     if "No module named 'pyspark_dslda" in text:
+        from pyspark_dslda.spark._engine.runner import NOT_SHIPPED
+
         return NOT_SHIPPED.format("the package itself")
-    if "OutOfMemoryError" in text or isinstance(error, MemoryError):
+    if isinstance(error, MemoryError):
+        return "out of memory; use fewer columns, or pass --master 'local[*]' to stream the rows"
+    if "OutOfMemoryError" in text:
         return "out of memory; use fewer columns, or give Spark more, as in SPARK_DRIVER_MEMORY=8g"
     # The innermost cause is the most specific: a worker's Python error, else the last Java one.
     causes = (

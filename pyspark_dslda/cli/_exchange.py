@@ -5,14 +5,12 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any, ClassVar, TypeVar
 
-from pyspark_dslda import DistributedSparseLDA
 from pyspark_dslda._cells.encoding import Encoding, Feature
+from pyspark_dslda._local.folder import Labels, Schema, TrainingTable
+from pyspark_dslda._local.storage import Storage, Target
 from pyspark_dslda._sites.documents import FORMAT_VERSION, Document, SiteRequest, check_size, digest
 from pyspark_dslda._tables.files.grid import read_whole
 from pyspark_dslda._tables.files.output import check_apart
-from pyspark_dslda._tables.files.storage import Storage, Target
-from pyspark_dslda._tables.labels import Labels
-from pyspark_dslda.cli._saved import Schema, TrainingTable
 
 _Document = TypeVar("_Document", bound=Document)
 
@@ -38,6 +36,7 @@ class Plan(Document):
             "zeroBased": schema.table.zero_based,
             "columns": schema.table.columns,
             "hasHeader": schema.table.has_header,
+            **({"weight": schema.weight} if schema.weight else {}),
         }
         # Not the Params: each summary names the request that it answers, which covers those.
         return cls({"id": digest(fields)[:16], **fields, "params": params, "request": None})
@@ -54,8 +53,8 @@ class Plan(Document):
         return SiteRequest(self._fields["request"]) if self._fields["request"] else None
 
     @property
-    def estimator(self) -> DistributedSparseLDA:
-        return DistributedSparseLDA().setParams(**self._fields["params"])
+    def params(self) -> dict[str, Any]:
+        return self._fields["params"]
 
     def schema(self, levels: dict[str, tuple[float, float | None]] | None = None) -> Schema:
         """`levels` has the mean and the spread of each numeric column, once they are known."""
@@ -68,7 +67,8 @@ class Plan(Document):
         table = TrainingTable(
             fields["columns"], fields["hasHeader"], None, None, fields.get("zeroBased")
         )
-        return Schema(encoding, Labels(**fields["label"]), table, fields["numFeatures"])
+        labels = Labels(**fields["label"])
+        return Schema(encoding, labels, table, fields["numFeatures"], fields.get("weight"))
 
 
 def read(storage: Storage, kind: type[_Document], path: str) -> _Document:

@@ -19,15 +19,14 @@ from pyspark_dslda.cli._export import export
 from pyspark_dslda.cli._inspect import inspect
 from pyspark_dslda.cli._plan import plan
 from pyspark_dslda.cli._predict import predict
-from pyspark_dslda.cli._progress import progress_bar
 from pyspark_dslda.cli._report import report
 from pyspark_dslda.cli._results import Result
-from pyspark_dslda.cli._session import is_small, session
+from pyspark_dslda.cli._route import engine_for
 from pyspark_dslda.cli._site import site
 from pyspark_dslda.cli._train import train
 from pyspark_dslda.cli._wording import in_flags
 
-_WITHOUT_SPARK = {"inspect": inspect, "export": export}
+_LOCAL_ONLY = {"inspect": inspect, "export": export}
 _COMMANDS = {
     "train": train,
     "predict": predict,
@@ -67,11 +66,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: Namespace) -> Result:
-    if args.command in _WITHOUT_SPARK:
-        return _WITHOUT_SPARK[args.command](args)
-    is_brief = is_small(getattr(args, "input", None))
-    with session(args.master, args.verbose, is_brief) as spark, progress_bar(spark):
-        return _COMMANDS[args.command](spark, args)
+    if args.command in _LOCAL_ONLY:
+        return _LOCAL_ONLY[args.command](args)
+    with engine_for(args) as engine:
+        return _COMMANDS[args.command](engine, args)
 
 
 @contextmanager

@@ -9,14 +9,10 @@ from contextlib import contextmanager
 
 from pyspark.sql import SparkSession
 
-_PREFIX = "dslda: "
+from pyspark_dslda.spark._tables.engine import JOB_PREFIX
+
 _WIDTH = 20
 _INTERVAL = 0.25
-
-
-def describe(spark: SparkSession, step: str) -> None:
-    """Name the next jobs, for the bar and for Spark's own pages."""
-    spark.sparkContext.setJobDescription(_PREFIX + step)
 
 
 @contextmanager
@@ -62,4 +58,8 @@ def _running(spark: SparkSession) -> tuple[str, int, int] | None:
     job = context._jsc.sc().statusStore().job(max(jobs))  # The tracker has no descriptions.
     step = job.description().get() if job.description().isDefined() else "working"
     tasks = max(job.numTasks() - job.numSkippedTasks(), 1)
-    return step.removeprefix(_PREFIX).partition("\n")[0], min(job.numCompletedTasks(), tasks), tasks
+    return (
+        step.removeprefix(JOB_PREFIX).partition("\n")[0],
+        min(job.numCompletedTasks(), tasks),
+        tasks,
+    )

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from pyspark_dslda._local.folder import Labels, SavedModel
 from pyspark_dslda._results.record import NO_P_VALUES
 from pyspark_dslda._results.summary import WAYS
-from pyspark_dslda._tables.labels import Labels
-from pyspark_dslda.cli._saved import SavedModel
 from pyspark_dslda.core._settings.features import pick_names
 
 _SHOWN_FEATURES = 50
@@ -33,7 +32,7 @@ def training_result(
     sites: Sequence[dict[str, Any]] = (),
 ) -> Result:
     """`sites` are further facts of each shard, under its name."""
-    model, labels = saved.model._described(), saved.labels
+    model, labels = saved.model, saved.labels
     summary, classes = model.summary, labels.classes
     kind, error, error_rows = measured or (None, None, None)
     binary = len(classes) == 2

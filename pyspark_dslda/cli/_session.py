@@ -10,22 +10,10 @@ from contextlib import contextmanager, nullcontext
 from pyspark.sql import SparkSession
 
 from pyspark_dslda._java import require_java
-from pyspark_dslda._tables.encoder import BATCH_CELLS
-from pyspark_dslda._tables.table import Table
+from pyspark_dslda.spark._tables.engine import BATCH_ROWS, CODEGEN, SETTINGS
 
-_BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
-_CODEGEN = "spark.sql.codegen.factoryMode"
-_SETTINGS = {
-    # With pruning, Spark does not notice a row with too many or too few cells.
-    "spark.sql.csv.parser.columnPruning.enabled": "false",
-    "spark.sql.legacy.javaCharsets": "true",
-    "spark.sql.legacy.parquet.nanosAsLong": "true",
-    "spark.sql.caseSensitive": "true",
-    "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
-}
 # On a small file Java's optimizing compiler takes a fifth of the time, and never repays it.
 _QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
-_SMALL_BYTES = 2**20
 _OWN_SETUP = ("SPARK_HOME", "SPARK_CONF_DIR", "PYSPARK_SUBMIT_ARGS", "MASTER")
 
 
@@ -36,9 +24,9 @@ def session(master: str | None, verbose: bool, is_brief: bool = False) -> Iterat
     spark = active or _start(master, verbose, is_brief)
     if not hasattr(spark, "_jsparkSession"):
         raise ValueError("the command line needs classic Spark; on Spark Connect, use the library")
-    before = {name: spark.conf.get(name, None) for name in [*_SETTINGS, _BATCH_ROWS, _CODEGEN]}
+    before = {name: spark.conf.get(name, None) for name in [*SETTINGS, BATCH_ROWS, CODEGEN]}
     try:
-        for name, value in _SETTINGS.items():
+        for name, value in SETTINGS.items():
             spark.conf.set(name, value)
         yield spark
     finally:
@@ -50,13 +38,6 @@ def session(master: str | None, verbose: bool, is_brief: bool = False) -> Iterat
                     spark.conf.unset(name)
                 else:
                     spark.conf.set(name, old)
-
-
-def suit_width(spark: SparkSession, table: Table) -> None:
-    """Arrow batches are sized in rows, and code for thousands of columns compiles slowly."""
-    spark.conf.set(_BATCH_ROWS, str(min(10_000, max(1, BATCH_CELLS // max(len(table.names), 1)))))
-    if len(table.names) - table.packed > 500:
-        spark.conf.set(_CODEGEN, "NO_CODEGEN")
 
 
 def _start(master: str | None, verbose: bool, is_brief: bool) -> SparkSession:
@@ -91,10 +72,6 @@ def _start(master: str | None, verbose: bool, is_brief: bool) -> SparkSession:
     if not verbose:
         spark.sparkContext.setLogLevel("OFF")
     return spark
-
-
-def is_small(source: str | None) -> bool:
-    return not source or (os.path.isfile(source) and os.path.getsize(source) < _SMALL_BYTES)
 
 
 @contextmanager

@@ -3,28 +3,27 @@
 from argparse import Namespace
 from dataclasses import replace
 
-from pyspark.sql import SparkSession
-
-from pyspark_dslda import SiteSummary
 from pyspark_dslda._cells.names import TURN_HINT
 from pyspark_dslda._sites.disclosure import Limits
+from pyspark_dslda._sites.documents import SiteSummary
+from pyspark_dslda._sites.turn import check_turn, take_turn
 from pyspark_dslda._sites.verdict import GAP
-from pyspark_dslda._tables.encoder import encode, named
-from pyspark_dslda._tables.files.storage import Storage
-from pyspark_dslda._tables.labels import label_column
+from pyspark_dslda._tables.files.engine import Engine
+from pyspark_dslda._tables.matching import labelled_rows, prepare
+from pyspark_dslda._tables.reader import FeatureReader
+from pyspark_dslda._tables.request import settings_of
+from pyspark_dslda._tables.training import features_of
 from pyspark_dslda.cli._exchange import Plan, check_output, read, write
-from pyspark_dslda.cli._inputs import prepare
-from pyspark_dslda.cli._progress import describe
+from pyspark_dslda.cli._inputs import source_of
 from pyspark_dslda.cli._results import Result
-from pyspark_dslda.spark._site_fits import summarize
 
 
-def site(spark: SparkSession, args: Namespace) -> Result:
-    storage = Storage(spark)
+def site(engine: Engine, args: Namespace) -> Result:
+    storage = engine.storage
     check_output(storage, args.output, [args.input, args.labels, args.plan], args)
     plan = read(storage, Plan, args.plan)
     try:
-        summary, notes = _summarize(spark, args, plan)
+        summary, notes = _summarize(engine, args, plan)
     except ValueError as error:
         if repr(args.name) in str(error):
             raise
@@ -49,15 +48,16 @@ def site(spark: SparkSession, args: Namespace) -> Result:
     return Result({**fields, "output": args.output}, lines, notes)
 
 
-def _summarize(spark: SparkSession, args: Namespace, plan: Plan) -> tuple[SiteSummary, list[str]]:
-    schema = plan.schema()
-    prepared = prepare(spark, args, schema, labelled=True, new_levels=False)
+def _summarize(engine: Engine, args: Namespace, plan: Plan) -> tuple[SiteSummary, list[str]]:
+    schema, source, settings = plan.schema(), source_of(engine, args), settings_of(plan.params)
+    turn = settings, args.name, plan.request, Limits(args.min_rows, args.allow_wide_covariance)
+    check_turn(*turn)
+    prepared = prepare(source, schema, labelled=True, new_levels=False)
     table, found, encoding = prepared.table, prepared.found, prepared.encoding
-    assert prepared.label is not None
-    how = encoding.decimal, encoding.rules, dict(args.map_label)
     remedy = "have the coordinator plan with that class, "
-    label, class_rows = label_column(table, found, prepared.label, schema.labels, *how, remedy)
-    table.frame = table.frame.select("*", label).where("label IS NOT NULL")
+    reader, class_rows = labelled_rows(source, prepared, schema, remedy)
+    if schema.weight and not reader.weight:
+        raise ValueError(f"the input has no column {schema.weight!r}, the plan's weights; add it")
     rows, notes = sum(class_rows), table.notes
     if encoding.rules != schema.encoding.rules:
         notes.append(
@@ -65,13 +65,14 @@ def _summarize(spark: SparkSession, args: Namespace, plan: Plan) -> tuple[SiteSu
             "repeat them at predict and evaluate, or have the coordinator put them in the plan"
         )
 
-    describe(spark, "summarizing")
+    engine.describe("summarizing")
+    names, places = features_of(table, encoding), encoding.places
     marked = replace(encoding, features=[replace(each, mean=GAP) for each in encoding.features])
-    frame = named(encode(table, marked, ["label"]), encoding)
-    places = encoding.places
+    own, skips = FeatureReader(table, marked, names.width), settings.handleInvalid == "skip"
+    reader = replace(reader, features=own, site=args.name, skips_invalid=skips)
+    runner = table.rows.runner(reader, replace(settings, siteCol="site"))
     numeric = [places[each.column][0] for each in encoding.features if each.levels is None]
-    limits = Limits(args.min_rows, args.allow_wide_covariance)
-    summary = summarize(plan.estimator, frame, args.name, plan.request, limits, numeric)
+    summary = take_turn(runner, names, schema.labels.classes, *turn, numeric)
     skipped = summary._fields["skippedRows"] + found.rows - rows
     summary = SiteSummary({**summary._fields, "plan": plan.id, "skippedRows": skipped})
     return summary, notes + summary._remarks()

@@ -13,6 +13,7 @@ _FLAGS = {
     "labelCol": "--label",
     "minRows": "--min-rows",
     "siteCol": "--site",
+    "weightCol": "--weight",
 }
 # A quoted name is the user's, and a flag is right as it is.
 _PART = re.compile(
@@ -29,7 +30,7 @@ def in_flags(message: str) -> str:
             return _FLAGS[name] + (
                 f" {value.replace(' ', '-')}" if value not in ("", "True") else ""
             )
-        is_param = name in (*OPTIONS, "thresholds", "weightCol", "featuresCol")
+        is_param = name in (*OPTIONS, "thresholds", "featuresCol")
         if is_param and (value or not name.islower()):  # "method" alone is a plain word.
             return f"--param {name}" + f"={value}" * bool(value)
         return match[0]

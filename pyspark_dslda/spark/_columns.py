@@ -12,6 +12,7 @@ from pyspark.sql.types import (
     StructField,
 )
 
+from pyspark_dslda._cells.spark_types import entry_names
 from pyspark_dslda.core._scans.runner import MAX_CLASSES
 from pyspark_dslda.core._settings.features import Features
 from pyspark_dslda.spark._params import SparseLDAParams
@@ -116,12 +117,7 @@ def width(dataset: DataFrame, field: StructField) -> int | None:
 
 def feature_names(field: StructField, d: int) -> list[str] | str:
     """All d names; or, if they are just PREFIX_0, PREFIX_1 and so on, that prefix."""
-    groups = field.metadata.get("ml_attr", {}).get("attrs", {}).values()
-    names = {item["idx"]: item["name"] for group in groups for item in group if "name" in item}
-    prefix = names.get(0, f"{field.name}_0").removesuffix("_0")
-    if len(names) in (0, d) and all(name == f"{prefix}_{j}" for j, name in names.items()):
-        return prefix
-    return [names.get(j, f"{field.name}_{j}") for j in range(d)]
+    return entry_names(field.name, field.metadata, d)
 
 
 def features(field: StructField, d: int) -> Features:

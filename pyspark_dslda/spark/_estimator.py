@@ -14,28 +14,30 @@ from pyspark_dslda._sites.study import Study
 from pyspark_dslda.core._settings.settings import keyword_signature
 from pyspark_dslda.spark import _site_fits
 from pyspark_dslda.spark._model import DistributedSparseLDAModel
-from pyspark_dslda.spark._params import SHARED, SparseLDAParams, with_setters
+from pyspark_dslda.spark._params import SHARED, FitParams, SparseLDAParams, with_setters
 from pyspark_dslda.spark._persistence import Persistent
 from pyspark_dslda.spark._training import fit_models
 
-_Self = TypeVar("_Self", bound="SparseLDAEstimator")
-_Class = TypeVar("_Class", bound=type["SparseLDAEstimator"])
+_Self = TypeVar("_Self", bound="ByKeyword")
+_Class = TypeVar("_Class", bound=type["ByKeyword"])
 
 
-@with_setters([*SHARED, "weightCol"])
-class SparseLDAEstimator(SparseLDAParams, ProbabilisticClassifier, Persistent):
+class ByKeyword(FitParams):
     def __init__(self, **values: Any) -> None:
         super().__init__()
         self.setParams(**values)
-
-    def _fit(self, dataset: DataFrame) -> DistributedSparseLDAModel:
-        return fit_models(dataset, [self])[0]
 
     def setParams(self: _Self, **values: Any) -> _Self:
         """Set any of the constructor's Params."""
         if unknown := [name for name in values if not self.hasParam(name)]:
             raise TypeError(f"There is no Param {unknown[0]!r}. explainParams() lists them.")
         return self._set(**values)
+
+
+@with_setters([*SHARED, "weightCol"])
+class SparseLDAEstimator(ByKeyword, SparseLDAParams, ProbabilisticClassifier, Persistent):
+    def _fit(self, dataset: DataFrame) -> DistributedSparseLDAModel:
+        return fit_models(dataset, [self])[0]
 
     def summarize(
         self,
@@ -72,8 +74,8 @@ def keyword_constructor(kind: _Class) -> _Class:
     """Gives an estimator a constructor that takes each of its Params by keyword."""
     example = kind()
 
-    def __init__(self: SparseLDAEstimator, **values: Any) -> None:
-        SparseLDAEstimator.__init__(self, **values)
+    def __init__(self: ByKeyword, **values: Any) -> None:
+        ByKeyword.__init__(self, **values)
 
     defaults = {param.name: example._optional(param.name) for param in example.params}
     __init__.__signature__ = keyword_signature(defaults)  # type: ignore[attr-defined]

@@ -15,6 +15,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructField
 
+from pyspark_dslda._local.folder import SavedModel
 from pyspark_dslda._local.model import LocalModel
 from pyspark_dslda._results.evaluation import Evaluation
 from pyspark_dslda._results.model import FittedModel
@@ -137,9 +138,7 @@ class DistributedSparseLDAModel(SparseLDAParams, ProbabilisticClassificationMode
 
     def toLocal(self) -> LocalModel:
         """This model with its present `thresholds`, to score arrays and tables with no Spark."""
-        self._check_outputs()
-        params = {"thresholds": self.getThresholds(), "featuresCol": self.getFeaturesCol()}
-        return LocalModel._of(self._saved_state(), params)
+        return LocalModel._of(SavedModel.bare(self._described()))
 
     def evaluate(self, dataset: DataFrame) -> Evaluation:
         """The error, log loss, confusion matrix and ROC curve on labelled rows."""

@@ -1,6 +1,6 @@
 """The Spark Params, made from the options that `Settings` declares."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyspark.ml.param import Param, Params
@@ -15,24 +15,26 @@ from pyspark.ml.param.shared import (
     HasWeightCol,
 )
 
-from pyspark_dslda.core._settings.option import NOT_NEGATIVE, Option, list_of, number
+from pyspark_dslda._results.model import checked_thresholds
+from pyspark_dslda.core._settings.option import Option
 from pyspark_dslda.core._settings.settings import OPTIONS, Settings
 
-_Self = TypeVar("_Self", bound="SparseLDAParams")
+_Self = TypeVar("_Self", bound="FitParams")
 _Class = TypeVar("_Class", bound=type)
 
 TUNING = [name for name, option in OPTIONS.items() if option.scope == "tuning"]
 SHARED = [name for name in OPTIONS if name not in (*TUNING, "tune")]
-_THRESHOLDS = Option(None, list_of(number), "", NOT_NEGATIVE)
 _OUTPUTS = ("rawPrediction", "probability", "prediction", "discriminant", "contribution")
 
 
-def with_params(names: Iterable[str]) -> Callable[[_Class], _Class]:
+def with_params(
+    names: Iterable[str], options: Mapping[str, Option] = OPTIONS
+) -> Callable[[_Class], _Class]:
     """Gives a class a Param and a getter for each of these options."""
 
     def add(kind: _Class) -> _Class:
         for name in names:
-            option = OPTIONS[name]
+            option = options[name]
             setattr(kind, name, Param(Params._dummy(), name, option.help, option.convert))
             _add_method(kind, "get", name, lambda name: lambda self: self._optional(name))
         return kind
@@ -59,23 +61,12 @@ def _add_method(kind: type, verb: str, name: str, make: Callable[[str], Any]) ->
         setattr(kind, method.__name__, method)
 
 
-@with_params(SHARED)
-@with_setters(["handleInvalid", "discriminantCol", "contributionCol"])
-class SparseLDAParams(
-    HasProbabilityCol,
-    HasThresholds,
-    HasRawPredictionCol,
-    HasLabelCol,
-    HasFeaturesCol,
-    HasPredictionCol,
-    HasWeightCol,
-    HasSeed,
-):
+class FitParams(HasThresholds, HasWeightCol):
     """A Param with no default reads as None until it is set, and setting it to None unsets it."""
 
     def __init__(self) -> None:
         super().__init__()
-        defaults = {name: OPTIONS[name].default for name in SHARED}
+        defaults = {name: each.default for name, each in OPTIONS.items() if self.hasParam(name)}
         self._setDefault(**{name: v for name, v in defaults.items() if v is not None})
 
     if TYPE_CHECKING:
@@ -98,10 +89,21 @@ class SparseLDAParams(
     def getThresholds(self) -> list[float] | None:  # type: ignore[override]
         return self._optional("thresholds")
 
+
+@with_params(SHARED)
+@with_setters(["handleInvalid", "discriminantCol", "contributionCol"])
+class SparseLDAParams(
+    HasProbabilityCol,
+    FitParams,
+    HasRawPredictionCol,
+    HasLabelCol,
+    HasFeaturesCol,
+    HasPredictionCol,
+    HasSeed,
+):
     def _check_outputs(self) -> None:
         OPTIONS["handleInvalid"].checked("handleInvalid", self.getHandleInvalid())
-        if (_THRESHOLDS.checked("thresholds", self.getThresholds()) or ()).count(0) > 1:
-            raise ValueError("At most one of the thresholds may be 0. Raise the others.")
+        checked_thresholds(self.getThresholds())
         taken: dict[str, str] = {}
         for output in (f"{each}Col" for each in _OUTPUTS):
             name = self._optional(output)

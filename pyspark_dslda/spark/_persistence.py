@@ -4,10 +4,8 @@ Only the DataFrame reader and writer are used, which Connect and every file syst
 cannot rename, so an overwrite first copies the old model aside, where `load` can find it.
 """
 
-import json
 import os
 import re
-import time
 from functools import partial
 from typing import Any
 
@@ -19,11 +17,10 @@ from pyspark.sql import functions as F
 
 from pyspark_dslda._local.stored import (
     CURRENT,
-    FORMAT_VERSION,
     PREVIOUS,
-    checksum,
     in_order,
     stage_document,
+    stage_lines,
 )
 
 _STAGE_LINE = re.compile(r'\{"class": ?"[^"]+",.{0,80}"sparkVersion":')
@@ -31,7 +28,6 @@ _STAGE_FILE = re.compile(
     r"/(metadata|data|stages|treesMetadata|\w+Factors|estimator|evaluator|bestModel|subModels"
     r"|classifier|model\w*|pipelineModel|oldModel)/(.*/)?part-[^/]*$|/dslda.json$"
 )
-_PIECE = 2**22  # A longer model is cut into lines of this length, as one line must fit the heap.
 
 
 class Persistent(Params, MLReadable, MLWritable):
@@ -89,23 +85,12 @@ class _StageWriter(MLWriter):
 
     def _lines(self) -> list[str]:
         instance = self._instance
-        document = {
-            "class": instance._class_name(),
-            "formatVersion": FORMAT_VERSION,
-            "timestamp": round(time.time() * 1000),
-            "sparkVersion": self.sparkSession.version,
-            "uid": instance.uid,
-            "paramMap": {p.name: value for p, value in instance._paramMap.items()},
-            "defaultParamMap": {p.name: value for p, value in instance._defaultParamMap.items()},
-            "model": instance._saved_state(),
-        }
-        document["checksum"] = checksum(document)
-        compact = partial(json.dumps, separators=(",", ":"), allow_nan=False)
-        if len(model := compact(document["model"])) <= _PIECE:
-            return [compact(document)]
-        starts = range(0, len(model), _PIECE)
-        pieces = [f"{n}\t{model[start : start + _PIECE]}" for n, start in enumerate(starts)]
-        return [compact({**document, "model": None, "pieces": len(pieces)}), *pieces]
+        params, defaults = (
+            {param.name: value for param, value in values.items()}
+            for values in (instance._paramMap, instance._defaultParamMap)
+        )
+        about = instance._saved_state(), self.sparkSession.version
+        return stage_lines(instance._class_name(), instance.uid, params, defaults, *about)
 
 
 class _StageReader(MLReader[Any]):

@@ -1,6 +1,5 @@
 """A site's turn in a study, with its rows in a DataFrame."""
 
-from collections.abc import Sequence
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -21,7 +20,6 @@ def summarize(
     site: str,
     request: SiteRequest | None,
     limits: Limits,
-    numeric: Sequence[int] | None = None,
 ) -> SiteSummary:
     check_turn(settings := params._settings(), site, request, limits)
     field = _columns.features_field(dataset, params.getFeaturesCol())
@@ -30,4 +28,4 @@ def summarize(
     runner = _training.runner_for(rows, params.copy({params.siteCol: _SITE_COLUMN}))
     features = Features(_columns.feature_names(field, width or 1), width)
     classes = _columns.declared_classes(_columns.find(dataset, params.getLabelCol(), "labelCol"))
-    return take_turn(runner, features, classes, settings, site, request, limits, numeric)
+    return take_turn(runner, features, classes, settings, site, request, limits)

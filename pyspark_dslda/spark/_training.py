@@ -1,6 +1,7 @@
 """From an estimator and a DataFrame, through the core's fit, to a model."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 from pyspark.sql import DataFrame
 
@@ -71,7 +72,12 @@ def runner_for(dataset: DataFrame, params: SparseLDAParams) -> SparkRunner:
     frame = _columns.training_columns(dataset, params)
     label = _columns.find(dataset, params.getLabelCol(), "labelCol")
     classes = len(_columns.declared_classes(label))
+    return frame_runner(frame, reader, settings, width, classes, is_cached(dataset))
+
+
+def frame_runner(
+    frame: DataFrame, reader: Any, settings: Settings, width: int | None, classes: int, cached: bool
+) -> SparkRunner:
     # With the penalties set, the partitions are the paper's machines, and its result is exact.
     may_merge = RoundSettings.of(settings).calibrated or not sharding_of(settings).in_place
-    cached = is_cached(dataset)
     return SparkRunner(frame, reader, settings.transport, width, classes, cached, may_merge)

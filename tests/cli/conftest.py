@@ -34,11 +34,13 @@ def read_csv(path, **options):
 
 
 class Cli:
-    def __init__(self, capsys):
-        self.capsys = capsys
+    def __init__(self, capsys, route=()):
+        self.capsys, self.route = capsys, route
 
     def run(self, *args):
-        status = main([str(arg) for arg in args])
+        status = main(
+            [*map(str, args), *(self.route if args[0] not in ("inspect", "export") else ())]
+        )
         return status, *self.capsys.readouterr()
 
     def json(self, *args):
@@ -54,8 +56,8 @@ class Cli:
 
 
 @pytest.fixture
-def cli(classic, capsys):
-    return Cli(capsys)
+def cli(route, capsys):
+    return Cli(capsys, route)
 
 
 @pytest.fixture(scope="session")
@@ -64,7 +66,7 @@ def table(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def model(classic, table, tmp_path_factory):
+def model(table, tmp_path_factory):
     path = tmp_path_factory.mktemp("saved") / "model [1]"
     assert main(["train", str(table), "--label", "outcome", "--model", str(path)]) == 0
     return path

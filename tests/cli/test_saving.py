@@ -5,8 +5,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from pyspark_dslda._tables.files.storage import Storage
-from pyspark_dslda.cli._saved import load, save
+from pyspark_dslda._local.folder import load, save
+from pyspark_dslda._local.storage import LocalStorage
+from pyspark_dslda.spark._tables.storage import HadoopStorage
 
 
 def contents(folder):
@@ -16,6 +17,12 @@ def contents(folder):
 @pytest.fixture
 def copy(model, tmp_path):
     return shutil.copytree(model, tmp_path / "m")
+
+
+@pytest.fixture(params=["local", "Hadoop"])
+def storage(request):
+    is_local = request.param == "local"
+    return LocalStorage() if is_local else HadoopStorage(request.getfixturevalue("classic"))
 
 
 def test_model_is_replaced_only_when_asked(cli, table, copy):
@@ -73,21 +80,21 @@ def test_output_folder_is_replaced_only_when_asked(cli, table, model, tmp_path):
     assert len(pd.read_csv(part).prediction) == 120
 
 
-def test_failed_save_leaves_the_previous_model(classic, copy, monkeypatch):
-    saved, before = load(classic, str(copy)), contents(copy.parent)
+def test_failed_save_leaves_the_previous_model(storage, copy, monkeypatch):
+    saved, before = load(storage, str(copy)), contents(copy.parent)
 
     def full_disk(*args):
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(Storage, "write", full_disk)
+    monkeypatch.setattr(type(storage), "write", full_disk)
     with pytest.raises(OSError, match="No space"):
-        save(classic, saved, str(copy), overwrite=True)
+        save(storage, saved, str(copy), overwrite=True)
     assert contents(copy.parent) == before
 
 
 @pytest.mark.parametrize("failing", [".dslda-previous", "/m"])
-def test_a_rename_that_stops_half_way_is_undone(classic, copy, monkeypatch, failing):
-    saved, before, whole = load(classic, str(copy)), contents(copy.parent), Storage.rename
+def test_a_rename_that_stops_half_way_is_undone(storage, copy, monkeypatch, failing):
+    saved, before, whole = load(storage, str(copy)), contents(copy.parent), type(storage).rename
     failures = [OSError("503 Slow Down")]
 
     def by_file(storage, source, target):
@@ -98,23 +105,23 @@ def test_a_rename_that_stops_half_way_is_undone(classic, copy, monkeypatch, fail
         (source / "dslda.json").rename(target / "dslda.json")
         raise failures.pop()
 
-    monkeypatch.setattr(Storage, "rename", by_file)
+    monkeypatch.setattr(type(storage), "rename", by_file)
     with pytest.raises(OSError, match="Slow Down"):
-        save(classic, saved, str(copy), overwrite=True)
+        save(storage, saved, str(copy), overwrite=True)
     assert contents(copy.parent) == before
 
 
 def test_a_file_system_without_checksums(classic, tmp_path):
-    storage = Storage(classic)
+    storage = HadoopStorage(classic)
     storage._conf.set("fs.file.impl", "org.apache.hadoop.fs.RawLocalFileSystem")
     storage._conf.set("fs.file.impl.disable.cache", "true")
     storage.write(str(tmp_path / "f"), b"text")
     assert (tmp_path / "f").read_bytes() == b"text"
 
 
-def test_model_that_a_killed_swap_moved_aside_comes_back(classic, copy):
+def test_model_that_a_killed_swap_moved_aside_comes_back(cli, table, copy):
     copy.rename(copy.with_name("m.dslda-previous"))
-    assert load(classic, str(copy)).labels.classes == ["ill", "well"]
+    assert cli.json("evaluate", table, "--model", copy)["classes"] == ["ill", "well"]
 
 
 def test_the_released_format_loads(cli, table):

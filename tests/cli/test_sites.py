@@ -17,7 +17,7 @@ ROWS = {"north": patients(100, 1), "south": [r for r in patients(140, 2) if r[4]
 
 
 @pytest.fixture(scope="module")
-def plan(classic, table, tmp_path_factory):
+def plan(table, tmp_path_factory):
     path = tmp_path_factory.mktemp("plan") / "plan.json"
     assert main(["plan", str(table), "--label", "outcome", "--output", str(path)]) == 0
     return path

@@ -1,5 +1,5 @@
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from shutil import copytree
 
@@ -13,7 +13,7 @@ from pyspark_dslda.cli import main
 from pyspark_dslda.sklearn import SparseLDA
 from tests.marks import slow
 from tests.serving import databases
-from tests.serving.worlds import BAD, GAP, TABLES, World, plain
+from tests.serving.worlds import BAD, GAP, TABLES, UNSEEN, World, plain
 
 #: For `SparseLDA`: the names of the columns, the labels and the transform.
 PLAIN = {
@@ -31,7 +31,13 @@ class Fitted:
     meant: pd.DataFrame  # what the training cells mean
     names: list[str]  # of the features
     lda: SparseLDA | None = None
-    pipeline: PipelineModel | None = None
+
+    @cached_property
+    def pipeline(self):
+        # Spark's own loader may refuse the colon.
+        return PipelineModel.load(
+            str(copytree(self.folder / "model", self.folder.with_name("copy")))
+        )
 
     def draw(self, seed):
         """A table, and each row's right answer: none where it is refused, and `in_doubt`."""
@@ -47,7 +53,12 @@ class Fitted:
         for column in self.world.columns:
             name, means = column.name, row[column.name].means
             if column.levels:
-                features |= {f"{name}={level}": float(level == means) for level in column.levels}
+                # An unseen category is the average row, and so is a gap that training never had.
+                is_average = means == UNSEEN or (means == GAP and not column.has_gaps)
+                features |= {
+                    f"{name}={level}": np.mean((self.meant[name] if is_average else means) == level)
+                    for level in column.levels
+                }
             elif means == GAP:
                 features[name] = np.nan if self.lda else self.meant[name].mean()
             else:
@@ -77,10 +88,8 @@ def fitted(request, tmp_path_factory):
         flags += [f"--force={column.name}" for column in world.columns if column.name != "x1"]
         flags += [f"--categorical={column.name}" for column in world.columns if column.levels]
         assert main(["train", str(file), f"--model={folder / 'model'}", *flags]) == 0
-        # Spark's own loader may refuse the colon.
-        pipeline = PipelineModel.load(str(copytree(folder / "model", folder.with_name("copy"))))
-        local, names = LocalModel.load(folder / "model"), pipeline.stages[1].featureNames
-        return Fitted(world, local, folder, meant, names, pipeline=pipeline)
+        local = LocalModel.load(folder / "model")
+        return Fitted(world, local, folder, meant, local._saved.encoding.names)
 
     return fit
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 
+from pyspark_dslda import TableLDAModel
 from pyspark_dslda.cli import main
 from tests.marks import slow
 from tests.serving.bodies import as_csv, as_json
@@ -73,11 +74,14 @@ def test_sql(fitted, database, name):
 
 @pytest.mark.parametrize("seed", [0, *map(slow, SEEDS[1:])])
 @pytest.mark.parametrize("name", TABLES)
-def test_spark_pipeline(spark, fitted, name, seed):
+@pytest.mark.parametrize("kind", ["TableLDAModel", "PipelineModel"])
+def test_spark(spark, fitted, kind, name, seed):
     model = fitted(name)
 
+    stage = model.pipeline if kind == "PipelineModel" else TableLDAModel._of(model.local._saved)
+
     def score(table):
-        rows = model.pipeline.transform(spark_frame(spark, table)).collect()
+        rows = stage.transform(spark_frame(spark, table)).collect()
         names = [f"probability_{label}" for label in model.local.classes]
         found = pd.DataFrame([row.probability.toArray() for row in rows], columns=names)
         return found.assign(prediction=model.local.classes[[int(row.prediction) for row in rows]])
@@ -85,13 +89,13 @@ def test_spark_pipeline(spark, fitted, name, seed):
     check(score, *model.draw(seed), error=Exception, tries=1)
 
 
-@pytest.mark.parametrize("seed", [0, *map(slow, SEEDS[1:])])
-def test_the_predict_command(fitted, seed, tmp_path):
+@pytest.mark.parametrize("seed", SEEDS)
+def test_the_predict_command(fitted, route, seed, tmp_path):
     model, given, output = fitted("."), tmp_path / "in.parquet", tmp_path / "out.parquet"
     table, expected = model.draw(seed)
     is_valid = expected["prediction"].notna().to_numpy()
     pq.write_table(table := table.filter(is_valid), given)
-    flags = [f"--model={model.folder / 'model'}", f"--output={output}", "--explain=9"]
+    flags = [f"--model={model.folder / 'model'}", f"--output={output}", "--explain=9", *route]
     assert main(["predict", str(given), *flags]) == 0
     found = pd.read_parquet(output).sort_values("row").astype({"prediction": int})
     assert_same_answers(found, expected[is_valid])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-GAP, BAD = "a gap, or an unseen category", "no finite number"
+GAP, UNSEEN, BAD = "a gap", "an unseen category", "no finite number"
 NAN, INF = float("nan"), float("inf")
 DICTIONARY = pa.dictionary(pa.int32(), pa.string())
 
@@ -16,7 +16,7 @@ DICTIONARY = pa.dictionary(pa.int32(), pa.string())
 @dataclass(frozen=True)
 class Cell:
     value: object
-    means: object  # a number, a category, GAP or BAD
+    means: object  # a number, a category, GAP, UNSEEN or BAD
     in_doubt: bool = False  # SQL may give NULL.
 
 
@@ -27,6 +27,7 @@ class Column:
     levels: list[str] = field(default_factory=list)
     written: str = "{:.3f}"  # a number in the training file
     decimal: str = "."
+    has_gaps: bool = False  # A tenth of the training rows lack a category.
 
     def draw(self, rng, y):
         """Training cells, and what they mean."""
@@ -34,7 +35,8 @@ class Column:
             places = (y + rng.integers(0, len(self.levels) - (rng.random(len(y)) < 0.5))) % len(
                 self.levels
             )
-            return [np.array(self.levels)[places]] * 2
+            is_gap = self.has_gaps & (np.arange(len(y)) % 10 == 1)
+            return [np.where(is_gap, "", np.array(self.levels)[places])] * 2
         values = (rng.normal(size=len(y)) * 900 + 700 * rng.permutation(y.max() + 1)[y]).round(2)
         return [marked(self.written.format(value), self.decimal) for value in values], values
 
@@ -84,30 +86,35 @@ def numbers(name, decimal=".", unit="", is_plain=False):
     return Column(name, forms, written=f"{{:,.2f}}{unit}" if unit else "{:.2f}", decimal=decimal)
 
 
-def words(name, levels, more=()):
-    cells = [*more, *meaning(GAP, None, "", "NA", "Paris", "Zürich", "Казань", "大阪", "12")]
+def words(name, levels, more=(), has_gaps=False):
+    cells = [*more, *meaning(GAP, None, "", " na", "?")]
+    cells += meaning(UNSEEN, "Paris", "Zürich", "Казань", "大阪", "12")
     for level in levels:
         spelt = (level, f"  {level}\t", level.replace(" ", "   "), level.replace(" ", "\xa0"))
         cells += meaning(level, *spelt, level.lower(), level.upper(), level.swapcase())
         cells += meaning(level, unicodedata.normalize("NFD", level), f"'{level}'")
-    return Column(name, [(pa.string(), cells), (DICTIONARY, cells)], levels)
+    return Column(name, [(pa.string(), cells), (DICTIONARY, cells)], levels, has_gaps=has_gaps)
 
 
 def codes(name):
     long = 9007199254740993  # A double takes it for the next one.
-    known = [Cell(code, str(code)) for code in (2, 42, 10**7)] + meaning(GAP, None, 5)
+    known = (
+        [Cell(code, str(code)) for code in (2, 42, 10**7)]
+        + meaning(GAP, None, -999)
+        + meaning(UNSEEN, 5)
+    )
     texts = meaning("2", "2", "02", "2.0", "+2", "2e0") + meaning("42", "42", "42.00")
-    texts += [Cell("042", "042"), Cell(str(long), str(long)), *meaning(GAP, "0042", "2-3", "x")]
-    longs = [Cell(long, str(long)), Cell(long - 1, GAP, in_doubt=True)]
+    texts += [Cell("042", "042"), Cell(str(long), str(long)), *meaning(UNSEEN, "0042", "2-3", "x")]
+    longs = [Cell(long, str(long)), Cell(long - 1, UNSEEN, in_doubt=True)]
     decimals = [Cell(cell.value and Decimal(cell.value), cell.means) for cell in known]
     forms = [
         (pa.int64(), known + longs),
         (pa.decimal128(12, 2), decimals),
-        (pa.float64(), known + meaning(GAP, NAN, INF, 2.5)),
+        (pa.float64(), known + meaning(GAP, NAN) + meaning(UNSEEN, INF, 2.5)),
         (pa.string(), texts),
         (pa.float32(), known),
     ]
-    return Column(name, forms, ["2", "042", "42", str(10**7), str(long)])
+    return Column(name, forms, ["2", "042", "42", str(10**7), str(long)], has_gaps=True)
 
 
 def flags(name, no, yes):
@@ -159,7 +166,7 @@ class World:
 
 _WESTERN = ["O'Fallon", "east wing", "東京\\", "${HOME}", "None", "a*[b]?", "50%_"]
 _ACCENTED = ["Köln", "İzmir", "izmir", "Straße", "Москва", "Ελλάς", "서울", "m²"]
-_STYLED = [*meaning("None", "Ｎｏｎｅ", "𝐍one", in_doubt=True), Cell("axxb!", GAP)]
+_STYLED = [*meaning("None", "Ｎｏｎｅ", "𝐍one", in_doubt=True), Cell("axxb!", UNSEEN)]
 
 #: For `dslda train`, by the decimal mark of its file.
 TABLES = {
@@ -167,7 +174,7 @@ TABLES = {
         [
             numbers('dose "mg"; --'),
             numbers("Pay", unit="$"),
-            words("it's a \\ `città`", _WESTERN, _STYLED),
+            words("it's a \\ `città`", _WESTERN, _STYLED, has_gaps=True),
             codes("select"),
             flags("smoker", "False", "True"),
         ],

@@ -11,7 +11,8 @@ from pyspark.mllib.linalg import Vectors as OldVectors
 from pyspark.sql import functions as F
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDAModel
-from pyspark_dslda.spark import _persistence, _training
+from pyspark_dslda._local import stored
+from pyspark_dslda.spark import _training
 from pyspark_dslda.spark._engine import batch_size
 from pyspark_dslda.spark._engine.runner import _estimated_bytes
 from tests.oracles import gaussian
@@ -130,7 +131,7 @@ def test_a_filter_on_many_classes_stays_small(classic):
 
 
 def test_a_long_model_is_saved_in_pieces(model, tmp_path, monkeypatch):
-    monkeypatch.setattr(_persistence, "_PIECE", 100)
+    monkeypatch.setattr(stored, "_PIECE", 100)
     path = str(tmp_path / "m")
     PipelineModel([model]).save(f"{path}-pipeline")
     assert_same_model(PipelineModel.load(f"{path}-pipeline").stages[0], model, tolerance=0)

@@ -1,22 +1,37 @@
-import pytest
+from functools import partial
 
+import numpy as np
+import pytest
+from scipy import sparse
+
+from pyspark_dslda._tables.training import learn
 from pyspark_dslda.cli._arguments import build_parser
-from pyspark_dslda.cli._session import session
-from pyspark_dslda.cli._train import read_training_data
+from pyspark_dslda.cli._inputs import request_of, source_of
+from pyspark_dslda.cli._route import engine_for
+
+
+def _rows(reader, batches):
+    rows = []
+    for batch, labels in map(reader.labelled, batches):
+        x, _ = reader.features(batch)
+        rows += np.c_[x.toarray() if sparse.issparse(x) else x, labels].tolist()
+    return rows
 
 
 @pytest.fixture
-def read(classic, tmp_path):
+def read(route, tmp_path):
+    """Gives the features' names, each row's features and class, and the notes."""
+
     def read(content, *flags, name="f.csv", source=None):
         if content is not None:
             (tmp_path / name).write_bytes(
                 content if isinstance(content, bytes) else content.encode()
             )
         source = source or str(tmp_path / name)
-        args = build_parser().parse_args(["train", source, "--label", "y", "--model", "m", *flags])
-        with session(None, False) as spark:
-            data = read_training_data(spark, args, max_features=100)
-            rows = [[*row.features.toArray(), row.label] for row in data.frame.collect()]
-        return data.encoding.names, rows, data.notes
+        command = ["train", source, "--label=y", "--model=m", "--param=maxFeatures=100", *flags]
+        with engine_for(args := build_parser().parse_args([*command, *route])) as engine:
+            data = learn(source_of(engine, args), request_of(args))
+            parts = data.table.rows.scan(data.reader.columns, partial(_rows, data.reader))
+        return data.schema.encoding.names, [row for part in parts for row in part], data.table.notes
 
     return read

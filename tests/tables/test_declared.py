@@ -64,7 +64,7 @@ def test_apostrophes_as_quotes(read, cells, levels, padding):
     assert ("apostrophes" in str(notes)) == (levels != cells)
 
 
-def test_a_model_matches_cells_whose_reader_left_the_apostrophes(classic, tmp_path):
+def test_a_model_matches_cells_whose_reader_left_the_apostrophes(tmp_path):
     rows = ["'in bed','1'", "'up','-1'"] * 10 + ["'up','1'", "'in bed','-1'"]
     (file := tmp_path / "f.csv").write_text("\n".join(["'the state',y", *rows]))
     assert main(["train", str(file), "--label=y", f"--model={tmp_path / 'm'}"]) == 0
@@ -72,9 +72,11 @@ def test_a_model_matches_cells_whose_reader_left_the_apostrophes(classic, tmp_pa
 
 
 @pytest.mark.parametrize(("values", "is_advised"), [(2, False), (3, True)])
-def test_groups_are_advised_only_where_there_are_enough(read, values, is_advised):
+def test_groups_are_advised_only_where_there_are_enough(tmp_path, capsys, values, is_advised):
     lines = [f"{at % values},{at % 5},{at % 2}" for at in range(12)]
-    assert ("--group" in str(read("\n".join(["OwnerID,x,y", *lines]))[2])) == is_advised
+    (file := tmp_path / "f.csv").write_text("\n".join(["OwnerID,x,y", *lines]))
+    assert main(["train", str(file), "--label=y", f"--model={tmp_path / 'm'}"]) == 0
+    assert ("has 3 values in 12 rows" in capsys.readouterr().err) == is_advised
 
 
 @pytest.mark.parametrize(("extension", "format"), [("sav", "DTIME11"), ("xpt", "TIME8.")])
@@ -98,7 +100,7 @@ def test_codes_stay_apart_whatever_their_labels(read, write):
     assert names == ["x=2", "x=Low", "x=Other (3)", "x=other (4)"] and "share a label" in notes[0]
 
 
-def test_a_model_that_knows_a_shared_label_still_gets_it(classic, write, tmp_path, capsys):
+def test_a_model_that_knows_a_shared_label_still_gets_it(write, tmp_path, capsys):
     (file := tmp_path / "f.csv").write_text("x,y\n" + "Low,0\nOther,1\n" * 10 + "Low,1\nOther,0\n")
     model, output = f"--model={tmp_path / 'm'}", tmp_path / "out.jsonl"
     assert main(["train", str(file), "--label=y", model]) == 0

@@ -7,9 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from pyspark_dslda._local.folder import load
+from pyspark_dslda._local.storage import LocalStorage
+from pyspark_dslda.cli import main
+
 CLEAN = "x.1,a `b`,y\n1234.5,Köln,no\n?,Oslo,yes\n-2.5,,no\n7,Köln,yes\n"
 NAMES = ["x.1", "a `b`=Köln", "a `b`=Oslo"]
-ROWS = [[1234.5, 1, 0, 0], [413, 0, 1, 1], [-2.5, 0, 0, 0], [7, 1, 0, 1]]
+ROWS = [[1234.5, 1, 0, 0], [413, 0, 1, 1], [-2.5, 2 / 3, 1 / 3, 0], [7, 1, 0, 1]]
 SEMICOLONS = CLEAN.replace(",", ";").replace(".5", ",5").replace("1234", "1.234")
 RECORDS = [
     {"x.1": 1234.5, "a `b`": "Köln", "y": "no"},
@@ -98,7 +102,7 @@ def test_flags_choose_columns_and_missing_codes(read):
     flags = "--drop c --categorical B --missing=-9 --missing lost --positive-above 0"
     names, rows, notes = read(text, *flags.split())
     assert names == ["a", "b=3", "b=10"]
-    assert rows == [[1, 1, 0, 0], [3, 1, 0, 1], [3, 0, 1, 1], [5, 0, 0, 0]]
+    assert rows == [[1, 1, 0, 0], [3, 1, 0, 1], [3, 0, 1, 1], [5, 0.75, 0.25, 0]]
     assert "skipped 1 row" in notes[0]
 
 
@@ -109,11 +113,16 @@ def test_ambiguous_numbers_need_a_flag(read):
     assert read(text, "--decimal", "comma")[1] == [[1234, 0], [2500, 1]]
 
 
-def test_held_out_rows_do_not_fill_gaps(read, classic):
-    text = "x,y\n" + "".join(f"{2**i},{i % 2}\n" for i in range(10)) + "?,1\n"
-    filled = read(text, "--holdout", "0.5")[1][-1][0]
-    draws = classic.range(10, numPartitions=1).selectExpr("rand(0)").collect()
-    assert filled == pytest.approx(np.mean([2**i for i, (u,) in enumerate(draws) if u >= 0.5]))
+def test_held_out_rows_do_not_fill_gaps(route, tmp_path):
+    """Each x is a bit of its own, so the fill tells which rows it is the mean of."""
+    text = "x,y\n" + "".join(f"{2**i},{i % 2}\n" for i in range(20))
+    (file := tmp_path / "f.csv").write_text(text)
+    flags = ["--label=y", f"--model={tmp_path / 'm'}", "--holdout=0.5", "--force=x", *route]
+    assert main(["train", str(file), *flags]) == 0
+    saved = load(LocalStorage(), str(tmp_path / "m"))
+    rows, fill = saved.model.summary.numRows, saved.encoding.features[0].mean
+    assert round(fill * rows).bit_count() == rows < 20
+    assert fill == pytest.approx(saved.model.record.means[0])
 
 
 @pytest.mark.parametrize(
@@ -159,7 +168,7 @@ def test_limits_on_categories_and_features(read):
     text = "c,d,y\n" + "".join(f"c{i},d{i % 101},{i % 2}\n" for i in range(1001))
     with pytest.raises(ValueError, match="over 1,000 different values"):
         read(text, "--categorical", "c")
-    with pytest.raises(ValueError, match="101 features, and the limit is 100"):
+    with pytest.raises(ValueError, match="101 features, and maxFeatures is 100"):
         read(text)
 
 

@@ -10,9 +10,9 @@ from typing import Any
 
 from pyspark_dslda._cells.names import listing
 from pyspark_dslda._cells.text import key, looks_numeric
+from pyspark_dslda._local.storage import Storage, base_name
 from pyspark_dslda._tables.files import header
 from pyspark_dslda._tables.files.grid import Grid, packed, read_whole
-from pyspark_dslda._tables.files.storage import Storage, base_name
 from pyspark_dslda._tables.table import ReadOptions
 
 MAX_CELLS = 10_000_000

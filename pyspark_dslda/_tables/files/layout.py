@@ -6,6 +6,7 @@ import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from itertools import islice
 
 from pyspark_dslda._cells.names import shorten
@@ -23,6 +24,10 @@ from pyspark_dslda._tables.table import MAX_PACKED_COLUMNS, PACKING, ReadOptions
 SEPARATORS = ("\t", ";", "|", ",")
 
 ALIGNED = " +"  # in place of a separator: runs of spaces
+
+#: What does not count where a row is compared with a title or a header.
+IGNORED = '[\\s"\ufeff\x00\x1a]'
+_squeezed = partial(re.compile(IGNORED, re.ASCII).sub, "")
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 200, 100_000
 _IN_APOSTROPHES = re.compile(r"(?<![^\t;|,\r\n])( *)'((?:[^'\\\r\n]|\\.|'')*)'(?![^\t;|,\r\n])")
@@ -49,6 +54,23 @@ class Layout:
     #: What stands around a cell, and what stands before that character inside one.
     quote: str = '"'
     escape: str = '"'
+
+    def is_guess(self, options: ReadOptions) -> bool:
+        """Whether a later byte may show the encoding to be wrong."""
+        return not options.encoding and not self.encoding.startswith(("utf-16", "utf-32"))
+
+    @cached_property
+    def not_data(self) -> tuple[set[str], set[str]]:
+        """The first cells, and the joined cells, of blank rows, titles and headers."""
+        rows = [[*map(_squeezed, row[: len(self.names)])] for row in self.preamble]
+        return {"", *(row[0] for row in rows)}, {"", *map("".join, rows)}
+
+    def is_data(self, line: str) -> bool:
+        """Of a packed row. The first cell settles nearly every one."""
+        firsts, rows = self.not_data
+        if _squeezed(line[: (line.find(PACKING) + 1 or len(line) + 1) - 1]) not in firsts:
+            return True
+        return _squeezed("".join(line.split(PACKING)[: len(self.names)])) not in rows
 
 
 def decode(head: bytes, encoding: str | None, source: str) -> tuple[str, str]:
@@ -130,7 +152,7 @@ def layout_of(
         notes.append(f"{source}: read apostrophes around a cell as quotes")
     broken_lines = any("\n" in line or "\r" in line for line in map("".join, rows))
     if broken_lines or options.multiline or "\0".encode(encoding) != b"\0":
-        _check_quotes(text, separator[0], complete, source)
+        check_quotes(text, separator[0], complete, source)
         broken_lines = True  # Spark can't find the line ends of UTF-16 without decoding it.
     return Layout(
         encoding=encoding,
@@ -228,7 +250,7 @@ def _guess_separator(text: str, options: ReadOptions) -> str:
     return best
 
 
-def _check_quotes(text: str, separator: str, complete: bool, source: str) -> None:
+def check_quotes(text: str, separator: str, complete: bool, source: str) -> None:
     """Where cells may span lines, one stray quote would swallow the rows after it."""
     lines = io.StringIO(text, newline="")
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)

@@ -3,18 +3,21 @@
 import csv
 import gzip
 import io
+import json
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import types as T
 
+from pyspark_dslda._cells.arrays import Coded, as_text, is_number, is_plain
 from pyspark_dslda._cells.text import key, tidy
+from pyspark_dslda._local.storage import SPARK_FILES, Storage, Target, base_name
+from pyspark_dslda._tables.files.records import NOT_FINITE
 from pyspark_dslda._tables.files.sources import TABLE_PREFIX
-from pyspark_dslda._tables.files.storage import SPARK_FILES, Storage, Target, base_name
-from pyspark_dslda._tables.table import PACKED, PACKING, Table
+from pyspark_dslda._tables.rows import Batches
+from pyspark_dslda._tables.table import Cells, Table, positional
 
 #: Marks a folder as ours to replace. Spark and pandas skip names that start with an underscore.
 MARKER = "_DSLDA_OUTPUT"
@@ -32,6 +35,7 @@ _FOLDER = Target("output", MARKER, files=SPARK_FILES)
 # What a spreadsheet would run, but for numbers and a lone sign.
 _FORMULA = r"^\s*[=+\-@]\s*\S|^[\t\r]"
 _NUMBER = r"^\s*[+-][\d.,' ]*\d[.,]?([eE][+-]?\d+)?\s*$"
+_quoted = partial(json.dumps, ensure_ascii=False)
 
 
 def _extension(path: str) -> str:
@@ -64,20 +68,23 @@ def check_apart(storage: Storage, path: str, source: str | None) -> None:
 
 
 def write_output(
-    spark: SparkSession, table: Table, decimal: str, path: str, source: str, overwrite: bool
+    storage: Storage, table: Table, decimal: str, path: str, source: str, overwrite: bool
 ) -> None:
-    storage, extension = Storage(spark), _extension(path)
+    extension, zipped = _extension(path), path.lower().endswith(".gz")
     separator = "\t" if extension == "tsv" else table.separator or ","
     header = _csv_text([_as_text(pa.array(table.names)).to_pylist()], separator)
-    zipped = path.lower().endswith(".gz")
-    compression = "gzip" if zipped else "none"
-    check = partial(check_output_path, storage, path, source, overwrite)
-    with storage.replacing(path, check) as fresh:
+    cells = table.cells(range(len(table.names)))
+    as_csv = partial(_csv_lines, cells, separator, decimal)
+    with storage.replacing(
+        path, partial(check_output_path, storage, path, source, overwrite)
+    ) as fresh:
         if extension not in _KINDS:
             if extension == "parquet":
-                table.unpacked().frame.toDF(*_distinct(table.names)).write.parquet(fresh)
+                is_whole = table.rows.schema.names == positional(len(table.names))
+                rows = (table if is_whole else table.picked(cells.indices)).rows
+                rows.write_parquet(_distinct(table.names), fresh)
             else:
-                _csv_lines(table, separator, decimal, header).write.text(fresh, compression)
+                table.rows.write_text(partial(as_csv, header), fresh, zipped)
                 for part in storage.children(fresh):
                     if ".txt" in base_name(part):
                         storage.rename(part, f"{fresh}/{base_name(part).replace('.txt', '.csv')}")
@@ -85,17 +92,12 @@ def write_output(
             return
         # The executors write the parts, and the driver only streams them into one file.
         with storage.scratch(path) as folder:
-            if _KINDS[extension] == "csv":
-                _csv_lines(table, separator, decimal, None).write.text(folder, compression)
-                start = f"{header}\n".encode()
-            else:
-                named = table.unpacked().frame.toDF(*_distinct(table.names))
-                named.write.json(folder, compression=compression, ignoreNullFields=False)
-                start = b""
-            parts = [
-                part for part in storage.children(folder) if base_name(part).startswith("part-")
-            ]
-            parts.sort(key=lambda part: int(base_name(part).split("-")[1]))
+            is_csv = _KINDS[extension] == "csv"
+            as_json = partial(_json_lines, cells, _distinct(table.names))
+            table.rows.write_text(partial(as_csv, None) if is_csv else as_json, folder, zipped)
+            parts = [p for p in storage.children(folder) if base_name(p).startswith("part-")]
+            parts.sort(key=lambda part: int(re.findall(r"\d+", base_name(part))[0]))
+            start = f"{header}\n".encode() * is_csv
             storage.write(fresh, gzip.compress(start) if zipped else start, parts)
 
 
@@ -110,30 +112,38 @@ def _distinct(names: Sequence[str]) -> list[str]:
     return list(taken.values())
 
 
-def _csv_lines(table: Table, separator: str, decimal: str, header: str | None) -> DataFrame:
-    cells = []
-    for index, kind in list(enumerate(table.types))[table.packed :]:
-        cell = f"CAST(c{index} AS string)"
-        if decimal == "," and isinstance(kind, T.FractionalType):
-            cell = f"replace({cell}, '.', ',')"
-        cells.append(cell)
-    start = f"split({PACKED}, '{PACKING}'), " if table.packed else ""
-    packed = table.frame.selectExpr(f"concat({start}array({', '.join(cells)})) AS cells")
-    return packed.mapInArrow(partial(_csv_partition, separator, header), "text string")
-
-
-def _csv_partition(
-    separator: str, header: str | None, batches: Iterator[pa.RecordBatch]
-) -> Iterator[pa.RecordBatch]:
+def _csv_lines(
+    cells: Cells, separator: str, decimal: str, header: str | None, batches: Batches
+) -> Iterator[str]:
     for batch in batches:
-        cells = _as_text(batch.column(0).flatten()).to_numpy(zero_copy_only=False)
-        text = _csv_text(cells.reshape(batch.num_rows, -1).tolist(), separator)
-        yield pa.RecordBatch.from_arrays([pa.array([header, text] if header else [text])], ["text"])
+        texts, codes = cells.texts(batch, decimal)
+        yield from [header] if header else []
+        yield _csv_text(Coded(_as_text(texts), codes).to_numpy().tolist(), separator)
         header = None
 
 
+def _json_lines(cells: Cells, names: list[str], batches: Batches) -> Iterator[str]:
+    starts = [f"{_quoted(name)}:" for name in names]
+    for batch in batches:
+        rows = zip(*map(_json_values, cells.arrays(batch)), strict=True)
+        yield "\n".join(f"{{{','.join(map(str.__add__, starts, row))}}}" for row in rows)
+
+
+def _json_values(cells: pa.Array) -> list[str]:
+    """As Spark writes them. Numbers go by their text, which keeps every digit of a decimal."""
+    kind = cells.type
+    if pa.types.is_timestamp(kind):
+        times = cells.cast(pa.timestamp("ms", kind.tz and "UTC"), safe=False)
+        cells = pc.strftime(times, "%Y-%m-%dT%H:%M:%S" + "Z" * bool(kind.tz))
+    is_bare = is_number(kind) or kind == pa.bool_() or not is_plain(kind)
+    return [
+        "null" if text is None else text if is_bare and text not in NOT_FINITE else _quoted(text)
+        for text in as_text(cells).to_pylist()
+    ]
+
+
 def _csv_text(rows: Iterable[Sequence[str]], separator: str) -> str:
-    """The rows with no line end after the last, which Spark's text writer adds."""
+    """The rows with no line end after the last, which the writer adds."""
     lines = []
     for row in rows:
         line = io.StringIO()

@@ -1,36 +1,32 @@
 """Turns the INPUT argument, a file, folder, glob or catalog table, into one table."""
 
 import json
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import reduce
 
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
+import pyarrow as pa
 
 from pyspark_dslda._cells.names import Columns, listing
 from pyspark_dslda._cells.text import key
+from pyspark_dslda._local.storage import LocalStorage, Storage, base_name, local_path
 from pyspark_dslda._tables.files import statistics
-from pyspark_dslda._tables.files.delimited import read_delimited, read_head
+from pyspark_dslda._tables.files.delimited import read_delimited, read_head, unpacked_size
+from pyspark_dslda._tables.files.engine import Engine
 from pyspark_dslda._tables.files.excel import read_excel
 from pyspark_dslda._tables.files.genes import read_turned_text, turned
-from pyspark_dslda._tables.files.grid import Grid
+from pyspark_dslda._tables.files.grid import Grid, packed
 from pyspark_dslda._tables.files.layout import decode
 from pyspark_dslda._tables.files.libsvm import read_libsvm
-from pyspark_dslda._tables.files.parquet import read_parquet
-from pyspark_dslda._tables.files.storage import Storage, base_name
+from pyspark_dslda._tables.files.parquet import footer, read_parquet
+from pyspark_dslda._tables.rows import MemoryRows
 from pyspark_dslda._tables.table import (
     BROKEN,
-    FILE,
-    PACKING,
     ReadOptions,
     Table,
     check_width,
-    from_frame,
-    positional,
 )
-from pyspark_dslda.spark._persistence import literal
 
 FORMATS = {
     "csv": ("csv", "tsv", "tab", "txt", "data", "dat", "gct"),
@@ -59,35 +55,33 @@ _UNREAD = {
     rb"%PDF-": "a PDF file; get the table as CSV",
 }
 _MAX_TURNED_CELLS = 50_000_000
-_BAD_RECORD = "_dslda_bad_record"
+_HADOOP_CODECS = (".deflate", ".lz4", ".snappy", ".zst")
 
 
-def read_table(spark: SparkSession, source: str, options: ReadOptions) -> Table:
+def read_table(engine: Engine, source: str, options: ReadOptions) -> Table:
+    """Its rows may be in memory, whatever the engine."""
     if source.startswith(TABLE_PREFIX):
-        table = from_frame(spark.table(source.removeprefix(TABLE_PREFIX)), "table")
+        table = engine.catalog_table(source.removeprefix(TABLE_PREFIX))
         return _turned(table, source) if options.transpose else table
-    storage = Storage(spark)
+    storage = engine.storage
     files, root, notes = _list_files(storage, source)
     format = options.format or _detect_format(storage, files[0])
     if format == "csv" and not options.transpose:
-        tables = read_delimited(spark, files, root, options)
+        tables = read_delimited(engine, files, root, options)
     elif format in ("csv", "xlsx", *statistics.FORMATS):
         grids = (_read_grid(storage, path, format, options) for path in files)
-        tables = [grid.to_table(spark) for grid in grids if grid]
+        tables = [grid.to_table() for grid in grids if grid]
     else:
-        reader = spark.read if root is None else spark.read.option("basePath", root)
         if format == "json":
-            order, is_array = _inspect_json(storage, files[0])
-            reader = reader.options(multiLine=is_array, columnNameOfCorruptRecord=_BAD_RECORD)
-            tables = _from_json(reader.json([*map(literal, files)]), order, source)
+            tables = _read_json(engine, files, root, source)
         elif format == "parquet":
-            tables = [_with_file(read_parquet(storage, reader, files))]
+            tables = [read_parquet(engine, files, root)]
         else:
-            tables = [_with_file(read_libsvm(reader, files, options))]
+            tables = [read_libsvm(engine.read_lines(files), options)]
         tables = [_turned(table, source) for table in tables] if options.transpose else tables
     if not tables:
         raise ValueError(f"{source} is empty")
-    table = _stack(tables, source)
+    table = _stack(engine, tables, source)
     table.notes[:0] = notes
     for name in (name for name in table.ambiguous if key(name) in map(key, options.required)):
         raise ValueError(
@@ -108,16 +102,37 @@ def _read_grid(storage: Storage, path: str, format: str, options: ReadOptions) -
 
 
 def _turned(table: Table, source: str) -> Table:
-    """A table that Spark read, with rows for columns. The names of its rows are its first text."""
-    if table.frame.count() * len(table.names) > _MAX_TURNED_CELLS:
+    """A typed table with rows for columns. The names of its rows are its first text."""
+    order = sorted(range(len(table.names)), key=lambda at: table.types[at] != pa.string())
+    if (cells := table.head(order, _MAX_TURNED_CELLS // len(order))).size > _MAX_TURNED_CELLS:
         raise ValueError(f"--transpose takes up to {_MAX_TURNED_CELLS:,} cells of {table.format}")
-    order = sorted(
-        range(len(table.names)), key=lambda at: table.types[at].simpleString() != "string"
-    )
-    cells = ", ".join(f"coalesce(CAST(c{index} AS string), '')" for index in order)
-    lines = [row[0] for row in table.frame.selectExpr(f"concat_ws('{PACKING}', {cells})").collect()]
-    grid = Grid(source, table.format, [table.names[index] for index in order], lines)
-    return turned(grid).to_table(table.frame.sparkSession)
+    grid = Grid(source, table.format, [table.names[index] for index in order], packed(cells))
+    return turned(grid).to_table()
+
+
+def size_in_memory(source: str) -> float:
+    """Roughly, in bytes; infinite for what only Spark reads, and 0 for what nothing does."""
+    if source.startswith(TABLE_PREFIX) or local_path(source) is None:
+        return math.inf
+    try:
+        storage, size = LocalStorage(), 0
+        for path in _list_files(storage, source)[0]:
+            if path.endswith(_HADOOP_CODECS):
+                return math.inf
+            if _format_by_name(path) == "parquet" or storage.read(path, 4) == b"PAR1":
+                groups = map(
+                    (about := footer(storage, path)).row_group, range(about.num_row_groups)
+                )
+                # Repeated values take next to no room in the file.
+                size += max(
+                    sum(group.total_byte_size for group in groups),
+                    8 * about.num_rows * about.num_columns,
+                )
+            else:
+                size += unpacked_size(storage, path)
+    except (ValueError, OSError):
+        return 0
+    return size
 
 
 def _format_by_name(path: str) -> str | None:
@@ -201,55 +216,50 @@ def _inspect_json(storage: Storage, path: str) -> tuple[list[str], bool]:
     try:
         first = json.JSONDecoder().raw_decode(text, text.index("{"))[0]
     except ValueError:
-        first = {}  # Spark finds the broken record, and the survey reports it.
+        first = {}  # The engine finds the broken record, and the survey reports it.
     check_width(len(first))
     return list(first), text.lstrip().startswith("[")
 
 
-def _from_json(frame: DataFrame, order: list[str], source: str) -> list[Table]:
-    """Spark sorts the keys; put them back as the first record has them."""
-    keys = frame.columns
-    if keys == [_BAD_RECORD]:
+def _read_json(engine: Engine, files: list[str], root: str | None, source: str) -> list[Table]:
+    """The keys go back into the order of the first record."""
+    order, is_array = _inspect_json(engine.storage, files[0])
+    table = engine.read_json(files, root, is_array)
+    if not table.names and BROKEN in table.extra_columns:
         raise ValueError(f"{source} is not JSON Lines, which has one object on each line")
     rank = {name: place for place, name in enumerate(order)}
-    places = sorted(
-        (place for place, name in enumerate(keys) if name != _BAD_RECORD),
-        key=lambda place: rank.get(keys[place], len(rank)),
-    )
-    columns = [f"c{place} AS c{index}" for index, place in enumerate(places)]
-    if _BAD_RECORD in keys:
-        columns.append(f"c{keys.index(_BAD_RECORD)} AS {BROKEN}")
-    frame = from_frame(frame, "json").frame.selectExpr(*columns)
-    return [_with_file(Table(frame, [keys[place] for place in places], "json"))] if keys else []
+    places = sorted(range(len(table.names)), key=lambda at: rank.get(table.names[at], len(rank)))
+    return [table.picked(places, table.extra_columns)] if places else []
 
 
-def _with_file(table: Table) -> Table:
-    return replace(table, frame=table.frame.withColumn(FILE, F.input_file_name()))
-
-
-def _stack(tables: list[Table], source: str) -> Table:
-    """Files that are written differently, matched by column name."""
+def _stack(engine: Engine, tables: list[Table], source: str) -> Table:
+    """Files that are written differently, matched by column name. Only text differs so."""
     if len(tables) == 1:
         return tables[0]
     if len({(table.packed, *map(key, table.names)) for table in tables}) > 1:
-        tables = [table.unpacked() for table in tables]
-    first = tables[0]
-    frames = [first.frame]
-    named = [name for name in first.names if key(name)]
-    for table in tables[1:]:
-        keys = [key(name) for name in table.names]
-        if keys == [key(name) for name in first.names]:
-            frames.append(table.frame)
-            continue
-        if odd := sorted({*keys, ""} ^ {*map(key, named), ""}):
-            raise ValueError(f"not all files of {source} have the column(s) {listing(odd)}")
-        places = dict(zip(named, Columns(table.names).find_all(named, source), strict=True))
-        cells = [f"c{places[name]}" if name in places else "NULL" for name in first.names]
-        extras = table.extra_columns
-        frames.append(
-            table.frame.selectExpr(*cells, *extras).toDF(*positional(len(cells)), *extras)
-        )
-    notes = [note for table in tables for note in table.notes]
-    frame = reduce(lambda a, b: a.unionByName(b, allowMissingColumns=True), frames)
-    guessed, gaps = [p for t in tables for p in t.guessed], {g for t in tables for g in t.gaps}
-    return replace(first, frame=frame, notes=notes, lines=None, guessed=guessed, gaps=gaps)
+        tables = [_aligned(table, tables[0].names, source) for table in tables]
+    if not all(isinstance(table.rows, MemoryRows) for table in tables):
+        tables = [*map(engine.adopted, tables)]
+    return replace(
+        tables[0],
+        rows=tables[0].rows.union([table.rows for table in tables[1:]]),
+        notes=[note for table in tables for note in table.notes],
+        guesses=[guess for table in tables for guess in table.guesses],
+        gaps={gap for table in tables for gap in table.gaps},
+    )
+
+
+def _aligned(table: Table, names: list[str], source: str) -> Table:
+    """Unpacked, with the columns `names` in that order. One with no name is left empty."""
+    keys, named = [*map(key, table.names)], [name for name in names if key(name)]
+    if keys == [*map(key, names)]:
+        return table.picked(range(len(keys)), table.extra_columns) if table.packed else table
+    if odd := sorted({*keys, ""} ^ {*map(key, named), ""}):
+        raise ValueError(f"not all files of {source} have the column(s) {listing(odd)}")
+    places = dict(zip(named, Columns(table.names).find_all(named, source), strict=True))
+    table = table.extended(_nulls, [("", pa.string())])
+    return table.picked([places.get(name, len(keys)) for name in names], table.extra_columns)
+
+
+def _nulls(batch: pa.RecordBatch) -> list[pa.Array]:
+    return [pa.nulls(batch.num_rows, pa.string())]

@@ -19,10 +19,10 @@ import pandas as pd
 
 from pyspark_dslda._cells.names import listing
 from pyspark_dslda._cells.text import MISSING_WORDS, key, tidy
+from pyspark_dslda._local.storage import Storage, base_name
 from pyspark_dslda._tables.files.arff import read_arff
 from pyspark_dslda._tables.files.excel import cell_text
 from pyspark_dslda._tables.files.grid import Grid, packed, read_whole
-from pyspark_dslda._tables.files.storage import Storage, base_name
 from pyspark_dslda._tables.table import ReadOptions
 
 #: For each format: its extensions, how its files start, its name, and how to make a CSV file of it.

@@ -73,7 +73,8 @@ class SparkRunner:
     def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
         frame, reader, transport = self._frame, self._reader, self._transport
         spark = frame.sparkSession
-        if columns is not None and not reader.skip_invalid:  # Any column can make a row invalid.
+        # Any column can make a row invalid. A raw table has no vectors to pick from.
+        if columns is not None and "values" in self._columns and not reader.skip_invalid:
             frame, reader = _picked(frame, columns), replace(reader, picked=True)
         with _described(spark, job.description), small_batches(spark, self._row_entries):
             mapped = _map_partitions(frame, partial(_map, job, reader), transport)
@@ -102,6 +103,8 @@ def _cores(spark: SparkSession) -> int:
 
 def _stored_entries(frame: DataFrame, width: int | None) -> int:
     """Of a row. Wide vectors may well be sparse, so there the first few rows are looked at."""
+    if "values" not in frame.columns:  # a raw table
+        return len(frame.columns)
     if width and width <= _SURELY_SHORT:
         return width
     return max((row[0] or 0 for row in frame.selectExpr("size(values)").take(16)), default=0)

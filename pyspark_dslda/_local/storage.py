@@ -1,22 +1,24 @@
-"""Files through Hadoop's FileSystem, so that every path may be a URI."""
+"""Files, wherever they are, and replacing a result so that no failure loses the old one."""
 
 import bz2
+import glob
 import gzip
 import os
 import re
+import shutil
 import uuid
 import zlib
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
-
-from pyspark.sql import SparkSession
 
 _ASIDE = ".dslda-previous"
 # On an object store a folder moves file by file, so this file says which move may be half done.
 _MOVING, _OLD, _NEW = ".dslda-moving", b"old", b"new"
-_OPENERS: dict[str, Any] = {"": open, ".gz": gzip.open, ".bz2": bz2.open}
+OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open}
 #: The names that Spark gives the files of a table that it writes, with their checksum files.
 SPARK_FILES = r"\.?(_SUCCESS|_(started|committed)_[^/]*|part-\d[^/]*)(\.crc)?"
 
@@ -35,101 +37,55 @@ def base_name(path: str) -> str:
     return path.rstrip("/").rsplit("/", 1)[-1]
 
 
-class Storage:
-    def __init__(self, spark: SparkSession) -> None:
-        jvm: Any = spark._jvm
-        self._apache = jvm.org.apache
-        self._path = self._apache.hadoop.fs.Path
-        self._conf = spark._jsparkSession.sessionState().newHadoopConf()
+def local_path(path: str) -> str | None:
+    """None for a URI of another file system."""
+    plain = re.sub("^file:(//(localhost)?(?=/))?", "", path)
+    return None if re.match(r"[A-Za-z][\w+.-]+:/", plain) else plain
 
-    def _locate(self, path: str) -> tuple[Any, Any]:
-        location = self._path(path)
-        return location.getFileSystem(self._conf), location
 
-    def absolute(self, path: str) -> str:
-        system, location = self._locate(path)
-        return system.makeQualified(location).toString()
+class Storage(ABC):
+    """Safe replacement, on top of what any file system does."""
 
-    def exists(self, path: str) -> bool:
-        system, location = self._locate(path)
-        return system.exists(location)
+    @abstractmethod
+    def absolute(self, path: str) -> str: ...
 
-    def is_folder(self, path: str) -> bool:
-        system, location = self._locate(path)
-        return system.isDirectory(location)
+    @abstractmethod
+    def exists(self, path: str) -> bool: ...
 
-    def children(self, path: str) -> list[str]:
-        system, location = self._locate(path)
-        return sorted(entry.getPath().toString() for entry in system.listStatus(location))
+    @abstractmethod
+    def is_folder(self, path: str) -> bool: ...
 
-    def glob(self, pattern: str) -> list[str]:
-        system, location = self._locate(pattern)
-        return sorted(entry.getPath().toString() for entry in system.globStatus(location) or [])
+    @abstractmethod
+    def children(self, path: str) -> list[str]: ...
 
-    def size(self, path: str) -> int:
-        system, location = self._locate(path)
-        return system.getFileStatus(location).getLen()
+    @abstractmethod
+    def glob(self, pattern: str) -> list[str]: ...
 
+    @abstractmethod
+    def size(self, path: str) -> int: ...
+
+    @abstractmethod
     def read(self, path: str, limit: int) -> bytes:
-        """The first `limit` bytes, decompressed as Spark would."""
-        system, location = self._locate(path)
-        codec = self._apache.hadoop.io.compress.CompressionCodecFactory(self._conf).getCodec(
-            location
-        )
-        opener = _OPENERS.get(codec.getDefaultExtension() if codec else "")
-        if opener and os.name == "posix" and (local := self.absolute(path)).startswith("file:"):
-            try:  # Bytes cross slowly from the JVM.
-                with opener(local.removeprefix("file:"), "rb") as file:
-                    return file.read(limit)
-            except (EOFError, zlib.error, gzip.BadGzipFile):
-                raise ValueError(
-                    f"{base_name(path)} is cut short, or is not compressed as its name says"
-                ) from None
-        stream = system.open(location)
-        try:
-            if codec is not None:
-                stream = codec.createInputStream(stream)
-            io = self._apache.commons.io
-            return bytes(io.IOUtils.toByteArray(io.input.BoundedInputStream(stream, limit)))
-        finally:
-            stream.close()
+        """The first `limit` bytes, decompressed as the name says."""
 
+    @abstractmethod
     def read_end(self, path: str, count: int) -> bytes:
         """The last `count` bytes."""
-        system, location = self._locate(path)
-        stream = system.open(location)
-        try:
-            stream.seek(max(self.size(path) - count, 0))
-            return bytes(self._apache.commons.io.IOUtils.toByteArray(stream))
-        finally:
-            stream.close()
 
+    @abstractmethod
     def write(self, path: str, content: bytes, then: Sequence[str] = ()) -> None:
         """Write `content`, followed by the files `then`."""
-        system, location = self._locate(path)
-        # A checksum file beside the output would make it unreadable to Spark once it is edited.
-        raw = system.getRawFileSystem() if "getRawFileSystem" in dir(system) else system
-        stream = raw.create(location)
-        try:
-            stream.write(bytearray(content))
-            for part in then:
-                source = system.open(self._path(part))
-                try:
-                    self._apache.commons.io.IOUtils.copyLarge(source, stream)
-                finally:
-                    source.close()
-        finally:
-            stream.close()
 
-    def delete(self, path: str) -> None:
-        system, location = self._locate(path)
-        system.delete(location, True)
+    @abstractmethod
+    def delete(self, path: str) -> None: ...
 
+    @abstractmethod
     def rename(self, source: str, target: str) -> None:
-        system, location = self._locate(source)
-        # Hadoop would move the source into a folder that is in the way.
-        if self.exists(target) or not system.rename(location, self._path(target)):
-            raise OSError(f"could not move {source} to {target}")
+        """It refuses a target that exists."""
+
+    def _keeps_checksums(self, path: str) -> bool:
+        """Whether Hadoop does so there, as on a local disk. Spark may open any result later."""
+        return True
 
     def files_under(self, folder: str) -> Iterator[str]:
         """At any depth, as paths from `folder`."""
@@ -140,7 +96,7 @@ class Storage:
     def check_target(self, path: str, overwrite: bool, kind: Target) -> None:
         """Refuse to replace anything unasked, or a folder with a file that dslda did not write."""
         aside, name = self.absolute(path) + _ASIDE, base_name(self.absolute(path))
-        if ":" in name and "getRawFileSystem" in dir(self._locate(path)[0]):
+        if ":" in name and self._keeps_checksums(path):
             raise ValueError(f"Hadoop can't keep checksums for {name!r}; leave the colon out of it")
         if self.exists(aside) and not self.exists(self.absolute(path) + _MOVING):
             self._holds_result(aside, kind)
@@ -156,7 +112,9 @@ class Storage:
         if not kind.marker:
             return True
         files, marker, seen = self.files_under(path), f"{path}/{kind.marker}", False
-        marked = self.exists(marker) and re.match(kind.marker_text, self.read(marker, 100))
+        marked = self.is_folder(marker) or (
+            self.exists(marker) and re.match(kind.marker_text, self.read(marker, 100))
+        )
         for name in (name for name in files if base_name(name) != ".DS_Store"):
             if not marked or not re.fullmatch(f"{kind.marker}|{kind.files}", name):
                 raise ValueError(
@@ -220,3 +178,64 @@ class Storage:
             finally:
                 self.recover(path)
             self.delete(aside)
+
+
+class LocalStorage(Storage):
+    """This machine's files, as Hadoop shows them, with no Java."""
+
+    def absolute(self, path: str) -> str:
+        return Path(os.path.abspath(local_path(path) or path)).as_posix()
+
+    def exists(self, path: str) -> bool:
+        return os.path.exists(self.absolute(path))
+
+    def is_folder(self, path: str) -> bool:
+        return os.path.isdir(self.absolute(path))
+
+    def children(self, path: str) -> list[str]:
+        found = Path(self.absolute(path)).iterdir()
+        return sorted(each.as_posix() for each in found if not each.match(".*.crc"))
+
+    def glob(self, pattern: str) -> list[str]:
+        if choice := re.fullmatch(r"(.*)\{([^{}]*)\}(.*)", pattern):
+            patterns = (choice[1] + each + choice[3] for each in choice[2].split(","))
+            return sorted({path for each in patterns for path in self.glob(each)})
+        found = glob.glob((local_path(pattern) or pattern).replace("[^", "[!"))
+        return sorted(map(self.absolute, found))
+
+    def size(self, path: str) -> int:
+        return os.path.getsize(self.absolute(path))
+
+    def read(self, path: str, limit: int) -> bytes:
+        opener = OPENERS.get(Path(path).suffix)
+        try:
+            with (opener or open)(self.absolute(path), "rb") as file:
+                return file.read(limit if opener else min(limit, self.size(path)))
+        except (EOFError, zlib.error, gzip.BadGzipFile):
+            raise ValueError(
+                f"{base_name(path)} is cut short, or is not compressed as its name says"
+            ) from None
+
+    def read_end(self, path: str, count: int) -> bytes:
+        with open(self.absolute(path), "rb") as file:
+            file.seek(max(self.size(path) - count, 0))
+            return file.read()
+
+    def write(self, path: str, content: bytes, then: Sequence[str] = ()) -> None:
+        (target := Path(self.absolute(path))).parent.mkdir(parents=True, exist_ok=True)
+        with target.open("wb") as file:
+            file.write(content)
+            for part in then:
+                with open(self.absolute(part), "rb") as source:
+                    shutil.copyfileobj(source, file)
+
+    def delete(self, path: str) -> None:
+        if (target := Path(self.absolute(path))).is_dir() and not target.is_symlink():
+            shutil.rmtree(target)
+        elif os.path.lexists(target):
+            target.unlink()
+
+    def rename(self, source: str, target: str) -> None:
+        if self.exists(target):
+            raise OSError(f"could not move {source} to {target}")
+        os.rename(self.absolute(source), self.absolute(target))

@@ -1,0 +1,79 @@
+"""A fit on a pandas table, with its labels beside it as scikit-learn has them."""
+
+import json
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyspark_dslda._cells.arrays import as_text, from_pandas, type_name
+from pyspark_dslda._cells.text import key
+from pyspark_dslda._local.folder import Labels, SavedModel
+from pyspark_dslda._tables.request import Request, settings_of
+from pyspark_dslda._tables.source import Source
+from pyspark_dslda._tables.table import in_memory
+from pyspark_dslda._tables.training import train
+from pyspark_dslda._tables.wording import as_sentences, errors_in_python
+
+_REMEDIES = {
+    "features": "forcedFeatures",
+    "force": "forcedFeatures",
+    "drop": "DataFrame.drop",
+    "categorical": "astype('category')",
+    "group": "groups",
+}
+
+
+def is_raw_table(X: Any) -> bool:
+    """Whether it is a pandas table that is more than numbers."""
+    if not isinstance(X, pd.DataFrame):
+        return False
+    if any(isinstance(kind, pd.CategoricalDtype) or kind.kind in "Mm" for kind in X.dtypes):
+        return True
+    try:
+        return bool(np.isnan(X.to_numpy(float, na_value=np.nan)).any())
+    except (TypeError, ValueError):
+        return True
+
+
+def fit_table(
+    X: pd.DataFrame,
+    label: dict[Any, np.ndarray],
+    columns: dict[str, np.ndarray],
+    params: dict[str, Any],
+    classes: np.ndarray,
+) -> SavedModel:
+    """`label` is one column by its name. Lists of features may give a column by its place."""
+    is_named = all(isinstance(name, str) for name in X.columns)
+    names = [*X.columns] if is_named else [f"x{at}" for at in range(X.shape[1])]
+    arrays, added = [from_pandas(column) for _, column in X.items()], dict[Any, str]()
+    for name, values in (label | columns).items():
+        own = str(name)
+        while key(own) in map(key, names):
+            own += "_"
+        names.append(added.setdefault(name, own))
+        arrays.append(from_pandas(pd.Series(values)))
+    table = in_memory(names, arrays, "table")
+    table.categorical = {at for at, kind in enumerate(X.dtypes) if kind == "category"}
+
+    def by_name(items: Any) -> list[str]:
+        return [item if isinstance(item, str) else names[: X.shape[1]][item] for item in items]
+
+    settings = settings_of(params)
+    params = {name: value for name, value in vars(settings).items() if settings.given(name)} | {
+        f"{name[:-1]}Col": added[params[f"{name[:-1]}Col"]] for name in columns
+    }
+    params["labelCol"] = names[X.shape[1]]
+    params["forcedFeatures"] = by_name(settings.forcedFeatures or ())
+    params["featureGroups"] = [*map(by_name, settings.featureGroups or ())]
+    kind = type_name(arrays[X.shape[1]].type)
+    labels = Labels(
+        params["labelCol"], as_text(from_pandas(pd.Series(classes))).to_pylist(), type=kind
+    )
+    with errors_in_python(_REMEDIES):
+        saved, notes, _ = train(Source(table), replace(Request.of(params), labels=labels))
+    saved.model.record.notes += as_sentences(notes, _REMEDIES)
+    return replace(
+        saved, params=json.loads(json.dumps({n: v for n, v in params.items() if v != []}))
+    )

@@ -1,0 +1,160 @@
+"""From batches of a table's rows to features, and to the rows of a fit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from pyspark_dslda._cells.arrays import (
+    as_matrix,
+    is_number,
+    is_plain,
+    is_vector,
+    type_name,
+    vector_sizes,
+)
+from pyspark_dslda._cells.encoding import BlockEncoder, Encoding, Feature
+from pyspark_dslda._cells.names import Columns
+from pyspark_dslda._results.scorer import wrong_width
+from pyspark_dslda._tables.groups import Groups
+from pyspark_dslda._tables.labels import FileSites
+from pyspark_dslda._tables.rows import Batches
+from pyspark_dslda._tables.table import FILE, HELD_OUT, Lookup, Table, held_out
+from pyspark_dslda.core._errors import Refusal
+from pyspark_dslda.core._moments.rows import Rows
+from pyspark_dslda.core._scans.runner import Batch, Census, check_values, checksum, row_sums
+
+
+class FeatureReader:
+    """`width` is needed only for a column of vectors."""
+
+    def __init__(self, table: Table, encoding: Encoding, width: int = 0) -> None:
+        places = Columns(table.names).find_all(encoding.columns, "the model needs it")
+        for place in places:
+            if not (is_vector if encoding.vector else is_plain)(kind := table.types[place]):
+                raise ValueError(
+                    f"column {table.names[place]!r} holds {type_name(kind)}, unlike in training"
+                )
+        self.columns, self.width, self._encoder = table.cells(places).columns, width, None
+        self.is_vector = bool(encoding.vector)
+        if not encoding.vector:
+            pairs = zip(encoding.features, places, strict=True)
+            is_typed = np.array(
+                [f.levels is None and is_number(table.types[p]) for f, p in pairs], bool
+            )
+            self._typed, self._texts = (
+                table.cells(np.array(places, int)[at].tolist()) for at in (is_typed, ~is_typed)
+            )
+            self._encoder = BlockEncoder(encoding, is_typed)
+            self.width = self._encoder.width
+
+    @classmethod
+    def of_number(cls, table: Table, index: int, like: Encoding) -> "FeatureReader":
+        """For one column of numbers, such as weights, with NaN for a gap."""
+        return cls(table, replace(like, features=[Feature(table.names[index])], vector=None))
+
+    def __call__(self, batch: pa.RecordBatch) -> tuple[Any, np.ndarray]:
+        """The (rows, width) array or CSR matrix, and which rows have a null for a vector."""
+        if self._encoder:
+            try:
+                x = self._encoder.encode(self._typed.numbers(batch), self._texts.texts(batch))
+            except ValueError as error:
+                raise Refusal(str(error)) from None
+            return x, np.zeros(batch.num_rows, bool)
+        vectors = batch.column(self.columns[0])
+        for size in {*vector_sizes(vectors).unique().to_pylist()} - {None, self.width}:
+            raise Refusal(wrong_width(self.width, f"rows of {size}"))
+        return as_matrix(vectors, self.width), vectors.is_null().to_numpy(zero_copy_only=False)
+
+
+def vector_width(table: Table, index: int) -> int:
+    """As the column declares it, or else as its first vector has it; 0 if there is none."""
+    if declared := table.metadata.get(index, {}).get("ml_attr", {}).get("num_attrs"):
+        return declared
+    sizes = table.rows.scan([f"c{index}"], partial(_first_size, f"c{index}"))
+    return next(filter(None, sizes), 0)
+
+
+def _first_size(column: str, batches: Batches) -> int:
+    sizes = (size for batch in batches for size in vector_sizes(batch.column(column)).drop_null())
+    return next((size.as_py() for size in sizes), 0)
+
+
+@dataclass
+class TableReader:
+    """Gives the labelled rows that are not held out. A `site` that is text is that of every row."""
+
+    features: FeatureReader
+    label: Lookup
+    classes: int
+    site: Lookup | FileSites | str | None = None
+    group: Groups | Lookup | None = None
+    weight: FeatureReader | None = None
+    fold: FeatureReader | None = None
+    skips_invalid: bool = False
+    has_held_out: bool = False
+
+    def __post_init__(self) -> None:
+        self.width = self.features.width
+        parts: list[Any] = [
+            self.features,
+            self.label,
+            self.site,
+            self.group,
+            self.weight,
+            self.fold,
+        ]
+        names = [name for p in parts for name in getattr(getattr(p, "cells", p), "columns", [])]
+        names += [FILE] * isinstance(self.site, FileSites) + [HELD_OUT] * self.has_held_out
+        self.columns = [*dict.fromkeys(names)]
+
+    def labelled(self, batch: pa.RecordBatch, wanted: Any = True) -> tuple[Any, np.ndarray]:
+        """The `wanted` rows that have a label, and those labels."""
+        labels = self.label(batch, float)
+        keep = wanted & ~np.isnan(labels)
+        return (batch, labels) if keep.all() else (batch.filter(pa.array(keep)), labels[keep])
+
+    def weights(self, batch: pa.RecordBatch) -> np.ndarray:
+        return self.weight(batch)[0][:, 0] if self.weight else np.ones(batch.num_rows)
+
+    def read(self, batches: Batches, census: Census) -> Iterator[Batch]:
+        for whole in batches:
+            batch, labels = self.labelled(whole, ~held_out(whole))
+            if batch.num_rows and len((rows := self._read(batch, labels, census)).rows):
+                yield rows
+
+    def _read(self, batch: pa.RecordBatch, labels: np.ndarray, census: Census) -> Batch:
+        (x, is_null), weights = self.features(batch), self.weights(batch)
+        groups, sums = self.group(batch) if self.group else None, row_sums(x)
+        keep = np.ones(len(labels), bool)
+        faults = {"features": is_null | ~np.isfinite(sums), "weight": np.isnan(weights)}
+        for name, is_bad in (
+            faults | ({} if groups is None else {"group": pd.isna(groups)})
+        ).items():
+            if is_bad.any() and not self.skips_invalid:
+                raise Refusal(
+                    f"The {name} column has a gap, or infinity. Fill those values, or set "
+                    "handleInvalid='skip' to leave their rows out."
+                )
+            keep &= ~is_bad
+        census.skipped += int(np.sum(~keep))
+        check_values(labels[keep], weights[keep])
+
+        keep &= weights != 0
+        which = slice(None) if keep.all() else keep
+        rows = Rows(x if keep.all() else x[keep], labels[which].astype(np.int64), weights[which])
+        census.check_width(self.width)
+        census.class_rows.update(
+            {k: n for k, n in enumerate(np.bincount(rows.labels).tolist()) if n}
+        )
+        census.checksum += checksum(rows, sums[which])
+        site: Any = self.site
+        sites = np.full(len(keep), site, object) if isinstance(site, str) else site and site(batch)
+        folds = self.fold(batch)[0][:, 0] if self.fold else None
+        return Batch(
+            rows, *(None if each is None else each[which] for each in (sites, folds, groups))
+        )

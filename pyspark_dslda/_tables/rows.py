@@ -1,0 +1,112 @@
+"""A table's rows as Arrow batches. What reads cells is a function of those, and runs anywhere."""
+
+import gzip
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Protocol, TypeVar
+
+import pyarrow as pa
+
+from pyspark_dslda._cells.spark_types import with_spark_types
+from pyspark_dslda._local.folder import PART
+from pyspark_dslda._local.storage import LocalStorage
+from pyspark_dslda.core._scans.memory import MemoryRunner
+from pyspark_dslda.core._scans.runner import Batch, Census, Partition, Runner
+from pyspark_dslda.core._settings.settings import Settings
+
+BATCH_CELLS = 2_000_000
+MAX_BATCH_ROWS = 2**16
+
+Batches = Iterator[pa.RecordBatch]
+Step = Callable[[pa.RecordBatch], Sequence[pa.Array]]
+Lines = Callable[[Batches], Iterator[str]]
+_Result = TypeVar("_Result")
+
+
+class Reader(Protocol):
+    """Makes the rows of a fit from batches with these `columns`."""
+
+    columns: list[str]
+    width: int
+    classes: int
+
+    def read(self, batches: Batches, census: Census) -> Iterator[Batch]: ...
+
+
+class Rows(Protocol):
+    """`MemoryRows`, or Spark's. Every function that they get must be one that can be pickled."""
+
+    @property
+    def schema(self) -> pa.Schema: ...
+
+    def scan(self, columns: Sequence[str], function: Callable[[Batches], _Result]) -> list[_Result]:
+        """What `function` makes of each partition's batches, which have at least `columns`."""
+
+    def mapped(self, keep: Sequence[str], step: Step, added: Sequence[pa.Field]) -> "Rows":
+        """With the columns `keep`, and then those that `step` makes of each batch."""
+
+    def union(self, others: Sequence[Any]) -> "Rows":
+        """By name. A column that some lack is null there."""
+
+    def runner(self, reader: Reader, settings: Settings) -> Runner: ...
+
+    def cached(self) -> AbstractContextManager[Any]:
+        """Within this, the source is read only once."""
+
+    def write_text(self, lines: Lines, folder: str, zipped: bool) -> None:
+        """A part for each partition, with a line end after each text that `lines` gives."""
+
+    def write_parquet(self, names: Sequence[str], folder: str) -> None: ...
+
+
+def stepped(batch: pa.RecordBatch, keep: Sequence[str], step: Step, names: Sequence[str]) -> Any:
+    return pa.RecordBatch.from_arrays([*map(batch.column, keep), *step(batch)], [*keep, *names])
+
+
+class MemoryRows:
+    """One partition. A row has `width` cells, however many columns hold them."""
+
+    def __init__(self, table: pa.Table, width: int = 0) -> None:
+        self.table, self._width = table, max(width, table.num_columns, 1)
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self.table.schema
+
+    def _batches(self) -> Batches:
+        rows = max(1, min(MAX_BATCH_ROWS, BATCH_CELLS // self._width))
+        return (batch for batch in self.table.to_batches(rows) if batch.num_rows)
+
+    def scan(self, columns: Sequence[str], function: Callable[[Batches], _Result]) -> list[_Result]:
+        return [function(self._batches())]
+
+    def mapped(self, keep: Sequence[str], step: Step, added: Sequence[pa.Field]) -> "MemoryRows":
+        schema, names = pa.schema([*map(self.schema.field, keep), *added]), [f.name for f in added]
+        parts = [stepped(batch, keep, step, names).columns for batch in self._batches()]
+        batches = [pa.RecordBatch.from_arrays(columns, schema=schema) for columns in parts]
+        return MemoryRows(pa.Table.from_batches(batches, schema), self._width)
+
+    def union(self, others: Sequence[Any]) -> "MemoryRows":
+        tables = [each.table for each in (self, *others)]
+        return MemoryRows(pa.concat_tables(tables, promote_options="permissive"), self._width)
+
+    def runner(self, reader: Reader, settings: Settings) -> Runner:
+        batches = list(reader.read(self._batches(), census := Census()))
+        return MemoryRunner([Partition(0, batches, census)], reader.width, reader.classes)
+
+    def cached(self) -> AbstractContextManager[Any]:
+        return nullcontext()
+
+    def write_text(self, lines: Lines, folder: str, zipped: bool) -> None:
+        path, storage = f"{folder}/{PART}.txt{'.gz' * zipped}", LocalStorage()
+        storage.write(path, b"")
+        with (gzip.open if zipped else open)(storage.absolute(path), "wb") as file:
+            for text in lines(self._batches()):
+                file.write(f"{text}\n".encode())
+
+    def write_parquet(self, names: Sequence[str], folder: str) -> None:
+        import pyarrow.parquet as pq
+
+        (storage := LocalStorage()).write(path := f"{folder}/{PART}.parquet", b"")
+        table = self.table.rename_columns(names)
+        pq.write_table(with_spark_types(table), storage.absolute(path))

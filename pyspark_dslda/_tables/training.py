@@ -1,0 +1,238 @@
+"""A fit on a raw table: survey it, choose its features, and fit. Every front end comes here."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from pyspark_dslda._cells.encoding import Encoding
+from pyspark_dslda._cells.names import Columns, listing
+from pyspark_dslda._cells.spark_types import entry_names
+from pyspark_dslda._cells.text import key, tidy
+from pyspark_dslda._local.folder import SavedModel, Schema, TrainingTable
+from pyspark_dslda._results.evaluation import Evaluation
+from pyspark_dslda._results.model import FittedModel, checked_thresholds
+from pyspark_dslda._tables.checks import check_totals, decimal_mark
+from pyspark_dslda._tables.features import choose_features, level_rows, look_again
+from pyspark_dslda._tables.groups import Groups, repeated_ids, with_held_out
+from pyspark_dslda._tables.labels import FileSites, label_column, learn_labels, site_column
+from pyspark_dslda._tables.reader import FeatureReader, TableReader, vector_width
+from pyspark_dslda._tables.request import Request, Roles, settings_of
+from pyspark_dslda._tables.scoring import measure
+from pyspark_dslda._tables.source import Source
+from pyspark_dslda._tables.survey import Survey, survey
+from pyspark_dslda._tables.table import Lookup, Table
+from pyspark_dslda.core._fitting.fit import check_settings, fit
+from pyspark_dslda.core._fitting.screening import width_limit
+from pyspark_dslda.core._moments.transform import UNBOUNDED
+from pyspark_dslda.core._settings.features import Features, with_indices
+from pyspark_dslda.core._settings.settings import OPTIONS
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    table: Table
+    reader: TableReader
+    rows: int  # that have a label
+    schema: Schema
+    features: Features
+    #: The fit's Params, now that the columns are known.
+    params: dict[str, Any]
+    #: For each column of categories, those that only one row has.
+    lone_levels: dict[str, list[str]]
+    roles: Roles
+
+
+def check_request(request: Request) -> None:
+    """All that can be refused before a row is read."""
+    params = request.fit_params
+    params |= {"groupCol": "site"} if request.group and request.group == request.site else {}
+    checked_thresholds(params.get("thresholds"))
+    check_settings(settings_of(params))
+
+
+def learn(source: Source, request: Request) -> TrainingData:
+    """What the table holds, and how its rows become those of a fit. It notes what it decides."""
+    table, found = _surveyed(source, request)
+    check_totals(found)
+    roles = request.roles(table)
+    plain = {*roles.candidates} - roles.categorical - table.categorical
+    rules = look_again(table, found, plain, roles.label, source.rules(table))
+    shown_decimal = source.decimal or decimal_mark(table, found, roles.candidates)
+    decimal = shown_decimal or "."
+    if labels := request.labels:
+        places = {name: float(at) for at, name in enumerate(labels.classes)}
+        label, rows = (
+            Lookup(table.cells([roles.label]), places),
+            found.columns[roles.label].spellings,
+        )
+        counts = [rows[name] for name in places]
+    else:
+        positive = request.positive_above, request.positive
+        labels = learn_labels(table, found, roles.label, *positive, rules)
+        label, counts = label_column(table, found, roles.label, labels, decimal, rules)
+    if 0 in counts:
+        raise ValueError(f"no row of {labels.column!r} is {labels.classes[counts.index(0)]}")
+    if lone := [name for name, count in zip(labels.classes, counts, strict=True) if count == 1]:
+        table.notes.append(f"only one row has the label {listing(lone)}; is it mistyped?")
+    chosen = roles.candidates, roles.asked, roles.categorical
+    encoding = choose_features(table, found, *chosen, decimal, rules)
+
+    names = [tidy(name) for name in table.names]
+    params = _with_lists(request.fit_params, encoding, roles, names)
+    features, settings = features_of(table, encoding), settings_of(params)
+    if features.width > (limit := width_limit(settings))[0]:
+        remedy = limit[1].format(gigabytes=2e-8 * features.width**2)
+        raise ValueError(f"the columns make {features.width:,} features, and {remedy}")
+    site: Any = FileSites.of(table, found) if request.site_per_file else None
+    site = site if roles.site is None else site_column(table, found, roles.site)
+    group = None if roles.group is None else Groups.of(table, roles.group, rules)
+    if group and roles.group == roles.site:
+        group, params["groupCol"] = site, "site"
+    like = Encoding(decimal=decimal, **vars(rules))
+    weight, fold = (
+        None if at is None else FeatureReader.of_number(table, at, like)
+        for at in (roles.weight, roles.fold)
+    )
+    reader = TableReader(
+        FeatureReader(table, encoding, features.width),
+        label,
+        len(labels.classes),
+        None if settings.method == "centralized" else site,
+        group,
+        weight,
+        fold,
+        settings.handleInvalid == "skip",
+        bool(request.holdout),
+    )
+
+    zero_based = table.zero_based if table.format == "libsvm" else None
+    written = TrainingTable(names, table.has_header, table.separator, shown_decimal, zero_based)
+    weight_name = None if roles.weight is None else names[roles.weight]
+    schema = Schema(encoding, labels, written, features.width, weight_name)
+    at_of, single = {name: at for at, name in enumerate(names)}, {}
+    for name, levels in ((f.column, f.levels) for f in encoding.features if f.levels):
+        pairs = zip(levels, level_rows(found.columns[at_of[name]], levels), strict=True)
+        single[name] = [level for level, count in pairs if count == 1]
+    return TrainingData(table, reader, sum(counts), schema, features, params, single, roles)
+
+
+def _surveyed(source: Source, request: Request) -> tuple[Table, Survey]:
+    def inspect(table: Table) -> Survey:
+        own = {key(name) for name in request.params.values()}
+        if suffixed := table.suffix_repeats(lambda name, _: key(name) not in own):
+            table.notes.append(
+                f"some names are repeated, so these got a suffix: {listing(suffixed)}"
+            )
+        roles = request.roles(table)
+        if request.holdout:
+            rules, seed = source.rules(replace(table, notes=[])), request.options.get("seed", 0)
+            groups = None if roles.group is None else Groups.of(table, roles.group, rules)
+            table.rows = with_held_out(table, request.holdout, seed, groups).rows
+        coded = roles.categorical | {roles.label} | (set() if roles.site is None else {roles.site})
+        coded |= table.categorical & {*roles.candidates}
+        return survey(table, {*roles.candidates, *coded}, coded, roles.label, source.rules(table))
+
+    listed = ",".join(request.categorical).split(",")
+    coded = (request.label, request.site or "", *request.categorical, *listed)
+    numeric = (request.label,) * (request.positive_above is not None)
+    beside = [name for name in (request.site, request.weight) if name]
+    return source.expecting(request.label, coded=coded, numeric=numeric).read(inspect, beside)
+
+
+def features_of(table: Table, encoding: Encoding) -> Features:
+    if not encoding.vector:
+        return Features(names := encoding.names, len(names))
+    at = Columns(table.names).find(encoding.vector, "the model needs it")
+    if not (width := vector_width(table, at)):
+        raise ValueError(f"the vectors in {encoding.vector!r} are empty")
+    return Features(entry_names("features", table.metadata.get(at, {}), width), width)
+
+
+def _with_lists(
+    params: dict[str, Any], encoding: Encoding, roles: Roles, names: list[str]
+) -> dict[str, Any]:
+    """A column counts as one, so all the dummies of a category are a group."""
+    if encoding.vector and (roles.forced or roles.together):
+        raise ValueError(
+            f"--force names columns, and the features are the vectors in {encoding.vector!r}; "
+            "use --param forcedFeatures=[INDEX,...]"
+        )
+    places, has_top = encoding.places, params.get("numTopFeatures") is not None
+    forced, joined = (
+        [names[at] for at in roles.forced],
+        {names[at] for at in chain(*roles.together)},
+    )
+    groups = [[j for at in own for j in places.get(names[at], [])] for own in roles.together]
+    groups += [
+        entries
+        for column, entries in places.items()
+        if len(entries) > 1 and column not in joined and (has_top or column in forced)
+    ]
+    lists = {"forcedFeatures": [j for column in forced for j in places[column]]}
+    return params | {name: v for name, v in (lists | {"featureGroups": groups}).items() if v}
+
+
+def train(
+    source: Source, request: Request, measures: bool = False
+) -> tuple[SavedModel, list[str], Evaluation | None]:
+    """The model, and the notes on the table.
+
+    If it `measures`, one more scan gives the results on the held-out rows, or else on all.
+    """
+    check_request(request)
+    data = learn(source, request)
+    table, schema = data.table, data.schema
+    if not request.group:
+        table.notes += repeated_ids(table, set(data.roles.candidates) - data.roles.asked)
+    settings = with_indices(settings_of(data.params), data.features)
+    with table.rows.cached() if measures else nullcontext():
+        source.engine.describe("fitting")
+        result = fit(table.rows.runner(data.reader, settings), settings)
+        model = FittedModel.of(result, settings, data.features, schema.labels.classes)
+        own = request.params | ({"weightCol": schema.weight} if schema.weight else {})
+        saved = saved_model(schema, model, data.params, own)
+        if not measures:
+            return saved, table.notes, None
+        if request.holdout and data.rows == model.summary.numRows + model.summary.numSkipped:
+            raise ValueError(f"--holdout {request.holdout:g} held out none of the {data.rows} rows")
+        source.engine.describe("measuring the error")
+        reader = replace(data.reader, features=FeatureReader(table, saved.encoding, schema.width))
+        evaluation, hashes = measure(table, reader, saved.model)
+    return replace(saved, hashes=hashes), table.notes, evaluation
+
+
+def saved_model(
+    schema: Schema, model: FittedModel, params: dict[str, Any], own: dict[str, Any]
+) -> SavedModel:
+    """`params` are the fit's, and `own` those that name the user's columns."""
+    tuning = {"tune", *(name for name, option in OPTIONS.items() if option.scope == "tuning")}
+    params = {name: v for name, v in params.items() if name not in tuning and v is not None}
+    model = FittedModel(model.state, params | model.summary.chosenParams)
+    model.shifts  # noqa: B018 (It refuses thresholds of the wrong length.)
+    return SavedModel(
+        _with_averages(schema.encoding, model), model, schema.labels, schema.table, own
+    )
+
+
+def _with_averages(encoding: Encoding, model: FittedModel) -> Encoding:
+    """With the shares that give an unseen category no part in the score: those whose transform is
+    the training rows' mean.
+    """
+    scorer, features = model.scorer, []
+    transform, means = scorer.transform, scorer.known_means()
+    if transform.kind == "normal" and transform.knots is not None and transform.scores is not None:
+        means = np.array([*map(np.interp, means, transform.scores, transform.knots)])
+    means = means**2 if transform.kind == "sqrt" else means
+    averages = dict(zip(scorer.rule.features.tolist(), means.tolist(), strict=True))
+    if transform.kind == "curves" and transform.knots is not None:  # A dummy has no bends.
+        for feature in scorer.rule.features[transform.knots.reshape(-1, 2)[:, 1] < UNBOUNDED]:
+            averages.pop(feature, None)
+    for feature, entries in zip(encoding.features, encoding.places.values(), strict=True):
+        if feature.levels is not None:
+            known = zip(entries, feature.shares or [0.0] * len(entries), strict=True)
+            feature = replace(feature, shares=[round(averages.get(j, s), 12) for j, s in known])
+        features.append(feature)
+    return replace(encoding, features=features)

@@ -1,0 +1,1 @@
+"""Raw tables on Spark: their rows, their files, and the stages that read them."""

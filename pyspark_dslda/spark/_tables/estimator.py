@@ -1,0 +1,49 @@
+"""The estimator for raw tables."""
+
+from dataclasses import replace
+
+from pyspark.ml import Estimator
+from pyspark.sql import DataFrame
+
+from pyspark_dslda._tables.request import Request
+from pyspark_dslda._tables.source import Source
+from pyspark_dslda._tables.training import train
+from pyspark_dslda._tables.wording import as_sentences, errors_in_python
+from pyspark_dslda.spark._estimator import ByKeyword, keyword_constructor
+from pyspark_dslda.spark._params import with_setters
+from pyspark_dslda.spark._persistence import Persistent
+from pyspark_dslda.spark._tables.model import TableLDAModel
+from pyspark_dslda.spark._tables.params import NAMES, TableParams
+from pyspark_dslda.spark._tables.rows import from_frame
+
+
+@keyword_constructor
+@with_setters(NAMES)
+class TableLDA(ByKeyword, TableParams, Estimator[TableLDAModel], Persistent):
+    """`DistributedSparseLDA` on a DataFrame's own columns and labels: text, gaps and all.
+
+    It reads cells as `dslda train` does. Columns go by name everywhere, and a category counts as
+    one in `numTopFeatures`. Beside the fit's Params it has:
+
+    - `inputCols`, `dropCols`, `categoricalCols`: which columns to use, and how.
+    - `positiveLabel`: of two labels, the one that a positive score means.
+    - `tune`: fit as `DistributedSparseLDACV` does.
+
+    >>> rows = [(20 + n % 50, "abc"[n % 3], "yes" if n % 3 else "no") for n in range(300)]
+    >>> frame = spark.createDataFrame(rows, "age int, plan string, churn string")
+    >>> model = TableLDA(labelCol="churn", numTopFeatures=1).fit(frame)
+    >>> model.selectedColumns, model.transform(frame).first().predictedLabel
+    (['plan'], 'no')
+    """
+
+    def _fit(self, dataset: DataFrame) -> TableLDAModel:
+        table = from_frame(dataset)
+        if dataset.isStreaming:
+            raise ValueError(
+                "A stream cannot be fitted. Fit on a table; `transform` takes streams."
+            )
+        with errors_in_python():
+            saved, notes, _ = train(Source(table), Request.of(self._given()))
+        saved.model.record.notes += as_sentences(notes)
+        # With another uid, CrossValidator's overrides for `transform` would be ignored.
+        return TableLDAModel._of(replace(saved, params=self._given() | saved.params, uid=self.uid))
