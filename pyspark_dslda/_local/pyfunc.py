@@ -68,7 +68,9 @@ def _example(encoding: Encoding | None, scorer: Scorer) -> tuple[Any, Schema]:
     if not encoding and scorer.names == pick_names(prefix, scorer.rule.features):
         spec = TensorSpec(np.dtype(float), (-1, scorer.width))
         return np.zeros((1, scorer.width)), Schema([spec])
-    features = encoding.features if encoding else [Feature(name) for name in scorer.names]
+    features = (
+        encoding.features if encoding else [Feature(name) for name in dict.fromkeys(scorer.names)]
+    )
     if not features:
         raise ValueError("This model uses no columns, and MLflow's signature needs one.")
     row = {each.column: each.levels[0] if each.levels else each.mean or 0.0 for each in features}

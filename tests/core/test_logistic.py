@@ -8,10 +8,13 @@ from scipy import sparse
 from scipy.special import softmax
 from sklearn.linear_model import LogisticRegression
 
+from pyspark_dslda.core._fitting import logistic_step
+from pyspark_dslda.core._fitting.fit import fit
+from pyspark_dslda.core._settings.settings import Settings
 from pyspark_dslda.sklearn import SparseLDA
+from tests.core import arrays
+from tests.core.arrays import Partitioned, fit_params
 from tests.oracles import gaussian
-
-HINT = "logisticRefit=True may"
 
 
 def skewed(n, seed=0, classes=2):
@@ -64,21 +67,45 @@ def test_separable_classes_give_finite_coefficients(params):
     assert np.abs(lda.coef_).max() < 1e3 and lda.score(x, y) == 1
 
 
-@pytest.mark.parametrize("params", [{}, {"numPartitions": 2, "refine": False}])
-def test_it_is_suggested_where_it_helps_and_tuning_takes_it(params):
+@pytest.mark.parametrize(
+    "params", [{}, {"tune": True}, {"way": "one round", "tune": True, "logisticRefit": True}]
+)
+def test_it_is_taken_where_it_helps(params):
     train, test = skewed(4000), skewed(20_000, seed=2)
-    plain = SparseLDA(**params).fit(*train)
-    tuned = SparseLDA(logisticRefit=True, tune=True, **params).fit(*train)
-    assert HINT in " ".join(plain.summary_.notes) and HINT not in " ".join(tuned.summary_.notes)
-    assert log_loss(tuned, *test) < 0.95 * log_loss(plain, *test)
-    assert tuned.summary_.chosenParams["logisticPull"] <= 10
-    assert tuned.summary_.cvError == pytest.approx(1 - tuned.score(*test), abs=0.02)
+    plain, lda = (SparseLDA(**each).fit(*train) for each in ({"logisticRefit": False}, params))
+    assert log_loss(lda, *test) < 0.95 * log_loss(plain, *test)
+    if lda.tune:
+        assert lda.summary_.chosenParams["logisticRefit"] is True
+        assert lda.summary_.cvError == pytest.approx(1 - lda.score(*test), abs=0.02)
 
 
 @pytest.mark.parametrize("classes", [2, 4])
-def test_gaussian_rows_get_no_hint_and_tuning_leaves_them(classes):
-    x, y = gaussian(1500, classes=classes)
-    plain, tuned = (SparseLDA(tune=True, logisticRefit=on).fit(x, y) for on in (False, True))
-    assert HINT not in " ".join(plain.summary_.notes)
-    assert tuned.summary_.chosenParams["logisticRefit"] is False
-    np.testing.assert_allclose(tuned.coef_, plain.coef_, atol=1e-12)
+def test_gaussian_rows_spend_no_scan_on_it(classes):
+    runner = Partitioned(*gaussian(30_000, classes=classes))
+    assert fit(runner, Settings()).logistic is None and len(runner.passes) == 1
+
+
+def test_it_is_not_taken_by_itself_where_rows_stay_at_their_sites():
+    x, y = skewed(4000)
+    assert fit_params(x, y, np.arange(4000) % 4, refine=True).logistic is None
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_a_sample_and_two_scans_come_near_the_optimum(classes, monkeypatch):
+    monkeypatch.setattr(logistic_step, "_SAMPLE_ROWS", 2000)
+    x, y = skewed(30_000, classes=classes)
+    x = np.c_[x, (np.arange(len(y)) < 30) & (y == 1)]  # a flag that the sample may lack
+    forced = {"forcedFeatures": range(9)}
+    quick = fit(runner := Partitioned(x, y), Settings(**forced))
+    exact = fit_params(x, y, logisticRefit=True, logisticPull=0, **forced)
+    assert len(runner.passes) == 3
+    assert arrays.log_loss(quick.model, x, y) < 1.01 * arrays.log_loss(exact.model, x, y)
+    peer = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-10).fit(x, y)
+    assert arrays.log_loss(exact.model, x, y) == pytest.approx(log_loss(peer, x, y), abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_on_few_rows_tuning_gives_the_untuned_model(seed):
+    x, y = gaussian(40, 60, seed)
+    plain, tuned = (SparseLDA(tune=tune).fit(x, y) for tune in (False, True))
+    np.testing.assert_allclose(tuned.coef_, plain.coef_, atol=1e-9)

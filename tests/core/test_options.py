@@ -20,7 +20,7 @@ COLUMNS = {
 }
 VALUES = {
     "way": ["paper", "one round", "path"],
-    "featureTransform": ["sqrt", "normal", "auto"],
+    "featureTransform": ["sqrt", "normal", "curves", "curves", "auto"],
     "method": ["naive", "centralized"],
     "aggregation": ["median"],
     "refine": [True, False],

@@ -26,17 +26,20 @@ from tests.spark.frames import frame, sparse_vector
 SAVED = Path(__file__).parents[1] / "saved_models"
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @example(seed=0, classes=2, transform="normal", padding=1200)
 @example(seed=0, classes=4, transform="normal", padding=1200)
+@example(seed=0, classes=3, transform="curves", padding=1200)
+@example(seed=0, classes=2, transform="curves", padding=0)
 @given(
     seed=st.integers(0, 1000),
     classes=st.integers(2, 4),
-    transform=st.sampled_from(["none", "sqrt", "normal"]),
+    transform=st.sampled_from(["none", "sqrt", "normal", "curves"]),
     padding=st.sampled_from([0, 1200]),
 )
 def test_all_scorers_agree_with_spark(spark, seed, classes, transform, padding):
     x, y = gaussian(300, 10, seed, classes)
+    x[:, 0] *= 1 + 2 * y  # It calls for a bend.
     x = np.hstack([np.zeros((300, padding)), x * (x > -0.3)])
     lda = SparseLDA(featureTransform=transform, screenSize=8 if padding else None).fit(x, y)
     model = lda.model_.setContributionCol("parts").setThresholds([*np.linspace(0.3, 0.6, classes)])

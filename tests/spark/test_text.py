@@ -39,7 +39,7 @@ def test_a_text_pipeline_fits_saves_and_scores(spark, tmp_path):
     assert table["pValue"].isna().all() and not summary.intervalsHold
 
 
-@pytest.mark.parametrize("transform", ["none", "sqrt", "normal"])
+@pytest.mark.parametrize("transform", ["none", "sqrt", "normal", "curves"])
 def test_wide_vectors_score_alike_in_either_form(spark, transform):
     x, y = gaussian(300, 20, classes=3)
     x = np.hstack([np.zeros((300, 1500)), x * (x > 0)])

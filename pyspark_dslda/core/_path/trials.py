@@ -15,8 +15,8 @@ from pyspark_dslda.core._path.folds import Fold, MomentFold
 from pyspark_dslda.core._path.forward import AllCandidates, ForwardSelection
 from pyspark_dslda.core._path.settings import PathSettings
 
-# A few wild rows, such as long texts, would rule the log loss and cut the list short. So while sizes
-# are compared, no row's scores may spread more than this times the upper quartile.
+# A few wild rows, such as long texts, would rule the log loss and cut the list short. So while
+# sizes are compared, no row's scores may spread more than this times the upper quartile.
 _WILD = 2.0
 _LEAST_START = 0.01  # A slope near 0 is a slow start for the next size's.
 
