@@ -1,14 +1,18 @@
-"""Whether the tests, the intervals and the false discovery rate hold, on the paper's simulation."""
+"""Whether the tests, the intervals, the standard errors and the false discovery rate hold."""
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy.special import expit
 
 from benchmarks.harness import show
 from benchmarks.simulation import fit_each, over_seeds
 from benchmarks.worlds import paper
+from pyspark_dslda.sklearn import SparseLDA
 
 
 def _trial(rows: int, shards: int, seed: int) -> list[float]:
@@ -34,6 +38,47 @@ def table() -> Iterator[list[Any]]:
         yield [f"{rows:,}", shards, *(f"{rate:.3f}" for rate in rates), bool(vouched > 0.5)]
 
 
+#: True log odds ratios; `job` has the reference "a", and `smoker` "no".
+LOG_ODDS = {"age": 0.7, "crp": 0.3, "idle": 0.0, "smoker=yes": 1.0, "job=b": 0.0, "job=c": -0.8}
+
+
+def patients(rows: int, seed: int, base: float = -1.0) -> tuple[pd.DataFrame, np.ndarray]:
+    """From a logistic model, with a skewed feature and two full sets of dummies."""
+    rng = np.random.default_rng(seed)
+    age, job = rng.normal(size=rows), rng.choice(list("abc"), rows, p=[0.5, 0.3, 0.2])
+    smoker = np.where(rng.random(rows) < expit(0.5 * age - 1), "yes", "no")
+    numbers = {"age": age, "crp": rng.exponential(size=rows), "idle": age + rng.normal(size=rows)}
+    x = pd.get_dummies(pd.DataFrame({**numbers, "smoker": smoker, "job": job}), prefix_sep="=")
+    x = x.astype(float)
+    return x, rng.random(rows) < expit(base + x[list(LOG_ODDS)] @ pd.Series(LOG_ODDS))
+
+
+def covered(rows: int, base: float, sites: int, seed: int) -> np.ndarray:
+    """For each of `LOG_ODDS`: whether its interval holds the truth, with the list fixed."""
+    warnings.simplefilter("ignore")
+    x, y = patients(rows, seed, base)
+    lda = SparseLDA(forcedFeatures=list(x), solver="highs")
+    summary = lda.fit(x, y, np.arange(rows) % sites if sites else None).summary_
+    table = summary.oddsRatioTable().set_index("feature").loc[list(LOG_ODDS)]
+    truth = np.exp(pd.Series(LOG_ODDS))
+    return ((table["lower"] < truth) & (truth < table["upper"])).to_numpy()
+
+
+def fixed_lists(seeds: int = 400) -> Iterator[list[Any]]:
+    for rows, base, sites in [
+        (300, -1, 0),
+        (3000, -3, 0),
+        (30_000, -1, 0),
+        (2000, -1, 4),
+        (4000, -3, 4),
+    ]:
+        rates = np.mean([covered(rows, base, sites, seed) for seed in range(seeds)], axis=0)
+        share = f"{patients(10**5, 0, base)[1].mean():.0%}"
+        yield [f"{rows:,}", share, sites or "", *(f"{rate:.3f}" for rate in (*rates, rates.mean()))]
+
+
 if __name__ == "__main__":
     header = ["zeros rejected at 5%", "non-zeros covered at 95%", "false discoveries at fdr=0.1"]
     show("Error bars, 20 seeds", ["N", "m", *header, "intervalsHold"], table())
+    header = ["rows", "events", "sites", *LOG_ODDS, "mean"]
+    show("Coverage of 95% intervals for a fixed list, 400 seeds", header, fixed_lists())

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 from pyspark_dslda._cells.text import key, tidy, unquoted
 
+_MOST_RENAMED = 10
 TURN_HINT = "Pass --transpose only if the input's samples are columns."
 
 _Places = dict[str, list[int]]
@@ -46,7 +47,14 @@ class Columns:
 
     def find_all(self, names: Sequence[str], purpose: str) -> list[int]:
         """The columns of a model, each of which needs a column of its own."""
-        if len(absent := [name for name in names if self.get(name) is None]) > 1:
+        absent = [name for name in names if self.get(name) is None]
+        if renamed := self._renamed(absent, names):
+            guesses = ", ".join(f"{near!r} for {name!r}" for name, near in renamed.items())
+            raise ValueError(
+                f"the input has no column {listing(absent, 20)} ({purpose}); did you mean "
+                f"{guesses}? If so, rename it."
+            )
+        if len(absent) > 1:
             raise ValueError(
                 f"the input has no column {listing(absent, 20)} ({purpose}); there are "
                 f"{listing(self._names, 8)}\nAdd or rename them. {TURN_HINT}"
@@ -57,6 +65,20 @@ class Columns:
             if found.setdefault(index, name) != name:
                 raise ValueError(f"the input has one column for both {found[index]!r} and {name!r}")
         return list(found)
+
+    def _renamed(self, absent: list[str], wanted: Sequence[str]) -> dict[str, str]:
+        """For a few absent names, a near one among the columns that nothing else wants."""
+        if not 0 < len(absent) <= _MOST_RENAMED:
+            return {}
+        taken = {*map(self.get, wanted)}
+        spare = {key(name): name for at, name in enumerate(self._names) if name and at not in taken}
+        renamed = {}
+        for name in absent:
+            close = difflib.get_close_matches(own := key(name), spare, n=1, cutoff=0.6)
+            close += [k for k in spare if min(len(k), len(own)) > 1 and (own in k or k in own)]
+            if close:
+                renamed[name] = spare.pop(close[0])
+        return renamed
 
 
 def listing(items: Sequence[str], limit: int = 4) -> str:

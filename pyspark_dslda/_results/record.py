@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from pyspark_dslda._results.cohort import cohort_of, parts_of_fit
 from pyspark_dslda._results.curves import by_column, describe_curves
+from pyspark_dslda._results.intervals import LEAST_ROWS, ROWS_PER_FEATURE, has_enough_rows, refit_of
 from pyspark_dslda._results.notes import remarks_of, warnings_of
 from pyspark_dslda._results.shards import (
     ShardTable,
@@ -14,6 +16,7 @@ from pyspark_dslda._results.shards import (
     shard_table,
     shard_warnings,
 )
+from pyspark_dslda._results.validation import validation_of
 from pyspark_dslda.core._algorithm import inference
 from pyspark_dslda.core._algorithm.aggregate import Consensus
 from pyspark_dslda.core._classifier.held_out import ERROR, LOSS, WEIGHT
@@ -24,7 +27,12 @@ from pyspark_dslda.core._settings.settings import Settings
 from pyspark_dslda.core._settings.ways import choose_way
 from pyspark_dslda.core._ways.result import Fit
 
-NO_P_VALUES = "Do not rely on p-values or intervals"
+_NO_P_VALUES, _ROUGH = (
+    "Do not rely on p-values or intervals",
+    "debiasedPValue is only a rough guide",
+)
+#: How the notes begin that concern only a reader who is shown such numbers.
+ON_P_VALUES = (_NO_P_VALUES, _ROUGH)
 
 
 @dataclass
@@ -52,6 +60,9 @@ class SummaryData:
     means: list[float] | None = None  # of the selected features
     programs: dict[str, Any] | None = None  # what the shards solved
     curves: dict[str, Any] | None = None
+    refit: dict[str, Any] | None = None  # of the path's list; empty if it could not be made
+    validation: dict[str, list[float]] | None = None
+    cohort: dict[str, Any] | None = None
 
 
 def describe(
@@ -62,9 +73,13 @@ def describe(
     table = shard_table(fit)
     alarms = shard_warnings(fit, table, features) + warnings_of(fit, features, classes)
     notes = remarks_of(fit, settings, features) + shard_remarks(fit, table)
-    if doubt := _doubt(fit, settings, table, features.width):
-        alarms += [f"The false discovery rate may not hold: {doubt}."] * bool(settings.fdr)
-        notes.append(f"{NO_P_VALUES}: {doubt}.")
+    refit, of_debiased = refit_of(fit, features, classes), _doubt(fit, settings, table)
+    if of_debiased and settings.fdr:
+        alarms.append(f"The false discovery rate may not hold: {of_debiased}.")
+    if doubt := _why_no_refit(fit, refit) if fit.selection else of_debiased:
+        notes.append(f"{_NO_P_VALUES}: {doubt}.{_where_intervals_are(fit, settings)}")
+    if fit.selection and fit.debiased and of_debiased:
+        notes.append(f"{_ROUGH}: {of_debiased}.")
 
     model = scored.model.padded(classes)
     total = fit.round.shards.total if fit.round and not fit.screening else scored.marginals
@@ -93,6 +108,9 @@ def describe(
         stability=_stability(fit, features),
         groupErrors=_group_errors(fit),
         curves=describe_curves(scored, classes),
+        refit=(refit or {}) if fit.selection else None,
+        validation=validation_of(scored),
+        cohort=cohort_of(parts_of_fit(fit, features.width), features, fit.selected, classes),
         programs=programs_of(fit.round) if fit.round else None,
     )
     return summary, alarms
@@ -166,6 +184,8 @@ def _stability(fit: Fit, features: Features) -> dict[str, Any] | None:
         "features": selection.columns[selection.entered].tolist(),
         "shares": found.shares.tolist(),
         "standIns": [None if j is None else features.named([j])[0] for j in stand_ins],
+        "runnersUp": selection.columns[list(found.runners_up)].tolist(),
+        "runnerUpShares": list(found.runners_up.values()),
     }
 
 
@@ -187,17 +207,34 @@ def _error_bars(consensus: Consensus) -> dict[str, Any]:
     }
 
 
-def _doubt(fit: Fit, settings: Settings, table: ShardTable, width: int) -> str | None:
-    """Why the error bars cannot be trusted, if they cannot."""
-    if fit.screening:
-        can_do_without = width <= WIDEST_UNSCREENED
-        return "the features were screened" + "; screenSize=0 gives error bars" * can_do_without
-    if settings.method != "debiased":
-        return "only method='debiased' has them"
+def _why_no_refit(fit: Fit, refit: dict[str, Any] | None) -> str | None:
+    if refit:
+        return None
     if fit.view.transform.kind == "curves":
         return "curves have none"
+    if not len(fit.selected):
+        return "the list is empty"
+    if has_enough_rows(fit):
+        return "rows of one group are not independent, and this fit cannot allow for that"
+    return f"the smallest class needs {ROWS_PER_FEATURE} rows a feature, and {LEAST_ROWS} in all"
+
+
+def _where_intervals_are(fit: Fit, settings: Settings) -> str:
+    """Only where the path would take these settings, and the rows would do for its list."""
+    if fit.selection or settings.method != "debiased" or not has_enough_rows(fit):
+        return ""
+    way = "way='path'" if settings.given("way") else "refine=True"
+    return f" With {way}, the list has intervals of its own."
+
+
+def _doubt(fit: Fit, settings: Settings, table: ShardTable) -> str | None:
+    """Why the debiased estimate's error bars cannot be trusted, if they cannot."""
+    if fit.screening:
+        return "the features were screened"
+    if settings.method != "debiased":
+        return "only method='debiased' has them"
     if not fit.debiased:
-        return "the path has them only with two rows for each feature"
+        return "there is no debiased estimate"
     if doubt := inference.doubt_about_intervals(fit.debiased, settings.standardization):
         return doubt if fit.round else "there are too few rows"
     is_relaxed = any(row["relaxed"] for row in table)

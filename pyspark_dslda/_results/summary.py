@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pyspark_dslda._results.odds import about_intervals, odds_table
 from pyspark_dslda._results.record import SummaryData
+from pyspark_dslda._results.validation import MEASURES
 from pyspark_dslda.core._settings.features import pick_names
 
 _SHOWN_ROWS = 20
@@ -92,6 +94,11 @@ class Summary:
         return self._record.intervalsHold
 
     @property
+    def aboutIntervals(self) -> str:
+        """What the intervals are of, and whether they allow for the selection of the features."""
+        return about_intervals(self._record)
+
+    @property
     def notes(self) -> list[str]:
         """The fit's warnings, and lesser remarks."""
         return list(self._record.notes)
@@ -113,17 +120,19 @@ class Summary:
     def coefficientTable(self, level: float = 0.95) -> pd.DataFrame:
         """A row a feature, with intervals at this confidence `level`.
 
-        `coefficient` is the model's. The other numbers describe the debiased estimate of all the
-        features, before any selection, tuning or refit. With more than two classes there is a row
-        for each `label` and feature, and `jointPValue` tests the feature over all classes.
+        `coefficient` is the model's, and `debiased` is the same with no shrinkage. `stdError`,
+        `pValue`, `lower` and `upper` are of that, and the interval is stretched to a `coefficient`
+        that lies outside it. `aboutIntervals` says whether selection is allowed for. After the
+        path they come from a refit of the list, and `debiasedPValue` tests among all the features.
+        A level is tested against its `reference`, whose coefficient is taken as given.
+        With more than two classes there is a row for each `label` and feature, and `jointPValue`
+        tests the feature over all classes.
         After the path, `stability` is the share of the folds that selected a feature too, and
         `standIn` is a near copy that other folds took in its place.
 
-        A screened fit has no error bars. With `screenSize` set, or above 15,000 features, only the
+        With `screenSize` set, or above 15,000 features, only the
         kept features have rows, with their `index`.
         """
-        if not 0 < level < 1:
-            raise ValueError(f"level must be between 0 and 1; got {level!r}.")
         table, screening = self._kept_table(level), self._record.screening
         if not screening or not screening.get("listsAll"):
             return table
@@ -138,39 +147,107 @@ class Summary:
         return table.assign(**{name: filled[name] for name in filled if name in table})
 
     def _kept_table(self, level: float = 0.95) -> pd.DataFrame:
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1; got {level!r}.")
         record, (count, d) = self._record, self._coefficients.shape
         inference = record.inference or {}
         debiased, errors = (
-            np.array(inference.get(name, np.full((count, d), np.nan)), dtype=float).ravel()
+            np.array(inference.get(name, np.full((count, d), np.nan)), dtype=float)
             for name in ("debiased", "stdError")
         )
         if inference:
             errors[np.isnan(errors)] = np.inf  # a constant feature
+        among_all = 2 * special.ndtr(-np.abs(debiased) / errors)
+        p_values, joint = among_all.copy(), np.array(inference.get("jointPValue", [np.nan] * d))
         reach = special.ndtri((1 + level) / 2) * errors
-        table = pd.DataFrame(
-            {
-                "feature": record.featureNames * count,
-                "coefficient": self._coefficients.ravel(),
-                "debiased": debiased,
-                "stdError": errors,
-                "pValue": 2 * special.ndtr(-np.abs(debiased) / errors),
-                "lower": debiased - reach,
-                "upper": debiased + reach,
-            }
-        )
+        if has_own_list := record.refit is not None:
+            reach[:] = np.nan  # Those of all the features are not of the list's coefficients.
+        if refit := record.refit:
+            at = np.searchsorted(self._kept, refit["features"])
+            debiased[:, at], joint[at] = refit["estimates"], np.array(refit["jointPValues"], float)
+            own = np.nan_to_num(np.array(refit["stdErrors"], float), nan=np.inf)
+            errors[:, at], reach[:, at] = own, special.ndtri((1 + level) / 2) * own
+            p_values[:, at] = np.array(refit["pValues"], float)
+        # Ridge and calibration move a coefficient, and its interval must allow for that.
+        fitted = np.where(self._coefficients != 0, self._coefficients, debiased)
+        columns = {
+            "coefficient": self._coefficients,
+            "debiased": debiased,
+            "stdError": errors,
+            "pValue": p_values,
+            "lower": np.minimum(debiased - reach, fitted),
+            "upper": np.maximum(debiased + reach, fitted),
+        }
+        if has_own_list:
+            columns["debiasedPValue"] = among_all
+        table = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
+        table.insert(0, "feature", record.featureNames * count)
+        if refit and any(refit["references"]):
+            references = pd.Series(refit["references"], refit["features"]).reindex(self._kept)
+            table["reference"] = np.tile(references.to_numpy(), count)
         if record.screening:
             table.insert(1, "index", record.screening["features"] * count)
         if self._transform != "none":
             table.insert(1, "transform", self._transform)
         if count > 1:
             table.insert(0, "label", np.repeat(record.classNames, d))
-            table["jointPValue"] = np.tile(inference.get("jointPValue", [np.nan] * d), count)
+            table["jointPValue"] = np.tile(joint, count)
         found = record.stability or {"features": [], "shares": [], "standIns": []}
-        kept = record.screening["features"] if record.screening else range(d)
         for column, name, kind in (("stability", "shares", float), ("standIn", "standIns", object)):
-            values = pd.Series(found[name], found["features"], kind).reindex(kept)
+            values = pd.Series(found[name], found["features"], kind).reindex(self._kept)
             table[column] = np.tile(values.to_numpy(), count)
         return table
+
+    @property
+    def _kept(self) -> Any:
+        """The indices of the features that the record describes."""
+        screening = self._record.screening
+        return screening["features"] if screening else np.arange(len(self._record.scales))
+
+    def oddsRatioTable(self, level: float = 0.95) -> pd.DataFrame:
+        """A row a selected feature: its `oddsRatio` for one unit, or against its `reference` level.
+
+        After the path they are the refit's, with `lower`, `upper` and `pValue`. Otherwise they are
+        the model's own, with the debiased intervals where those hold. With more than two classes
+        they are of each `label` against the first. See `aboutIntervals`.
+        """
+        if self._record.curves:
+            raise ValueError("A curve has no one odds ratio. See curveTable().")
+        table, is_used = self._kept_table(level), self._coefficients.any(axis=0)
+        table.index = np.tile(self._kept, len(self._coefficients))
+        return odds_table(self._record, table[np.tile(is_used, len(self._coefficients))], level)
+
+    def validationTable(self) -> pd.DataFrame:
+        """A row a `measure` on held-out rows, with its `value` and `stdError`.
+
+        They are "error", "logLoss" and "areaUnderROC"; with more than two classes, that is the
+        mean of each against the rest. It is empty unless the path or tuning held something out.
+        """
+        found = self._record.validation or {}
+        rows = [(name, *found.get(name, [np.nan] * 2)) for name in MEASURES if found]
+        table = pd.DataFrame(rows, columns=["measure", "value", "stdError"])
+        return table.astype({"value": float, "stdError": float})
+
+    def stabilityTable(self) -> pd.DataFrame:
+        """A row for each `feature` that is `selected`, or that some fold of the path took.
+
+        `stability` is the share of the folds that took it, and `standIn` a near copy that others
+        took in its place. It is empty unless the path had folds.
+        """
+        record, found = self._record, self._record.stability or {}
+        own, others = found.get("features", []), found.get("runnersUp", [])
+        names = record.screening["allNames"] if record.screening else record.featureNames
+        table = pd.DataFrame(
+            {
+                "feature": pd.Series(pick_names(names, own + others), dtype=object),
+                "selected": np.arange(len(own + others)) < len(own),
+                "stability": np.array(found.get("shares", []) + found.get("runnerUpShares", [])),
+                "standIn": pd.Series(
+                    found.get("standIns", []) + [None] * len(others), dtype=object
+                ),
+            }
+        )
+        return table.sort_values(["stability", "selected"], ascending=False, ignore_index=True)
 
     def shardTable(self) -> pd.DataFrame:
         """A row a shard: its size, its λ and λ', and how far it is from the median shard."""
@@ -198,11 +275,10 @@ class Summary:
         """The selected features' indices, strongest first, with the weight for one standard
         deviation. With more than two classes, that is the largest of the classes' in size.
         """
-        record, effects = self._record, self._coefficients * self._record.scales
+        effects = self._coefficients * self._record.scales
         largest = effects[np.abs(effects).argmax(axis=0), np.arange(effects.shape[1])]
         order = np.argsort(-np.abs(largest), kind="stable")[: np.count_nonzero(largest)]
-        kept = record.screening["features"] if record.screening else range(len(largest))
-        return {kept[j]: float(largest[j]) for j in order}
+        return {int(self._kept[j]): float(largest[j]) for j in order}
 
     def _stability(self) -> dict[int, tuple[float, str | None]]:
         """For each selected feature's index, its `stability` and its `standIn`, if it has them."""
@@ -255,6 +331,7 @@ class Summary:
         shown = []
         for title, table in (
             ("Selected features", self._selected_table()),
+            ("On held-out rows", self.validationTable().dropna()),
             ("Shards", self.shardTable()),
             (
                 "Each group, left out",
@@ -267,12 +344,15 @@ class Summary:
                 shown.append((title, table.dropna(axis=1, how="all").head(_SHOWN_ROWS)))
         return shown
 
+    def _all_notes(self) -> list[str]:
+        return [self.aboutIntervals] * self.intervalsHold + self.notes
+
     def __repr__(self) -> str:
         tables = [
             f"{title}\n{table.to_string(index=False, float_format=_short)}"
             for title, table in self._tables()
         ]
-        notes = "\n".join(f"Note: {note}" for note in self.notes)
+        notes = "\n".join(f"Note: {note}" for note in self._all_notes())
         return "\n\n".join(filter(None, [self._headline(), *tables, notes]))
 
     def _repr_html_(self) -> str:
@@ -280,7 +360,7 @@ class Summary:
             f"<h4>{title}</h4>{table.to_html(index=False, float_format=_short, border=0)}"
             for title, table in self._tables()
         )
-        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self.notes)
+        notes = "".join(f"<li>{html.escape(note)}</li>" for note in self._all_notes())
         return f"<div><p>{html.escape(self._headline())}</p>{tables}<ul>{notes}</ul></div>"
 
 

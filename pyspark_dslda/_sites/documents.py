@@ -22,6 +22,12 @@ def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
+def kind_of(content: bytes) -> str | None:
+    """What a file says that it is, in any encoding of Unicode."""
+    named = re.search(rb'"format": ?"dslda ([a-z ]+)"', content.replace(b"\0", b""))
+    return named[1].decode() if named else None
+
+
 def check_size(size: int, source: str) -> None:
     if size > MAX_BYTES:
         raise ValueError(

@@ -26,6 +26,7 @@ _MOSTLY_GAPS = 0.9  # A withheld column with more is one that the site does not 
 class Site:
     """A site's rows, as the check leaves them. No file is made of any others."""
 
+    whole: Runner  # as they came
     runner: Runner
     checked: Checked
     limits: Limits
@@ -61,7 +62,7 @@ class Site:
             "checkedTogether": checked.widths,
             "smallestCount": checked.fewest,
         }
-        return cls(guarded, checked, limits, census, sums.marginals, fields)
+        return cls(runner, guarded, checked, limits, census, sums.marginals, fields)
 
     def answer(self, request: SiteRequest, solver: str) -> dict[str, Any]:
         """The fields of a summary that come from the rows."""

@@ -1,10 +1,14 @@
 """The coordinator's turn: replay the fit on the summaries so far."""
 
+import warnings
 from dataclasses import dataclass, replace
 
+from pyspark_dslda._results.cohort import cohort_of
 from pyspark_dslda._results.model import FittedModel, class_names
 from pyspark_dslda._sites.documents import SiteRequest
 from pyspark_dslda._sites.earlier import as_begun
+from pyspark_dslda._sites.faults import faults_of
+from pyspark_dslda._sites.profiles import parts_of, profiles_of
 from pyspark_dslda._sites.roster import Roster
 from pyspark_dslda._sites.runner import RoundNeeded, SummaryRunner
 from pyspark_dslda._sites.values import Values
@@ -59,6 +63,7 @@ class Study:
     roster: Roster
     settings: Settings
     result: Fit | SiteRequest
+    values: Values | None
 
     @classmethod
     def of(cls, settings: Settings, roster: Roster, values: Values | None = None) -> "Study":
@@ -68,7 +73,7 @@ class Study:
         try:
             fitted = fit(runner, settings, terms)
         except RoundNeeded as needed:
-            return cls(roster, settings, needed.request)
+            return cls(roster, settings, needed.request, values)
         except UnusableShards:
             raise ValueError(_unlinked(roster)) from None
         if (last := max(roster.rounds)) > max(runner.rounds, roster.settled):
@@ -77,7 +82,22 @@ class Study:
                 f"takes {runner.rounds} round(s). Use the Params that asked for it, or leave it "
                 "out."
             )
-        return cls(roster, settings, fitted)
+        return cls(roster, settings, fitted, values)
+
+    @property
+    def features(self) -> Features:
+        return Features(self.roster.feature_names, self.roster.width)
+
+    def faults(self) -> list[str]:
+        """What seems the wrong way round at some site. It also issues those as warnings."""
+        if len(sites := profiles_of(self.roster, self.values)) < 2:
+            return []
+        classes = class_names(
+            self.roster.class_names, max((s.rows.tolist() for s in sites), key=len)
+        )
+        for fault in (faults := faults_of(sites, self.features, classes)):
+            warnings.warn(fault, stacklevel=4)
+        return faults
 
     def model(self) -> FittedModel:
         roster, result = self.roster, self.result
@@ -88,8 +108,13 @@ class Study:
             )
         summaries = (summary for answers in roster.rounds.values() for summary in answers.values())
         remarks = sorted({text for summary in summaries for text in summary._remarks()})
-        features = Features(roster.feature_names, roster.width)
-        return FittedModel.of(result, self.settings, features, roster.class_names, remarks)
+        faults = self.faults()
+        model = FittedModel.of(result, self.settings, self.features, roster.class_names, remarks)
+        model.record.notes[:0] = faults
+        parts = parts_of(profiles_of(roster, self.values), self.values, result.view.transform.kind)
+        cohort = cohort_of(parts, self.features, result.selected, model.numClasses)
+        model.record.cohort = cohort and cohort | {"fromFiles": True}
+        return model
 
 
 def _unlinked(roster: Roster) -> str:

@@ -131,6 +131,12 @@ def _add_site_commands(commands: Any) -> list[argparse.ArgumentParser]:
     site.add_argument("--name", required=True, help="this site's name, the same in every round")
     site.add_argument("--output", help="the summary to write", **file)
     site.add_argument(
+        "--model",
+        metavar="DIR",
+        type=_path,
+        help="write an evaluation of the study's model instead",
+    )
+    site.add_argument(
         "--min-rows",
         type=int,
         default=MIN_ROWS,
@@ -143,7 +149,11 @@ def _add_site_commands(commands: Any) -> list[argparse.ArgumentParser]:
         help="send the covariance of more features than a third of the rows",
     )
     combine.add_argument(
-        "summaries", nargs="+", metavar="SUMMARY", type=_path, help="those of all rounds so far"
+        "summaries",
+        nargs="+",
+        metavar="SUMMARY",
+        type=_path,
+        help="those of all rounds so far; or the sites' evaluations of --model",
     )
     combine.add_argument("--plan", help="the plan of any round", **file)
     combine.add_argument(

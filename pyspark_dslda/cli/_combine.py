@@ -11,13 +11,15 @@ from pyspark_dslda._cells.encoding import MIN_GAP_ROWS, Encoding
 from pyspark_dslda._cells.names import listing
 from pyspark_dslda._local.folder import check_model_path, save
 from pyspark_dslda._local.storage import Storage
+from pyspark_dslda._sites.evaluation import SiteEvaluation, evaluation_table, model_id
 from pyspark_dslda._sites.roster import Roster
 from pyspark_dslda._sites.study import Study
 from pyspark_dslda._sites.values import Values
 from pyspark_dslda._tables.files.engine import Engine
 from pyspark_dslda._tables.request import settings_of
 from pyspark_dslda._tables.training import saved_model
-from pyspark_dslda.cli._exchange import Plan, check_output, read, write
+from pyspark_dslda.cli._evidence import site_lines
+from pyspark_dslda.cli._exchange import Plan, check_output, is_evaluation, read, study_model, write
 from pyspark_dslda.cli._plan import site_command
 from pyspark_dslda.cli._results import Result, training_result
 from pyspark_dslda.cli._wording import in_flags
@@ -26,21 +28,27 @@ from pyspark_dslda.core._ways.result import Fit
 
 def combine(engine: Engine, args: Namespace) -> Result:
     storage = engine.storage
-    check_model_path(storage, args.model, args.overwrite)
     plan, summaries = read(storage, Plan, args.plan), []
-    for pattern in args.summaries:
-        for path in [pattern] if storage.exists(pattern) else storage.glob(pattern) or [pattern]:
-            summaries.append(read(storage, SiteSummary, path))
-            if summaries[-1]._fields.get("plan") != plan.id:
-                raise ValueError(
-                    f"{path} (site {summaries[-1].site!r}) was made with another plan; send that "
-                    f"site {args.plan}"
-                )
+    paths = [
+        path
+        for pattern in args.summaries
+        for path in ([pattern] if storage.exists(pattern) else storage.glob(pattern) or [pattern])
+    ]
+    if is_evaluation(storage, paths[0]):
+        return _evaluations(engine, args, plan, paths)
+    check_model_path(storage, args.model, args.overwrite)
+    for path in paths:
+        summaries.append(read(storage, SiteSummary, path))
+        if summaries[-1]._fields.get("plan") != plan.id:
+            raise ValueError(
+                f"{path} (site {summaries[-1].site!r}) was made with another plan; send that "
+                f"site {args.plan}"
+            )
     first = sorted((each for each in summaries if each.round == 1), key=lambda each: each.site)
     levels, values, notes = _pooled_levels(plan.schema().encoding, first)
     study = Study.of(settings_of(plan.params), Roster(summaries), values)
     if isinstance(study.result, SiteRequest):
-        return _next_round(storage, args, plan.asking(study.result), study.result)
+        return _next_round(storage, args, plan.asking(study.result), study.result, study.faults())
 
     engine.describe("saving the model")
     schema = plan.schema(levels)
@@ -53,15 +61,20 @@ def combine(engine: Engine, args: Namespace) -> Result:
     )
     save(storage, saved, args.model, args.overwrite)
     result = training_result(saved, None, args.model, [], [*map(_site_facts, first)])
-    last = "No round is left. Send the model to the sites: `dslda evaluate` gives its error there."
+    last = (
+        "No round is left. For the model's error at each site, send it out. Each runs: dslda site "
+        "INPUT --plan PLAN --name NAME --model DIR --output NAME-test.json"
+    )
     return replace(result, fields={"done": True, **result.fields}, lines=[*result.lines, last])
 
 
-def _next_round(storage: Storage, args: Namespace, plan: Plan, request: SiteRequest) -> Result:
+def _next_round(
+    storage: Storage, args: Namespace, plan: Plan, request: SiteRequest, faults: list[str]
+) -> Result:
     if not args.next:
         raise ValueError(
             f"the fit needs round {request.round}; pass --next plan{request.round}.json to write "
-            "its plan"
+            "its plan" + "".join(f"\n{fault}" for fault in faults[:1])
         )
     check_output(storage, args.next, [*args.summaries, args.plan], args)
     write(storage, plan, args.next, args)
@@ -71,7 +84,26 @@ def _next_round(storage: Storage, args: Namespace, plan: Plan, request: SiteRequ
         "Then run combine again, on the summaries of all rounds.",
     ]
     fields = {"done": False, "round": request.round, "sites": request.sites, "next": args.next}
-    return Result(fields, lines, [])
+    return Result(fields, lines, faults)
+
+
+def _evaluations(engine: Engine, args: Namespace, plan: Plan, paths: list[str]) -> Result:
+    saved = study_model(engine, args, plan)
+    evaluations = [read(engine.storage, SiteEvaluation, path) for path in paths]
+    for path, each in zip(paths, evaluations, strict=True):
+        if each._fields["model"] != model_id(saved.model):
+            raise ValueError(
+                f"{path} (site {each.site!r}) evaluates another model; send that site {args.model}"
+            )
+    notes = [
+        f"Site {each.site!r} withheld {listing(each.withheld)}, and scored its rows with the "
+        "average there. So its figures may be worse than the whole model's."
+        for each in evaluations
+        if each.withheld
+    ]
+    rows = evaluation_table(evaluations)
+    fields = {"sites": rows[:-1], "overall": rows[-1]}
+    return Result(fields, site_lines(rows, saved.labels.classes), notes)
 
 
 def _with_gap_levels(encoding: Encoding, fit: Fit) -> Encoding:

@@ -6,12 +6,22 @@ from functools import partial
 from typing import Any, ClassVar, TypeVar
 
 from pyspark_dslda._cells.encoding import Encoding, Feature
-from pyspark_dslda._local.folder import Labels, Schema, TrainingTable
+from pyspark_dslda._local.folder import Labels, SavedModel, Schema, TrainingTable
 from pyspark_dslda._local.storage import Storage, Target
-from pyspark_dslda._sites.documents import FORMAT_VERSION, Document, SiteRequest, check_size, digest
+from pyspark_dslda._sites.documents import (
+    FORMAT_VERSION,
+    Document,
+    SiteRequest,
+    check_size,
+    digest,
+    kind_of,
+)
+from pyspark_dslda._tables.files.engine import Engine
 from pyspark_dslda._tables.files.grid import read_whole
 from pyspark_dslda._tables.files.output import check_apart
+from pyspark_dslda.cli._inputs import model_of
 
+_SMALL_BYTES = 2**22  # An evaluation holds a few numbers and names.
 _Document = TypeVar("_Document", bound=Document)
 
 
@@ -76,6 +86,25 @@ def read(storage: Storage, kind: type[_Document], path: str) -> _Document:
         raise ValueError(f"there is no file {path}")
     check_size(storage.size(path), path)
     return kind._from_bytes(read_whole(storage, path), path)
+
+
+def is_evaluation(storage: Storage, path: str) -> bool:
+    if not storage.exists(path) or storage.is_folder(path) or storage.size(path) > _SMALL_BYTES:
+        return False
+    return kind_of(read_whole(storage, path)) == "site evaluation"
+
+
+def study_model(engine: Engine, args: Namespace, plan: Plan) -> SavedModel:
+    saved, schema = model_of(engine, Namespace(model=args.model, threshold=None)), plan.schema()
+    if (saved.encoding.names, saved.labels.classes) != (
+        schema.encoding.names,
+        schema.labels.classes,
+    ):
+        raise ValueError(
+            f"{args.model} has other columns or classes than {args.plan}; use the model that "
+            "`combine` made with that plan"
+        )
+    return saved
 
 
 def check_output(

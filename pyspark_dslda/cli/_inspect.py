@@ -1,6 +1,5 @@
 """`dslda inspect`: the page to read before a plan or a summary leaves the building."""
 
-import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -8,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda._results.model import class_names
-from pyspark_dslda._sites.documents import SiteRequest, SiteSummary, read_file
+from pyspark_dslda._sites.documents import SiteRequest, SiteSummary, kind_of, read_file
+from pyspark_dslda._sites.evaluation import SiteEvaluation
 from pyspark_dslda.cli._exchange import Plan
 from pyspark_dslda.cli._results import Result
 
-_KINDS: dict[bytes, Any] = {
-    b"plan": Plan,
-    b"site summary": SiteSummary,
-    b"site request": SiteRequest,
+_KINDS: dict[str | None, Any] = {
+    each._kind: each for each in (Plan, SiteSummary, SiteRequest, SiteEvaluation)
 }
 _PERSONAL = "This file is still personal data. Send it only under the study's agreement."
 _MEANS = "each feature's mean in each class, and its variance"
@@ -36,14 +34,15 @@ def inspect(args: Namespace) -> Result:
     if not Path(args.input).is_file():
         raise ValueError(f"there is no file {args.input}; inspect reads local files")
     content = read_file(args.input)
-    named = re.search(rb'"format": ?"dslda ([a-z ]+)"', content.replace(b"\0", b""))
-    if not named or named[1] not in _KINDS:
+    if (kind := kind_of(content)) not in _KINDS:
         raise ValueError(f"{args.input} is not a plan or a site's summary, or is cut short")
-    document = _KINDS[named[1]]._from_bytes(content, args.input)
+    document = _KINDS[kind]._from_bytes(content, args.input)
     if isinstance(document, SiteSummary):
         return _summary(document)
+    if isinstance(document, SiteEvaluation):
+        return _evaluation(document)
     request = document.request if isinstance(document, Plan) else document
-    fields: dict[str, Any] = {"kind": named[1].decode(), "round": request.round if request else 1}
+    fields: dict[str, Any] = {"kind": kind, "round": request.round if request else 1}
     lines = [f"This is a coordinator's {fields['kind']} for round {fields['round']}."]
     if isinstance(document, Plan):
         fields |= {name: document._fields[name] for name in ("label", "features", "params")}
@@ -90,13 +89,12 @@ def _summary(summary: SiteSummary) -> Result:
     holds += ["up to eight sums over the rows with random signs"] * bool(result.get("sketch"))
     if "valueCounts" in fields:
         holds.append("how many values each numeric column has, their mean and spread")
-    counts = ", ".join(f"{n:,} {name!r}" for name, n in _rows(fields).items())
     lines = [
         _PERSONAL,
         "",
         f"This is the round {summary.round} summary of site {summary.site!r}, on "
         f"{summary.numRows:,} rows of {fields['numFeatures']:,} features. It holds:",
-        f"  - the rows of each class: {counts}",
+        _class_line(fields),
         "  - the features' names, and a sum by which later rounds are matched to these rows",
         *(f"  - {part}" for part in holds),
     ]
@@ -109,6 +107,27 @@ def _summary(summary: SiteSummary) -> Result:
     about |= {"rows": _rows(fields), "smallestCount": smallest, "withheld": summary.withheld}
     about |= {name: fields.get(name) for name in ("minRows", "rowsLeftOut", "checkedTogether")}
     return Result(about, [*lines, "", *_check_lines(fields, summary.withheld)], [])
+
+
+def _evaluation(evaluation: SiteEvaluation) -> Result:
+    fields = evaluation._fields
+    lines = [
+        _PERSONAL,
+        "",
+        f"This is the evaluation of a model at site {evaluation.site!r}. It holds:",
+        _class_line(fields),
+        *(f"  - {name}: {value}" for name, value in fields["measures"].items()),
+        "  - the standard errors of some of those",
+        f"If under {fields['minRows']} rows were wrong, the error counts that many.",
+    ]
+    about = {"kind": "site evaluation", "site": evaluation.site, "rows": _rows(fields)}
+    about |= {name: fields[name] for name in ("minRows", "rowsLeftOut", "withheld", "measures")}
+    return Result(about, [*lines, "", *_check_lines(fields, evaluation.withheld)], [])
+
+
+def _class_line(fields: dict[str, Any]) -> str:
+    counts = ", ".join(f"{n:,} {name!r}" for name, n in _rows(fields).items())
+    return f"  - the rows of each class: {counts}"
 
 
 def _rows(fields: dict[str, Any]) -> dict[str, int]:

@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda._local.folder import Labels, SavedModel
-from pyspark_dslda._results.record import NO_P_VALUES
+from pyspark_dslda._results.evaluation import is_rare
+from pyspark_dslda._results.record import ON_P_VALUES
 from pyspark_dslda._results.summary import WAYS
+from pyspark_dslda.cli._evidence import odds_lines, records, validation_lines
+from pyspark_dslda.cli._layout import table
 from pyspark_dslda.core._settings.features import pick_names
 
 _SHOWN_FEATURES = 50
@@ -30,8 +33,9 @@ def training_result(
     path: str,
     notes: list[str],
     sites: Sequence[dict[str, Any]] = (),
+    area: float | None = None,
 ) -> Result:
-    """`sites` are further facts of each shard, under its name."""
+    """`sites` are further facts of each shard, under its name. `area` goes with `measured`."""
     model, labels = saved.model, saved.labels
     summary, classes = model.summary, labels.classes
     kind, error, error_rows = measured or (None, None, None)
@@ -55,6 +59,10 @@ def training_result(
         "perStandardDeviation": {names[j]: weight for j, weight in strengths.items()},
         "stability": {names[j]: share for j, (share, _) in steady.items()},
         "standIns": {names[j]: other for j, (_, other) in steady.items() if other},
+        "oddsRatios": [] if model.record.curves else records(summary.oddsRatioTable()),
+        "aboutIntervals": summary.aboutIntervals,
+        "validation": records(summary.validationTable()),
+        "cohort": model.record.cohort,
         "groupErrors": summary.groupErrors,
         "way": summary.way,
         "numShards": summary.numShards,
@@ -97,16 +105,16 @@ def training_result(
         for at, (share, other) in enumerate(steady[j] for j in selected[:_SHOWN_FEATURES]):
             rows[at].append(f"{share:.0%}")
             remarks[at + 1] = f"others took {other}" if other else ""
-    table = zip(_table(header, rows), remarks, strict=True)
-    lines += [f"{line}  {remark}".rstrip() for line, remark in table]
+    cells = zip(table(header, rows), remarks, strict=True)
+    lines += [f"{line}  {remark}".rstrip() for line, remark in cells]
     if len(selected) > _SHOWN_FEATURES or len(classes) > _SHOWN_CLASSES:
         lines.append("  ... --json lists them all")
-    lines += ["", *_shard_lines(shards, classes), ""]
+    lines += [*odds_lines(summary), "", *_shard_lines(shards, classes), ""]
     if errors := summary.groupErrors:
         rows = [[name, f"{value:.4f}"] for name, value in errors.items()]
         lines += [
             "Each group, under a model that never saw it:",
-            *_table(["group", "error"], rows),
+            *table(["group", "error"], rows),
             "",
         ]
     whose = {
@@ -114,15 +122,22 @@ def training_result(
         "cross-validated": "rows, each predicted by a fit that did not see it",
         "training": "rows that the model was fitted on (--holdout gives a fair estimate)",
     }
+    # Where a class is rare, the error is about its share whatever the model does.
+    has_rare = bool(is_rare(np.array(model.record.classRows)).any())
+    if kind and area and has_rare and (kind == "held-out" or not model.record.validation):
+        lines.append(f"{kind.capitalize()} area under ROC: {area:.4f}")
+    lines += validation_lines(summary, area_first=has_rare)
     if kind:
         lines.append(f"{kind.capitalize()} error: {error:.4f} on the {error_rows:,} {whose[kind]}")
     lines.append(f"Saved the model to {path}")
-    # No p-value is printed, so no warning of them is needed.
-    own = [note for note in summary.notes if not note.startswith(NO_P_VALUES)]
+    # No p-value is printed that does not hold, so no warning of them is needed.
+    own = [note for note in summary.notes if not note.startswith(ON_P_VALUES)]
     return Result(fields, lines, [*notes, *own])
 
 
-def evaluation_result(evaluation: Any, labels: Labels, notes: list[str]) -> Result:
+def evaluation_result(
+    evaluation: Any, labels: Labels, notes: list[str], shows_cells: bool = True
+) -> Result:
     classes = labels.classes
     confusion = np.asarray(evaluation.confusionMatrix).astype(int).tolist()
     fields = {
@@ -157,9 +172,9 @@ def evaluation_result(evaluation: Any, labels: Labels, notes: list[str]) -> Resu
             for k, found in evaluation._missed_classes().items()
         ][:3]
     )
-    if len(classes) <= _SHOWN_CLASSES:
+    if shows_cells and len(classes) <= _SHOWN_CLASSES:
         rows = [[name, *map(str, row)] for name, row in zip(classes, confusion, strict=True)]
-        lines += ["", *_table(["true \\ predicted", *classes], rows)]
+        lines += ["", *table(["true \\ predicted", *classes], rows)]
     return Result(fields, lines, notes)
 
 
@@ -183,9 +198,10 @@ def _shard_lines(shards: list[dict[str, Any]], classes: list[str]) -> list[str]:
                 f"{site['missingValues']:,}",
                 "" if site["error"] is None else f"{site['error']:.3f}",
             ]
-    table = _table(header, rows)
     remarks = ["", *map(remark, shown)]
-    lines = [f"{line}  {text}".rstrip() for line, text in zip(table, remarks, strict=True)]
+    lines = [
+        f"{line}  {text}".rstrip() for line, text in zip(table(header, rows), remarks, strict=True)
+    ]
     more = [f"  ... and {len(shards) - len(shown):,} more"] if len(shown) < len(shards) else []
     used = sum(bool(shard["used"]) for shard in shards)
     return [f"Used {used:,} of {len(shards):,} shard(s).", *lines, *more]
@@ -193,12 +209,3 @@ def _shard_lines(shards: list[dict[str, Any]], classes: list[str]) -> list[str]:
 
 def _numbers(values: Any) -> list[str]:
     return [f"{value:.5g}" for value in values]
-
-
-def _table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
-    """The first column flush left, and the others flush right."""
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    return [
-        "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-        for row in [header, *rows]
-    ]

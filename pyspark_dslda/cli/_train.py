@@ -22,4 +22,4 @@ def train(engine: Engine, args: Namespace) -> Result:
     error = "held-out" if args.holdout else "training", results.error, results.numRows
     if summary.cvError is not None and not args.holdout:
         error = "cross-validated", summary.cvError, summary.numRows
-    return training_result(saved, error, args.model, notes)
+    return training_result(saved, error, args.model, notes, area=results.areaUnderROC)

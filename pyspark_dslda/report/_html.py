@@ -107,3 +107,7 @@ def picture(figure: Figure, description: str, caption: str) -> str:
         f'<figure><img alt="{escape(description)}" src="{source}">'
         f"<figcaption>{escape(caption)}</figcaption></figure>"
     )
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.3g}"

@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pyspark_dslda._results.evaluation import is_rare
-from pyspark_dslda._results.record import NO_P_VALUES
+from pyspark_dslda._results.odds import p_text
+from pyspark_dslda._results.record import ON_P_VALUES
 from pyspark_dslda._results.summary import WAYS
 from pyspark_dslda.report import _html, _plots
 from pyspark_dslda.report._curves import curves_section
+from pyspark_dslda.report._evidence import cohort_section, odds_section, validation_section
+from pyspark_dslda.report._scored import results_section
 
 if TYPE_CHECKING:
     from pyspark_dslda._results.evaluation import Evaluation
     from pyspark_dslda._results.model import FittedModel
-
-_MAX_CONFUSION_CLASSES = 12
-_SENSITIVITIES = (0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99)  # that the table of thresholds shows
 
 
 def render_report(
@@ -38,11 +37,14 @@ def render_report(
     parts = [
         *_overview(model, evaluation),
         *_cautions(model, evaluation),
+        *cohort_section(model),
         *_features(model),
+        *odds_section(model),
+        *validation_section(model),
         *_path(model),
     ]
     if evaluation is not None:
-        parts += _results(model, evaluation)
+        parts += results_section(model, evaluation)
     return _html.page(
         title, [*parts, *_left_out(model), *_sites(model), *_tuning(model), *_method(model)]
     )
@@ -75,6 +77,8 @@ def _overview(model: FittedModel, evaluation: Evaluation | None) -> Iterator[str
     has_rare = is_rare(np.array(sizes)).any()
     if summary.cvError is not None and not has_rare:
         facts.append((f"{summary.cvError:.1%}", "wrong in cross-validation"))
+    if has_rare and (area := (model.record.validation or {}).get("areaUnderROC")):
+        facts.append((f"{area[0]:.2f}", "area under the ROC curve in cross-validation"))
     if evaluation is not None:
         kind = (
             "records, training ones among them" if evaluation._training_share else "records scored"
@@ -109,11 +113,11 @@ def _cautions(model: FittedModel, evaluation: Evaluation | None) -> Iterator[str
         ][:3]
         if evaluation.numSkipped:
             texts.append(f"{evaluation.numSkipped:,} records with missing values were not scored.")
-    elif model.summary.cvError is None:
+    elif model.summary.cvError is None and not model.record.validation:
         texts.append("This report does not show how often the model is right. Test it on new data.")
     yield _html.heading("Read with care")
     # The page shows no intervals that do not hold, and so needs no warning of them.
-    notes = [note for note in model.summary.notes if not note.startswith(NO_P_VALUES)]
+    notes = [note for note in model.summary.notes if not note.startswith(ON_P_VALUES)]
     yield _html.cautions([*texts, *notes])
 
 
@@ -128,10 +132,7 @@ def _features(model: FittedModel) -> Iterator[str]:
         "(its usual spread within a class) and the others stay the same."
     )
     if summary.intervalsHold:
-        caption += (
-            " A dot is a separate estimate, made before any feature was dropped, and the line "
-            "shows the doubt in that estimate."
-        )
+        caption += " A line shows the doubt in it, and a dot the estimate with no shrinkage."
     yield _html.picture(_plots.plot_coefficients(model), "The strongest coefficients", caption)
     if model.record.curves:
         yield from curves_section(model)
@@ -147,17 +148,17 @@ def _features(model: FittedModel) -> Iterator[str]:
     header = ["Feature", "Higher values point to" if two else "Class", "Weight"]
     header += ["Standard deviation", "Weight × standard deviation"]
     if summary.intervalsHold:
-        header += ["Weight before selection (95% interval)", "p"]
+        header += ["95% interval of the weight", "p"]
     if stability := model.record.stability:
         header.append("Folds that chose it too")
     rows = []
     for row in selected.head(_html.MAX_ROWS).itertuples():
         scale = model.record.scales[row.Index % len(model.record.scales)]
         cells = [row.feature, names[int(row.coefficient > 0)] if two else row.label]
-        cells += [f"{row.coefficient:.5g}", _number(scale), f"{row.coefficient * scale:+.2f}"]
+        cells += [f"{row.coefficient:.5g}", _html.number(scale), f"{row.coefficient * scale:+.2f}"]
         if summary.intervalsHold:
-            cells.append(f"{_number(row.debiased)} ({_number(row.lower)} to {_number(row.upper)})")
-            cells.append("<0.001" if row.pValue < 0.001 else f"{row.pValue:.3f}")
+            interval = f"{_html.number(row.lower)} to {_html.number(row.upper)}"
+            cells += [interval if row.stdError else "(the reference)", p_text(row.pValue)]
         if stability:
             other = f" (others took {row.standIn})" if isinstance(row.standIn, str) else ""
             cells.append(f"{row.stability:.0%}{other}")
@@ -186,18 +187,23 @@ def _path(model: FittedModel) -> Iterator[str]:
     tested = "records that the fit had not seen"
     if path["testedOn"] == "sites":
         tested = "sites that the fit had not seen, estimated from their statistics"
+    measure, title = _plots.path_measure(model)
     yield _html.heading("How long the list needs to be")
     yield _html.picture(
         _plots.plot_path(model),
-        "The held-out error against the number of features",
+        f"The {title.lower()} against the number of features",
         f"Features were added one at a time, the most useful first, and tested on {tested}. The "
         "choice weighs how good the probabilities are, so it need not be the lowest mark.",
     )
     rows = [
-        [_listed(added["added"]), f"{row.size}" + " (chosen)" * row.chosen, f"{row.error:.1%}"]
-        for added, row in zip(path["table"], table.itertuples(), strict=True)
+        [
+            _listed(row["added"]),
+            f"{row['size']}" + " (chosen)" * row["chosen"],
+            f"{row[measure]:.3f}",
+        ]
+        for row in path["table"]
     ]
-    yield _html.table(["Added", "Size", "Held-out error"], rows[: _html.MAX_ROWS], 1, len(rows))
+    yield _html.table(["Added", "Size", title], rows[: _html.MAX_ROWS], 1, len(rows))
 
 
 def _recipe(model: FittedModel) -> str:
@@ -217,79 +223,6 @@ def _recipe(model: FittedModel) -> str:
         f"To score a record, start from {start:.5g} and add each feature's value times "
         f"its weight. {decision}"
     )
-
-
-def _results(model: FittedModel, evaluation: Evaluation) -> Iterator[str]:
-    names, confusion = model.classNames, evaluation.confusionMatrix
-    truly, predicted, right = confusion.sum(axis=1), confusion.sum(axis=0), confusion.diagonal()
-    counts = not model.params.get("weightCol")
-    yield _html.heading("Results on the records scored")
-    overall = (
-        f"The model was right on {_share(right.sum(), truly.sum(), counts)} of "
-        f"{evaluation.numRows:,} records. Always answering “{names[truly.argmax()]}” would be "
-        f"right on {truly.max() / truly.sum():.1%}. "
-    )
-    if missed := evaluation._missed_classes():
-        k = min(missed, key=missed.__getitem__)
-        overall = f"The model found {_amount(right[k])} of the {_amount(truly[k])} “{names[k]}”. "
-    yield _html.paragraph(
-        overall + ("Brackets hold 95% intervals." if counts else "Records count by their weights.")
-    )
-    if len(names) == 2:
-        measures = [
-            ("Sensitivity", f"Of the truly “{names[1]}”, the share found", 1, truly),
-            ("Specificity", f"Of the truly “{names[0]}”, the share found", 0, truly),
-            ("Positive predictive value", f"How often “{names[1]}” is right", 1, predicted),
-            ("Negative predictive value", f"How often “{names[0]}” is right", 0, predicted),
-        ]
-        rows = [[name, what, _share(right[k], of[k], counts)] for name, what, k, of in measures]
-        yield _html.table(["Measure", "Meaning", "Result"], rows, text_columns=2)
-    else:
-        rows = [
-            [
-                name,
-                _amount(truly[k]),
-                *(_share(right[k], of[k], counts) for of in (truly, predicted)),
-            ]
-            for k, name in enumerate(names)
-        ]
-        yield _html.table(["Class", "Records", "Share found", "Right when predicted"], rows)
-    if len(names) <= _MAX_CONFUSION_CLASSES:
-        rows = [[name, *map(_amount, row)] for name, row in zip(names, confusion, strict=True)]
-        yield _html.table(["True class", *(f"Predicted “{name}”" for name in names)], rows)
-    if len(names) == 2:
-        yield _html.picture(
-            _plots.plot_scores(model, evaluation),
-            "The scores of each class",
-            f"Records to the right of the cut-off are predicted “{names[1]}”. The less the two "
-            "colours overlap, the better the model tells the classes apart.",
-        )
-    yield _html.picture(
-        _plots.plot_calibration(evaluation),
-        "The calibration of the probabilities",
-        "Records are grouped by the probability that the model gave. Dots near the line mean that "
-        "the probabilities can be taken at their word. Small dots stray by chance.",
-    )
-    if evaluation.roc is not None:
-        yield _html.picture(
-            _plots.plot_roc(evaluation),
-            "The ROC curve",
-            f"Moving the cut-off trades missed cases of “{names[1]}” against false alarms. An area "
-            "of 1 under the curve is perfect, and 0.5 is no better than chance.",
-        )
-        yield _html.picture(
-            _plots.plot_precision_recall(evaluation),
-            "The precision-recall curve",
-            f"For each share of “{names[1]}” that is found, how often that answer is right. Where "
-            "the class is rare, this says more than the ROC curve.",
-        )
-        table = evaluation.thresholdTable()
-        reached = [table.index[table["sensitivity"] >= aim].max() for aim in _SENSITIVITIES]
-        rows = [
-            [f"{threshold:.4g}", *(f"{rate:.1%}" for rate in rates)]
-            for threshold, *rates in table.loc[list(dict.fromkeys(reached))].to_numpy()
-        ]
-        yield _html.table(["Threshold", "Sensitivity", "Specificity", "Precision"], rows)
 
 
 def _left_out(model: FittedModel) -> Iterator[str]:
@@ -356,7 +289,7 @@ def _method(model: FittedModel) -> Iterator[str]:
     }
     way = f" {WAYS[summary.way]}," if summary.way else ""
     listed = ", ".join(
-        f"{name}={_number(value) if isinstance(value, float) else value}"
+        f"{name}={_html.number(value) if isinstance(value, float) else value}"
         for name, value in values.items()
     )
     yield _html.heading("Method")
@@ -376,23 +309,3 @@ def _listed(names: list[str]) -> str:
     if len(names) > 3:
         items.append(f"{len(names) - 3:,} more")
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
-
-
-def _share(part: float, whole: float, counts: bool) -> str:
-    """With Wilson's interval, which holds for counts and not for sums of weights."""
-    if not whole:
-        return "–"
-    if not counts:
-        return f"{part / whole:.1%}"
-    z = 1.96
-    centre = (part + z**2 / 2) / (whole + z**2)
-    reach = z * math.sqrt(part * (whole - part) / whole + z**2 / 4) / (whole + z**2)
-    return f"{part / whole:.1%} ({max(centre - reach, 0):.1%} to {centre + reach:.1%})"
-
-
-def _amount(value: float) -> str:
-    return f"{value:,.0f}" if value == round(value) else _number(value)
-
-
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.3g}"

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 import pandas as pd
 
+from pyspark_dslda._results.evaluation import is_rare
 from pyspark_dslda.report import _drawing
 from pyspark_dslda.report._drawing import BLUE, GREY, INK, ORANGE, short
 
@@ -30,8 +31,8 @@ class Model(Protocol):
 def plot_coefficients(model: Model, *, top: int = 20) -> Figure:
     """The `top` strongest coefficients, as the change in score for one standard deviation.
 
-    Bars are the model's coefficients. Dots and lines are the debiased estimates from before
-    selection, with their 95% intervals, drawn only where those hold.
+    Bars are the model's coefficients. Lines are their 95% intervals, drawn only where those hold,
+    and dots the estimates with no shrinkage.
     With more than two classes a row is a feature and a class.
     """
     model = described(model)
@@ -73,7 +74,7 @@ def _draw_intervals(axes: Axes, effects: pd.DataFrame) -> tuple[Any, str]:
     low, high = effects["lower"][bounded], effects["upper"][bounded]
     axes.hlines(rows[bounded], low, high, color=INK, linewidth=1.1)
     (dots,) = axes.plot(effects["debiased"], rows, "o", color=INK, markersize=4)
-    return dots, "Debiased estimate before selection, with its 95% interval"
+    return dots, "Without shrinkage, and the 95% interval"
 
 
 def plot_sites(model: Model, *, top: int = 20) -> Figure:
@@ -124,7 +125,7 @@ def plot_tuning(model: Model) -> Figure:
 
 
 def plot_path(model: Model) -> Figure:
-    """The held-out error at each size of the path: what each further feature buys."""
+    """The held-out error, or with a rare class the log loss, at each size of the path."""
     table = described(model).summary.pathTable()
     if table["error"].isna().all():
         raise ValueError(
@@ -132,8 +133,17 @@ def plot_path(model: Model) -> Figure:
             "or numTopFeatures, on ten rows or more."
         )
     figure, axes = _drawing.canvas("What each further feature buys")
+    measure, label = path_measure(described(model))
+    table["error"] = table[measure]
     (line,) = axes.plot(table["size"], table["error"], "o-", color=BLUE, linewidth=1, markersize=4)
-    return _finish_errors(figure, axes, table, "size", [(line, "The path")], "Held-out error")
+    return _finish_errors(figure, axes, table, "size", [(line, "The path")], label)
+
+
+def path_measure(model: FittedModel) -> tuple[str, str]:
+    """A column of `pathTable`, and its title. With a rare class the error barely moves."""
+    if is_rare(np.array(model.record.classRows)).any():
+        return "logLoss", "Held-out log loss"
+    return "error", "Held-out error"
 
 
 def _finish_errors(

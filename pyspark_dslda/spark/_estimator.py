@@ -61,8 +61,11 @@ class SparseLDAEstimator(ByKeyword, SparseLDAParams, ProbabilisticClassifier, Pe
 
     def nextRequest(self, summaries: Iterable[SiteSummary]) -> SiteRequest | None:
         """At the coordinator: what to ask of the sites, given all rounds so far; None if done."""
-        result = Study.of(self._settings(), Roster(summaries)).result
-        return result if isinstance(result, SiteRequest) else None
+        study = Study.of(self._settings(), Roster(summaries))
+        if not isinstance(study.result, SiteRequest):
+            return None
+        study.faults()  # It warns of them now, before the sites answer again.
+        return study.result
 
     def combine(self, summaries: Iterable[SiteSummary]) -> DistributedSparseLDAModel:
         """At the coordinator: the model that `fit` with `siteCol` gives on the sites' rows."""

@@ -1,6 +1,5 @@
 """A site's turn in a study, with its rows in a DataFrame."""
 
-
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 

@@ -201,3 +201,63 @@ def test_all_the_rounds_of_a_saved_study_combine(cli, tmp_path, name, rounds):
     flags = ["--plan", folder / f"plan{rounds}.json", "--model", tmp_path / "m"]
     result = cli.json("combine", folder / "*th-?.json", *flags)
     assert result["done"] and next(iter(result["coefficients"])) == "level.x"
+
+
+def test_a_study_from_swapped_labels_to_the_table_of_its_sites(cli, table, tmp_path):
+    plan, model = tmp_path / "plan.json", tmp_path / "m"
+    cli.json("plan", table, "--label=outcome", "--force=age,city", "--output", plan)
+    tables = {name: patients(200, seed) for seed, name in enumerate("abc")}
+    for row in tables["c"]:
+        row[5] = "ill" if row[5] == "well" else "well"
+    for row in tables["a"][:20]:
+        row[1] = ""
+
+    def answer(asked, folder, *flags, swap=()):
+        (tmp_path / folder).mkdir(exist_ok=True)
+        for name, rows in tables.items():
+            command, _ = summarize(cli, asked, tmp_path / folder, name, [HEADER, *rows])
+            cli.json(*command, "--overwrite", *flags, *(swap if name == "c" else ()))
+
+    combine = ["combine", tmp_path / "?" / "?.json", "--plan", plan, "--model", model]
+    answer(plan, "1")
+    (note,) = cli.json(*combine, "--next", tmp_path / "next.json")["notes"]
+    swap = note.rpartition(": ")[2].split()
+    assert "Site 'c' seems to have the labels" in note and len(swap) == 4
+    answer(plan, "1", swap=swap)
+    assert not cli.json(*combine, "--next", tmp_path / "next.json", "--overwrite")["notes"]
+    answer(tmp_path / "next.json", "2", swap=swap)
+    status, out, _ = cli.run(*combine)
+    assert status == 0 and "(the reference)" in out and "Selection is not allowed for" in out
+
+    cli.json("report", "--model", model, "--output", tmp_path / "r.html")
+    page, age = (tmp_path / "r.html").read_text(encoding="utf-8"), [r[1] for r in tables["a"][20:]]
+    assert f"{np.mean(np.array(age, float)):.4g} (20 missing)" in page and "100 (50.0%)" in page
+
+    answer(plan, "test", "--model", model, swap=swap)
+    combine[1] = tmp_path / "test" / "?.json"
+    result = cli.json(*combine)
+    plain = cli.json("evaluate", tmp_path / "test" / "a.csv", "--model", model)
+    for name in ("error", "logLoss", "areaUnderROC"):
+        assert result["sites"][0][name] == pytest.approx(plain[name], abs=1e-3)
+    assert result["overall"]["rows"] == 600 and "all sites" in cli.run(*combine)[1]
+    assert "personal data" in cli.run("inspect", tmp_path / "test" / "a.json")[1]
+    assert "'a' is repeated" in cli.error(*combine[:2], tmp_path / "test" / "a.json", *combine[2:])
+    assert "not a site evaluation" in cli.error(*combine[:2], tmp_path / "1/a.json", *combine[2:])
+
+    one_wrong = write_csv(tmp_path / "few.csv", [HEADER, *tables["b"][:8], tables["c"][0]])
+    _, out, err = cli.run("evaluate", one_wrong, "--model", model)
+    assert "predicted" not in out and "dslda site --model" in out + err
+
+
+def test_a_renamed_column_is_named(cli, plan, tmp_path):
+    header = ["patient", "age_years", "income (net)", "level.x", "citty", "outcome"]
+    error = cli.error(*summarize(cli, plan, tmp_path, "east", [header, *patients(20)])[0])
+    assert "'age_years' for 'age', 'citty' for 'city'" in error and "empty column" not in error
+
+
+def test_a_rare_class_is_led_by_a_measure_that_moves(cli, tmp_path):
+    rows = [row for at, row in enumerate(patients(800)) if row[5] == "well" or at < 60]
+    train = ["train", write_csv(tmp_path / "x.csv", [HEADER, *rows]), "--label=outcome"]
+    for flags in ([], ["--holdout=0.3"], ["--partitions=2"]):
+        out = cli.run(*train, *flags, "--model", tmp_path / "m", "--overwrite")[1]
+        assert out.index("area under ROC") < out.index(" error:")

@@ -45,7 +45,7 @@ def test_probabilities_are_calibrated(on_simulation):
 def test_small_shards_void_the_intervals_and_a_refit_leaves_them_alone(on_simulation):
     plain, refined = (model.summary for model in on_simulation)
     assert not plain.intervalsHold and "too small" in " ".join(plain.notes)
-    assert plain.coefficientTable()["pValue"].equals(refined.coefficientTable()["pValue"])
+    assert plain.coefficientTable()["pValue"].equals(refined.coefficientTable()["debiasedPValue"])
 
 
 def test_fdr_selects_by_the_p_values():

@@ -98,7 +98,7 @@ def test_a_model_that_calls_nobody_is_not_praised(spark):
     assert -np.diff(recall, append=0) @ precision == pytest.approx(evaluation.areaUnderPR)
 
 
-@pytest.mark.parametrize(("rows", "hold"), [(5000, True), (50, False)])
+@pytest.mark.parametrize(("rows", "hold"), [(5000, True), (30, False)])
 def test_intervals_are_drawn_only_where_they_hold(rows, hold):
     model = SparseLDA().fit(*gaussian(rows)).model_
     text = Page(render_report(model)).text
@@ -147,3 +147,10 @@ def test_reports_of_three_classes_and_of_no_features(spark):
         plots.plot_roc(evaluation)
     with pytest.raises(ValueError, match="not tuned"):
         plots.plot_tuning(model)
+
+
+def test_the_path_of_a_rare_class_is_drawn_by_its_log_loss():
+    model = SparseLDA().fit(*gaussian(3000, shares=[0.97, 0.03])).model_
+    (axes,) = plots.plot_path(model).axes
+    assert axes.get_ylabel() == "Held-out log loss"
+    np.testing.assert_allclose(axes.lines[0].get_ydata(), model.summary.pathTable()["logLoss"])

@@ -120,13 +120,13 @@ def doubt_about_intervals(consensus: Consensus, standardize: bool) -> str | None
     unavoidable = 2 * np.log(len(marginals.variances)) * shards / marginals.size
     bias = max(lam * consensus.lams[1], unavoidable) * np.sqrt(marginals.size)
     if bias > _TOLERABLE_BIAS and unavoidable * np.sqrt(marginals.size) <= _TOLERABLE_BIAS:
-        return "the penalties are too large; lower regScale and precisionRegScale"
+        return "the penalties are large enough to bias them"
     if bias > _TOLERABLE_BIAS or marginals.rows[marginals.classes].min() < _MIN_CLASS_ROWS * shards:
-        return "the shards are too small, and need more rows each"
+        return "the shards are too small"
     # A ridge ρ moves β by about ρΘβ.
     steepest = (precisions(consensus) * marginals.scales() ** 2)[marginals.varies].max(initial=0.0)
     if consensus.lams[2] * steepest * np.sqrt(marginals.size) > _TOLERABLE_BIAS:
-        return "the data chose a ridge, which biases them; set precisionRegScale to do without"
+        return "the data chose a ridge, which biases them"
     if consensus.excluded.any():
         return "outlying shards pull the median their way"
     return None

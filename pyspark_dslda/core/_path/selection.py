@@ -52,6 +52,7 @@ class Selection:
     tested_on: str  # "rows", "sites", or with no folds "nothing"
     copies: list[tuple[int, int]]  # a forced feature, and one that it duplicates
     stability: Stability | None  # of `entered`
+    pool: Pool  # the moments of the shortlist
     sample: RowSample | None  # of the shortlist
     fold_models: Callable[[], Iterator[FoldModel]]
     bends: np.ndarray  # those of the shortlist that are bends of curves
@@ -112,6 +113,7 @@ def select(pool: Pool, parts: Sequence[Pool], shortlist: Shortlist, seed: int | 
         tested_on="nothing" if not folds else "rows" if pool.sample else "sites",
         copies=list(_copies(whole, settings)),
         stability=stability(lines, picks, pool) if folds else None,
+        pool=pool,
         sample=pool.sample,
         fold_models=partial(_fold_models, first, best, pool),
         bends=whole.features[whole.bends],

@@ -18,6 +18,7 @@ class Stability:
     folds: int
     shares: np.ndarray  # of the folds that chose it
     stand_ins: np.ndarray  # the near copy that the other folds took most often, or -1
+    runners_up: dict[int, float]  # the share of the folds that chose each unselected feature
 
 
 def stability(selected: np.ndarray, by_fold: Sequence[np.ndarray], pool: Pool) -> Stability:
@@ -32,4 +33,6 @@ def stability(selected: np.ndarray, by_fold: Sequence[np.ndarray], pool: Pool) -
                 votes[place][others[row.argmax()]] += 1
     shares = np.mean([np.isin(selected, chosen) for chosen in by_fold], axis=0)
     stand_ins = [each.most_common(1)[0][0] if each else -1 for each in votes]
-    return Stability(len(by_fold), shares, np.array(stand_ins, dtype=int))
+    taken = Counter(j for chosen in by_fold for j in np.setdiff1d(chosen, selected).tolist())
+    runners_up = {j: taken[j] / len(by_fold) for j in sorted(taken)}
+    return Stability(len(by_fold), shares, np.array(stand_ins, dtype=int), runners_up)

@@ -1,0 +1,59 @@
+"""The cohort by site: the table that a study's paper begins with."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyspark_dslda.core._settings.features import Features
+from pyspark_dslda.core._ways.result import Fit
+
+_MOST_FEATURES, _MOST_SITES = 40, 100
+
+
+class Part(NamedTuple):
+    """One site. The last two have a value for each feature, and NaN where it is not known."""
+
+    name: str
+    class_rows: np.ndarray
+    means: np.ndarray
+    gaps: np.ndarray
+
+
+def cohort_of(
+    parts: Sequence[Part], features: Features, selected: np.ndarray, classes: int
+) -> dict[str, Any] | None:
+    """The record's `cohort`. Of many features it has only some, and first the selected ones."""
+    if not 0 < len(parts) <= _MOST_SITES:
+        return None
+    shown = np.arange(features.width) if features.width <= _MOST_FEATURES else selected
+    shown = shown[:_MOST_FEATURES]
+
+    def listed(values: np.ndarray) -> list[float | None]:
+        return [None if np.isnan(each) else each for each in values[shown].tolist()]
+
+    return {
+        "features": features.named(shown),
+        "sites": [
+            {
+                "site": part.name,
+                "classRows": np.pad(part.class_rows, (0, classes - len(part.class_rows))).tolist(),
+                "means": listed(part.means),
+                "gaps": listed(part.gaps),
+            }
+            for part in parts
+        ],
+    }
+
+
+def parts_of_fit(fit: Fit, width: int) -> list[Part]:
+    """Where the shards are sites, and sent the means of the features as they came."""
+    if not (made := fit.round) or not made.shards.sharding.by_site:
+        return []
+    estimates, parts = made.shards.estimates, []
+    for name, estimate in zip(estimates.names[: _MOST_SITES + 1], estimates, strict=False):
+        own, (means, gaps) = estimate.marginals, np.full((2, width), np.nan)
+        if fit.view.transform.kind == "none":
+            means[made.columns] = own.shares @ own.means
+        parts.append(Part(name, own.rows, means, gaps))
+    return parts

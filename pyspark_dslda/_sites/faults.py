@@ -1,0 +1,174 @@
+"""Sites whose labels, or whose 0/1 features, are the wrong way round. Round 1 shows both."""
+
+import shlex
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from pyspark_dslda._results.notes import some
+from pyspark_dslda._sites.profiles import Profile
+from pyspark_dslda.core._settings.features import Features
+
+_MOST_CLASSES = 12  # whose pairs are compared
+# A site's gap between two classes points against the others' by this many standard errors; or by
+# the second, if its share of those classes mirrors theirs too.
+_OPPOSED, _OPPOSED_IF_MIRRORED = 3.0, 1.0
+# Variances between sites, of the log odds of a class or a feature, and of a log odds ratio.
+_SHARE_DRIFT, _EFFECT_DRIFT = 0.3, 0.1
+_MIRRORED, _REVERSED = 4.0, 6.0  # logs of likelihood ratios
+_JUDGES = 10  # of the largest sites, against which each site is held
+_STRONGEST = 5  # features that are compared, where no site has sent a classifier
+
+
+def faults_of(sites: Sequence[Profile], features: Features, classes: list[str]) -> list[str]:
+    notes, swapped = [], set[str]()
+    flags = _Flags.of(sites)
+    # A reversed feature that carries the signal would look like reversed labels.
+    is_trusted = np.ones(features.width, bool)
+    is_trusted[flags.features] = ~(flags.by_share() > _MIRRORED).any(axis=0)
+    for pair in combinations(range(len(classes)), 2) if len(classes) <= _MOST_CLASSES else ():
+        own = [each for each in sites if all(each.rows_of(k) for k in pair)]
+        for site, others in _opposed(own, list(pair), is_trusted):
+            swapped.add(site.name)
+            notes.append(_on_labels(site, others, list(pair), classes))
+
+    is_reversed = flags.reversed([each.name in swapped for each in sites])
+    for site, row in zip(sites, is_reversed, strict=True):
+        names = features.named(flags.features[row])
+        if columns := [*map(repr, dict.fromkeys(name.partition("=")[0] for name in names))]:
+            notes.append(
+                f"Site {site.name!r} seems to have {some(columns)} the wrong way round: how common "
+                f"it is, and how it goes with the classes, mirror {_others(len(sites))}. If so, "
+                "swap its two values in that site's file, and summarize again."
+            )
+    return notes
+
+
+def _others(sites: int) -> str:
+    return "the other sites" if sites > 2 else "the other site, which may be the one at fault"
+
+
+def _on_labels(site: Profile, others: list[Profile], pair: list[int], classes: list[str]) -> str:
+    (one, other), own = (classes[k] for k in pair), site.rows[pair]
+    usual = sum(each.rows[pair] for each in others)
+    return (
+        f"Site {site.name!r} seems to have the labels {one!r} and {other!r} the wrong way round: "
+        f"its features point against those of {_others(len(others) + 1)}. It has "
+        f"{own[1] / own.sum():.0%} {other!r}, against {np.divide(usual, np.sum(usual))[1]:.0%}. If "
+        f"so, have it summarize again with them swapped: --map-label {_word(one, other)} "
+        f"--map-label {_word(other, one)}"
+    )
+
+
+def _word(old: str, new: str) -> str:
+    return shlex.quote(f"{old}={new}")
+
+
+def _opposed(
+    sites: list[Profile], pair: list[int], is_trusted: np.ndarray
+) -> Iterator[tuple[Profile, list[Profile]]]:
+    """Each site that is against the greater number of the sites, with those."""
+    if len(sites) < 2:
+        return
+    # Holding each site against all the others would let one large faulty site accuse the rest.
+    judges = sorted(sites, key=lambda each: -each.worth(pair))[:_JUDGES]
+    votes = np.array(
+        [[(a is not b) * _agreement(a, [b], pair, is_trusted) for b in judges] for a in sites]
+    )
+    among = votes[[sites.index(each) for each in judges]]
+    leading = np.linalg.eigh(among + among.T)[1][:, -1]
+    sides = np.where(votes @ leading < 0, -1, 1)
+    majority = np.sign(sides.sum() or sides @ [each.rows.sum() for each in sites]) or 1
+    others = [each for each, side in zip(sites, sides, strict=True) if side == majority]
+    usual = _log_odds(sum(each.rows[pair] for each in others))
+    for site in (each for each in sites if each not in others):
+        mirrored = _mirrored(_log_odds(site.rows[pair]), usual, _SHARE_DRIFT + 1 / site.worth(pair))
+        bar = _OPPOSED_IF_MIRRORED if mirrored > _MIRRORED else _OPPOSED
+        if _agreement(site, others, pair, is_trusted) < -bar:
+            yield site, others
+
+
+def _agreement(
+    site: Profile, others: list[Profile], pair: list[int], is_trusted: np.ndarray
+) -> float:
+    """The site's gap along the others' classifier, in standard errors."""
+    shares = np.array([each.worth(pair) for each in others])
+    shares, gaps = shares / shares.sum(), np.array([each.gap(pair) for each in others])
+    scales = np.sqrt(shares @ [each.variances for each in others])
+    is_used = is_trusted & site.is_known & (scales > 0)
+    # A feature in larger units must not decide.
+    gap = site.gap(pair) * is_used * scales / np.maximum(scales, site.variances**0.5).clip(1e-300)
+    directions = [each.coefficients for each in others if each.coefficients is not None]
+    if len(directions) == len(others):
+        betas = np.array([each[pair[1]] - each[pair[0]] for each in directions])
+        beta, variance = shares @ betas, shares @ (betas * gaps).sum(axis=1)  # βᵀΣβ = βᵀμ
+    else:
+        scales = np.where(is_used, scales, np.inf)
+        sizes = shares @ gaps / scales
+        sizes[np.argsort(-np.abs(sizes), kind="stable")[_STRONGEST:]] = 0
+        beta, variance = sizes / scales, np.abs(sizes).sum() ** 2  # whatever their correlations
+    return float(beta @ gap * np.sqrt(site.worth(pair) / variance)) if variance > 0 else 0.0
+
+
+def _log_odds(rows: Any) -> float:
+    return float(np.log(rows[1] / rows[0]))
+
+
+def _mirrored(own: Any, usual: Any, variance: Any) -> Any:
+    """The log of how much likelier `own` is about −`usual` than about `usual`, if it is normal."""
+    return -2 * own * usual / variance
+
+
+@dataclass
+class _Flags:
+    """The features that are 0 or 1 wherever they are known. The arrays are (sites, features)."""
+
+    features: np.ndarray
+    sizes: np.ndarray  # (sites,)
+    odds: np.ndarray  # each one's log odds, with NaN where it is withheld
+    effects: np.ndarray  # its log odds ratio between the two commonest classes
+    variances: np.ndarray  # (2, sites, features), of those two
+
+    @classmethod
+    def of(cls, sites: Sequence[Profile]) -> "_Flags":
+        is_flag = np.all([each.is_flag | ~each.is_known for each in sites], axis=0)
+        features = np.flatnonzero(is_flag & (sum(each.is_known for each in sites) > 1))
+        classes = max(len(each.rows) for each in sites)
+        rows = np.array([[each.rows_of(k) for k in range(classes)] for each in sites])
+        ones = np.zeros((*rows.shape, len(features)))
+        for own, site in zip(ones, sites, strict=True):
+            own[: len(site.rows)] = site.rows[:, None] * site.means[:, features]
+            own[:, ~site.is_known[features]] = np.nan
+        cells = np.array([ones, rows[:, :, None] - ones]).clip(min=0) + 0.5  # as Haldane does
+        pair, totals = cells[:, :, np.argsort(-rows.sum(axis=0))[:2]], cells.sum(axis=2)
+        effects = np.diff(np.log(pair[0] / pair[1]), axis=1)[:, 0]
+        variances = np.array([(1 / totals).sum(axis=0), (1 / pair).sum(axis=(0, 2))])
+        return cls(features, rows.sum(axis=1), np.log(totals[0] / totals[1]), effects, variances)
+
+    def by_share(self, signs: Any = 1) -> np.ndarray:
+        return self._evidence(signs * self.odds, self.variances[0] + _SHARE_DRIFT)
+
+    def reversed(self, has_swapped_labels: list[bool]) -> np.ndarray:
+        """One site at a time is turned round, as a faulty one makes its neighbours look wrong."""
+        effects = self.effects * np.where(has_swapped_labels, -1, 1)[:, None]
+        signs, columns = np.ones_like(effects), np.arange(len(self.features))
+        for _ in range(len(signs) // 2):
+            evidence = self._evidence(signs * effects, self.variances[1] + _EFFECT_DRIFT)
+            evidence += self.by_share(signs)
+            worst = evidence.argmax(axis=0)
+            signs[worst, columns] *= np.where(evidence[worst, columns] > _REVERSED, -1, 1)
+        return signs < 0
+
+    def _evidence(self, values: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """That a site mirrors the others' mean. Of two sites, only the smaller is judged."""
+        weights = np.nan_to_num(1 / variances)
+        rest = (weights.sum(axis=0) - weights).clip(min=1e-12)
+        terms = np.nan_to_num(values) * weights
+        usual = (terms.sum(axis=0) - terms) / rest
+        evidence = np.nan_to_num(_mirrored(values, usual, variances + 1 / rest))
+        if len(values) == 2:
+            evidence[self.sizes.argmax()] = 0
+        return evidence

@@ -1,0 +1,79 @@
+"""Each site as its first summary describes it, before the coordinator fills anything in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyspark_dslda._results.cohort import Part
+from pyspark_dslda._sites.documents import SiteSummary
+from pyspark_dslda._sites.roster import Roster
+from pyspark_dslda._sites.values import Values
+
+
+@dataclass(eq=False)
+class Profile:
+    name: str
+    rows: np.ndarray  # (K,)
+    shares: np.ndarray  # (K,), of the weight
+    means: np.ndarray  # (K, d)
+    variances: np.ndarray  # (d,), within classes
+    is_known: np.ndarray  # (d,)
+    gaps: np.ndarray  # (d,), how many values are missing; NaN if that is not known
+    coefficients: np.ndarray | None  # (K, d), of one of its classifiers
+
+    @classmethod
+    def of(cls, summary: SiteSummary, values: Values | None) -> "Profile":
+        fields, result = summary._fields, summary._fields["result"]
+        own, width = result["marginals"], fields["numFeatures"]
+        gaps, is_known = np.full(width, np.nan), np.ones(width, bool)
+        if values:
+            counts = values.counts[values.sites.index(summary.site)]
+            gaps[values.features] = summary.numRows - counts
+        is_known[fields.get("withheld", [])] = False
+        directions = result.get("directions")
+        return cls(
+            name=summary.site,
+            rows=np.array(own["rows"]),
+            shares=np.divide(own["weights"], sum(own["weights"])),
+            means=np.array(own["means"], float),
+            variances=np.array(own["variances"], float),
+            is_known=is_known & (gaps != summary.numRows),
+            gaps=gaps,
+            coefficients=np.array(directions[-1]["coefficients"]) if directions else None,
+        )
+
+    def rows_of(self, label: int) -> int:
+        return int(self.rows[label]) if label < len(self.rows) else 0
+
+    def gap(self, pair: list[int]) -> np.ndarray:
+        return self.means[pair[1]] - self.means[pair[0]]
+
+    def worth(self, pair: list[int]) -> float:
+        """The inverse variance of that gap, for a feature of unit variance."""
+        return float(1 / (1 / self.rows[pair]).sum())
+
+    @property
+    def is_flag(self) -> np.ndarray:
+        """(d,): of values with a mean p, those that are all 0 or 1 have the variance p(1 − p)."""
+        mean = self.shares @ self.means
+        variance = self.variances + self.shares @ (self.means - mean) ** 2
+        known = 1 - np.nan_to_num(self.gaps) / self.rows.sum()
+        return np.isclose(variance, known * mean * (1 - mean), rtol=1e-6, atol=1e-12)
+
+
+def profiles_of(roster: Roster, values: Values | None) -> list[Profile]:
+    """Before version 3, a first round for normal scores held no means."""
+    first = (roster.rounds[1][site] for site in roster.sites)
+    return [Profile.of(each, values) for each in first if each._fields["result"].get("marginals")]
+
+
+def parts_of(profiles: list[Profile], values: Values | None, transform: str) -> list[Part]:
+    """For the cohort's table. Means under square roots are of no use there, but for flags."""
+    parts = []
+    for each in profiles:
+        is_plain = each.is_known & (each.is_flag | (transform != "sqrt"))
+        means = np.where(is_plain, each.shares @ each.means, np.nan)
+        if values:
+            means[values.features] = values.means[values.sites.index(each.name)]
+        parts.append(Part(each.name, each.rows, means, each.gaps))
+    return parts
