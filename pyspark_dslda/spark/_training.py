@@ -13,6 +13,7 @@ from pyspark_dslda.core._fitting.stages import reading_of
 from pyspark_dslda.core._scans.sharding import sharding_of
 from pyspark_dslda.core._settings.features import with_indices
 from pyspark_dslda.core._settings.settings import Settings
+from pyspark_dslda.core._settings.ways import has_first_round
 from pyspark_dslda.spark import _columns
 from pyspark_dslda.spark._engine.batches import BatchReader
 from pyspark_dslda.spark._engine.runner import SparkRunner, is_cached
@@ -80,4 +81,7 @@ def frame_runner(
 ) -> SparkRunner:
     # With the penalties set, the partitions are the paper's machines, and its result is exact.
     may_merge = RoundSettings.of(settings).calibrated or not sharding_of(settings).in_place
-    return SparkRunner(frame, reader, settings.transport, width, classes, cached, may_merge)
+    only_sums = not has_first_round(settings)
+    return SparkRunner(
+        frame, reader, settings.transport, width, classes, cached, may_merge, only_sums
+    )

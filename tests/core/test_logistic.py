@@ -99,7 +99,10 @@ def test_a_sample_and_two_scans_come_near_the_optimum(classes, monkeypatch):
     quick = fit(runner := Partitioned(x, y), Settings(**forced))
     exact = fit_params(x, y, logisticRefit=True, logisticPull=0, **forced)
     assert len(runner.passes) == 3
-    assert arrays.log_loss(quick.model, x, y) < 1.01 * arrays.log_loss(exact.model, x, y)
+    start, found, least = (
+        arrays.log_loss(model, x, y) for model in (quick.logistic.start, quick.model, exact.model)
+    )
+    assert found - least < 0.1 * (start - least)
     peer = LogisticRegression(C=np.inf, solver="newton-cholesky", tol=1e-10).fit(x, y)
     assert arrays.log_loss(exact.model, x, y) == pytest.approx(log_loss(peer, x, y), abs=1e-6)
 

@@ -19,7 +19,7 @@ from pyspark_dslda.core._moments.rows import Rows
 #: The mean log loss at a change Δ, and its gradient.
 Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
-_ENOUGH_GAIN = 1e-5  # A step that gains less than this share of the loss is the last.
+_ENOUGH_GAIN = 1e-4  # A step that gains less than this share of the loss is the last.
 _MAX_STEPS = 300
 
 

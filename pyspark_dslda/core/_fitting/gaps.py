@@ -12,7 +12,7 @@ from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.centring import marginals_of
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import BLOCK_ENTRIES, Rows
-from pyspark_dslda.core._scans.runner import Census, Partition, Records
+from pyspark_dslda.core._scans.runner import Census, Partition, Records, Sum
 from pyspark_dslda.core._scans.sharding import Sharding
 
 
@@ -43,7 +43,7 @@ class GapSums:
 
 
 @dataclass
-class GapPass:
+class GapPass(Sum):
     """Sums what it takes to hold all features against the constraint of (3.1)."""
 
     sharding: Sharding

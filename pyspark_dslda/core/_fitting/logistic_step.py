@@ -21,7 +21,8 @@ _SAMPLE_ROWS = 100_000  # at most; `RowSample` bounds the memory of wide ones
 
 def with_logistic_step(fit: Fit, settings: Settings) -> Fit:
     """Unless the settings say, the path takes it where its held-out rows clearly gain."""
-    is_open = settings.logisticRefit is None and bool(fit.selection and fit.selection.sample)
+    is_open = not settings.given("logisticRefit", "refineRidge")  # The step would undo a ridge.
+    is_open &= bool(fit.selection and fit.selection.sample)
     if not (settings.logisticRefit or is_open) or not len(fit.model.features):
         return fit
     given = settings.logisticPull
@@ -58,36 +59,43 @@ def _change(
 
     # 2. One scan draws a sample of the selected features, and sums the exact gradient at the start.
     found = scan([zero := np.zeros((len(marginals.rows), 1 + len(start.scales)))], draws=True)
-    sample, ((start_loss, gradient),) = (
-        SampleLoss(start, found["sample"].weighted()),
-        found["losses"],
-    )
-    plain, converged = sample.minimize(penalty, to_the_end=is_exact)
-    if found["sample"].complete:
-        return plain, converged
-    if is_exact:
+    rows, ((start_loss, gradient),) = found["sample"].weighted(), found["losses"]
+    sample = SampleLoss(start, rows)
+    if found["sample"].complete or is_exact:
+        plain, converged = sample.minimize(penalty, to_the_end=is_exact)
+        if found["sample"].complete:
+            return plain, converged
         return sample.minimize(penalty, lambda at: scan([at])["losses"][0], plain, to_the_end=True)
 
-    # 3. The surrogate likelihood of Jordan, Lee and Yang (2019): the sample's loss, tilted so that
-    #    its gradient at the start is the exact one. A rare feature that the sample all but lacks
-    #    would run away, so the curvature that it lacks is added to the penalty.
-    tilt = gradient - sample(zero)[1]
-    squares = np.r_[
-        1, (marginals.variances + marginals.shares @ marginals.offsets**2) / start.scales**2
+    # 3. The sample's curvature is off by its noise, and by any rare feature that it all but lacks.
+    #    Such a coefficient would run away, so as much again is added.
+    squares = (marginals.variances + marginals.shares @ marginals.offsets**2) / start.scales**2
+    lacking = (np.r_[1, squares] - sample.squares).clip(min=0)
+    damping = sample.curvature * (lacking + 2 * rows.d / len(rows))
+
+    def step(origin: np.ndarray, exact_gradient: np.ndarray) -> tuple[np.ndarray, bool]:
+        """To the least of the surrogate likelihood of Jordan, Lee and Yang (2019).
+
+        That is the sample's loss, tilted so that its gradient at `origin` is the exact one.
+        """
+        tilt = exact_gradient - sample(origin)[1] - damping * origin
+
+        def surrogate(change: np.ndarray) -> tuple[float, np.ndarray]:
+            loss, slope = sample(change)
+            return loss + float(np.vdot(tilt, change)), slope + tilt
+
+        return sample.minimize(penalty + damping, surrogate, origin)
+
+    # 4. A second scan checks the step, and shorter ones, by the exact loss. If the whole step is
+    #    the best, the surrogate has proved itself, and the new gradient gives one more.
+    whole, converged = step(zero, gradient)
+    tried = [zero, whole / 4, whole / 2, whole]
+    exact = [(start_loss, gradient), *scan(tried[1:])["losses"]]
+    losses = [
+        loss + penalty * np.sum(at**2) / 2 for at, (loss, _) in zip(tried, exact, strict=True)
     ]
-    damping = sample.curvature * (squares - sample.squares).clip(min=0)
-
-    def surrogate(change: np.ndarray) -> tuple[float, np.ndarray]:
-        loss, slope = sample(change)
-        return loss + float(np.vdot(tilt, change)), slope + tilt
-
-    tilted, converged = sample.minimize(penalty + damping, surrogate, plain)
-
-    # 4. A second scan keeps whichever has the least exact loss, which may be the start.
-    tried = [tilted, (tilted + plain) / 2, plain, plain / 2]
-    losses = [start_loss, *(loss for loss, _ in scan(tried)["losses"])]
-    penalised = np.add(losses, [penalty * np.sum(each**2) / 2 for each in (zero, *tried)])
-    return [zero, *tried][int(penalised.argmin())], converged
+    best = tried[int(np.argmin(losses))]
+    return step(whole, exact[-1][1]) if best is whole else (best, converged)
 
 
 @dataclass

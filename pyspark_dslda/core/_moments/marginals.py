@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
 
-@dataclass
+@dataclass(frozen=True)
 class Marginals:
     """All that the moments hold but the correlations: O(Kd) numbers. Classes may be empty."""
 
@@ -41,13 +41,18 @@ class Marginals:
         """The variance of each present class's mean, for a feature of unit variance: 1 / nₖ."""
         return self.inverse_sizes[self.classes]
 
-    @property
+    @cached_property
     def offsets(self) -> np.ndarray:
         """Each class mean less the overall mean; exactly zero for a constant feature."""
         relative = self.means - self.means[self.classes[0]]
         relative[self.rows == 0] = 0
         relative[:, np.abs(relative).max(axis=0) <= self._rounding] = 0
-        return np.where(self.rows[:, None] > 0, relative - self.shares @ relative, 0.0)
+        offsets = np.where(self.rows[:, None] > 0, relative - self.shares @ relative, 0.0)
+        offsets.flags.writeable = False
+        return offsets
+
+    def __getstate__(self) -> dict[str, np.ndarray]:
+        return {name: value for name, value in vars(self).items() if name != "offsets"}
 
     @property
     def _rounding(self) -> np.ndarray:

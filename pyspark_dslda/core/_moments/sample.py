@@ -174,7 +174,8 @@ def _strata(rows: Rows) -> np.ndarray:
     most = _STRATA - 1
     if isinstance(rows.x, np.ndarray):
         counts = np.count_nonzero(rows.x[:, :most], axis=1)
-        counts[counts < most] = np.count_nonzero(rows.x[counts < most] != 0, axis=1)
+        if (counts < most).any():
+            counts = (rows.x != 0).sum(axis=1)
     else:
         counts = np.diff(np.append(0, np.cumsum(rows.x.data != 0))[rows.x.indptr])
     return _STRATA * rows.labels + np.minimum(counts, most)

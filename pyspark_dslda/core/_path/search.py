@@ -16,6 +16,7 @@ from pyspark_dslda.core._path.shortlist import Shortlist
 from pyspark_dslda.core._path.trials import Ridge, Tester, Trial
 
 _EVERY_SIZE, _SIZE_STEP = 20, 2 ** (1 / 3)  # Past 20, sizes are tested three to a doubling.
+_TALL = 30  # rows for each candidate
 _LEVEL = 0.05
 _SAMPLING_ERRORS = 2.0  # the usual bar for a difference that is more than chance
 # Two ridges whose losses are within this share have all but the same model. A lighter one may still
@@ -51,14 +52,15 @@ class Search:
     def run(self) -> int:
         """Fills `trials`, and gives the index of the best."""
         settings, trials = self._shortlist.settings, self.trials
-        for ridge in sorted(set(settings.ridges or self._ridges), reverse=True):
+        # The walk starts from the likelier end: many rows for each candidate need little ridge.
+        is_tall = self._whole.marginals.size >= _TALL * len(self._whole.features) and self._unseen
+        for ridge in sorted(set(settings.ridges or self._ridges), reverse=not is_tall):
             start = len(trials)
             self._walk(Ridge(ridge, ridge), _sizes(self._whole, settings))
-            if (
-                not settings.ridges
-                and start
-                and _is_past_best(trials, start, self.held_out.weights)
-            ):
+            if settings.ridges or not start:
+                continue
+            gain, doubt = _gain(trials[:start], trials[start:], self.held_out.weights)
+            if gain < (doubt / 4 if is_tall else -doubt):
                 break
         # A light ridge drops faint features that their neighbours stand in for. The heaviest keeps
         # them, so its list is tried under the best model: Meinshausen's (2007) relaxed lasso.
@@ -141,11 +143,9 @@ def _sizes(whole: Candidates, settings: PathSettings) -> Iterator[int]:
     yield largest
 
 
-def _is_past_best(trials: list[Trial], start: int, weights: np.ndarray) -> bool:
-    """Whether the ridge of `trials[start:]` is worse than an earlier one, surely and by enough."""
-    before, now = (
-        min(each, key=lambda t: t.means[LOSS]) for each in (trials[:start], trials[start:])
-    )
-    differences = now.losses - before.losses
-    error = np.linalg.norm(weights * (differences - differences.mean()))
-    return bool(weights @ differences > max(error, _PLATEAU * before.means[LOSS]))
+def _gain(earlier: list[Trial], later: list[Trial], weights: np.ndarray) -> tuple[float, float]:
+    """How much lower the best of the `later` losses is, and how much of that could be nothing."""
+    before, now = (min(each, key=lambda t: t.means[LOSS]) for each in (earlier, later))
+    gains = before.losses - now.losses
+    error = float(np.linalg.norm(weights * (gains - gains.mean())))
+    return float(weights @ gains), max(error, _PLATEAU * before.means[LOSS])

@@ -125,6 +125,10 @@ class Pass(Protocol):
     def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Any]: ...
 
 
+class Sum:
+    """Marks a pass whose caller adds up a key's results, so that several reducers can share it."""
+
+
 class Runner(Protocol):
     classes: int  # as many as the labels are declared to have, or 0
 

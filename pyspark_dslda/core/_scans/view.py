@@ -1,5 +1,6 @@
 """A runner that shows passes a part of the rows, and checks that every scan meets the same ones."""
 
+import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import reduce
@@ -10,10 +11,11 @@ import numpy as np
 
 from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._moments.transform import Transform
-from pyspark_dslda.core._scans.runner import Batch, Census, Partition, Pass, Records, Runner
+from pyspark_dslda.core._scans.runner import Batch, Census, Partition, Pass, Records, Runner, Sum
 from pyspark_dslda.core._scans.sharding import Sharding
 
 CENSUS, _WIDE, _ERROR, _AHEAD = "census", "!wide", "!error", "read ahead"
+_GROUP = "\x1f group "  # follows the key of a partial sum
 _ERRORS_OF_OTHER_ROWS = (ValueError, LookupError, ArithmeticError)
 
 
@@ -111,7 +113,7 @@ class View:
             elif isinstance(result, Exception):
                 failure = result
             else:
-                yield key, result
+                yield _ungrouped(key), result
         if self.scans and (change := census.change_from(self.scans[0])):
             raise ValueError(
                 f"The input changed between scans: {change}. Fit on a fixed copy: write it to a "
@@ -127,6 +129,10 @@ class View:
             return None
         columns = np.unique(self.sources)
         return columns if 4 * len(columns) < (self.scans[0].width or 0) else None
+
+
+def _ungrouped(key: str) -> str:
+    return key.partition(_GROUP)[0]
 
 
 class ViewedPass:
@@ -149,9 +155,16 @@ class ViewedPass:
         partition = replace(partition, batches=chain(list(islice(batches, 1)), batches))
         try:
             if self._if_wide and (partition.census.width or 0) > self._max_width:
-                yield from ((_WIDE, value) for _, value in self._if_wide.map(partition))
+                job = self._if_wide
+                records: Records = ((_WIDE, value) for _, value in job.map(partition))
             else:
-                yield from self.job.map(replace(partition, batches=self._batches(partition)))
+                job = self.job
+                records = job.map(replace(partition, batches=self._batches(partition)))
+            if isinstance(job, Sum) and not self.view.sharding.keeps_rows_home:
+                # With T tasks there are √T / 2 groups, and none holds more than about 4√T.
+                group = math.isqrt(partition.index) // 2
+                records = ((f"{key}{_GROUP}{group}", value) for key, value in records)
+            yield from records
         except _ERRORS_OF_OTHER_ROWS as error:
             yield _ERROR, self._deferred(error)
             for _ in partition.batches:  # completes the census
@@ -177,6 +190,7 @@ class ViewedPass:
         elif key == _ERROR:
             yield next(values)
         else:
+            key = _ungrouped(key)
             job = self._if_wide if self._if_wide and key == _WIDE else self.job
             try:
                 yield from job.reduce(key, values, threads)

@@ -12,6 +12,21 @@ from pyspark_dslda.spark._engine import wire
 _MAX_PAGES = 256
 
 
+def fetch_at_once(results: DataFrame) -> Iterator[tuple[str, bytes]] | None:
+    """The sorted (key, chunk) rows, in one job. None if they are too much for one."""
+    try:
+        if not hasattr(type(results), "toArrow"):  # before Spark 4
+            return ((key, chunk) for key, _, chunk in sorted(results.collect()))
+        table = results.toArrow()
+    except Exception as error:  # Classic Spark raises Py4J's errors, and Connect its own.
+        if "maxResultSize" not in str(error):
+            raise
+        return None
+    return wire.rows_of(
+        table.sort_by([("key", "ascending"), ("position", "ascending")]).to_batches()
+    )
+
+
 def fetch(results: DataFrame, in_parallel: bool) -> Iterator[tuple[str, list[Any]]]:
     """Each key of `results`, rows of `wire.SCHEMA`, with its objects.
 

@@ -23,11 +23,14 @@ from pyspark_dslda.core._scans.runner import Census, Partition, Pass, Records
 from pyspark_dslda.spark._engine import wire
 from pyspark_dslda.spark._engine.batch_size import small_batches
 from pyspark_dslda.spark._engine.batches import BatchReader
-from pyspark_dslda.spark._engine.results import fetch
+from pyspark_dslda.spark._engine.results import fetch, fetch_at_once
 
 Batches = Iterator[pa.RecordBatch]
 
 _MIN_TASKS, _TASK_BYTES, _NO_LIMIT = 128, 2**26, 2**20
+# A cached input of up to so many bytes takes a few tasks, and the driver reduces what they send.
+_SMALL, _FEW_TASKS, _LEAST_TASK_BYTES = 2**27, 4, 2**21
+_LARGE = 2**32  # bytes; the reducers of more are worth running side by side
 _MAX_REDUCERS = 64
 _SURELY_SHORT = 2048  # A whole batch of such rows is 16 MB.
 _FAILURE = "!failure"
@@ -42,6 +45,7 @@ class SparkRunner:
     """`frame` has the columns that `reader` expects. `transport` is "arrow" or "rdd".
 
     Unless it `may_merge` them, the partitions of an input that is not cached stay as they are.
+    A fit that `only_sums` has no shards, so it does not matter where its passes are reduced.
     """
 
     def __init__(
@@ -53,6 +57,7 @@ class SparkRunner:
         classes: int,
         cached: bool,
         may_merge: bool,
+        only_sums: bool = False,
     ) -> None:
         spark, self.width, self.classes = frame.sparkSession, width, classes
         if transport == "rdd" and ".connect." in type(spark).__module__:
@@ -64,8 +69,12 @@ class SparkRunner:
         self._cores = _cores(spark)
         # A Python task is slow to start, so thousands of small partitions are merged.
         tasks = max(_MIN_TASKS, 2 * self._cores)
-        if not cached:  # Fewer tasks also slow the user's own last stage, so it must be small.
-            tasks = max(tasks, _estimated_bytes(frame) // _TASK_BYTES if may_merge else _NO_LIMIT)
+        size = _estimated_bytes(frame) if only_sums or not cached else 0
+        self._is_small, self._is_large = cached and only_sums and size <= _SMALL, size > _LARGE
+        if self._is_small:
+            tasks = min(self._cores, _FEW_TASKS, 1 + size // _LEAST_TASK_BYTES)
+        elif not cached:  # Fewer tasks also slow the user's own last stage, so it must be small.
+            tasks = max(tasks, size // _TASK_BYTES if may_merge else _NO_LIMIT)
         self._frame = frame.coalesce(tasks) if tasks < _NO_LIMIT else frame
         self._reader, self._transport, self._columns = reader, transport, frame.columns
         self._row_entries = cache(partial(_stored_entries, frame, width))
@@ -78,14 +87,21 @@ class SparkRunner:
             frame, reader = _picked(frame, columns), replace(reader, picked=True)
         with _described(spark, job.description), small_batches(spark, self._row_entries):
             mapped = _map_partitions(frame, partial(_map, job, reader), transport)
+            if self._is_small and (sent := fetch_at_once(mapped)) is not None:
+                yield from _raised(_reduced(job, sent))
+                return
             shuffled = _by_key(mapped, min(job.slow_keys, self._cores))
             reduced = _map_partitions(shuffled, partial(_reduce, job), transport)
-            has_slow_keys = job.slow_keys > 1 or "site" in self._columns
-            for key, results in fetch(reduced, in_parallel=has_slow_keys):
-                for result in results:
-                    if key == _FAILURE:
-                        raise result
-                    yield key, result
+            in_parallel = job.slow_keys > 1 or "site" in self._columns or self._is_large
+            fetched = fetch(reduced, in_parallel)
+            yield from _raised((key, result) for key, results in fetched for result in results)
+
+
+def _raised(records: Records) -> Records:
+    for key, result in records:
+        if key == _FAILURE:
+            raise result
+        yield key, result
 
 
 def is_cached(dataset: DataFrame) -> bool:
@@ -153,7 +169,7 @@ def _by_key(frame: DataFrame, tasks: int = 0) -> DataFrame:
     if not 1 < tasks <= _MAX_REDUCERS:  # Spark picks the number of tasks from the data's size.
         return frame.repartition("key").sortWithinPartitions("key", "position")
     # Spark partitions by a hash, so look up a number whose hash is the task that is wanted.
-    wanted = f"coalesce(try_cast(substring_index(key, '|', 1) AS int), 0) % {tasks}"
+    wanted = f"coalesce(try_cast(key AS int), 0) % {tasks}"
     number = f"filter(sequence(0, {20 * tasks}), i -> pmod(hash(i), {tasks}) = {wanted})[0]"
     return frame.repartition(tasks, F.expr(number)).sortWithinPartitions("key", "position")
 
@@ -168,13 +184,17 @@ def _map(job: Pass, reader: BatchReader, batches: Batches, task: int) -> Batches
 def _reduce(job: Pass, batches: Batches, task: int) -> Batches:
     _freeze_imports()
 
+    return wire.encode(_reduced(job, wire.rows_of(batches)), task)
+
+
+def _reduced(job: Pass, rows: Iterable[Any]) -> Records:
     def results() -> Records:
-        for key, values in wire.decode(wire.rows_of(batches)):
+        for key, values in wire.decode(rows):
             failed = key == _FAILURE
             for result in islice(values, 1) if failed else job.reduce(key, values, _task_threads()):
                 yield key, result
 
-    return wire.encode(_guarded(results()), task)
+    return _guarded(results())
 
 
 def _guarded(records: Records) -> Records:
