@@ -7,7 +7,7 @@ READY := .venv/ready
 SUBMIT := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pyspark_dslda._java spark-submit
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
-.PHONY: setup demo test test-all postgres lint benchmarks large-sets paper
+.PHONY: setup demo test test-all postgres lint benchmarks cluster large-sets paper
 
 setup: $(READY)
 
@@ -65,6 +65,10 @@ lint: $(READY)
 benchmarks: $(READY)
 	$(BIN)/pip install --quiet pyprimal abess
 	$(BIN)/python -m benchmarks $(ONLY)
+
+# A Spark standalone cluster of test hosts, for about 15 minutes. The hosts need Linux and root.
+cluster: $(READY)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.cluster $(ONLY)
 
 # Fetches the large real sets, for `make benchmarks ONLY=large`.
 large-sets: $(READY)

@@ -11,8 +11,8 @@ from pyspark_dslda.core._moments.rows import Rows
 #: What `row_scores` gives for a row, and so what is summed for a fold and a setting.
 WEIGHT, ERROR, BRIER, LOSS = range(4)
 # A feature must raise the held-out log likelihood by this times √rows, which is how the sampling
-# error of that grows. On folds of real sets, half of it gives the same mean error with longer lists,
-# and more of it cuts lists of words too short.
+# error of that grows. On folds of real sets, half of it gives the same mean error with longer
+# lists, and more of it cuts lists of words too short.
 _PER_FEATURE = 0.002
 # A list of most of the features is not short, so all of them together cost this much more. Without
 # it, the demo's table keeps anything from 5 to 25 of its 30, by the luck of the folds.
