@@ -8,7 +8,7 @@ SPEED = (
     *("large", "width", "real_speed", "fits", "growth", "shards"),
     *("solvers", "auto_solver", "gene_tables", "serving"),
 )
-ACCURACY = ("simulation", "error_bars", "real_data", "hospitals")
+ACCURACY = ("simulation", "error_bars", "real_data", "tables", "hospitals")
 
 names = sys.argv[1:] or [*SPEED, *ACCURACY]
 if unknown := set(names) - {*SPEED, *ACCURACY}:

@@ -33,19 +33,23 @@ def _ours(split: Split, sites: Any = None, seed: int = 0, **params: Any) -> list
     return [*split.measures(chances, lda.get_support().sum()), seconds]
 
 
+def _paper(split: Split) -> list[float]:
+    """Only on the larger sets. A gene chip's shards would solve CLIME on ten rows, for long."""
+    return _ours(split, numPartitions=4, way="paper") if len(split.y) > LARGE else [np.nan] * 4
+
+
 METHODS: dict[str, Any] = {
     "glmnet": peers.glmnet,
     "defaults": _ours,
     "tuned": partial(_ours, tune=True),
-    "tuned, logistic": partial(_ours, tune=True, logisticRefit=True),
+    "no logistic step": partial(_ours, logisticRefit=False),
     "abess, k = 10": partial(peers.abess, size=10),
     "k = 10": partial(_ours, numTopFeatures=10),
-    "k = 10, logistic": partial(_ours, numTopFeatures=10, logisticRefit=True),
     "abess, k = 20": partial(peers.abess, size=20),
     "k = 20": partial(_ours, numTopFeatures=20),
-    "k = 20, logistic": partial(_ours, numTopFeatures=20, logisticRefit=True),
-    "m = 4, one round": partial(_ours, numPartitions=4, refine=False),
-    "m = 4, refined": partial(_ours, numPartitions=4, refine=True),
+    "m = 4, paper": _paper,
+    "m = 4, one round": partial(_ours, numPartitions=4, way="one round"),
+    "m = 4, path": partial(_ours, numPartitions=4, way="path"),
 }
 
 

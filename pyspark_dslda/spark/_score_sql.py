@@ -86,19 +86,23 @@ def sparse_scores(
     pages, slots = np.zeros((d >> bits) + 1, dtype=int), np.full((len(used) + 1) << bits, -1)
     pages[used] = np.arange(1, len(used) + 1) << bits  # Page 0 is empty.
     slots[((page_of + 1) << bits) + rule.features % 2**bits] = np.arange(len(rule.features))
-    page = f"{_constant(pages.tolist(), 'array<int>')}[shiftright(j, {bits})]"
-    place = f"{_constant(slots.tolist(), 'array<int>')}[{page} + (j & {2**bits - 1})]"
-    value = _transformed(f"{values}[at]", "p", transform) if len(rule.features) else "0D"
-    is_plain, sums = transform.kind == "none", []
+    page = f"{_constant(pages.tolist(), 'array<int>')}[shiftright({{0}}, {bits})]"
+    slot, sums = f"{page} + ({{0}} & {2**bits - 1})", []
     for row, intercept in zip(rule.coefficients, rule.intercepts, strict=True):
-        weight = f"{_constant(row.tolist(), 'array<double>')}[p]"
-        term = f"IF(p < 0, 0D, {weight} * {value if is_plain else 'mapped[at]'})"
-        terms = f"transform(places, (p, at) -> {term})"
-        sums.append(f"aggregate({terms}, {double(intercept)}, (total, term) -> total + term)")
-    body = f"array({', '.join(sums)})"
-    if not is_plain:
-        body = _let(f"transform(places, (p, at) -> IF(p < 0, 0D, {value}))", "mapped", body)
-    return _let(f"transform({indices}, j -> {place})", "places", body)
+        # The term of a feature that is not selected is null, and so is that of the place past the
+        # end, which gives an empty vector a sequence too.
+        weights = _constant(
+            np.array([*row.tolist(), None], object)[slots].tolist(), "array<double>"
+        )
+        term = f"{weights}[{slot.format('get(js, at)')}] * xs[at]"
+        step = f"(total, at) -> coalesce(total + {term}, total)"
+        sums.append(f"aggregate(places, {double(intercept)}, {step})")
+    if transform.kind != "none" and len(rule.features):
+        place = f"{_constant(slots.tolist(), 'array<int>')}[{slot.format('j')}]"
+        mapped = _let(place, "p", f"IF(p < 0, 0D, {_transformed('x', 'p', transform)})")
+        values = f"zip_with({indices}, {values}, (j, x) -> {mapped})"
+    body = _let("sequence(0, size(js))", "places", f"array({', '.join(sums)})")
+    return _let(indices, "js", _let(values, "xs", body))
 
 
 def _array_scores(values: str, places: np.ndarray, rule: LinearModel) -> str:
