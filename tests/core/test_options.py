@@ -98,7 +98,7 @@ def test_an_option_that_is_set_acts_or_is_refused(way):
 
     plain, tuned = outcome({}), outcome({"tune": True})
     # These may name what a way does anyway.
-    for name in set(VALUES) - {"way", "refine", "solver", "groups"}:
+    for name in set(VALUES) - {"way", "refine", "solver", "groups", "logisticPull"}:
         tuning = {"tune": True} if name in OF_TUNING else {}
         assert outcome({name: VALUES[name][0]} | tuning) != (tuned if tuning else plain), name
 

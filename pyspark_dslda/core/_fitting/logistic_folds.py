@@ -34,7 +34,8 @@ def choose_pull(fit: Fit, given: float | None, must_be_clear: bool) -> tuple[Fit
 
     # 1. Weaken the pull for as long as that helps.
     steps = [*map(_FoldStep, folds)]
-    pulls, models, found = [math.inf, *_PULLS] if given is None else [given], [], []
+    pulls = [math.inf, *_PULLS] if given is None else [math.inf] * must_be_clear + [given]
+    models, found = [], []
     for pull in pulls:
         models.append([step.moved(pull) for step in steps] if pull < math.inf else folds)
         found.append(np.hstack([row_scores(m.scores(t.x), t.labels) for m, _, t in models[-1]]))

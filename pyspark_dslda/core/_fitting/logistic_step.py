@@ -14,6 +14,7 @@ from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._scans.runner import Partition, Records
 from pyspark_dslda.core._scans.sharding import Sharding
 from pyspark_dslda.core._settings.settings import Settings
+from pyspark_dslda.core._settings.ways import may_step
 from pyspark_dslda.core._ways.result import Fit, LogisticStep
 
 _SAMPLE_ROWS = 100_000  # at most; `RowSample` bounds the memory of wide ones
@@ -21,8 +22,7 @@ _SAMPLE_ROWS = 100_000  # at most; `RowSample` bounds the memory of wide ones
 
 def with_logistic_step(fit: Fit, settings: Settings) -> Fit:
     """Unless the settings say, the path takes it where its held-out rows clearly gain."""
-    is_open = not settings.given("logisticRefit", "refineRidge")  # The step would undo a ridge.
-    is_open &= bool(fit.selection and fit.selection.sample)
+    is_open = may_step(settings)
     if not (settings.logisticRefit or is_open) or not len(fit.model.features):
         return fit
     given = settings.logisticPull

@@ -68,6 +68,13 @@ def has_first_round(settings: Settings) -> bool:
     return choose_way(settings) != "path" or bool(is_asked_for)
 
 
+def may_step(settings: Settings) -> bool:
+    """Whether the folds decide on the logistic step. It would undo a ridge that is set."""
+    has_rows = not settings.siteCol or settings.tune or bool(settings.groupCol)
+    is_unset = not settings.given("logisticRefit", "refineRidge")
+    return is_unset and has_rows and choose_way(settings) == "path"
+
+
 def check(settings: Settings) -> None:
     """Refuse any setting that could not act."""
     for one, other, question in _RIVALS:
@@ -90,7 +97,7 @@ def check(settings: Settings) -> None:
             f"featureTransform='curves' needs the path on pooled rows, and does not work with "
             f"{name}, or between sites. Unset one of the two."
         )
-    if settings.logisticPull is not None and not settings.logisticRefit:
+    if settings.logisticPull is not None and not (settings.logisticRefit or may_step(settings)):
         raise ValueError("logisticPull is a setting of the logistic step. Set logisticRefit=True.")
     if settings.fdr and settings.method != "debiased":
         raise ValueError(
