@@ -127,7 +127,7 @@ class Summary:
         A level is tested against its `reference`, whose coefficient is taken as given.
         With more than two classes there is a row for each `label` and feature, and `jointPValue`
         tests the feature over all classes.
-        After the path, `stability` is the share of the folds that selected a feature too, and
+        After the path, `stability` is the share of the folds that selected a feature, and
         `standIn` is a near copy that other folds took in its place.
 
         With `screenSize` set, or above 15,000 features, only the
@@ -192,11 +192,10 @@ class Summary:
         if count > 1:
             table.insert(0, "label", np.repeat(record.classNames, d))
             table["jointPValue"] = np.tile(joint, count)
-        found = record.stability or {"features": [], "shares": [], "standIns": []}
-        for column, name, kind in (("stability", "shares", float), ("standIn", "standIns", object)):
-            values = pd.Series(found[name], found["features"], kind).reindex(self._kept)
-            table[column] = np.tile(values.to_numpy(), count)
-        return table
+        steady = self._steadiness().reindex(self._kept)
+        return table.assign(
+            **{name: np.tile(steady[name].to_numpy(), count) for name in ("stability", "standIn")}
+        )
 
     @property
     def _kept(self) -> Any:
@@ -234,6 +233,11 @@ class Summary:
         `stability` is the share of the folds that took it, and `standIn` a near copy that others
         took in its place. It is empty unless the path had folds.
         """
+        order = ["stability", "selected"]
+        return self._steadiness().sort_values(order, ascending=False, ignore_index=True)
+
+    def _steadiness(self) -> pd.DataFrame:
+        """`stabilityTable`, by the features' indices."""
         record, found = self._record, self._record.stability or {}
         own, others = found.get("features", []), found.get("runnersUp", [])
         names = record.screening["allNames"] if record.screening else record.featureNames
@@ -247,7 +251,7 @@ class Summary:
                 ),
             }
         )
-        return table.sort_values(["stability", "selected"], ascending=False, ignore_index=True)
+        return table.set_axis(pd.Index(own + others, dtype=int))
 
     def shardTable(self) -> pd.DataFrame:
         """A row a shard: its size, its λ and λ', and how far it is from the median shard."""

@@ -6,12 +6,13 @@ round reaches the same verdict.
 """
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
-from pyspark_dslda._sites.leverage import ROWS_PER_COLUMN, Exposure, exposures, run_width
+from pyspark_dslda._sites.leverage import ROWS_PER_COLUMN, Exposure, checks_of, exposures, run_width
 from pyspark_dslda._sites.tally import ROWS, Tally, TallyPass, UnusualRowsPass, effective_rows
 from pyspark_dslda._sites.verdict import Verdict
 from pyspark_dslda.core._scans.view import View
@@ -80,7 +81,7 @@ def check(
     With `keeps_rows`, only features go. `check_classes` gets the effective rows of each class, and
     may refuse.
     """
-    verdict, tally = Verdict(), None
+    verdict, tally, passed = Verdict(), None, set[Hashable]()
     while True:
         if not (tally := tally or dict(view.run(TallyPass(verdict, min_rows))).get("tally")):
             check_classes(np.zeros(0))
@@ -93,15 +94,19 @@ def check(
         # Single columns come first: they are counted exactly, at any width.
         features, found = _rare_values(view, checked, costs)
         if not len(features) and not found:
-            found = exposures(view, verdict, tally, checked.live, min_rows)
-            if not found:
+            due = [c for c in checks_of(tally, checked.live, min_rows) if c.name not in passed]
+            by_check = exposures(view, verdict, tally, due, min_rows)
+            passed |= {name for name, own in by_check.items() if not own}
+            if not (found := [*chain(*by_check.values())]):
                 return checked
+            # A wild row makes others look alone with it, so single rows are dealt with first.
+            found = [each for each in found if len(each.keys) == 1] or found
         # What a feature's going cures costs no row, so features go before any row does.
         cheaper, keys = costs.choose(found)
         if len(features := np.union1d(features, cheaper)):
             verdict = verdict.without(features=features)
         else:
-            verdict, tally = verdict.without(keys=keys), None
+            verdict, tally, passed = verdict.without(keys=keys), None, set()
 
 
 class _Costs:

@@ -6,7 +6,7 @@ Welsch, 1978), and for a set of rows it is the top eigenvalue of their block of 
 means that the sum is all but constant without them, so its mean and its covariances show them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple
@@ -47,6 +47,10 @@ class Check:
     gapped: np.ndarray  # places among them, whose gaps are a column of Z; rarer ones are filled
     slack: float
 
+    @property
+    def name(self) -> Hashable:
+        return self.label, self.columns.tobytes(), self.slack
+
 
 def run_width(columns: int, rows: float) -> int:
     """How many of these columns are checked together, on so many rows."""
@@ -61,16 +65,20 @@ def checks_of(tally: Tally, live: np.ndarray, min_rows: int) -> Iterator[Check]:
     The variances that are sent are pooled, so only there is a wild value a risk. Means are sent by
     class, so each class is checked too. With too few rows for its columns any row stands alone.
     """
-    rows = tally.classes[ROWS]
+    rows, is_live = tally.classes[ROWS], np.isin(np.arange(len(tally.fills)), live)
     for label in (None, *np.flatnonzero(rows).tolist()):
         among = slice(None) if label is None else [label]
         gaps, count = tally.gaps[ROWS, among].sum(axis=0), rows[among].sum()
-        own = live[tally.usual[1][ROWS, among].sum(axis=0)[live] > 0]
+        varying = np.flatnonzero(tally.usual[1][ROWS, among].sum(axis=0))
+        own = varying[is_live[varying]]
         width, slack = run_width(len(own), count), _WILD if label is None else _EXACT
         if width < 1 + (label is not None):  # The tally has seen each column of a class.
             continue
-        starts = [*range(0, len(own) - width, max(width // 2, 1)), len(own) - width]
-        runs = [(own[start : start + width], slack) for start in starts]
+        runs = [(own, slack)]
+        if width < len(own):  # A withheld feature keeps its place, so the other runs stay the same.
+            starts = [*range(0, len(varying) - width, max(width // 2, 1)), len(varying) - width]
+            spans = (varying[start : start + width] for start in starts)
+            runs = [(span[is_live[span]], slack) for span in spans if is_live[span].any()]
         if label is None and width < len(own) <= min(count // 2, _MOST_COLUMNS):
             # Round 1 would give away the few covariances that a second round may not hold.
             runs.append((own, _EXACT))
@@ -79,25 +87,25 @@ def checks_of(tally: Tally, live: np.ndarray, min_rows: int) -> Iterator[Check]:
 
 
 def exposures(
-    view: View, verdict: Verdict, tally: Tally, live: np.ndarray, min_rows: int
-) -> list[Exposure]:
-    """Sets of fewer than `min_rows` rows, in two scans. Those of one row hide any larger ones."""
-    if not (checks := [*checks_of(tally, live, min_rows)]):
-        return []
+    view: View, verdict: Verdict, tally: Tally, checks: list[Check], min_rows: int
+) -> dict[Hashable, list[Exposure]]:
+    """By the name of each check, its sets of fewer than `min_rows` rows. It takes two scans."""
+    found: dict[Hashable, list[Exposure]] = {check.name: [] for check in checks}
+    if not checks:
+        return found
     designs = _Designs(verdict, checks, tally.means, tally.fills)
     grams = dict(view.run(_GramPass(designs)))["grams"]
     bases = [_basis(grams[at]) for at in range(len(checks))]
     suspects = dict(view.run(_SuspectPass(designs, bases, min_rows))).get("suspects", {})
-    found = []
     for at, (rows, white) in sorted(suspects.items()):
         check, scales = checks[at], np.sqrt(grams[at].diagonal())
         for members, direction in _lone_sets(white, check.slack, min_rows - 1):
             # Single precision makes ties, so that the choice does not depend on rounding.
             sizes = np.abs(bases[at] @ direction * scales)[len(tally.means) :].astype(np.float32)
             features = np.r_[check.columns, check.columns[check.gapped]][sizes >= sizes.max() / 2]
-            found.append(Exposure(rows[0, members], rows[1, members].astype(int), features))
-    fewest = min((len(each.keys) for each in found), default=0)
-    return [each for each in found if fewest > 1 or len(each.keys) == 1]
+            keys, labels = rows[:, members]
+            found[check.name].append(Exposure(keys, labels.astype(int), features))
+    return found
 
 
 def _basis(gram: np.ndarray) -> np.ndarray:

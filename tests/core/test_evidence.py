@@ -70,7 +70,7 @@ def test_a_near_copy_shares_the_folds_and_is_named():
     kept, copy = (0, 11) if lda.get_support()[0] else (11, 0)
     assert table["stability"][[1, 2]].tolist() == [1, 1] and 0 < table["stability"][kept] < 1
     assert table["standIn"].dropna().to_dict() == {kept: f"features_{copy}"}
-    assert table["stability"].notna().sum() == 3
+    assert table["stability"][copy] == pytest.approx(1 - table["stability"][kept])
 
 
 def test_intervals_that_are_said_to_hold_cover_the_truth():
