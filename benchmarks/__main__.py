@@ -6,7 +6,7 @@ import sys
 
 SPEED = (
     *("large", "width", "real_speed", "fits", "growth", "shards"),
-    *("solvers", "auto_solver", "gene_tables", "serving"),
+    *("solvers", "auto_solver", "gene_tables", "serving", "commands", "raw_table"),
 )
 ACCURACY = ("simulation", "error_bars", "real_data", "tables", "hospitals")
 

@@ -138,7 +138,8 @@ def class_indices(column: pa.Array, classes: list[str], above: float | None) -> 
     """(n,), with NaN for a missing label. Labels above `above`, if it is given, are the second."""
     texts, codes = Coded.of([column], len(column))
     cells, find = trimmed(texts), finder(classes)
-    indices = np.array([*map(find, texts.to_pylist())], float)
+    exact = {name: at for at, name in enumerate(classes)}  # scikit-learn tells a from A.
+    indices = np.array([exact.get(text, find(text)) for text in texts.to_pylist()], float)
     if above is not None:
         numbers = parse_numbers(cells, ".")
         indices = np.where(np.isnan(numbers), indices, numbers > above)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pyspark_dslda._cells.arrays import as_text, from_pandas, type_name
+from pyspark_dslda._cells.rules import Rules
 from pyspark_dslda._cells.text import key
 from pyspark_dslda._local.folder import Labels, SavedModel
 from pyspark_dslda._tables.request import Request, settings_of
@@ -48,7 +49,8 @@ def fit_table(
     is_named = all(isinstance(name, str) for name in X.columns)
     names = [*X.columns] if is_named else [f"x{at}" for at in range(X.shape[1])]
     arrays, added = [from_pandas(column) for _, column in X.items()], dict[Any, str]()
-    for name, values in (label | columns).items():
+    roles = {f"{name[:-1]}Col": params[f"{name[:-1]}Col"] for name in columns}
+    for name, values in (label | {name: columns[name] for name in roles.values()}).items():
         own = str(name)
         while key(own) in map(key, names):
             own += "_"
@@ -61,9 +63,8 @@ def fit_table(
         return [item if isinstance(item, str) else names[: X.shape[1]][item] for item in items]
 
     settings = settings_of(params)
-    params = {name: value for name, value in vars(settings).items() if settings.given(name)} | {
-        f"{name[:-1]}Col": added[params[f"{name[:-1]}Col"]] for name in columns
-    }
+    params = {name: value for name, value in vars(settings).items() if settings.given(name)}
+    params |= {role: added[name] for role, name in roles.items()}
     params["labelCol"] = names[X.shape[1]]
     params["forcedFeatures"] = by_name(settings.forcedFeatures or ())
     params["featureGroups"] = [*map(by_name, settings.featureGroups or ())]
@@ -71,8 +72,10 @@ def fit_table(
     labels = Labels(
         params["labelCol"], as_text(from_pandas(pd.Series(classes))).to_pylist(), type=kind
     )
+    is_gap = Rules().gap_test(labels.column)
+    source = Source(table, not_missing=[(labels.column, c) for c in labels.classes if is_gap(c)])
     with errors_in_python(_REMEDIES):
-        saved, notes, _ = train(Source(table), replace(Request.of(params), labels=labels))
+        saved, notes, _ = train(source, replace(Request.of(params), labels=labels))
     saved.model.record.notes += as_sentences(notes, _REMEDIES)
     return replace(
         saved, params=json.loads(json.dumps({n: v for n, v in params.items() if v != []}))

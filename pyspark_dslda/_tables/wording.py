@@ -48,9 +48,9 @@ def errors_in_python(names: Mapping[str, str] = PARAMS) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        text = in_python(str(error), names)
+        text = in_python(str(error)[:1].upper() + str(error)[1:], names)
         if type(error) in (ValueError, Refusal):
-            error.args = (text[:1].upper() + text[1:],)
+            error.args = (text,)
         raise
 
 

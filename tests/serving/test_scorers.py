@@ -147,7 +147,7 @@ def test_released_models_score_locally_and_say_that_they_lack_means(spark, name)
             explain()
 
 
-@pytest.mark.parametrize("name", ["command_line1", "command_line2", "command_line3"])
+@pytest.mark.parametrize("name", [f"command_line{number}" for number in range(1, 5)])
 def test_released_command_line_models_score_locally(classic, name):
     pipeline, local = PipelineModel.load(str(SAVED / name)), LocalModel.load(SAVED / name)
     features = pipeline.stages[0].encoding.features
