@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from pyspark_dslda._cells.names import TURN_HINT
 from pyspark_dslda.core._errors import Refusal
+from pyspark_dslda.core._settings.settings import OPTIONS
 
 #: For the flags that `TableLDA` has a Param for.
 PARAMS = {
@@ -40,6 +41,9 @@ def in_python(message: str, names: Mapping[str, str] = PARAMS) -> str:
 
     for clause, other in _CLAUSES.items():
         message = re.sub(clause, other, message)
+    start = message.partition(" ")[0]
+    if start.isalpha() and start.islower() and start not in (*OPTIONS, "thresholds"):
+        message = message[0].upper() + message[1:]
     return _PART.sub(reworded, message)
 
 
@@ -48,7 +52,7 @@ def errors_in_python(names: Mapping[str, str] = PARAMS) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        text = in_python(str(error)[:1].upper() + str(error)[1:], names)
+        text = in_python(str(error), names)
         if type(error) in (ValueError, Refusal):
             error.args = (text,)
         raise
@@ -57,7 +61,7 @@ def errors_in_python(names: Mapping[str, str] = PARAMS) -> Iterator[None]:
 def as_sentences(notes: Iterable[str], names: Mapping[str, str] = PARAMS) -> list[str]:
     """It also warns of each, but of gaps, which are no surprise."""
     texts = [in_python(note, names) for note in dict.fromkeys(notes)]
-    sentences = [f"{text[0].upper()}{text[1:]}{'.' * (text[-1] not in '.?')}" for text in texts]
+    sentences = [text + "." * (text[-1] not in ".?") for text in texts]
     for sentence in sentences:
         if "missing value(s)" not in sentence:
             warnings.warn(sentence, stacklevel=4)

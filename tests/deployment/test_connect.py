@@ -54,6 +54,9 @@ def test_within_the_limits_of_serverless_compute(server, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_whole_spark_suite(server):
-    command = (sys.executable, "-m", "pytest", "-q", "tests/spark")
+@pytest.mark.parametrize(
+    "tests", ["tests/spark", "tests/tables/test_table_lda.py"], ids=["vectors", "tables"]
+)
+def test_the_whole_spark_suite(server, tests):
+    command = (sys.executable, "-m", "pytest", "-q", tests)
     assert " passed" in run(*command, cwd=ROOT, DSLDA_TEST_REMOTE=server)
