@@ -14,13 +14,11 @@
 
 import os
 
-from pyspark.ml import Pipeline, PipelineModel
-from pyspark.ml.feature import StringIndexer, VectorAssembler
 from pyspark.ml.functions import vector_to_array
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-from pyspark_dslda import DistributedSparseLDACV, plots
+from pyspark_dslda import TableLDA, TableLDAModel, plots
 from pyspark_dslda.datasets import simulate
 
 spark = SparkSession.builder.getOrCreate()
@@ -32,7 +30,7 @@ MODEL_PATH = os.environ.get("DSLDA_MODEL_PATH", "out/walkthrough")
 # MAGIC %md
 # MAGIC ## Load
 # MAGIC These are simulated patients at four hospitals. Of 40 markers, only the first 11 matter.
-# MAGIC Age and sex are in the study's protocol, though here they tell nothing.
+# MAGIC Age and sex are in the study's protocol, but here tell nothing. Some ages are missing.
 # MAGIC For your own data, use `spark.table(...)`.
 
 # COMMAND ----------
@@ -45,35 +43,35 @@ def patients(count: int, seed: int):
     values = vector_to_array(rows["features"])
     return rows.select(
         *(values[j].alias(name) for j, name in enumerate(markers)),
-        (30 + F.pmod(F.hash(values[0]), F.lit(50))).alias("age"),
-        F.pmod(F.hash(values[1]), F.lit(2)).alias("sex"),
+        F.when(values[39] < 1.5, 30 + F.pmod(F.hash(values[0]), F.lit(50))).alias("age"),
+        F.when(F.hash(values[1]) > 0, "female").otherwise("male").alias("sex"),
         F.when(rows["label"] == 1, "ill").otherwise("healthy").alias("diagnosis"),
         F.concat(F.lit("hospital "), F.pmod(F.hash(values), F.lit(4)) + 1).alias("hospital"),
     )
 
 
 train, validation, test = patients(8000, 0), patients(2000, 1), patients(2000, 2)
-train.select("hospital", "diagnosis", *markers[:3]).show(5)
+train.select("hospital", "diagnosis", "age", "sex", *markers[:3]).show(5)
 
 # COMMAND ----------
 
 # MAGIC %md
 # MAGIC ## Fit
-# MAGIC Forced features count towards `numTopFeatures`, so 7 leaves room for five markers. With the
+# MAGIC `TableLDA` takes the columns as they are: text, gaps and your own labels.
+# MAGIC Forced columns count towards `numTopFeatures`, so 7 leaves room for five markers. With the
 # MAGIC hospital as the group, each fold leaves one hospital out.
 
 # COMMAND ----------
 
-lda = DistributedSparseLDACV(
-    forcedFeatures=["age", "sex"], numTopFeatures=7, siteCol="hospital", groupCol="hospital"
-)
-stages = [
-    StringIndexer(inputCol="diagnosis", outputCol="label", stringOrderType="alphabetAsc"),
-    VectorAssembler(inputCols=["age", "sex", *markers], outputCol="features"),
-    lda,
-]
-pipeline = Pipeline(stages=stages).fit(train)
-preparation, model = PipelineModel(pipeline.stages[:-1]), pipeline.stages[-1]
+model = TableLDA(
+    labelCol="diagnosis",
+    positiveLabel="ill",
+    forcedFeatures=["age", "sex"],
+    numTopFeatures=7,
+    siteCol="hospital",
+    groupCol="hospital",
+    tune=True,
+).fit(train)
 model.summary
 
 # COMMAND ----------
@@ -110,14 +108,14 @@ model.summary.shardTable()[["shard", "rows", "leftOutError"]]
 
 # COMMAND ----------
 
-validated = model.evaluate(preparation.transform(validation))
+validated = model.evaluate(validation)
 threshold = validated.thresholdTable().query("sensitivity >= 0.9")["threshold"].max()
 model.setThresholds([1 - threshold, threshold])
 plots.plot_precision_recall(validated)
 
 # COMMAND ----------
 
-results = model.evaluate(preparation.transform(test))
+results = model.evaluate(test)
 specificity, sensitivity = results.confusionMatrix.diagonal() / results.confusionMatrix.sum(axis=1)
 print(f"Threshold {threshold:.2f}: sensitivity {sensitivity:.2f}, specificity {specificity:.2f}")
 plots.plot_calibration(results)
@@ -126,12 +124,13 @@ plots.plot_calibration(results)
 
 # MAGIC %md
 # MAGIC ## Save, load and predict
+# MAGIC `dslda predict`, `report` and `export` take this folder too.
 
 # COMMAND ----------
 
-pipeline.write().overwrite().save(MODEL_PATH)
-predictions = PipelineModel.load(MODEL_PATH).transform(test)
-predictions.select("diagnosis", "prediction", "probability").show(5, truncate=False)
+model.write().overwrite().save(MODEL_PATH)
+predictions = TableLDAModel.load(MODEL_PATH).transform(test)
+predictions.select("diagnosis", "predictedLabel", "probability").show(5, truncate=False)
 
 # COMMAND ----------
 

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from pyspark.ml import PipelineModel
 
 NOTEBOOK = Path(__file__).parents[1] / "notebooks" / "walkthrough.py"
 
@@ -19,11 +20,11 @@ def test_the_walkthrough_finds_the_markers(notebook):
     assert NOTEBOOK.read_text().startswith("# Databricks notebook source\n")
     table = notebook["model"].summary.coefficientTable()
     assert set(table.nsmallest(2, "pValue")["feature"]) == {"marker_9", "marker_10"}
-    selected = set(table.query("coefficient != 0")["feature"])
+    selected = set(notebook["model"].selectedColumns)
     assert len(selected) == 7 and {"age", "sex", "marker_9", "marker_10"} < selected
     assert len(notebook["model"].summary.groupErrors) == 4
     assert notebook["sensitivity"] == pytest.approx(0.9, abs=0.03)
-    mistakes = notebook["predictions"].where("prediction != label").count()
+    mistakes = notebook["predictions"].where("predictedLabel != diagnosis").count()
     assert mistakes / 2000 == pytest.approx(notebook["results"].error) and mistakes < 450
 
 
@@ -37,7 +38,10 @@ def test_a_pipeline_goes_through_mlflow(notebook, tmp_path, monkeypatch):
     scratch = {"dfs_tmpdir": str(tmp_path / "scratch")}
     with mlflow.start_run():
         logged = mlflow.spark.log_model(
-            notebook["pipeline"], "model", pip_requirements=["pyspark-dslda"], **scratch
+            PipelineModel([notebook["model"]]),
+            "model",
+            pip_requirements=["pyspark-dslda"],
+            **scratch,
         )
     loaded = mlflow.spark.load_model(logged.model_uri, **scratch)
     found, expected = (

@@ -32,6 +32,8 @@ def is_raw_table(X: Any) -> bool:
         return False
     if any(isinstance(kind, pd.CategoricalDtype) or kind.kind in "Mm" for kind in X.dtypes):
         return True
+    if all(map(pd.api.types.is_numeric_dtype, X.dtypes)):  # This makes no dense copy.
+        return any(column.hasnans for _, column in X.items())
     try:
         return bool(np.isnan(X.to_numpy(float, na_value=np.nan)).any())
     except (TypeError, ValueError):

@@ -1,7 +1,7 @@
 """A table's rows as Arrow batches. What reads cells is a function of those, and runs anywhere."""
 
 import gzip
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol, TypeVar
 
@@ -59,6 +59,13 @@ class Rows(Protocol):
     def write_parquet(self, names: Sequence[str], folder: str) -> None: ...
 
 
+def bounded(batches: Iterable[pa.RecordBatch], width: int) -> Batches:
+    """In slices of a bounded number of cells, none of them empty. A row has at least `width`."""
+    for batch in batches:
+        rows = min(MAX_BATCH_ROWS, BATCH_CELLS // max(width, batch.num_columns, 1) + 1)
+        yield from (batch.slice(start, rows) for start in range(0, batch.num_rows, rows))
+
+
 def stepped(batch: pa.RecordBatch, keep: Sequence[str], step: Step, names: Sequence[str]) -> Any:
     return pa.RecordBatch.from_arrays([*map(batch.column, keep), *step(batch)], [*keep, *names])
 
@@ -67,15 +74,14 @@ class MemoryRows:
     """One partition. A row has `width` cells, however many columns hold them."""
 
     def __init__(self, table: pa.Table, width: int = 0) -> None:
-        self.table, self._width = table, max(width, table.num_columns, 1)
+        self.table, self._width = table, width
 
     @property
     def schema(self) -> pa.Schema:
         return self.table.schema
 
     def _batches(self) -> Batches:
-        rows = max(1, min(MAX_BATCH_ROWS, BATCH_CELLS // self._width))
-        return (batch for batch in self.table.to_batches(rows) if batch.num_rows)
+        return bounded(self.table.to_batches(), self._width)
 
     def scan(self, columns: Sequence[str], function: Callable[[Batches], _Result]) -> list[_Result]:
         return [function(self._batches())]

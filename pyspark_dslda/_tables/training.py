@@ -188,7 +188,8 @@ def train(
     if not request.group:
         table.notes += repeated_ids(table, set(data.roles.candidates) - data.roles.asked)
     settings = with_indices(settings_of(data.params), data.features)
-    with table.rows.cached() if measures else nullcontext():
+    # Text is slow to parse, and a view may be slow to compute.
+    with table.rows.cached() if measures and table.format != "parquet" else nullcontext():
         source.engine.describe("fitting")
         result = fit(table.rows.runner(data.reader, settings), settings)
         model = FittedModel.of(result, settings, data.features, schema.labels.classes)

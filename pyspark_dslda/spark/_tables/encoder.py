@@ -1,6 +1,7 @@
 """The pipeline stage that turns named columns into a feature vector."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -57,6 +58,8 @@ class TableEncoder(Transformer, DefaultParamsReadable, DefaultParamsWritable):
             place = Columns(table.names).find(encoding.vector, "the model needs it")
             return frame_of(table).selectExpr("*", f"c{place} AS v").toDF(*table.names, FEATURES)
         names = [{"idx": index, "name": name} for index, name in enumerate(encoding.names)]
+        assert isinstance(table.rows, SparkRows)
+        table.rows = replace(table.rows, width=reader.width)
         encoded = table.extended(partial(_dense, reader), [(FEATURES, NUMBERS)])
         return named_frame(
             encoded, {FEATURES: {"attrs": {"numeric": names}, "num_attrs": len(names)}}

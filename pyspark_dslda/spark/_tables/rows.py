@@ -15,7 +15,7 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_type, to_arrow_type
 
 from pyspark_dslda._cells.arrays import VECTOR
-from pyspark_dslda._tables.rows import Batches, Lines, Reader, Step, stepped
+from pyspark_dslda._tables.rows import Batches, Lines, Reader, Step, bounded, stepped
 from pyspark_dslda._tables.table import Table, check_width, positional
 from pyspark_dslda.core._scans.runner import Batch, Census, Runner
 from pyspark_dslda.core._settings.settings import Settings
@@ -35,6 +35,7 @@ class SparkRows:
     fields: Sequence[T.StructField]  # after the steps
     is_cached: bool = False
     steps: _Steps = ()
+    width: int = 1  # the cells of a row, if a step makes more than it has columns
 
     @classmethod
     def of(cls, frame: DataFrame, cached: bool = False) -> "SparkRows":
@@ -57,7 +58,7 @@ class SparkRows:
         self, function: Any, schema: Any, columns: Sequence[str] | None = None
     ) -> DataFrame:
         # As bytes, since Spark's own pickler is slow on many small objects.
-        payload = pickle.dumps((self.steps, function))
+        payload = pickle.dumps((self.steps, self.width, function))
         return self._needed(columns).mapInArrow(partial(_run, payload), schema)
 
     def scan(self, columns: Sequence[str], function: Callable[[Batches], _Result]) -> list[_Result]:
@@ -85,7 +86,9 @@ class SparkRows:
         if settings.siteCol:  # By this column, the runner knows to solve the shards side by side.
             frame = frame.withColumn("site", F.lit(True))
         about = reader.width, reader.classes, self.is_cached
-        return frame_runner(frame, _Stepping(pickle.dumps((self.steps, reader))), settings, *about)
+        return frame_runner(
+            frame, _Stepping(pickle.dumps((self.steps, self.width, reader))), settings, *about
+        )
 
     @contextmanager
     def cached(self) -> Iterator[None]:
@@ -139,8 +142,8 @@ def _spark_type(kind: pa.DataType) -> T.DataType:
     return from_arrow_type(kind, prefer_timestamp_ntz=True)
 
 
-def _after(steps: _Steps, batches: Batches) -> Batches:
-    for batch in batches:
+def _after(steps: _Steps, width: int, batches: Batches) -> Batches:
+    for batch in bounded(batches, width):
         for step in steps:
             batch = stepped(batch, *step) if batch.num_rows else batch
         if batch.num_rows:
@@ -148,8 +151,8 @@ def _after(steps: _Steps, batches: Batches) -> Batches:
 
 
 def _run(payload: bytes, batches: Batches) -> Batches:
-    steps, function = loads(payload)
-    return function(_after(steps, batches))
+    steps, width, function = loads(payload)
+    return function(_after(steps, width, batches))
 
 
 def _pickled(function: Callable[[Batches], Any], batches: Batches) -> Batches:
@@ -172,5 +175,5 @@ class _Stepping:
     payload: bytes
 
     def read(self, batches: Batches, census: Census) -> Iterator[Batch]:
-        steps, reader = loads(self.payload)
-        return reader.read(_after(steps, batches), census)
+        steps, width, reader = loads(self.payload)
+        return reader.read(_after(steps, width, batches), census)
