@@ -38,6 +38,8 @@ def split(table):
 )
 def test_any_dtypes_give_the_fit_on_features_made_by_hand(types):
     x, y = split(loans())
+    if types == "pyarrow":
+        pytest.importorskip("pandas", "2")
     x = x.convert_dtypes(dtype_backend=types) if types == "pyarrow" else x.astype(types)
     lda, expected = SparseLDA().fit(x, y), SparseLDA().fit(by_hand(loans()), y)
     np.testing.assert_allclose(
