@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+from sklearn.metrics import log_loss, roc_auc_score
 
 from benchmarks.harness import show
 from benchmarks.simulation import fit_each, over_seeds
@@ -77,8 +78,26 @@ def fixed_lists(seeds: int = 400) -> Iterator[list[Any]]:
         yield [f"{rows:,}", share, sites or "", *(f"{rate:.3f}" for rate in (*rates, rates.mean()))]
 
 
+def _foretold(rows: int, seed: int) -> np.ndarray:
+    """For each measure: its estimate less its value on new rows, and its standard error."""
+    (x, y), (new_x, new_y) = (paper().draw(n, 2 * seed + at) for at, n in enumerate((rows, 10_000)))
+    lda = SparseLDA().fit(x, y)
+    table, p = lda.summary_.validationTable(), lda.predict_proba(new_x)[:, 1]
+    truth = [1 - lda.score(new_x, new_y), log_loss(new_y, p), roc_auc_score(new_y, p)]
+    return np.array([table["value"] - truth, table["stdError"]])
+
+
+def validation(seeds: int = 100) -> Iterator[list[Any]]:
+    for rows in (200, 2000):
+        misses, errors = np.transpose([_foretold(rows, seed) for seed in range(seeds)], (1, 2, 0))
+        pairs = zip(misses.mean(axis=1), (abs(misses) < 1.96 * errors).mean(axis=1), strict=True)
+        yield [f"{rows:,}", *(f"{bias:+.3f}, {rate:.2f}" for bias, rate in pairs)]
+
+
 if __name__ == "__main__":
     header = ["zeros rejected at 5%", "non-zeros covered at 95%", "false discoveries at fdr=0.1"]
     show("Error bars, 20 seeds", ["N", "m", *header, "intervalsHold"], table())
     header = ["rows", "events", "sites", *LOG_ODDS, "mean"]
     show("Coverage of 95% intervals for a fixed list, 400 seeds", header, fixed_lists())
+    header = ["rows", "error", "log loss", "area under ROC"]
+    show("validationTable(): bias, and share within 1.96 errors, 100 seeds", header, validation())

@@ -78,8 +78,8 @@ model.summary
 
 # MAGIC %md
 # MAGIC ## Read the features
-# MAGIC `stability` is the share of the folds that chose a feature too. The p-values and intervals
-# MAGIC are from before any selection. Rely on them only if `model.summary.intervalsHold`.
+# MAGIC `stability` is the share of the folds that chose a feature. `model.summary.aboutIntervals`
+# MAGIC says what the p-values and intervals are worth.
 
 # COMMAND ----------
 

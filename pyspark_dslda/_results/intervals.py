@@ -32,15 +32,14 @@ def refit_of(fit: Fit, features: Features, classes: int) -> dict[str, Any] | Non
     if not len(fit.selected) or not has_enough_rows(fit):
         return None
     places, pool = selection.columns.searchsorted(fit.selected), selection.pool
-    own, sigma = pool.marginals.columns(places), pool.sigma[np.ix_(places, places)]
-    present = own.classes
-    rows_of, weights, sizes, means = (
-        each[present] for each in (own.rows, own.weights, own.inverse_sizes, own.means)
-    )
-    own = Marginals(rows_of, weights, sizes, means, own.variances)
+    levels, own = Levels(features.names, fit.selected.tolist()), pool.marginals.columns(places)
+    units, present = _units(fit, levels, own), own.classes
+    sizes = own.rows[present], own.weights[present], own.inverse_sizes[present]
+    own = Marginals(*sizes, own.means[present] / units, own.variances / units**2)
+    sigma = pool.sigma[np.ix_(places, places)] / units / units[:, None]
 
     # 1. One level of each whole category gives way to the rows that have none of its levels.
-    levels, counts = Levels(features.names, fit.selected.tolist()), own.rows @ own.means
+    counts = own.rows @ own.means
     basis, references = np.eye(len(sigma)), dict(levels.references)
     bases, is_fitted = np.full(len(sigma), -1), np.ones(len(sigma), bool)
     levels.add_unnamed(own, sigma)
@@ -52,13 +51,13 @@ def refit_of(fit: Fit, features: Features, classes: int) -> dict[str, Any] | Non
     basis = basis[is_fitted]
 
     # 2. Refit, on rows if there are any.
-    found, kind = None, "logistic"
-    sharding = fit.view.sharding
+    found, kind, sharding = None, "logistic", fit.view.sharding
     is_independent = not sharding.groups or bool(sharding.fold_names)  # A few groups are strata.
     if (sample := selection.sample) and len(basis) * (len(present) - 1) <= _MOST_LOGISTIC:
         rows, (drawn, copies) = sample.weighted().columns(places), sample.rows()
         groups = rows.groups if sample.complete and not is_independent else None
-        rows = Rows(rows.x @ basis.T, present.searchsorted(rows.labels), rows.weights, None, groups)
+        x, labels = rows.x @ (basis / units).T, present.searchsorted(rows.labels)
+        rows = Rows(x, labels, rows.weights, groups=groups)
         found = logistic_refit(rows, drawn.weights, copies, gaussian_refit(own, sigma, basis))
         is_independent |= found is not None and groups is not None
     if not is_independent:
@@ -76,7 +75,8 @@ def refit_of(fit: Fit, features: Features, classes: int) -> dict[str, Any] | Non
     estimates, errors = _read(found, reported @ centred, at, scales, len(bases))
     with np.errstate(invalid="ignore"):  # A reference level has no test.
         p_values = 2 * special.ndtr(-np.abs(estimates) / errors)
-    estimates += np.where(bases >= 0, (reported @ model)[:, bases], 0)
+    estimates += np.where(bases >= 0, (reported @ model * units)[:, bases], 0)
+    estimates, errors = estimates / units, errors / units
     odds, odds_errors = _read(found, np.eye(len(present) - 1), at, scales, len(bases))
     wald = (found.coefficients.T[:, None] @ np.linalg.pinv(found.covariances))[:, 0]
     joint = np.full(len(bases), np.nan)
@@ -98,6 +98,15 @@ def refit_of(fit: Fit, features: Features, classes: int) -> dict[str, Any] | Non
             ]
         },
     }
+
+
+def _units(fit: Fit, levels: Levels, own: Marginals) -> np.ndarray:
+    """(k,): what the transform makes of a 0/1 feature's 1, and 1 for any other feature."""
+    ones = fit.view.narrowed(fit.selected).transform.apply(np.ones((1, len(fit.selected))))[0]
+    squares = own.variances + own.shares @ own.means**2
+    is_flag = np.isclose(squares, ones * (own.shares @ own.means), atol=0)
+    is_flag[[at for category in levels.categories for at in category]] = True
+    return np.where(is_flag & (ones > 0), ones, 1.0)
 
 
 def _read(

@@ -22,7 +22,10 @@ def odds_table(record: SummaryData, model: pd.DataFrame, level: float) -> pd.Dat
         with np.errstate(invalid="ignore"):  # A reference level has no test.
             rest = logs - reach, logs + reach, 2 * special.ndtr(-np.abs(logs) / errors)
     else:
-        logs, references, rest = _of_the_model(record, model, Levels(names, selected), names)
+        # Normal scores give each dummy a unit of its own, and the ratios are then for one of those.
+        is_plain = "transform" not in model or not (model["transform"] == "normal").any()
+        levels = Levels(names if is_plain else "", selected)
+        logs, references, rest = _of_the_model(record, model, levels, names)
     with np.errstate(over="ignore"):
         ratios = np.exp([logs, *rest[:2]]).reshape(3, -1)
     table = pd.DataFrame(

@@ -195,12 +195,28 @@ def test_saved_files_of_format_1_combine_but_not_under_another_plan(cli, table, 
     )
 
 
-@pytest.mark.parametrize(("name", "rounds"), [("plan1_rounds", 8), ("plan2_rounds", 2)])
+@pytest.mark.parametrize(
+    ("name", "rounds"), [("plan1_rounds", 8), ("plan2_rounds", 2), ("plan3_rounds", 3)]
+)
 def test_all_the_rounds_of_a_saved_study_combine(cli, tmp_path, name, rounds):
     folder = Path(__file__).parents[1] / "saved_models" / name
     flags = ["--plan", folder / f"plan{rounds}.json", "--model", tmp_path / "m"]
     result = cli.json("combine", folder / "*th-?.json", *flags)
     assert result["done"] and next(iter(result["coefficients"])) == "level.x"
+
+
+def test_saved_files_of_format_3_give_what_they_gave(cli, tmp_path):
+    folder = Path(__file__).parents[1] / "saved_models" / "plan3_rounds"
+    flags, then = ["--plan", folder / "plan3.json", "--model"], folder / "results.json"
+    then = json.loads(then.read_text(encoding="utf-8"))
+    result = cli.json("combine", folder / "*th-?.json", *flags, tmp_path / "m")
+    assert result["coefficients"] == pytest.approx(then["coefficients"], rel=0.05)
+    assert "'north' left out 1 row(s)" in str(result["notes"])
+    assert "'south' withheld 'city=Rome'" in str(result["notes"])
+    table = cli.json("combine", folder / "*th-test.json", *flags, folder / "model")
+    assert table["sites"] == then["sites"]
+    for path in folder.glob("*-*.json"):
+        assert cli.json("inspect", path)["minRows"] == 3
 
 
 def test_a_study_from_swapped_labels_to_the_table_of_its_sites(cli, table, tmp_path):

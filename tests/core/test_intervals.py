@@ -44,10 +44,13 @@ def test_many_classes_are_held_against_the_first():
     assert table["label"].tolist() == ["1"] * 4 + ["2"] * 4
 
 
-def test_between_sites_a_category_alone_has_the_odds_ratios_of_its_table():
+@pytest.mark.parametrize("transform", ["none", "normal"])
+@pytest.mark.parametrize("sites", [None, np.arange(4000) % 3])
+def test_a_category_alone_has_the_odds_ratios_of_its_table(sites, transform):
     x, y = patients(4000, 0, base=-3)
     x = x.filter(like="job")
-    table = fixed(x, y, sites=np.arange(4000) % 3).oddsRatioTable()[1:]
+    lda = SparseLDA(forcedFeatures=list(x), featureTransform=transform, solver="highs")
+    table = lda.fit(x, y, sites).summary_.oddsRatioTable()[1:]
     cells = np.array([x[y].sum(), x[~y].sum()])
     logs = np.log(cells[0] / cells[1])
     woolf = np.sqrt((1 / cells).sum(axis=0)[1:] + (1 / cells).sum(axis=0)[0])

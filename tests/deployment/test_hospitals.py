@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import sys
 from pathlib import Path
 
@@ -48,13 +49,15 @@ def test_the_walkthrough_runs_as_processes_in_separate_folders(data_dir, tmp_pat
         path = f"PATH={Path(sys.executable).parent}:$PATH; "
         return run("sh", "-ec", path + script, cwd=folder, NAME=folder.name)
 
-    assert len(steps) == 3 + 3
+    assert len(steps) == 5 + 3
     for who, script in steps:
         for folder in [home] if who == "coordinator" else hospitals:
             shell(script, folder)
             for file in folder.glob("plan*.json" if folder == home else f"{folder.name}-*.json"):
                 for other in hospitals if folder == home else [home]:
                     (other / file.name).write_bytes(file.read_bytes())
+        for other in hospitals if (home / "model").exists() else []:
+            shutil.copytree(home / "model", other / "model", dirs_exist_ok=True)
     for model, more in (("model", ""), ("refined", "--refine")):
         flags = f"{' '.join(FLAGS)} --site hospital {more}"
         shell(f"dslda train train.csv {flags} --model {model}", tmp_path)

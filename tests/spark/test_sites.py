@@ -4,6 +4,8 @@ from pyspark.ml.feature import VectorAssembler
 
 from pyspark_dslda import DistributedSparseLDA
 from tests.oracles import gaussian
+from tests.sites.test_disclosure import at_one_site, planted
+from tests.sites.test_exchange import summary
 from tests.spark.frames import assert_same_model, frame
 
 
@@ -22,6 +24,17 @@ def test_summaries_give_the_model_of_a_site_column(spark, params):
             )
         request = lda.nextRequest(summaries)
     assert_same_model(lda.combine(summaries), lda.fit(data, {lda.siteCol: "site"}))
+
+
+def test_the_check_on_partitions_reaches_the_verdict_of_rows_in_memory(spark):
+    x, y, _ = planted("total", 0, 3, 37.5)
+    lda = DistributedSparseLDA()
+    with pytest.warns(UserWarning, match="left out 1 row|withheld"):
+        found = lda.summarize(frame(spark, x, y).repartition(3), "a")._fields
+    expected = summary(lda, at_one_site(x, y), "a")._fields
+    assert (found["rowsLeftOut"], found["withheld"]) == (1, [4])
+    means = [each["result"]["marginals"]["means"] for each in (found, expected)]
+    np.testing.assert_allclose(*means, atol=1e-12)
 
 
 def test_a_site_refuses_to_describe_a_class_of_two_rows(spark):

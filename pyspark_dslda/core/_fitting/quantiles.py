@@ -62,33 +62,34 @@ class QuantilePass:
             yield key, sample
 
     def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Any]:
-        rows = RowSample.total(values).weighted()
+        rows = (sample := RowSample.total(values)).weighted()
         x = rows.x if isinstance(rows.x, np.ndarray) else rows.x.toarray()
         if self.sharding.keeps_rows_home:
-            yield _slices(x, rows.weights, self.least)
+            yield _slices(x, rows.weights, sample.rows()[1], self.least)
         else:
             yield Transform.normal_scores(x, np.broadcast_to(rows.weights[:, None], x.shape))
 
 
-def _slices(x: np.ndarray, weights: np.ndarray, least: int) -> Slices:
+def _slices(x: np.ndarray, weights: np.ndarray, copies: np.ndarray, least: int) -> Slices:
     """Quantiles, and not means of runs: the mean of some ties and one other value shows that."""
-    count = min(_SLICES, max(2, len(x) // _SLICE_ROWS))
+    count = min(_SLICES, max(2, int(copies.sum()) // _SLICE_ROWS))
     levels = np.r_[0, (np.arange(1, count - 1) + 0.5) / count, 1] * weights.sum() * (1 - 1e-9)
     values = np.empty((count, x.shape[1]))
     for j, column in enumerate(x.T):
         order = np.argsort(column, kind="stable")
-        values[:, j] = _blurred(column[order], least)[weights[order].cumsum().searchsorted(levels)]
+        blurred = _blurred(column[order], copies[order], least)
+        values[:, j] = blurred[weights[order].cumsum().searchsorted(levels)]
     return Slices(values, np.full(values.shape, weights.sum() / count))
 
 
-def _blurred(ranked: np.ndarray, least: int) -> np.ndarray:
+def _blurred(ranked: np.ndarray, copies: np.ndarray, least: int) -> np.ndarray:
     """Microaggregation (Defays and Nanopoulos, 1993) of the values that under `least` rows share.
 
     Each becomes the mean of a run of such values. If they are too few for one, each becomes the
     next value that enough rows share.
     """
-    _, places, counts = np.unique(ranked, return_inverse=True, return_counts=True)
-    is_rare, result = counts[places] < least, ranked.copy()
+    places = np.unique(ranked, return_inverse=True)[1]
+    is_rare, result = np.bincount(places, copies)[places] < least, ranked.copy()
     rare, common = ranked[is_rare], ranked[~is_rare]
     if len(rare) >= least or not len(common):
         runs = np.arange(len(rare)) * max(len(rare) // max(least, _SLICE_ROWS), 1) // len(rare)
