@@ -96,9 +96,10 @@ def _lower_sketch(shard: LocalEstimate) -> np.ndarray:
     With two classes SᵀS is Nyström's approximation, ΣββᵀΣ / βᵀΣβ, which is at most Σ.
     """
     tested = [each for each in shard.directions.values() if each.held_out]
-    if not tested or not (test := tested[-1].held_out):
+    best = max(tested, key=lambda each: (each.ridge or 0, each.lams[0]), default=None)
+    if not best or not (test := best.held_out):
         return np.zeros((0, len(shard.marginals.variances)))
-    spreads = (test.products[1] * tested[-1].coefficients).sum(axis=1)
+    spreads = (test.products[1] * best.coefficients).sum(axis=1)
     rank, count = max(len(shard.marginals.classes) - 1, 1), max(np.sum(spreads > 0), 1)
     return test.products[1][spreads > 0] * np.sqrt(rank / count / spreads[spreads > 0, None])
 
