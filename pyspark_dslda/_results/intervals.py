@@ -31,7 +31,8 @@ def refit_of(fit: Fit, features: Features, classes: int) -> dict[str, Any] | Non
         return None
     if not len(fit.selected) or not has_enough_rows(fit):
         return None
-    places, pool = selection.columns.searchsorted(fit.selected), selection.pool
+    order = np.argsort(selection.columns)  # Sites' files of version 1 list them by rank.
+    places, pool = order[selection.columns[order].searchsorted(fit.selected)], selection.pool
     levels, own = Levels(features.names, fit.selected.tolist()), pool.marginals.columns(places)
     units, present = _units(fit, levels, own), own.classes
     sizes = own.rows[present], own.weights[present], own.inverse_sizes[present]
