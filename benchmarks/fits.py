@@ -5,17 +5,11 @@ from functools import partial
 from typing import Any
 
 from pyspark.ml.tuning import ParamGridBuilder
-from pyspark.sql import DataFrame
 
-from benchmarks.harness import cached, floor, mllib, race, show, start_spark
+from benchmarks.harness import cached, floor, mllib, race, score, show, start_spark
 from benchmarks.worlds import paper
 from pyspark_dslda import DistributedSparseLDA
 from pyspark_dslda.datasets import simulate
-
-
-def score(model: Any, frame: DataFrame) -> None:
-    outputs = model.transform(frame).select("rawPrediction", "probability", "prediction")
-    outputs.write.format("noop").mode("overwrite").save()
 
 
 def main() -> None:
@@ -32,6 +26,9 @@ def main() -> None:
         "floor": partial(floor, frame),
         "defaults": partial(lda.fit, frame),
         "numPartitions=20": partial(DistributedSparseLDA(numPartitions=20).fit, frame),
+        "the paper's way, m = 20": partial(
+            DistributedSparseLDA(way="paper", numPartitions=20).fit, frame
+        ),
         "a grid of 30": lambda: lda.fit(frame, grid)[17],
     }
     race({**ours, "": partial(mllib().fit, frame.limit(20_000))}, rounds=1)  # warms the JVM

@@ -43,8 +43,13 @@ def cached(frame: DataFrame) -> DataFrame:
     return frame
 
 
-def mllib() -> LogisticRegression:
-    return LogisticRegression(regParam=0.002, elasticNetParam=1)
+def score(model: Any, frame: DataFrame) -> None:
+    outputs = model.transform(frame).select("rawPrediction", "probability", "prediction")
+    outputs.write.format("noop").mode("overwrite").save()
+
+
+def mllib(penalty: float = 0.002) -> LogisticRegression:
+    return LogisticRegression(regParam=penalty, elasticNetParam=1)
 
 
 def warm_up(spark: SparkSession, *estimators: Any) -> None:

@@ -32,8 +32,6 @@ def rows(names: list[str]) -> Iterator[list[Any]]:
             "defaults": DistributedSparseLDA(),
             "tuned": DistributedSparseLDACV(),
         }
-        if name == "Fashion-MNIST":
-            fits["logisticRefit"] = DistributedSparseLDA(logisticRefit=True)
         results = race({fit: partial(each.fit, dataset) for fit, each in fits.items()})
         ratios.append(results["MLlib"][0] / results["defaults"][0])
         for fit, (seconds, model) in results.items():

@@ -57,11 +57,22 @@ def flight_table() -> pd.DataFrame:
 
 
 def flights(tail_numbers: bool) -> Split:
+    categories = [*CATEGORIES, *["tailnum"] * tail_numbers]
+    return _lateness(flight_table(), NUMBERS, categories)
+
+
+def flights_by_time() -> Split:
+    """With the scheduled time and the day of the year as numbers."""
+    table = flight_table()
+    table["day"] = pd.to_datetime(table[["year", "month", "day"]]).dt.dayofyear
+    table["time"] = table["hour"] + table["minute"] / 60
+    return _lateness(table, ["distance", "air_time", "day", "time"], ["carrier", "origin", "dest"])
+
+
+def _lateness(table: pd.DataFrame, numbers: list[str], categories: list[str]) -> Split:
     """Is a flight over 15 minutes late?"""
-    table, categories = flight_table(), [*CATEGORIES, *["tailnum"] * tail_numbers]
-    numbers = table[NUMBERS].to_numpy(float)
-    x = sparse.hstack([numbers, OneHotEncoder().fit_transform(table[categories])], "csr")
-    return _split(x, (table["arr_delay"] > 15).to_numpy(int))
+    parts = table[numbers].to_numpy(float), OneHotEncoder().fit_transform(table[categories])
+    return _split(sparse.hstack(parts, "csr"), (table["arr_delay"] > 15).to_numpy(int))
 
 
 def reviews(words: int | None) -> Split:

@@ -1,4 +1,4 @@
-"""Default fits of the small real sets, beside MLlib on the same cached rows."""
+"""Default fits of the small real sets, beside MLlib at 0.01 on the same cached rows."""
 
 import sys
 from collections.abc import Iterator, Sequence
@@ -34,9 +34,9 @@ def rows(folder: Path, names: Sequence[str]) -> Iterator[list[Any]]:
     for name in names:
         dataset = frame(spark, *training_rows(folder, name))
         entrants = {
-            each.uid: partial(each.fit, dataset) for each in (mllib(), DistributedSparseLDA())
+            each.uid: partial(each.fit, dataset) for each in (mllib(0.01), DistributedSparseLDA())
         }
-        peer, ours = (seconds for seconds, _ in race(entrants, long_enough=3).values())
+        peer, ours = (seconds for seconds, _ in race(entrants, rounds=2, long_enough=2).values())
         ratios.append(peer / ours)
         yield [name, peer, ours, ratios[-1]]
         dataset.unpersist()

@@ -49,6 +49,11 @@ def rounds() -> Iterator[list[Any]]:
             yield [name, shards, *(f"{v:.{4 if i % 3 == 2 else 2}f}" for i, v in enumerate(means))]
 
 
+def _without_sites(seed: int) -> list[float]:
+    fits = fit_each(*paper().draw(ROWS, seed), None, [{}, {"tune": True}])
+    return [value for fit in fits for value in _measures(paper(), fit)]
+
+
 def real_covariances(folder: Path) -> Iterator[list[Any]]:
     for name in ("musk", "phoneme", "vehicle"):
         world = like_real(folder, name)
@@ -75,6 +80,8 @@ def bad_sites() -> Iterator[list[Any]]:
 
 if __name__ == "__main__":
     measures = ["ℓ2", "F1", "error − Bayes"]
+    header = [f"{fit} {name}" for fit in ("default", "tuned") for name in measures]
+    show("The paper's world, with no sites", header, [over_seeds(_without_sites).tolist()])
     header = ["world", "m", *measures, *(f"refined {name}" for name in measures)]
     show("Defaults, N = 10,000, d = 200", header, rounds())
     header = ["fault", "mean", "precision", "median", "median, refined"]

@@ -53,7 +53,8 @@ class Search:
         """Fills `trials`, and gives the index of the best."""
         settings, trials = self._shortlist.settings, self.trials
         # The walk starts from the likelier end: many rows for each candidate need little ridge.
-        is_tall = self._whole.marginals.size >= _TALL * len(self._whole.features) and self._unseen
+        columns = len(self._whole.features) - len(self._whole.bends)
+        is_tall = self._whole.marginals.size >= _TALL * columns
         for ridge in sorted(set(settings.ridges or self._ridges), reverse=not is_tall):
             start = len(trials)
             self._walk(Ridge(ridge, ridge), _sizes(self._whole, settings))
