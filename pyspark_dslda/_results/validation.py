@@ -29,13 +29,18 @@ def validation_of(fit: Fit) -> Measured | None:
     if folds:
         found = measure(folds)
     elif (selection := fit.selection) and selection.tested_on == "sites":
-        found, sums = {}, selection.trials[selection.chosen].sums  # Moments give no area.
+        trial, root = selection.trials[selection.chosen], fit.marginals.size**0.5
+        error, loss = trial.means[[ERROR, LOSS]].tolist()
+        spreads = (error * (1 - error)) ** 0.5, float(trial.losses.std())
+        # Moments give no area.
+        found = {"error": [error, spreads[0] / root], "logLoss": [loss, spreads[1] / root]}
+        sums = trial.sums
     else:
         return None
     if sums is not None:  # These count the luck of the choice in, where it is known.
         values, shares = mean_scores(sums), sums[:, WEIGHT] / sums[:, WEIGHT].sum()
         for name, at in (("error", ERROR), ("logLoss", LOSS)):
-            error = found[name][1] if folds else 0.0
+            error = found[name][1]
             # Rows of one group or site are not independent, but the folds are.
             if len(sums) > 1 and (fit.view.sharding.groups or not folds):
                 apart = sums[:, at] / sums[:, WEIGHT].sum() - shares * values[at]

@@ -75,13 +75,17 @@ def check(
     min_rows: int,
     keeps_rows: bool = False,
     check_classes: Callable[[np.ndarray], None] = lambda rows: None,
+    scored: np.ndarray | None = None,
 ) -> Checked:
     """Leave out rows and features until no fewer than `min_rows` rows stand alone in anything.
 
     With `keeps_rows`, only features go. `check_classes` gets the effective rows of each class, and
-    may refuse.
+    may refuse. If only some features are `scored`, the others are withheld from the start; and as a
+    score needs each of those, rows go first wherever their class can spare them.
     """
     verdict, tally, passed = Verdict(), None, set[Hashable]()
+    if scored is not None:
+        verdict = Verdict(np.setdiff1d(np.arange(view.width or 0), scored))
     while True:
         if not (tally := tally or dict(view.run(TallyPass(verdict, min_rows))).get("tally")):
             check_classes(np.zeros(0))
@@ -91,6 +95,7 @@ def check(
         if min_rows <= 1:
             return checked
         costs = _Costs(checked, min_rows, keeps_rows)
+        costs.rows *= scored is None
         # Single columns come first: they are counted exactly, at any width.
         features, found = _rare_values(view, checked, costs)
         if not len(features) and not found:

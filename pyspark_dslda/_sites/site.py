@@ -41,11 +41,12 @@ class Site:
         limits: Limits,
         keeps_rows: bool = False,
         check_classes: Callable[[np.ndarray], None] = lambda rows: None,
+        scored: np.ndarray | None = None,
     ) -> "Site":
-        """The last two are as for `check`."""
+        """The last three are as for `check`."""
         runner = HoldingRunner(runner, wider_than=0, few=0)  # The check takes several scans.
         whole = View(runner, asks.BY_SITE)
-        checked = check(whole, limits.min_rows, keeps_rows, check_classes)
+        checked = check(whole, limits.min_rows, keeps_rows, check_classes, scored)
         guarded, census = Guarded(runner, checked.verdict, checked.tally.fills), whole.scans[0]
         view = View(guarded, asks.BY_SITE)
         ((_, sums),) = view.run(GapPass(asks.BY_SITE, None, None, frozenset()))

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pyspark_dslda._results.model import class_names
+from pyspark_dslda._results.model import FittedModel, class_names
 from pyspark_dslda._sites.disclosure import Limits
 from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
+from pyspark_dslda._sites.evaluation import SiteEvaluation, evaluate_at
 from pyspark_dslda._sites.site import Site
 from pyspark_dslda._sites.study import first_request, study_settings
 from pyspark_dslda.core._algorithm.settings import RoundSettings
@@ -57,7 +58,8 @@ def take_turn(
     if not request and width:
         request = first_request(settings, features)
     request = request or first_request(Settings(), Features(features.names, 1))
-    own = checked_site(runner, site, classes, limits, request._keeps_rows(site))
+    refuse = partial(_check_rows, site, classes, limits.min_rows)
+    own = Site.of(runner, limits, request._keeps_rows(site), refuse)
     found = own.answer(request, RoundSettings.of(settings).solver)
     if numeric is not None and request.round == 1:
         found |= own.values_of(numeric)
@@ -73,10 +75,13 @@ def take_turn(
     return summary
 
 
-def checked_site(
-    runner: Runner, site: str, classes: list[str], limits: Limits, keeps_rows: bool = False
-) -> Site:
-    return Site.of(runner, limits, keeps_rows, partial(_check_rows, site, classes, limits.min_rows))
+def evaluate_turn(
+    runner: Runner, site: str, model: FittedModel, fills: np.ndarray, limits: Limits
+) -> SiteEvaluation:
+    """As `take_turn`, for the study's finished `model`. It has the (d,) `fills` for gaps."""
+    refuse = partial(_check_rows, site, model.classNames, limits.min_rows)
+    own = Site.of(runner, limits, check_classes=refuse, scored=model.scorer.rule.features)
+    return evaluate_at(own, site, model, fills)
 
 
 def _check_rows(site: str, declared: list[str], least: int, counts: np.ndarray) -> None:

@@ -101,6 +101,12 @@ def _evaluations(engine: Engine, args: Namespace, plan: Plan, paths: list[str]) 
         for each in evaluations
         if each.withheld
     ]
+    notes += [
+        f"Site {each.site!r} left out {count:,} row(s) that stand alone. Such rows are often hard "
+        "ones, so its figures may flatter the model."
+        for each in evaluations
+        if (count := each._fields["rowsLeftOut"])
+    ]
     rows = evaluation_table(evaluations)
     fields = {"sites": rows[:-1], "overall": rows[-1]}
     return Result(fields, site_lines(rows, saved.labels.classes), notes)

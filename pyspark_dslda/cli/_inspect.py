@@ -160,7 +160,9 @@ def _check_lines(fields: dict[str, Any], withheld: list[str]) -> list[str]:
     ]
     names = class_names(fields["classNames"], fields["classRows"])
     for name, rows, width in zip(names, fields["classRows"], by_class, strict=False):
-        if rows:
+        if rows and width == 1:
+            lines.append(f"  - but in no sum within {name!r}, which has too few rows")
+        elif rows:
             lines.append(f"  - within {name!r}, exactly, in {_sums(width)}")
     if overall:
         lines.append(

@@ -8,8 +8,8 @@ import numpy as np
 from pyspark_dslda._cells.names import TURN_HINT
 from pyspark_dslda._sites.disclosure import Limits
 from pyspark_dslda._sites.documents import SiteSummary
-from pyspark_dslda._sites.evaluation import SiteEvaluation, evaluate_at
-from pyspark_dslda._sites.turn import check_turn, checked_site, take_turn
+from pyspark_dslda._sites.evaluation import SiteEvaluation
+from pyspark_dslda._sites.turn import check_turn, evaluate_turn, take_turn
 from pyspark_dslda._sites.verdict import GAP
 from pyspark_dslda._tables.files.engine import Engine
 from pyspark_dslda._tables.matching import labelled_rows, prepare
@@ -84,8 +84,7 @@ def _answer(
     if saved:
         fills = np.zeros(names.width)
         fills[numeric] = [f.mean or 0.0 for f in saved.encoding.features if f.levels is None]
-        checked = checked_site(runner, args.name, schema.labels.classes, limits)
-        return evaluate_at(checked, args.name, saved.model, fills), notes
+        return evaluate_turn(runner, args.name, saved.model, fills, limits), notes
     summary = take_turn(runner, names, schema.labels.classes, *turn, numeric)
     skipped = summary._fields["skippedRows"] + found.rows - rows
     summary = SiteSummary({**summary._fields, "plan": plan.id, "skippedRows": skipped})

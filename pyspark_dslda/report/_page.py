@@ -147,7 +147,8 @@ def _features(model: FittedModel) -> Iterator[str]:
 
     header = ["Feature", "Higher values point to" if two else "Class", "Weight"]
     header += ["Standard deviation", "Weight × standard deviation"]
-    if summary.intervalsHold:
+    # A refit's intervals stand beside its odds ratios, where levels have their references.
+    if has_intervals := summary.intervalsHold and not model.record.refit:
         header += ["95% interval of the weight", "p"]
     if stability := model.record.stability:
         header.append("Folds that chose it too")
@@ -156,9 +157,8 @@ def _features(model: FittedModel) -> Iterator[str]:
         scale = model.record.scales[row.Index % len(model.record.scales)]
         cells = [row.feature, names[int(row.coefficient > 0)] if two else row.label]
         cells += [f"{row.coefficient:.5g}", _html.number(scale), f"{row.coefficient * scale:+.2f}"]
-        if summary.intervalsHold:
-            interval = f"{_html.number(row.lower)} to {_html.number(row.upper)}"
-            cells += [interval if row.stdError else "(the reference)", p_text(row.pValue)]
+        if has_intervals:
+            cells += [f"{_html.number(row.lower)} to {_html.number(row.upper)}", p_text(row.pValue)]
         if stability:
             other = f" (others took {row.standIn})" if isinstance(row.standIn, str) else ""
             cells.append(f"{row.stability:.0%}{other}")

@@ -8,10 +8,10 @@ from sklearn.metrics import log_loss, roc_auc_score
 
 from pyspark_dslda import DistributedSparseLDA
 from pyspark_dslda._sites.disclosure import Limits
-from pyspark_dslda._sites.evaluation import evaluate_at, evaluation_table
+from pyspark_dslda._sites.evaluation import evaluation_table
 from pyspark_dslda._sites.roster import Roster
-from pyspark_dslda._sites.site import Site
 from pyspark_dslda._sites.study import Study
+from pyspark_dslda._sites.turn import evaluate_turn
 from pyspark_dslda.core._scans.memory import ArrayRunner
 from tests.oracles import gaussian
 from tests.sites.test_disclosure import KINDS, at_one_site, planted
@@ -76,8 +76,8 @@ def test_a_program_is_warned_before_it_asks_for_a_second_round():
 
 
 def evaluation(model, x, y, name="a"):
-    site = Site.of(ArrayRunner(*at_one_site(x, y)), Limits())
-    return evaluate_at(site, name, model, np.zeros(x.shape[1]))
+    runner = ArrayRunner(*at_one_site(x, y))
+    return evaluate_turn(runner, name, model, np.zeros(x.shape[1]), Limits())
 
 
 def test_evaluations_agree_with_scikit_learn():
@@ -109,6 +109,15 @@ def test_no_evaluation_changes_when_an_odd_patients_value_does(kind):
     model = lda.combine([summary(lda, rows, "a")])._described()
     one, other = (evaluation(model, *each)._to_bytes() for each in tables)
     assert one == other
+
+
+def test_an_evaluation_keeps_a_feature_that_a_summary_would_withhold():
+    (x, y, sites, _), lda = cohort([900], 0, base=0), DistributedSparseLDA(hardThreshold=0.0)
+    model = lda.combine([summary(lda, (x, y, sites), "a")])._described()
+    x[:, 4] = np.isin(range(900), [*np.flatnonzero(y)[:6], *np.flatnonzero(1 - y)[:2]])
+    assert summary(lda, (x, y, sites), "a").withheld == ["x_4"]
+    found = evaluation(model, x, y)
+    assert (found.withheld, found.numRows) == ([], 898)
 
 
 def test_an_evaluation_counts_no_single_mistake():
