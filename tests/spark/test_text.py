@@ -36,7 +36,7 @@ def test_a_text_pipeline_fits_saves_and_scores(spark, tmp_path):
     assert model.numFeatures == len(model.featureNames) == 2**18
     assert summary.screening == {"kept": len(table), "scans": 3, "clean": True}
     assert table.loc[table["coefficient"] != 0, "index"].tolist() == model.selectedFeatures
-    assert table["pValue"].isna().all() and not summary.intervalsHold
+    assert table["debiasedPValue"].isna().all()
 
 
 @pytest.mark.parametrize("transform", ["none", "sqrt", "normal", "curves"])

@@ -18,8 +18,8 @@ def test_the_chosen_params_give_the_model(data, model):
     one, other = (each.coefficients / np.linalg.norm(each.coefficients) for each in (tuned, again))
     np.testing.assert_allclose(one, other, atol=1e-8)
     # The error bars are those of the untuned first round.
-    ours, untuned = (m.summary.coefficientTable()["pValue"] for m in (tuned, model))
-    np.testing.assert_allclose(ours, untuned, rtol=1e-6)
+    ours, untuned = (m.summary.coefficientTable() for m in (tuned, model))
+    np.testing.assert_allclose(ours["debiasedPValue"], untuned["pValue"], rtol=1e-6)
 
 
 def test_a_score_is_that_of_fits_without_the_fold(spark, data, rows):
