@@ -65,7 +65,7 @@ def assert_alike(found, expected):
         ("f.csv", "--holdout=0.3 --weight=trust --positive=ill"),
         ("f.parquet", "--site=ward --top=2"),
         slow("f.jsonl", "--tune --categorical=ward"),
-        slow("f.xlsx", "--group=ward --holdout=0.4 --seed=3 --transform=normal"),
+        slow("f.xlsx", "--group=age --holdout=0.4 --seed=3 --transform=normal"),
         slow("folder", "--site-per-file"),
         slow("by ward", "--partitions=2 --way=paper"),
     ],
