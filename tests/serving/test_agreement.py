@@ -74,7 +74,7 @@ def test_sql(fitted, database, name):
 
 @pytest.mark.parametrize("seed", [0, *map(slow, SEEDS[1:])])
 @pytest.mark.parametrize("name", TABLES)
-@pytest.mark.parametrize("kind", ["TableLDAModel", "PipelineModel"])
+@pytest.mark.parametrize("kind", ["TableLDAModel", slow("PipelineModel")])
 def test_spark(spark, fitted, kind, name, seed):
     model = fitted(name)
 
