@@ -20,11 +20,12 @@ if __name__ == "__main__":
         "defaults": DistributedSparseLDA(),
         "curves": DistributedSparseLDA(featureTransform="curves"),
     }
+    evaluators = [
+        MulticlassClassificationEvaluator(metricName="accuracy"),
+        MulticlassClassificationEvaluator(metricName="logLoss"),
+    ]
     rows = []
     for name, (seconds, model) in race({n: partial(e.fit, train) for n, e in fits.items()}).items():
-        accuracy, loss = (
-            MulticlassClassificationEvaluator(metricName=metric).evaluate(model.transform(test))
-            for metric in ("accuracy", "logLoss")
-        )
+        accuracy, loss = (evaluator.evaluate(model.transform(test)) for evaluator in evaluators)
         rows.append([name, seconds, 1 - accuracy, loss])
     show("Flights", ["fit", "seconds", "test error", "log loss"], rows)

@@ -19,7 +19,7 @@ from pyspark_dslda.core._algorithm.aggregate import UnusableShards
 from pyspark_dslda.datasets._heart import heart_table
 from pyspark_dslda.sklearn import SparseLDA
 
-LARGE = 300  # training rows; four shards of fewer have about ten rows each
+TALL = 300  # Such a set has more training rows than this, and fewer features.
 
 
 def _ours(split: Split, sites: Any = None, seed: int = 0, **params: Any) -> list[float]:
@@ -34,8 +34,12 @@ def _ours(split: Split, sites: Any = None, seed: int = 0, **params: Any) -> list
 
 
 def _paper(split: Split) -> list[float]:
-    """Only on the larger sets. A gene chip's shards would solve CLIME on ten rows, for long."""
-    return _ours(split, numPartitions=4, way="paper") if len(split.y) > LARGE else [np.nan] * 4
+    return _ours(split, numPartitions=4, way="paper") if _is_tall(split) else [np.nan] * 4
+
+
+def _is_tall(split: Split) -> bool:
+    """Shards of fewer rows have about ten each, and on more pixels HiGHS takes many minutes."""
+    return len(split.y) > TALL > split.x.shape[1]
 
 
 METHODS: dict[str, Any] = {
@@ -92,8 +96,8 @@ if __name__ == "__main__" and (root := data_dir()):
         measured = dict(zip(sets, pool.map(partial(measure, root, methods), sets), strict=True))
     rows = ([name, *map(_cell, each)] for name, each in measured.items())
     show("Error / log loss / features", ["data", *methods], rows)
-    large = [name for name in sets if len(next(splits(root, name)).y) > LARGE]
-    header = ["fit", "error", "log loss", "features", "seconds", f"the {len(large)} larger sets"]
+    large = [name for name in sets if _is_tall(next(splits(root, name)))]
+    header = ["fit", "error", "log loss", "features", "seconds", f"the {len(large)} tall sets"]
     show("Means; of the seconds, the geometric mean", header, means(measured, methods, large))
     header = ["fit", "test error", "log loss", "features"]
     show("Heart, hospitals as sites, ten splits", header, hospitals(root / "heart"))

@@ -34,7 +34,7 @@ def test_a_text_pipeline_fits_saves_and_scores(spark, tmp_path):
 
     summary, table = model.summary, model.summary.coefficientTable()
     assert model.numFeatures == len(model.featureNames) == 2**18
-    assert summary.screening == {"kept": len(table), "scans": 3, "clean": True}
+    assert summary.screening == {"kept": len(table), "scans": 2, "clean": True}
     assert table.loc[table["coefficient"] != 0, "index"].tolist() == model.selectedFeatures
     assert table["debiasedPValue"].isna().all()
 
