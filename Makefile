@@ -63,7 +63,7 @@ lint: $(READY)
 
 # ONLY names some of them, as in: make benchmarks ONLY='solvers fits'
 benchmarks: $(READY)
-	$(BIN)/pip install --quiet pyprimal abess
+	$(BIN)/pip install --quiet pyprimal abess interpret-core
 	$(BIN)/python -m benchmarks $(ONLY)
 
 # A Spark standalone cluster of test hosts, for about 15 minutes. The hosts need Linux and root.

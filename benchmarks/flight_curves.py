@@ -22,7 +22,7 @@ if __name__ == "__main__":
     }
     evaluators = [
         MulticlassClassificationEvaluator(metricName="accuracy"),
-        MulticlassClassificationEvaluator(metricName="logLoss"),
+        MulticlassClassificationEvaluator(metricName="logLoss"),  # type: ignore[arg-type]
     ]
     rows = []
     for name, (seconds, model) in race({n: partial(e.fit, train) for n, e in fits.items()}).items():

@@ -150,9 +150,12 @@ def _heavy_tailed(fit: Fit) -> list[int]:
 
 
 def _can_be_transformed(own: Marginals) -> np.ndarray:
-    """A rare 0/1 feature has a high kurtosis too, but no transform changes it."""
+    """A rare 0/1 feature has a high kurtosis too, but no transform changes it.
+
+    A few of its gaps may hold the mean.
+    """
     mean, variance = own.shares @ own.means, own.variances + own.shares @ own.offsets**2
-    return (own.variances > 0) & ~np.isclose(variance, mean * (1 - mean), atol=0)
+    return (own.variances > 0) & ~np.isclose(variance, mean * (1 - mean), rtol=0.05, atol=0)
 
 
 def some(names: Sequence[str], between: str = ", ") -> str:
