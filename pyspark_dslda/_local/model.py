@@ -188,7 +188,10 @@ class LocalModel:
                 return vectors, False
         if by_position or (len(names) == width and names == [*map(str, range(width))]):
             return inputs.numbers(inputs.taken(table, range(len(names)))), False
-        return inputs.numbers(inputs.columns_of(table, self._column_of)), True
+        values = inputs.numbers(inputs.columns_of(table, self.columns))
+        if len(self.columns) < len(self._column_of):  # A curve has several terms.
+            values = values[:, [*map(self.columns.index, self._column_of)]]
+        return values, True
 
     @property
     def _has_names(self) -> bool:

@@ -19,6 +19,7 @@ from tests.serving.worlds import BAD, GAP, TABLES, UNSEEN, World, plain
 PLAIN = {
     "booleans": (["order", "Ünï code", "a`b"], [False, True], "normal"),
     "floats": (["source", "cell1", "x"], [0.0, 1.0, 2.0, 5.0], "none"),
+    "bends": (["u", "v", "w"], ["a", "b", "c"], "curves"),
     "digits": (["a", "b"], ["1", "2"], "sqrt"),
 }
 
