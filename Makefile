@@ -66,7 +66,7 @@ benchmarks: $(READY)
 	$(BIN)/pip install --quiet pyprimal abess interpret-core
 	$(BIN)/python -m benchmarks $(ONLY)
 
-# A Spark standalone cluster of test hosts, for about 15 minutes. The hosts need Linux and root.
+# A Spark standalone cluster of test hosts, for about 20 minutes. The hosts need Linux and root.
 cluster: $(READY)
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.cluster $(ONLY)
 

@@ -60,9 +60,11 @@ def stored_value(vector: str) -> str:
     return f"IF({vector}.type = 1, {vector}.values[j], coalesce({stored}, 0D))"
 
 
-def dense_scores(values: str, rule: LinearModel, transform: Transform) -> str:
+def dense_scores(
+    values: str, rule: LinearModel, transform: Transform, most_unrolled: int = _MAX_UNROLLED
+) -> str:
     if transform.kind == "none" or not len(rule.features):
-        return _array_scores(values, rule.features, rule)
+        return _array_scores(values, rule.features, rule, most_unrolled)
     return gathered_scores(f"{values}[j]", rule, transform)
 
 
@@ -105,8 +107,10 @@ def sparse_scores(
     return _let(indices, "js", _let(values, "xs", body))
 
 
-def _array_scores(values: str, places: np.ndarray, rule: LinearModel) -> str:
-    unrolled, sums = np.count_nonzero(rule.coefficients) <= _MAX_UNROLLED, []
+def _array_scores(
+    values: str, places: np.ndarray, rule: LinearModel, most_unrolled: int = _MAX_UNROLLED
+) -> str:
+    unrolled, sums = np.count_nonzero(rule.coefficients) <= most_unrolled, []
     for row, intercept in zip(rule.coefficients, rule.intercepts, strict=True):
         pairs = list(zip(places[row != 0].tolist(), row[row != 0].tolist(), strict=True))
         if unrolled or not pairs:

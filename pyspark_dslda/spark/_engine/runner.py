@@ -75,6 +75,9 @@ class SparkRunner:
             tasks = min(self._cores, _FEW_TASKS, 1 + size // _LEAST_TASK_BYTES)
         elif not cached:  # Fewer tasks also slow the user's own last stage, so it must be small.
             tasks = max(tasks, size // _TASK_BYTES if may_merge else _NO_LIMIT)
+        elif _partitions(frame) <= tasks:
+            # Even a `coalesce` that merges nothing runs tasks away from their cached rows.
+            tasks = _NO_LIMIT
         self._frame = frame.coalesce(tasks) if tasks < _NO_LIMIT else frame
         self._reader, self._transport, self._columns = reader, transport, frame.columns
         self._row_entries = cache(partial(_stored_entries, frame, width))
@@ -114,7 +117,14 @@ def _cores(spark: SparkSession) -> int:
     if context := vars(spark).get("_sc"):
         return context.defaultParallelism
     # Connect has no context, but a range has a partition a core.
-    return spark.range(2**14).select(F.spark_partition_id()).tail(1)[0][0] + 1
+    return _partitions(spark.range(2**14))
+
+
+def _partitions(frame: DataFrame) -> int:
+    """On Connect it is the last one with rows that counts."""
+    if "_jdf" in vars(frame):
+        return frame.rdd.getNumPartitions()
+    return max((row[0] for row in frame.select(F.spark_partition_id()).tail(1)), default=0) + 1
 
 
 def _stored_entries(frame: DataFrame, width: int | None) -> int:
