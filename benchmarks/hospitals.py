@@ -12,6 +12,8 @@ from scipy.special import expit
 from benchmarks.harness import show
 from benchmarks.real_sets import Split
 from benchmarks.worlds import data_dir
+from pyspark_dslda._settings.features import Features
+from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._sites.disclosure import Limits
 from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
 from pyspark_dslda._sites.roster import Roster
@@ -20,8 +22,6 @@ from pyspark_dslda._sites.turn import take_turn
 from pyspark_dslda._sites.values import Values
 from pyspark_dslda._sites.verdict import GAP
 from pyspark_dslda.core._scans.memory import ArrayRunner
-from pyspark_dslda.core._settings.features import Features
-from pyspark_dslda.core._settings.settings import Settings
 from pyspark_dslda.datasets._heart import _read, heart_table
 
 

@@ -13,14 +13,14 @@ from pyspark_dslda._local.folder import SavedModel
 from pyspark_dslda._local.model import LocalModel, label_type
 from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._results.scorer import class_scores, probabilities
+from pyspark_dslda._settings.features import Features, with_indices
+from pyspark_dslda._settings.settings import OPTIONS, keyword_signature
 from pyspark_dslda._tables.frames import fit_table, is_raw_table
 from pyspark_dslda._tables.request import settings_of
 from pyspark_dslda.core._fitting.fit import check_settings, fit
 from pyspark_dslda.core._fitting.screening import width_limit
 from pyspark_dslda.core._scans.memory import ArrayRunner
 from pyspark_dslda.core._scans.runner import MAX_CLASSES, check_values
-from pyspark_dslda.core._settings.features import Features, with_indices
-from pyspark_dslda.core._settings.settings import OPTIONS, keyword_signature
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin

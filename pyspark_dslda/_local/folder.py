@@ -15,8 +15,8 @@ from pyspark_dslda._local import stored
 from pyspark_dslda._local.storage import SPARK_FILES, Storage, Target
 from pyspark_dslda._local.stored import CURRENT, Files
 from pyspark_dslda._results.model import FittedModel
-from pyspark_dslda.core._settings.features import pick_names
-from pyspark_dslda.core._settings.settings import OPTIONS
+from pyspark_dslda._settings.features import pick_names
+from pyspark_dslda._settings.settings import OPTIONS
 
 FORMAT_VERSION, MANIFEST = 3, "dslda.json"
 PART = "part-00000"

@@ -13,7 +13,7 @@ import pandas as pd
 
 from pyspark_dslda._cells.encoding import Encoding, Feature
 from pyspark_dslda._results.scorer import Scorer
-from pyspark_dslda.core._settings.features import pick_names
+from pyspark_dslda._settings.features import pick_names
 
 try:
     import mlflow.pyfunc

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyspark_dslda.core._settings.features import Features
+from pyspark_dslda._settings.features import Features
 from pyspark_dslda.core._ways.result import Fit
 
 _MOST_FEATURES, _MOST_SITES = 40, 100

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyspark_dslda._results.contrasts import reported_contrasts
 from pyspark_dslda._results.scorer import Scorer
-from pyspark_dslda.core._classifier.linear_model import LinearModel, reported_contrasts
+from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.transform import TERMS, UNBOUNDED
 from pyspark_dslda.core._ways.result import Fit
 

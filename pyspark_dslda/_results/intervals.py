@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from pyspark_dslda._results.contrasts import reported_contrasts
 from pyspark_dslda._results.levels import Levels, commonest
 from pyspark_dslda._results.refit import Refit, gaussian_refit, logistic_refit
-from pyspark_dslda.core._classifier.linear_model import reported_contrasts
+from pyspark_dslda._settings.features import Features
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
-from pyspark_dslda.core._settings.features import Features
 from pyspark_dslda.core._ways.result import Fit
 
 # The smallest class needs so many rows for each feature (Vittinghoff and McCulloch, 2007).

@@ -7,18 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyspark_dslda._results.contrasts import discriminant_axes, reported_contrasts
 from pyspark_dslda._results.curves import curve_table
 from pyspark_dslda._results.record import SummaryData, describe
 from pyspark_dslda._results.scorer import Scorer
 from pyspark_dslda._results.summary import Summary
-from pyspark_dslda.core._classifier.linear_model import (
-    LinearModel,
-    discriminant_axes,
-    reported_contrasts,
-)
-from pyspark_dslda.core._settings.features import Features
-from pyspark_dslda.core._settings.option import NOT_NEGATIVE, Option, list_of, number
-from pyspark_dslda.core._settings.settings import Settings
+from pyspark_dslda._settings.features import Features
+from pyspark_dslda._settings.option import NOT_NEGATIVE, Option, list_of, number
+from pyspark_dslda._settings.settings import Settings
+from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._ways.result import Fit
 
 _THRESHOLDS = Option(None, list_of(number), "", NOT_NEGATIVE)

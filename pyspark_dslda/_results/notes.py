@@ -1,19 +1,21 @@
 """What a user should hear about a fit: warnings, and lesser remarks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from pyspark_dslda.core._fitting.curves import gain_of_bends
+from pyspark_dslda._results.bends import gain_of_bends
+from pyspark_dslda._settings.features import Features
+from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.sample import kurtosis
+from pyspark_dslda.core._path.selection import Selection
 from pyspark_dslda.core._path.shortlist import SAMPLE_ROWS
-from pyspark_dslda.core._settings.features import Features
-from pyspark_dslda.core._settings.settings import Settings
 from pyspark_dslda.core._ways.result import Fit
 
 _HEAVY_TAILS = 20.0  # a kurtosis; the Gaussian's is 3, and the exponential's 9
+_COPY = 1 - 1e-9  # a correlation
 _LEAK_ROWS = 20  # With fewer, a column may be constant within each class by chance.
 
 
@@ -92,11 +94,7 @@ def _on_the_path(fit: Fit, features: Features) -> list[str]:
     if constant := np.setdiff1d(np.array(settings.forced, int), entered).tolist():
         names = features.named(selection.columns[constant])
         notes.append(f"These forced features are constant, and get no weight: {some(names)}.")
-    if selection.copies:
-        pairs = {
-            frozenset(each): features.named(selection.columns[list(each)])
-            for each in selection.copies
-        }
+    if pairs := {frozenset(at): features.named(selection.columns[at]) for at in _copies(selection)}:
         listed = some([f"{one} and {other}" for one, other in pairs.values()], "; ")
         notes.append(
             f"A forced feature is a duplicate, and shares its weight with any copy that is "
@@ -112,6 +110,16 @@ def _on_the_path(fit: Fit, features: Features) -> list[str]:
             "did no better on held-out rows. refinePrune=False fills it."
         )
     return notes
+
+
+def _copies(selection: Selection) -> Iterator[list[int]]:
+    """Each forced feature with one that it duplicates, other than the dummies of its own group."""
+    scales, groups = selection.pool.marginals.scales(), selection.settings.groups
+    for j in selection.settings.forced:
+        alike = np.flatnonzero(np.abs(selection.pool.sigma[j]) / scales / scales[j] > _COPY)
+        own = next((group for group in groups if j in group), (j,))
+        for other in np.setdiff1d(alike, [*own, *selection.bends])[:1]:
+            yield [j, int(other)]
 
 
 def _on_the_logistic_step(fit: Fit) -> list[str]:

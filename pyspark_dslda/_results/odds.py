@@ -6,7 +6,7 @@ from scipy import special
 
 from pyspark_dslda._results.levels import Levels, commonest
 from pyspark_dslda._results.record import SummaryData
-from pyspark_dslda.core._settings.features import pick_names
+from pyspark_dslda._settings.features import pick_names
 
 
 def odds_table(record: SummaryData, model: pd.DataFrame, level: float) -> pd.DataFrame:

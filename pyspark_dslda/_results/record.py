@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda._results.cohort import cohort_of, parts_of_fit
+from pyspark_dslda._results.contrasts import reported_contrasts
 from pyspark_dslda._results.curves import by_column, describe_curves
+from pyspark_dslda._results.debiased import doubt_about_intervals, error_bars
 from pyspark_dslda._results.intervals import LEAST_ROWS, ROWS_PER_FEATURE, has_enough_rows, refit_of
 from pyspark_dslda._results.notes import remarks_of, warnings_of
 from pyspark_dslda._results.shards import (
@@ -16,15 +18,13 @@ from pyspark_dslda._results.shards import (
     shard_table,
     shard_warnings,
 )
+from pyspark_dslda._results.stability import stability_of
 from pyspark_dslda._results.validation import validation_of
-from pyspark_dslda.core._algorithm import inference
-from pyspark_dslda.core._algorithm.aggregate import Consensus
+from pyspark_dslda._settings.features import Features
+from pyspark_dslda._settings.settings import Settings
+from pyspark_dslda._settings.ways import choose_way
 from pyspark_dslda.core._classifier.held_out import ERROR, LOSS, WEIGHT
-from pyspark_dslda.core._classifier.linear_model import reported_contrasts
 from pyspark_dslda.core._fitting.screening import WIDEST_UNSCREENED
-from pyspark_dslda.core._settings.features import Features
-from pyspark_dslda.core._settings.settings import Settings
-from pyspark_dslda.core._settings.ways import choose_way
 from pyspark_dslda.core._ways.result import Fit
 
 _NO_P_VALUES, _ROUGH = (
@@ -97,7 +97,7 @@ def describe(
         intervalsHold=doubt is None,
         notes=alarms + notes,
         shards=table,
-        inference=_error_bars(debiased.padded(classes)) if debiased else None,
+        inference=error_bars(debiased.padded(classes)) if debiased else None,
         tuning=fit.tuning,
         meanScore=float(reported_contrasts(classes)[0] @ mean_scores),
         screening=_screening(fit, settings, features),
@@ -105,7 +105,7 @@ def describe(
         way=choose_way(settings),
         settings=_settings(fit, settings),
         path=_path(fit, features),
-        stability=_stability(fit, features),
+        stability=stability_of(fit, features),
         groupErrors=_group_errors(fit),
         curves=describe_curves(scored, classes),
         refit=(refit or {}) if fit.selection else None,
@@ -175,36 +175,12 @@ def _path(fit: Fit, features: Features) -> dict[str, Any] | None:
     return {"testedOn": selection.tested_on, "table": rows}
 
 
-def _stability(fit: Fit, features: Features) -> dict[str, Any] | None:
-    if not (selection := fit.selection) or not (found := selection.stability):
-        return None
-    stand_ins = (selection.columns[j] if j >= 0 else None for j in found.stand_ins)
-    return {
-        "folds": found.folds,
-        "features": selection.columns[selection.entered].tolist(),
-        "shares": found.shares.tolist(),
-        "standIns": [None if j is None else features.named([j])[0] for j in stand_ins],
-        "runnersUp": selection.columns[list(found.runners_up)].tolist(),
-        "runnerUpShares": list(found.runners_up.values()),
-    }
-
-
 def _group_errors(fit: Fit) -> dict[str, float] | None:
     """Where each group was a fold: its error under the model of the others."""
     groups, sums = fit.view.sharding.fold_names, fit.fold_sums
     if sums is None or len(groups) != len(sums):
         return None
     return dict(zip(groups, (sums[:, ERROR] / sums[:, WEIGHT]).tolist(), strict=True))
-
-
-def _error_bars(consensus: Consensus) -> dict[str, Any]:
-    contrasts = reported_contrasts(len(consensus.coefficients))
-    errors = inference.standard_errors(consensus, contrasts)
-    return {
-        "debiased": (contrasts @ consensus.coefficients).tolist(),
-        "stdError": np.where(np.isfinite(errors), errors, None).tolist(),  # type: ignore[call-overload]
-        "jointPValue": inference.p_values(consensus).tolist(),
-    }
 
 
 def _why_no_refit(fit: Fit, refit: dict[str, Any] | None) -> str | None:
@@ -235,7 +211,7 @@ def _doubt(fit: Fit, settings: Settings, table: ShardTable) -> str | None:
         return "only method='debiased' has them"
     if not fit.debiased:
         return "there is no debiased estimate"
-    if doubt := inference.doubt_about_intervals(fit.debiased, settings.standardization):
+    if doubt := doubt_about_intervals(fit.debiased, settings.standardization):
         return doubt if fit.round else "there are too few rows"
     is_relaxed = any(row["relaxed"] for row in table)
     return "some features are collinear in a shard" if is_relaxed else None

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from pyspark_dslda._settings.features import pick_names
 from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.transform import Transform
-from pyspark_dslda.core._settings.features import pick_names
 
 _BLOCK_ENTRIES = 2**17  # Selected columns are copied a megabyte at a time, and stay in the cache.
 _ALWAYS = 1e29  # the shift of a threshold of 0

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda._results.notes import some
+from pyspark_dslda._results.unevenness import oddities
+from pyspark_dslda._settings.features import Features
 from pyspark_dslda.core._algorithm.aggregate import MIN_ROWS, effect_sizes
 from pyspark_dslda.core._algorithm.local import Direction, LocalEstimate
 from pyspark_dslda.core._algorithm.robust import site_distances
-from pyspark_dslda.core._algorithm.unevenness import oddities
 from pyspark_dslda.core._moments.marginals import Marginals
-from pyspark_dslda.core._settings.features import Features
 from pyspark_dslda.core._ways.result import Fit, Round
 
 _CONFOUNDING = 0.2  # By this many standard deviations, drift changes a gap between classes.

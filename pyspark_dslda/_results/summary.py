@@ -10,7 +10,7 @@ from scipy import special
 from pyspark_dslda._results.odds import about_intervals, odds_table
 from pyspark_dslda._results.record import SummaryData
 from pyspark_dslda._results.validation import MEASURES
-from pyspark_dslda.core._settings.features import pick_names
+from pyspark_dslda._settings.features import pick_names
 
 _SHOWN_ROWS = 20
 _SOLVERS = {"highs": "SciPy's HiGHS", "path": "the parametric simplex"}

@@ -14,6 +14,8 @@ from typing import Any
 
 import numpy as np
 
+from pyspark_dslda._settings.settings import Settings
+from pyspark_dslda._settings.ways import choose_way
 from pyspark_dslda._sites import answers, asks
 from pyspark_dslda._sites.roster import Roster
 from pyspark_dslda.core._algorithm.aggregate import aggregate, effect_sizes
@@ -23,8 +25,6 @@ from pyspark_dslda.core._fitting.screening import pilot_of
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._scans.spool import Spool
 from pyspark_dslda.core._scans.view import SiteTerms, View
-from pyspark_dslda.core._settings.settings import Settings
-from pyspark_dslda.core._settings.ways import choose_way
 from pyspark_dslda.core._ways.first_round import FirstRound, remember
 from pyspark_dslda.core._ways.one_round import fit_one_round
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda._results.notes import some
+from pyspark_dslda._settings.features import Features
 from pyspark_dslda._sites.profiles import Profile
-from pyspark_dslda.core._settings.features import Features
 
 _MOST_CLASSES = 12  # whose pairs are compared
 # A site's gap between two classes points against the others' by this many standard errors; or by

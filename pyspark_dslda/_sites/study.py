@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 from pyspark_dslda._results.cohort import cohort_of
 from pyspark_dslda._results.model import FittedModel, class_names
+from pyspark_dslda._settings.features import Features, with_indices
+from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._sites.documents import SiteRequest
 from pyspark_dslda._sites.earlier import as_begun
 from pyspark_dslda._sites.faults import faults_of
@@ -14,8 +16,6 @@ from pyspark_dslda._sites.runner import RoundNeeded, SummaryRunner
 from pyspark_dslda._sites.values import Values
 from pyspark_dslda.core._algorithm.aggregate import MIN_ROWS, UnusableShards
 from pyspark_dslda.core._fitting.fit import check_settings, fit
-from pyspark_dslda.core._settings.features import Features, with_indices
-from pyspark_dslda.core._settings.settings import Settings
 from pyspark_dslda.core._ways.result import Fit
 
 

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda._results.model import FittedModel, class_names
+from pyspark_dslda._settings.features import Features
+from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._sites.disclosure import Limits
 from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
 from pyspark_dslda._sites.evaluation import SiteEvaluation, evaluate_at
@@ -15,8 +17,6 @@ from pyspark_dslda._sites.site import Site
 from pyspark_dslda._sites.study import first_request, study_settings
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._scans.runner import Runner
-from pyspark_dslda.core._settings.features import Features
-from pyspark_dslda.core._settings.settings import Settings
 
 
 def check_turn(settings: Settings, site: str, request: SiteRequest | None, limits: Limits) -> None:

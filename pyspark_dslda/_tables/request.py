@@ -6,8 +6,8 @@ from typing import Any
 
 from pyspark_dslda._cells.names import Columns
 from pyspark_dslda._local.folder import Labels
+from pyspark_dslda._settings.settings import OPTIONS, Settings
 from pyspark_dslda._tables.table import Table
-from pyspark_dslda.core._settings.settings import OPTIONS, Settings
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,8 @@ from pyspark_dslda._cells.text import key, tidy
 from pyspark_dslda._local.folder import SavedModel, Schema, TrainingTable
 from pyspark_dslda._results.evaluation import Evaluation
 from pyspark_dslda._results.model import FittedModel, checked_thresholds
+from pyspark_dslda._settings.features import Features, with_indices
+from pyspark_dslda._settings.settings import OPTIONS
 from pyspark_dslda._tables.checks import check_totals, decimal_mark
 from pyspark_dslda._tables.features import choose_features, level_rows, look_again
 from pyspark_dslda._tables.groups import Groups, repeated_ids, with_held_out
@@ -27,8 +29,6 @@ from pyspark_dslda._tables.table import Lookup, Table
 from pyspark_dslda.core._fitting.fit import check_settings, fit
 from pyspark_dslda.core._fitting.screening import width_limit
 from pyspark_dslda.core._moments.transform import UNBOUNDED
-from pyspark_dslda.core._settings.features import Features, with_indices
-from pyspark_dslda.core._settings.settings import OPTIONS
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from pyspark_dslda._cells.names import TURN_HINT
+from pyspark_dslda._settings.settings import OPTIONS
 from pyspark_dslda.core._errors import Refusal
-from pyspark_dslda.core._settings.settings import OPTIONS
 
 #: For the flags that `TableLDA` has a Param for.
 PARAMS = {

@@ -4,12 +4,12 @@ from argparse import Namespace
 from typing import Any
 
 from pyspark_dslda._local import folder
+from pyspark_dslda._settings.settings import OPTIONS
 from pyspark_dslda._tables.files.engine import Engine
 from pyspark_dslda._tables.request import Request
 from pyspark_dslda._tables.source import Source
 from pyspark_dslda._tables.table import ReadOptions
 from pyspark_dslda.cli._arguments import flagged_options
-from pyspark_dslda.core._settings.settings import OPTIONS
 
 
 def source_of(engine: Engine, args: Namespace) -> Source:

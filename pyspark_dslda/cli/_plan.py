@@ -4,6 +4,7 @@ import shlex
 from argparse import Namespace
 
 from pyspark_dslda._cells.names import listing
+from pyspark_dslda._settings.features import with_indices
 from pyspark_dslda._sites.study import study_settings
 from pyspark_dslda._tables.files.engine import Engine
 from pyspark_dslda._tables.request import settings_of
@@ -12,7 +13,6 @@ from pyspark_dslda.cli._exchange import Plan, check_output, write
 from pyspark_dslda.cli._inputs import request_of, source_of
 from pyspark_dslda.cli._inspect import column_lines
 from pyspark_dslda.cli._results import Result
-from pyspark_dslda.core._settings.features import with_indices
 
 
 def plan(engine: Engine, args: Namespace) -> Result:

@@ -11,9 +11,9 @@ from pyspark_dslda._local.folder import Labels, SavedModel
 from pyspark_dslda._results.evaluation import is_rare
 from pyspark_dslda._results.record import ON_P_VALUES
 from pyspark_dslda._results.summary import WAYS
+from pyspark_dslda._settings.features import pick_names
 from pyspark_dslda.cli._evidence import odds_lines, records, validation_lines
 from pyspark_dslda.cli._layout import table
-from pyspark_dslda.core._settings.features import pick_names
 
 _SHOWN_FEATURES = 50
 _SHOWN_SHARDS = 20

@@ -2,7 +2,7 @@
 
 import re
 
-from pyspark_dslda.core._settings.settings import FLAGS, OPTIONS
+from pyspark_dslda._settings.settings import FLAGS, OPTIONS
 
 _FLAGS = {
     **{name: flag.name for name, flag in FLAGS.items()},

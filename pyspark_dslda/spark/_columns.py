@@ -13,8 +13,8 @@ from pyspark.sql.types import (
 )
 
 from pyspark_dslda._cells.spark_types import entry_names
+from pyspark_dslda._settings.features import Features
 from pyspark_dslda.core._scans.runner import MAX_CLASSES
-from pyspark_dslda.core._settings.features import Features
 from pyspark_dslda.spark._params import SparseLDAParams
 
 

@@ -1,6 +1,6 @@
 """The self-tuning estimator."""
 
-from pyspark_dslda.core._settings.settings import FOLDS
+from pyspark_dslda._settings.settings import FOLDS
 from pyspark_dslda.spark._estimator import SparseLDAEstimator, keyword_constructor
 from pyspark_dslda.spark._params import TUNING, with_params, with_setters
 

@@ -22,8 +22,8 @@ from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._results.record import SummaryData
 from pyspark_dslda._results.scorer import Scorer, class_scores, probabilities
 from pyspark_dslda._results.summary import Summary
+from pyspark_dslda._settings.features import pick_names
 from pyspark_dslda.core._classifier.linear_model import LinearModel
-from pyspark_dslda.core._settings.features import pick_names
 from pyspark_dslda.spark import _columns, _scoring
 from pyspark_dslda.spark._evaluation import evaluate
 from pyspark_dslda.spark._params import SparseLDAParams

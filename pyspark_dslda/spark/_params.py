@@ -16,8 +16,8 @@ from pyspark.ml.param.shared import (
 )
 
 from pyspark_dslda._results.model import checked_thresholds
-from pyspark_dslda.core._settings.option import Option
-from pyspark_dslda.core._settings.settings import OPTIONS, Settings
+from pyspark_dslda._settings.option import Option
+from pyspark_dslda._settings.settings import OPTIONS, Settings
 
 _Self = TypeVar("_Self", bound="FitParams")
 _Class = TypeVar("_Class", bound=type)

@@ -3,10 +3,10 @@
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from pyspark_dslda._settings.features import Features
 from pyspark_dslda._sites.disclosure import Limits
 from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
 from pyspark_dslda._sites.turn import check_turn, take_turn
-from pyspark_dslda.core._settings.features import Features
 from pyspark_dslda.spark import _columns, _training
 from pyspark_dslda.spark._params import SparseLDAParams
 

@@ -6,14 +6,14 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._settings.features import with_indices
+from pyspark_dslda._settings.settings import Settings
+from pyspark_dslda._settings.ways import has_first_round
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._fitting.fit import check_settings, fit_grid
 from pyspark_dslda.core._fitting.screening import width_limit
 from pyspark_dslda.core._fitting.stages import reading_of
 from pyspark_dslda.core._scans.sharding import sharding_of
-from pyspark_dslda.core._settings.features import with_indices
-from pyspark_dslda.core._settings.settings import Settings
-from pyspark_dslda.core._settings.ways import has_first_round
 from pyspark_dslda.spark import _columns
 from pyspark_dslda.spark._engine.batches import BatchReader
 from pyspark_dslda.spark._engine.runner import SparkRunner, is_cached

@@ -6,6 +6,8 @@ import numpy as np
 from scipy.special import log_softmax
 
 from pyspark_dslda._results.record import describe
+from pyspark_dslda._settings.features import Features, with_indices
+from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda.core._algorithm.local import DEFAULT_PENALTIES
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._fitting import fit as fitting
@@ -14,8 +16,6 @@ from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._scans.memory import ArrayRunner, MemoryRunner
 from pyspark_dslda.core._scans.sharding import Sharding
 from pyspark_dslda.core._scans.view import View
-from pyspark_dslda.core._settings.features import Features, with_indices
-from pyspark_dslda.core._settings.settings import Settings
 from pyspark_dslda.core._ways.alternatives import offer_alternatives
 from pyspark_dslda.core._ways.first_round import first_round
 from pyspark_dslda.core._ways.one_round import fit_one_round

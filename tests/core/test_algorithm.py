@@ -6,13 +6,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
+from pyspark_dslda._results.contrasts import discriminant_axes
+from pyspark_dslda._results.debiased import standard_errors
 from pyspark_dslda.core._algorithm import inference
 from pyspark_dslda.core._algorithm import robust as medians
 from pyspark_dslda.core._algorithm.aggregate import UnusableShards
 from pyspark_dslda.core._algorithm.local import Penalties
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._algorithm.shard_programs import FALLBACK_RIDGE, Penalty
-from pyspark_dslda.core._classifier.linear_model import discriminant_axes
 from tests import oracles
 from tests.core.arrays import error, estimate_of, fit, fit_params, scores
 from tests.oracles import gaussian
@@ -118,7 +119,7 @@ def test_standard_errors_match_the_closed_form():
     theta, gap = np.linalg.inv(oracles.pooled_covariance(x, y)), oracles.mean_gap(x, y)
     factor = (1 / np.bincount(y)).sum() + gap @ theta @ gap / 2000
     expected = np.sqrt(theta.diagonal() * factor + (theta @ gap) ** 2 / 2000)
-    found = inference.standard_errors(result.round.average, np.array([[-1.0, 1.0]]))[0]
+    found = standard_errors(result.round.average, np.array([[-1.0, 1.0]]))[0]
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 

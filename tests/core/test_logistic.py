@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.special import softmax
 from sklearn.linear_model import LogisticRegression
 
+from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda.core._fitting import logistic_step
 from pyspark_dslda.core._fitting.fit import fit
-from pyspark_dslda.core._settings.settings import Settings
 from pyspark_dslda.sklearn import SparseLDA
 from tests.core import arrays
 from tests.core.arrays import Partitioned, fit_params

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
+from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda.core._fitting.fit import fit
 from pyspark_dslda.core._scans import memory
-from pyspark_dslda.core._settings.settings import Settings
 from pyspark_dslda.sklearn import SparseLDA
 from tests.core.arrays import Partitioned
 from tests.oracles import debiased, gaussian

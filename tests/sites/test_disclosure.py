@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from pyspark_dslda import DistributedSparseLDA, SiteRequest, SiteSummary
+from pyspark_dslda._settings.features import Features
+from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._sites.disclosure import Limits
 from pyspark_dslda._sites.site import Site
 from pyspark_dslda._sites.study import first_request
 from pyspark_dslda._sites.verdict import GAP
 from pyspark_dslda.core._scans.memory import ArrayRunner
-from pyspark_dslda.core._settings.features import Features
-from pyspark_dslda.core._settings.settings import Settings
 from tests.core.arrays import Partitioned
 from tests.oracles import gaussian
 from tests.sites.test_exchange import exchange, pooled, summary

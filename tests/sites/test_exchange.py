@@ -15,12 +15,12 @@ from pyspark_dslda import (
     SiteSummary,
 )
 from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._settings.features import Features, with_indices
 from pyspark_dslda._sites.disclosure import Limits
 from pyspark_dslda._sites.site import Site
 from pyspark_dslda._sites.study import first_request, study_settings
 from pyspark_dslda.core._fitting.fit import fit
 from pyspark_dslda.core._scans.memory import ArrayRunner
-from pyspark_dslda.core._settings.features import Features, with_indices
 from tests.marks import slow
 from tests.oracles import gaussian
 from tests.spark.frames import assert_same_model, error

@@ -1,4 +1,4 @@
-"""Standard errors and tests of the averaged debiased estimate, before any selection."""
+"""Tests of the averaged debiased estimate, and the threshold that follows from them."""
 
 import numpy as np
 from scipy import special
@@ -11,9 +11,6 @@ from pyspark_dslda.core._moments.marginals import Marginals
 _THRESHOLD_RATE = 0.25
 _PAST_TIES = 1 + 1e-9  # Copies of a feature differ by rounding, and must be dropped together.
 _CHANCE_FEATURES = 1.5  # The threshold lets this many idle features through, so some always pass.
-# Set by simulation: docs/accuracy.md has the coverage on either side.
-_TOLERABLE_BIAS = 0.9
-_MIN_CLASS_ROWS = 30
 RANKING_RATE = 0.1  # of false discoveries, among the features that the path looks at first
 
 
@@ -24,13 +21,6 @@ def precisions(consensus: Consensus) -> np.ndarray:
     return np.where(marginals.varies, np.maximum(unshrunken, marginals.scales() ** -2), np.inf)
 
 
-def standard_errors(consensus: Consensus, contrasts: np.ndarray) -> np.ndarray:
-    """Of `contrasts @ consensus.coefficients`; infinite for a constant feature."""
-    factors = np.diag(contrasts @ consensus.class_covariance @ contrasts.T)
-    own = (contrasts @ consensus.coefficients) ** 2 / consensus.marginals.size
-    return np.sqrt(np.outer(np.where(factors > 0, factors, np.inf), precisions(consensus)) + own)
-
-
 def wald_statistics(consensus: Consensus) -> np.ndarray:
     """χ², with K − 1 degrees of freedom, for "feature j tells no two classes apart"."""
     classes = consensus.marginals.classes
@@ -39,7 +29,7 @@ def wald_statistics(consensus: Consensus) -> np.ndarray:
     gaps = contrasts @ consensus.coefficients
     covariance = contrasts @ consensus.class_covariance @ contrasts.T
     null = (gaps * np.linalg.solve(covariance, gaps)).sum(axis=0) / precisions(consensus)
-    return null / (1 + null / consensus.marginals.size)  # the β²/N of `standard_errors`
+    return null / (1 + null / consensus.marginals.size)  # A coefficient's variance has β²/N in it.
 
 
 def p_values(consensus: Consensus) -> np.ndarray:
@@ -107,26 +97,3 @@ def default_threshold(consensus: Consensus, standardize: bool) -> float:
 def least_threshold(sizes: np.ndarray, marginals: Marginals) -> float:
     """The t that keeps as many features as there are rows, which cannot support more."""
     return float(np.sort(sizes)[::-1][marginals.rows.sum() :].max(initial=0.0)) * _PAST_TIES
-
-
-def doubt_about_intervals(consensus: Consensus, standardize: bool) -> str | None:
-    """Why the intervals cannot be trusted, if they cannot.
-
-    The bias left after (3.4) is of the order of λλ', at best log d / n, and averaging does not
-    shrink it as it does the standard error, of the order of 1/√N: see (4.2).
-    """
-    marginals, shards = consensus.basis, consensus.used.sum()
-    lam = consensus.lams[0] / (1 if standardize else np.median(marginals.scales()))
-    unavoidable = 2 * np.log(len(marginals.variances)) * shards / marginals.size
-    bias = max(lam * consensus.lams[1], unavoidable) * np.sqrt(marginals.size)
-    if bias > _TOLERABLE_BIAS and unavoidable * np.sqrt(marginals.size) <= _TOLERABLE_BIAS:
-        return "the penalties are large enough to bias them"
-    if bias > _TOLERABLE_BIAS or marginals.rows[marginals.classes].min() < _MIN_CLASS_ROWS * shards:
-        return "the shards are too small"
-    # A ridge ρ moves β by about ρΘβ.
-    steepest = (precisions(consensus) * marginals.scales() ** 2)[marginals.varies].max(initial=0.0)
-    if consensus.lams[2] * steepest * np.sqrt(marginals.size) > _TOLERABLE_BIAS:
-        return "the data chose a ridge, which biases them"
-    if consensus.excluded.any():
-        return "outlying shards pull the median their way"
-    return None

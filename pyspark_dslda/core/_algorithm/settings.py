@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
+from pyspark_dslda._settings.settings import Settings
+from pyspark_dslda._settings.ways import names_the_papers_round
 from pyspark_dslda.core._algorithm.local import DEFAULT_PENALTIES, Penalties
 from pyspark_dslda.core._algorithm.shard_programs import Penalty
-from pyspark_dslda.core._settings.settings import Settings
-from pyspark_dslda.core._settings.ways import names_the_papers_round
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyspark_dslda._settings.settings import Settings
+from pyspark_dslda._settings.ways import check
 from pyspark_dslda.core._fitting.logistic_step import with_logistic_step
 from pyspark_dslda.core._fitting.nested import with_nested_error
 from pyspark_dslda.core._fitting.stages import Plan, fit_plans, view_of
 from pyspark_dslda.core._fitting.tuning import tune
 from pyspark_dslda.core._scans.runner import Runner
 from pyspark_dslda.core._scans.view import SiteTerms, View
-from pyspark_dslda.core._settings.settings import Settings
-from pyspark_dslda.core._settings.ways import check
 from pyspark_dslda.core._solvers.choice import check_solver
 from pyspark_dslda.core._ways.result import Fit
 

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from pyspark_dslda._settings.settings import Settings
+from pyspark_dslda._settings.ways import may_step
 from pyspark_dslda.core._classifier.logistic import SampleLoss, Start
 from pyspark_dslda.core._fitting.logistic_folds import USUAL_PULL, choose_pull
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._scans.runner import Partition, Records
 from pyspark_dslda.core._scans.sharding import Sharding
-from pyspark_dslda.core._settings.settings import Settings
-from pyspark_dslda.core._settings.ways import may_step
 from pyspark_dslda.core._ways.result import Fit, LogisticStep
 
 _SAMPLE_ROWS = 100_000  # at most; `RowSample` bounds the memory of wide ones

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyspark_dslda._settings.settings import FOLDS, Settings
 from pyspark_dslda.core._classifier.held_out import ERROR, mean_scores
 from pyspark_dslda.core._fitting.tuning import with_folds
 from pyspark_dslda.core._moments.folds import deal
@@ -18,7 +19,6 @@ from pyspark_dslda.core._scans.memory import FEW_ROWS, ArrayRunner
 from pyspark_dslda.core._scans.runner import Runner
 from pyspark_dslda.core._scans.sample_pass import sample_folds
 from pyspark_dslda.core._scans.view import View
-from pyspark_dslda.core._settings.settings import FOLDS, Settings
 from pyspark_dslda.core._ways.result import Fit
 
 

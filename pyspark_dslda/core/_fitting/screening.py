@@ -10,6 +10,8 @@ from functools import reduce
 
 import numpy as np
 
+from pyspark_dslda._settings.settings import Settings
+from pyspark_dslda._settings.ways import choose_way
 from pyspark_dslda.core._algorithm.inference import discoveries
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._classifier.linear_model import fisher_model
@@ -19,8 +21,6 @@ from pyspark_dslda.core._path.settings import PathSettings
 from pyspark_dslda.core._path.shortlist import reach, sure_features
 from pyspark_dslda.core._scans.sharding import Sharding, sharding_of
 from pyspark_dslda.core._scans.view import View
-from pyspark_dslda.core._settings.settings import Settings
-from pyspark_dslda.core._settings.ways import choose_way
 from pyspark_dslda.core._ways.alternatives import offer_alternatives
 from pyspark_dslda.core._ways.first_round import first_round
 from pyspark_dslda.core._ways.one_round import fit_one_round

@@ -3,6 +3,8 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
+from pyspark_dslda._settings.settings import Settings
+from pyspark_dslda._settings.ways import Way, choose_way, has_first_round
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._fitting.curves import KNOT_ROWS, with_curves
 from pyspark_dslda.core._fitting.gaps import GapPass
@@ -16,8 +18,6 @@ from pyspark_dslda.core._scans.runner import Pass, Runner
 from pyspark_dslda.core._scans.sample_pass import SamplePass
 from pyspark_dslda.core._scans.sharding import sharding_of
 from pyspark_dslda.core._scans.view import SiteTerms, View
-from pyspark_dslda.core._settings.settings import Settings
-from pyspark_dslda.core._settings.ways import Way, choose_way, has_first_round
 from pyspark_dslda.core._ways.alternatives import offer_alternatives
 from pyspark_dslda.core._ways.first_round import EstimatePass, first_round
 from pyspark_dslda.core._ways.moments_pass import MomentsPass, sample_size

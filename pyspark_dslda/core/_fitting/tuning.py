@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from pyspark_dslda._settings.settings import TRANSFORMS, Settings
 from pyspark_dslda.core._algorithm.aggregate import UnusableShards
 from pyspark_dslda.core._algorithm.local import Penalties
 from pyspark_dslda.core._algorithm.settings import RoundSettings
@@ -30,7 +31,6 @@ from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._path.shortlist import SAMPLE_ROWS
 from pyspark_dslda.core._scans.sample_pass import sample_folds
 from pyspark_dslda.core._scans.view import View
-from pyspark_dslda.core._settings.settings import TRANSFORMS, Settings
 from pyspark_dslda.core._ways.result import Fit
 
 _THRESHOLD_FACTORS = (0.5, 1.0, 1.5, 2.0, 3.0)

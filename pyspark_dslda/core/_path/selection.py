@@ -23,11 +23,9 @@ from pyspark_dslda.core._path.folds import (
     dealt_folds,
     given_folds,
 )
-from pyspark_dslda.core._path.forward import Candidates
 from pyspark_dslda.core._path.search import Search
 from pyspark_dslda.core._path.settings import RIDGES, PathSettings
 from pyspark_dslda.core._path.shortlist import Shortlist
-from pyspark_dslda.core._path.stability import Stability, stability
 from pyspark_dslda.core._path.trials import Trial
 
 # On few rows the choice is mostly the luck of the folds, so they are dealt again: until this many
@@ -35,7 +33,6 @@ from pyspark_dslda.core._path.trials import Trial
 _TESTED_ROWS, _DEALS = 1000, 3
 _TESTED_SCORES = 2**19  # rows times classes; with hundreds of classes, fewer rows are tested
 _ROUNDING = 1e-11  # of a correlation
-_COPY = 1 - 1e-9  # a correlation
 
 
 @dataclass
@@ -50,8 +47,7 @@ class Selection:
     trials: list[Trial]
     chosen: int
     tested_on: str  # "rows", "sites", or with no folds "nothing"
-    copies: list[tuple[int, int]]  # a forced feature, and one that it duplicates
-    stability: Stability | None  # of `entered`
+    fold_lists: list[np.ndarray]  # what each fold selected
     pool: Pool  # the moments of the shortlist
     sample: RowSample | None  # of the shortlist
     fold_models: Callable[[], Iterator[FoldModel]]
@@ -92,11 +88,7 @@ def select(pool: Pool, parts: Sequence[Pool], shortlist: Shortlist, seed: int | 
     selected = whole.features[model.features]
 
     # 3. What the folds say of that choice.
-    lines = selected[~np.isin(model.features, whole.bends)]
-    picks = [
-        fold.train.features[own.features[~np.isin(own.features, fold.train.bends)]]
-        for fold, own in zip(folds, best.models, strict=False)
-    ]
+    pairs = zip(folds, best.models, strict=False)
     first, fold_sums = deals[0] if deals else [], None
     if len(first) > 1 and (settings.tuned or len(parts) > 1):
         sums = np.stack([trial.sums[: len(first)] for trial in trials], axis=2)
@@ -111,8 +103,7 @@ def select(pool: Pool, parts: Sequence[Pool], shortlist: Shortlist, seed: int | 
         trials=trials,
         chosen=chosen,
         tested_on="nothing" if not folds else "rows" if pool.sample else "sites",
-        copies=list(_copies(whole, settings)),
-        stability=stability(lines, picks, pool) if folds else None,
+        fold_lists=[fold.train.features[own.features] for fold, own in pairs],
         pool=pool,
         sample=pool.sample,
         fold_models=partial(_fold_models, first, best, pool),
@@ -167,11 +158,3 @@ def _unseen_share(parts: Sequence[Pool]) -> float:
         return 0.0
     tested = sum(part.sample.rows()[1].sum() for part in parts if part.sample)
     return float(max(1 - tested / sum(part.marginals.rows.sum() for part in parts), 0))
-
-
-def _copies(whole: Candidates, settings: PathSettings) -> Iterator[tuple[int, int]]:
-    """The two dummies of one category are each other's copies, and that is no news."""
-    for j in chain(*(np.flatnonzero(whole.features == each) for each in settings.forced)):
-        alike = np.flatnonzero(np.abs(whole.correlations(np.array([j]))[0]) > _COPY)
-        for other in np.setdiff1d(alike, whole.entering[j])[:1]:
-            yield int(whole.features[j]), int(whole.features[other])

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import cast
 
-from pyspark_dslda.core._settings.settings import FOLDS, Settings
+from pyspark_dslda._settings.settings import FOLDS, Settings
 
 # The lightest is all but none, for signal in Σ's smallest directions. A finer grid gains nothing.
 RIDGES = (1e-6, 0.1, 1.0, 10.0)

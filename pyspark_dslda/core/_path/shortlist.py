@@ -10,11 +10,11 @@ from itertools import chain
 import numpy as np
 from scipy.special import chdtrc, chdtri
 
+from pyspark_dslda._settings.settings import FOLDS
 from pyspark_dslda.core._algorithm.inference import RANKING_RATE, discoveries
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.transform import TERMS
 from pyspark_dslda.core._path.settings import PathSettings
-from pyspark_dslda.core._settings.settings import FOLDS
 
 SAMPLE_ROWS = 4000  # that are tested; one shard keeps as many, and so gives the same model
 SUMMED = 2000  # Their covariance takes 32 MB.

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pyspark_dslda._settings.settings import FOLDS, Settings
+from pyspark_dslda._settings.ways import choose_way
 from pyspark_dslda.core._errors import TOO_FEW_TO_HOLD_OUT, Refusal
 from pyspark_dslda.core._moments.hashing import hash_rows, mix
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._scans.runner import Batch, Census, Partition
-from pyspark_dslda.core._settings.settings import FOLDS, Settings
-from pyspark_dslda.core._settings.ways import choose_way
 
 POOLED = "small partitions"
 SITE = "site:"  # keeps a site's name apart from other keys

@@ -5,8 +5,8 @@ from importlib.util import find_spec
 import numpy as np
 from scipy import sparse
 
+from pyspark_dslda._settings.settings import OPTIONS
 from pyspark_dslda.core._compiler import numba_works
-from pyspark_dslda.core._settings.settings import OPTIONS
 from pyspark_dslda.core._solvers import lasso
 from pyspark_dslda.core._solvers.highs import solve_working_sets
 

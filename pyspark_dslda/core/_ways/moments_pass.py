@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pyspark_dslda._settings.settings import FOLDS
 from pyspark_dslda.core._moments.moments import MomentBuffer, Moments
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._path.folds import Pool
@@ -14,7 +15,6 @@ from pyspark_dslda.core._path.shortlist import SAMPLE_ROWS
 from pyspark_dslda.core._scans.runner import Partition, Records, Sum
 from pyspark_dslda.core._scans.sharding import Sharding, split
 from pyspark_dslda.core._scans.view import View
-from pyspark_dslda.core._settings.settings import FOLDS
 
 PART = "part:"  # keeps a site's name apart from other keys
 _SAMPLE_ENTRIES = 2**24  # 128 MB, for all the folds together

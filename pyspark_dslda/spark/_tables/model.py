@@ -19,12 +19,12 @@ from pyspark_dslda._local.model import LocalModel
 from pyspark_dslda._results.evaluation import Evaluation
 from pyspark_dslda._results.model import FittedModel, checked_thresholds
 from pyspark_dslda._results.summary import Summary
+from pyspark_dslda._settings.features import pick_names
 from pyspark_dslda._tables.matching import evaluate
 from pyspark_dslda._tables.scoring import Predictor
 from pyspark_dslda._tables.source import Source
 from pyspark_dslda._tables.table import Cells
 from pyspark_dslda._tables.wording import as_sentences, errors_in_python
-from pyspark_dslda.core._settings.features import pick_names
 from pyspark_dslda.spark._tables.encoder import NUMBERS, as_lists, named_frame
 from pyspark_dslda.spark._tables.params import OUTPUTS, TableParams
 from pyspark_dslda.spark._tables.rows import from_frame

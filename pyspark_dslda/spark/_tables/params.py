@@ -10,8 +10,8 @@ from pyspark.ml.param.shared import (
     HasSeed,
 )
 
-from pyspark_dslda.core._settings.option import Option, list_of, text
-from pyspark_dslda.core._settings.settings import OPTIONS
+from pyspark_dslda._settings.option import Option, list_of, text
+from pyspark_dslda._settings.settings import OPTIONS
 from pyspark_dslda.spark._params import FitParams, with_params, with_setters
 
 

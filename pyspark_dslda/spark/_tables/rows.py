@@ -15,10 +15,10 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_type, to_arrow_type
 
 from pyspark_dslda._cells.arrays import VECTOR
+from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._tables.rows import Batches, Lines, Reader, Step, bounded, stepped
 from pyspark_dslda._tables.table import Table, check_width, positional
 from pyspark_dslda.core._scans.runner import Batch, Census, Runner
-from pyspark_dslda.core._settings.settings import Settings
 from pyspark_dslda.spark._engine.runner import is_cached
 from pyspark_dslda.spark._engine.wire import loads
 from pyspark_dslda.spark._training import frame_runner

@@ -2,7 +2,7 @@
 
 from typing import Literal, cast
 
-from pyspark_dslda.core._settings.settings import OPTIONS, Settings
+from pyspark_dslda._settings.settings import OPTIONS, Settings
 
 Way = Literal["paper", "one round", "path"]
 

@@ -3,7 +3,7 @@
 import inspect
 from dataclasses import dataclass, fields
 
-from pyspark_dslda.core._settings.option import (
+from pyspark_dslda._settings.option import (
     COUNT,
     NOT_NEGATIVE,
     POSITIVE,

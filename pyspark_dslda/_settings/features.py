@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 
-from pyspark_dslda.core._settings.settings import Settings
+from pyspark_dslda._settings.settings import Settings
 
 
 def pick_names(names: list[str] | str, features: Iterable[int]) -> list[str]:
