@@ -19,6 +19,7 @@ from pyspark_dslda._results.shards import (
     shard_warnings,
 )
 from pyspark_dslda._results.stability import stability_of
+from pyspark_dslda._results.tuning import tuning_of
 from pyspark_dslda._results.validation import validation_of
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda._settings.settings import Settings
@@ -98,7 +99,7 @@ def describe(
         notes=alarms + notes,
         shards=table,
         inference=error_bars(debiased.padded(classes)) if debiased else None,
-        tuning=fit.tuning,
+        tuning=tuning_of(scored, settings),
         meanScore=float(reported_contrasts(classes)[0] @ mean_scores),
         screening=_screening(fit, settings, features),
         means=means.tolist(),

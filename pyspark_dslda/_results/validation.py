@@ -47,7 +47,7 @@ def validation_of(fit: Fit) -> Measured | None:
                 error = max(error, float(np.linalg.norm(apart) / np.sqrt(1 - 1 / len(sums))))
             found[name] = [float(values[at]), error]
     if fit.tuning:
-        found["error"][0] = fit.tuning["error"]
+        found["error"][0] = fit.tuning.error
     return found
 
 

@@ -16,7 +16,7 @@ from pyspark_dslda._sites.documents import Document, digest
 from pyspark_dslda._sites.site import Site
 from pyspark_dslda._sites.verdict import Guarded
 from pyspark_dslda.core._classifier.calibration import calibrate
-from pyspark_dslda.core._scans.runner import Partition, Records
+from pyspark_dslda.core._scans.runner import Partition, Pass, Records
 from pyspark_dslda.core._scans.view import View
 
 _DIGITS = 3  # More would begin to show single rows, and say nothing of the model.
@@ -100,11 +100,10 @@ def _calibration(scored: Scored) -> dict[str, float]:
 
 
 @dataclass
-class _ScorePass:
+class _ScorePass(Pass):
     scorer: Scorer
     is_hidden: np.ndarray  # for each of the rule's features
     description = "scoring the rows"
-    slow_keys = 0
 
     def map(self, partition: Partition) -> Records:
         rule = self.scorer.rule

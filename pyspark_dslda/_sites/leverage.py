@@ -16,7 +16,7 @@ import numpy as np
 from pyspark_dslda._sites.tally import ROWS, Tally
 from pyspark_dslda._sites.verdict import GAP, Verdict, row_keys
 from pyspark_dslda.core._moments.rows import Rows
-from pyspark_dslda.core._scans.runner import Partition, Records
+from pyspark_dslda.core._scans.runner import Partition, Pass, Records
 from pyspark_dslda.core._scans.view import View
 
 ROWS_PER_COLUMN = 3  # DataSHIELD's default for a parameter of a model (Gaye et al., 2014)
@@ -167,10 +167,9 @@ class _Designs:
 
 
 @dataclass
-class _GramPass:
+class _GramPass(Pass):
     designs: _Designs
     description = "the covariances that might show a row"
-    slow_keys = 0
 
     def map(self, partition: Partition) -> Records:
         grams: dict[int, Any] = {}
@@ -187,12 +186,11 @@ _Suspects = dict[int, tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass
-class _SuspectPass:
+class _SuspectPass(Pass):
     designs: _Designs
     bases: list[np.ndarray]
     min_rows: int
     description = "looking for rows that stand alone"
-    slow_keys = 0
 
     def map(self, partition: Partition) -> Records:
         found: _Suspects = {}

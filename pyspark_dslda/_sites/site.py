@@ -109,7 +109,7 @@ class Site:
 
     def _covariance(self, moments: Moments, ask: dict[str, Any], view: View) -> answers.Covariance:
         """Of as many of the candidates as the limits allow, and the best of them first."""
-        marginals, scatter = moments.marginals, moments.multiply_out()
+        marginals, scatter = moments.marginals, moments.scatter
         scatter, rows = np.tril(scatter) + np.tril(scatter, -1).T, int(marginals.rows.sum())
         order: Sequence[int] = ask.get("order") or range(moments.d)  # Version 1 has the best first.
         wanted = [j for j in order if marginals.variances[j] > 0]

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pyspark_dslda._sites.verdict import GAP, Verdict, row_keys
 from pyspark_dslda.core._moments.rows import Rows
-from pyspark_dslda.core._scans.runner import Partition, Records
+from pyspark_dslda.core._scans.runner import Partition, Pass, Records
 
 #: A mass holds the number of some rows, the sum of their weights, and that of their squares.
 ROWS, WEIGHT, SQUARES = range(3)
@@ -137,11 +137,10 @@ class Tally:
 
 
 @dataclass
-class TallyPass:
+class TallyPass(Pass):
     verdict: Verdict
     min_rows: int
     description = "looking for rare values"
-    slow_keys = 0
 
     def map(self, partition: Partition) -> Records:
         total, most = None, max(self.min_rows, 3) + 1
@@ -165,14 +164,13 @@ def _step(rows: Rows) -> int:
 
 
 @dataclass
-class UnusualRowsPass:
+class UnusualRowsPass(Pass):
     """Gives, for each of some cells, the keys of the rows that lack its `usual` value."""
 
     verdict: Verdict
     cells: list[tuple[int, int]]
     usual: np.ndarray  # (K, d)
     description = "looking for rows with rare values"
-    slow_keys = 0
 
     def map(self, partition: Partition) -> Records:
         labels, features = np.transpose(self.cells)

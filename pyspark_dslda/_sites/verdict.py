@@ -63,10 +63,11 @@ class Guarded:
         return self._runner.run(_GuardedPass(job, self._verdict, self._fills))
 
 
-class _GuardedPass:
+class _GuardedPass(Pass):
     def __init__(self, job: Pass, verdict: Verdict, fills: np.ndarray) -> None:
         self._job, self._verdict, self._fills = job, verdict, fills
         self.description, self.slow_keys = job.description, job.slow_keys
+        self.is_sum = job.is_sum
 
     def map(self, partition: Partition) -> Records:
         return self._job.map(replace(partition, batches=self._batches(partition)))

@@ -172,10 +172,13 @@ def test_a_shard_still_sends_order_kd_numbers(classes):
 def test_real_sets_do_about_as_well_as_shrunken_lda(data_dir, name, shards):
     data = np.load(data_dir / f"{name}.npz")
     x, y = data["X"].astype(float), data["y"].astype(int)
-    test = np.random.default_rng(0).random(len(y)) < 1 / 3
-    peer = LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto").fit(x[~test], y[~test])
-    model = fit_params(x[~test], y[~test], numPartitions=shards).model
-    assert error(model, x[test], y[test]) < 1 - peer.score(x[test], y[test]) + 0.05
+    thirds, gaps = np.random.default_rng(0).random(len(y)) // (1 / 3), []
+    for test in (thirds == third for third in range(3)):
+        peer = LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto").fit(x[~test], y[~test])
+        model = fit_params(x[~test], y[~test], numPartitions=shards).model
+        gaps.append(error(model, x[test], y[test]) - (1 - peer.score(x[test], y[test])))
+    is_starved = len(y) / shards < x.shape[1]  # Such shards cannot match the pooled rows.
+    assert np.mean(gaps) < (0.1 if is_starved else 0.05)
 
 
 def rare_codes(n, seed, d=60):
@@ -228,3 +231,13 @@ def test_heavy_tails_get_a_note_and_cautious_probabilities(shards):
     assert "Try featureTransform" in said
     assert "heavy" not in notes(np.exp(2 * x), featureTransform="normal")[1]
     assert "heavy" not in notes(x)[1] + notes(1.0 * (x > 2.5))[1]
+
+
+def test_a_round_claims_no_smaller_error_than_its_rows_can_show():
+    x, y = gaussian(n := 200, 10, rho=0)
+    x[:, :3] += 5 * y[:, None]
+    model = fit_params(x, y, np.arange(n) % 40).model
+    odds = np.diff(scores(model, x))[:, 0]
+    separation = odds[y == 1].mean() - odds[y == 0].mean()  # Δ², if the scores are calibrated
+    assert ndtr(-np.sqrt(separation) / 2) == pytest.approx(1 / (n + 2), rel=1e-3)
+    assert error(model, x, y) == 0

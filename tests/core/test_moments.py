@@ -22,7 +22,6 @@ from tests.oracles import gaussian, pooled_covariance
 def test_any_split_into_batches_gives_the_pooled_covariance(seed, cuts, offset, d, wide):
     with pytest.MonkeyPatch.context() as patch:
         if wide:
-            patch.setattr(accumulation, "WIDE", 1)
             patch.setattr(accumulation, "_NARROW", 0)
         check_split(seed, cuts, offset, d)
 

@@ -198,7 +198,7 @@ def test_a_list_that_cannot_be_is_refused(params, message):
 def test_pure_noise_scores_as_chance():
     def cv_error(seed):
         x = np.random.default_rng(seed).normal(size=(200, 300))
-        return fit_params(x, np.arange(200) % 2, tune=True).tuning["error"]
+        return fit_params(x, np.arange(200) % 2, tune=True).tuning.error
 
     assert np.mean([*map(cv_error, range(4))]) == pytest.approx(0.5, abs=0.05)
 

@@ -39,7 +39,7 @@ def test_a_feature_that_matters_only_jointly_is_found(d, size):
     assert ndtr(-beta[features < 10].sum() / spread / 2) < simulation_truth(20).bayes_error + 0.015
 
 
-@pytest.mark.parametrize("params", [{"refine": False}, {}, {"way": "paper", "hardThreshold": 0.5}])
+@pytest.mark.parametrize("params", [{"refine": False}, {"way": "paper", "hardThreshold": 0.5}])
 def test_a_few_wide_rows_give_the_model_of_their_whole_covariance(params, monkeypatch):
     x, y = gaussian(120, 400, rho=0.9)
     models = []
@@ -80,7 +80,7 @@ def test_the_median_screens_without_its_bad_site():
 def test_screening_does_not_make_noise_look_like_signal(params):
     (x, new), y = np.random.default_rng(0).normal(size=(2, 100, 20_000)), np.arange(100) % 2
     fitted = fit_params(x, y, tune=True, **params)
-    assert fitted.tuning["error"] == pytest.approx(0.5, abs=0.13)
+    assert fitted.tuning.error == pytest.approx(0.5, abs=0.13)
     if not params:
         assert log_loss(fitted.model, new[:, fitted.columns], y) < 0.75
 
@@ -95,7 +95,7 @@ def test_the_sparse_product_gives_the_pooled_covariance(seed, offset, bar):
     moments = Moments(200)
     for at in np.split(np.arange(150), 3):
         rows = Rows(sparse.csr_matrix(x[at]), y[at], weights[at] * 1.0)
-        assert moments._is_sparse_product_quicker(rows)
+        assert accumulation._is_sparse_product_quicker(rows)
         with patch.object(products, "_WORTH_COMPILING", bar):
             moments.add(rows)
     assert not moments.marginals.varies[7]

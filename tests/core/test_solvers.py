@@ -70,11 +70,10 @@ def test_a_grid_of_clime_columns_is_the_plain_lps(solver, threads):
 
 
 @given(seed=st.integers(0, 1000), lam=st.sampled_from([0.15, 0.25, 1.5]))
-def test_columns_in_closed_form_are_the_plain_lps(seed, lam):
+def test_columns_of_one_entry_are_the_plain_lps(seed, lam):
     x = np.random.default_rng(seed).normal(size=(200, 8)) * np.linspace(1, 1.3, 8)
     x[:, 2] += x[:, 5]
     sigma, identity = np.cov(x.T), sparse.identity(8, format="csr")
-    assert dispatch._needs_one_feature(sigma, identity, 0.25).any()
     result = dispatch.solve(sigma, identity, [lam], "highs")[lam]
     expected = np.array([plain_lp(sigma, e, lam) for e in np.eye(8)])
     np.testing.assert_allclose(result.x.toarray(), expected, atol=1e-7)

@@ -8,7 +8,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pyspark_dslda.core._adaptive.copies import is_copy
 from pyspark_dslda.core._adaptive.folds import ShardFolds
 from pyspark_dslda.core._algorithm.inference import least_threshold
 from pyspark_dslda.core._algorithm.local import Direction, by_class
@@ -34,7 +33,7 @@ class ClosedForm:
         self._sigma, self._folds = sigma, folds
         self.is_tall = folds.marginals.size >= _TALL * len(sigma)
         # The ridge would count a feature once for each copy of it, so only the first is kept.
-        self._kept = kept = folds.marginals.varies & ~is_copy(sigma, folds.whole_gaps)
+        self._kept = kept = folds.marginals.varies & ~_is_copy(sigma, folds.whole_gaps)
         if from_rows:  # With fewer rows than features, their n x n Gram matrix is the smaller.
             root = folds.residuals * np.sqrt(folds.weights)[:, None] * kept
             values, vectors = np.linalg.eigh(root @ root.T)
@@ -158,3 +157,15 @@ class ClosedForm:
 def _stacked(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """stack @ matrix as one product, which is far quicker than one for each layer."""
     return (stack.reshape(len(stack) * stack.shape[1], -1) @ matrix).reshape(*stack.shape[:2], -1)
+
+
+def _is_copy(sigma: Covariance, gaps: np.ndarray) -> np.ndarray:
+    """(d,): which standardized features equal an earlier one, up to their sign.
+
+    Copies have the same (C, d) `gaps` and the same row of Σ, as two random sums of each show.
+    """
+    rng = np.random.default_rng(0)
+    sums = times(sigma, rng.normal(size=(2, len(sigma)))) + rng.normal(size=(2, len(gaps))) @ gaps
+    signatures = (sums * np.sign(sums[0])).T.astype(np.float32)
+    _, firsts = np.unique(signatures, axis=0, return_index=True)
+    return ~np.isin(np.arange(len(sigma)), firsts)

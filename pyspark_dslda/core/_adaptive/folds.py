@@ -16,7 +16,6 @@ from pyspark_dslda.core._moments.sample import RowSample
 
 _FOLDS = 10  # A fold's direction stands for the shard's, so it should lack few of its rows.
 _FOLD_ENTRIES = 2**21  # bounds the memory of one direction for every fold
-_SKETCH_ROWS, _ROWS_PER_SKETCH_ROW = 8, 8  # keeps the message O(d)
 _MIN_SLOPE = 0.01  # A direction that fails on held-out rows is all but switched off.
 
 
@@ -46,12 +45,6 @@ class ShardFolds(SampleFolds):
         """`aggregate.effect_sizes`, of one direction or of each fold's."""
         metric = self.shares @ self._to_classes**2 * 2 / (1 - self.shares @ self.shares)
         return np.sqrt(metric @ directions**2)
-
-    def sketch(self) -> np.ndarray:
-        """A few sums of all the residuals, with random signs."""
-        count = min(_SKETCH_ROWS, max(1, len(self.tested) // _ROWS_PER_SKETCH_ROW))
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, len(self.tested)))
-        return signs * np.sqrt(self.tested / count) @ self.residuals * self.marginals.scales()
 
     def class_mean(self, left: np.ndarray, right: np.ndarray) -> float:
         """The product of two directions, averaged over the classes."""

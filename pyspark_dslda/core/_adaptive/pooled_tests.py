@@ -6,6 +6,7 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from pyspark_dslda.core._adaptive.folds import gaussian_slope
 from pyspark_dslda.core._algorithm.aggregate import Consensus, effect_sizes, feature_weights
@@ -103,11 +104,22 @@ class PooledTests:
         return misfit / self._count - rate * _separation(shares @ gaps, spread)
 
     def calibrated(self, model: LinearModel) -> LinearModel:
-        """At the slope that Gaussian scores would need, times the shards' logistic correction."""
+        """With the slope and offsets that new rows will need."""
         if not len(model.features):
             return model
-        if not self.shards:
-            return self._roughly_calibrated(model)
+        model = self._by_held_out_rows(model) if self.shards else self._by_class_means(model)
+        # N rows cannot show an error under 1/(N + 2), which is Platt's (1999) bound. Gaussian
+        # scores have that error where the mean log odds between two classes are Δ²/2 = 2z².
+        total = self._marginals
+        gaps = (model.coefficients * total.offsets[:, model.features]).sum(axis=1)
+        odds, most = total.shares @ gaps / _impurity(total), 2 * ndtri(1 / (total.size + 2)) ** 2
+        if odds <= most:
+            return model
+        intercepts = np.where(total.rows > 0, most / odds, 1) * model.intercepts
+        return LinearModel(model.features, most / odds * model.coefficients, intercepts)
+
+    def _by_held_out_rows(self, model: LinearModel) -> LinearModel:
+        """At the slope that Gaussian scores would need, times the shards' logistic correction."""
         beta, gaps, spread = self._on_new_rows(model)
         total = self._marginals
         slope = gaussian_slope(total.shares @ gaps, spread) * math.exp(self._correction[0])
@@ -119,7 +131,7 @@ class PooledTests:
         result.intercepts[total.classes] += self._correction[1:][total.classes]
         return result
 
-    def _roughly_calibrated(self, model: LinearModel) -> LinearModel:
+    def _by_class_means(self, model: LinearModel) -> LinearModel:
         """For shards too small to hold rows out: each one's means test the others' average."""
         total, at = self._marginals, model.features
         shards = [each for each in self._estimates if each.directions]
@@ -146,18 +158,15 @@ class PooledTests:
         beta[:, at] = model.coefficients
         return fisher_model(min(gaussian_slope(gap, spread), 1) * beta, total)
 
-    def _sketched(self, beta: np.ndarray) -> float:
-        """βᵀΣβ for a (K, d) array. A shard with no sketch counts the diagonal of its Σ alone."""
+    def _rough_spread(self, beta: np.ndarray) -> float:
+        """βᵀΣβ for a (K, d) array, by Σ's diagonal alone unless a shard has sent a sketch."""
         spreads = [
-            self._marginals.shares
-            @ (
-                beta**2 @ estimate.marginals.variances
-                if estimate.sketch is None
-                else ((beta @ estimate.sketch.T) ** 2).sum(axis=1)
-            )
-            for estimate in compress(self._estimates, self._tested)
+            beta**2 @ each.marginals.variances
+            if each.sketch is None
+            else np.sum((beta @ each.sketch.T) ** 2, axis=1)
+            for each in compress(self._estimates, self._tested)
         ]
-        return float(self._shares @ spreads)
+        return float(self._shares @ spreads @ self._marginals.shares)
 
     def _on_new_rows(self, model: LinearModel) -> tuple[np.ndarray, np.ndarray, float]:
         """β, and βₖᵀ(μₖ − μ̄) and βᵀΣβ as they will be on new rows."""
@@ -170,9 +179,9 @@ class PooledTests:
         gram, overlaps = _dots(known, known, shares), _dots(known, wanted, shares)[:, 0]
         mix = np.linalg.lstsq(gram, overlaps, 1e-9)[0]
         rest = beta - np.tensordot(mix, self._mean, 1)
-        # Then βᵀΣβ = mᵀΣm + 2rᵀΣm + rᵀΣr. The tests give the first two, and the sketches the last.
+        # Then βᵀΣβ = mᵀΣm + 2rᵀΣm + rᵀΣr. The tests give the first two.
         cross = _dots(rest[None], self._product, shares)[0] @ mix
-        spread = mix @ self._spreads @ mix + 2 * cross + self._sketched(rest)
+        spread = mix @ self._spreads @ mix + 2 * cross + self._rough_spread(rest)
         return beta, (beta * total.offsets).sum(axis=1) - self._optimism, spread
 
 

@@ -71,8 +71,7 @@ def with_drift(
         shares = own.weights[present] / total.weights.sum()
         means.append(np.sqrt(shares)[:, None] * (own.means[present] - total.means[present])[:, at])
         inside += shares.sum() * own.variances[at]
-        sketch = _lower_sketch(shard) if shard.sketch is None else shard.sketch
-        sketches.append(np.sqrt(shares.sum()) * sketch[:, at] / scales)
+        sketches.append(np.sqrt(shares.sum()) * _sketch(shard)[:, at] / scales)
     between, beta = np.vstack(means) / scales, model.coefficients[:, moving] * scales
     diagonal = np.maximum(inside / scales**2, 1e-12)
     residuals = (total.offsets - within.offsets)[:, at] / scales - beta @ between.T @ between
@@ -90,11 +89,13 @@ def with_drift(
     return replace(moved, intercepts=model.intercepts + shifts)
 
 
-def _lower_sketch(shard: LocalEstimate) -> np.ndarray:
-    """For a site that sends none: the part of Σ that the products of its direction β show.
+def _sketch(shard: LocalEstimate) -> np.ndarray:
+    """S, for the part of Σ that the products of the shard's direction β show.
 
     With two classes SᵀS is Nyström's approximation, ΣββᵀΣ / βᵀΣβ, which is at most Σ.
     """
+    if shard.sketch is not None:
+        return shard.sketch
     tested = [each for each in shard.directions.values() if each.held_out]
     best = max(tested, key=lambda each: (each.ridge or 0, each.lams[0]), default=None)
     if not best or not (test := best.held_out):

@@ -60,9 +60,9 @@ class LocalEstimate:
 
     marginals: Marginals
     directions: dict[Penalties, Direction] = field(default_factory=dict)  # empty with one class
-    sketch: np.ndarray | None = None  # (8, d), S such that SᵀS is Σ on average
     kurtosis: np.ndarray | None = None  # (d,), which says how well the variances are measured
     known: np.ndarray | bool = True  # (d,), False for what a site has withheld, or lacks
+    sketch: np.ndarray | None = None  # S with SᵀS about Σ; only in files before version 3
 
 
 def contrasts(marginals: Marginals) -> np.ndarray:

@@ -15,14 +15,13 @@ from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._solvers.certificate import times, to_sparse
 from pyspark_dslda.core._solvers.choice import check_solver, choose_solver, sample
-from pyspark_dslda.core._solvers.lasso import count_sparse, placed
+from pyspark_dslda.core._solvers.lasso import placed
 from pyspark_dslda.core._solvers.solve import Solutions, solve
 
 FALLBACK_RIDGE = 0.1  # as a share of each feature's variance
 _NARROW = 256  # Up to this width even dense solutions are cheap, and λ is never raised.
 _STEP = 1.25
 _PROBED_COLUMNS = 24
-_STEPS_GUESSED = 16
 
 
 @dataclass(frozen=True)
@@ -154,9 +153,6 @@ class ShardPrograms:
         # One support this large puts the mean square over the limit, so solving can stop there.
         cap = min(max_support, math.sqrt(probe.shape[0]) * max_support / 2)
         rung = math.ceil(math.log(abs(probe).max(), _STEP))
-        ahead = [_STEP ** (rung - step) for step in range(1, _STEPS_GUESSED)]
-        needed = [lower for lower in ahead if lower * _STEP > lam > 0]
-        rung -= count_sparse(self._sigma, probe, needed, max_support / 6) if needed else 0
         while _STEP**rung > lam > 0:
             lower = _STEP ** (rung - 1)
             result = self._capped(probe, [lower], cap)[lower]

@@ -8,21 +8,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyspark_dslda.core._fitting.quantiles import knot_sample
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.transform import TERMS, UNBOUNDED, Transform
-from pyspark_dslda.core._scans.sample_pass import sample_folds
 from pyspark_dslda.core._scans.view import View
 
-KNOT_ROWS = 5000
 _LEVELS = np.linspace(0.005, 0.995, TERMS)
 _MOST_BENT = 150  # columns; their bends add 900 features to the covariance
 
 
 def with_curves(view: View) -> View:
     """A view of the terms of its columns, after one scan for a sample."""
-    samples = [*sample_folds(view, KNOT_ROWS, frozenset()).values()]
-    view.check_classes()
-    rows = Rows.join(samples)
+    rows = knot_sample(view)
     columns = np.arange(rows.d) if view.features is None else view.features
     values = np.ascontiguousarray(rows.dense().T)
     knots = [knots_of(each, rows.weights) for each in values]

@@ -12,7 +12,7 @@ from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.centring import marginals_of
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import BLOCK_ENTRIES, Rows
-from pyspark_dslda.core._scans.runner import Census, Partition, Records, Sum
+from pyspark_dslda.core._scans.runner import Census, Partition, Pass, Records
 from pyspark_dslda.core._scans.sharding import Sharding
 
 
@@ -43,7 +43,7 @@ class GapSums:
 
 
 @dataclass
-class GapPass(Sum):
+class GapPass(Pass):
     """Sums what it takes to hold all features against the constraint of (3.1)."""
 
     sharding: Sharding
@@ -51,7 +51,7 @@ class GapPass(Sum):
     centres: np.ndarray | None = None  # (K, K): row l has the mean of the scores in class l
     excluded: frozenset[str] = frozenset()
     description = "screening all the features"
-    slow_keys = 0
+    is_sum = True
 
     @property
     def sums_marginals(self) -> bool:

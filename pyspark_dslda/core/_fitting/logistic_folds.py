@@ -28,7 +28,6 @@ def choose_pull(fit: Fit, given: float | None, must_be_clear: bool) -> tuple[Fit
     """The best pull, and the fit with its folds' results under that. An infinite one is no step."""
     if not (folds := _two_or_more([*fit.fold_models()])):
         return fit, math.inf
-    has_all_rows = bool(fit.selection and fit.selection.sample and fit.selection.sample.complete)
     weights = np.concatenate([fold.test.weights for fold in folds])
     weights = weights / weights.sum()
 
@@ -50,31 +49,32 @@ def choose_pull(fit: Fit, given: float | None, must_be_clear: bool) -> tuple[Fit
     best = choose(scores[:, LOSS] @ weights)
     pull, gains = pulls[best], scores[0, LOSS] - scores[best, LOSS]
     bar = _CLEAR * np.linalg.norm(weights * (gains - gains @ weights))
-    if not has_all_rows:
+    if not fit.has_all_rows:
         bar = max(bar, _WORTH_A_SCAN * scores[0, LOSS] @ weights)
     if pull == math.inf or (must_be_clear and gains @ weights <= bar):
-        return _with_choice(fit, {"logisticRefit": False}), math.inf
-    if not has_all_rows and given is None:  # All the rows bear a weaker pull than a sample does.
+        return fit, math.inf
+    if (
+        not fit.has_all_rows and given is None
+    ):  # All the rows bear a weaker pull than a sample.
         pull = min(pull, USUAL_PULL)
 
     # 3. What the folds say of that choice.
     fit = replace(fit, fold_models=models[best].copy)
-    fit = _with_choice(fit, {"logisticRefit": True, "logisticPull": pull})
     if fit.fold_sums is not None and len(fit.fold_sums) == len(folds):
         starts = np.cumsum([0, *(len(fold.test) for fold in folds[:-1])])
         fit.fold_sums = nested_sums(np.add.reduceat(scores * weights, starts, axis=2).T, choose)
         if tuning := fit.tuning:
             # These folds also chose the step's start, so the luck of that choice is added.
-            (start_error,) = (row["error"] for row in tuning["table"] if row["chosen"])
-            luck = max(tuning["error"] - start_error, 0.0)
-            fit.tuning = tuning | {"error": float(mean_scores(fit.fold_sums)[ERROR]) + luck}
+            luck = max(tuning.error - _error_as_chosen(tuning.fits[tuning.best]), 0.0)
+            fit.tuning = replace(tuning, error=float(mean_scores(fit.fold_sums)[ERROR]) + luck)
     return fit, pull
 
 
-def _with_choice(fit: Fit, params: dict[str, float]) -> Fit:
-    if not fit.tuning:
-        return fit
-    return replace(fit, tuning=fit.tuning | {"chosen": fit.tuning["chosen"] | params})
+def _error_as_chosen(fit: Fit) -> float:
+    path = fit.selection
+    sums = path.trials[path.chosen].sums if path else fit.fold_sums
+    assert sums is not None
+    return float(mean_scores(sums)[ERROR])
 
 
 def _two_or_more(folds: list[FoldModel]) -> list[FoldModel]:

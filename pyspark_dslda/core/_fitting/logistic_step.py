@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,13 @@ from pyspark_dslda.core._classifier.logistic import SampleLoss, Start
 from pyspark_dslda.core._fitting.logistic_folds import USUAL_PULL, choose_pull
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.sample import RowSample
-from pyspark_dslda.core._scans.runner import Partition, Records
+from pyspark_dslda.core._scans.runner import Partition, Pass, Records
 from pyspark_dslda.core._scans.sharding import Sharding
 from pyspark_dslda.core._ways.result import Fit, LogisticStep
 
 _SAMPLE_ROWS = 100_000  # at most; `RowSample` bounds the memory of wide ones
+
+Losses = list[tuple[float, np.ndarray]]
 
 
 def with_logistic_step(fit: Fit, settings: Settings) -> Fit:
@@ -45,7 +48,7 @@ def _change(
 ) -> tuple[np.ndarray, bool]:
     """The best Δ on all the rows, and whether the search converged."""
     # 1. If the path's sample is all the rows, no scan is needed.
-    if (selection := fit.selection) and selection.sample and selection.sample.complete:
+    if (selection := fit.selection) and selection.sample and fit.has_all_rows:
         rows = selection.sample.weighted().columns(selection.columns.searchsorted(fit.selected))
         return SampleLoss(start, rows).minimize(penalty, to_the_end=is_exact)
 
@@ -99,7 +102,7 @@ def _change(
 
 
 @dataclass
-class LossPass:
+class LossPass(Pass):
     """Gives the "losses": the mean log loss and its gradient at each of the `changes`.
 
     Given the `class_rows`, it also gives a "sample".
@@ -112,31 +115,23 @@ class LossPass:
     total_weight: float
     class_rows: np.ndarray | None
     description = "the logistic step"
-    slow_keys = 0
+    is_sum = True
 
     def map(self, partition: Partition) -> Records:
-        losses, gradients = np.zeros(len(self.changes)), np.zeros_like(self.changes)
-        sample = None
+        losses, sample = [(0.0, 0 * change) for change in self.changes], None
         for batch in self.sharding.outside(self.excluded, partition):
             rows = replace(batch.rows, weights=batch.rows.weights / self.total_weight)
-            for at, change in enumerate(self.changes):
-                loss, gradient = self.start.loss(change, rows)
-                losses[at] += loss
-                gradients[at] += gradient
+            losses = _added(losses, [self.start.loss(change, rows) for change in self.changes])
             if self.class_rows is not None:
                 sample = sample or RowSample(_SAMPLE_ROWS, rows.d, self.class_rows)
                 sample.add(rows)
-        yield "losses", (losses, gradients)
+        yield "losses", losses
         if sample:
-            sample.compact()
-            yield "sample", sample
+            yield "sample", sample.compacted()
 
     def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Any]:
-        if key == "sample":
-            (sample := RowSample.total(values)).compact()
-            yield sample
-            return
-        losses, gradients = next(values)
-        for more in values:
-            losses, gradients = losses + more[0], gradients + more[1]
-        yield list(zip(losses, gradients, strict=True))
+        yield RowSample.total(values).compacted() if key == "sample" else reduce(_added, values)
+
+
+def _added(one: Losses, other: Losses) -> Losses:
+    return [(a[0] + b[0], a[1] + b[1]) for a, b in zip(one, other, strict=True)]

@@ -30,7 +30,7 @@ def with_nested_error(
     is_few = view.scans[0].class_rows.total() <= RowSample(FEW_ROWS, width).size
     if not (fit.tuning and is_few) or fit.round or sharding.own_folds or sharding.fold_names:
         return fit
-    folds = [*sample_folds(view, FEW_ROWS, frozenset()).values()]
+    folds = [*sample_folds(view, FEW_ROWS).values()]
     if not sharding.groups:
         (rows,) = folds
         dealt = deal(rows.labels, settings.numFolds or FOLDS, settings.seed % 2**32)
@@ -45,4 +45,4 @@ def with_nested_error(
         fits.append(fit_again(runner, inner))
     tuning, fit = fit.tuning, with_folds(fit, fits, folds, np.arange(width))
     assert fit.fold_sums is not None
-    return replace(fit, tuning=tuning | {"error": float(mean_scores(fit.fold_sums)[ERROR])})
+    return replace(fit, tuning=replace(tuning, error=float(mean_scores(fit.fold_sums)[ERROR])))

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._moments.transform import Transform
-from pyspark_dslda.core._scans.runner import Partition, Records
+from pyspark_dslda.core._scans.runner import Partition, Pass, Records
+from pyspark_dslda.core._scans.sample_pass import SamplePass, sample_folds
 from pyspark_dslda.core._scans.sharding import SITE, Sharding, split
 from pyspark_dslda.core._scans.view import View
 
-_QUANTILE_ROWS = 5000  # 150 between two knots
+_KNOT_ROWS = 5000  # 150 between two knots of normal scores
 _SLICES, _SLICE_ROWS = 48, 5  # more slices than knots, and enough rows in each to hide one
 
 
@@ -27,47 +29,49 @@ class Slices:
 
 
 def learn_transform(view: View, kind: str) -> Transform:
-    """Only normal scores need a pass. With no rows they are left out, and the fit says why."""
+    """Only normal scores need a pass."""
     if kind != "normal":
         return Transform(kind)
-    found = dict(view.run(QuantilePass(view.sharding)))
-    if not found or not view.sharding.keeps_rows_home:
-        return found.get("quantiles", Transform())
-    sites = [found[key] for key in sorted(found)]
+    if not view.sharding.keeps_rows_home:
+        rows = knot_sample(view)
+        return Transform.normal_scores(rows.dense(), np.tile(rows.weights[:, None], rows.d))
+    sites = [slices for _, slices in sorted(view.run(QuantilePass(view.sharding)))]
+    view.check_classes()
     return Transform.normal_scores(
         np.vstack([site.means for site in sites]), np.vstack([site.weights for site in sites])
     )
 
 
+def knot_pass(sharding: Sharding) -> Pass:
+    """The one that normal scores and curves begin with."""
+    return QuantilePass(sharding) if sharding.keeps_rows_home else SamplePass(sharding, _KNOT_ROWS)
+
+
+def knot_sample(view: View) -> Rows:
+    samples = [*sample_folds(view, _KNOT_ROWS).values()]
+    view.check_classes()
+    return Rows.join(samples)
+
+
 @dataclass
-class QuantilePass:
-    """Gives the transform; or, where rows stay at their sites, the `Slices` of each site."""
+class QuantilePass(Pass):
+    """Gives the `Slices` of each site."""
 
     sharding: Sharding
     least: int = 3  # rows behind any value that a site sends
     description = "quantiles of the features"
-    slow_keys = 0
 
     def map(self, partition: Partition) -> Records:
         samples: dict[str, RowSample] = {}
         for batch in partition.batches:
-            keys, groups = ["quantiles"], np.zeros(len(batch.rows), dtype=int)
-            if self.sharding.keeps_rows_home:
-                names, groups, _ = self.sharding.assign(batch, partition)
-                keys = [SITE + name for name in names]
-            for group, rows in split(replace(batch.rows, labels=0 * groups), groups):
-                samples.setdefault(keys[group], RowSample(_QUANTILE_ROWS, rows.d)).add(rows)
-        for key, sample in samples.items():
-            sample.compact()
-            yield key, sample
+            names, sites, _ = self.sharding.assign(batch, partition)
+            for site, rows in split(replace(batch.rows, labels=0 * sites), sites):
+                samples.setdefault(names[site], RowSample(_KNOT_ROWS, rows.d)).add(rows)
+        yield from ((SITE + name, sample.compacted()) for name, sample in samples.items())
 
-    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Any]:
+    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Slices]:
         rows = (sample := RowSample.total(values)).weighted()
-        x = rows.x if isinstance(rows.x, np.ndarray) else rows.x.toarray()
-        if self.sharding.keeps_rows_home:
-            yield _slices(x, rows.weights, sample.rows()[1], self.least)
-        else:
-            yield Transform.normal_scores(x, np.broadcast_to(rows.weights[:, None], x.shape))
+        yield _slices(rows.dense(), rows.weights, sample.rows()[1], self.least)
 
 
 def _slices(x: np.ndarray, weights: np.ndarray, copies: np.ndarray, least: int) -> Slices:

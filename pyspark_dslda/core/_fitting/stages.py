@@ -6,16 +6,15 @@ from dataclasses import dataclass, replace
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._settings.ways import Way, choose_way, has_first_round
 from pyspark_dslda.core._algorithm.settings import RoundSettings
-from pyspark_dslda.core._fitting.curves import KNOT_ROWS, with_curves
+from pyspark_dslda.core._fitting.curves import with_curves
 from pyspark_dslda.core._fitting.gaps import GapPass
-from pyspark_dslda.core._fitting.quantiles import QuantilePass, learn_transform
+from pyspark_dslda.core._fitting.quantiles import knot_pass, learn_transform
 from pyspark_dslda.core._fitting.screening import screen, screened_above
 from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.core._path.settings import PathSettings
 from pyspark_dslda.core._scans.groups import deal_groups
 from pyspark_dslda.core._scans.memory import FEW_ROWS, HoldingRunner
 from pyspark_dslda.core._scans.runner import Pass, Runner
-from pyspark_dslda.core._scans.sample_pass import SamplePass
 from pyspark_dslda.core._scans.sharding import sharding_of
 from pyspark_dslda.core._scans.view import SiteTerms, View
 from pyspark_dslda.core._ways.alternatives import offer_alternatives
@@ -114,10 +113,8 @@ def _on_screened_rows(view: View, plan: Plan) -> Plan:
 def _opening(view: View, plans: Sequence[Plan]) -> tuple[View, Pass]:
     """The first pass of a fit on narrow rows, and its view."""
     first = plans[0]
-    if first.transform == "curves":
-        return view, SamplePass(view.sharding, KNOT_ROWS, frozenset())
-    if first.transform == "normal":
-        return view, QuantilePass(view.sharding)
+    if first.transform in ("normal", "curves"):
+        return view, knot_pass(view.sharding)
     view = replace(view, transform=Transform(first.transform))
     if rounds := _rounds([plan for plan in plans if plan.transform == first.transform]):
         return view, EstimatePass(view.sharding, offer_alternatives, rounds)

@@ -16,7 +16,6 @@ from pyspark_dslda.core._algorithm.local import Penalties
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._algorithm.shard_programs import Penalty
 from pyspark_dslda.core._classifier.held_out import (
-    BRIER,
     ERROR,
     LOSS,
     WEIGHT,
@@ -31,14 +30,10 @@ from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._path.shortlist import SAMPLE_ROWS
 from pyspark_dslda.core._scans.sample_pass import sample_folds
 from pyspark_dslda.core._scans.view import View
-from pyspark_dslda.core._ways.result import Fit
+from pyspark_dslda.core._ways.result import Fit, Tuning
 
 _THRESHOLD_FACTORS = (0.5, 1.0, 1.5, 2.0, 3.0)
 _SCALES, _PRECISION_SCALES = (0.5, 1.0, 2.0), (0.5, 1.0, 2.0)  # C and C'
-_PARAMS = (
-    *("featureTransform", "regScale", "precisionRegScale", "hardThreshold", "refine"),
-    *("refineSize", "refineRidge", "refinePrune", "numTopFeatures"),
-)
 
 
 def tune(view: View, settings: Settings) -> Fit:
@@ -61,13 +56,8 @@ def tune(view: View, settings: Settings) -> Fit:
         return penalty.best(losses + margins, sizes)
 
     best = choose(mean_scores(sums)[LOSS])
-    table = [row for at, fit in enumerate(fits) for row in _table(fit, settings, at == best)]
-    (chosen,) = (row for row in table if row["chosen"])
-    params = {name: chosen[name] for name in _PARAMS if chosen[name] is not None}
-    if (selection := fits[best].selection) and selection.is_relaxed and "refinePrune" in params:
-        params["forcedFeatures"] = fits[best].selected.tolist()  # No one ridge would select them.
     error = float(mean_scores(nested_sums(sums, choose))[ERROR])
-    return replace(fits[best], tuning={"error": error, "chosen": params, "table": table})
+    return replace(fits[best], tuning=Tuning(fits, best, error))
 
 
 def _margins(sums: np.ndarray, plans: list[Plan], untuned: Plan) -> np.ndarray:
@@ -165,36 +155,3 @@ def _as_fitted(rows: Rows, columns: np.ndarray, fit: Fit) -> Rows:
     """Rows of these `columns`, on the features of the fit's model, transformed."""
     own = rows.columns(columns.searchsorted(fit.sources))
     return replace(own, x=fit.view.narrowed(fit.selected).transform.apply(own.x))
-
-
-def _table(fit: Fit, settings: Settings, is_best: bool) -> Iterator[dict[str, Any]]:
-    """A row for each setting that was tried: the Params that would give it, and its scores."""
-    selection, params = fit.selection, dict[str, Any].fromkeys(_PARAMS)
-    params |= {"featureTransform": fit.view.transform.kind, "refine": bool(selection)}
-    if fit.round:
-        asked = fit.round.settings
-        params["hardThreshold"] = asked.threshold if selection else fit.round.threshold
-        pair = {"regScale": asked.penalties.dantzig, "precisionRegScale": asked.penalties.clime}
-        if not asked.adaptive:  # Otherwise the data chose the penalties, and will again.
-            params |= {
-                name: each.value for name, each in pair.items() if each and not each.absolute
-            }
-
-    def scores(sums: Any, features: int, chosen: bool) -> dict[str, Any]:
-        means = mean_scores(sums).tolist()
-        found = {"error": means[ERROR], "brier": means[BRIER], "loss": means[LOSS]}
-        return {"features": features, **found, "chosen": chosen}
-
-    if not selection:
-        yield params | scores(fit.fold_sums, len(fit.model.features), is_best)
-        return
-    for at, trial in enumerate(selection.trials):
-        own = {
-            "refineSize": None if settings.fdr else selection.leaders or None,
-            "refineRidge": trial.ridge.model,
-            "refinePrune": False,
-            "numTopFeatures": None if selection.settings.keeps_all else trial.size or None,
-        }
-        if len(selection.bends):  # No Param fixes the number of terms.
-            own |= {"refinePrune": None, "numTopFeatures": settings.numTopFeatures}
-        yield params | own | scores(trial.sums, trial.count, is_best and at == selection.chosen)

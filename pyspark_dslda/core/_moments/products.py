@@ -1,5 +1,6 @@
 """Products of rows with themselves: into a lower triangle, or left as the rows."""
 
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -78,17 +79,14 @@ def symmetrised(lower: np.ndarray, factors: np.ndarray) -> np.ndarray:
     return lower
 
 
+@dataclass
 class Factored:
-    """Σ = ZZᵀ, where Z is the (d, ·) `slabs` side by side, with row j times `factors[j]`.
+    """Σ = RᵀR, for an (n, d) `root` R. A shard of a few wide rows then forms no d x d matrix."""
 
-    The closed form of a shard with few rows needs no more than this, so it forms no d x d matrix.
-    """
-
-    def __init__(self, slabs: list[np.ndarray], factors: np.ndarray) -> None:
-        self.slabs, self.factors = slabs, factors
+    root: np.ndarray
 
     def __len__(self) -> int:
-        return len(self.factors)
+        return self.root.shape[1]
 
 
 Covariance = np.ndarray | Factored
@@ -97,8 +95,7 @@ Covariance = np.ndarray | Factored
 def times(sigma: Covariance, rows: np.ndarray) -> np.ndarray:
     """rows @ Σ."""
     if isinstance(sigma, Factored):
-        scaled = rows * sigma.factors
-        return sigma.factors * sum(scaled @ slab @ slab.T for slab in sigma.slabs)
+        return rows @ sigma.root.T @ sigma.root
     used = np.flatnonzero(rows.any(axis=0))
     return rows[:, used] @ sigma[used] if 8 * len(used) < len(sigma) else rows @ sigma
 
@@ -106,14 +103,9 @@ def times(sigma: Covariance, rows: np.ndarray) -> np.ndarray:
 def block(sigma: Covariance, features: np.ndarray) -> np.ndarray:
     """Σ[S, S]."""
     if isinstance(sigma, Factored):
-        return whole(Factored([slab[features] for slab in sigma.slabs], sigma.factors[features]))
+        return whole(Factored(sigma.root[:, features]))
     return sigma[np.ix_(features, features)]
 
 
 def whole(sigma: Covariance) -> np.ndarray:
-    if not isinstance(sigma, Factored):
-        return sigma
-    lower = np.zeros((len(sigma), len(sigma)))
-    for slab in sigma.slabs:
-        lower = add_products(lower, slab)
-    return symmetrised(lower, sigma.factors)
+    return sigma.root.T @ sigma.root if isinstance(sigma, Factored) else sigma

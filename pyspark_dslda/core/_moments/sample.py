@@ -78,9 +78,9 @@ class RowSample:
         self._totals, self._drawn = mine + theirs, None
         held = sum(len(rows) for rows, _ in self._parts)
         if held > 1.5 * max(self._room, self._compacted) and not self._is_small:
-            self.compact()
+            self.compacted()
 
-    def compact(self) -> tuple[Rows, np.ndarray]:
+    def compacted(self) -> RowSample:
         """Keep only the distinct rows that there is room for, by stratum and hash."""
         rows = Rows.join([rows for rows, _ in self._parts])
         copies = np.concatenate([copies for _, copies in self._parts])
@@ -100,7 +100,7 @@ class RowSample:
         sample.weights = np.add.reduceat(rows.weights[order], starts)[kept]
         self._parts = [(sample, np.add.reduceat(copies[order], starts)[kept])]
         self._compacted = len(sample)
-        return self._parts[0]
+        return self
 
     def rows(self) -> tuple[Rows, np.ndarray]:
         """About `size` cases, by class, and how many rows each stands for.
@@ -109,7 +109,7 @@ class RowSample:
         features take few values, each repeat is a case of its own.
         """
         if self._drawn is None:
-            rows, copies = self.compact()
+            ((rows, copies),) = self.compacted()._parts
             cases = copies if _has_few_patterns(rows, copies) else np.ones(len(rows))
             counts, strata = np.bincount(rows.labels, cases).astype(int), _strata(rows)
             if not self._is_small:

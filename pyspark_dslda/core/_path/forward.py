@@ -239,19 +239,3 @@ class ForwardSelection:
             parts = rows.T[members]
             blocks -= parts @ parts.swapaxes(1, 2)
         self._order += at.tolist()
-
-
-class AllCandidates:
-    """Stands in for `ForwardSelection` where nothing is selected, and one solve is enough."""
-
-    def __init__(self, candidates: Candidates, ridge: float) -> None:
-        self._candidates, self.steps = candidates, [np.arange(len(candidates.features))]
-
-    def grow(self, size: int) -> None:
-        """Its one step holds them all."""
-
-    def statistics(self) -> np.ndarray:
-        return np.zeros(0)
-
-    def model(self, size: int, ridge: float) -> LinearModel:
-        return self._candidates.ridge_model(self.steps[0], ridge)

@@ -17,7 +17,7 @@ from pyspark_dslda.core._path.trials import Ridge, Tester, Trial
 
 _EVERY_SIZE, _SIZE_STEP = 20, 2 ** (1 / 3)  # Past 20, sizes are tested three to a doubling.
 _TALL = 30  # rows for each candidate
-_LEVEL = 0.05
+_LEVEL = 0.05  # the chance that any of d idle features takes a significant step
 _SAMPLING_ERRORS = 2.0  # the usual bar for a difference that is more than chance
 # Two ridges whose losses are within this share have all but the same model. A lighter one may still
 # find features that help only together.
@@ -43,8 +43,8 @@ class Search:
         marginals = whole.train.marginals
         self._uncapped = SizePenalty(marginals.size, shortlist.d)
         self.penalty = self._uncapped.under(shortlist.settings.top)
-        self.exact = Tester([whole], shortlist.settings, marginals)
-        self.held_out = Tester(folds, shortlist.settings, marginals) if folds else self.exact
+        self.exact = Tester([whole], marginals)
+        self.held_out = Tester(folds, marginals) if folds else self.exact
         self._ridges = ridges
         self.trials: list[Trial] = []
         self._in_sample: dict[int, float] = {}
@@ -61,7 +61,7 @@ class Search:
             if settings.ridges or not start:
                 continue
             gain, doubt = _gain(trials[:start], trials[start:], self.held_out.weights)
-            if gain < (doubt / 4 if is_tall else -doubt):
+            if gain < (0 if is_tall else -doubt):
                 break
         # A light ridge drops faint features that their neighbours stand in for. The heaviest keeps
         # them, so its list is tried under the best model: Meinshausen's (2007) relaxed lasso.

@@ -12,8 +12,7 @@ from pyspark_dslda.core._classifier.held_out import LOSS, mean_scores, row_score
 from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._path.folds import Fold, MomentFold
-from pyspark_dslda.core._path.forward import AllCandidates, ForwardSelection
-from pyspark_dslda.core._path.settings import PathSettings
+from pyspark_dslda.core._path.forward import ForwardSelection
 
 # A few wild rows, such as long texts, would rule the log loss and cut the list short. So while
 # sizes are compared, no row's scores may spread more than this times the upper quartile.
@@ -49,9 +48,8 @@ class Trial:
 class Tester:
     """The paths of some folds, and the calibrated scores of their models."""
 
-    def __init__(self, folds: Sequence[Fold], settings: PathSettings, whole: Marginals) -> None:
+    def __init__(self, folds: Sequence[Fold], whole: Marginals) -> None:
         self._folds = folds
-        self._keeps_all = settings.keeps_all
         # Gaussian scores need no offsets, and those of held-out sites would only show their drift.
         self._has_rows = not isinstance(folds[0], MomentFold)
         self._labels = np.concatenate([fold.labels for fold in folds])
@@ -60,16 +58,17 @@ class Tester:
         self._rows = min(whole.size, len(self._labels))
         self._shares = whole.shares
         self._starts = np.cumsum([0, *(len(fold.labels) for fold in folds[:-1])])
-        self._paths: dict[float, list[ForwardSelection | AllCandidates]] = {}
+        self._paths: dict[float, list[ForwardSelection]] = {}
         self._slopes: dict[Ridge, float] = {}
 
-    def paths(self, ridge: Ridge) -> list[ForwardSelection | AllCandidates]:
+    def paths(self, ridge: Ridge) -> list[ForwardSelection]:
         """Those of one fold are kept for every ridge. More would take too much memory."""
         if ridge.selection not in self._paths:
             if len(self._folds) > 1:
                 self._paths.clear()
-            kind = AllCandidates if self._keeps_all else ForwardSelection
-            self._paths[ridge.selection] = [kind(f.train, ridge.selection) for f in self._folds]
+            self._paths[ridge.selection] = [
+                ForwardSelection(f.train, ridge.selection) for f in self._folds
+            ]
         return self._paths[ridge.selection]
 
     def test(self, ridge: Ridge, size: int) -> Trial:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyspark_dslda.core._scans.runner import Partition, Records, group_code
+from pyspark_dslda.core._scans.runner import Partition, Pass, Records, group_code
 from pyspark_dslda.core._scans.sharding import Sharding
 from pyspark_dslda.core._scans.view import View
 
@@ -53,9 +53,9 @@ def deal_groups(view: View) -> Sharding:
     return replace(sharding, groups=replace(groups, folds=folds))
 
 
-class _GroupPass:
+class _GroupPass(Pass):
     description = "counting the groups"
-    slow_keys = 0
+    is_sum = True
 
     def map(self, partition: Partition) -> Records:
         pairs = (

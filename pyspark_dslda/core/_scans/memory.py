@@ -65,19 +65,20 @@ class HoldingRunner:
     def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
         job, self._is_first = _Holding(job, *self._limits) if self._is_first else job, False
         for key, result in self._runner.run(job, columns):
-            if key == _HELD:
+            if key != _HELD:
+                yield key, result
+            elif result:
                 held = [
                     Partition(i, [*map(_Packed.batch, own)], census) for i, own, census in result
                 ]
                 self._runner = MemoryRunner(held, self.width, self.classes)
-            else:
-                yield key, result
 
 
-class _Holding:
+class _Holding(Pass):
     def __init__(self, job: Pass, wider_than: float, few: int) -> None:
         self._job, self._wider_than, self._few = job, wider_than, few
         self.description, self.slow_keys = job.description, job.slow_keys
+        self.is_sum = job.is_sum
 
     def map(self, partition: Partition) -> Records:
         held: list[_Packed] | None = []
@@ -99,18 +100,17 @@ class _Holding:
 
         yield from self._job.map(replace(partition, batches=batches()))
         census = replace(partition.census, buckets=Census().buckets)
-        yield _HELD, None if held is None else (partition.index, held, census)
+        yield _HELD, None if held is None else [(partition.index, held, census)]
 
     def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Any]:
         if key != _HELD:
             yield from self._job.reduce(key, values, threads)
             return
-        partitions, size = [], 0.0
-        for partition in values:
-            size += sum(each.nbytes for each in partition[1]) if partition else np.inf
-            if size > _HELD_BYTES:
-                return
-            partitions.append(partition)
+        partitions: list[Any] | None = []
+        for more in values:
+            partitions = partitions + more if more and partitions is not None else None
+            if sum(each.nbytes for _, own, _ in partitions or () for each in own) > _HELD_BYTES:
+                partitions = None
         yield partitions
 
 

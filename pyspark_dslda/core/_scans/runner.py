@@ -7,6 +7,7 @@ that of `_sites`. There each site reduces its own records, so a key has a result
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -116,17 +117,16 @@ class Partition:
     copies: Counter[int] = field(default_factory=Counter)  # of each row so far, if they are counted
 
 
-class Pass(Protocol):
+class Pass(ABC):
     description: str
-    slow_keys: int  # The keys "0", "1", ... below this are slow to reduce, and worth a core each.
+    slow_keys = 0  # The keys "0", "1", ... below this are slow to reduce, and worth a core each.
+    is_sum = False  # `reduce` also takes its own results, so a runner may reduce in a tree.
 
+    @abstractmethod
     def map(self, partition: Partition) -> Records: ...
 
+    @abstractmethod
     def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Any]: ...
-
-
-class Sum:
-    """Marks a pass whose caller adds up a key's results, so that several reducers can share it."""
 
 
 class Runner(Protocol):

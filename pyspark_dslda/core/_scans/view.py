@@ -1,6 +1,5 @@
 """A runner that shows passes a part of the rows, and checks that every scan meets the same ones."""
 
-import math
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import reduce
@@ -11,11 +10,10 @@ import numpy as np
 
 from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._moments.transform import Transform
-from pyspark_dslda.core._scans.runner import Batch, Census, Partition, Pass, Records, Runner, Sum
+from pyspark_dslda.core._scans.runner import Batch, Census, Partition, Pass, Records, Runner
 from pyspark_dslda.core._scans.sharding import Sharding
 
 CENSUS, _WIDE, _ERROR, _AHEAD = "census", "!wide", "!error", "read ahead"
-_GROUP = "\x1f group "  # follows the key of a partial sum
 _ERRORS_OF_OTHER_ROWS = (ValueError, LookupError, ArithmeticError)
 
 
@@ -35,9 +33,7 @@ class View:
     runner: Runner | None
     sharding: Sharding
     without: int | None = None  # a fold that is left out
-    features: np.ndarray | None = (
-        None  # rising indices into whole rows; None is all of them. See `TERMS`.
-    )
+    features: np.ndarray | None = None  # rising, in whole rows; None is all of them. See `TERMS`.
     transform: Transform = field(default_factory=Transform)  # of those features
     terms: SiteTerms = field(default_factory=SiteTerms)
     scans: list[Census] = field(default_factory=list)
@@ -113,7 +109,7 @@ class View:
             elif isinstance(result, Exception):
                 failure = result
             else:
-                yield _ungrouped(key), result
+                yield key, result
         if self.scans and (change := census.change_from(self.scans[0])):
             raise ValueError(
                 f"The input changed between scans: {change}. Fit on a fixed copy: write it to a "
@@ -131,11 +127,13 @@ class View:
         return columns if 4 * len(columns) < (self.scans[0].width or 0) else None
 
 
-def _ungrouped(key: str) -> str:
-    return key.partition(_GROUP)[0]
+def _raised(value: Any) -> Any:
+    if isinstance(value, Exception):
+        raise value
+    return value
 
 
-class ViewedPass:
+class ViewedPass(Pass):
     """`job` on the view's rows; or `if_wide` on whole rows, if they are wider than `max_width`.
 
     After the first scan an error is sent as a result, as a change in the rows may be its cause.
@@ -148,6 +146,7 @@ class ViewedPass:
         self.view = replace(view, runner=None, scans=[], memo={})  # These stay on the driver.
         self._is_first = not view.scans
         self.description, self.slow_keys = job.description, job.slow_keys
+        self.is_sum = job.is_sum
 
     def map(self, partition: Partition) -> Records:
         batches = iter(partition.batches)
@@ -155,16 +154,9 @@ class ViewedPass:
         partition = replace(partition, batches=chain(list(islice(batches, 1)), batches))
         try:
             if self._if_wide and (partition.census.width or 0) > self._max_width:
-                job = self._if_wide
-                records: Records = ((_WIDE, value) for _, value in job.map(partition))
+                yield from ((_WIDE, value) for _, value in self._if_wide.map(partition))
             else:
-                job = self.job
-                records = job.map(replace(partition, batches=self._batches(partition)))
-            if isinstance(job, Sum) and not self.view.sharding.keeps_rows_home:
-                # With T tasks there are √T / 2 groups, and none holds more than about 4√T.
-                group = math.isqrt(partition.index) // 2
-                records = ((f"{key}{_GROUP}{group}", value) for key, value in records)
-            yield from records
+                yield from self.job.map(replace(partition, batches=self._batches(partition)))
         except _ERRORS_OF_OTHER_ROWS as error:
             yield _ERROR, self._deferred(error)
             for _ in partition.batches:  # completes the census
@@ -190,10 +182,9 @@ class ViewedPass:
         elif key == _ERROR:
             yield next(values)
         else:
-            key = _ungrouped(key)
             job = self._if_wide if self._if_wide and key == _WIDE else self.job
             try:
-                yield from job.reduce(key, values, threads)
+                yield from job.reduce(key, map(_raised, values), threads)
             except _ERRORS_OF_OTHER_ROWS as error:
                 yield self._deferred(error)
 

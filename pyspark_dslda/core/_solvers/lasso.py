@@ -15,7 +15,7 @@ from pyspark_dslda.core._solvers.certificate import Claims, certify, to_sparse, 
 WORTH_GUESSING = 42  # With fewer programs at once, HiGHS alone is quicker.
 _ROUNDS = 12
 _FIRST_BATCH = 4
-_WIDEST = 40  # Larger guesses are seldom right.
+WIDEST = 40  # Larger guesses are seldom right.
 _RUNAWAY = 1e3  # An x this many times its b is no guess, but the sign of a singular system.
 _ROUGH_RIDGE = 1e-6  # keeps copies of a feature from making a system singular
 
@@ -58,16 +58,6 @@ def _violators(
     return sparse.csr_matrix((np.sign(residuals.ravel()[found]), np.divmod(found, d)), x.shape)
 
 
-def count_sparse(
-    sigma: np.ndarray, targets: sparse.csr_matrix, lams: list[float], size: float
-) -> int:
-    """For how many of the falling `lams` no guess has more than `size` features."""
-    # b at λ has the support of b / λ at 1, so one run serves for all.
-    x = _guess(sigma, sparse.vstack([targets / lam for lam in lams], "csr"), 1.0, size)
-    small = (np.diff(x.indptr) <= size).reshape(len(lams), -1).all(axis=1)
-    return int(np.argmin(np.append(small, False)))
-
-
 def _polish(
     blocks: np.ndarray, targets: np.ndarray, lam: float, signs: np.ndarray
 ) -> tuple[Claims, np.ndarray]:
@@ -85,7 +75,7 @@ def settle(
 ) -> tuple[Claims, np.ndarray]:
     """Guesses, and which of them are proved."""
     answers = Claims.zeros(targets.shape)
-    x = _guess(sigma, to_sparse(targets), lam, min(max_support, _WIDEST))
+    x = _guess(sigma, to_sparse(targets), lam, min(max_support, WIDEST))
     proved = np.diff(x.indptr) <= max_support
     for programs, at in _by_size(x):
         places = programs[:, None], x.indices[at]

@@ -43,47 +43,6 @@ def solve(
     A program is left unsolved once its support outgrows `max_support`.
     """
     falling = sorted(set(lams), reverse=True)
-    easy = _needs_one_feature(sigma, targets, falling[-1])
-    blocks = (
-        [[_with_one_feature(sigma, targets[easy], lam) for lam in falling]] if easy.any() else []
-    )
-    blocks += _solve_blocks(sigma, targets[~easy], falling, solver, threads, max_support)
-    order = np.argsort(np.argsort(~easy, kind="stable"))
-    return {parts[0].lam: _stack(parts, order) for parts in zip(*blocks, strict=True)}
-
-
-def _needs_one_feature(sigma: np.ndarray, targets: sparse.csr_matrix, lam: float) -> np.ndarray:
-    """The programs with b = eⱼ that x = (1 − λ)eⱼ/Σⱼⱼ solves, as for most words of a text.
-
-    The two tests are primal feasibility, and dual feasibility of y = eⱼ/Σⱼⱼ. There is no gap.
-    """
-    easy = np.diff(targets.indptr) == 1
-    easy[easy] = targets.data[targets.indptr[:-1][easy]] == 1
-    for program in np.flatnonzero(easy):
-        row = sigma[j := targets.indices[targets.indptr[program]]]
-        others = np.abs(row)
-        others[j] = 0
-        peak = others.max()
-        easy[program] = (1 - lam) * peak <= lam * row[j] and peak < row[j]
-    return easy
-
-
-def _with_one_feature(sigma: np.ndarray, targets: sparse.csr_matrix, lam: float) -> Solutions:
-    variances, x = sigma.diagonal()[targets.indices], targets.copy()
-    x.data = max(1 - lam, 0) / variances
-    quadratic, no = x.data**2 * variances, np.zeros(len(variances), dtype=bool)
-    x.eliminate_zeros()
-    return Solutions(lam, x, ~no, no, no, quadratic)
-
-
-def _solve_blocks(
-    sigma: np.ndarray,
-    targets: sparse.csr_matrix,
-    falling: list[float],
-    solver: str,
-    threads: int,
-    max_support: float,
-) -> list[list[Solutions]]:
     count, d = targets.shape
     size = max(1, min(_BLOCK_ENTRIES[solver] // d, -(-count // threads)))
 
@@ -94,8 +53,10 @@ def _solve_blocks(
     blocks = (targets[start : start + size] for start in range(0, targets.shape[0], size))
     if threads > 1:
         with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(solve_block, blocks))
-    return list(map(solve_block, blocks))
+            solved = list(pool.map(solve_block, blocks))
+    else:
+        solved = list(map(solve_block, blocks))
+    return {parts[0].lam: _stack(parts) for parts in zip(*solved, strict=True)}
 
 
 def _proved_answers(
@@ -158,12 +119,12 @@ def _retry(sigma: np.ndarray, target: np.ndarray, lam: float, failed: str) -> Cl
     return None
 
 
-def _stack(blocks: Sequence[Solutions], order: np.ndarray) -> Solutions:
+def _stack(blocks: Sequence[Solutions]) -> Solutions:
     return Solutions(
         blocks[0].lam,
-        sparse.vstack([block.x for block in blocks], format="csr")[order],
-        np.concatenate([block.solved for block in blocks])[order],
-        np.concatenate([block.infeasible for block in blocks])[order],
-        np.concatenate([block.too_dense for block in blocks])[order],
-        np.concatenate([block.quadratic for block in blocks])[order],
+        sparse.vstack([block.x for block in blocks], format="csr"),
+        np.concatenate([block.solved for block in blocks]),
+        np.concatenate([block.infeasible for block in blocks]),
+        np.concatenate([block.too_dense for block in blocks]),
+        np.concatenate([block.quadratic for block in blocks]),
     )

@@ -17,7 +17,7 @@ from pyspark_dslda.core._errors import TOO_FEW_TO_HOLD_OUT, Refusal
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.moments import MomentBuffer
 from pyspark_dslda.core._moments.sample import kurtosis
-from pyspark_dslda.core._scans.runner import Partition, Records
+from pyspark_dslda.core._scans.runner import Partition, Pass, Records
 from pyspark_dslda.core._scans.sharding import (
     POOLED,
     SITE,
@@ -94,7 +94,7 @@ def _gather(view: View, job: "EstimatePass") -> FirstRound:
 
 
 @dataclass
-class EstimatePass:
+class EstimatePass(Pass):
     """Gives each shard's `LocalEstimate`."""
 
     sharding: Sharding
@@ -148,20 +148,17 @@ class EstimatePass:
     def _estimate(
         self, buffer: MomentBuffer, threads: int, repeats: float, alone: bool
     ) -> LocalEstimate:
-        moments, common = buffer.into_moments(), self.grid[0]
-        marginals, sample = moments.marginals, moments.sample
+        common = self.grid[0]
+        sigma, marginals, sample = buffer.into_shard(common.standardize)
         assert sample
         tails = kurtosis(sample.rows()[0], marginals)
-        if is_private := self.sharding.keeps_rows_home:
+        if self.sharding.keeps_rows_home:
             tails = 3 * 2 ** np.log2(tails / 3).round()  # The exact one would show a large value.
         if len(marginals.classes) < 2:
             return LocalEstimate(marginals, kurtosis=tails)
         options = ShardOptions(common.standardize, common.solver, threads, repeats, alone)
-        sigma = moments.into_scaled(common.standardize)
         shard = Shard(sigma, marginals, options, sample if self._is_tested else None)
-        # Signed sums of a feature that few rows have can be solved for each of its values.
-        sketch = shard.folds.sketch() if shard.folds and not is_private else None
-        return LocalEstimate(marginals, self.worker(shard, self.grid), sketch, tails)
+        return LocalEstimate(marginals, self.worker(shard, self.grid), tails)
 
 
 def _drain(shards: dict[str, MomentBuffer]) -> Records:

@@ -12,7 +12,7 @@ from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._path.folds import Pool
 from pyspark_dslda.core._path.settings import PathSettings
 from pyspark_dslda.core._path.shortlist import SAMPLE_ROWS
-from pyspark_dslda.core._scans.runner import Partition, Records, Sum
+from pyspark_dslda.core._scans.runner import Partition, Pass, Records
 from pyspark_dslda.core._scans.sharding import Sharding, split
 from pyspark_dslda.core._scans.view import View
 
@@ -21,7 +21,7 @@ _SAMPLE_ENTRIES = 2**24  # 128 MB, for all the folds together
 
 
 @dataclass
-class MomentsPass(Sum):
+class MomentsPass(Pass):
     """Gives each fold's moments, or its rows if smaller; where rows stay home, each site's moments.
 
     Sites that are held out together may be summed under the name that `site_folds` gives them.
@@ -34,7 +34,7 @@ class MomentsPass(Sum):
     site_folds: dict[str, str] = field(default_factory=dict)
     order: list[int] = field(default_factory=list)  # the columns by rank, for sites that send fewer
     description = "moments of the candidate features"
-    slow_keys = 0
+    is_sum = True
 
     def map(self, partition: Partition) -> Records:
         buffers: dict[str, MomentBuffer] = {}

@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 
-from pyspark_dslda.core._adaptive.copies import with_copies
 from pyspark_dslda.core._algorithm.aggregate import effect_sizes, hard_threshold
 from pyspark_dslda.core._algorithm.drift import with_drift
 from pyspark_dslda.core._algorithm.inference import default_threshold, least_threshold
@@ -34,8 +33,6 @@ def fit_one_round(view: View, settings: RoundSettings) -> Fit:
     average = shards.average(best)
     threshold = _own_threshold(shards, best) if settings.threshold is None else settings.threshold
     coefficients = hard_threshold(average, threshold, standardize=True)
-    if settings.threshold is None:
-        coefficients = with_copies(coefficients, average, threshold, shards.estimates)
 
     # 3. Fisher's rule, calibrated, and with any drift between the shards allowed for.
     model = shards.tests(best).calibrated(fisher_model(coefficients, average.basis))

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from itertools import compress
-from typing import Any
 
 import numpy as np
 
@@ -56,6 +55,13 @@ class LogisticStep:
 
 
 @dataclass
+class Tuning:
+    fits: list[Fit]  # one for each plan that was tried
+    best: int
+    error: float  # on held-out rows, with the luck of the choice counted in
+
+
+@dataclass
 class Fit:
     """`model` and `marginals` are on `columns` of whole rows, as `view` transforms them.
 
@@ -74,7 +80,7 @@ class Fit:
     # Where folds were held out: their models, and the (folds, 4) sums of their `row_scores`.
     fold_models: Callable[[], Iterable[FoldModel]] = field(default=tuple)
     fold_sums: np.ndarray | None = None
-    tuning: dict[str, Any] | None = None
+    tuning: Tuning | None = None
 
     @classmethod
     def of_round(
@@ -102,6 +108,11 @@ class Fit:
     def sources(self) -> np.ndarray:
         """The column of each of those. They are the same, but for the terms of curves."""
         return self.selected // self.view.transform.stride
+
+    @property
+    def has_all_rows(self) -> bool:
+        """Whether the path's sample is all of them."""
+        return bool(self.selection and self.selection.sample and self.selection.sample.complete)
 
     @property
     def excluded(self) -> frozenset[str]:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cache, partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,9 @@ Batches = Iterator[pa.RecordBatch]
 _MIN_TASKS, _TASK_BYTES, _NO_LIMIT = 128, 2**26, 2**20
 # A cached input of up to so many bytes takes a few tasks, and the driver reduces what they send.
 _SMALL, _FEW_TASKS, _LEAST_TASK_BYTES = 2**27, 4, 2**21
-_LARGE = 2**32  # bytes; the reducers of more are worth running side by side
+# A reducer of a sum takes the records of so many tasks at most, up to 32,768 tasks in all.
+_FAN_IN, _MAX_LEVELS = 32, 2
+_GROUP = "\x1f"  # parts a key from the number of its group of tasks
 _MAX_REDUCERS = 64
 _SURELY_SHORT = 2048  # A whole batch of such rows is 16 MB.
 _FAILURE = "!failure"
@@ -67,20 +69,23 @@ class SparkRunner:
                 "A stream cannot be fitted. Fit on a table; `transform` takes streams."
             )
         self._cores = _cores(spark)
-        # A Python task is slow to start, so thousands of small partitions are merged.
-        tasks = max(_MIN_TASKS, 2 * self._cores)
-        size = _estimated_bytes(frame) if only_sums or not cached else 0
-        self._is_small, self._is_large = cached and only_sums and size <= _SMALL, size > _LARGE
-        if self._is_small:
-            tasks = min(self._cores, _FEW_TASKS, 1 + size // _LEAST_TASK_BYTES)
-        elif not cached:  # Fewer tasks also slow the user's own last stage, so it must be small.
-            tasks = max(tasks, size // _TASK_BYTES if may_merge else _NO_LIMIT)
-        elif _partitions(frame) <= tasks:
-            # Even a `coalesce` that merges nothing runs tasks away from their cached rows.
-            tasks = _NO_LIMIT
-        self._frame = frame.coalesce(tasks) if tasks < _NO_LIMIT else frame
+        self._size = _estimated_bytes(frame)
+        self._is_small = cached and only_sums and self._size <= _SMALL
+        self._frame, self._tasks = self._merged(frame, cached, may_merge)
         self._reader, self._transport, self._columns = reader, transport, frame.columns
         self._row_entries = cache(partial(_stored_entries, frame, width))
+
+    def _merged(self, frame: DataFrame, cached: bool, may_merge: bool) -> tuple[DataFrame, int]:
+        """With its most tasks. A Python task is slow to start, so small partitions are merged."""
+        tasks = max(_MIN_TASKS, 2 * self._cores)
+        if self._is_small:
+            tasks = min(self._cores, _FEW_TASKS, 1 + self._size // _LEAST_TASK_BYTES)
+        elif not cached:  # Fewer tasks also slow the user's own last stage, so it must be small.
+            tasks = max(tasks, self._size // _TASK_BYTES if may_merge else _NO_LIMIT)
+        elif (partitions := _partitions(frame)) <= tasks:
+            # Even a `coalesce` that merges nothing runs tasks away from their cached rows.
+            return frame, partitions
+        return frame.coalesce(tasks) if tasks < _NO_LIMIT else frame, min(tasks, _NO_LIMIT)
 
     def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
         frame, reader, transport = self._frame, self._reader, self._transport
@@ -89,15 +94,24 @@ class SparkRunner:
         if columns is not None and "values" in self._columns and not reader.skip_invalid:
             frame, reader = _picked(frame, columns), replace(reader, picked=True)
         with _described(spark, job.description), small_batches(spark, self._row_entries):
-            mapped = _map_partitions(frame, partial(_map, job, reader), transport)
+            levels = self._levels() if job.is_sum else 0
+            mapped = _map_partitions(frame, partial(_map, job, reader, levels), transport)
             if self._is_small and (sent := fetch_at_once(mapped)) is not None:
                 yield from _raised(_reduced(job, sent))
                 return
+            for left in reversed(range(levels)):
+                mapped = _map_partitions(_by_key(mapped), partial(_add_up, job, left), transport)
             shuffled = _by_key(mapped, min(job.slow_keys, self._cores))
             reduced = _map_partitions(shuffled, partial(_reduce, job), transport)
-            in_parallel = job.slow_keys > 1 or "site" in self._columns or self._is_large
+            in_parallel = job.slow_keys > 1 or ("site" in self._columns and not job.is_sum)
             fetched = fetch(reduced, in_parallel)
             yield from _raised((key, result) for key, results in fetched for result in results)
+
+    def _levels(self) -> int:
+        """How often a sum is reduced by groups of tasks, before one reducer takes what is left."""
+        if self._size <= _SMALL:  # The tasks send no more than their rows.
+            return 0
+        return sum(self._tasks > _FAN_IN**level for level in range(1, _MAX_LEVELS + 1))
 
 
 def _raised(records: Records) -> Records:
@@ -184,27 +198,39 @@ def _by_key(frame: DataFrame, tasks: int = 0) -> DataFrame:
     return frame.repartition(tasks, F.expr(number)).sortWithinPartitions("key", "position")
 
 
-def _map(job: Pass, reader: BatchReader, batches: Batches, task: int) -> Batches:
+def _map(job: Pass, reader: BatchReader, levels: int, batches: Batches, task: int) -> Batches:
     _freeze_imports()
     census = Census()
     partition = Partition(task, reader.read(batches, census), census, _task_threads())
-    return wire.encode(_guarded(job.map(partition)), task)
+    return _grouped(_guarded(job.map(partition)), task, levels)
+
+
+def _grouped(records: Records, sender: int, levels: int) -> Batches:
+    """While `levels` are left, each key has the number of the sender's group."""
+    suffix = f"{_GROUP}{sender // _FAN_IN}" if levels else ""
+    return wire.encode(((key + suffix, value) for key, value in records), sender)
+
+
+def _add_up(job: Pass, levels: int, batches: Batches, task: int) -> Batches:
+    """Reduce each group, which is then a sender itself."""
+    _freeze_imports()
+    for grouped, values in wire.decode(wire.rows_of(batches)):
+        key, _, group = grouped.rpartition(_GROUP)
+        yield from _grouped(_guarded(_results(job, key, values)), int(group), levels)
 
 
 def _reduce(job: Pass, batches: Batches, task: int) -> Batches:
     _freeze_imports()
-
     return wire.encode(_reduced(job, wire.rows_of(batches)), task)
 
 
 def _reduced(job: Pass, rows: Iterable[Any]) -> Records:
-    def results() -> Records:
-        for key, values in wire.decode(rows):
-            failed = key == _FAILURE
-            for result in islice(values, 1) if failed else job.reduce(key, values, _task_threads()):
-                yield key, result
+    return _guarded(chain.from_iterable(_results(job, *each) for each in wire.decode(rows)))
 
-    return _guarded(results())
+
+def _results(job: Pass, key: str, values: Iterator[Any]) -> Records:
+    results = islice(values, 1) if key == _FAILURE else job.reduce(key, values, _task_threads())
+    yield from ((key, result) for result in results)
 
 
 def _guarded(records: Records) -> Records:

@@ -1,0 +1,66 @@
+"""What tuning tried and chose, as Params."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pyspark_dslda._settings.settings import Settings
+from pyspark_dslda._settings.ways import may_step
+from pyspark_dslda.core._classifier.held_out import BRIER, ERROR, LOSS, mean_scores
+from pyspark_dslda.core._ways.result import Fit
+
+_PARAMS = (
+    *("featureTransform", "regScale", "precisionRegScale", "hardThreshold", "refine"),
+    *("refineSize", "refineRidge", "refinePrune", "numTopFeatures"),
+)
+
+
+def tuning_of(fit: Fit, settings: Settings) -> dict[str, Any] | None:
+    """The record's `tuning`, which docs/format.md describes."""
+    if not (tuning := fit.tuning):
+        return None
+    fits = enumerate(tuning.fits)
+    table = [row for at, each in fits for row in _table(each, settings, at == tuning.best)]
+    (chosen,) = (row for row in table if row["chosen"])
+    params = {name: chosen[name] for name in _PARAMS if chosen[name] is not None}
+    if (selection := fit.selection) and selection.is_relaxed and "refinePrune" in params:
+        params["forcedFeatures"] = fit.selected.tolist()  # No one ridge would select them.
+    if fit.logistic and fit.logistic.pull < np.inf:
+        params |= {"logisticRefit": True, "logisticPull": fit.logistic.pull}
+    elif fit.logistic or may_step(settings):
+        params["logisticRefit"] = False
+    return {"error": tuning.error, "chosen": params, "table": table}
+
+
+def _table(fit: Fit, settings: Settings, is_best: bool) -> Iterator[dict[str, Any]]:
+    """A row for each setting that was tried: the Params that would give it, and its scores."""
+    selection, params = fit.selection, dict[str, Any].fromkeys(_PARAMS)
+    params |= {"featureTransform": fit.view.transform.kind, "refine": bool(selection)}
+    if fit.round:
+        asked = fit.round.settings
+        params["hardThreshold"] = asked.threshold if selection else fit.round.threshold
+        pair = {"regScale": asked.penalties.dantzig, "precisionRegScale": asked.penalties.clime}
+        if not asked.adaptive:  # Otherwise the data chose the penalties, and will again.
+            params |= {
+                name: each.value for name, each in pair.items() if each and not each.absolute
+            }
+
+    def scores(sums: Any, features: int, chosen: bool) -> dict[str, Any]:
+        means = mean_scores(sums).tolist()
+        found = {"error": means[ERROR], "brier": means[BRIER], "loss": means[LOSS]}
+        return {"features": features, **found, "chosen": chosen}
+
+    if not selection:
+        yield params | scores(fit.fold_sums, len(fit.model.features), is_best)
+        return
+    for at, trial in enumerate(selection.trials):
+        own = {
+            "refineSize": None if settings.fdr else selection.leaders or None,
+            "refineRidge": trial.ridge.model,
+            "refinePrune": False,
+            "numTopFeatures": None if selection.settings.keeps_all else trial.size or None,
+        }
+        if len(selection.bends):  # No Param fixes the number of terms.
+            own |= {"refinePrune": None, "numTopFeatures": settings.numTopFeatures}
+        yield params | own | scores(trial.sums, trial.count, is_best and at == selection.chosen)
