@@ -95,7 +95,7 @@ def test_the_sparse_product_gives_the_pooled_covariance(seed, offset, bar):
     moments = Moments(200)
     for at in np.split(np.arange(150), 3):
         rows = Rows(sparse.csr_matrix(x[at]), y[at], weights[at] * 1.0)
-        assert accumulation._is_sparse_product_quicker(rows)
+        assert products.is_sparse_product_quicker(rows.x)
         with patch.object(products, "_WORTH_COMPILING", bar):
             moments.add(rows)
     assert not moments.marginals.varies[7]

@@ -5,7 +5,7 @@ intercept and in its coefficients of the standardized features. SciPy's L-BFGS (
 takes the steps, in variables that make the Hessian about the identity.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,8 +18,10 @@ from pyspark_dslda.core._moments.rows import Rows
 
 #: The mean log loss at a change Δ, and its gradient.
 Loss = Callable[[np.ndarray], tuple[float, np.ndarray]]
+Losses = list[tuple[float, np.ndarray]]
 
-_ENOUGH_GAIN = 1e-4  # A step that gains less than this share of the loss is the last.
+#: A search ends with a step that gains less than one of these shares of the loss.
+ROUGH, USUAL, EXACT = 1e-3, 1e-4, 1e-15
 _MAX_STEPS = 300
 
 
@@ -40,15 +42,17 @@ class Start:
         intercepts = self.model.intercepts + change[:, 0] - slopes @ self.centre
         return LinearModel(self.model.features, self.model.coefficients + slopes, intercepts)
 
-    def loss(self, change: np.ndarray, rows: Rows) -> tuple[float, np.ndarray]:
-        """The weighted sum of these rows' log losses, and its gradient. Sparse rows stay sparse."""
-        model, x, centre = self.moved(change), rows.x, self.centre
-        if isinstance(x, np.ndarray):  # Centring saves digits.
-            model.intercepts = model.intercepts + model.coefficients @ centre
-            x, centre = x - centre, 0 * centre
-        loss, residuals = _loss(model.scores(x), rows)
-        totals = residuals.sum(axis=1, keepdims=True)
-        return loss, np.hstack([totals, (residuals @ x - totals * centre) / self.scales])
+    def losses(self, changes: Sequence[np.ndarray], rows: Rows) -> Losses:
+        """At each change, the weighted sum of these rows' log losses. Sparse rows stay sparse."""
+        origin = self.centre * isinstance(rows.x, np.ndarray)  # Centring saves digits.
+        x, models = rows.x - origin if origin.any() else rows.x, [*map(self.moved, changes)]
+        slopes = np.vstack([model.coefficients for model in models])
+        intercepts = np.concatenate([model.intercepts for model in models]) + slopes @ origin
+        scores = np.split(slopes @ x.T + intercepts[:, None], len(changes))
+        losses, parts = zip(*(_loss(each, rows) for each in scores), strict=True)
+        totals = (residuals := np.vstack(parts)).sum(axis=1, keepdims=True)
+        gradients = np.c_[totals, (residuals @ x - totals * (self.centre - origin)) / self.scales]
+        return list(zip(losses, np.split(gradients, len(changes)), strict=True))
 
 
 class SampleLoss:
@@ -81,7 +85,7 @@ class SampleLoss:
         penalty: float | np.ndarray,
         loss: Loss | None = None,
         start: np.ndarray | None = None,
-        to_the_end: bool = False,
+        gain: float = USUAL,
     ) -> tuple[np.ndarray, bool]:
         """The best Δ for `loss`, by default its own, and whether it was reached."""
         origin, loss = self.zero if start is None else start, loss or self
@@ -104,7 +108,6 @@ class SampleLoss:
             value, gradient = penalised(change_at(point)) if point.any() else first
             return value / unit**2, gradient.ravel() / unit
 
-        gain = 1e-15 if to_the_end else _ENOUGH_GAIN
         options = {"maxfun": _MAX_STEPS, "ftol": gain, "gtol": 1e-9 / unit, "maxcor": 20}
         found = minimize(
             objective, np.zeros(origin.size), jac=True, method="L-BFGS-B", options=options

@@ -53,9 +53,7 @@ def choose_pull(fit: Fit, given: float | None, must_be_clear: bool) -> tuple[Fit
         bar = max(bar, _WORTH_A_SCAN * scores[0, LOSS] @ weights)
     if pull == math.inf or (must_be_clear and gains @ weights <= bar):
         return fit, math.inf
-    if (
-        not fit.has_all_rows and given is None
-    ):  # All the rows bear a weaker pull than a sample.
+    if not fit.has_all_rows and given is None:  # All the rows bear a weaker pull than a sample.
         pull = min(pull, USUAL_PULL)
 
     # 3. What the folds say of that choice.

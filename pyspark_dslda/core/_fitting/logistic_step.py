@@ -10,7 +10,7 @@ import numpy as np
 
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._settings.ways import may_step
-from pyspark_dslda.core._classifier.logistic import SampleLoss, Start
+from pyspark_dslda.core._classifier.logistic import EXACT, ROUGH, USUAL, Losses, SampleLoss, Start
 from pyspark_dslda.core._fitting.logistic_folds import USUAL_PULL, choose_pull
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.sample import RowSample
@@ -19,8 +19,6 @@ from pyspark_dslda.core._scans.sharding import Sharding
 from pyspark_dslda.core._ways.result import Fit, LogisticStep
 
 _SAMPLE_ROWS = 100_000  # at most; `RowSample` bounds the memory of wide ones
-
-Losses = list[tuple[float, np.ndarray]]
 
 
 def with_logistic_step(fit: Fit, settings: Settings) -> Fit:
@@ -47,10 +45,11 @@ def _change(
     fit: Fit, start: Start, marginals: Marginals, penalty: float, is_exact: bool
 ) -> tuple[np.ndarray, bool]:
     """The best Δ on all the rows, and whether the search converged."""
+    gain = EXACT if is_exact else USUAL
     # 1. If the path's sample is all the rows, no scan is needed.
     if (selection := fit.selection) and selection.sample and fit.has_all_rows:
         rows = selection.sample.weighted().columns(selection.columns.searchsorted(fit.selected))
-        return SampleLoss(start, rows).minimize(penalty, to_the_end=is_exact)
+        return SampleLoss(start, rows).minimize(penalty, gain=gain)
 
     view, total = fit.view.narrowed(fit.selected), marginals.weights.sum()
 
@@ -65,10 +64,10 @@ def _change(
     rows, ((start_loss, gradient),) = found["sample"].weighted(), found["losses"]
     sample = SampleLoss(start, rows)
     if found["sample"].complete or is_exact:
-        plain, converged = sample.minimize(penalty, to_the_end=is_exact)
+        plain, converged = sample.minimize(penalty, gain=gain)
         if found["sample"].complete:
             return plain, converged
-        return sample.minimize(penalty, lambda at: scan([at])["losses"][0], plain, to_the_end=True)
+        return sample.minimize(penalty, lambda at: scan([at])["losses"][0], plain, EXACT)
 
     # 3. The sample's curvature is off by its noise, and by any rare feature that it all but lacks.
     #    Such a coefficient would run away, so as much again is added.
@@ -87,7 +86,7 @@ def _change(
             loss, slope = sample(change)
             return loss + float(np.vdot(tilt, change)), slope + tilt
 
-        return sample.minimize(penalty + damping, surrogate, origin)
+        return sample.minimize(penalty + damping, surrogate, origin, ROUGH)  # as the surrogate is
 
     # 4. A second scan checks the step, and shorter ones, by the exact loss. If the whole step is
     #    the best, the surrogate has proved itself, and the new gradient gives one more.
@@ -121,7 +120,7 @@ class LossPass(Pass):
         losses, sample = [(0.0, 0 * change) for change in self.changes], None
         for batch in self.sharding.outside(self.excluded, partition):
             rows = replace(batch.rows, weights=batch.rows.weights / self.total_weight)
-            losses = _added(losses, [self.start.loss(change, rows) for change in self.changes])
+            losses = _added(losses, self.start.losses(self.changes, rows))
             if self.class_rows is not None:
                 sample = sample or RowSample(_SAMPLE_ROWS, rows.d, self.class_rows)
                 sample.add(rows)

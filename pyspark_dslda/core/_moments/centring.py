@@ -1,5 +1,7 @@
 """Taking the class means out of a block of rows, without losing digits."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -9,6 +11,7 @@ from pyspark_dslda.core._moments.rows import Rows
 
 _LARGEST = 1e100  # leaves room for squares, and for sums of them
 _MAX_CANCELLATION = 16  # Subtracting the means from the product may lose at most four bits.
+_SPARSE_CANCELLATION = 1024  # Ten bits, or a word that most texts have would count as large.
 _FEW_CLASSES = 16
 
 
@@ -71,30 +74,44 @@ def without_centring(block: Rows, so_far: Marginals) -> tuple[Marginals, np.ndar
 
 
 def sparse_marginals(block: Rows) -> tuple[Marginals, sparse.csr_matrix, np.ndarray]:
-    """The marginals of sparse rows, and a sparse X and a (K, d) M with scatter XᵀX − MᵀM.
-
-    A column with a zero in it has a mean that is small beside its spread. The others are measured
-    from their class's first row, which costs no sparsity and makes a constant exactly zero.
-    """
-    rows, weights = np.bincount(block.labels), np.bincount(block.labels, block.weights)
-    x, shape = sparse.csr_matrix(block.x), (len(rows), block.d)
-    lengths, origins = np.diff(x.indptr), np.zeros(shape)
-    cells = np.repeat(block.labels * block.d, lengths) + x.indices
-    present, firsts = np.unique(block.labels, return_index=True)
-    origins[present] = x[firsts].toarray()
-    origins[np.bincount(cells, minlength=origins.size).reshape(shape) < rows[:, None]] = 0
+    """The marginals of sparse rows, and a sparse X and a (K, d) M with scatter XᵀX − MᵀM."""
+    x, weights = sparse.csr_matrix(block.x), np.bincount(block.labels, block.weights)
+    origins, roots = np.zeros((len(weights), block.d)), np.sqrt(weights)[:, None]
     with np.errstate(all="ignore"):
-        values = x.data - origins.ravel()[cells] if origins.any() else x.data
-        roots = np.repeat(np.sqrt(block.weights), lengths)
-        x = sparse.csr_matrix((values * roots, x.indices, x.indptr), x.shape)
-        sums = np.bincount(cells, x.data * roots, origins.size).reshape(shape)
-        shifts = sums / np.where(rows > 0, weights, 1.0)[:, None]
-        scaled = shifts * np.sqrt(weights)[:, None]
-        squares = np.bincount(x.indices, x.data**2, block.d) - np.einsum("kj,kj->j", scaled, scaled)
-    variances = squares.clip(min=0) / weights.sum()
-    shifts += origins
-    _check_size(shifts, variances)
-    return _marginals(block, weights, shifts, variances), x, scaled
+        shifts, squares = _class_means(x, block), _with(x, x.data**2).T @ block.weights
+        if (squares > _SPARSE_CANCELLATION * (squares - weights @ shifts**2)).any():
+            origins, x = _from_first_rows(x, block.labels)
+            shifts, squares = _class_means(x, block), _with(x, x.data**2).T @ block.weights
+        variances = (squares - weights @ shifts**2).clip(min=0) / weights.sum()
+    _check_size(means := origins + shifts, variances)
+    if (block.weights != 1).any():
+        x = _with(x, x.data * np.repeat(np.sqrt(block.weights), np.diff(x.indptr)))
+    return _marginals(block, weights, means, variances), x, roots * shifts
+
+
+def _class_means(x: sparse.csr_matrix, block: Rows) -> np.ndarray:
+    shares = block.weights / np.bincount(block.labels, block.weights)[block.labels]
+    members = sparse.csr_matrix((shares, block.labels, np.arange(len(block) + 1)))
+    if members.shape[1] > _FEW_CLASSES:
+        return (members.T.tocsr() @ x).toarray()
+    return np.ascontiguousarray((x.T @ members.toarray()).T)
+
+
+def _from_first_rows(x: sparse.csr_matrix, labels: np.ndarray) -> tuple[np.ndarray, Any]:
+    """(K, d) origins, and the rows less those of their class. That makes a constant exactly zero.
+
+    A column with a zero in it has a mean that is small beside its spread, and stays as it is.
+    """
+    rows, (present, firsts) = np.bincount(labels), np.unique(labels, return_index=True)
+    origins = np.zeros((len(rows), x.shape[1]))
+    cells = np.repeat(labels * x.shape[1], np.diff(x.indptr)) + x.indices
+    origins[present] = x[firsts].toarray()
+    origins[np.bincount(cells, minlength=origins.size).reshape(origins.shape) < rows[:, None]] = 0
+    return origins, _with(x, x.data - origins.ravel()[cells])
+
+
+def _with(x: sparse.csr_matrix, values: np.ndarray) -> sparse.csr_matrix:
+    return sparse.csr_matrix((values, x.indices, x.indptr), x.shape)
 
 
 def _marginals(

@@ -3,6 +3,9 @@
 import numpy as np
 
 from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._moments.moments import Moments
+from pyspark_dslda.core._moments.products import Covariance, Factored
+from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.sample import RowSample
 
 _MIN_ROWS = 10  # With fewer, a fold is a row or none.
@@ -76,7 +79,8 @@ class SampleFolds:
         leaving = self.weights / np.where(is_common, copies, 1)
 
         # 3. Chan's update of the moments, in reverse.
-        self._roots, self._class_sums, shifts, lost = np.sqrt(leaving), [], [], []
+        self._leaving, self._x, self._order = leaving, rows.x, order
+        self._class_sums, shifts, lost = [], [], []
         for span in self.spans:
             members = (self.labels[span] == np.arange(len(classes))[:, None]) * leaving[span]
             left = self.shares - members.sum(axis=1)
@@ -93,8 +97,20 @@ class SampleFolds:
 
     def removed(self, fold: int, own: np.ndarray) -> np.ndarray:
         """The fold's U, from its `own` residuals: on any of the features, or in another basis."""
-        roots = self._roots[self.spans[fold], None]
+        roots = np.sqrt(self._leaving[self.spans[fold], None])
         return np.vstack([own * roots, self._class_sums[fold] @ own])
+
+    def removed_scatter(self, fold: int, at: np.ndarray) -> Covariance:
+        """UᵀU on the features `at`. For many rows it is summed as moments, so they stay sparse."""
+        span, marginals = self.spans[fold], self.marginals.columns(at)
+        if not 0 < len(at) < len(labels := self.labels[span]):
+            return Factored(self.removed(fold, self.residuals[span].take(at, axis=1)))
+        rows = Rows(self._x[self._order[span]], labels, self._leaving[span])
+        (moments := Moments(len(at))).add(rows.columns(at))
+        own, scales = moments.marginals.padded(len(self.shares)), marginals.scales()
+        gaps = (own.means - marginals.means[marginals.classes]) / scales
+        between = gaps.T * (own.weights + self._class_sums[fold].sum(axis=1) ** 2) @ gaps
+        return own.weights.sum() * moments.into_covariance(scales) + between
 
     def all_removed(self, residuals: np.ndarray) -> list[np.ndarray]:
         return [self.removed(fold, residuals[span]) for fold, span in enumerate(self.spans)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -23,7 +23,7 @@ class Marginals:
     def empty(cls, d: int) -> Marginals:
         return cls(np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros((0, d)), np.zeros(d))
 
-    @property
+    @cached_property
     def classes(self) -> np.ndarray:
         return np.flatnonzero(self.rows)
 
@@ -31,7 +31,7 @@ class Marginals:
     def shares(self) -> np.ndarray:
         return self.weights / self.weights.sum()
 
-    @property
+    @cached_property
     def size(self) -> float:
         """n: the rows, or under unequal weights the number of plain rows that they are worth."""
         return float(f"{1 / (self.shares**2 @ self.inverse_sizes):.11g}")  # A count stays whole.
@@ -52,9 +52,9 @@ class Marginals:
         return offsets
 
     def __getstate__(self) -> dict[str, np.ndarray]:
-        return {name: value for name, value in vars(self).items() if name != "offsets"}
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
-    @property
+    @cached_property
     def _rounding(self) -> np.ndarray:
         """(d,): values that differ by no more, as 0.3 and 0.1 + 0.2 do, are one value."""
         return 4 * np.finfo(float).eps * np.abs(self.means[self.classes[0]])

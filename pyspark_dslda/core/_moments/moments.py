@@ -15,6 +15,7 @@ from pyspark_dslda.core._moments.products import (
     Factored,
     add_products,
     add_sparse_products,
+    is_sparse_product_quicker,
     symmetrised,
 )
 from pyspark_dslda.core._moments.rows import BLOCK_ENTRIES, Rows
@@ -22,7 +23,6 @@ from pyspark_dslda.core._moments.sample import RowSample
 
 _NARROW = 400  # Up to this width, centring the rows costs about as much as their product.
 WIDE = 2500  # From here on, a few rows are worth keeping in place of their product.
-_SPARSE_COST = 100  # of one product of non-zeros, in products of a dense matrix
 
 
 class Moments:
@@ -50,7 +50,7 @@ class Moments:
         if isinstance(part, Moments):
             self.scatter += part.scatter
             self._merge(part.marginals)
-        elif _is_sparse_product_quicker(part):
+        elif is_sparse_product_quicker(part.x):
             marginals, x, means = sparse_marginals(part)
             add_sparse_products(self.scatter, x)
             self.scatter = add_products(self.scatter, means.T, -1.0)
@@ -80,12 +80,6 @@ class Moments:
         lower = self.scatter
         del self.scatter
         return symmetrised(lower, 1 / (scales * np.sqrt(self.marginals.weights.sum())))
-
-
-def _is_sparse_product_quicker(rows: Rows) -> bool:
-    if isinstance(rows.x, np.ndarray):
-        return False
-    return bool(_SPARSE_COST * np.mean(np.diff(rows.x.indptr) ** 2.0) < rows.d**2)
 
 
 class MomentBuffer:

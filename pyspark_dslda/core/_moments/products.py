@@ -1,7 +1,6 @@
 """Products of rows with themselves: into a lower triangle, or left as the rows."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -9,9 +8,9 @@ from scipy.linalg.blas import dsyrk
 
 from pyspark_dslda.core._compiler import compiled, numba_works
 
-_WORTH_COMPILING = 6e7  # products of two entries
-_BANDS = 8
-_CACHED_ENTRIES = 2**18
+_WORTH_COMPILING = 1e7  # products of two entries
+_COMPILED_COST, _SCIPY_COST = 25, 100  # of one product of non-zeros, in those of a dense matrix
+_BAND = 512  # rows of the product; this bounds the memory
 
 
 def add_products(lower: np.ndarray, slab: np.ndarray, sign: float = 1.0) -> np.ndarray:
@@ -21,52 +20,41 @@ def add_products(lower: np.ndarray, slab: np.ndarray, sign: float = 1.0) -> np.n
     return dsyrk(sign, operand, beta=1.0, c=lower.T, trans=by_feature, overwrite_c=True).T
 
 
+def is_sparse_product_quicker(x: np.ndarray | sparse.csr_matrix) -> bool:
+    if isinstance(x, np.ndarray):
+        return False
+    cost = _COMPILED_COST if _is_compiled(x) else _SCIPY_COST
+    return cost * _pairs(x) < x.shape[0] * x.shape[1] ** 2
+
+
 def add_sparse_products(lower: np.ndarray, x: sparse.csr_matrix) -> None:
-    """Add xᵀx to the lower triangle, in place.
-
-    Row j of it is a weighted sum of the rows of x that hold feature j. Listing those rows and
-    letting `toarray` add them up is several times as fast as SciPy's sparse product.
-    """
-    columns, d = x.T.tocsr(), x.shape[1]
-    if np.sum(np.diff(x.indptr) ** 2.0) > _WORTH_COMPILING and numba_works():
+    """Add xᵀx to the lower triangle, in place. A compiled loop is ten times as fast as SciPy."""
+    if _is_compiled(x):
         x = x if x.has_sorted_indices else x.sorted_indices()
-        parts = (
-            getattr(each, name) for each in (x, columns) for name in ("indptr", "indices", "data")
-        )
-        compiled(_add_rows)(lower, *parts)
+        compiled(_add_rows)(lower, x.indptr, x.indices, x.data)
         return
-    edges = np.unique(np.linspace(0, d, min(_BANDS, 1 + d // 256) + 1, dtype=int))
-    for low, high in pairwise(edges):
-        left, starts = x[:, :high], columns.indptr[low : high + 1]
-        lengths = np.diff(left.indptr)[columns.indices[starts[0] : starts[-1]]]
-        work = np.append(0, np.cumsum(lengths))[starts - starts[0]] + high * np.arange(len(starts))
-        cuts = np.unique(work[:-1] // _CACHED_ENTRIES, return_index=True)[1]
-        for first, last in pairwise([*cuts, high - low]):
-            span = slice(starts[first], starts[last])
-            terms = left[columns.indices[span]]
-            terms.data *= np.repeat(columns.data[span], np.diff(terms.indptr))
-            ends = terms.indptr[starts[first : last + 1] - starts[first]]
-            sums = sparse.csr_matrix((terms.data, terms.indices, ends), (last - first, high))
-            lower[low + first : low + last, :high] += sums.toarray()
+    columns = x.T.tocsr()
+    for start in range(0, len(lower), _BAND):
+        end = start + _BAND
+        lower[start:end, :end] += (columns[start:end] @ x[:, :end]).toarray()
 
 
-def _add_rows(
-    lower: np.ndarray,
-    row_starts: np.ndarray,
-    features: np.ndarray,
-    row_values: np.ndarray,
-    column_starts: np.ndarray,
-    rows: np.ndarray,
-    column_values: np.ndarray,
-) -> None:
-    for j in range(len(lower)):
-        for entry in range(column_starts[j], column_starts[j + 1]):
-            row, weight = rows[entry], column_values[entry]
-            # Unsigned indices spare Numba its test for negative ones.
-            for at in range(np.uint64(row_starts[row]), np.uint64(row_starts[row + 1])):
-                if features[at] > j:
-                    break
-                lower[np.uint64(j), np.uint64(features[at])] += weight * row_values[at]
+def _pairs(x: sparse.csr_matrix) -> float:
+    return float(np.sum(np.diff(x.indptr) ** 2.0))
+
+
+def _is_compiled(x: sparse.csr_matrix) -> bool:
+    return _pairs(x) > _WORTH_COMPILING and numba_works()
+
+
+def _add_rows(lower: np.ndarray, starts: np.ndarray, at: np.ndarray, values: np.ndarray) -> None:
+    # Unsigned indices spare Numba its test for negative ones.
+    for row in range(len(starts) - 1):
+        first = np.uint64(starts[row])
+        for one in range(first, np.uint64(starts[row + 1])):
+            sums, value = lower[np.uint64(at[one])], values[one]
+            for other in range(first, one + np.uint64(1)):
+                sums[np.uint64(at[other])] += value * values[other]
 
 
 def symmetrised(lower: np.ndarray, factors: np.ndarray) -> np.ndarray:
@@ -98,6 +86,13 @@ def times(sigma: Covariance, rows: np.ndarray) -> np.ndarray:
         return rows @ sigma.root.T @ sigma.root
     used = np.flatnonzero(rows.any(axis=0))
     return rows[:, used] @ sigma[used] if 8 * len(used) < len(sigma) else rows @ sigma
+
+
+def rows_of(sigma: Covariance, features: np.ndarray) -> np.ndarray:
+    """Σ[S]."""
+    return (
+        sigma.root[:, features].T @ sigma.root if isinstance(sigma, Factored) else sigma[features]
+    )
 
 
 def block(sigma: Covariance, features: np.ndarray) -> np.ndarray:

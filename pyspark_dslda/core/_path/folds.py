@@ -13,7 +13,7 @@ from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.folds import SampleFolds, is_steady
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.moments import Moments
-from pyspark_dslda.core._moments.products import times
+from pyspark_dslda.core._moments.products import Covariance, rows_of, times
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._path.forward import Candidates
@@ -154,7 +154,9 @@ def dealt_folds(
         rest = Marginals(whole.rows, whole.weights, whole.inverse_sizes / kept, means, variances)
         at = shortlist.candidates(rest)
         x, labels = folds.residuals[span].take(at, axis=1), folds.labels[span]
-        covariances = partial(_downdated, pool.sigma, scales, folds.removed(fold, x), at, kept)
+        covariances = partial(
+            _downdated, pool.sigma, scales, folds.removed_scatter(fold, at), at, kept
+        )
         x += folds.offsets[:, at][labels]
         tested = slice(None, None, math.ceil(len(folds.labels) / most_rows))
         yield RowFold(
@@ -176,14 +178,14 @@ def _other_rows(folds: SampleFolds, span: slice, at: np.ndarray) -> Rows:
 def _downdated(
     sigma: np.ndarray,
     scales: np.ndarray,
-    removed: np.ndarray,
+    removed: Covariance,
     at: np.ndarray,
     kept: float,
     some: np.ndarray,
 ) -> np.ndarray:
-    """The rows `some` of (Σ − UᵀU) / kept, standardized, on the features `at`."""
+    """The rows `some` of (Σ − removed) / kept, standardized, on the features `at`."""
     rows = sigma[at[some]].take(at, axis=1) / scales[at] / scales[at[some], None]
-    return (rows - removed.take(some, axis=1).T @ removed) / kept
+    return (rows - rows_of(removed, some)) / kept
 
 
 def given_folds(

@@ -40,14 +40,13 @@ class Candidates:
         settings = shortlist.settings
         self.features, self.marginals, self.scales = features, marginals, marginals.scales()
         self.top, self._covariances = settings.top, covariances
-        self._rows = np.empty((len(features), len(features)))  # in the order that they were asked
-        self._places = np.full(len(features), -1)
+        self._rows: dict[int, np.ndarray] = {}
         self.offsets = marginals.offsets / self.scales
         self._midpoints = marginals.means - self.offsets * self.scales / 2
         groups = [np.flatnonzero(np.isin(features, group)) for group in settings.groups]
         self.groups = [group for group in groups if len(group) > 1]
         #: For each feature, all that enter with it.
-        self.entering = [np.array([j]) for j in range(len(features))]
+        self.entering = list(np.arange(len(features))[:, None])
         for group in self.groups:
             for member in group:
                 self.entering[member] = group
@@ -63,20 +62,14 @@ class Candidates:
 
     def correlations(self, at: np.ndarray) -> np.ndarray:
         """(len(at), c)."""
-        self._fetch(at)
-        return self._rows[self._places[at]]
-
-    def _fetch(self, at: np.ndarray) -> None:
-        if len(new := at[self._places[at] < 0]):
-            start = self._places.max() + 1
-            self._places[new], rows = start + np.arange(len(new)), self._rows[start:][: len(new)]
-            np.divide(self._covariances(new), self.scales, out=rows)
-            rows /= self.scales[new, None]
+        if new := [j for j in at.tolist() if j not in self._rows]:
+            rows = self._covariances(np.array(new)) / self.scales / self.scales[new, None]
+            self._rows.update(zip(new, rows, strict=True))
+        return np.array([self._rows[j] for j in at.tolist()]).reshape(len(at), len(self.features))
 
     def ridge_model(self, at: np.ndarray, ridge: float) -> LinearModel:
         """Ridge LDA on the features `at`."""
-        self._fetch(at)
-        ridged, gaps = self._rows[self._places[at]].take(at, axis=1), self.offsets[:, at].T
+        ridged, gaps = self.correlations(at).take(at, axis=1), self.offsets[:, at].T
         ridged[np.diag_indices(len(at))] += ridge or _LEAST_RIDGE
         return self.model(at, np.linalg.solve(ridged, gaps).T, ridge)
 

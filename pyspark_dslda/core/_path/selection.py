@@ -146,7 +146,8 @@ def _fold_models(folds: Sequence[Fold], trial: Trial, pool: Pool) -> Iterator[Fo
 def _ridges(pool: Pool) -> tuple[float, ...]:
     """The lightest must leave the difference of near copies, such as a start and an end time."""
     scales = pool.marginals.scales()
-    gaps = np.abs(pool.sigma) / scales
+    gaps = np.abs(pool.sigma)
+    gaps /= scales
     gaps /= scales[:, None]
     nearest = 1 - gaps.max(initial=0, where=gaps < 1 - _ROUNDING)
     return min(RIDGES[0], float(f"{nearest / 100:.0e}")), *RIDGES[1:]

@@ -67,7 +67,7 @@ class Shortlist:
 
     def candidates(self, marginals: Marginals) -> np.ndarray:
         """The leaders, the forced features and the rest of their groups, if they vary. Rising."""
-        others = [j for j in self.leaders(marginals) if j not in self.settings.forced]
+        others = [j for j in self.leaders(marginals).tolist() if j not in self.settings.forced]
         room = max(self.limit - len(self.settings.forced), 0) if self.counts_forced else None
         features = completed(np.array(others[:room], int), self.settings)
         if self.lines is not None:

@@ -82,13 +82,12 @@ class Tester:
     def _trial(self, ridge: Ridge, size: int, models: list[LinearModel], is_limited: bool) -> Trial:
         pairs = zip(self._folds, models, strict=True)
         scores = np.hstack([fold.scores(model) for fold, model in pairs])
-        if is_limited:
-            sizes = np.ptp(scores, axis=0)
-            limit = _WILD * np.quantile(sizes, 0.75)
-            scores /= np.maximum(sizes / (limit or np.inf), 1)
+        spreads = np.ptp(scores, axis=0)
+        quartile = np.partition(spreads, at := 3 * len(spreads) // 4)[at]
+        if is_limited and quartile:
+            scores /= np.maximum(spreads / (_WILD * quartile), 1)
         # Scores of a perfect fit are huge, and Newton's method has to start where it sees a slope.
-        start = max(self._slopes.get(ridge, 1.0), _LEAST_START)
-        start = min(start, 10 / (np.median(np.abs(scores)) + 1e-300))
+        start = min(max(self._slopes.get(ridge, 1.0), _LEAST_START), 20 / (quartile + 1e-300))
         found = calibrate(
             scores, self._labels, self.weights, self._rows, start, self._has_rows, self._shares
         )
@@ -97,5 +96,5 @@ class Tester:
         weighted[LOSS] = found.losses  # Against Platt's targets, a perfect fit still has a loss.
         weighted *= self.weights
         sums = np.add.reduceat(weighted, self._starts, axis=1).T
-        count = round(np.mean([len(model.features) for model in models]))
+        count = round(sum(len(model.features) for model in models) / len(models))
         return Trial(ridge, size, count, found.slope, found.offsets, sums, found.losses, models)
