@@ -158,7 +158,7 @@ class _Designs:
                     yield at, self._design(parts[label].columns(check.columns), check)
 
     def _design(self, rows: Rows, check: Check) -> Rows:
-        x = rows.x if isinstance(rows.x, np.ndarray) else rows.x.toarray()
+        x = rows.dense()
         is_gap = x == GAP
         x = np.where(is_gap, self.fills[check.columns], x)
         x -= self.means[:, check.columns][rows.labels]
