@@ -76,16 +76,20 @@ def check(
     keeps_rows: bool = False,
     check_classes: Callable[[np.ndarray], None] = lambda rows: None,
     scored: np.ndarray | None = None,
+    keeps_withheld: bool = False,
 ) -> Checked:
     """Leave out rows and features until no fewer than `min_rows` rows stand alone in anything.
 
     With `keeps_rows`, only features go. `check_classes` gets the effective rows of each class, and
     may refuse. If only some features are `scored`, the others are withheld from the start; and as a
     score needs each of those, rows go first wherever their class can spare them.
+    Once rows go the features are judged anew, or which of them are withheld would tell of those
+    rows; but not with `keeps_withheld`, which is the rule of format version 3.
     """
-    verdict, tally, passed = Verdict(), None, set[Hashable]()
+    start = Verdict()
     if scored is not None:
-        verdict = Verdict(np.setdiff1d(np.arange(view.width or 0), scored))
+        start = Verdict(np.setdiff1d(np.arange(view.width or 0), scored))
+    verdict, tally, passed = start, None, set[Hashable]()
     while True:
         if not (tally := tally or dict(view.run(TallyPass(verdict, min_rows))).get("tally")):
             check_classes(np.zeros(0))
@@ -111,7 +115,8 @@ def check(
         if len(features := np.union1d(features, cheaper)):
             verdict = verdict.without(features=features)
         else:
-            verdict, tally, passed = verdict.without(keys=keys), None, set()
+            earlier = verdict if keeps_withheld else start.without(keys=verdict.keys)
+            verdict, tally, passed = earlier.without(keys=keys), None, set()
 
 
 class _Costs:

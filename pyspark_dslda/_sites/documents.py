@@ -9,7 +9,7 @@ from itertools import accumulate
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_BYTES = 2**30
 # Parsing takes about 80 bytes for each list or object. A plan of a million columns has that many.
 _MAX_CONTAINERS, _MAX_DEPTH = 3_000_000, 16
@@ -215,13 +215,15 @@ class SiteRequest(Document):
         """Those that must answer it."""
         return list(self._fields["sites"])
 
-    def _keeps_rows(self, site: str) -> bool:
-        """Whether the site's first summary is of a version that left out no rows.
+    def _began(self, site: str) -> int:
+        """The version of the site's first summary.
 
-        Then no later one may, as the difference between the two would be those rows.
+        Later ones must pass that version's check, or the difference between two would be rows.
         """
-        is_earlier = self._fields["formatVersion"] < 3 and self.round > 1
-        return is_earlier or site in self._fields.get("keepRows", [])
+        if site in self._fields.get("keepRows", []):  # as version 3 says it
+            return 2
+        usual = self._fields["formatVersion"] if self.round > 1 else FORMAT_VERSION
+        return self._fields.get("versions", {}).get(site, usual)
 
     def __repr__(self) -> str:
         return f"SiteRequest(round={self.round}, sites={self.sites})"

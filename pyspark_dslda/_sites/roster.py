@@ -74,8 +74,9 @@ class Roster:
         return None if None in limits else max(1, *limits)
 
     @property
-    def sites_of_earlier_versions(self) -> list[str]:
-        return [site for site in self.sites if self.rounds[1][site]._fields["formatVersion"] < 3]
+    def versions(self) -> dict[str, int]:
+        """Of each site's first summary."""
+        return {site: self.rounds[1][site]._fields["formatVersion"] for site in self.sites}
 
     def checksums_before(self, number: int) -> list[str]:
         rounds = (self.rounds.get(each, {}) for each in range(1, number))

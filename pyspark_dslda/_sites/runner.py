@@ -48,8 +48,8 @@ class SummaryRunner:
             self.rounds, name = 1, request_id(exact, [])
         if not (summaries := roster and roster.answers(self.rounds, name)):
             head = {"round": self.rounds, "id": name, "sites": roster.sites if roster else []}
-            if roster and (earlier := roster.sites_of_earlier_versions):
-                head["keepRows"] = earlier
+            if roster:
+                head["versions"] = roster.versions
             raise RoundNeeded(SiteRequest({**head, "numFeatures": self.width, "ask": ask}))
         for fields in (summary._fields for summary in summaries):
             rows = Counter(dict(enumerate(fields["classRows"])))

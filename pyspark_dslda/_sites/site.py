@@ -8,7 +8,7 @@ import numpy as np
 
 from pyspark_dslda._sites import answers, asks
 from pyspark_dslda._sites.disclosure import Checked, Limits, check
-from pyspark_dslda._sites.documents import SiteRequest
+from pyspark_dslda._sites.documents import FORMAT_VERSION, SiteRequest
 from pyspark_dslda._sites.tally import ROWS
 from pyspark_dslda._sites.verdict import Guarded, Verdict
 from pyspark_dslda.core._fitting.gaps import GapPass
@@ -39,14 +39,14 @@ class Site:
         cls,
         runner: Runner,
         limits: Limits,
-        keeps_rows: bool = False,
+        began: int = FORMAT_VERSION,
         check_classes: Callable[[np.ndarray], None] = lambda rows: None,
         scored: np.ndarray | None = None,
     ) -> "Site":
-        """The last three are as for `check`."""
+        """It passes the check of the version that it `began` in. The last two are for `check`."""
         runner = HoldingRunner(runner, wider_than=0, few=0)  # The check takes several scans.
-        whole = View(runner, asks.BY_SITE)
-        checked = check(whole, limits.min_rows, keeps_rows, check_classes, scored)
+        whole, keeps_rows = View(runner, asks.BY_SITE), began < 3
+        checked = check(whole, limits.min_rows, keeps_rows, check_classes, scored, began == 3)
         guarded, census = Guarded(runner, checked.verdict, checked.tally.fills), whole.scans[0]
         view = View(guarded, asks.BY_SITE)
         ((_, sums),) = view.run(GapPass(asks.BY_SITE, None, None, frozenset()))

@@ -59,7 +59,7 @@ def take_turn(
         request = first_request(settings, features)
     request = request or first_request(Settings(), Features(features.names, 1))
     refuse = partial(_check_rows, site, classes, limits.min_rows)
-    own = Site.of(runner, limits, request._keeps_rows(site), refuse)
+    own = Site.of(runner, limits, request._began(site), refuse)
     found = own.answer(request, RoundSettings.of(settings).solver)
     if numeric is not None and request.round == 1:
         found |= own.values_of(numeric)

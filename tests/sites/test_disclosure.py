@@ -105,6 +105,30 @@ def test_no_file_changes_when_an_odd_patients_value_does(kind, seed, min_rows, i
     assert seen[0][0]["rowsLeftOut"] + len(seen[0][0]["withheld"]) <= min_rows + 4
 
 
+def small_and_wild(seed, value):
+    """25 rows of 12 flags and numbers, in which the first patient has two wild values."""
+    (x, y), rng = gaussian(25, 12, seed), np.random.default_rng(seed)
+    x[:, ::3], x[:, 1::3] = x[:, ::3] > 0.5, np.exp(x[:, 1::3])
+    x[:, 10], x[:, 11] = rng.gamma(4, 5, 25).round(1), rng.gamma(4, 5, 25)
+    x[0, 10:] += 100 * value, 50 * value
+    return x, y
+
+
+@pytest.mark.parametrize("seed", [175, 293])
+def test_no_feature_stays_withheld_for_a_row_that_is_left_out(seed):
+    one, other = (files(*small_and_wild(seed, value), 3) for value in (37.5, 91.25))
+    assert json.dumps(one) == json.dumps(other) and not {10, 11} & {*one[0]["withheld"]}
+
+
+def test_a_site_that_began_in_version_3_keeps_that_verdict():
+    lda, rows = DistributedSparseLDA(refine=True), at_one_site(*small_and_wild(175, 91.25))
+    asked = first_request(lda._settings(), Features("x", 12))
+    then = Site.of(ArrayRunner(*rows), Limits(), began=3).answer(asked, "highs")
+    first = SiteSummary({**summary(lda, rows, "a")._fields, **then, "formatVersion": 3})
+    second = summary(lda, rows, "a", lda.nextRequest([first]))
+    assert first.withheld == second.withheld == ["x_6", "x_9", "x_10"]
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_without_the_check_the_odd_value_shows(kind):
     tables = [planted(kind, 0, 3, value) for value in (37.5, 91.25)]
@@ -114,7 +138,7 @@ def test_without_the_check_the_odd_value_shows(kind):
 
 @pytest.mark.parametrize(
     ("kind", "rows", "withheld"),
-    [("dose", 0, [3]), ("wild", 1, []), ("wild, wide", 0, [90]), ("total", 1, [4]), ("", 0, [])],
+    [("dose", 0, [3]), ("wild", 1, []), ("wild, wide", 0, [90]), ("total", 1, []), ("", 0, [])],
 )
 def test_the_row_or_the_feature_goes_whichever_costs_less(kind, rows, withheld):
     x, y, _ = planted(kind, 0, 3, 37.5)

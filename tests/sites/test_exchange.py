@@ -54,7 +54,7 @@ def summary(lda, rows, site, request=None, name=None, limits=Limits()):  # noqa:
     request = request or first_request(lda._settings(), Features("x", d))
     fields = {"site": name or site, "round": request.round, "request": request._fields["id"]}
     fields |= {"step": request._fields["ask"]["step"], "numFeatures": d, "classNames": []}
-    found = Site.of(ArrayRunner(*own), limits, request._keeps_rows(site)).answer(request, "highs")
+    found = Site.of(ArrayRunner(*own), limits, request._began(site)).answer(request, "highs")
     return SiteSummary({**fields, "featureNames": "x", **found})
 
 
@@ -153,7 +153,7 @@ def test_damaged_files_are_named(tmp_path):
     for content, message in [
         (text[: len(text) // 2], "site 'a'.* cut short"),
         (text.replace('"skippedRows": 0', '"skippedRows": 1'), "site 'a'.* edited"),
-        (text.replace('"formatVersion": 3', '"formatVersion": 4'), "site 'a'.*Upgrade"),
+        (text.replace('"formatVersion": 4', '"formatVersion": 5'), "site 'a'.*Upgrade"),
         ("[1]", "not a site summary"),
         ("x,y", "not a site summary"),
     ]:
