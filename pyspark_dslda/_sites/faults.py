@@ -18,7 +18,11 @@ _MOST_CLASSES = 12  # whose pairs are compared
 _OPPOSED, _OPPOSED_IF_MIRRORED = 3.0, 1.0
 # Variances between sites, of the log odds of a class or a feature, and of a log odds ratio.
 _SHARE_DRIFT, _EFFECT_DRIFT = 0.3, 0.1
-_MIRRORED, _REVERSED = 4.0, 6.0  # logs of likelihood ratios
+_MISPLACED, _MIRRORED, _REVERSED = 2.0, 4.0, 6.0  # logs of likelihood ratios
+# A site whose gap agrees by fewer standard errors is judged by its level too, in so many features.
+_VOUCHES, _LEVELS = 1.0, 10
+_LEVEL_DRIFT = 0.25  # between sites, of a feature's mean: half its standard deviation, squared
+_ALIKE = 4.0  # a ratio of variances
 _JUDGES = 10  # of the largest sites, against which each site is held
 _STRONGEST = 5  # features that are compared, where no site has sent a classifier
 
@@ -31,9 +35,9 @@ def faults_of(sites: Sequence[Profile], features: Features, classes: list[str]) 
     is_trusted[flags.features] = ~(flags.by_share() > _MIRRORED).any(axis=0)
     for pair in combinations(range(len(classes)), 2) if len(classes) <= _MOST_CLASSES else ():
         own = [each for each in sites if all(each.rows_of(k) for k in pair)]
-        for site, others in _opposed(own, list(pair), is_trusted):
+        for site, others, sign in _opposed(own, list(pair), is_trusted):
             swapped.add(site.name)
-            notes.append(_on_labels(site, others, list(pair), classes))
+            notes.append(_on_labels(site, others, sign, list(pair), classes))
 
     is_reversed = flags.reversed([each.name in swapped for each in sites])
     for site, row in zip(sites, is_reversed, strict=True):
@@ -51,12 +55,14 @@ def _others(sites: int) -> str:
     return "the other sites" if sites > 2 else "the other site, which may be the one at fault"
 
 
-def _on_labels(site: Profile, others: list[Profile], pair: list[int], classes: list[str]) -> str:
+def _on_labels(
+    site: Profile, others: list[Profile], sign: str, pair: list[int], classes: list[str]
+) -> str:
     (one, other), own = (classes[k] for k in pair), site.rows[pair]
     usual = sum(each.rows[pair] for each in others)
     return (
         f"Site {site.name!r} seems to have the labels {one!r} and {other!r} the wrong way round: "
-        f"its features point against those of {_others(len(others) + 1)}. It has "
+        f"{sign} {_others(len(others) + 1)}. It has "
         f"{own[1] / own.sum():.0%} {other!r}, against {np.divide(usual, np.sum(usual))[1]:.0%}. If "
         f"so, have it summarize again with them swapped: --map-label {_word(one, other)} "
         f"--map-label {_word(other, one)}"
@@ -69,8 +75,8 @@ def _word(old: str, new: str) -> str:
 
 def _opposed(
     sites: list[Profile], pair: list[int], is_trusted: np.ndarray
-) -> Iterator[tuple[Profile, list[Profile]]]:
-    """Each site that is against the greater number of the sites, with those."""
+) -> Iterator[tuple[Profile, list[Profile], str]]:
+    """Each site that is against the greater number of the sites, with those, and in what."""
     if len(sites) < 2:
         return
     # Holding each site against all the others would let one large faulty site accuse the rest.
@@ -84,11 +90,40 @@ def _opposed(
     majority = np.sign(sides.sum() or sides @ [each.rows.sum() for each in sites]) or 1
     others = [each for each, side in zip(sites, sides, strict=True) if side == majority]
     usual = _log_odds(sum(each.rows[pair] for each in others))
-    for site in (each for each in sites if each not in others):
+    for site in sites:
+        if not (peers := [each for each in others if each is not site]):
+            continue
         mirrored = _mirrored(_log_odds(site.rows[pair]), usual, _SHARE_DRIFT + 1 / site.worth(pair))
         bar = _OPPOSED_IF_MIRRORED if mirrored > _MIRRORED else _OPPOSED
-        if _agreement(site, others, pair, is_trusted) < -bar:
-            yield site, others
+        agreement = _agreement(site, peers, pair, is_trusted)
+        if site not in others and agreement < -bar:
+            yield site, peers, "its features point against those of"
+        elif agreement < _VOUCHES and _misplaced(site, peers, pair, is_trusted) > _MISPLACED:
+            yield site, peers, "most of its rows look like the opposite class at"
+
+
+def _misplaced(
+    site: Profile, others: list[Profile], pair: list[int], is_trusted: np.ndarray
+) -> float:
+    """The log of how much likelier the site's mean row is with its labels swapped.
+
+    Where a class has only a few rows, their gap says little. But the many rows of the other class
+    should then look like that class elsewhere, in the features that tell the two apart best.
+    """
+    worths = np.array([each.worth(pair) * each.is_known * (each.variances > 0) for each in others])
+    shares = worths / worths.sum(axis=0).clip(min=1e-300)
+    means = np.einsum("sd,skd->kd", shares, [each.means[pair] for each in others])
+    variances = (shares * [each.variances for each in others]).sum(axis=0)
+    # A feature that is in other units at this site must not decide.
+    is_alike = (site.variances < _ALIKE * variances) & (variances < _ALIKE * site.variances)
+    scales = np.where(is_trusted & site.is_known & is_alike, np.sqrt(variances), np.inf)
+    own = site.shares[pair] / site.shares[pair].sum()
+    gaps, levels = (means[1] - means[0]) / scales, (own @ site.means[pair] - means.mean(0)) / scales
+    gaps *= np.abs(gaps) * np.sqrt(worths.sum(axis=0)) > _OPPOSED
+    best = np.argsort(-np.abs(gaps), kind="stable")[:_LEVELS]
+    levels = levels.clip(-1, 1)  # Nor must one with another zero.
+    drift = _LEVEL_DRIFT + 1 / site.rows[pair].sum()
+    return float(_mirrored(levels[best], (own[1] - 0.5) * gaps[best], drift).sum())
 
 
 def _agreement(
