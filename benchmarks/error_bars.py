@@ -11,8 +11,14 @@ from scipy.special import expit
 from sklearn.metrics import log_loss, roc_auc_score
 
 from benchmarks.harness import show
+from benchmarks.hospitals import exchange
 from benchmarks.simulation import fit_each, over_seeds
 from benchmarks.worlds import paper
+from pyspark_dslda._sites.disclosure import Limits
+from pyspark_dslda._sites.likelihood import pooled_odds
+from pyspark_dslda._sites.turn import evaluate_turn
+from pyspark_dslda.core._scans.memory import ArrayRunner
+from pyspark_dslda.core._settings.settings import Settings
 from pyspark_dslda.sklearn import SparseLDA
 
 
@@ -41,6 +47,7 @@ def table() -> Iterator[list[Any]]:
 
 #: True log odds ratios; `job` has the reference "a", and `smoker` "no".
 LOG_ODDS = {"age": 0.7, "crp": 0.3, "idle": 0.0, "smoker=yes": 1.0, "job=b": 0.0, "job=c": -0.8}
+_BETWEEN_SITES = [(2000, -1), (4000, -3), (20_000, -3)]  # rows, and the base log odds
 
 
 def patients(rows: int, seed: int, base: float = -1.0) -> tuple[pd.DataFrame, np.ndarray]:
@@ -54,28 +61,46 @@ def patients(rows: int, seed: int, base: float = -1.0) -> tuple[pd.DataFrame, np
     return x, rng.random(rows) < expit(base + x[list(LOG_ODDS)] @ pd.Series(LOG_ODDS))
 
 
-def covered(rows: int, base: float, sites: int, seed: int) -> np.ndarray:
+def by_files(x: pd.DataFrame, y: np.ndarray, sites: np.ndarray) -> tuple[pd.DataFrame, int]:
+    """The odds ratios of a study that keeps every feature, and how many evaluations they took."""
+    settings = Settings(forcedFeatures=tuple(x), solver="highs")
+    model, start = exchange(x, y, sites, [], settings, Limits())[0].model(), None
+    runners = {
+        name: ArrayRunner(*(each[sites == name] for each in (x.to_numpy(), y, sites)))
+        for name in np.unique(sites).tolist()
+    }
+    for count in range(1, 10):
+        how = model, np.zeros(x.shape[1]), Limits(), start
+        sent = [evaluate_turn(runner, name, *how).likelihood for name, runner in runners.items()]
+        table, start, obstacle = pooled_odds(model, sent)
+        if table is not None:
+            return table, count
+        assert not obstacle, obstacle
+    raise AssertionError("The refit did not settle.")
+
+
+def covered(rows: int, base: float, sites: int, seed: int, files: bool = False) -> np.ndarray:
     """For each of `LOG_ODDS`: whether its interval holds the truth, with the list fixed."""
     warnings.simplefilter("ignore")
     x, y = patients(rows, seed, base)
-    lda = SparseLDA(forcedFeatures=list(x), solver="highs")
-    summary = lda.fit(x, y, np.arange(rows) % sites if sites else None).summary_
-    table = summary.oddsRatioTable().set_index("feature").loc[list(LOG_ODDS)]
-    truth = np.exp(pd.Series(LOG_ODDS))
+    names = (np.arange(rows) % sites).astype(str) if sites else None
+    if files and names is not None:
+        table = by_files(x, np.array(y, int), names)[0]
+    else:
+        lda = SparseLDA(forcedFeatures=list(x), solver="highs")
+        table = lda.fit(x, y, names).summary_.oddsRatioTable()
+    table, truth = table.set_index("feature").loc[list(LOG_ODDS)], np.exp(pd.Series(LOG_ODDS))
     return ((table["lower"] < truth) & (truth < table["upper"])).to_numpy()
 
 
 def fixed_lists(seeds: int = 400) -> Iterator[list[Any]]:
-    for rows, base, sites in [
-        (300, -1, 0),
-        (3000, -3, 0),
-        (30_000, -1, 0),
-        (2000, -1, 4),
-        (4000, -3, 4),
-    ]:
-        rates = np.mean([covered(rows, base, sites, seed) for seed in range(seeds)], axis=0)
+    pooled = [(300, -1, 0, False), (3000, -3, 0, False), (30_000, -1, 0, False)]
+    apart = [(n, base, 4, files) for files in (False, True) for n, base in _BETWEEN_SITES]
+    for rows, base, sites, files in pooled + apart:
+        rates = np.mean([covered(rows, base, sites, seed, files) for seed in range(seeds)], axis=0)
+        where = f"{sites}, by {'files' if files else 'siteCol'}" if sites else ""
         share = f"{patients(10**5, 0, base)[1].mean():.0%}"
-        yield [f"{rows:,}", share, sites or "", *(f"{rate:.3f}" for rate in (*rates, rates.mean()))]
+        yield [f"{rows:,}", share, where, *(f"{rate:.3f}" for rate in (*rates, rates.mean()))]
 
 
 def _foretold(rows: int, seed: int) -> np.ndarray:

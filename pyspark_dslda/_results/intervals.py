@@ -1,28 +1,104 @@
 """Intervals for the path's list: the refit, with a reference level for each category."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from pyspark_dslda._results.levels import Levels, commonest
+from pyspark_dslda._results.likelihood import LikelihoodPass, Point, newton_step
 from pyspark_dslda._results.refit import Refit, gaussian_refit, logistic_refit
 from pyspark_dslda.core._classifier.linear_model import reported_contrasts
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
-from pyspark_dslda.core._settings.features import Features
+from pyspark_dslda.core._moments.transform import Transform
+from pyspark_dslda.core._settings.features import Features, pick_names
 from pyspark_dslda.core._ways.result import Fit
 
 # The smallest class needs so many rows for each feature (Vittinghoff and McCulloch, 2007).
-ROWS_PER_FEATURE, LEAST_ROWS = 5, 20
-_MOST_LOGISTIC = 100  # coefficients; more would slow the fit, and take the Gaussian refit
+_ROWS_PER_FEATURE, _LEAST_ROWS = 5, 20
+TOO_FEW = f"the smallest class needs {_ROWS_PER_FEATURE} rows a feature, and {_LEAST_ROWS} in all"
+MOST_LOGISTIC = 100  # coefficients; more would slow the fit, and take the Gaussian refit
+_MOST_SCANS = 20  # of rows that stay at their sites; one or two are usual
 _FEW_WITHOUT = 10  # Fewer rows that have none of a category's levels join its reference.
 _UNKNOWN = 100.0  # an error, in log odds for one standard deviation, that stands for infinity
 
 
+def are_enough(rows: float, features: int) -> bool:
+    """`rows` are those of the smallest class."""
+    return rows >= max(_ROWS_PER_FEATURE * features, _LEAST_ROWS) - 1e-9
+
+
 def has_enough_rows(fit: Fit) -> bool:
-    rows = 1 / fit.marginals.mean_variances.max()
-    return rows >= max(ROWS_PER_FEATURE * len(fit.model.features), LEAST_ROWS) - 1e-9
+    return are_enough(1 / fit.marginals.mean_variances.max(), len(fit.model.features))
+
+
+@dataclass
+class Terms:
+    """The m terms that a list of k features is refitted on: `basis` @ (x / `units`).
+
+    One level of each whole category gives way to the rows that have none of its levels.
+    """
+
+    units: np.ndarray  # (k,): what the transform makes of a 0/1 feature's 1, and otherwise 1
+    marginals: Marginals  # in those units
+    sigma: np.ndarray  # likewise
+    categories: list[list[int]]
+    references: list[str | None]  # (k,)
+    bases: np.ndarray  # (k,): the place of the level that gave way for it, or −1
+    places: np.ndarray  # (m,)
+    basis: np.ndarray  # (m, k)
+    is_flag: np.ndarray  # (m,)
+
+    @classmethod
+    def of(
+        cls,
+        names: list[str] | str,
+        selected: np.ndarray,
+        transform: Transform,
+        own: Marginals,
+        sigma: np.ndarray,
+        means: np.ndarray,
+    ) -> "Terms":
+        """The last four are of the `selected` features. `means` say how common each level is."""
+        levels, ones = (
+            Levels(names, selected.tolist()),
+            transform.apply(np.ones((1, len(sigma))))[0],
+        )
+        squares = own.variances + own.shares @ own.means**2
+        is_flag = np.isclose(squares, ones * (own.shares @ own.means), atol=0)
+        is_flag[[at for category in levels.categories for at in category]] = True
+        units, present = np.where(is_flag & (ones > 0), ones, 1.0), own.classes
+        sizes = own.rows[present], own.weights[present], own.inverse_sizes[present]
+        own = Marginals(*sizes, own.means[present] / units, own.variances / units**2)
+        sigma, counts = sigma / units / units[:, None], own.rows.sum() * means / units
+
+        basis, references = np.eye(len(sigma)), dict(levels.references)
+        bases, is_fitted = np.full(len(sigma), -1), np.ones(len(sigma), bool)
+        levels.add_unnamed(own, sigma)
+        for category in levels.whole:
+            base = commonest(category, counts)
+            basis[base, category], bases[category] = -1, base
+            is_fitted[base] = own.rows.sum() - counts[category].sum() >= _FEW_WITHOUT
+            references |= dict.fromkeys(category, pick_names(names, [selected[base]])[0])
+        named, at = [references.get(j) for j in range(len(sigma))], np.flatnonzero(is_fitted)
+        return cls(units, own, sigma, levels.categories, named, bases, at, basis[at], is_flag[at])
+
+    @property
+    def is_shown(self) -> np.ndarray:
+        """(m,): not the rows that have no level."""
+        return self.bases[self.places] != self.places
+
+    def read(self, found: Refit, contrasts: np.ndarray) -> np.ndarray:
+        """(2, contrasts, k): estimates and their errors, with zeros for the reference levels."""
+        result, at = np.zeros((2, len(contrasts), len(self.units))), self.places[self.is_shown]
+        covariances = found.covariances[self.is_shown]
+        errors = np.sqrt(np.einsum("ca,jab,cb->cj", contrasts, covariances, contrasts).clip(min=0))
+        is_known = (errors > 0) & (errors * self.marginals.scales()[at] < _UNKNOWN)
+        result[0][:, at] = contrasts @ found.coefficients[:, self.is_shown]
+        result[1][:, at] = np.where(is_known, errors, np.inf)
+        return result
 
 
 def refit_of(fit: Fit, features: Features, classes: int) -> dict[str, Any] | None:
@@ -31,62 +107,50 @@ def refit_of(fit: Fit, features: Features, classes: int) -> dict[str, Any] | Non
         return None
     if not len(fit.selected) or not has_enough_rows(fit):
         return None
-    order = np.argsort(selection.columns)  # Sites' files of version 1 list them by rank.
+    order = np.argsort(selection.columns)
     places, pool = order[selection.columns[order].searchsorted(fit.selected)], selection.pool
-    levels, own = Levels(features.names, fit.selected.tolist()), pool.marginals.columns(places)
-    units, present = _units(fit, levels, own), own.classes
-    sizes = own.rows[present], own.weights[present], own.inverse_sizes[present]
-    own = Marginals(*sizes, own.means[present] / units, own.variances / units**2)
-    sigma = pool.sigma[np.ix_(places, places)] / units / units[:, None]
+    own, sigma = pool.marginals.columns(places), pool.sigma[np.ix_(places, places)]
+    listed = features.names, fit.selected, fit.view.narrowed(fit.selected).transform
+    terms = Terms.of(*listed, own, sigma, own.rows @ own.means / own.rows.sum())
+    present, own, sigma = own.classes, terms.marginals, terms.sigma
+    basis, units, bases = terms.basis, terms.units, terms.bases
 
-    # 1. One level of each whole category gives way to the rows that have none of its levels.
-    counts = own.rows @ own.means
-    basis, references = np.eye(len(sigma)), dict(levels.references)
-    bases, is_fitted = np.full(len(sigma), -1), np.ones(len(sigma), bool)
-    levels.add_unnamed(own, sigma)
-    for category in levels.whole:
-        base = commonest(category, counts)
-        basis[base, category], bases[category] = -1, base
-        is_fitted[base] = own.rows.sum() - counts[category].sum() >= _FEW_WITHOUT
-        references |= dict.fromkeys(category, features.named([fit.selected[base]])[0])
-    basis = basis[is_fitted]
-
-    # 2. Refit, on rows if there are any.
-    found, kind, sharding = None, "logistic", fit.view.sharding
+    # 1. Refit, on the rows if it can be done.
+    found, sharding, sample = None, fit.view.sharding, selection.sample
+    gaussian = gaussian_refit(own, sigma, basis, terms.categories)
     is_independent = not sharding.groups or bool(sharding.fold_names)  # A few groups are strata.
-    if (sample := selection.sample) and len(basis) * (len(present) - 1) <= _MOST_LOGISTIC:
+    is_short = len(basis) * (len(present) - 1) <= MOST_LOGISTIC
+    if is_short and sample:
         rows, (drawn, copies) = sample.weighted().columns(places), sample.rows()
         groups = rows.groups if sample.complete and not is_independent else None
         x, labels = rows.x @ (basis / units).T, present.searchsorted(rows.labels)
         rows = Rows(x, labels, rows.weights, groups=groups)
         found = logistic_refit(rows, drawn.weights, copies, gaussian_refit(own, sigma, basis))
         is_independent |= found is not None and groups is not None
+    elif is_short and is_independent:
+        found = _by_scans(fit, terms, gaussian, present)
     if not is_independent:
         return None
-    if not found:
-        found, kind = gaussian_refit(own, sigma, basis, levels.categories), "gaussian"
+    found, kind = (found, "logistic") if found else (gaussian, "gaussian")
 
-    # 3. Read it as the model's coefficients are, and as odds against the first class.
-    is_shown = (bases != np.arange(len(bases)))[is_fitted]
-    at, scales = np.flatnonzero(is_fitted)[is_shown], own.scales()[is_fitted][is_shown]
-    found = Refit(found.coefficients[:, is_shown], found.covariances[is_shown])
+    # 2. Read it as the model's coefficients are, and as odds against the first class.
     later = np.eye(classes)[:, present[1:]]
     centred = later - np.isin(range(classes), present)[:, None] * own.shares[1:]
     reported, model = reported_contrasts(classes), fit.model.padded(classes).coefficients
-    estimates, errors = _read(found, reported @ centred, at, scales, len(bases))
+    estimates, errors = terms.read(found, reported @ centred)
     with np.errstate(invalid="ignore"):  # A reference level has no test.
         p_values = 2 * special.ndtr(-np.abs(estimates) / errors)
     estimates += np.where(bases >= 0, (reported @ model * units)[:, bases], 0)
     estimates, errors = estimates / units, errors / units
-    odds, odds_errors = _read(found, np.eye(len(present) - 1), at, scales, len(bases))
-    wald = (found.coefficients.T[:, None] @ np.linalg.pinv(found.covariances))[:, 0]
-    joint = np.full(len(bases), np.nan)
-    joint[at] = special.chdtrc(len(present) - 1, (wald * found.coefficients.T).sum(axis=1))
+    odds, odds_errors = terms.read(found, np.eye(len(present) - 1))
+    shown, joint = found.coefficients.T[terms.is_shown], np.full(len(bases), np.nan)
+    wald = (shown[:, None] @ np.linalg.pinv(found.covariances[terms.is_shown]))[:, 0]
+    joint[terms.places[terms.is_shown]] = special.chdtrc(len(present) - 1, (wald * shown).sum(1))
     return {
         "kind": kind,
         "isChosen": _is_chosen(fit, features.width),
         "features": fit.selected.tolist(),
-        "references": [references.get(j) for j in range(len(bases))],
+        "references": terms.references,
         **{
             name: np.where(np.isfinite(values), values, np.array(None)).tolist()
             for name, values in [
@@ -101,25 +165,24 @@ def refit_of(fit: Fit, features: Features, classes: int) -> dict[str, Any] | Non
     }
 
 
-def _units(fit: Fit, levels: Levels, own: Marginals) -> np.ndarray:
-    """(k,): what the transform makes of a 0/1 feature's 1, and 1 for any other feature."""
-    ones = fit.view.narrowed(fit.selected).transform.apply(np.ones((1, len(fit.selected))))[0]
-    squares = own.variances + own.shares @ own.means**2
-    is_flag = np.isclose(squares, ones * (own.shares @ own.means), atol=0)
-    is_flag[[at for category in levels.categories for at in category]] = True
-    return np.where(is_flag & (ones > 0), ones, 1.0)
-
-
-def _read(
-    found: Refit, contrasts: np.ndarray, at: np.ndarray, scales: np.ndarray, width: int
-) -> np.ndarray:
-    """(2, contrasts, width): estimates and their errors, with zeros for the reference levels."""
-    result = np.zeros((2, len(contrasts), width))
-    variances = np.einsum("ca,jab,cb->cj", contrasts, found.covariances, contrasts)
-    errors = np.sqrt(variances.clip(min=0))
-    result[0][:, at] = contrasts @ found.coefficients
-    result[1][:, at] = np.where((errors > 0) & (errors * scales < _UNKNOWN), errors, np.inf)
-    return result
+def _by_scans(fit: Fit, terms: Terms, start: Refit, classes: np.ndarray) -> Refit | None:
+    """Maximum likelihood, where rows stay at their sites. None if the classes are separated."""
+    own, view, slopes = terms.marginals, fit.view.narrowed(fit.selected), start.coefficients
+    slopes, centre = slopes @ terms.basis, own.shares @ own.means
+    midpoints = (own.means[1:] + own.means[0]) / 2 - centre
+    intercepts = np.log(own.shares[1:] / own.shares[0]) - (slopes * midpoints).sum(axis=1)
+    point = Point(np.c_[intercepts, slopes / terms.units], centre * terms.units, classes)
+    unit, last, least = own.weights.sum() / own.rows.sum(), point, np.inf
+    for _ in range(_MOST_SCANS):
+        ((_, sums),) = view.run(LikelihoodPass(view.sharding, point, fit.excluded, unit))
+        if sums.loss > least:  # A wild value has made the step overshoot.
+            point = replace(point, coefficients=(3 * last.coefficients + point.coefficients) / 4)
+            continue
+        step = newton_step(sums, point, terms.basis / terms.units, terms.is_flag)
+        if not step or step.refit:
+            return step.refit if step else None
+        point, last, least = step.point, point, sums.loss
+    return None
 
 
 def _is_chosen(fit: Fit, width: int) -> bool:

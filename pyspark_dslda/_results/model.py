@@ -44,10 +44,11 @@ class FittedModel:
         features: Features,
         declared_classes: list[str],
         remarks: Sequence[str] = (),
+        has_rows: bool = True,
     ) -> "FittedModel":
-        """It issues the fit's warnings. `remarks` are further notes."""
+        """It issues the fit's warnings. `remarks` are further notes; `has_rows` is `describe`'s."""
         names = class_names(declared_classes, fit.marginals.rows.tolist())
-        record, alarms = describe(fit, settings, features, names)
+        record, alarms = describe(fit, settings, features, names, has_rows)
         record.notes += remarks
         for alarm in alarms:
             warnings.warn(alarm, stacklevel=6)

@@ -11,26 +11,50 @@ from pyspark_dslda.core._settings.features import pick_names
 
 def odds_table(record: SummaryData, model: pd.DataFrame, level: float) -> pd.DataFrame:
     """`model` has the rows of `coefficientTable` for the selected features, by their index."""
-    names = record.screening["allNames"] if record.screening else record.featureNames
     selected = list(dict.fromkeys(model.index))
-    labels = [name for name, n in zip(record.classNames, record.classRows, strict=True) if n]
-    rest: tuple[np.ndarray, ...]
     if refit := record.refit:
         logs, errors = (np.array(refit[key], float) for key in ("logOdds", "logOddsErrors"))
-        errors, references = np.where(np.isnan(errors), np.inf, errors), refit["references"]
-        reach = special.ndtri((1 + level) / 2) * errors
-        with np.errstate(invalid="ignore"):  # A reference level has no test.
-            rest = logs - reach, logs + reach, 2 * special.ndtr(-np.abs(logs) / errors)
-    else:
-        # Normal scores give each dummy a unit of its own, and the ratios are then for one of those.
-        is_plain = "transform" not in model or not (model["transform"] == "normal").any()
-        levels = Levels(names if is_plain else "", selected)
-        logs, references, rest = _of_the_model(record, model, levels, names)
+        errors = np.where(np.isnan(errors), np.inf, errors)
+        return refit_table(record, selected, refit["references"], logs, errors, level)
+    # Normal scores give each dummy a unit of its own, and the ratios are then for one of those.
+    is_plain = "transform" not in model or not (model["transform"] == "normal").any()
+    levels = Levels(_names(record) if is_plain else "", selected)
+    return _table(record, selected, *_of_the_model(record, model, levels, _names(record)))
+
+
+def refit_table(
+    record: SummaryData,
+    selected: list[int],
+    references: list[str | None],
+    logs: np.ndarray,
+    errors: np.ndarray,
+    level: float,
+) -> pd.DataFrame:
+    """From the (K − 1, k) log odds of a refit, and their errors."""
+    reach = special.ndtri((1 + level) / 2) * errors
+    with np.errstate(invalid="ignore"):  # A reference level has no test.
+        rest = logs - reach, logs + reach, 2 * special.ndtr(-np.abs(logs) / errors)
+    return _table(record, selected, logs, references, rest)
+
+
+def _names(record: SummaryData) -> list[str] | str:
+    return record.screening["allNames"] if record.screening else record.featureNames
+
+
+def _table(
+    record: SummaryData,
+    selected: list[int],
+    logs: np.ndarray,
+    references: list[str | None],
+    rest: tuple[np.ndarray, ...],
+) -> pd.DataFrame:
+    """`rest` are the lower and upper ends of the `logs`, and their p-values."""
+    labels = [name for name, n in zip(record.classNames, record.classRows, strict=True) if n]
     with np.errstate(over="ignore"):
         ratios = np.exp([logs, *rest[:2]]).reshape(3, -1)
     table = pd.DataFrame(
         {
-            "feature": pick_names(names, selected) * len(logs),
+            "feature": pick_names(_names(record), selected) * len(logs),
             "reference": pd.Series(references * len(logs), dtype=object),
             **dict(zip(("oddsRatio", "lower", "upper"), ratios, strict=True)),
             "pValue": rest[2].ravel(),

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyspark_dslda._results.cohort import cohort_of, parts_of_fit
 from pyspark_dslda._results.curves import by_column, describe_curves
-from pyspark_dslda._results.intervals import LEAST_ROWS, ROWS_PER_FEATURE, has_enough_rows, refit_of
+from pyspark_dslda._results.intervals import MOST_LOGISTIC, TOO_FEW, has_enough_rows, refit_of
 from pyspark_dslda._results.notes import remarks_of, warnings_of
 from pyspark_dslda._results.shards import (
     ShardTable,
@@ -66,18 +66,22 @@ class SummaryData:
 
 
 def describe(
-    fit: Fit, settings: Settings, features: Features, class_names: list[str]
+    fit: Fit, settings: Settings, features: Features, class_names: list[str], has_rows: bool = True
 ) -> tuple[SummaryData, list[str]]:
-    """The summary, and those of its notes that deserve a warning."""
+    """The summary, and those of its notes that deserve a warning.
+
+    A fit on sites' summaries `has_rows` no more, and so no refit.
+    """
     classes, scored, fit = len(class_names), fit, by_column(fit)
     table = shard_table(fit)
     alarms = shard_warnings(fit, table, features) + warnings_of(fit, features, classes)
     notes = remarks_of(fit, settings, features) + shard_remarks(fit, table)
-    refit, of_debiased = refit_of(fit, features, classes), _doubt(fit, settings, table)
+    refit = refit_of(fit, features, classes) if has_rows else None
+    of_debiased = _doubt(fit, settings, table)
     if of_debiased and settings.fdr:
         alarms.append(f"The false discovery rate may not hold: {of_debiased}.")
-    if doubt := _why_no_refit(fit, refit) if fit.selection else of_debiased:
-        notes.append(f"{_NO_P_VALUES}: {doubt}.{_where_intervals_are(fit, settings)}")
+    if doubt := _why_no_refit(fit, refit, has_rows) if fit.selection else of_debiased:
+        notes.append(f"{_NO_P_VALUES}: {doubt}.{_where_intervals_are(fit, settings, has_rows)}")
     if fit.selection and fit.debiased and of_debiased:
         notes.append(f"{_ROUGH}: {of_debiased}.")
 
@@ -207,20 +211,26 @@ def _error_bars(consensus: Consensus) -> dict[str, Any]:
     }
 
 
-def _why_no_refit(fit: Fit, refit: dict[str, Any] | None) -> str | None:
+def _why_no_refit(fit: Fit, refit: dict[str, Any] | None, has_rows: bool) -> str | None:
     if refit:
         return None
     if fit.view.transform.kind == "curves":
         return "curves have none"
     if not len(fit.selected):
         return "the list is empty"
-    if has_enough_rows(fit):
-        return "rows of one group are not independent, and this fit cannot allow for that"
-    return f"the smallest class needs {ROWS_PER_FEATURE} rows a feature, and {LEAST_ROWS} in all"
+    if not has_enough_rows(fit):
+        return TOO_FEW
+    if not has_rows:
+        return "summaries hold only moments, which give wrong ones for a skewed number"
+    return "rows of one group are not independent, and this fit cannot allow for that"
 
 
-def _where_intervals_are(fit: Fit, settings: Settings) -> str:
-    """Only where the path would take these settings, and the rows would do for its list."""
+def _where_intervals_are(fit: Fit, settings: Settings, has_rows: bool) -> str:
+    """Only where the advice can be taken, and the rows would do for the list."""
+    if not has_rows:
+        size = len(fit.selected) * (len(fit.marginals.classes) - 1)
+        advice = " On the command line, the sites' evaluations (`dslda site --model`) give them."
+        return advice if 0 < size <= MOST_LOGISTIC and has_enough_rows(fit) else ""
     if fit.selection or settings.method != "debiased" or not has_enough_rows(fit):
         return ""
     way = "way='path'" if settings.given("way") else "refine=True"

@@ -14,9 +14,9 @@ from scipy.special import log_softmax
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
 
-_RIDGE = 1e-9  # keeps collinear features and empty cells solvable, with errors that say so
+RIDGE = 1e-9  # keeps collinear features and empty cells solvable, with errors that say so
 _STEPS, _CONVERGED = 30, 1e-9  # of Newton's method
-_SEPARATED = 1e-3  # a mean log loss, under which the likelihood has no maximum
+SEPARATED = 1e-3  # a mean log loss, under which the likelihood has no maximum
 
 
 class Refit(NamedTuple):
@@ -47,7 +47,7 @@ def gaussian_refit(
             moved[:, levels] = moved[:, levels] @ step.T
         moved = basis @ moved @ basis.T
         units = np.outer(*[np.sqrt(np.where(moved.diagonal() > 0, moved.diagonal(), 1.0))] * 2)
-        return np.linalg.inv(moved / units + _RIDGE * np.eye(len(moved))) / units
+        return np.linalg.inv(moved / units + RIDGE * np.eye(len(moved))) / units
 
     later = [k * bool(categories) for k in range(1, len(sizes))]  # Without any, one Σ serves.
     beta = np.array([gap @ inverse(0, k) for k, gap in zip(later, gaps, strict=True)])
@@ -77,7 +77,7 @@ def _spread(shares: np.ndarray) -> np.ndarray:
 
 def _power(matrix: np.ndarray, power: float) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix)
-    real = values > _RIDGE
+    real = values > RIDGE
     return vectors[:, real] * values[real] ** power @ vectors[:, real].T
 
 
@@ -112,7 +112,7 @@ def logistic_refit(
         covariances = _squares(sums) * len(sums) / max(len(sums) - 1, 1)
     else:  # The middle is its expected value, which is the Hessian where all rows weigh the same.
         squares = weights * own_weights / copies / sample.weights.sum()
-        whole = (inverse @ _hessian(z, chances, squares) @ inverse).reshape(*beta.shape * 2)
+        whole = (inverse @ hessian(z, chances, squares) @ inverse).reshape(*beta.shape * 2)
         covariances = np.einsum("ajbj->jab", whole)[1:] / scales[:, None, None] ** 2
     coefficients = beta[:, 1:] / scales
 
@@ -140,9 +140,9 @@ def _newton(
     beta[:, 0] = np.log(shares[1:] / shares[0])
     loss, chances = at(beta)
     for _ in range(_STEPS):
-        inverse = np.linalg.inv(_hessian(z, chances, weights) + _RIDGE * np.eye(beta.size))
+        inverse = np.linalg.inv(hessian(z, chances, weights) + RIDGE * np.eye(beta.size))
         gradient = (((hits - chances)[:, 1:].T * weights) @ z).ravel()
-        if loss < _SEPARATED:
+        if loss < SEPARATED:
             break
         if gradient @ (step := inverse @ gradient) < _CONVERGED * loss:
             return beta + step.reshape(beta.shape), chances, inverse
@@ -152,7 +152,7 @@ def _newton(
     return None
 
 
-def _hessian(z: np.ndarray, chances: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def hessian(z: np.ndarray, chances: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Σ w (diag(p) − ppᵀ) ⊗ zzᵀ, over the classes after the first."""
     p = chances[:, 1:]
     if p.shape[1] == 1:
@@ -168,7 +168,7 @@ def _discriminant(x: np.ndarray, hits: np.ndarray, weights: np.ndarray) -> tuple
     means = (hits.T * weights) @ x / shares[:, None]
     scales = np.sqrt(weights @ (x - weights @ x) ** 2)
     residuals = (x - hits @ means) / scales
-    inverse = np.linalg.inv((residuals.T * weights) @ residuals + _RIDGE * np.eye(len(scales)))
+    inverse = np.linalg.inv((residuals.T * weights) @ residuals + RIDGE * np.eye(len(scales)))
     beta = (means[1:] - means[0]) / scales @ inverse
     sizes = (hits / shares)[:, 1:] - (hits / shares)[:, :1] - residuals @ beta.T
     return beta / scales, sizes[:, :, None] * (residuals @ inverse / scales)[:, None]

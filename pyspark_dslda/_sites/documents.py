@@ -223,7 +223,9 @@ class SiteRequest(Document):
         if site in self._fields.get("keepRows", []):  # as version 3 says it
             return 2
         usual = self._fields["formatVersion"] if self.round > 1 else FORMAT_VERSION
-        return self._fields.get("versions", {}).get(site, usual)
+        return dict(zip(self.sites, self._fields.get("versions", []), strict=False)).get(
+            site, usual
+        )
 
     def __repr__(self) -> str:
         return f"SiteRequest(round={self.round}, sites={self.sites})"

@@ -45,16 +45,20 @@ class SiteEvaluation(Document):
         """Those of the model's features that counted as in the average training row."""
         return self._fields["withheld"]
 
+    @property
+    def likelihood(self) -> dict[str, Any] | None:
+        return self._fields.get("likelihood")
+
 
 def model_id(model: FittedModel) -> str:
     return digest([model.state[key] for key in ("selectedFeatures", "coefficients")])[:16]
 
 
-def evaluate_at(site: Site, name: str, model: FittedModel, fills: np.ndarray) -> SiteEvaluation:
-    """Of the rows and the features that the check leaves. `fills` are the model's, for gaps."""
+def evaluate_at(site: Site, name: str, model: FittedModel, fills: np.ndarray) -> dict[str, Any]:
+    """Its fields, of the rows and features that the check leaves. `fills` are the model's."""
     verdict, scorer = site.checked.verdict, model.scorer
     is_hidden = np.isin(scorer.rule.features, verdict.features)
-    view = View(Guarded(site.whole, verdict, fills), asks.BY_SITE)
+    view = View(Guarded.filled(site.whole, verdict, fills), asks.BY_SITE)
     ((_, scored),) = view.run(_ScorePass(scorer, is_hidden))
     found = measure([scored])
     values = {name: value for name, (value, _) in found.items()} | _calibration(scored)
@@ -62,24 +66,27 @@ def evaluate_at(site: Site, name: str, model: FittedModel, fills: np.ndarray) ->
 
     # The error counts what the model predicts, which its thresholds may move.
     is_wrong = (scored.scores + np.c_[model.shifts]).argmax(axis=0) != scored.labels
-    error, least = np.average(is_wrong, weights=scored.weights), site.limits.min_rows
-    if 0 < is_wrong.sum() < least or 0 < (~is_wrong).sum() < least:  # That count is a small cell.
-        error = np.clip(is_wrong.sum(), least, len(is_wrong) - least) / len(is_wrong)
+    error = np.average(is_wrong, weights=scored.weights)
+    error = shown_error(error, is_wrong.sum(), len(is_wrong), site.limits.min_rows)
     values["error"], errors["error"] = error, np.sqrt(error * (1 - error) / site.marginals.size)
     if model.numClasses > 2:
         values["observed"] = 1 - error
     fields = {key: value for key, value in site.fields.items() if key != "fingerprint"}
-    return SiteEvaluation(
-        {
-            "site": name,
-            "model": model_id(model),
-            "classNames": model.classNames,
-            **fields,
-            "withheld": list(dict.fromkeys(np.array(scorer.names)[is_hidden].tolist())),
-            "measures": {key: round(float(value), _DIGITS) for key, value in values.items()},
-            "stdErrors": {key: round(float(value), _DIGITS) for key, value in errors.items()},
-        }
-    )
+    return {
+        "site": name,
+        "model": model_id(model),
+        "classNames": model.classNames,
+        **fields,
+        "withheld": list(dict.fromkeys(np.array(scorer.names)[is_hidden].tolist())),
+        "measures": {key: round(float(value), _DIGITS) for key, value in values.items()},
+        "stdErrors": {key: round(float(value), _DIGITS) for key, value in errors.items()},
+    }
+
+
+def shown_error(error: float, wrong: int, rows: int, least: int) -> float:
+    """So few rows that are `wrong`, or right, are a small cell, and count as `least`."""
+    is_small = 0 < wrong < least or 0 < rows - wrong < least
+    return max(min(max(wrong, least), rows - least), 0) / rows if is_small else error
 
 
 def _calibration(scored: Scored) -> dict[str, float]:

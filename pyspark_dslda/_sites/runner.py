@@ -49,7 +49,7 @@ class SummaryRunner:
         if not (summaries := roster and roster.answers(self.rounds, name)):
             head = {"round": self.rounds, "id": name, "sites": roster.sites if roster else []}
             if roster:
-                head["versions"] = roster.versions
+                head["versions"] = [*roster.versions.values()]
             raise RoundNeeded(SiteRequest({**head, "numFeatures": self.width, "ask": ask}))
         for fields in (summary._fields for summary in summaries):
             rows = Counter(dict(enumerate(fields["classRows"])))

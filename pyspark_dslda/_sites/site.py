@@ -47,8 +47,8 @@ class Site:
         runner = HoldingRunner(runner, wider_than=0, few=0)  # The check takes several scans.
         whole, keeps_rows = View(runner, asks.BY_SITE), began < 3
         checked = check(whole, limits.min_rows, keeps_rows, check_classes, scored, began == 3)
-        guarded, census = Guarded(runner, checked.verdict, checked.tally.fills), whole.scans[0]
-        view = View(guarded, asks.BY_SITE)
+        guarded = Guarded.filled(runner, checked.verdict, checked.tally.fills)
+        view, census = View(guarded, asks.BY_SITE), whole.scans[0]
         ((_, sums),) = view.run(GapPass(asks.BY_SITE, None, None, frozenset()))
         total, size = view.scans[0].checksum.tolist()
         fields = {
@@ -72,7 +72,7 @@ class Site:
         if view.transform.kind != "none":  # It makes other sums, and a flat end makes values equal.
             more = check(view, self.limits.min_rows, keeps_rows=True).verdict.features
             withheld = np.union1d(withheld, more if view.features is None else view.features[more])
-            blanked = Guarded(self.runner, Verdict(withheld), self.checked.tally.fills)
+            blanked = Guarded.filled(self.runner, Verdict(withheld), self.checked.tally.fills)
             job, view = asks.pass_of(ask, blanked, solver)
         if isinstance(job, QuantilePass):
             job.least = max(job.least, self.limits.min_rows)

@@ -109,11 +109,14 @@ class Study:
         summaries = (summary for answers in roster.rounds.values() for summary in answers.values())
         remarks = sorted({text for summary in summaries for text in summary._remarks()})
         faults = self.faults()
-        model = FittedModel.of(result, self.settings, self.features, roster.class_names, remarks)
+        model = FittedModel.of(
+            result, self.settings, self.features, roster.class_names, remarks, has_rows=False
+        )
         model.record.notes[:0] = faults
         parts = parts_of(profiles_of(roster, self.values), self.values, result.view.transform.kind)
         cohort = cohort_of(parts, self.features, result.selected, model.numClasses)
-        model.record.cohort = cohort and cohort | {"fromFiles": True}
+        model.record.cohort = {"features": [], "sites": [], **(cohort or {})}
+        model.record.cohort |= {"fromFiles": True, "versions": roster.versions}
         return model
 
 

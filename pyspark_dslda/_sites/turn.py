@@ -9,8 +9,9 @@ import numpy as np
 
 from pyspark_dslda._results.model import FittedModel, class_names
 from pyspark_dslda._sites.disclosure import Limits
-from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
+from pyspark_dslda._sites.documents import FORMAT_VERSION, SiteRequest, SiteSummary
 from pyspark_dslda._sites.evaluation import SiteEvaluation, evaluate_at
+from pyspark_dslda._sites.likelihood import likelihood_at, point_of
 from pyspark_dslda._sites.site import Site
 from pyspark_dslda._sites.study import first_request, study_settings
 from pyspark_dslda.core._algorithm.settings import RoundSettings
@@ -76,12 +77,26 @@ def take_turn(
 
 
 def evaluate_turn(
-    runner: Runner, site: str, model: FittedModel, fills: np.ndarray, limits: Limits
+    runner: Runner,
+    site: str,
+    model: FittedModel,
+    fills: np.ndarray,
+    limits: Limits,
+    start: Any = None,
 ) -> SiteEvaluation:
-    """As `take_turn`, for the study's finished `model`. It has the (d,) `fills` for gaps."""
+    """As `take_turn`, for the study's finished `model`. It has the (d,) `fills` for gaps.
+
+    The likelihood is summed at the coefficients `start`, or else at the model's.
+    """
     refuse = partial(_check_rows, site, model.classNames, limits.min_rows)
     own = Site.of(runner, limits, check_classes=refuse, scored=model.scorer.rule.features)
-    return evaluate_at(own, site, model, fills)
+    fields, likelihood = evaluate_at(own, site, model, fills), None
+    if point := point_of(model, start):
+        began = (model.record.cohort or {})["versions"].get(site, FORMAT_VERSION)
+        likelihood = likelihood_at(
+            Site.of(own.whole, limits, began, refuse), model.scorer, fills, point
+        )
+    return SiteEvaluation({**fields, "likelihood": likelihood})
 
 
 def _check_rows(site: str, declared: list[str], least: int, counts: np.ndarray) -> None:

@@ -1,7 +1,8 @@
 """What a site leaves out of every answer, and a runner that shows passes only the rest."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -53,19 +54,24 @@ class Verdict:
 
 
 class Guarded:
-    """A runner whose rows are as `verdict` leaves them, with `fills` in their gaps."""
+    """A runner with the rows that `verdict` keeps, as they are `shown`."""
 
-    def __init__(self, runner: Runner, verdict: Verdict, fills: np.ndarray) -> None:
-        self._runner, self._verdict, self._fills = runner, verdict, fills
+    def __init__(self, runner: Runner, verdict: Verdict, shown: Callable[[Rows], Rows]) -> None:
+        self._runner, self._verdict, self._shown = runner, verdict, shown
         self.width, self.classes = runner.width, runner.classes
 
+    @classmethod
+    def filled(cls, runner: Runner, verdict: Verdict, fills: np.ndarray) -> "Guarded":
+        """With the (d,) `fills` in the gaps, and 0 for what is withheld."""
+        return cls(runner, verdict, partial(verdict.filled, fills=fills))
+
     def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
-        return self._runner.run(_GuardedPass(job, self._verdict, self._fills))
+        return self._runner.run(_GuardedPass(job, self._verdict, self._shown))
 
 
 class _GuardedPass:
-    def __init__(self, job: Pass, verdict: Verdict, fills: np.ndarray) -> None:
-        self._job, self._verdict, self._fills = job, verdict, fills
+    def __init__(self, job: Pass, verdict: Verdict, shown: Callable[[Rows], Rows]) -> None:
+        self._job, self._verdict, self._shown = job, verdict, shown
         self.description, self.slow_keys = job.description, job.slow_keys
 
     def map(self, partition: Partition) -> Records:
@@ -74,7 +80,7 @@ class _GuardedPass:
     def _batches(self, partition: Partition) -> Iterator[Batch]:
         total = np.zeros(2)
         for batch in self._verdict.each(partition):
-            rows = self._verdict.filled(batch.rows, self._fills)
+            rows = self._shown(batch.rows)
             total += checksum(rows)
             yield replace(batch, rows=rows)
         partition.census.checksum = total  # It becomes the summary's fingerprint.

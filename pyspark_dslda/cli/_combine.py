@@ -11,19 +11,26 @@ from pyspark_dslda._cells.encoding import MIN_GAP_ROWS, Encoding
 from pyspark_dslda._cells.names import listing
 from pyspark_dslda._local.folder import check_model_path, save
 from pyspark_dslda._local.storage import Storage
+from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._sites.evaluation import SiteEvaluation, evaluation_table, model_id
+from pyspark_dslda._sites.likelihood import pooled_odds
 from pyspark_dslda._sites.roster import Roster
 from pyspark_dslda._sites.study import Study
 from pyspark_dslda._sites.values import Values
 from pyspark_dslda._tables.files.engine import Engine
 from pyspark_dslda._tables.request import settings_of
 from pyspark_dslda._tables.training import saved_model
-from pyspark_dslda.cli._evidence import site_lines
+from pyspark_dslda.cli._evidence import ratio_lines, records, site_lines
 from pyspark_dslda.cli._exchange import Plan, check_output, is_evaluation, read, study_model, write
 from pyspark_dslda.cli._plan import site_command
 from pyspark_dslda.cli._results import Result, training_result
 from pyspark_dslda.cli._wording import in_flags
 from pyspark_dslda.core._ways.result import Fit
+
+_ABOUT_ODDS = (
+    "These are of a logistic regression on the list. Selection is not allowed for: if the same "
+    "rows chose the list, the intervals are too narrow and the p-values too small."
+)
 
 
 def combine(engine: Engine, args: Namespace) -> Result:
@@ -62,8 +69,9 @@ def combine(engine: Engine, args: Namespace) -> Result:
     save(storage, saved, args.model, args.overwrite)
     result = training_result(saved, None, args.model, [], [*map(_site_facts, first)])
     last = (
-        "No round is left. For the model's error at each site, send it out. Each runs: dslda site "
-        "INPUT --plan PLAN --name NAME --model DIR --output NAME-test.json"
+        "No round is left. For the model's error at each site, and intervals for its odds ratios, "
+        "send it out. Each runs: dslda site INPUT --plan PLAN --name NAME --model DIR "
+        "--output NAME-test.json"
     )
     return replace(result, fields={"done": True, **result.fields}, lines=[*result.lines, last])
 
@@ -108,8 +116,40 @@ def _evaluations(engine: Engine, args: Namespace, plan: Plan, paths: list[str]) 
         if (count := each._fields["rowsLeftOut"])
     ]
     rows = evaluation_table(evaluations)
-    fields = {"sites": rows[:-1], "overall": rows[-1]}
-    return Result(fields, site_lines(rows, saved.labels.classes), notes)
+    odds = _odds(engine.storage, args, plan, saved.model, evaluations)
+    fields = {"sites": rows[:-1], "overall": rows[-1], **odds.fields}
+    return Result(fields, site_lines(rows, saved.labels.classes) + odds.lines, notes + odds.notes)
+
+
+def _odds(
+    storage: Storage, args: Namespace, plan: Plan, model: FittedModel, sent: list[SiteEvaluation]
+) -> Result:
+    odds = pooled_odds(model, [each.likelihood for each in sent])
+    fields: dict[str, Any] = {"oddsRatios": [], "next": None}
+    if odds.table is not None:
+        notes = [
+            f"The odds ratios lack site {each.site!r}, which has too few rows for a covariance of "
+            "the list, or an earlier release."
+            for each in sent
+            if not each.likelihood
+        ]
+        notes += [
+            f"In the odds ratios, site {each.site!r} withheld {listing(names)}. Its rows count at "
+            "the average there, so the ratios are only partly adjusted, and may be off."
+            for each in sent
+            if (names := each.likelihood and each.likelihood["withheld"])
+        ]
+        lines = [*ratio_lines(odds.table), _ABOUT_ODDS]
+        return Result(fields | {"oddsRatios": records(odds.table)}, lines, notes)
+    if not odds.point:
+        return Result(fields, ["", f"The odds ratios have no intervals: {odds.obstacle}."], [])
+    line = "Intervals for the odds ratios need another evaluation, of the same rows. "
+    if not args.next:
+        return Result(fields, ["", f"{line}Pass --next FILE.json to write its plan."], [])
+    check_output(storage, args.next, [*args.summaries, args.plan], args)
+    write(storage, plan.refitting(model_id(model), odds.point), args.next, args)
+    line += f"Send out {args.next} as its --plan, and combine only the new files."
+    return Result(fields | {"next": args.next}, ["", line], [])
 
 
 def _with_gap_levels(encoding: Encoding, fit: Fit) -> Encoding:

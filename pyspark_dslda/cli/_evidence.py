@@ -23,10 +23,17 @@ def odds_lines(summary: Summary) -> list[str]:
     odds = summary.oddsRatioTable() if summary.intervalsHold else pd.DataFrame()
     if odds.empty or "label" in odds:
         return []
-    header = ["feature", "against", "odds ratio", "95% interval", "p"]
-    lines = ["", *table(header, odds_cells(odds.head(_SHOWN_RATIOS)), text_columns=2)]
+    return [*ratio_lines(odds), summary.aboutIntervals]
+
+
+def ratio_lines(odds: pd.DataFrame) -> list[str]:
+    names = ["class"] * ("label" in odds) + ["feature", "against"]
+    header, cells = (
+        [*names, "odds ratio", "95% interval", "p"],
+        odds_cells(odds.head(_SHOWN_RATIOS)),
+    )
     more = ["  ... --json lists them all"] * (len(odds) > _SHOWN_RATIOS)
-    return [*lines, *more, summary.aboutIntervals]
+    return ["", *table(header, cells, text_columns=len(names)), *more]
 
 
 def validation_lines(summary: Summary, area_first: bool) -> list[str]:

@@ -16,12 +16,13 @@ from pyspark_dslda._sites.documents import (
     digest,
     kind_of,
 )
+from pyspark_dslda._sites.evaluation import model_id
 from pyspark_dslda._tables.files.engine import Engine
 from pyspark_dslda._tables.files.grid import read_whole
 from pyspark_dslda._tables.files.output import check_apart
 from pyspark_dslda.cli._inputs import model_of
 
-_SMALL_BYTES = 2**22  # An evaluation holds a few numbers and names.
+_SMALL_BYTES = 2**22  # An evaluation holds at most two matrices of about 100 x 100.
 _Document = TypeVar("_Document", bound=Document)
 
 
@@ -53,6 +54,15 @@ class Plan(Document):
 
     def asking(self, request: SiteRequest) -> "Plan":
         return Plan({**self._fields, "request": request._fields, "formatVersion": FORMAT_VERSION})
+
+    def refitting(self, model: str, start: list[list[float]]) -> "Plan":
+        """For evaluations of the `model` with this id, whose likelihood is summed at `start`."""
+        refit = {"model": model, "start": start}
+        return Plan({**self._fields, "refit": refit, "formatVersion": FORMAT_VERSION})
+
+    @property
+    def start(self) -> list[list[float]] | None:
+        return self._fields.get("refit", {}).get("start")
 
     @property
     def id(self) -> str:
@@ -104,6 +114,8 @@ def study_model(engine: Engine, args: Namespace, plan: Plan) -> SavedModel:
             f"{args.model} has other columns or classes than {args.plan}; use the model that "
             "`combine` made with that plan"
         )
+    if plan.start and plan._fields["refit"]["model"] != model_id(saved.model):
+        raise ValueError(f"{args.plan} was written for another model than {args.model}; use that")
     return saved
 
 

@@ -118,11 +118,24 @@ def _evaluation(evaluation: SiteEvaluation) -> Result:
         _class_line(fields),
         *(f"  - {name}: {value}" for name, value in fields["measures"].items()),
         "  - the standard errors of some of those",
+        *_likelihood_lines(evaluation.likelihood),
         f"If under {fields['minRows']} rows were wrong, the error counts that many.",
     ]
     about = {"kind": "site evaluation", "site": evaluation.site, "rows": _rows(fields)}
     about |= {name: fields[name] for name in ("minRows", "rowsLeftOut", "withheld", "measures")}
     return Result(about, [*lines, "", *_check_lines(fields, evaluation.withheld)], [])
+
+
+def _likelihood_lines(likelihood: dict[str, Any] | None) -> list[str]:
+    if not likelihood:
+        return []
+    return [
+        "  - for odds ratios, the sums of the model's features and of their products, each row "
+        "weighted by the model's doubt or mistake. They are of the "
+        f"{sum(likelihood['classRows']):,} rows that a summary keeps, and were checked under "
+        f"those weights too. Withheld there: {_all(likelihood['withheld']) or 'nothing'}.",
+        "If only one row has two 0/1 features, those sums show how sure the model is of it.",
+    ]
 
 
 def _class_line(fields: dict[str, Any]) -> str:

@@ -148,7 +148,7 @@ def evaluation_result(
         "areaUnderROC": evaluation.areaUnderROC,
         "areaUnderPR": evaluation.areaUnderPR,
         "classes": classes,
-        "confusionMatrix": confusion,
+        "confusionMatrix": confusion if shows_cells else None,
     }
     lines = [
         f"Error: {evaluation.error:.4f} on {evaluation.numRows:,} rows",
@@ -159,16 +159,19 @@ def evaluation_result(
         lines.append(
             f"Area under precision-recall, for {classes[1]!r}: {evaluation.areaUnderPR:.4f}"
         )
-        specificity, sensitivity = np.diagonal(confusion) / np.sum(confusion, axis=1)
-        fields |= {"sensitivity": sensitivity, "specificity": specificity}
-        lines.append(f"Sensitivity: {sensitivity:.4f}, specificity: {specificity:.4f}")
+        fields |= dict.fromkeys(("sensitivity", "specificity"))
+        if shows_cells:
+            specificity, sensitivity = np.diagonal(confusion) / np.sum(confusion, axis=1)
+            fields |= {"sensitivity": sensitivity, "specificity": specificity}
+            lines.append(f"Sensitivity: {sensitivity:.4f}, specificity: {specificity:.4f}")
     remedy = (
         "--threshold sets the cut-off" if len(classes) == 2 else "--param priors weighs classes"
     )
     notes = (
         notes
         + [
-            f"only {found:.0%} of {classes[k]!r} is found, however low the error is; {remedy}"
+            f"{f'only {found:.0%}' if shows_cells else 'under half'} of {classes[k]!r} is found, "
+            f"however low the error is; {remedy}"
             for k, found in evaluation._missed_classes().items()
         ][:3]
     )

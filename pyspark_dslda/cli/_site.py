@@ -84,7 +84,7 @@ def _answer(
     if saved:
         fills = np.zeros(names.width)
         fills[numeric] = [f.mean or 0.0 for f in saved.encoding.features if f.levels is None]
-        return evaluate_turn(runner, args.name, saved.model, fills, limits), notes
+        return evaluate_turn(runner, args.name, saved.model, fills, limits, plan.start), notes
     summary = take_turn(runner, names, schema.labels.classes, *turn, numeric)
     skipped = summary._fields["skippedRows"] + found.rows - rows
     summary = SiteSummary({**summary._fields, "plan": plan.id, "skippedRows": skipped})

@@ -17,7 +17,7 @@ _TITLES = {"error": "Error", "logLoss": "Log loss", "areaUnderROC": "Area under 
 
 
 def cohort_section(model: FittedModel) -> Iterator[str]:
-    if not (cohort := model.record.cohort):
+    if not (cohort := model.record.cohort) or not cohort["sites"]:
         return
     yield _html.heading("The cohort by site")
     names = model.classNames[:_MOST_CLASSES]

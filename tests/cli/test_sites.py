@@ -243,7 +243,7 @@ def test_a_study_from_swapped_labels_to_the_table_of_its_sites(cli, table, tmp_p
     assert not cli.json(*combine, "--next", tmp_path / "next.json", "--overwrite")["notes"]
     answer(tmp_path / "next.json", "2", swap=swap)
     status, out, _ = cli.run(*combine)
-    assert status == 0 and "(the reference)" in out and "Selection is not allowed for" in out
+    assert status == 0 and "95% interval" not in out and "intervals for its odds ratios" in out
 
     cli.json("report", "--model", model, "--output", tmp_path / "r.html")
     page, age = (tmp_path / "r.html").read_text(encoding="utf-8"), [r[1] for r in tables["a"][20:]]
@@ -260,9 +260,23 @@ def test_a_study_from_swapped_labels_to_the_table_of_its_sites(cli, table, tmp_p
     assert "'a' is repeated" in cli.error(*combine[:2], tmp_path / "test" / "a.json", *combine[2:])
     assert "not a site evaluation" in cli.error(*combine[:2], tmp_path / "1/a.json", *combine[2:])
 
+    # The first step is long here, so the sites sum once more, where it has led.
+    assert not result["oddsRatios"] and "Pass --next" in cli.run(*combine)[1]
+    again = cli.json(*combine, "--next", tmp_path / "again.json")["next"]
+    answer(again, "again", "--model", model, swap=swap)
+    mixed = [tmp_path / "test" / "a.json", tmp_path / "again" / "b.json"]
+    assert "different plans" in cli.error("combine", *mixed, *combine[2:])
+    out = cli.run("combine", tmp_path / "again" / "?.json", *combine[2:])[1]
+    assert "(the reference)" in out and "Selection is not allowed for" in out
+
     one_wrong = write_csv(tmp_path / "few.csv", [HEADER, *tables["b"][:8], tables["c"][0]])
     _, out, err = cli.run("evaluate", one_wrong, "--model", model)
     assert "predicted" not in out and "dslda site --model" in out + err
+    result = cli.json("evaluate", one_wrong, "--model", model)
+    assert [result[name] for name in ("confusionMatrix", "sensitivity", "specificity")] == [
+        None
+    ] * 3
+    assert result["error"] == pytest.approx(3 / 9)
 
 
 def test_a_renamed_column_is_named(cli, plan, tmp_path):

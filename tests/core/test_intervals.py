@@ -20,20 +20,31 @@ def fixed(x, y, **more):
     return SparseLDA(forcedFeatures=list(x), solver="highs").fit(x, y, **more).summary_
 
 
-def test_odds_ratios_are_those_of_a_logistic_regression_against_the_commonest_level():
+@pytest.mark.parametrize(("sites", "tolerance"), [(None, 1e-4), (np.arange(1500) % 3, 3e-3)])
+def test_odds_ratios_are_a_logistic_regressions_against_the_commonest_level(sites, tolerance):
     x, y = patients(1500, 0)
-    summary = fixed(x, y)
+    summary = fixed(x, y, sites=sites)
     table = summary.oddsRatioTable(0.9).set_index("feature")
     peer = LogisticRegression(C=1e9, tol=1e-10, max_iter=1000).fit(own := x[list(LOG_ODDS)], y)
     z, p = np.c_[own, np.ones(len(y))], peer.predict_proba(own)[:, 1]
     errors = np.sqrt(np.linalg.inv(z.T * (p * (1 - p)) @ z).diagonal()[:-1])
     found = np.log(table.loc[list(LOG_ODDS), ["oddsRatio", "upper"]].to_numpy().T)
-    np.testing.assert_allclose(found, [peer.coef_[0], peer.coef_[0] + 1.64485 * errors], atol=1e-4)
+    expected = [peer.coef_[0], peer.coef_[0] + 1.64485 * errors]
+    np.testing.assert_allclose(found, expected, atol=tolerance)
     assert table["reference"].dropna().to_dict() == {
         **dict.fromkeys(["smoker=no", "smoker=yes"], "smoker=no"),
         **dict.fromkeys(["job=a", "job=b", "job=c"], "job=a"),
     }
     assert table.loc["job=a", "oddsRatio"] == 1 and "fixed in advance" in summary.aboutIntervals
+
+
+def test_a_wild_value_does_not_lead_the_refit_between_sites_astray():
+    x, y = patients(4000, 3, base=-3)
+    x["crp"] = np.exp(0.7 * x["crp"])
+    found, exact = (
+        fixed(x, y, sites=sites).coefficientTable().iloc[1] for sites in (np.arange(4000) % 4, None)
+    )
+    assert found["debiased"] == pytest.approx(exact["debiased"], abs=exact["stdError"] / 4)
 
 
 def test_many_classes_are_held_against_the_first():

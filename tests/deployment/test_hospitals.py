@@ -41,7 +41,7 @@ def write_split(data_dir, folder, seed):
 
 def test_the_walkthrough_runs_as_processes_in_separate_folders(data_dir, tmp_path):
     manual = (ROOT / "docs" / "sites.md").read_text(encoding="utf-8")
-    steps = re.findall(r"```\n# (coordinator|each hospital)[^\n]*\n(.*?)```", manual, re.DOTALL)
+    steps = re.findall(r"^# (coordinator|each hospital)\n((?:dslda .*\n)+)", manual, re.MULTILINE)
     write_split(data_dir, tmp_path, seed=0)
     home, hospitals = tmp_path / "coordinator", [tmp_path / name for name in HOSPITALS]
 

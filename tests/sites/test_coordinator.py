@@ -9,6 +9,7 @@ from sklearn.metrics import log_loss, roc_auc_score
 from pyspark_dslda import DistributedSparseLDA
 from pyspark_dslda._sites.disclosure import Limits
 from pyspark_dslda._sites.evaluation import evaluation_table
+from pyspark_dslda._sites.likelihood import Odds, pooled_odds
 from pyspark_dslda._sites.roster import Roster
 from pyspark_dslda._sites.study import Study
 from pyspark_dslda._sites.turn import evaluate_turn
@@ -52,6 +53,19 @@ def test_swapped_labels_are_named_in_round_one(sizes, base, params, seed):
     (note,) = faults((x, np.where(sites == sites[-1], 1 - y, y), sites, weights), **params)
     assert note.startswith(f"Site '{sites[-1]}' seems to have the labels '0' and '1' the wrong")
     assert note.endswith("--map-label 0=1 --map-label 1=0")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_swapped_labels_are_named_where_a_few_rows_of_one_class_show_no_gap(seed):
+    rng, sites = np.random.default_rng(seed), np.repeat(list("abc"), [300, 300, 80])
+    y = np.r_[np.arange(600) % 2, np.arange(80) > 4]
+    x = rng.normal(size=(680, 6)) + 0.8 * y[:, None]
+    x[600:605] += x[605:].mean(axis=0) - x[600:605].mean(axis=0)
+    assert faults((x, y, sites)) == []
+    (note,) = faults((x, np.where(sites == "c", 1 - y, y), sites))
+    assert note.startswith("Site 'c' seems to have the labels") and "look like the opposite" in note
+    x[600:, 0] = 10 * x[600:, 0] - 100  # Other units are another fault.
+    assert faults((x, y, sites)) == []
 
 
 def test_two_swapped_classes_among_three_are_named():
@@ -107,8 +121,50 @@ def test_no_evaluation_changes_when_an_odd_patients_value_does(kind):
     lda = DistributedSparseLDA(hardThreshold=0.0)
     rows = at_one_site(*gaussian(300, tables[0][0].shape[1]))
     model = lda.combine([summary(lda, rows, "a")])._described()
-    one, other = (evaluation(model, *each)._to_bytes() for each in tables)
-    assert one == other
+    one, other = (evaluation(model, *each) for each in tables)
+    assert one._to_bytes() == other._to_bytes() and one.likelihood
+
+
+def test_the_likelihood_does_not_show_the_one_row_that_the_model_gets_wrong():
+    (x, y), lda = gaussian(200, 2), DistributedSparseLDA(hardThreshold=0.0)
+    x[:, 0] += 9 * y
+    model = lda.combine([summary(lda, at_one_site(x, y), "a")])._described()
+    x[0, 0] = 3.5 if y[0] else 6.5
+    runner, steep = ArrayRunner(*at_one_site(x, y)), [[0, 6, 0]]
+    shown, sent = (
+        evaluate_turn(runner, "a", model, np.zeros(2), Limits(n), steep).likelihood for n in (1, 3)
+    )
+    (gradient,) = np.array(shown["gradient"])
+    assert gradient[1:] / gradient[0] + model.scorer.means == pytest.approx(x[0], abs=0.1)
+    assert sent["withheld"] == ["x_0", "x_1"] and not np.any(sent["gradient"][0][1:])
+
+
+@pytest.mark.parametrize(("classes", "is_weighted"), [(2, False), (2, True), (3, False)])
+def test_evaluations_give_the_logistic_regression_of_the_pooled_rows(classes, is_weighted):
+    rng, sites = np.random.default_rng(0), np.repeat(["a", "b"], 1500)
+    x, weights = rng.exponential(size=(3000, 2)), 1.0 + is_weighted * (np.arange(3000) % 4)
+    scores = x @ np.array([[0, 0.6, -0.3], [0, -0.5, 0.4]]) + [0, -2, -1]
+    y = (scores + rng.gumbel(size=(3000, 3)))[:, :classes].argmax(axis=1)
+    lda, rows = DistributedSparseLDA(hardThreshold=0.0), (x, y, sites, weights)
+    model, odds = lda.combine(summary(lda, rows, site) for site in "ab")._described(), Odds()
+    runners = {site: ArrayRunner(*(part[sites == site] for part in rows)) for site in "ab"}
+    for _ in range(3):
+        how = model, np.zeros(2), Limits(), odds.point
+        odds = pooled_odds(model, [evaluate_turn(runners[s], s, *how).likelihood for s in "ab"])
+        if odds.table is not None:
+            break
+    peer = LogisticRegression(C=1e9, tol=1e-10, max_iter=1000).fit(x, y, weights)
+    logs = peer.coef_[0] if classes == 2 else (peer.coef_[1:] - peer.coef_[0]).ravel()
+    np.testing.assert_allclose(np.log(odds.table["oddsRatio"]), logs, atol=5e-3)
+    z, p = np.c_[x, np.ones(3000)], peer.predict_proba(x)[:, 1:]
+    spreads = p[:, :, None] * (np.eye(classes - 1) - p[:, None])
+    bread, meat = (
+        np.einsum("i,iab,ij,ik->ajbk", w, spreads, z, z).reshape(3 * classes - 3, -1)
+        for w in (weights, weights**2)
+    )
+    variances = (np.linalg.inv(bread) @ meat @ np.linalg.inv(bread)).diagonal().reshape(-1, 3)
+    found = np.log(odds.table["upper"] / odds.table["oddsRatio"])
+    np.testing.assert_allclose(found, 1.96 * np.sqrt(variances[:, :2].ravel()), rtol=0.03)
 
 
 def test_an_evaluation_keeps_a_feature_that_a_summary_would_withhold():

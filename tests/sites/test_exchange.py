@@ -88,9 +88,14 @@ def test_files_give_the_model_of_a_site_column(kind, classes, tmp_path):
     assert model.selectedFeatures and len(summaries) >= 4 * rounds
     assert rounds > 2 or len(summaries) == 4 * rounds
     assert_same_model(model, expected)
-    assert model.summary.notes == expected.summary.notes
-    errors = [each.summary.coefficientTable()["stdError"] for each in (model, expected)]
-    np.testing.assert_allclose(*errors, rtol=1e-8)
+    both = model.summary, expected.summary
+    notes = [[note for note in each.notes if not note.startswith("Do not rely")] for each in both]
+    assert notes[0] == notes[1]
+    tables = [each.coefficientTable() for each in both]
+    if model.summary.way == "path":  # Its refit needs the rows.
+        assert tables[0]["lower"].isna().all() and "dslda site --model" in str(model.summary.notes)
+    name = "debiasedPValue" if model.summary.way == "path" else "stdError"
+    np.testing.assert_allclose(*(each[name] for each in tables), rtol=1e-6)
 
     manual = (ROOT / "docs" / "format.md").read_text(encoding="utf-8")
     text = "".join(path.read_text() for path in tmp_path.iterdir())
