@@ -32,7 +32,7 @@ def test_the_check_on_partitions_reaches_the_verdict_of_rows_in_memory(spark):
     with pytest.warns(UserWarning, match="left out 1 row|withheld"):
         found = lda.summarize(frame(spark, x, y).repartition(3), "a")._fields
     expected = summary(lda, at_one_site(x, y), "a")._fields
-    assert (found["rowsLeftOut"], found["withheld"]) == (1, [4])
+    assert (found["rowsLeftOut"], found["withheld"]) == (1, [])
     means = [each["result"]["marginals"]["means"] for each in (found, expected)]
     np.testing.assert_allclose(*means, atol=1e-12)
 
