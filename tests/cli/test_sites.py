@@ -196,7 +196,8 @@ def test_saved_files_of_format_1_combine_but_not_under_another_plan(cli, table, 
 
 
 @pytest.mark.parametrize(
-    ("name", "rounds"), [("plan1_rounds", 8), ("plan2_rounds", 2), ("plan3_rounds", 3)]
+    ("name", "rounds"),
+    [("plan1_rounds", 8), ("plan2_rounds", 2), ("plan3_rounds", 3), ("plan4_rounds", 2)],
 )
 def test_all_the_rounds_of_a_saved_study_combine(cli, tmp_path, name, rounds):
     folder = Path(__file__).parents[1] / "saved_models" / name
@@ -217,6 +218,14 @@ def test_saved_files_of_format_3_give_what_they_gave(cli, tmp_path):
     assert table["sites"] == then["sites"]
     for path in folder.glob("*-*.json"):
         assert cli.json("inspect", path)["minRows"] == 3
+
+
+def test_saved_evaluations_of_format_4_give_the_odds_ratios_that_they_gave(cli):
+    folder = Path(__file__).parents[1] / "saved_models" / "plan4_rounds"
+    then = json.loads((folder / "results.json").read_text(encoding="utf-8"))["oddsRatios"]
+    flags = ["--plan", folder / "plan3.json", "--model", folder / "model"]
+    found = cli.json("combine", folder / "*th-again.json", *flags)["oddsRatios"]
+    assert then and found == [pytest.approx(row) for row in then]
 
 
 def test_a_study_from_swapped_labels_to_the_table_of_its_sites(cli, table, tmp_path):
