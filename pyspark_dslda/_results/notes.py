@@ -52,7 +52,7 @@ def remarks_of(fit: Fit, settings: Settings, features: Features) -> list[str]:
             f"These features are constant within each class, and may be copies of the label: "
             f"{some(features.named(leaks))}. Leave out any that is not known when you predict."
         )
-    if heavy := _heavy_tailed(fit):
+    if fit.view.transform.kind == "none" and (heavy := heavy_tailed(fit, _HEAVY_TAILS)):
         notes.append(
             f"These features have heavy tails, which suit LDA badly: "
             f"{some(features.named(heavy))}. Try featureTransform='normal'."
@@ -139,10 +139,8 @@ def _gain_of_curves(fit: Fit) -> float:
     return gain_of_bends(model, rows)
 
 
-def _heavy_tailed(fit: Fit) -> list[int]:
-    """The selected features that a transform would help."""
-    if fit.view.transform.kind != "none":
-        return []
+def heavy_tailed(fit: Fit, bar: float) -> list[int]:
+    """The selected features, other than flags, whose kurtosis is above `bar`."""
     tails = np.zeros(len(fit.selected))
     if (selection := fit.selection) and selection.sample:
         rows = selection.sample.rows()[0].columns(selection.columns.searchsorted(fit.selected))
@@ -153,8 +151,8 @@ def _heavy_tailed(fit: Fit) -> list[int]:
         for each in (each for each in made.shards.estimates if each.kurtosis is not None):
             counts = _can_be_transformed(each.marginals) & each.known
             by_column += each.marginals.weights.sum() / total * each.kurtosis * counts
-        return np.intersect1d(made.columns[by_column > _HEAVY_TAILS], fit.selected).tolist()
-    return fit.selected[tails > _HEAVY_TAILS].tolist()
+        return np.intersect1d(made.columns[by_column > bar], fit.selected).tolist()
+    return fit.selected[tails > bar].tolist()
 
 
 def _can_be_transformed(own: Marginals) -> np.ndarray:

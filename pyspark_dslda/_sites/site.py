@@ -8,7 +8,7 @@ import numpy as np
 
 from pyspark_dslda._sites import answers, asks
 from pyspark_dslda._sites.disclosure import Checked, Limits, check
-from pyspark_dslda._sites.documents import SiteRequest
+from pyspark_dslda._sites.documents import FORMAT_VERSION, SiteRequest
 from pyspark_dslda._sites.tally import ROWS
 from pyspark_dslda._sites.verdict import Guarded, Verdict
 from pyspark_dslda.core._fitting.gaps import GapPass
@@ -39,16 +39,16 @@ class Site:
         cls,
         runner: Runner,
         limits: Limits,
-        keeps_rows: bool = False,
+        began: int = FORMAT_VERSION,
         check_classes: Callable[[np.ndarray], None] = lambda rows: None,
         scored: np.ndarray | None = None,
     ) -> "Site":
-        """The last three are as for `check`."""
+        """It passes the check of the version that it `began` in. The last two are for `check`."""
         runner = HoldingRunner(runner, wider_than=0, few=0)  # The check takes several scans.
-        whole = View(runner, asks.BY_SITE)
-        checked = check(whole, limits.min_rows, keeps_rows, check_classes, scored)
-        guarded, census = Guarded(runner, checked.verdict, checked.tally.fills), whole.scans[0]
-        view = View(guarded, asks.BY_SITE)
+        whole, keeps_rows = View(runner, asks.BY_SITE), began < 3
+        checked = check(whole, limits.min_rows, keeps_rows, check_classes, scored, began == 3)
+        guarded = Guarded.filled(runner, checked.verdict, checked.tally.fills)
+        view, census = View(guarded, asks.BY_SITE), whole.scans[0]
         ((_, sums),) = view.run(GapPass(asks.BY_SITE, None, None, frozenset()))
         total, size = view.scans[0].checksum.tolist()
         fields = {
@@ -72,7 +72,7 @@ class Site:
         if view.transform.kind != "none":  # It makes other sums, and a flat end makes values equal.
             more = check(view, self.limits.min_rows, keeps_rows=True).verdict.features
             withheld = np.union1d(withheld, more if view.features is None else view.features[more])
-            blanked = Guarded(self.runner, Verdict(withheld), self.checked.tally.fills)
+            blanked = Guarded.filled(self.runner, Verdict(withheld), self.checked.tally.fills)
             job, view = asks.pass_of(ask, blanked, solver)
         if isinstance(job, QuantilePass):
             job.least = max(job.least, self.limits.min_rows)

@@ -196,7 +196,8 @@ def test_saved_files_of_format_1_combine_but_not_under_another_plan(cli, table, 
 
 
 @pytest.mark.parametrize(
-    ("name", "rounds"), [("plan1_rounds", 8), ("plan2_rounds", 2), ("plan3_rounds", 3)]
+    ("name", "rounds"),
+    [("plan1_rounds", 8), ("plan2_rounds", 2), ("plan3_rounds", 3), ("plan4_rounds", 2)],
 )
 def test_all_the_rounds_of_a_saved_study_combine(cli, tmp_path, name, rounds):
     folder = Path(__file__).parents[1] / "saved_models" / name
@@ -217,6 +218,14 @@ def test_saved_files_of_format_3_give_what_they_gave(cli, tmp_path):
     assert table["sites"] == then["sites"]
     for path in folder.glob("*-*.json"):
         assert cli.json("inspect", path)["minRows"] == 3
+
+
+def test_saved_evaluations_of_format_4_give_the_odds_ratios_that_they_gave(cli):
+    folder = Path(__file__).parents[1] / "saved_models" / "plan4_rounds"
+    then = json.loads((folder / "results.json").read_text(encoding="utf-8"))["oddsRatios"]
+    flags = ["--plan", folder / "plan3.json", "--model", folder / "model"]
+    found = cli.json("combine", folder / "*th-again.json", *flags)["oddsRatios"]
+    assert then and found == [pytest.approx(row) for row in then]
 
 
 def test_a_study_from_swapped_labels_to_the_table_of_its_sites(cli, table, tmp_path):
@@ -260,9 +269,19 @@ def test_a_study_from_swapped_labels_to_the_table_of_its_sites(cli, table, tmp_p
     assert "'a' is repeated" in cli.error(*combine[:2], tmp_path / "test" / "a.json", *combine[2:])
     assert "not a site evaluation" in cli.error(*combine[:2], tmp_path / "1/a.json", *combine[2:])
 
+    # The first step is long here, so the sites sum once more, where it has led.
+    assert not result["oddsRatios"] and "Pass --next" in cli.run(*combine)[1]
+    again = cli.json(*combine, "--next", tmp_path / "again.json")["next"]
+    answer(again, "again", "--model", model, swap=swap)
+    mixed = [tmp_path / "test" / "a.json", tmp_path / "again" / "b.json"]
+    assert "different plans" in cli.error("combine", *mixed, *combine[2:])
+    out = cli.run("combine", tmp_path / "again" / "?.json", *combine[2:])[1]
+    assert "(the reference)" in out and "Selection is not allowed for" in out
+
     one_wrong = write_csv(tmp_path / "few.csv", [HEADER, *tables["b"][:8], tables["c"][0]])
     _, out, err = cli.run("evaluate", one_wrong, "--model", model)
     assert "predicted" not in out and "dslda site --model" in out + err
+    assert cli.json("evaluate", one_wrong, "--model", model)["error"] == pytest.approx(1 / 9)
 
 
 def test_a_renamed_column_is_named(cli, plan, tmp_path):

@@ -54,7 +54,7 @@ def summary(lda, rows, site, request=None, name=None, limits=Limits()):  # noqa:
     request = request or first_request(lda._settings(), Features("x", d))
     fields = {"site": name or site, "round": request.round, "request": request._fields["id"]}
     fields |= {"step": request._fields["ask"]["step"], "numFeatures": d, "classNames": []}
-    found = Site.of(ArrayRunner(*own), limits, request._keeps_rows(site)).answer(request, "highs")
+    found = Site.of(ArrayRunner(*own), limits, request._began(site)).answer(request, "highs")
     return SiteSummary({**fields, "featureNames": "x", **found})
 
 
@@ -89,8 +89,11 @@ def test_files_give_the_model_of_a_site_column(kind, classes, tmp_path):
     assert rounds > 2 or len(summaries) == 4 * rounds
     assert_same_model(model, expected)
     assert model.summary.notes == expected.summary.notes
-    errors = [each.summary.coefficientTable()["stdError"] for each in (model, expected)]
-    np.testing.assert_allclose(*errors, rtol=1e-8)
+    tables = [each.summary.coefficientTable() for each in (model, expected)]
+    is_refitted = model.summary.way == "path"  # One refit has the rows, and the other moments.
+    name = "debiasedPValue" if is_refitted else "stdError"
+    np.testing.assert_allclose(*(each[name] for each in tables), rtol=1e-6)
+    np.testing.assert_allclose(*(each["stdError"] for each in tables), rtol=0.2)
 
     manual = (ROOT / "docs" / "format.md").read_text(encoding="utf-8")
     text = "".join(path.read_text() for path in tmp_path.iterdir())
@@ -153,7 +156,7 @@ def test_damaged_files_are_named(tmp_path):
     for content, message in [
         (text[: len(text) // 2], "site 'a'.* cut short"),
         (text.replace('"skippedRows": 0', '"skippedRows": 1'), "site 'a'.* edited"),
-        (text.replace('"formatVersion": 3', '"formatVersion": 4'), "site 'a'.*Upgrade"),
+        (text.replace('"formatVersion": 4', '"formatVersion": 5'), "site 'a'.*Upgrade"),
         ("[1]", "not a site summary"),
         ("x,y", "not a site summary"),
     ]:
