@@ -127,7 +127,7 @@ def refit_of(fit: Fit, features: Features, classes: int, has_rows: bool) -> dict
         found = logistic_refit(rows, drawn.weights, copies, gaussian_refit(own, sigma, basis))
         is_independent |= found is not None and groups is not None
     elif is_short and is_independent and has_rows:
-        found = _by_scans(fit, terms, gaussian_refit(own, sigma, basis), present)
+        found = _by_scans(fit, terms, present)
     if not is_independent:
         return None
     kind = "logistic" if found else "gaussian"
@@ -165,9 +165,10 @@ def refit_of(fit: Fit, features: Features, classes: int, has_rows: bool) -> dict
     }
 
 
-def _by_scans(fit: Fit, terms: Terms, start: Refit, classes: np.ndarray) -> Refit | None:
+def _by_scans(fit: Fit, terms: Terms, classes: np.ndarray) -> Refit | None:
     """Maximum likelihood, where rows stay at their sites. None if the classes are separated."""
-    own, view, slopes = terms.marginals, fit.view.narrowed(fit.selected), start.coefficients
+    own, view = terms.marginals, fit.view.narrowed(fit.selected)
+    slopes = gaussian_refit(own, terms.sigma, terms.basis, terms.categories).coefficients
     slopes, centre = slopes @ terms.basis, own.shares @ own.means
     midpoints = (own.means[1:] + own.means[0]) / 2 - centre
     intercepts = np.log(own.shares[1:] / own.shares[0]) - (slopes * midpoints).sum(axis=1)

@@ -9,8 +9,9 @@ import numpy as np
 from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.transform import Transform
 
-# Up to this many terms a sum is written out and compiled. A longer one is a loop over an array.
-_MAX_UNROLLED = 300
+# Up to this many terms a sum is written out. A longer one is a loop over an array: its code would
+# be too long for the JVM to compile, which slows the whole query.
+_MAX_UNROLLED = 30
 _CURVES = "array<struct<start:double,ramps:array<struct<low:double,high:double,rise:double>>>>"
 
 
@@ -60,11 +61,9 @@ def stored_value(vector: str) -> str:
     return f"IF({vector}.type = 1, {vector}.values[j], coalesce({stored}, 0D))"
 
 
-def dense_scores(
-    values: str, rule: LinearModel, transform: Transform, most_unrolled: int = _MAX_UNROLLED
-) -> str:
+def dense_scores(values: str, rule: LinearModel, transform: Transform) -> str:
     if transform.kind == "none" or not len(rule.features):
-        return _array_scores(values, rule.features, rule, most_unrolled)
+        return _array_scores(values, rule.features, rule)
     return gathered_scores(f"{values}[j]", rule, transform)
 
 
@@ -107,10 +106,8 @@ def sparse_scores(
     return _let(indices, "js", _let(values, "xs", body))
 
 
-def _array_scores(
-    values: str, places: np.ndarray, rule: LinearModel, most_unrolled: int = _MAX_UNROLLED
-) -> str:
-    unrolled, sums = np.count_nonzero(rule.coefficients) <= most_unrolled, []
+def _array_scores(values: str, places: np.ndarray, rule: LinearModel) -> str:
+    unrolled, sums = np.count_nonzero(rule.coefficients) <= _MAX_UNROLLED, []
     for row, intercept in zip(rule.coefficients, rule.intercepts, strict=True):
         pairs = list(zip(places[row != 0].tolist(), row[row != 0].tolist(), strict=True))
         if unrolled or not pairs:

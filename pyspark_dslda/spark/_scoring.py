@@ -15,8 +15,7 @@ from pyspark_dslda.spark import _columns, _score_sql
 
 SCORES, PARTS = "__dslda_scores", "__dslda_parts"
 _INVALID = "A selected feature is null, NaN or infinite. Fill it, or set handleInvalid to skip."
-_MAX_MADE_DENSE = 1000  # Up to this width a sparse vector is scored as its dense copy.
-_FEW_TERMS = 30  # Writing out more for dense vectors slows the sparse ones that share the query.
+_MAX_MADE_DENSE = 1000  # Up to this width a dense copy of a sparse vector is cheap.
 
 
 def with_scores(
@@ -33,10 +32,10 @@ def with_scores(
     """
     if (width := _columns.width(dataset, field)) not in (None, d):
         raise ValueError(wrong_width(d, width or 0))
-    if _columns.is_vector(field) and d > _MAX_MADE_DENSE:
+    if _columns.is_vector(field) and (d > _MAX_MADE_DENSE or transform.kind != "curves"):
         values = F.unwrap_udt(_columns.column(field))
         size = f"coalesce({SCORES}.size, size({SCORES}.values))"
-        dense = _score_sql.dense_scores(f"{SCORES}.values", rule, transform, _FEW_TERMS)
+        dense = _score_sql.dense_scores(f"{SCORES}.values", rule, transform)
         sparse = _score_sql.sparse_scores(
             f"{SCORES}.indices", f"{SCORES}.values", d, rule, transform
         )

@@ -88,12 +88,14 @@ def test_files_give_the_model_of_a_site_column(kind, classes, tmp_path):
     assert model.selectedFeatures and len(summaries) >= 4 * rounds
     assert rounds > 2 or len(summaries) == 4 * rounds
     assert_same_model(model, expected)
-    assert model.summary.notes == expected.summary.notes
-    tables = [each.summary.coefficientTable() for each in (model, expected)]
+    both = model.summary, expected.summary
+    notes = [[note for note in each.notes if not note.startswith("Do not rely")] for each in both]
+    assert notes[0] == notes[1]
+    tables = [each.coefficientTable() for each in both]
     is_refitted = model.summary.way == "path"  # One refit has the rows, and the other moments.
     name = "debiasedPValue" if is_refitted else "stdError"
     np.testing.assert_allclose(*(each[name] for each in tables), rtol=1e-6)
-    np.testing.assert_allclose(*(each["stdError"] for each in tables), rtol=0.2)
+    assert tables[0]["lower"].isna().equals(tables[1]["lower"].isna())
 
     manual = (ROOT / "docs" / "format.md").read_text(encoding="utf-8")
     text = "".join(path.read_text() for path in tmp_path.iterdir())

@@ -29,7 +29,9 @@ from pyspark_dslda.core._scans.sharding import (
 from pyspark_dslda.core._scans.spool import Spool
 from pyspark_dslda.core._scans.view import View
 
-_BUFFER_BYTES = 2**26  # A task that holds more of several shards' sums sends them on.
+# A task that holds more of several shards' sums and samples sends them on. A sample fills before it
+# stops growing, so with too little room nearly all the rows would be sent.
+_BUFFER_BYTES = 2**28
 _ROUGH_ROWS = 500  # are enough for a pilot, and for the kurtosis, which only sets a warning's bar
 
 #: What a shard makes of its moments, for each of some settings.
