@@ -5,7 +5,7 @@ USABLE := .venv/usable
 READY := .venv/ready
 # spark-submit, with this environment's Python and a Java that suits it.
 SUBMIT := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python -m pyspark_dslda._java spark-submit
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
 
 .PHONY: setup demo test test-all postgres lint benchmarks cluster large-sets paper
 
@@ -44,7 +44,7 @@ test: $(READY)
 
 # Adds the slow tests: clusters, servers, killed processes, other library versions, and the wheel.
 test-all: $(READY) postgres
-	$(PYTEST) -m ''
+	DSLDA_ALL_CASES=1 $(PYTEST) -m ''
 
 # The tests start a server of their own. Without its programs, this fetches them into .venv.
 postgres: $(READY)

@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -8,15 +9,28 @@ from hypothesis import settings
 from pyspark_dslda._java import require_java
 from pyspark_dslda.cli import _route
 from tests.deployment.processes import QUICK_JVM
-from tests.marks import slow
+from tests.marks import cases, slow
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=cases(25), database=None
+)
 settings.load_profile("seeded")
 
 os.environ["PYSPARK_PYTHON"] = sys.executable
 os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
 os.environ.setdefault("SPARK_SUBMIT_OPTS", QUICK_JVM)
 require_java()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One process runs all the tests that need Spark, so only one JVM has to start and warm up."""
+    for item in items:
+        values = getattr(item, "callspec", None) and item.callspec.params.values()
+        is_named = any(isinstance(v, str) and v.lower() == "spark" for v in values or ())
+        on_spark = "spark" in item.fixturenames or is_named
+        item.add_marker(pytest.mark.xdist_group("spark" if on_spark else item.module.__name__))
+    gc.freeze()  # Or else each collection of garbage walks every library's objects.
 
 
 @pytest.fixture(scope="session")
@@ -30,6 +44,7 @@ def spark(tmp_path_factory):
         builder = (
             SparkSession.builder.master("local[2]")
             .config("spark.driver.memory", "2g")
+            .config("spark.sql.shuffle.partitions", "8")
             .config("spark.ui.enabled", "false")
             .config("spark.ui.showConsoleProgress", "false")
             .config("spark.python.daemon.module", "tests.warm_daemon")

@@ -15,7 +15,8 @@ from pyspark_dslda.spark import _columns, _score_sql
 
 SCORES, PARTS = "__dslda_scores", "__dslda_parts"
 _INVALID = "A selected feature is null, NaN or infinite. Fill it, or set handleInvalid to skip."
-_MAX_MADE_DENSE = 1000  # Up to this width a dense copy of a sparse vector is cheap.
+_MAX_MADE_DENSE = 1000  # Up to this width a dense copy of a sparse vector is affordable.
+_NARROW = 256  # Up to this it is cheap, and spares dense rows a loop that Spark cannot compile.
 
 
 def with_scores(
@@ -32,7 +33,7 @@ def with_scores(
     """
     if (width := _columns.width(dataset, field)) not in (None, d):
         raise ValueError(wrong_width(d, width or 0))
-    if _columns.is_vector(field) and (d > _MAX_MADE_DENSE or transform.kind != "curves"):
+    if _columns.is_vector(field) and d > (_MAX_MADE_DENSE if transform.stride > 1 else _NARROW):
         values = F.unwrap_udt(_columns.column(field))
         size = f"coalesce({SCORES}.size, size({SCORES}.values))"
         dense = _score_sql.dense_scores(f"{SCORES}.values", rule, transform)

@@ -7,12 +7,13 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from tests.core.arrays import fit_params
+from tests.marks import cases
 
 KINDS = ["plain", "binary", "constant", "separator", "copies", "rare", "gap in labels", "sparse"]
 
 
 @pytest.mark.filterwarnings("error")
-@settings(max_examples=60)
+@settings(max_examples=cases(60))
 @given(
     seed=st.integers(0, 10_000),
     n=st.sampled_from([6, 12, 40, 250]),

@@ -81,7 +81,8 @@ def test_every_pair_gives_a_sound_model_or_a_refusal(first):
         options = {name: VALUES[name][rng.integers(len(VALUES[name]))] for name in pair}
         if set(pair) & set(OF_TUNING):
             options["tune"] = True
-        if lda := fitted({"solver": "highs"} | options):
+        quick = {"numFolds": 2} if options.get("tune") else {}
+        if lda := fitted({"solver": "highs"} | quick | options):
             assert np.isfinite(lda.predict_proba(NEW)).all(), pair
             assert lda.score(NEW, TRUTH) > 0.62 and "Sparse LDA on" in repr(lda.summary_), pair
             assert lda.get_support().sum() <= options.get("numTopFeatures", 8) + 1
@@ -96,11 +97,12 @@ def test_an_option_that_is_set_acts_or_is_refused(way):
             return None
         return lda.coef_.tolist(), lda.intercept_.tolist(), repr(lda.summary_)
 
-    plain, tuned = outcome({}), outcome({"tune": True})
+    quick = {"tune": True, "numFolds": 2}
+    plain, tuned = outcome({}), outcome(quick)
     # These may name what a way does anyway.
     for name in set(VALUES) - {"way", "refine", "solver", "groups", "logisticPull"}:
-        tuning = {"tune": True} if name in OF_TUNING else {}
-        assert outcome({name: VALUES[name][0]} | tuning) != (tuned if tuning else plain), name
+        tuning = quick if name in OF_TUNING else {}
+        assert outcome(tuning | {name: VALUES[name][0]}) != (tuned if tuning else plain), name
 
 
 @pytest.mark.parametrize(

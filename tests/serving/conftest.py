@@ -68,7 +68,7 @@ class Fitted:
 
 
 @pytest.fixture(scope="session")
-def fitted(request, tmp_path_factory):
+def fitted(tmp_path_factory):
     """Gives the model of `dslda train` for a decimal mark, or that of `SparseLDA` for a name."""
 
     @cache
@@ -81,7 +81,6 @@ def fitted(request, tmp_path_factory):
             return Fitted(
                 world, lda.fit(meant, labels).model_.toLocal(), folder, meant, [*meant], lda
             )
-        request.getfixturevalue("classic")
         file = folder.with_name("train.csv")
         cells.assign(y=labels).to_csv(file, sep={".": ",", ",": ";"}[name], index=False)
         flags = ["--label=y", "--missing=-999", "--replace=<5=2", "--replace=99=2"]

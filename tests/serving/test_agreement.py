@@ -9,14 +9,14 @@ import pytest
 
 from pyspark_dslda import TableLDAModel
 from pyspark_dslda.cli import main
-from tests.marks import slow
+from tests.marks import cases, slow
 from tests.serving.bodies import as_csv, as_json
 from tests.serving.conftest import PLAIN, answers, assert_same_answers
 from tests.serving.databases import spark_frame
 from tests.serving.worlds import TABLES
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-MODELS, SEEDS = [*TABLES, *PLAIN], range(7)
+MODELS, SEEDS = [*TABLES, *PLAIN], range(cases(7))
 
 
 class Stream:

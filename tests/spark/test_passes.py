@@ -72,7 +72,7 @@ def test_the_driver_gets_order_d_numbers_once_a_shard(spark, monkeypatch, params
 
     def recording(*arguments):
         for key, result in exchange(*arguments):
-            received.append(len(pickle.dumps(result)))
+            received.extend([len(pickle.dumps(result))] if result else [])
             yield key, result
 
     monkeypatch.setattr(SparkRunner, "run", recording)
