@@ -27,7 +27,9 @@ def pytest_collection_modifyitems(items):
     """One process runs all the tests that need Spark, so only one JVM has to start and warm up."""
     for item in items:
         values = getattr(item, "callspec", None) and item.callspec.params.values()
-        is_named = any(isinstance(v, str) and v.lower() == "spark" for v in values or ())
+        is_named = any(
+            isinstance(v, str) and v in ("spark", "Spark", "Hadoop") for v in values or ()
+        )
         on_spark = "spark" in item.fixturenames or is_named
         item.add_marker(pytest.mark.xdist_group("spark" if on_spark else item.module.__name__))
     gc.freeze()  # Or else each collection of garbage walks every library's objects.

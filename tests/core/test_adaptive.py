@@ -28,10 +28,10 @@ from tests.core.arrays import (
     moments_of,
     scores,
 )
-from tests.marks import slow
+from tests.marks import cases, slow
 from tests.oracles import gaussian, mean_gap, pooled_covariance
 
-few, seeds = settings(max_examples=6), st.integers(0, 1000)
+few, seeds = settings(max_examples=cases(6)), st.integers(0, 1000)
 
 
 def factors(n, d, seed, shares=None):

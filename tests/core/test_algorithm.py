@@ -16,9 +16,10 @@ from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._algorithm.shard_programs import FALLBACK_RIDGE, Penalty
 from tests import oracles
 from tests.core.arrays import error, estimate_of, fit, fit_params, scores
+from tests.marks import cases
 from tests.oracles import gaussian
 
-few = settings(max_examples=6)
+few = settings(max_examples=cases(6))
 seeds = st.integers(0, 1000)
 UNPENALISED = Penalties(Penalty(0.0, True), Penalty(0.0, True))
 

@@ -11,6 +11,7 @@ from sklearn.metrics import log_loss
 
 from pyspark_dslda.report import render_report
 from pyspark_dslda.sklearn import SparseLDA
+from tests.marks import cases
 from tests.oracles import gaussian
 
 HINT = "Try featureTransform='curves'"
@@ -77,7 +78,7 @@ def test_the_table_gives_the_scores(classes):
     assert list(model.toLocal().contributions(x))[:-1] == model.toLocal().columns
 
 
-@settings(max_examples=8)
+@settings(max_examples=cases(8))
 @given(seed=st.integers(0, 100), top=st.integers(2, 4), wide=st.booleans(), tune=st.booleans())
 def test_the_list_counts_columns_and_sparse_rows_fit_alike(seed, top, wide, tune):
     x, y, _ = bent(1000, seed, d=12)

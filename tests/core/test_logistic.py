@@ -14,6 +14,7 @@ from pyspark_dslda.core._fitting.fit import fit
 from pyspark_dslda.sklearn import SparseLDA
 from tests.core import arrays
 from tests.core.arrays import Partitioned, fit_params
+from tests.marks import cases
 from tests.oracles import gaussian
 
 
@@ -29,7 +30,7 @@ def log_loss(model, x, y):
     return -np.log(model.predict_proba(x)[np.arange(len(y)), y].clip(min=1e-15)).mean()
 
 
-@settings(max_examples=12)
+@settings(max_examples=cases(12))
 @given(
     seed=st.integers(0, 1000),
     classes=st.integers(2, 4),

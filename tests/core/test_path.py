@@ -13,9 +13,10 @@ from pyspark_dslda.core._path.forward import ForwardSelection
 from pyspark_dslda.core._path.settings import PathSettings
 from pyspark_dslda.core._path.shortlist import Shortlist
 from tests.core.arrays import described, error, fit_params, log_loss, moments_of, scores
+from tests.marks import cases
 from tests.oracles import gaussian, pooled_covariance
 
-few, seeds = settings(max_examples=8), st.integers(0, 1000)
+few, seeds = settings(max_examples=cases(8)), st.integers(0, 1000)
 
 
 def ridged(x, y, ridge):

@@ -13,6 +13,7 @@ from pyspark_dslda.core._solvers import choice, lasso
 from pyspark_dslda.core._solvers import solve as dispatch
 from pyspark_dslda.core._solvers.certificate import Claims, certify
 from pyspark_dslda.core._solvers.highs import solve_whole, solve_working_sets
+from tests.marks import cases
 from tests.oracles import gaussian, plain_lp
 
 needs_numba = pytest.mark.skipif(not find_spec("numba"), reason="Numba is not installed")
@@ -93,7 +94,7 @@ def test_a_grid_agrees_with_a_plain_lp_past_infeasible_values(solver, kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=6)
+@settings(max_examples=cases(6))
 @given(
     seed=st.integers(0, 10**6),
     lam=st.sampled_from([0.0, 0.03, 0.11, 0.3]),

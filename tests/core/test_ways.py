@@ -14,6 +14,7 @@ from pyspark_dslda.core._fitting.fit import fit
 from pyspark_dslda.core._scans import memory
 from pyspark_dslda.sklearn import SparseLDA
 from tests.core.arrays import Partitioned
+from tests.marks import cases
 from tests.oracles import debiased, gaussian
 
 
@@ -89,7 +90,7 @@ def test_the_papers_probabilities_are_calibrated(tune):
         assert {"regScale", "precisionRegScale", "hardThreshold"} <= set(lda.summary_.chosenParams)
 
 
-@settings(max_examples=10)
+@settings(max_examples=cases(10))
 @given(
     seed=st.integers(0, 1000),
     n=st.sampled_from([150, 9000]),
