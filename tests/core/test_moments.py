@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -95,3 +97,14 @@ def test_a_tally_sends_whichever_is_smaller():
         tally = MomentBuffer(40)
         tally.add(Rows(x, y, np.ones(rows)))
         assert [type(part) for part in tally.parts()] == [kind]
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
+@pytest.mark.parametrize(("odd", "most_bytes"), [(3, 3), (0.5, 6), (-1, 6), (0.1, 10), (1e300, 10)])
+def test_rows_travel_compactly_and_lose_nothing(form, odd, most_bytes):
+    x = np.random.default_rng(0).integers(1, 256, (100, 200)).astype(float)
+    x[-1, -1] = odd
+    sent = pickle.dumps(Rows(form(x), np.zeros(100, int), np.ones(100)), protocol=5)
+    rows = pickle.loads(sent)
+    assert len(sent) < most_bytes * x.size and type(rows.x) is type(form(x))
+    assert rows.x.dtype == float and np.array_equal(rows.dense(), x)

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV
 from pyspark_dslda.core._scans import spool
 from pyspark_dslda.datasets import simulate, simulation_truth
-from pyspark_dslda.spark._engine import wire
+from pyspark_dslda.spark._engine import runner, wire
 from pyspark_dslda.spark._engine.runner import SparkRunner
 from tests.marks import slow
 from tests.oracles import gaussian
@@ -145,3 +145,11 @@ def test_jobs_are_described_and_the_users_settings_kept(spark, context, data):
     assert context.getLocalProperty("spark.job.description") == "mine"
     assert [spark.conf.get(setting, None) for setting in settings] == before
     context.setJobDescription(None)
+
+
+@pytest.mark.parametrize("params", [{}, {"screenSize": 15}])
+def test_sums_in_a_tree_give_the_same_model(simulated, monkeypatch, params):
+    expected, spread = fit(simulated, **params), simulated.repartition(7)
+    for name, value in {"_FAN_IN": 2, "_SMALL": 0}.items():
+        monkeypatch.setattr(runner, name, value)
+    assert_same_model(fit(spread, **params), expected, 1e-9)

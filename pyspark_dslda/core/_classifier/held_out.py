@@ -21,13 +21,13 @@ _WORST_LOSS = 30.0  # of one row. A class that a fold never saw would swamp all 
 
 
 class FoldModel(NamedTuple):
-    """A model that was fitted without the rows `test`. `train` is a sample of the rest.
+    """A model that was fitted without the rows `test`. `train` gives a sample of the rest.
 
     Both hold only the model's features, in its order.
     """
 
     model: LinearModel
-    train: Rows
+    train: Callable[[], Rows]
     test: Rows
 
 

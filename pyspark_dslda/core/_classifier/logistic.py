@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 from scipy.optimize import minimize
 from scipy.special import softmax
 
@@ -90,7 +91,7 @@ class SampleLoss:
         """The best Δ for `loss`, by default its own, and whether it was reached."""
         origin, loss = self.zero if start is None else start, loss or self
         ridge = np.diag(np.broadcast_to(penalty + 1e-6 * self.curvature, len(self._hessian)))
-        basis = np.linalg.inv(np.linalg.cholesky(self._hessian + ridge))
+        basis = dtrtri(np.linalg.cholesky(self._hessian + ridge), lower=True)[0]
 
         def penalised(change: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = loss(change)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from pyspark_dslda.core._classifier.held_out import (
     nested_sums,
     row_scores,
 )
-from pyspark_dslda.core._classifier.logistic import SampleLoss, Start
+from pyspark_dslda.core._classifier.logistic import ROUGH, SampleLoss, Start
 from pyspark_dslda.core._moments.centring import marginals_of
 from pyspark_dslda.core._moments.folds import deal
 from pyspark_dslda.core._ways.result import Fit
@@ -82,18 +83,20 @@ def _two_or_more(folds: list[FoldModel]) -> list[FoldModel]:
     model, _, rows = folds[0]
     halves = np.empty(len(rows), dtype=int)
     halves[np.argsort(rows.labels, kind="stable")] = deal(rows.labels, 2, None)
-    return [FoldModel(model, rows[halves != half], rows[halves == half]) for half in (0, 1)]
+    return [
+        FoldModel(model, partial(rows.__getitem__, halves != h), rows[halves == h]) for h in (0, 1)
+    ]
 
 
 class _FoldStep:
     """The step on the other rows of one fold. Each pull starts from the last one's answer."""
 
     def __init__(self, fold: FoldModel) -> None:
-        self._fold, marginals = fold, marginals_of(fold.train)
+        self._fold, marginals = fold, marginals_of(train := fold.train())
         self._start, self._rows = Start.of(fold.model, marginals), marginals.size
-        self._loss = SampleLoss(self._start, fold.train)
+        self._loss = SampleLoss(self._start, train)
         self._change = self._loss.zero
 
     def moved(self, pull: float) -> FoldModel:
-        self._change = self._loss.minimize(pull / self._rows, start=self._change)[0]
+        self._change = self._loss.minimize(pull / self._rows, None, self._change, ROUGH)[0]
         return self._fold._replace(model=self._start.moved(self._change))

@@ -5,6 +5,7 @@ The path scores itself, in its one scan. A fit of one round is made again withou
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -140,10 +141,10 @@ def with_folds(fit: Fit, without: Sequence[Fit], folds: Sequence[Rows], columns:
 
     def fold_models() -> Iterator[FoldModel]:
         for own, test in zip(without, folds, strict=True):
-            rest = Rows.join([rows for rows in folds if rows is not test])
+            rest = partial(_as_fitted, [rows for rows in folds if rows is not test], columns, own)
             model = own.model.padded(len(fit.marginals.rows))
             model.features = np.arange(len(model.features))
-            yield FoldModel(model, *(_as_fitted(rows, columns, own) for rows in (rest, test)))
+            yield FoldModel(model, rest, _as_fitted([test], columns, own))
 
     sums = [
         row_scores(m.scores(rows.x), rows.labels) @ rows.weights for m, _, rows in fold_models()
@@ -151,7 +152,7 @@ def with_folds(fit: Fit, without: Sequence[Fit], folds: Sequence[Rows], columns:
     return replace(fit, fold_models=fold_models, fold_sums=np.array(sums))
 
 
-def _as_fitted(rows: Rows, columns: np.ndarray, fit: Fit) -> Rows:
+def _as_fitted(parts: Sequence[Rows], columns: np.ndarray, fit: Fit) -> Rows:
     """Rows of these `columns`, on the features of the fit's model, transformed."""
-    own = rows.columns(columns.searchsorted(fit.sources))
+    own = Rows.join(parts).columns(columns.searchsorted(fit.sources))
     return replace(own, x=fit.view.narrowed(fit.selected).transform.apply(own.x))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -29,6 +30,20 @@ class Rows:
     def __getitem__(self, which: np.ndarray | slice) -> Rows:
         keys, groups = (None if each is None else each[which] for each in (self.keys, self.groups))
         return Rows(self.x[which], self.labels[which], self.weights[which], keys, groups)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Counts, flags and pixels travel in as little as an eighth of the room, with no loss."""
+        if isinstance(x := self.x, np.ndarray):
+            return vars(self) | {"x": _narrowest(x)}
+        indices = x.indices.astype(np.min_scalar_type(self.d))
+        return vars(self) | {"x": (_narrowest(x.data), indices, x.indptr, x.shape)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(x := state["x"], np.ndarray):
+            x = x.astype(float, copy=False)
+        else:
+            x = sparse.csr_matrix((x[0].astype(float), x[1].astype(np.int32), x[2]), x[3])
+        vars(self).update(state, x=x)
 
     def hashes(self) -> np.ndarray:
         """Computed once. Rows derived from these keep them, and so their shard and fold."""
@@ -80,3 +95,13 @@ class Rows:
             np.concatenate([batch.hashes() for batch in batches]) if hashed else None,
             np.concatenate(groups) if groups else None,
         )
+
+
+def _narrowest(values: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        for kind in (np.uint8, np.float32):
+            if np.array_equal(values[:64].astype(kind), values[:64]) and np.array_equal(
+                narrow := values.astype(kind), values
+            ):
+                return narrow
+    return values

@@ -19,6 +19,7 @@ from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._path.forward import Candidates
 from pyspark_dslda.core._path.shortlist import Shortlist
 
+_TRIAL_ENTRIES = 2**21
 _NODES = 2048  # of a Gaussian test; with two classes they reach 3.3 standard deviations
 
 
@@ -164,14 +165,16 @@ def dealt_folds(
             np.ascontiguousarray(x[tested].T),
             classes[labels[tested]],
             folds.tested[span][tested] * whole.weights.sum(),
-            partial(_other_rows, folds, span),
+            partial(_other_rows, folds, span, pool.sample.complete),
         )
 
 
-def _other_rows(folds: SampleFolds, span: slice, at: np.ndarray) -> Rows:
+def _other_rows(folds: SampleFolds, span: slice, is_complete: bool, at: np.ndarray) -> Rows:
     others = np.delete(np.arange(len(folds.labels)), span)
+    if not is_complete:  # A step on them only stands in for one on all the rows.
+        others = others[:: math.ceil(len(others) * len(at) / _TRIAL_ENTRIES) or 1]
     labels, weights = folds.labels[others], folds.tested[others] * folds.marginals.weights.sum()
-    x = folds.residuals.take(at, axis=1)[others] + folds.offsets[:, at][labels]
+    x = folds.residuals[np.ix_(others, at)] + folds.offsets[:, at][labels]
     return Rows(x, folds.marginals.classes[labels], weights)
 
 

@@ -140,7 +140,9 @@ def _fold_models(folds: Sequence[Fold], trial: Trial, pool: Pool) -> Iterator[Fo
             coefficients, intercepts = trial.slope * own.coefficients, trial.slope * own.intercepts
             model = LinearModel(np.arange(len(own.features)), coefficients, intercepts + shifts)
             test = Rows(fold.x[own.features].T, fold.labels, fold.weights)
-            yield FoldModel(model, fold.other_rows(fold.train.features[own.features]), test)
+            yield FoldModel(
+                model, partial(fold.other_rows, fold.train.features[own.features]), test
+            )
 
 
 def _ridges(pool: Pool) -> tuple[float, ...]:

@@ -1,5 +1,6 @@
 """Runners for rows in memory: arrays, or a small input that its first scan has brought along."""
 
+import pickle
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
@@ -8,13 +9,12 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._scans.runner import Batch, Census, Partition, Pass, Records, Runner
 from pyspark_dslda.core._threads import map_in_threads
 
-_HELD_BYTES = 2**26  # when packed; as much as two tasks' moments of a shortlist
+_HELD_BYTES = 2**26  # when pickled; as much as two tasks' moments of a shortlist
 _HELD = "held rows"
 FEW_ROWS = 400  # So many are fitted several times over in about a second.
 
@@ -69,7 +69,7 @@ class HoldingRunner:
                 yield key, result
             elif result:
                 held = [
-                    Partition(i, [*map(_Packed.batch, own)], census) for i, own, census in result
+                    Partition(i, [*map(pickle.loads, own)], census) for i, own, census in result
                 ]
                 self._runner = MemoryRunner(held, self.width, self.classes)
 
@@ -81,7 +81,7 @@ class _Holding(Pass):
         self.is_sum = job.is_sum
 
     def map(self, partition: Partition) -> Records:
-        held: list[_Packed] | None = []
+        held: list[bytes] | None = []
 
         def batches() -> Iterator[Batch]:
             nonlocal held
@@ -91,8 +91,8 @@ class _Holding(Pass):
                 if rows > self._few and batch.rows.d <= self._wider_than:
                     held = None
                 if held is not None:
-                    held.append(_Packed(batch))
-                    size += held[-1].nbytes
+                    held.append(pickle.dumps(batch, protocol=5))
+                    size += len(held[-1])
                 # A task does not know how many there are, only that there are more than its index.
                 if size * (partition.index + 1) > _HELD_BYTES:
                     held = None
@@ -109,28 +109,6 @@ class _Holding(Pass):
         partitions: list[Any] | None = []
         for more in values:
             partitions = partitions + more if more and partitions is not None else None
-            if sum(each.nbytes for _, own, _ in partitions or () for each in own) > _HELD_BYTES:
+            if sum(len(each) for _, own, _ in partitions or () for each in own) > _HELD_BYTES:
                 partitions = None
         yield partitions
-
-
-class _Packed:
-    """A batch for the trip to the driver. Sparse counts shrink to a quarter, and lose nothing."""
-
-    def __init__(self, batch: Batch) -> None:
-        self._batch, self._parts, self.nbytes = replace(batch), None, batch.rows.nbytes
-        if not isinstance(x := batch.rows.x, np.ndarray):
-            with np.errstate(all="ignore"):
-                shorter = (x.data.astype(kind) for kind in (np.uint8, np.float32))
-                values = next((each for each in shorter if np.array_equal(each, x.data)), x.data)
-            indices = x.indices.astype(np.min_scalar_type(x.shape[1]))
-            self._batch.rows = replace(batch.rows, x=None)
-            self._parts = values, indices, x.indptr, x.shape
-            self.nbytes += values.nbytes + indices.nbytes - 12 * x.nnz
-
-    def batch(self) -> Batch:
-        if self._parts:
-            values, indices, starts, shape = self._parts
-            x = sparse.csr_matrix((values.astype(float), indices.astype(np.int32), starts), shape)
-            self._batch.rows.x, self._parts = x, None
-        return self._batch

@@ -95,12 +95,14 @@ class SparkRunner:
             frame, reader = _picked(frame, columns), replace(reader, picked=True)
         with _described(spark, job.description), small_batches(spark, self._row_entries):
             levels = self._levels() if job.is_sum else 0
-            mapped = _map_partitions(frame, partial(_map, job, reader, levels), transport)
+            fan_in = _FAN_IN if levels else 0
+            mapped = _map_partitions(frame, partial(_map, job, reader, fan_in), transport)
             if self._is_small and (sent := fetch_at_once(mapped)) is not None:
                 yield from _raised(_reduced(job, sent))
                 return
             for left in reversed(range(levels)):
-                mapped = _map_partitions(_by_key(mapped), partial(_add_up, job, left), transport)
+                step = partial(_add_up, job, fan_in if left else 0)
+                mapped = _map_partitions(_by_key(mapped), step, transport)
             shuffled = _by_key(mapped, min(job.slow_keys, self._cores))
             reduced = _map_partitions(shuffled, partial(_reduce, job), transport)
             in_parallel = job.slow_keys > 1 or ("site" in self._columns and not job.is_sum)
@@ -198,25 +200,25 @@ def _by_key(frame: DataFrame, tasks: int = 0) -> DataFrame:
     return frame.repartition(tasks, F.expr(number)).sortWithinPartitions("key", "position")
 
 
-def _map(job: Pass, reader: BatchReader, levels: int, batches: Batches, task: int) -> Batches:
+def _map(job: Pass, reader: BatchReader, fan_in: int, batches: Batches, task: int) -> Batches:
     _freeze_imports()
     census = Census()
     partition = Partition(task, reader.read(batches, census), census, _task_threads())
-    return _grouped(_guarded(job.map(partition)), task, levels)
+    return _grouped(_guarded(job.map(partition)), task, fan_in)
 
 
-def _grouped(records: Records, sender: int, levels: int) -> Batches:
-    """While `levels` are left, each key has the number of the sender's group."""
-    suffix = f"{_GROUP}{sender // _FAN_IN}" if levels else ""
+def _grouped(records: Records, sender: int, fan_in: int) -> Batches:
+    """Unless `fan_in` is 0, each key gets the number of the sender's group of so many."""
+    suffix = f"{_GROUP}{sender // fan_in}" if fan_in else ""
     return wire.encode(((key + suffix, value) for key, value in records), sender)
 
 
-def _add_up(job: Pass, levels: int, batches: Batches, task: int) -> Batches:
+def _add_up(job: Pass, fan_in: int, batches: Batches, task: int) -> Batches:
     """Reduce each group, which is then a sender itself."""
     _freeze_imports()
     for grouped, values in wire.decode(wire.rows_of(batches)):
         key, _, group = grouped.rpartition(_GROUP)
-        yield from _grouped(_guarded(_results(job, key, values)), int(group), levels)
+        yield from _grouped(_guarded(_results(job, key, values)), int(group), fan_in)
 
 
 def _reduce(job: Pass, batches: Batches, task: int) -> Batches:
