@@ -100,8 +100,9 @@ class Rows:
 def _narrowest(values: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         for kind in (np.uint8, np.float32):
-            if np.array_equal(values[:64].astype(kind), values[:64]) and np.array_equal(
-                narrow := values.astype(kind), values
-            ):
-                return narrow
+            start = values[:64]  # rules out most real numbers at once
+            if np.array_equal(start.astype(kind), start):
+                narrow = values.astype(kind)
+                if np.array_equal(narrow, values):
+                    return narrow
     return values

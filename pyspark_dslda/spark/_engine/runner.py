@@ -217,7 +217,8 @@ def _add_up(job: Pass, fan_in: int, batches: Batches, task: int) -> Batches:
     """Reduce each group, which is then a sender itself."""
     _freeze_imports()
     for grouped, values in wire.decode(wire.rows_of(batches)):
-        key, _, group = grouped.rpartition(_GROUP)
+        # An executor that lacks the package reports that with no group.
+        key, group = (grouped, "0") if grouped == _FAILURE else grouped.rsplit(_GROUP, 1)
         yield from _grouped(_guarded(_results(job, key, values)), int(group), fan_in)
 
 
