@@ -84,8 +84,9 @@ def test_released_estimators_load_and_fit(data):
         ("tuned", DistributedSparseLDACV, "path"),
     ],
 )
-def test_estimators_of_format_3_keep_their_meaning(data, name, kind, way):
-    assert kind.load(str(RELEASED / "estimators3" / name)).fit(data).summary.way == way
+@pytest.mark.parametrize("folder", ["estimators3", "estimators4"])
+def test_saved_estimators_keep_their_meaning(data, folder, name, kind, way):
+    assert kind.load(str(RELEASED / folder / name)).fit(data).summary.way == way
 
 
 def test_overwriting_must_be_asked_for(model, saved):
