@@ -11,11 +11,27 @@ from benchmarks.harness import peak_megabytes
 from tests.deployment.processes import PROGRAMS, ROOT, SPARK_HOME, SUBMIT, run, started
 
 
-@pytest.fixture(scope="module")
-def server(tmp_path_factory):
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+        return probe.getsockname()[1]
+
+
+@pytest.fixture
+def server_in_this_jvm(classic):
+    """A new JVM would take longer to start and warm up than the test does."""
+    context, port = classic.sparkContext._jsc.sc(), free_port()
+    context.conf().set("spark.connect.grpc.binding.address", "127.0.0.1")
+    context.conf().set("spark.connect.grpc.binding.port", str(port))
+    service = classic._jvm.org.apache.spark.sql.connect.service.SparkConnectService
+    service.start(context)
+    yield f"sc://127.0.0.1:{port}"
+    service.stop(*[classic._jvm.scala.Option.empty()] * 2)
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    port = free_port()
     with started(
         *(SUBMIT, "--master", "local[2]", "--driver-memory", "2g"),
         *("--class", "org.apache.spark.sql.connect.service.SparkConnectServer"),
@@ -36,9 +52,9 @@ def server(tmp_path_factory):
         yield f"sc://127.0.0.1:{port}"
 
 
-def test_the_round_trip(server, check_round_trip, tmp_path):
+def test_the_round_trip(server_in_this_jvm, check_round_trip, tmp_path):
     program = (sys.executable, PROGRAMS / "round_trip.py", tmp_path)
-    result = check_round_trip(run(*program, cwd=tmp_path, SPARK_REMOTE=server))
+    result = check_round_trip(run(*program, cwd=tmp_path, SPARK_REMOTE=server_in_this_jvm))
     assert ".connect." in result["session"]
     assert "no RDDs" in result["refusal"]
 
