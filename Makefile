@@ -39,8 +39,9 @@ demo: $(USABLE)
 	$(BIN)/dslda report --model out/demo/model --input out/demo/test.csv \
 		--output out/demo/report.html --overwrite
 
+# THOROUGH=1 adds the further cases, and the studies over many seeds, as CI does.
 test: $(READY)
-	$(PYTEST)
+	$(PYTEST) $(if $(THOROUGH),-m 'not slow')
 
 # Adds the slow tests: clusters, servers, killed processes, other library versions, and the wheel.
 test-all: $(READY) postgres

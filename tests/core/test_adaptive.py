@@ -28,7 +28,7 @@ from tests.core.arrays import (
     moments_of,
     scores,
 )
-from tests.marks import cases, slow
+from tests.marks import cases, crossed, slow, thorough
 from tests.oracles import gaussian, mean_gap, pooled_covariance
 
 few, seeds = settings(max_examples=cases(6)), st.integers(0, 1000)
@@ -114,7 +114,11 @@ def test_where_the_papers_assumptions_hold_its_programs_are_used():
 
 @pytest.mark.parametrize(
     ("n", "d", "shards", "shares"),
-    [(150, 1500, 1, [0.8, 0.2]), slow(600, 800, 3, [0.7, 0.3]), (1500, 40, 4, [0.1, 0.3, 0.6])],
+    [
+        thorough(150, 1500, 1, [0.8, 0.2]),
+        slow(600, 800, 3, [0.7, 0.3]),
+        (1500, 40, 4, [0.1, 0.3, 0.6]),
+    ],
 )
 def test_probabilities_are_calibrated(n, d, shards, shares):
     def draw(count, seed):
@@ -167,8 +171,7 @@ def test_a_shard_still_sends_order_kd_numbers(classes):
         assert len(pickle.dumps(sent)) < 8 * (10 * classes + 13) * d + 5000
 
 
-@pytest.mark.parametrize("shards", [1, 4])
-@pytest.mark.parametrize("name", ["musk", "vehicle", "spambase"])
+@pytest.mark.parametrize(("name", "shards"), crossed(["musk", "vehicle", "spambase"], [1, 4]))
 def test_real_sets_do_about_as_well_as_shrunken_lda(data_dir, name, shards):
     data = np.load(data_dir / f"{name}.npz")
     x, y = data["X"].astype(float), data["y"].astype(int)
@@ -188,7 +191,9 @@ def rare_codes(n, seed, d=60):
     return x, 1 * (rng.random(n) < expit(3 * x[:, :8].sum(axis=1) - 4))
 
 
-@pytest.mark.parametrize(("n", "shards"), [(8000, 1), (8000, 4), (8000, 10), (60_000, 4)])
+@pytest.mark.parametrize(
+    ("n", "shards"), [(8000, 1), (8000, 4), thorough(8000, 10), thorough(60_000, 4)]
+)
 def test_rows_that_repeat_by_nature_count_as_rows(n, shards):
     model, (x, y) = fit_params(*rare_codes(n, 0), numPartitions=shards).model, rare_codes(50_000, 1)
     truth = 3 * x[:, :8].sum(axis=1) - 4

@@ -124,6 +124,7 @@ def test_standard_errors_match_the_closed_form():
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("classes", [2, 3])
 def test_p_values_of_idle_features_are_uniform_or_larger(classes):
     p = []

@@ -5,7 +5,7 @@ import pytest
 from sklearn.metrics import log_loss
 
 from pyspark_dslda.sklearn import SparseLDA
-from tests.marks import slow
+from tests.marks import slow, thorough
 from tests.oracles import gaussian
 
 
@@ -16,6 +16,7 @@ def visits(seed, patients=60):
     return x, patient % 2, patient
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("params", [{}, slow({"refine": False}), slow({"logisticRefit": True})])
 def test_noise_with_repeated_subjects_scores_as_chance_by_group(params):
     lda, studies = SparseLDA(tune=True, solver="highs", **params), [*map(visits, range(3))]
@@ -34,7 +35,7 @@ def test_a_fit_that_is_not_tuned_holds_out_groups_too(params):
     assert by_group < min(by_row / 2, 1.1 if params else 0.8)
 
 
-@pytest.mark.parametrize("params", [{}, {"tune": True}, {"tune": True, "refine": False}])
+@pytest.mark.parametrize("params", [{}, {"tune": True}, thorough({"tune": True, "refine": False})])
 def test_each_site_is_scored_by_a_model_that_never_saw_it(params):
     (x, y), sites = gaussian(2800), np.array(list("abcdefg"))[np.arange(2800) % 7]
     y[np.flatnonzero(sites == "c")[::3]] ^= 1
@@ -73,6 +74,7 @@ def test_a_near_copy_shares_the_folds_and_is_named():
     assert table["stability"][copy] == pytest.approx(1 - table["stability"][kept])
 
 
+@pytest.mark.thorough
 def test_intervals_that_are_said_to_hold_cover_the_truth():
     sigma = 0.5 ** np.abs(np.subtract.outer(np.arange(12), np.arange(12)))
     truth, covered = np.linalg.solve(sigma, np.arange(12) < 3), []

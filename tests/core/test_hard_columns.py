@@ -60,12 +60,14 @@ def test_forced_features_count_towards_the_screen_size():
     assert lda.get_support().sum() == 3 and lda.get_support()[9:11].all()
 
 
+@pytest.mark.thorough
 def test_nested_cross_validation_does_not_flatter_noise():
     rng, y = np.random.default_rng(0), np.arange(40) % 2
     errors = [SparseLDA(tune=True).fit(x, y).summary_.cvError for x in rng.normal(size=(25, 40, 6))]
     assert np.mean(errors) == pytest.approx(0.5, abs=0.035)
 
 
+@pytest.mark.thorough
 def test_a_thousand_classes_and_one_large_group_are_fitted():
     rng, y = np.random.default_rng(0), np.arange(3000) % 1000
     x = 4 * rng.normal(size=(1000, 6))[y] + rng.normal(size=(3000, 6))

@@ -69,6 +69,7 @@ def test_a_category_alone_has_the_odds_ratios_of_its_table(sites, transform):
     np.testing.assert_allclose(np.log(table["upper"] / table["oddsRatio"]), 1.96 * woolf, rtol=0.02)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("rows", "seeds"), [(400, 40), (12_000, 20)])
 def test_intervals_of_a_fixed_list_cover_the_truth(rows, seeds):
     """Of the larger number of rows, the refit sees only a sample."""
@@ -145,6 +146,7 @@ def test_validation_foretells_new_rows_and_names_the_runners_up():
     assert SparseLDA(numPartitions=2, solver="highs").fit(x, y).summary_.validationTable().empty
 
 
+@pytest.mark.thorough
 def test_the_error_of_grouped_rows_has_the_spread_of_the_groups():
     x, y, patient = visits(0)
     table = SparseLDA(tune=True).fit(x, y, groups=patient).summary_.validationTable()

@@ -14,7 +14,7 @@ from pyspark_dslda.core._fitting.fit import fit
 from pyspark_dslda.sklearn import SparseLDA
 from tests.core import arrays
 from tests.core.arrays import Partitioned, fit_params
-from tests.marks import cases
+from tests.marks import cases, one_in
 from tests.oracles import gaussian
 
 
@@ -108,7 +108,7 @@ def test_a_sample_and_two_scans_come_near_the_optimum(classes, monkeypatch):
     assert arrays.log_loss(exact.model, x, y) == pytest.approx(log_loss(peer, x, y), abs=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", one_in(3, range(3)))
 def test_on_few_rows_tuning_gives_the_untuned_model(seed):
     x, y = gaussian(40, 60, seed)
     plain, tuned = (SparseLDA(tune=tune).fit(x, y) for tune in (False, True))

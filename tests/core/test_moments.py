@@ -8,7 +8,9 @@ from scipy import sparse
 
 from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._moments import moments as accumulation
+from pyspark_dslda.core._moments.folds import SampleFolds
 from pyspark_dslda.core._moments.moments import MomentBuffer, Moments
+from pyspark_dslda.core._moments.products import whole
 from pyspark_dslda.core._moments.rows import Rows
 from tests.core.arrays import moments_of
 from tests.oracles import gaussian, pooled_covariance
@@ -108,3 +110,18 @@ def test_rows_travel_compactly_and_lose_nothing(form, odd, most_bytes):
     rows = pickle.loads(sent)
     assert len(sent) < most_bytes * x.size and type(rows.x) is type(form(x))
     assert rows.x.dtype == float and np.array_equal(rows.dense(), x)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
+@pytest.mark.parametrize("count", [3, 40], ids=["fewer features than a fold's rows", "more"])
+def test_taking_out_a_fold_leaves_the_covariance_of_the_other_rows(form, count):
+    x, y = gaussian(90, 40, classes=3)
+    x, at = x * (x > -0.5), np.arange(40)[-count:]
+    (moments := Moments(40, 1000)).add(Rows(form(x), y, np.ones(90)))
+    marginals = moments.marginals
+    folds, scales = SampleFolds(marginals, moments.sample, 3), marginals.scales()
+    rows = (folds.residuals + marginals.means[folds.labels] / scales)[:, at]
+    for fold, span in enumerate(folds.spans):
+        found = pooled_covariance(rows, folds.labels) - whole(folds.removed_scatter(fold, at))
+        expected = pooled_covariance(np.delete(rows, span, 0), np.delete(folds.labels, span))
+        np.testing.assert_allclose(found / folds.kept[fold], expected, atol=1e-6)

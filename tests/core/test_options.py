@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from pyspark_dslda.sklearn import SparseLDA
+from tests.marks import one_in, thorough
 from tests.oracles import gaussian
 
 X, Y = gaussian(1000, 5, rho=0.7)
@@ -56,6 +57,7 @@ VALUES = {
 }
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 OF_TUNING = [name for name in VALUES if name.endswith("Grid") or name == "numFolds"]
+PAIRS = [*combinations(VALUES, 2)]
 
 
 def fitted(options):
@@ -74,22 +76,23 @@ def test_the_list_is_whole():
     assert set(VALUES) == {*SparseLDA().get_params(), *COLUMNS}
 
 
-@pytest.mark.parametrize("first", VALUES)
-def test_every_pair_gives_a_sound_model_or_a_refusal(first):
-    rng = np.random.default_rng(list(VALUES).index(first))
-    for pair in (pair for pair in combinations(VALUES, 2) if pair[0] == first):
-        options = {name: VALUES[name][rng.integers(len(VALUES[name]))] for name in pair}
-        if set(pair) & set(OF_TUNING):
-            options["tune"] = True
-        quick = {"numFolds": 2} if options.get("tune") else {}
-        if lda := fitted({"solver": "highs"} | quick | options):
-            assert np.isfinite(lda.predict_proba(NEW)).all(), pair
-            assert lda.score(NEW, TRUTH) > 0.62 and "Sparse LDA on" in repr(lda.summary_), pair
-            assert lda.get_support().sum() <= options.get("numTopFeatures", 8) + 1
-            assert lda.get_support()[options.get("forcedFeatures", [])].all()
+@pytest.mark.parametrize("pair", one_in(7, PAIRS), ids="-".join)
+def test_every_pair_gives_a_sound_model_or_a_refusal(pair):
+    rng = np.random.default_rng(PAIRS.index(pair))
+    options = {name: VALUES[name][rng.integers(len(VALUES[name]))] for name in pair}
+    if set(pair) & set(OF_TUNING):
+        options["tune"] = True
+    quick = {"numFolds": 2} if options.get("tune") else {}
+    if lda := fitted({"solver": "highs"} | quick | options):
+        assert np.isfinite(lda.predict_proba(NEW)).all()
+        assert lda.score(NEW, TRUTH) > 0.62 and "Sparse LDA on" in repr(lda.summary_)
+        assert lda.get_support().sum() <= options.get("numTopFeatures", 8) + 1
+        assert lda.get_support()[options.get("forcedFeatures", [])].all()
 
 
-@pytest.mark.parametrize("way", ["auto", "paper", "one round", "path"])
+@pytest.mark.parametrize(
+    "way", [thorough("auto"), thorough("paper"), thorough("one round"), "path"]
+)
 def test_an_option_that_is_set_acts_or_is_refused(way):
     def outcome(options):
         base = {"way": way} | ({} if way == "path" else {"numPartitions": 2})

@@ -13,7 +13,7 @@ from pyspark_dslda.core._path.forward import ForwardSelection
 from pyspark_dslda.core._path.settings import PathSettings
 from pyspark_dslda.core._path.shortlist import Shortlist
 from tests.core.arrays import described, error, fit_params, log_loss, moments_of, scores
-from tests.marks import cases
+from tests.marks import cases, thorough
 from tests.oracles import gaussian, pooled_covariance
 
 few, seeds = settings(max_examples=cases(8)), st.integers(0, 1000)
@@ -152,7 +152,7 @@ def test_a_second_round_gives_the_model_of_one_shard():
     np.testing.assert_allclose(scores(one, x), scores(several, x), atol=1e-7)
 
 
-@pytest.mark.parametrize("d", [600, 6000])
+@pytest.mark.parametrize("d", [600, thorough(6000)])
 def test_on_few_rows_signal_is_kept_and_noise_is_not_trusted(d):
     (x, new), y = np.random.default_rng(0).normal(size=(2, 60, d)), np.arange(60) % 2
     assert np.mean([log_loss(fit_params(x, y, seed=s).model, new, y) for s in range(3)]) < 0.76
@@ -196,6 +196,7 @@ def test_a_list_that_cannot_be_is_refused(params, message):
         fit_params(*gaussian(50), **params)
 
 
+@pytest.mark.thorough
 def test_pure_noise_scores_as_chance():
     def cv_error(seed):
         x = np.random.default_rng(seed).normal(size=(200, 300))
@@ -219,6 +220,7 @@ def test_a_long_path_in_blocks_is_still_ridge_lda_on_its_features(ridge):
     np.testing.assert_allclose(model.coefficients, expected, atol=1e-7)
 
 
+@pytest.mark.thorough
 def test_faint_features_that_their_neighbours_stand_in_for_stay_on_a_short_list():
     sigma = 0.8 ** np.abs(np.subtract.outer(np.arange(200), np.arange(200)))
     gap, y, found = 1.0 * (np.arange(200) < 10), np.arange(10_000) % 2, []
@@ -234,6 +236,7 @@ def test_faint_features_that_their_neighbours_stand_in_for_stay_on_a_short_list(
     assert np.mean([len(each ^ set(range(11))) for each in found]) <= 2
 
 
+@pytest.mark.thorough
 def test_a_narrow_table_of_near_copies_mostly_gets_a_short_list():
     x, y = load_breast_cancer(return_X_y=True)
     is_fitted = np.arange(len(y)) % 4 != 2  # the demo's rows

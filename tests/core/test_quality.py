@@ -62,6 +62,7 @@ def test_fdr_selects_by_the_p_values():
     assert plain.summary.intervalsHold
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("fault", ["flipped", slow("units"), slow("offset")])
 @pytest.mark.filterwarnings("ignore:Some features are uneven")
 def test_the_median_resists_four_bad_sites_in_twenty(fault):
@@ -79,6 +80,7 @@ def test_the_median_resists_four_bad_sites_in_twenty(fault):
     assert distances[:4].min() > 2 * distances[4:].max()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("tune", [False, slow(True)])
 @pytest.mark.filterwarnings("ignore:Some features are uneven", "ignore:The sites differ")
 def test_heart_with_hospitals_as_sites(data_dir, tune):

@@ -13,6 +13,7 @@ from pyspark_dslda.core._moments.moments import Moments
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.datasets import simulation_truth
 from tests.core.arrays import fit_params, log_loss
+from tests.marks import thorough
 from tests.oracles import gaussian, pooled_covariance
 
 
@@ -76,7 +77,7 @@ def test_the_median_screens_without_its_bad_site():
     assert {9, 10} <= set(fitted.selected)
 
 
-@pytest.mark.parametrize("params", [{}, {"refine": False}])
+@pytest.mark.parametrize("params", [thorough({}), {"refine": False}])
 def test_screening_does_not_make_noise_look_like_signal(params):
     (x, new), y = np.random.default_rng(0).normal(size=(2, 100, 20_000)), np.arange(100) % 2
     fitted = fit_params(x, y, tune=True, **params)

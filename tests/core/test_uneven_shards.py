@@ -15,6 +15,7 @@ from pyspark_dslda.core._moments.centring import marginals_of
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.sample import kurtosis
 from tests.core.arrays import described, error, fit, fit_params
+from tests.marks import crossed, thorough
 from tests.oracles import debiased, gaussian, pooled_covariance
 
 WARNINGS = {
@@ -46,9 +47,10 @@ def draw(fault, classes, seed):
     return x, y, sites
 
 
-@pytest.mark.parametrize("by_site", [True, False])
-@pytest.mark.parametrize("classes", [2, 4])
-@pytest.mark.parametrize("fault", ["none", "two cases", "sizes", *WARNINGS])
+@pytest.mark.parametrize("by_site", [True, thorough(False)])
+@pytest.mark.parametrize(
+    ("fault", "classes"), crossed(["none", "two cases", "sizes", *WARNINGS], [2, 4])
+)
 def test_the_error_is_that_of_pooled_rows(fault, classes, by_site):
     (x, y, sites), (new_x, new_y, _) = draw(fault, classes, 0), draw(fault, classes, 1)
     found = fit_params(x, y, sites) if by_site else fit_params(x, y, numPartitions=5)
@@ -109,6 +111,7 @@ def test_each_average_is_its_formula():
         )
 
 
+@pytest.mark.thorough
 def test_alike_shards_seldom_have_oddities():
     rng, alarms = np.random.default_rng(0), []
     kinds = "gaussian", "rare", "skewed"

@@ -14,7 +14,7 @@ from pyspark_dslda.core._fitting.fit import fit
 from pyspark_dslda.core._scans import memory
 from pyspark_dslda.sklearn import SparseLDA
 from tests.core.arrays import Partitioned
-from tests.marks import cases
+from tests.marks import cases, thorough
 from tests.oracles import debiased, gaussian
 
 
@@ -79,7 +79,7 @@ def test_the_papers_way_is_algorithm_1_at_the_papers_rate():
     np.testing.assert_allclose(lda.coef_[0], slope * expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("tune", [False, True])
+@pytest.mark.parametrize("tune", [False, thorough(True)])
 def test_the_papers_probabilities_are_calibrated(tune):
     (x, y), (new, truth) = gaussian(1200, 30, rho=0.9), gaussian(20_000, 30, seed=1, rho=0.9)
     lda = SparseLDA(way="paper", numPartitions=3, tune=tune).fit(x, y)

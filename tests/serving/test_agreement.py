@@ -9,7 +9,7 @@ import pytest
 
 from pyspark_dslda import TableLDAModel
 from pyspark_dslda.cli import main
-from tests.marks import cases, slow
+from tests.marks import cases, crossed, one_in, slow
 from tests.serving.bodies import as_csv, as_json
 from tests.serving.conftest import PLAIN, answers, assert_same_answers
 from tests.serving.databases import spark_frame
@@ -47,8 +47,7 @@ def check(score, table, expected, error=ValueError, tries=None):
             score(table.take([at]))
 
 
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(("name", "form"), crossed(MODELS, FORMS))
 def test_local_model(fitted, name, form):
     model = fitted(name)
     for seed in SEEDS:
@@ -56,20 +55,20 @@ def test_local_model(fitted, name, form):
     assert [*map(repr, model.local.classes.tolist())] == [*map(repr, model.world.labels)]
 
 
+@pytest.mark.parametrize("seed", one_in(len(SEEDS), SEEDS))
 @pytest.mark.parametrize("name", MODELS)
-def test_sql(fitted, database, name):
+def test_sql(fitted, database, name, seed):
     model = fitted(name)
-    for seed in SEEDS:
-        table, expected = model.draw(seed)
-        found = database(model.local, table).sort_values("row", ignore_index=True)
-        assert [*found] == [*table.column_names, "prediction", *expected.columns[:-2]]
-        is_null = found.iloc[:, table.num_columns :].isna()
-        is_refused = expected["prediction"].isna() | (expected["in_doubt"] & is_null["prediction"])
-        wrong = is_null.ne(is_refused, axis=0).any(axis=1)
-        assert not wrong.any(), table.filter(wrong.to_numpy()).to_pylist()
-        # What a client makes of a label's type is its own matter.
-        found = found[~is_refused].astype({"prediction": model.local.classes.dtype})
-        assert_same_answers(found, expected[~is_refused])
+    table, expected = model.draw(seed)
+    found = database(model.local, table).sort_values("row", ignore_index=True)
+    assert [*found] == [*table.column_names, "prediction", *expected.columns[:-2]]
+    is_null = found.iloc[:, table.num_columns :].isna()
+    is_refused = expected["prediction"].isna() | (expected["in_doubt"] & is_null["prediction"])
+    wrong = is_null.ne(is_refused, axis=0).any(axis=1)
+    assert not wrong.any(), table.filter(wrong.to_numpy()).to_pylist()
+    # What a client makes of a label's type is its own matter.
+    found = found[~is_refused].astype({"prediction": model.local.classes.dtype})
+    assert_same_answers(found, expected[~is_refused])
 
 
 @pytest.mark.parametrize("seed", [0, *map(slow, SEEDS[1:])])
@@ -108,8 +107,7 @@ def test_the_predict_command(fitted, route, seed, tmp_path):
     assert f"reason_{rank + 1}" not in found
 
 
-@pytest.mark.parametrize("body", [None, as_json, as_csv], ids=["in process", "json", "csv"])
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(("name", "body"), crossed(MODELS, [None, as_json, as_csv]))
 def test_mlflow(fitted, name, body):
     server = pytest.importorskip("mlflow.pyfunc.scoring_server")
     model = fitted(name)

@@ -18,6 +18,7 @@ from scipy import sparse
 
 from pyspark_dslda import DistributedSparseLDAModel, LocalModel
 from pyspark_dslda.sklearn import SparseLDA
+from tests.marks import one_in
 from tests.oracles import gaussian
 from tests.serving.conftest import assert_same_answers
 from tests.serving.databases import on_duckdb, on_spark, on_sqlite
@@ -147,7 +148,7 @@ def test_released_models_score_locally_and_say_that_they_lack_means(spark, name)
             explain()
 
 
-@pytest.mark.parametrize("name", [f"command_line{number}" for number in range(1, 5)])
+@pytest.mark.parametrize("name", one_in(3, [f"command_line{number}" for number in range(1, 5)]))
 def test_released_command_line_models_score_locally(classic, name):
     pipeline, local = PipelineModel.load(str(SAVED / name)), LocalModel.load(SAVED / name)
     features = pipeline.stages[0].encoding.features

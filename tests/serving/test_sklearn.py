@@ -8,6 +8,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from pyspark_dslda import DistributedSparseLDA
 from pyspark_dslda.sklearn import SparseLDA
+from tests.marks import thorough
 from tests.oracles import gaussian
 from tests.spark.frames import assert_same_model, frame
 
@@ -28,7 +29,9 @@ def test_it_selects_features_by_name_in_a_grid_search():
     assert search.best_score_ > 0.75
 
 
-@pytest.mark.parametrize("params", [{}, {"logisticRefit": True, "featureTransform": "normal"}])
+@pytest.mark.parametrize(
+    "params", [{}, thorough({"logisticRefit": True, "featureTransform": "normal"})]
+)
 def test_it_gives_sparks_model_for_the_same_shards(spark, params):
     (x, y), rows = gaussian(900, classes=3), np.arange(900)
     data = frame(spark, x, y, site=rows % 3, weight=1.0 + rows % 2, patient=rows // 3)

@@ -17,6 +17,7 @@ from pyspark_dslda._sites.study import first_request
 from pyspark_dslda._sites.verdict import GAP
 from pyspark_dslda.core._scans.memory import ArrayRunner
 from tests.core.arrays import Partitioned
+from tests.marks import one_in
 from tests.oracles import gaussian
 from tests.sites.test_exchange import exchange, pooled, summary
 from tests.spark.frames import error
@@ -233,14 +234,17 @@ def test_a_curve_that_picks_out_one_row_is_caught():
 
 @pytest.mark.parametrize(
     "params",
-    [
-        {},
-        {"aggregation": "mean"},
-        {"aggregation": "median"},
-        {"refine": True},
-        {"featureTransform": "normal", "refine": True},
-        {"screenSize": 6},
-    ],
+    one_in(
+        3,
+        [
+            {},
+            {"aggregation": "mean"},
+            {"aggregation": "median"},
+            {"refine": True},
+            {"featureTransform": "normal", "refine": True},
+            {"screenSize": 6},
+        ],
+    ),
 )
 def test_the_other_sites_serve_for_a_withheld_feature(params, tmp_path):
     (x, y), sites = gaussian(4000, 8), np.array(list("abcd"))[np.arange(4000) % 4]

@@ -21,12 +21,13 @@ from pyspark_dslda._sites.site import Site
 from pyspark_dslda._sites.study import first_request, study_settings
 from pyspark_dslda.core._fitting.fit import fit
 from pyspark_dslda.core._scans.memory import ArrayRunner
-from tests.marks import slow
+from tests.marks import crossed, slow, thorough
 from tests.oracles import gaussian
 from tests.spark.frames import assert_same_model, error
 from tests.studies import MORE_STUDIES, STUDIES, study_rows
 
 ROOT = Path(__file__).parents[2]
+LONG_STUDIES = ("screening", "everything")
 FITS = {
     "plain": ({}, 1),
     "paper": ({"regScale": 1, "precisionRegScale": 2, "hardThreshold": 0.1}, 1),
@@ -78,8 +79,7 @@ def pooled(lda, rows):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("classes", [2, 3])
-@pytest.mark.parametrize("kind", FITS)
+@pytest.mark.parametrize(("kind", "classes"), crossed(FITS, [2, 3]))
 def test_files_give_the_model_of_a_site_column(kind, classes, tmp_path):
     (params, rounds), rows = FITS[kind], hospitals(classes)
     lda = DistributedSparseLDA(solver="highs", **params)
@@ -189,7 +189,10 @@ def test_saved_summaries_of_format_1_combine():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", [slow(n) if n == "everything" else n for n in STUDIES])
+@pytest.mark.parametrize(
+    "name",
+    [slow(n) if n == "everything" else thorough(n) if n in LONG_STUDIES else n for n in STUDIES],
+)
 def test_a_study_of_format_1_ends_well_from_any_round(name):
     folder, (params, shape) = ROOT / "tests" / "saved_models" / "studies1", STUDIES[name]
     lda, rows = DistributedSparseLDA(**params), study_rows(**shape)
@@ -215,7 +218,7 @@ def test_a_study_of_format_1_ends_well_from_any_round(name):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", MORE_STUDIES)
+@pytest.mark.parametrize("name", [thorough(n) if n in LONG_STUDIES else n for n in MORE_STUDIES])
 def test_a_study_of_format_2_ends_well_from_any_round(name):
     folder, (params, shape) = ROOT / "tests/saved_models/studies2" / name, MORE_STUDIES[name]
     lda, rows = DistributedSparseLDA(**params), study_rows(**shape)

@@ -4,6 +4,7 @@ from pyspark.ml.linalg import Vectors
 from pyspark.sql import functions as F
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV
+from tests.marks import thorough
 from tests.spark.frames import assert_same_model, fit
 
 GOOD = Vectors.dense(np.ones(12))
@@ -36,8 +37,8 @@ INVALID = [
         ((Vectors.dense([1, 2]), 1.0, "a"), "some have 2 features and some 12"),
         ((Vectors.sparse(13, {}), 1.0, "new"), "some have 12 features and some 13"),
         ((GOOD, 0.5, "a"), "class indices"),
-        ((GOOD, -1.0, "a"), "class indices"),
-        ((GOOD, 1e9, "a"), "class indices"),
+        thorough((GOOD, -1.0, "a"), "class indices"),
+        thorough((GOOD, 1e9, "a"), "class indices"),
         ((GOOD * 1e200, 1.0, "a"), "too large"),
     ],
 )

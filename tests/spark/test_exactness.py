@@ -9,6 +9,7 @@ from pyspark.sql import functions as F
 
 from pyspark_dslda import DistributedSparseLDA
 from tests import oracles
+from tests.marks import thorough
 from tests.spark.frames import assert_same_model, fit, frame, sparse_vector
 
 PAPER = {"standardization": False, "regParam": 0.1, "precisionRegParam": 0.15, "siteCol": "site"}
@@ -99,7 +100,7 @@ def test_shards_follow_the_seed_and_not_the_layout(data):
     assert fit(data, numPartitions=4, seed=8).coefficients != expected.coefficients
 
 
-@pytest.mark.parametrize("sharding", [{"siteCol": "site"}, {"numPartitions": 3}])
+@pytest.mark.parametrize("sharding", [{"siteCol": "site"}, thorough({"numPartitions": 3})])
 def test_an_integer_weight_repeats_the_row(spark, rows, sharding):
     x, y, sites = rows
     weights = np.random.default_rng(0).integers(0, 4, len(y))

@@ -9,6 +9,7 @@ from sklearn import metrics
 from pyspark_dslda import DistributedSparseLDAModel
 from pyspark_dslda._results.record import SummaryData
 from pyspark_dslda.sklearn import SparseLDA
+from tests.marks import crossed
 from tests.oracles import gaussian, pooled_covariance
 from tests.spark.frames import column, fit, frame, sparse_vector
 
@@ -94,8 +95,9 @@ def test_the_plan_holds_each_normal_curve_once(spark, capsys):
     assert analyzed.count('[{"start":') == 1
 
 
-@pytest.mark.parametrize("selected", [250, 3000])
-@pytest.mark.parametrize("form", [Vectors.dense, sparse_vector, np.ndarray.tolist])
+@pytest.mark.parametrize(
+    ("form", "selected"), crossed([Vectors.dense, sparse_vector, np.ndarray.tolist], [250, 3000])
+)
 def test_many_features_are_scored_in_the_jvm(spark, selected, form, capsys):
     rng, d = np.random.default_rng(0), 4000
     x = rng.normal(size=(8, d)) * (rng.random((8, d)) < 0.2) * 100

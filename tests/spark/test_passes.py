@@ -12,7 +12,7 @@ from pyspark_dslda.core._scans import spool
 from pyspark_dslda.datasets import simulate, simulation_truth
 from pyspark_dslda.spark._engine import runner, wire
 from pyspark_dslda.spark._engine.runner import SparkRunner
-from tests.marks import slow
+from tests.marks import slow, thorough
 from tests.oracles import gaussian
 from tests.spark.frames import assert_same_model, error, fit, frame
 
@@ -39,9 +39,9 @@ def scans(context, dataset, action):
     [
         (DistributedSparseLDA(), 1),
         (DistributedSparseLDA(numPartitions=6), 1),
-        (DistributedSparseLDA(way="paper"), 1),
+        thorough(DistributedSparseLDA(way="paper"), 1),
         (DistributedSparseLDA(numPartitions=3, refine=True), 2),
-        (DistributedSparseLDACV(numFolds=3), 1),
+        thorough(DistributedSparseLDACV(numFolds=3), 1),
     ],
 )
 def test_scans_of_the_input(context, simulated, estimator, expected):
@@ -147,7 +147,7 @@ def test_jobs_are_described_and_the_users_settings_kept(spark, context, data):
     context.setJobDescription(None)
 
 
-@pytest.mark.parametrize("params", [{}, {"screenSize": 15}])
+@pytest.mark.parametrize("params", [{}, thorough({"screenSize": 15})])
 def test_sums_in_a_tree_give_the_same_model(simulated, monkeypatch, params):
     expected, spread = fit(simulated, **params), simulated.repartition(7)
     for name, value in {"_FAN_IN": 2, "_SMALL": 0}.items():

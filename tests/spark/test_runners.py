@@ -6,6 +6,7 @@ import pytest
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV
 from pyspark_dslda.core._scans.memory import ArrayRunner
 from pyspark_dslda.spark import _training
+from tests.marks import one_in
 from tests.oracles import gaussian
 from tests.spark.frames import assert_same_model, frame
 
@@ -20,7 +21,7 @@ FITS = {
 }
 
 
-@pytest.mark.parametrize("kind", FITS)
+@pytest.mark.parametrize("kind", one_in(2, FITS))
 def test_both_runners_give_one_model(spark, monkeypatch, kind):
     x, y = gaussian(900, classes=3)
     sites, weights = np.arange(900) % 4, 1.0 + np.arange(900) % 3

@@ -7,6 +7,7 @@ from pyspark.ml.feature import HashingTF, Tokenizer
 from pyspark.ml.linalg import Vectors
 
 from pyspark_dslda import DistributedSparseLDA
+from tests.marks import thorough
 from tests.oracles import gaussian
 from tests.spark.frames import column, fit, frame, sparse_vector
 
@@ -39,7 +40,7 @@ def test_a_text_pipeline_fits_saves_and_scores(spark, tmp_path):
     assert table["debiasedPValue"].isna().all()
 
 
-@pytest.mark.parametrize("transform", ["none", "sqrt", "normal", "curves"])
+@pytest.mark.parametrize("transform", ["none", thorough("sqrt"), thorough("normal"), "curves"])
 def test_wide_vectors_score_alike_in_either_form(spark, transform):
     x, y = gaussian(300, 20, classes=3)
     x = np.hstack([np.zeros((300, 1500)), x * (x > 0)])
