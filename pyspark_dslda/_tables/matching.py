@@ -19,7 +19,7 @@ from pyspark_dslda._tables.checks import (
 from pyspark_dslda._tables.features import gaps_note
 from pyspark_dslda._tables.labels import label_column
 from pyspark_dslda._tables.reader import FeatureReader, TableReader
-from pyspark_dslda._tables.scoring import measure
+from pyspark_dslda._tables.scoring import measure, skipped_note
 from pyspark_dslda._tables.source import Source
 from pyspark_dslda._tables.survey import Survey, survey
 from pyspark_dslda._tables.table import Table
@@ -184,6 +184,7 @@ def evaluate(source: Source, saved: SavedModel) -> tuple[Evaluation, list[str]]:
     source.engine.describe("evaluating")
     reader = replace(reader, skips_invalid=model.params.get("handleInvalid") == "skip")
     evaluation, _ = measure(table, reader, model, saved.hashes)
+    table.notes += skipped_note(evaluation.numSkipped)
     if evaluation._training_share:
         table.notes.append("the input holds training rows, so the error is too low for new rows")
     return evaluation, table.notes

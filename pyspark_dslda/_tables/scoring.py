@@ -18,7 +18,7 @@ from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._results.scorer import Scorer, class_scores, probabilities
 from pyspark_dslda._tables.hashes import HASHES, KEPT
 from pyspark_dslda._tables.reader import FeatureReader, TableReader
-from pyspark_dslda._tables.rows import Batches
+from pyspark_dslda._tables.rows import Batches, Rows
 from pyspark_dslda._tables.table import Table, held_out
 from pyspark_dslda.core._scans.runner import row_sums
 
@@ -62,19 +62,35 @@ class Predictor:
             model.scorer.known_means()  # Refuses an older model before any row is scored.
 
     def __call__(self, batch: pa.RecordBatch) -> Answers:
-        (x, is_null), local = self._reader(batch), self._local
-        x = x[:, self._places]
-        valid = _is_valid(x, is_null)
+        (x, valid), local = self._selected(batch), self._local
         if not (valid.all() or self._skips):
             raise ValueError("a feature that the model uses has a gap, or infinity; fill it")
         scores = local._scorer.scores(x := x[valid], is_selected=True)
         predicted = (class_scores(scores) + local._shifts).argmax(axis=1)
         return Answers(valid, scores, predicted, local._parts(x) if self._explains else None)
 
+    def count_skipped(self, rows: Rows) -> int:
+        """The rows that get no answer. Only a model that skips invalid rows needs the scan."""
+        return sum(rows.scan(self._reader.columns, self._count_invalid)) if self._skips else 0
+
+    def _count_invalid(self, batches: Batches) -> int:
+        return sum(int(np.sum(~self._selected(batch)[1])) for batch in batches)
+
+    def _selected(self, batch: pa.RecordBatch) -> tuple[Any, np.ndarray]:
+        """The (rows, selected features) matrix, and which of its rows are valid."""
+        x, is_null = self._reader(batch)
+        x = x[:, self._places]
+        return x, _is_valid(x, is_null)
+
     def labels(self, is_typed: bool) -> pa.Array:
         """The classes, as text or in the type of the training labels."""
         names = pa.array(self._labels.classes, pa.string())
         return names.cast(named_type(self._labels.type)) if is_typed else names
+
+
+def skipped_note(count: int) -> list[str]:
+    cause = "a feature that the model uses is null, NaN or infinite, and handleInvalid is 'skip'"
+    return [f"{count:,} row(s) were not scored: {cause}"] if count else []
 
 
 def _is_valid(selected: Any, is_null: np.ndarray) -> np.ndarray:

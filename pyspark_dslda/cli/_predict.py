@@ -12,7 +12,7 @@ from pyspark_dslda._cells.text import key
 from pyspark_dslda._tables.files.engine import Engine
 from pyspark_dslda._tables.files.output import check_apart, check_output_path, is_text, write_output
 from pyspark_dslda._tables.matching import level_notes, prepare
-from pyspark_dslda._tables.scoring import Predictor
+from pyspark_dslda._tables.scoring import Predictor, skipped_note
 from pyspark_dslda.cli._inputs import model_of, source_of
 from pyspark_dslda.cli._results import Result
 
@@ -47,8 +47,10 @@ def predict(engine: Engine, args: Namespace) -> Result:
     engine.describe("writing the predictions")
     where = args.output, args.input, args.overwrite
     write_output(engine.storage, output, prepared.encoding.decimal, *where)
-    count = prepared.found.rows
-    fields = {"rows": count, "output": args.output, "columns": added}
+    skipped = predictor.count_skipped(table.rows)
+    table.notes += skipped_note(skipped)
+    count = prepared.found.rows - skipped
+    fields = {"rows": prepared.found.rows, "output": args.output, "columns": added}
     return Result(fields, [f"Wrote {count:,} predictions to {args.output}"], table.notes)
 
 

@@ -148,6 +148,22 @@ def test_three_numeric_classes_in_parquet(cli, tmp_path):
     assert written.prediction.tolist() == labels.tolist()
 
 
+def test_skipped_rows_are_counted_by_predict_and_evaluate(cli, tmp_path):
+    labels = np.arange(80) % 2
+    x = np.random.default_rng(0).normal(4 * labels[:, None], size=(80, 2))
+    x[3], x[10] = np.nan, np.inf
+    vectors = [None if at == 20 else row for at, row in enumerate(x)]
+    pd.DataFrame({"features": vectors, "y": labels}).to_parquet(path := tmp_path / "f.parquet")
+    files, output = (path, "--model", tmp_path / "m"), tmp_path / "o.parquet"
+    cli.json("train", *files, "--label", "y", "--param", "handleInvalid=skip")
+
+    _, out, err = cli.run("predict", *files, "--output", output)
+    assert "Wrote 77 predictions" in out and "3 row(s) were not scored" in out + err
+    assert np.flatnonzero(pd.read_parquet(output).prediction.isna()).tolist() == [3, 10, 20]
+    result = cli.json("evaluate", *files)
+    assert result["rows"] == 77 and "3 row(s) were not scored" in " ".join(result["notes"])
+
+
 def test_libsvm_files_of_other_widths(cli, tmp_path):
     rng = np.random.default_rng(0)
     lines = [f"{y} 1:{rng.normal(4 * y):.3f} 3:{rng.normal():.3f}\n" for y in [-1, 1] * 40]
