@@ -15,7 +15,7 @@ from pyspark_dslda import DistributedSparseLDA
 from pyspark_dslda.datasets import simulate
 
 spark = SparkSession.builder.master("local[6]").config("spark.task.cpus", 3).getOrCreate()
-DistributedSparseLDA(numPartitions=1, solver="highs").fit(simulate(spark, 500, 200))
+DistributedSparseLDA(way="paper", numPartitions=1).fit(simulate(spark, 500, 200))
 """
 # Loaded by the Python workers: it records the size of every thread pool that they make.
 SPY = """
