@@ -14,6 +14,8 @@ ROOT = Path(__file__).parents[2]
 PROGRAMS = Path(__file__).parent / "programs"
 SPARK_HOME = Path(pyspark.__file__).parent
 SUBMIT = SPARK_HOME / "bin" / "spark-submit"
+# After a Python's path: runs tests as CI chooses them, with the thorough ones.
+PYTEST = ("-m", "pytest", "-q", "-m", "not slow")
 # A test's JVM lives too briefly to repay the optimising compiler, or threads that collect garbage.
 QUICK_JVM = f"{_QUICK_JVM} -XX:+UseSerialGC"
 

@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from benchmarks.harness import peak_megabytes
-from tests.deployment.processes import PROGRAMS, ROOT, SPARK_HOME, SUBMIT, run, started
+from tests.deployment.processes import PROGRAMS, PYTEST, ROOT, SPARK_HOME, SUBMIT, run, started
 
 
 def free_port():
@@ -74,5 +74,5 @@ def test_within_the_limits_of_serverless_compute(server, tmp_path):
     "tests", ["tests/spark", "tests/tables/test_table_lda.py"], ids=["vectors", "tables"]
 )
 def test_the_whole_spark_suite(server, tests):
-    command = (sys.executable, "-m", "pytest", "-q", tests)
+    command = (sys.executable, *PYTEST, tests)
     assert " passed" in run(*command, cwd=ROOT, DSLDA_TEST_REMOTE=server)

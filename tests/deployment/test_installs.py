@@ -7,7 +7,7 @@ import sys
 import pandas as pd
 import pytest
 
-from tests.deployment.processes import PROGRAMS, ROOT, run
+from tests.deployment.processes import PROGRAMS, PYTEST, ROOT, run
 
 pytestmark = pytest.mark.slow
 
@@ -42,7 +42,7 @@ def wheel(tmp_path_factory):
 def pythons(wheel, tmp_path_factory):
     folder = tmp_path_factory.mktemp("databricks")
     tools = ("pytest", "hypothesis", "scikit-learn", "duckdb")
-    tools += ("pyreadstat", "liac-arff", "openpyxl")
+    tools += ("pyreadstat", "liac-arff", "openpyxl", "matplotlib", "psutil")
     return {
         name: environment(folder / name, version, wheel, *pins.split(), *tools)
         for name, (version, pins) in DATABRICKS.items()
@@ -53,7 +53,7 @@ def pythons(wheel, tmp_path_factory):
 def test_the_suite_passes_on_databricks_versions(pythons, name):
     suites = ("tests/core", "tests/spark", "tests/sites", "tests/tables", "tests/cli")
     suites += tuple(f"tests/serving/test_{name}.py" for name in ("agreement", "scorers", "sql"))
-    assert " passed" in run(pythons[name], "-m", "pytest", "-q", *suites, cwd=ROOT)
+    assert " passed" in run(pythons[name], *PYTEST, *suites, cwd=ROOT)
 
 
 def test_models_load_across_versions(pythons, check_round_trip, tmp_path):
