@@ -82,7 +82,7 @@ def vectors(table: Table, name: str, width: int) -> np.ndarray | None:
 
 
 def numbers(table: pd.DataFrame) -> np.ndarray:
-    """For a model with no encoding: numbers, booleans or their plain text, with NaN for a gap."""
+    """(rows, columns), from numbers, booleans or their plain text, with NaN for a gap."""
     with suppress(TypeError, ValueError):  # Cell by cell is slow, and seldom needed.
         return table.to_numpy(float, na_value=np.nan)
     return np.array([[_number(cell, name) for cell in cells] for name, cells in table.items()]).T
@@ -110,7 +110,7 @@ def encoded(source: Table, encoding: Encoding) -> Any:
     is_typed = is_number & np.array([*map(pd.api.types.is_numeric_dtype, table.dtypes)])
     for at in np.flatnonzero(is_number & ~is_typed).tolist():
         is_typed[at] = pd.api.types.infer_dtype(table.iloc[:, at]) in _NUMBERS
-    typed = table.iloc[:, is_typed].to_numpy(float, na_value=np.nan)
+    typed = numbers(table.iloc[:, is_typed])  # `to_numpy` fails on Arrow's nulls in pandas 1.5.
     others = (table.iloc[:, at] for at in np.flatnonzero(~is_typed))
     pairs = list(zip(np.array(features)[~is_typed], others, strict=True))
     texts = Coded.of([_cells(*pair, encoding.decimal) for pair in pairs], len(table))
