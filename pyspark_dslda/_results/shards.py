@@ -1,5 +1,6 @@
 """What a summary says of the shards: their table, what they solved, and notes on them."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -62,10 +63,10 @@ def _row(name: str, marginals: Marginals) -> dict[str, Any]:
     }
 
 
-def _directions(made: Round) -> list[tuple[LocalEstimate, Direction]]:
-    """Those that were averaged."""
+def _directions(made: Round) -> Iterator[tuple[LocalEstimate, Direction]]:
+    """Those that were averaged, one at a time: thousands of them would fill the memory."""
     pairs = zip(made.shards.estimates, made.average.used, strict=True)
-    return [(each, each.directions[made.average.penalties]) for each, used in pairs if used]
+    return ((each, each.directions[made.average.penalties]) for each, used in pairs if used)
 
 
 def programs_of(made: Round) -> dict[str, Any]:
@@ -144,12 +145,12 @@ def _unevenness(fit: Fit, made: Round, names: list[str]) -> list[str]:
 def shard_remarks(fit: Fit, table: ShardTable) -> list[str]:
     if not (made := fit.round):
         return []
-    notes, directions = [], [direction for _, direction in _directions(made)]
+    notes = []
     if relaxed := sum(row["relaxed"] for row in table):
         notes.append(
             f"{relaxed} linear programs were infeasible or too dense, and were solved with a ridge."
         )
-    if any(each.raised for each in directions):
+    if any(each.raised for _, each in _directions(made)):
         notes.append("The default penalties were raised to keep the solutions sparse.")
     outliers = [row["shard"] for row in table if row["outlier"]]
     if outliers and made.shards.sharding.by_site and not made.settings.robust:
@@ -157,16 +158,17 @@ def shard_remarks(fit: Fit, table: ShardTable) -> list[str]:
             f"These sites lie far from the rest: {some(outliers)}. If their data may be faulty, "
             "use aggregation='median'."
         )
-    return notes if fit.selection else notes + _on_held_out_rows(fit, made, directions)
+    return notes if fit.selection else notes + _on_held_out_rows(made)
 
 
-def _on_held_out_rows(fit: Fit, made: Round, directions: list[Direction]) -> list[str]:
+def _on_held_out_rows(made: Round) -> list[str]:
     if not made.settings.calibrated:
         return []
-    if not (tested := [(each, each.held_out) for each in directions if each.held_out]):
+    losses = [(d.held_out.loss, d.ridge_loss) for _, d in _directions(made) if d.held_out]
+    if not losses:
         return ["No shard had enough rows to hold some out, so the probabilities are only rough."]
     notes = []
-    if pairs := [(test.loss, each.ridge_loss) for each, test in tested if each.ridge_loss]:
+    if pairs := [(loss, ridge_loss) for loss, ridge_loss in losses if ridge_loss]:
         own, closed = np.mean(pairs, axis=0)
         if own > _DEFEATED * closed:
             notes.append(

@@ -1,5 +1,6 @@
 """Shards that differ as real sites do, against scikit-learn's LDA on the pooled rows."""
 
+import weakref
 from itertools import product
 
 import numpy as np
@@ -14,6 +15,7 @@ from pyspark_dslda.core._algorithm.shard_programs import Penalty
 from pyspark_dslda.core._moments.centring import marginals_of
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.sample import kurtosis
+from pyspark_dslda.core._scans.spool import Spool
 from tests.core.arrays import described, error, fit, fit_params
 from tests.marks import crossed, thorough
 from tests.oracles import debiased, gaussian, pooled_covariance
@@ -124,3 +126,19 @@ def test_alike_shards_seldom_have_oddities():
             estimates.append(LocalEstimate(own, kurtosis=kurtosis(rows, own)))
         alarms.append(bool(oddities(estimates)))
     assert sum(alarms) <= 1
+
+
+@pytest.mark.parametrize("way", ["paper", "one round"])
+def test_the_driver_holds_few_shards_estimates_at_once(way, monkeypatch):
+    read, alive, counts = Spool.__getitem__, weakref.WeakValueDictionary(), []
+
+    def counting(spool, index):
+        estimate = read(spool, index)
+        alive.update({id(each): each for each in estimate.directions.values()})
+        counts.append(len(alive))
+        return estimate
+
+    monkeypatch.setattr(Spool, "__getitem__", counting)
+    summary, _ = described(fit_params(*gaussian(2000, 5, 0)[:2], way=way, numPartitions=20))
+    # An estimate has a direction for each pair of penalties, so a few estimates have several.
+    assert 0 < max(counts) < len(summary.shards) / 2
