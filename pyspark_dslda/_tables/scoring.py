@@ -89,7 +89,7 @@ class Predictor:
 
 
 def skipped_note(count: int) -> list[str]:
-    cause = "a feature that the model uses is null, NaN or infinite, and handleInvalid is 'skip'"
+    cause = "a value that is needed is null, NaN or infinite, and handleInvalid is 'skip'"
     return [f"{count:,} row(s) were not scored: {cause}"] if count else []
 
 
