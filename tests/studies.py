@@ -26,6 +26,20 @@ MORE_STUDIES = {
     "screening": ({"screenSize": 12}, {"d": 40}),
     "everything": ({"screenSize": 12, "featureTransform": "normal", "refine": True}, {"d": 40}),
 }
+#: Those in studies4.
+STUDIES_4 = {
+    "defaults": ({}, {"d": 12}),
+    "classes": ({}, {"d": 8, "classes": 3}),
+    "paper": ({"way": "paper"}, {"d": 12}),
+    "paper_classes": ({"way": "paper"}, {"d": 8, "classes": 3}),
+    "paper_wide": ({"way": "paper"}, {"d": 40, "n": 120}),
+    "paper_given": ({"regScale": 1, "precisionRegScale": 2}, {"d": 12}),
+    "refine": ({"refine": True}, {"d": 12}),
+    "words": ({"refine": True, "refineSize": 14}, {"d": 20, "rare": True}),
+    "median": ({"aggregation": "median"}, {"d": 8}),
+    "normal": ({"featureTransform": "normal"}, {"d": 6}),
+    "screening": ({"screenSize": 10}, {"d": 24}),
+}
 
 
 def study_rows(d, classes=2, rare=False, n=600, seed=0):

@@ -24,7 +24,7 @@ from pyspark_dslda.core._scans.memory import ArrayRunner
 from tests.marks import crossed, slow, thorough
 from tests.oracles import gaussian
 from tests.spark.frames import assert_same_model, error
-from tests.studies import MORE_STUDIES, STUDIES, study_rows
+from tests.studies import MORE_STUDIES, STUDIES, STUDIES_4, study_rows
 
 ROOT = Path(__file__).parents[2]
 LONG_STUDIES = ("screening", "everything")
@@ -235,3 +235,16 @@ def test_a_study_of_format_2_ends_well_from_any_round(name):
         assert model.selectedFeatures == then["features"]
         found = model.coefficientMatrix.toArray()[:, then["features"]]
         np.testing.assert_allclose(found, then["coefficients"], rtol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", STUDIES_4)
+def test_a_finished_study_of_format_4_combines_to_the_same_model(name):
+    folder = ROOT / "tests/saved_models/studies4" / name
+    then = json.loads((folder / "model.json").read_text())
+    lda = DistributedSparseLDA(**STUDIES_4[name][0])
+    model = lda.combine(map(SiteSummary.load, folder.glob("?-*.json")))
+    assert model.selectedFeatures == then["features"]
+    found = model.coefficientMatrix.toArray()[:, then["features"]]
+    np.testing.assert_allclose(found, then["coefficients"], rtol=1e-4)
+    np.testing.assert_allclose(model.interceptVector, then["intercepts"], atol=1e-4)
