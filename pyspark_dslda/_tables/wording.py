@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from pyspark_dslda._cells.names import TURN_HINT
+from pyspark_dslda._messages import PARAMS as TABLE_LDA
+from pyspark_dslda._messages import Message, keywords, worded
 from pyspark_dslda._settings.settings import OPTIONS
 from pyspark_dslda.core._errors import Refusal
 
@@ -18,6 +20,15 @@ PARAMS = {
     "positive": "positiveLabel",
     **{role: f"{role}Col" for role in ("label", "site", "group", "weight", "fold")},
 }
+SKLEARN = keywords(
+    "sklearn",
+    {
+        "inputCols": "forcedFeatures",
+        "dropCols": "DataFrame.drop",
+        "categoricalCols": "astype('category')",
+        "groupCol": "groups",
+    },
+)
 # Advice that only the command line can take, and what stands in its place.
 _CLAUSES = {
     rf"\s{re.escape(TURN_HINT)}": "",
@@ -36,6 +47,11 @@ _PART = re.compile(
 
 
 def in_python(message: str, names: Mapping[str, str] = PARAMS) -> str:
+    if isinstance(message, Message):
+        template = message.template[:1].upper() + message.template[1:]
+        sentence = Message(template, code=message.code, **message.fields)
+        return worded(sentence, TABLE_LDA if names is PARAMS else SKLEARN)
+
     def reworded(match: re.Match[str]) -> str:
         return "use " * bool(match[1]) + names[match[2]] if match[2] in names else match[0]
 
@@ -52,17 +68,24 @@ def errors_in_python(names: Mapping[str, str] = PARAMS) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        text = in_python(str(error), names)
-        if type(error) in (ValueError, Refusal):
-            error.args = (text,)
+        if type(error) in (ValueError, Refusal) and error.args and isinstance(error.args[0], str):
+            error.args = (in_python(error.args[0], names),)
         raise
 
 
 def as_sentences(notes: Iterable[str], names: Mapping[str, str] = PARAMS) -> list[str]:
     """It also warns of each, but of gaps, which are no surprise."""
     texts = [in_python(note, names) for note in dict.fromkeys(notes)]
-    sentences = [text + "." * (text[-1] not in ".?") for text in texts]
+    sentences = [_with_full_stop(text, names) for text in texts]
     for sentence in sentences:
         if "missing value(s)" not in sentence:
             warnings.warn(sentence, stacklevel=4)
     return sentences
+
+
+def _with_full_stop(text: str, names: Mapping[str, str]) -> str:
+    if text[-1] in ".?":
+        return text
+    if not isinstance(text, Message):
+        return text + "."
+    return in_python(Message(text.template + ".", code=text.code, **text.fields), names)

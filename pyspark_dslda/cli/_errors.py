@@ -2,8 +2,12 @@
 
 import re
 
+from pyspark_dslda._messages import Message
+
 
 def explain(error: BaseException) -> str:
+    if error.args and isinstance(error.args[0], Message):
+        return error.args[0]
     text = str(error).strip()
     own = isinstance(error, ValueError | TypeError | ImportError | RuntimeError | OSError)
     if own and 0 < len(text.splitlines()) <= 2:

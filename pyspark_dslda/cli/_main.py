@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import TextIO
 
+from pyspark_dslda._messages import worded
 from pyspark_dslda.cli._arguments import build_parser
 from pyspark_dslda.cli._combine import combine
 from pyspark_dslda.cli._errors import explain
@@ -24,7 +25,7 @@ from pyspark_dslda.cli._results import Result
 from pyspark_dslda.cli._route import engine_for
 from pyspark_dslda.cli._site import site
 from pyspark_dslda.cli._train import train
-from pyspark_dslda.cli._wording import in_flags
+from pyspark_dslda.cli._wording import COMMAND_LINE, in_flags
 
 _LOCAL_ONLY = {"inspect": inspect, "export": export}
 _COMMANDS = {
@@ -86,7 +87,7 @@ def _quiet() -> Iterator[None]:
 
 
 def _show(result: Result, args: Namespace) -> None:
-    notes = list(dict.fromkeys(result.notes))
+    notes = list(dict.fromkeys(worded(note, COMMAND_LINE) for note in result.notes))
     if args.json:
         # Notes stay off standard error, which spark-submit merges into standard output.
         text = json.dumps({**result.fields, "notes": notes}, default=lambda value: value.tolist())

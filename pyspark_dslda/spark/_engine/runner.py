@@ -241,7 +241,7 @@ def _guarded(records: Records) -> Records:
     try:
         yield from records
     except Refusal as error:
-        yield _FAILURE, ValueError(str(error))
+        yield _FAILURE, ValueError(*error.args)
     except ImportError as error:
         yield _FAILURE, ImportError(f"On an executor: {error}")
 
