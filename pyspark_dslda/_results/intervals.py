@@ -1,6 +1,6 @@
 """Intervals for the path's list: the refit, with a reference level for each category."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from scipy import special
 
 from pyspark_dslda._results.contrasts import reported_contrasts
 from pyspark_dslda._results.levels import Levels, commonest
-from pyspark_dslda._results.likelihood import LikelihoodPass, Point, newton_step
+from pyspark_dslda._results.likelihood import refit_by_scans
 from pyspark_dslda._results.refit import Refit, gaussian_refit, logistic_refit
 from pyspark_dslda._settings.features import Features, pick_names
 from pyspark_dslda.core._moments.marginals import Marginals
@@ -20,7 +20,6 @@ from pyspark_dslda.core._ways.result import Fit
 _ROWS_PER_FEATURE, _LEAST_ROWS = 5, 20
 TOO_FEW = f"the smallest class needs {_ROWS_PER_FEATURE} rows a feature, and {_LEAST_ROWS} in all"
 MOST_LOGISTIC = 100  # coefficients; more would slow the fit, and take the Gaussian refit
-_MOST_SCANS = 20  # of rows that stay at their sites; one or two are usual
 _FEW_WITHOUT = 10  # Fewer rows that have none of a category's levels join its reference.
 _UNKNOWN = 100.0  # an error, in log odds for one standard deviation, that stands for infinity
 
@@ -119,15 +118,19 @@ def refit_of(fit: Fit, features: Features, classes: int, has_rows: bool) -> dict
     found, sharding, sample = None, fit.view.sharding, selection.sample
     is_independent = not sharding.groups or bool(sharding.fold_names)  # A few groups are strata.
     is_short = len(basis) * (len(present) - 1) <= MOST_LOGISTIC
-    if is_short and sample:
+    by_group = fit.has_all_rows and not is_independent
+    if is_short and sample and not sharding.by_site:
         rows, (drawn, copies) = sample.weighted().columns(places), sample.rows()
-        groups = rows.groups if sample.complete and not is_independent else None
         x, labels = rows.x @ (basis / units).T, present.searchsorted(rows.labels)
-        rows = Rows(x, labels, rows.weights, groups=groups)
+        rows = Rows(x, labels, rows.weights, groups=rows.groups if by_group else None)
         found = logistic_refit(rows, drawn.weights, copies, gaussian_refit(own, sigma, basis))
-        is_independent |= found is not None and groups is not None
-    elif is_short and is_independent and has_rows:
-        found = _by_scans(fit, terms, present)
+    # A sample knows no sites, and a list that was fixed in advance is worth the scans.
+    is_scanned = sharding.by_site or not (fit.has_all_rows or _is_chosen(fit, features.width))
+    if is_short and is_scanned and has_rows and (is_independent or by_group):
+        start = found or gaussian_refit(own, sigma, basis, terms.categories)
+        moments = pool.marginals.columns(places), pool.sigma[np.ix_(places, places)]
+        found = refit_by_scans(fit, *moments, basis / units, terms.is_flag, start, by_group)
+    is_independent |= by_group and found is not None
     if not is_independent:
         return None
     kind = "logistic" if found else "gaussian"
@@ -163,27 +166,6 @@ def refit_of(fit: Fit, features: Features, classes: int, has_rows: bool) -> dict
             ]
         },
     }
-
-
-def _by_scans(fit: Fit, terms: Terms, classes: np.ndarray) -> Refit | None:
-    """Maximum likelihood, where rows stay at their sites. None if the classes are separated."""
-    own, view = terms.marginals, fit.view.narrowed(fit.selected)
-    slopes = gaussian_refit(own, terms.sigma, terms.basis, terms.categories).coefficients
-    slopes, centre = slopes @ terms.basis, own.shares @ own.means
-    midpoints = (own.means[1:] + own.means[0]) / 2 - centre
-    intercepts = np.log(own.shares[1:] / own.shares[0]) - (slopes * midpoints).sum(axis=1)
-    point = Point(np.c_[intercepts, slopes / terms.units], centre * terms.units, classes)
-    unit, last, least = own.weights.sum() / own.rows.sum(), point, np.inf
-    for _ in range(_MOST_SCANS):
-        ((_, sums),) = view.run(LikelihoodPass(view.sharding, point, fit.excluded, unit))
-        if sums.loss > least:  # A wild value has made the step overshoot.
-            point = replace(point, coefficients=(3 * last.coefficients + point.coefficients) / 4)
-            continue
-        step = newton_step(sums, point, terms.basis / terms.units, terms.is_flag)
-        if not step or step.refit:
-            return step.refit if step else None
-        point, last, least = step.point, point, sums.loss
-    return None
 
 
 def _is_chosen(fit: Fit, width: int) -> bool:

@@ -8,16 +8,15 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.sparse import csr_matrix
-from scipy.special import log_softmax
 
+from pyspark_dslda.core._classifier.loss import LogLoss, Quadratic, newton, one_hot
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
 
 RIDGE = 1e-9  # keeps collinear features and empty cells solvable, with errors that say so
-_STEPS, _CONVERGED = 30, 1e-9  # of Newton's method
-SEPARATED = 1e-3  # a mean log loss, under which the likelihood has no maximum
+_CONVERGED = 1e-9  # as a share of the loss
+SEPARATED = 1e-3  # of the loss with no features, under which the likelihood has no maximum
 
 
 class Refit(NamedTuple):
@@ -104,11 +103,11 @@ def logistic_refit(
     scales = np.sqrt(weights @ centred**2)
     if not scales.all():  # The sample has missed a rare feature.
         return None
-    z, hits = np.c_[np.ones(len(sample)), centred / scales], np.eye(classes)[sample.labels]
-    if not (found := _newton(z, hits, weights)):
+    z, hits = np.c_[np.ones(len(sample)), centred / scales], one_hot(sample.labels, classes).T
+    if not (found := _maximum_likelihood(z, hits.T, weights)):
         return None
-    beta, chances, inverse = found
-    misses = (hits - chances)[:, 1:]
+    beta, loss, inverse = found
+    misses = (hits - loss.probabilities.T)[:, 1:]
     # (n, K − 1, k): how each row moves the estimate, for each unit of its weight.
     moves = ((misses[:, :, None] * z[:, None]).reshape(len(z), -1) @ inverse).reshape(
         len(z), classes - 1, -1
@@ -121,7 +120,7 @@ def logistic_refit(
         covariances = _squares(sums) * len(sums) / max(len(sums) - 1, 1)
     else:  # The middle is its expected value, which is the Hessian where all rows weigh the same.
         squares = weights * own_weights / copies / sample.weights.sum()
-        whole = (inverse @ hessian(z, chances, squares) @ inverse).reshape(*beta.shape * 2)
+        whole = (inverse @ loss.hessian(z, squares) @ inverse).reshape(*beta.shape * 2)
         covariances = np.einsum("ajbj->jab", whole)[1:] / scales[:, None, None] ** 2
     coefficients = beta[:, 1:] / scales
 
@@ -136,39 +135,35 @@ def logistic_refit(
     return Refit(coefficients, covariances)
 
 
-def _newton(
-    z: np.ndarray, hits: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """The (K − 1, 1 + k) estimate, each row's (n, K) probabilities, and the inverse Hessian."""
+def _maximum_likelihood(
+    z: np.ndarray, targets: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, LogLoss, np.ndarray] | None:
+    """The (K − 1, 1 + k) estimate, the loss there, and its inverse Hessian."""
+    start, shares = np.zeros((len(targets) - 1, z.shape[1])), targets @ weights
+    start[:, 0] = np.log(shares[1:] / shares[0])
+    separated = SEPARATED * -shares @ np.log(shares)
 
-    def at(beta: np.ndarray) -> tuple[float, np.ndarray]:
-        logs = log_softmax(np.vstack([np.zeros(len(z)), beta @ z.T]), axis=0).T
-        return -weights @ (hits * logs).sum(axis=1), np.exp(logs)
+    def rows_at(point: np.ndarray) -> LogLoss:
+        return LogLoss(against_first(point.reshape(start.shape), z), targets, weights)
 
-    beta, shares = np.zeros((hits.shape[1] - 1, z.shape[1])), weights @ hits
-    beta[:, 0] = np.log(shares[1:] / shares[0])
-    loss, chances = at(beta)
-    for _ in range(_STEPS):
-        inverse = np.linalg.inv(hessian(z, chances, weights) + RIDGE * np.eye(beta.size))
-        gradient = (((hits - chances)[:, 1:].T * weights) @ z).ravel()
-        if loss < SEPARATED:
-            break
-        if gradient @ (step := inverse @ gradient) < _CONVERGED * loss:
-            return beta + step.reshape(beta.shape), chances, inverse
-        while (tried := at(beta + step.reshape(beta.shape)))[0] > loss + 1e-14:
-            step /= 2
-        beta, (loss, chances) = beta + step.reshape(beta.shape), tried
-    return None
+    def loss_at(point: np.ndarray) -> Quadratic:
+        loss = rows_at(point)
+        hessian = loss.hessian(z) + RIDGE * shares.min() * np.eye(start.size)
+        return Quadratic(loss.value, loss.gradient(z)[1:].ravel(), hessian)
+
+    def is_done(loss: Quadratic, step: np.ndarray) -> bool:
+        return loss.value < separated or -step @ loss.gradient < _CONVERGED * loss.value
+
+    found = newton(loss_at, start.ravel(), is_done)
+    if not found.converged or found.loss.value < separated:
+        return None
+    estimate = (found.point + found.step).reshape(start.shape)
+    return estimate, rows_at(found.point), np.linalg.inv(found.loss.hessian)
 
 
-def hessian(z: np.ndarray, chances: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Σ w (diag(p) − ppᵀ) ⊗ zzᵀ, over the classes after the first."""
-    p = chances[:, 1:]
-    if p.shape[1] == 1:
-        root = z * np.sqrt(weights[:, None] * p * (1 - p))
-        return root.T @ root
-    roots = (p[:, :, None] * z[:, None]).reshape(len(z), -1) * np.sqrt(weights)[:, None]
-    return block_diag(*((z.T * (weights * each)) @ z for each in p.T)) - roots.T @ roots
+def against_first(coefficients: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """(K, n) scores, from the (K − 1, m) log odds against the first class."""
+    return np.vstack([np.zeros(len(z)), coefficients @ z.T])
 
 
 def _discriminant(x: np.ndarray, hits: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:

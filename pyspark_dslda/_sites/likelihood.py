@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pyspark_dslda._results.intervals import MOST_LOGISTIC, TOO_FEW, Terms, are_enough
-from pyspark_dslda._results.likelihood import Likelihood, LikelihoodPass, Point, newton_step
+from pyspark_dslda._results.likelihood import EVERY_SITE, Design, Likelihood, LikelihoodPass, Point
 from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._results.odds import refit_table
 from pyspark_dslda._results.scorer import Scorer, class_scores
@@ -17,6 +17,7 @@ from pyspark_dslda._sites import asks
 from pyspark_dslda._sites.disclosure import check
 from pyspark_dslda._sites.site import Site
 from pyspark_dslda._sites.verdict import GAP, Guarded
+from pyspark_dslda.core._classifier.loss import LogLoss
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._scans.view import View
@@ -53,17 +54,17 @@ class _Shown:
         x = np.where(self.is_hidden, self.point.centre, x)
         if self.factor is None:
             return Rows(x, whole.labels, whole.weights)
-        _, logs, hits = self.point.at(x, whole.labels)
-        weights = _factors(np.exp(logs), hits, whole.weights)[self.factor].clip(min=_LEAST_WEIGHT)
+        loss, _ = self.point.loss(Rows(x, whole.labels, whole.weights))
+        weights = _factors(loss)[self.factor].clip(min=_LEAST_WEIGHT)
         x = np.where((raw == GAP) & ~self.is_hidden, GAP, x)
         return Rows(x, np.zeros_like(whole.labels), weights)
 
 
-def _factors(chances: np.ndarray, hits: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _factors(loss: LogLoss) -> np.ndarray:
     """(·, n): how much each row counts in each part of g, then of H, and last of S."""
-    p, (a, b) = chances.T[1:], np.triu_indices(chances.shape[1] - 1)
-    curves = np.abs(p[a] * (np.c_[a == b] - p[b])) * weights
-    return np.vstack([np.abs(hits.T[1:] - p) * weights, curves, curves * weights])
+    p, (a, b) = loss.probabilities[1:], np.triu_indices(len(loss.targets) - 1)
+    curves = np.abs(p[a] * (np.c_[a == b] - p[b])) * loss.weights
+    return np.vstack([np.abs(loss.residuals[1:]), curves, curves * loss.weights])
 
 
 def likelihood_at(
@@ -91,14 +92,14 @@ def likelihood_at(
         found = check(view(factor), site.limits.min_rows, keeps_rows=True).verdict.features
         found = found[~is_hidden[found]]
         is_hidden[found], factor = True, 0 if len(found) else factor + 1
-    ((_, sums),) = view().run(LikelihoodPass(asks.BY_SITE, point))
+    ((_, sums),) = view().run(LikelihoodPass(asks.BY_SITE, {EVERY_SITE: point}))
     return {
         "point": point.coefficients.tolist(),
         "classRows": site.checked.class_rows,
         "withheld": np.array(scorer.names)[is_hidden].tolist(),
         "weight": sums.weight,
-        "gradient": sums.gradient.tolist(),
-        "hessian": sums.hessian.tolist(),
+        "gradient": sums.score.tolist(),
+        "hessian": sums.information.tolist(),
         "squares": sums.squares.tolist() if is_weighted else None,
     }
 
@@ -113,7 +114,7 @@ class Odds(NamedTuple):
 
 def pooled_odds(model: FittedModel, sent: Sequence[dict[str, Any] | None]) -> Odds:
     """From each site's `likelihood`."""
-    if not point_of(model):
+    if not (first := point_of(model)):
         return Odds(
             obstacle=f"they need a list of 1 to {MOST_LOGISTIC} coefficients, from this release's "
             "`combine`"
@@ -130,17 +131,20 @@ def pooled_odds(model: FittedModel, sent: Sequence[dict[str, Any] | None]) -> Od
     sums = reduce(Likelihood.add, map(_sums, known))
 
     # H holds weighted moments, which show the 0/1 features as well as any.
-    moments = sums.hessian[: len(point.centre) + 1, : len(point.centre) + 1]
+    moments = sums.information[: len(point.centre) + 1, : len(point.centre) + 1]
     moments = moments / max(moments[0, 0], 1e-300)
     sigma = moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:])
     means = point.centre + moments[:1, 1:]
     own = Marginals(rows.sum(keepdims=True), np.ones(1), np.ones(1), means, sigma.diagonal())
     listed = scorer.all_names, scorer.rule.features, scorer.transform
     terms = Terms.of(*listed, own, sigma, point.centre)
-    if not (step := newton_step(sums, point, terms.basis / terms.units, terms.is_flag)):
+    constant = {EVERY_SITE: np.eye(1, 1 + len(sigma))}
+    design = Design(terms.basis / terms.units, terms.is_flag, sigma, rows / rows.sum(), constant)
+    is_last = not np.array_equal(point.coefficients, first.coefficients)
+    if not (step := design.step({EVERY_SITE: sums}, {EVERY_SITE: point}, is_last)):
         return Odds(obstacle="the list separates the classes")
     if not step.refit:
-        return Odds(point=step.point.coefficients.tolist())
+        return Odds(point=step.coefficients.tolist())
     logs, errors = terms.read(step.refit, np.eye(len(rows) - 1))
     selected = scorer.rule.features.tolist()
     return Odds(refit_table(model.record, selected, terms.references, logs, errors, 0.95))

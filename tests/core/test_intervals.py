@@ -11,6 +11,7 @@ from benchmarks.error_bars import LOG_ODDS, covered, patients
 from pyspark_dslda._results.validation import Scored, measure
 from pyspark_dslda.sklearn import SparseLDA
 from tests.core.test_evidence import visits
+from tests.core.test_likelihood import with_site_intercepts
 from tests.oracles import gaussian
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -25,11 +26,10 @@ def test_odds_ratios_are_a_logistic_regressions_against_the_commonest_level(site
     x, y = patients(1500, 0)
     summary = fixed(x, y, sites=sites)
     table = summary.oddsRatioTable(0.9).set_index("feature")
-    peer = LogisticRegression(C=1e9, tol=1e-10, max_iter=1000).fit(own := x[list(LOG_ODDS)], y)
-    z, p = np.c_[own, np.ones(len(y))], peer.predict_proba(own)[:, 1]
-    errors = np.sqrt(np.linalg.inv(z.T * (p * (1 - p)) @ z).diagonal()[:-1])
+    logs, z, p = with_site_intercepts(x[list(LOG_ODDS)], y, 0 * y if sites is None else sites)
+    errors = np.sqrt(np.linalg.inv(z.T * p.prod(axis=1) @ z).diagonal()[: len(logs)])
     found = np.log(table.loc[list(LOG_ODDS), ["oddsRatio", "upper"]].to_numpy().T)
-    expected = [peer.coef_[0], peer.coef_[0] + 1.64485 * errors]
+    expected = [logs, logs + 1.64485 * errors]
     np.testing.assert_allclose(found, expected, atol=tolerance)
     assert table["reference"].dropna().to_dict() == {
         **dict.fromkeys(["smoker=no", "smoker=yes"], "smoker=no"),
@@ -56,10 +56,11 @@ def test_many_classes_are_held_against_the_first():
 
 
 @pytest.mark.parametrize("transform", ["none", "normal"])
-@pytest.mark.parametrize("sites", [None, np.arange(4000) % 3])
-def test_a_category_alone_has_the_odds_ratios_of_its_table(sites, transform):
+@pytest.mark.parametrize("copies", [1, 3])
+def test_a_category_alone_has_the_odds_ratios_of_its_table(copies, transform):
     x, y = patients(4000, 0, base=-3)
-    x = x.filter(like="job")
+    x, y = pd.concat([x.filter(like="job")] * copies), np.tile(y, copies)
+    sites = np.repeat(range(copies), 4000) if copies > 1 else None  # Each has the same table.
     lda = SparseLDA(forcedFeatures=list(x), featureTransform=transform, solver="highs")
     table = lda.fit(x, y, sites).summary_.oddsRatioTable()[1:]
     cells = np.array([x[y].sum(), x[~y].sum()])

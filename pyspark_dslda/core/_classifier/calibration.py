@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_MAX_STEPS = 25  # Newton's method takes about four, unless the best slope is 0.
+from pyspark_dslda.core._classifier.loss import LogLoss, Quadratic, newton
+
 _MANY_CLASSES = 100  # With more, each has too few rows for an offset, and K of them are slow.
 _CONVERGED = 1e-6  # as a share of the loss
 _MAX_SLOPE_STEP = 4.0  # A step changes the slope by at most this factor, so it stays positive.
@@ -19,6 +20,11 @@ class Calibration:
     gain: float  # the mean log loss that it saves
     losses: np.ndarray  # (n,), each row's log loss
     scores: np.ndarray  # (K, n), the logs of each row's probabilities, up to a constant
+
+
+@dataclass
+class _Loss(Quadratic):
+    losses: np.ndarray  # (n,)
 
 
 def calibrate(
@@ -45,38 +51,38 @@ def calibrate(
     doubt, targets = 1 / (rows + 2), np.zeros_like(scores)
     targets[labels, columns], targets[rival.argmax(axis=0), columns] = 1 - doubt, doubt
     # A standard normal prior keeps the offsets finite too.
-    stiffness = np.r_[1e-9, np.full(classes, 1 / rows)]
+    precisions = np.full(1 + classes * offsets, 1 / rows)
+    precisions[0], values = 1e-9, []
 
-    def evaluate(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        logits = point[0] * scores + (base + point[1:, None])
-        logits -= logits.max(axis=0)
-        odds = np.exp(logits)
-        total = odds.sum(axis=0)
-        losses = np.log(total) - np.einsum("kn,kn->n", targets, logits)
-        return weights @ losses + stiffness @ point**2 / 2, losses, odds / total
+    def scores_at(point: np.ndarray) -> np.ndarray:
+        """A point is the slope, and then any offsets."""
+        return point[0] * scores + (base + point[1:, None] if offsets else base)
 
-    point = np.append(1.0, np.zeros(classes))  # the slope, then the offsets
-    before, losses, probabilities = evaluate(point)
-    loss, free = before, slice(None if offsets else 1)
-    for _ in range(_MAX_STEPS):
-        centred, weighted = (
-            scores - np.einsum("kn,kn->n", probabilities, scores),
-            probabilities * weights,
-        )
-        misses = weighted - targets * weights
-        gradient = np.append(np.vdot(misses, scores), misses.sum(axis=1)) + stiffness * point
-        hessian = np.diag(np.append(np.vdot(weighted * centred, centred), weighted.sum(axis=1)))
+    def loss_at(point: np.ndarray) -> _Loss:
+        loss = LogLoss(scores_at(point), targets, weights)
+        # The classes share the slope, so the chain rule takes the place of a design.
+        p, residuals = loss.probabilities, loss.residuals
+        centred, weighted = scores - np.einsum("kn,kn->n", p, scores), p * weights
+        gradient, hessian, cross = precisions * point, np.diag(precisions), weighted * centred
+        gradient[0] += np.vdot(residuals, scores)
+        hessian[0, 0] += np.vdot(cross, centred)
         if offsets:
-            hessian[0, 1:] = hessian[1:, 0] = (weighted * centred).sum(axis=1)
-            hessian[1:, 1:] -= weighted @ probabilities.T
-        step = np.zeros_like(point)
-        step[free] = -np.linalg.solve((hessian + np.diag(stiffness))[free, free], gradient[free])
-        change = step[0] / point[0]
-        step /= max(1, change / (_MAX_SLOPE_STEP - 1), change / (1 / _MAX_SLOPE_STEP - 1))
-        if -step @ gradient < _CONVERGED * loss:
-            break
-        while (trial := evaluate(point + step))[0] > loss and np.abs(step).max() > 1e-9:
-            step /= 2
-        point, (loss, losses, probabilities) = point + step, trial
-    calibrated = point[0] * scores + (base + point[1:, None])
-    return Calibration(start * point[0], point[1:], before - loss, losses, calibrated)
+            gradient[1:] += residuals.sum(axis=1)
+            hessian[0, 1:] = hessian[1:, 0] = cross.sum(axis=1)
+            hessian[1:, 1:] += np.diag(weighted.sum(axis=1)) - weighted @ p.T
+        values.append(loss.value + precisions @ point**2 / 2)
+        return _Loss(values[-1], gradient, hessian, loss.losses)
+
+    found = newton(loss_at, np.eye(1, len(precisions))[0], _is_done, _with_positive_slope)
+    point, gain = found.point, values[0] - found.loss.value
+    fitted = point[1:] if offsets else np.zeros(classes)
+    return Calibration(start * point[0], fitted, gain, found.loss.losses, scores_at(point))
+
+
+def _is_done(loss: Quadratic, step: np.ndarray) -> bool:
+    return -step @ loss.gradient < _CONVERGED * loss.value
+
+
+def _with_positive_slope(point: np.ndarray, step: np.ndarray) -> np.ndarray:
+    change = step[0] / point[0]
+    return step / max(1, change / (_MAX_SLOPE_STEP - 1), change / (1 / _MAX_SLOPE_STEP - 1))

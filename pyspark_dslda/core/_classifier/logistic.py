@@ -14,6 +14,7 @@ from scipy.optimize import minimize
 from scipy.special import softmax
 
 from pyspark_dslda.core._classifier.linear_model import LinearModel
+from pyspark_dslda.core._classifier.loss import LogLoss, one_hot
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
 
@@ -50,10 +51,13 @@ class Start:
         slopes = np.vstack([model.coefficients for model in models])
         intercepts = np.concatenate([model.intercepts for model in models]) + slopes @ origin
         scores = np.split(slopes @ x.T + intercepts[:, None], len(changes))
-        losses, parts = zip(*(_loss(each, rows) for each in scores), strict=True)
-        totals = (residuals := np.vstack(parts)).sum(axis=1, keepdims=True)
+        targets = one_hot(rows.labels, len(self.model.intercepts))
+        losses = [LogLoss(each, targets, rows.weights) for each in scores]
+        residuals = np.vstack([loss.residuals for loss in losses])
+        totals = residuals.sum(axis=1, keepdims=True)
         gradients = np.c_[totals, (residuals @ x - totals * (self.centre - origin)) / self.scales]
-        return list(zip(losses, np.split(gradients, len(changes)), strict=True))
+        values = (loss.value for loss in losses)
+        return list(zip(values, np.split(gradients, len(changes)), strict=True))
 
 
 class SampleLoss:
@@ -63,23 +67,24 @@ class SampleLoss:
         x = rows.dense()
         self._scores = start.model.scores(x)
         self._z = np.ones((len(x), 1 + x.shape[1]))
-        self._rows = Rows(self._z, rows.labels, rows.weights / rows.weights.sum())
+        self._targets = one_hot(rows.labels, len(self._scores))
+        self._weights = rows.weights / rows.weights.sum()
         np.subtract(x, start.centre, out=self._z[:, 1:])
         self._z[:, 1:] /= start.scales
         self.zero = np.zeros((len(self._scores), self._z.shape[1]))
         #: (1 + k,), the mean squares of the constant and the standardized features
-        self.squares = np.einsum("i,ij,ij->j", self._rows.weights, self._z, self._z)
+        self.squares = np.einsum("i,ij,ij->j", self._weights, self._z, self._z)
         # Each class's Hessian is about the mean of h·zzᵀ, where h is the mean of its p(1 − p).
         odds = softmax(self._scores, axis=0)
         curvatures = (1 - np.einsum("kn,kn->n", odds, odds)) / (len(odds) - 1)
-        self.curvature = max(float(self._rows.weights @ curvatures), 1e-4)
+        self.curvature = max(float(self._weights @ curvatures), 1e-4)
         # Rows that the start is sure of may not stay so, and a floor keeps them in.
-        rooted = self._z * np.sqrt(self._rows.weights * (curvatures + self.curvature / 10))[:, None]
+        rooted = self._z * np.sqrt(self._weights * (curvatures + self.curvature / 10))[:, None]
         self._hessian = rooted.T @ rooted
 
     def __call__(self, change: np.ndarray) -> tuple[float, np.ndarray]:
-        loss, residuals = _loss(self._scores + change @ self._z.T, self._rows)
-        return loss, residuals @ self._z
+        loss = LogLoss(self._scores + change @ self._z.T, self._targets, self._weights)
+        return loss.value, loss.gradient(self._z)
 
     def minimize(
         self,
@@ -114,14 +119,3 @@ class SampleLoss:
             objective, np.zeros(origin.size), jac=True, method="L-BFGS-B", options=options
         )
         return change_at(found.x), found.status != 1
-
-
-def _loss(scores: np.ndarray, rows: Rows) -> tuple[float, np.ndarray]:
-    """The weighted sum of the log losses, and its (K, n) derivatives in the (K, n) scores."""
-    own = rows.labels, np.arange(len(rows))
-    shifted = np.ascontiguousarray(scores) - scores.max(axis=0)
-    residuals = np.exp(shifted)
-    totals = residuals.sum(axis=0)
-    residuals *= rows.weights / totals
-    residuals[own] -= rows.weights
-    return float(rows.weights @ (np.log(totals) - shifted[own])), residuals

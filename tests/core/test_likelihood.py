@@ -1,0 +1,100 @@
+"""The log loss, Newton's method, and the exact logistic regression of a list."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import approx_fprime
+from scipy.special import expit, softmax
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import log_loss
+
+from pyspark_dslda.core._classifier.loss import LogLoss, Quadratic, newton, one_hot
+from pyspark_dslda.sklearn import SparseLDA
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@given(st.integers(0, 1000), st.integers(2, 4))
+def test_the_loss_is_scikit_learns_and_has_its_derivatives(seed, classes):
+    rng = np.random.default_rng(seed)
+    z, weights, y = rng.normal(size=(30, 3)), rng.random(30), np.arange(30) % classes
+    point = rng.normal(size=3 * classes - 3)
+
+    def at(b):
+        return LogLoss(np.r_[0, 0, 0, b].reshape(-1, 3) @ z.T, one_hot(y, classes), weights)
+
+    loss, p = at(point), softmax(z @ np.r_[0, 0, 0, point].reshape(-1, 3).T, axis=1)
+    assert loss.value == pytest.approx(log_loss(y, p, sample_weight=weights, normalize=False))
+    slopes = approx_fprime(point, lambda b: at(b).value)
+    np.testing.assert_allclose(loss.gradient(z)[1:].ravel(), slopes, atol=1e-4)
+    curves = approx_fprime(point, lambda b: at(b).gradient(z)[1:].ravel())
+    np.testing.assert_allclose(loss.hessian(z), curves, atol=1e-4)
+
+
+def test_newtons_method_halves_a_step_that_overshoots():
+    def loss_at(x):  # Whole steps diverge from beyond 1.
+        root = np.sqrt(1 + x**2)
+        return Quadratic(root[0], x / root, np.diag(root**-3))
+
+    found = newton(loss_at, np.array([5.0]), lambda _, step: abs(step[0]) < 1e-8)
+    assert found.converged and found.point == pytest.approx(0, abs=1e-8)
+
+
+def hospitals(seed, classes=2, rows=2400):
+    """Four sites that differ in their classes and in `idle`, which does nothing within a site."""
+    rng, sites = np.random.default_rng(seed), np.arange(rows) % 4
+    x = {"idle": rng.normal(0.4 * sites), "dose": rng.exponential(size=rows)}
+    x = pd.DataFrame({**x, "flag": 1.0 * (rng.random(rows) < 0.2)})
+    scores = np.outer(0.7 * x["dose"] + x["flag"] + 0.8 * sites - 2, [0, 1, 0.5])
+    return x, (scores + rng.gumbel(size=scores.shape))[:, :classes].argmax(axis=1), sites
+
+
+def with_site_intercepts(x, y, sites, weights=None):
+    """scikit-learn's log odds ratios against the first class, and its probabilities."""
+    design = np.c_[x, pd.get_dummies(sites, drop_first=True)].astype(float)
+    peer = LogisticRegression(C=1e8, solver="newton-cholesky", tol=1e-10).fit(design, y, weights)
+    logs = peer.coef_ if len(peer.coef_) == 1 else peer.coef_[1:] - peer.coef_[0]
+    return logs[:, : x.shape[1]].ravel(), np.c_[design, np.ones(len(y))], peer.predict_proba(design)
+
+
+def odds(x, y, *more, tune=False, **named):
+    lda = SparseLDA(forcedFeatures=[*range(x.shape[1])], solver="highs", tune=tune)
+    return lda.fit(x, y, *more, **named).summary_.oddsRatioTable()
+
+
+@pytest.mark.parametrize(("classes", "tune"), [(2, False), (2, True), (3, False)])
+def test_each_site_has_its_own_intercept_though_it_lacks_a_class(classes, tune):
+    x, y, sites = hospitals(0, classes)
+    is_kept = (sites > 0) | (y > 0)
+    x, y, sites = x[is_kept], y[is_kept], sites[is_kept]
+    found = np.log(odds(x, y, sites, tune=tune)["oddsRatio"])
+    np.testing.assert_allclose(found, with_site_intercepts(x, y, sites)[0], atol=3e-3)
+
+
+def test_the_errors_of_patients_within_sites_are_the_sandwichs():
+    x, y, sites = hospitals(0, rows=400)
+    again = np.repeat(np.arange(400), 3)
+    x, y, sites = x.iloc[again].copy(), y[again], sites[again]
+    x["dose"] += 0.1 * np.random.default_rng(0).normal(size=1200)
+    logs, z, p = with_site_intercepts(x, y, sites)
+    scores = (z * (y - p[:, 1])[:, None]).reshape(400, 3, -1).sum(axis=1)
+    moves = scores @ np.linalg.inv(z.T * p.prod(axis=1) @ z)
+    expected = np.exp(logs + 1.96 * np.linalg.norm(moves, axis=0)[:3])
+    np.testing.assert_allclose(odds(x, y, sites, groups=again)["upper"], expected, rtol=0.02)
+
+
+def test_a_very_rare_class_in_more_rows_than_a_sample():
+    rng = np.random.default_rng(0)
+    x = np.c_[rng.exponential(size=200_000), rng.random(200_000) < 0.004]
+    y = rng.random(200_000) < expit(x @ [0.4, 3] - 8.2)
+    assert y.mean() < 1e-3
+    expected = with_site_intercepts(x, y, np.zeros(len(y)))[0]
+    np.testing.assert_allclose(np.log(odds(x, y)["oddsRatio"]), expected, atol=5e-3)
+
+
+@pytest.mark.thorough
+def test_noise_is_seldom_significant_where_sites_differ():
+    p_values = [odds(*hospitals(seed, rows=600))["pValue"][0] for seed in range(120)]
+    assert np.mean(np.less(p_values, 0.05)) <= 0.07
