@@ -7,27 +7,26 @@ import json
 import time
 import uuid
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 from pyspark_dslda._cells.encoding import Encoding, Feature
 from pyspark_dslda._local import stored
-from pyspark_dslda._local.storage import SPARK_FILES, Storage, Target
-from pyspark_dslda._local.stored import CURRENT, Files
+from pyspark_dslda._local.storage import Folders, Storage
+from pyspark_dslda._local.writer import (
+    CURRENT,
+    MAX_BYTES,
+    MODEL,
+    Output,
+    read_model,
+    read_part,
+    write_model,
+)
 from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._settings.features import pick_names
 from pyspark_dslda._settings.settings import OPTIONS
 
 FORMAT_VERSION, MANIFEST = 3, "dslda.json"
-PART = "part-00000"
 _SPARK_VERSION = "3.5.0"  # Spark's readers want one, and this is the oldest that is supported.
-TARGET = Target(
-    "model",
-    MANIFEST,
-    rb'\{\s*"formatVersion"',
-    rf"((stages/\d_\w+/)?(metadata|previous)|{MANIFEST})/{SPARK_FILES}",
-)
-_STAGE = Target("model", CURRENT, files=rf"(metadata|previous)/{SPARK_FILES}")
 
 
 @dataclass(frozen=True)
@@ -106,17 +105,12 @@ def new_uid(prefix: str) -> str:
     return f"{prefix}_{uuid.uuid4().hex[-12:]}"
 
 
-def check_model_path(storage: Storage, path: str, overwrite: bool) -> None:
-    storage.check_target(path, overwrite, TARGET)
+def check_model_path(storage: Storage, path: str, overwrite: bool, *inputs: str | None) -> None:
+    Output(storage, path, MODEL, overwrite, inputs).check()
 
 
-def save(storage: Storage, saved: SavedModel, path: str, overwrite: bool) -> None:
-    check = partial(storage.check_target, path, overwrite, _STAGE if saved.is_bare else TARGET)
-    check()
-    with storage.replacing(path, check) as fresh:
-        for name, lines in contents(saved).items():
-            file = name if name == MANIFEST else f"{name}/{PART}"
-            storage.write(f"{fresh}/{file}", "".join(f"{line}\n" for line in lines).encode())
+def save(storage: Folders, saved: SavedModel, path: str, overwrite: bool) -> None:
+    write_model(storage, path, contents(saved), overwrite)
 
 
 def contents(saved: SavedModel) -> dict[str, list[str]]:
@@ -155,12 +149,12 @@ def _stage(kind: str, uid: str, params: dict[str, Any]) -> list[str]:
     return [json.dumps({**head, "uid": uid, "paramMap": params, "defaultParamMap": {}})]
 
 
-def load(files: Files, path: str) -> SavedModel:
+def load(files: Folders, path: str) -> SavedModel:
     """Any saved model of this package; also one that is the only stage of a Pipeline."""
     if files.exists(f"{path}/{MANIFEST}"):
         return _load_whole(files, path)
     if not files.exists(f"{path}/stages"):
-        return SavedModel.bare(_fitted(stored.read_model(files, path)))
+        return SavedModel.bare(_fitted(stored.read_stage(files, path)))
     stages = files.children(f"{path}/stages")
     if len(stages) == 1:
         return load(files, stages[0])
@@ -173,17 +167,14 @@ def load(files: Files, path: str) -> SavedModel:
     )
 
 
-def _load_whole(files: Files, path: str) -> SavedModel:
+def _load_whole(files: Folders, path: str) -> SavedModel:
     def stage(folder: str) -> Any:
-        if not (lines := stored.read_lines(files, f"{folder}/{CURRENT}")):
-            raise ValueError(f"{folder.rpartition('/')[2]}/{CURRENT} is missing")
-        return json.loads(lines[0])
+        return read_model(files, folder, json.loads)
 
     try:
         # Spark Connect can only write folders.
         name = f"{path}/{MANIFEST}"
-        lines = stored.read_lines(files, name) if files.is_folder(name) else None
-        manifest = json.loads(lines[0] if lines else files.read(name, stored.MAX_BYTES))
+        manifest = json.loads(read_part(files, name) or files.read(name, MAX_BYTES))
         if (version := manifest["formatVersion"]) <= FORMAT_VERSION:
             whole = stage(path)
             params = {name: v for name, v in whole["paramMap"].items() if name != "language"}
@@ -191,7 +182,7 @@ def _load_whole(files: Files, path: str) -> SavedModel:
             encoder, fit, decoder = (f"{path}/stages/{index}_{uid}" for index, uid in uids)
             stage(decoder)  # This stage is not needed here, but its loss is damage.
             encoding = Encoding.from_json(stage(encoder)["paramMap"]["spec"])
-            model, labels = _fitted(stored.read_model(files, fit)), Labels(**manifest["labels"])
+            model, labels = _fitted(stored.read_stage(files, fit)), Labels(**manifest["labels"])
             if len(labels.classes) != model.numClasses:
                 raise ValueError("its parts do not belong together")
             hashes = {kind: manifest[kind] for kind in ("rowKeys", "rowHashes") if kind in manifest}

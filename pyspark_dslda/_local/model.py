@@ -104,9 +104,7 @@ class LocalModel:
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a local folder that every later release opens, with Spark or without."""
-        if (storage := LocalStorage()).exists(target := _local(path)) and not overwrite:
-            raise FileExistsError(f"{target} already exists. Pass overwrite=True to replace it.")
-        folder.save(storage, self._saved, target, overwrite)
+        folder.save(LocalStorage(), self._saved, _local(path), overwrite)
 
     def _described(self) -> FittedModel:
         return self._saved.model
@@ -141,11 +139,13 @@ class LocalModel:
         labels = dict(zip(self._fields["classes"], self.classes.tolist(), strict=True))
         return query(self._scorer, self._whole, labels, self._shifts, table, dialect, prefix)
 
-    def to_mlflow(self, path: str | os.PathLike[str]) -> None:
-        """Write a new folder that MLflow serves with no Java. It needs the `mlflow` extra."""
+    def to_mlflow(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write a folder that MLflow serves with no Java. It needs the `mlflow` extra."""
         from pyspark_dslda._local import pyfunc
 
-        pyfunc.save(self._fields, self._encoding, self._scorer, self._table, os.fspath(path))
+        pyfunc.save(
+            self._fields, self._encoding, self._scorer, self._table, os.fspath(path), overwrite
+        )
 
     def _table(self, rows: Any) -> pd.DataFrame:
         """The columns that `dslda predict` adds."""

@@ -2,7 +2,6 @@
 
 import json
 import re
-import tempfile
 from collections.abc import Callable
 from importlib.metadata import requires, version
 from pathlib import Path
@@ -12,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pyspark_dslda._cells.encoding import Encoding, Feature
+from pyspark_dslda._local.storage import LocalStorage
+from pyspark_dslda._local.writer import MLFLOW, Output
 from pyspark_dslda._results.scorer import Scorer
 from pyspark_dslda._settings.features import pick_names
 
@@ -35,16 +36,15 @@ def save(
     scorer: Scorer,
     predict: Callable[[Any], pd.DataFrame],
     path: str,
+    overwrite: bool,
 ) -> None:
     """The folder carries this package's code, which is on no index, and needs no pyspark."""
-    if Path(path).exists() and (Path(path).is_file() or any(Path(path).iterdir())):
-        raise FileExistsError(f"{path} already exists. Choose a new folder.")
     example, inputs = _example(encoding, scorer)
-    with tempfile.TemporaryDirectory() as scratch:
-        data = Path(scratch, "model.json")
+    with Output(LocalStorage(), path, MLFLOW, overwrite).replacing() as fresh:
+        data = Path(fresh).with_name("model.json")
         data.write_text(json.dumps({"formatVersion": FORMAT_VERSION, **fields}))
         mlflow.pyfunc.save_model(
-            path,
+            fresh,
             loader_module="pyspark_dslda._local.serving",
             data_path=str(data),
             code_paths=[str(Path(__file__).parents[1])],

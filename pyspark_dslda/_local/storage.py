@@ -1,36 +1,24 @@
-"""Files, wherever they are, and replacing a result so that no failure loses the old one."""
+"""Files, wherever they are. `writer.py` builds safe replacement on these operations."""
 
 import bz2
+import ctypes
 import glob
 import gzip
 import os
 import re
 import shutil
-import uuid
+import stat
+import sys
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-_ASIDE = ".dslda-previous"
-# On an object store a folder moves file by file, so this file says which move may be half done.
-_MOVING, _OLD, _NEW = ".dslda-moving", b"old", b"new"
+TABLE_PREFIX = "table:"  # before the name of a table in Spark's catalog
 OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open}
-#: The names that Spark gives the files of a table that it writes, with their checksum files.
-SPARK_FILES = r"\.?(_SUCCESS|_(started|committed)_[^/]*|part-\d[^/]*)(\.crc)?"
-
-
-@dataclass(frozen=True)
-class Target:
-    """A kind of result: one file, or a folder known by a `marker` file. The rest are patterns."""
-
-    name: str
-    marker: str = ""
-    marker_text: bytes = b""
-    files: str = ""
+_AT_FDCWD, _RENAME_EXCHANGE = -100, 2  # from Linux's fcntl.h and fs.h
 
 
 def base_name(path: str) -> str:
@@ -43,11 +31,8 @@ def local_path(path: str) -> str | None:
     return None if re.match(r"[A-Za-z][\w+.-]+:/", plain) else plain
 
 
-class Storage(ABC):
-    """Safe replacement, on top of what any file system does."""
-
-    @abstractmethod
-    def absolute(self, path: str) -> str: ...
+class Folders(ABC):
+    """What even Spark Connect can do, which has only the DataFrame reader and writer."""
 
     @abstractmethod
     def exists(self, path: str) -> bool: ...
@@ -59,14 +44,35 @@ class Storage(ABC):
     def children(self, path: str) -> list[str]: ...
 
     @abstractmethod
+    def read(self, path: str, limit: int) -> bytes:
+        """The first `limit` bytes, decompressed as the name says."""
+
+    def files_under(self, folder: str) -> Iterator[str]:
+        """At any depth, as paths from `folder`."""
+        for child in self.children(folder):
+            with suppress(FileNotFoundError):  # Another save may be clearing up.
+                inside = self.files_under(child) if self.is_folder(child) else [""]
+                yield from (f"{base_name(child)}/{name}".rstrip("/") for name in inside)
+
+
+class TextFolders(Folders):
+    """A file system where the one way to write is to fill a folder with a text file."""
+
+    @abstractmethod
+    def write_lines(self, folder: str, content: bytes, replace: bool) -> None: ...
+
+
+class Storage(Folders):
+    """A whole file system."""
+
+    @abstractmethod
+    def absolute(self, path: str) -> str: ...
+
+    @abstractmethod
     def glob(self, pattern: str) -> list[str]: ...
 
     @abstractmethod
     def size(self, path: str) -> int: ...
-
-    @abstractmethod
-    def read(self, path: str, limit: int) -> bytes:
-        """The first `limit` bytes, decompressed as the name says."""
 
     @abstractmethod
     def read_end(self, path: str, count: int) -> bytes:
@@ -77,107 +83,41 @@ class Storage(ABC):
         """Write `content`, followed by the files `then`."""
 
     @abstractmethod
+    def make_folder(self, path: str, is_private: bool = False) -> None: ...
+
+    @abstractmethod
     def delete(self, path: str) -> None: ...
 
     @abstractmethod
     def rename(self, source: str, target: str) -> None:
         """It refuses a target that exists."""
 
-    def _keeps_checksums(self, path: str) -> bool:
-        """Whether Hadoop does so there, as on a local disk. Spark may open any result later."""
-        return True
+    @abstractmethod
+    def replace_file(self, source: str, target: str) -> None:
+        """In one step, so that a reader finds the old file or the new one."""
 
-    def files_under(self, folder: str) -> Iterator[str]:
-        """At any depth, as paths from `folder`."""
-        for child in self.children(folder):
-            inside = self.files_under(child) if self.is_folder(child) else [""]
-            yield from (f"{base_name(child)}/{name}".rstrip("/") for name in inside)
+    @abstractmethod
+    def copy_permissions(self, source: str, target: str) -> None: ...
 
-    def check_target(self, path: str, overwrite: bool, kind: Target) -> None:
-        """Refuse to replace anything unasked, or a folder with a file that dslda did not write."""
-        aside, name = self.absolute(path) + _ASIDE, base_name(self.absolute(path))
-        if ":" in name and self._keeps_checksums(path):
-            raise ValueError(f"Hadoop can't keep checksums for {name!r}; leave the colon out of it")
-        if self.exists(aside) and not self.exists(self.absolute(path) + _MOVING):
-            self._holds_result(aside, kind)
-        self.recover(path)
-        if self.exists(path) and self._holds_result(path, kind) and not overwrite:
-            raise ValueError(f"{path} already exists; pass --overwrite to replace it")
+    def on_disk(self, path: str) -> str | None:
+        """The path on this machine, if it is there."""
+        return local_path(self.absolute(path))
 
-    def _holds_result(self, path: str, kind: Target) -> bool:
-        """False for an empty folder. Refuses whatever is not a result of this kind."""
-        if self.is_folder(path) != bool(kind.marker):
-            found, wanted = ("file", "folder") if kind.marker else ("folder", "file")
-            raise ValueError(f"{path} is a {found}, and the {kind.name} is a {wanted}; rename one")
-        if not kind.marker:
-            return True
-        files, marker, seen = self.files_under(path), f"{path}/{kind.marker}", False
-        marked = self.is_folder(marker) or (
-            self.exists(marker) and re.match(kind.marker_text, self.read(marker, 100))
+    def resolved(self, path: str) -> str:
+        """Absolute, and with links followed."""
+        path, plain = self.absolute(path), self.on_disk(path)
+        return (
+            path.removesuffix(plain) + Path(os.path.realpath(plain)).as_posix() if plain else path
         )
-        for name in (name for name in files if base_name(name) != ".DS_Store"):
-            if not marked or not re.fullmatch(f"{kind.marker}|{kind.files}", name):
-                raise ValueError(
-                    f"{path} holds files that are not part of a dslda {kind.name}, such as "
-                    f"{name}, so it is never replaced; choose another path"
-                )
-            seen = True
-        return seen
 
-    def recover(self, path: str) -> None:
-        """Put back the result that a replacement had moved aside before it failed or was killed."""
-        path = self.absolute(path)
-        aside, flag = path + _ASIDE, path + _MOVING
-        moving = self.read(flag, 10) if self.exists(flag) else b""
-        if moving == _NEW and self.exists(path):
-            self.rename(path, self._unused(path))
-        if moving == _NEW:
-            self.write(flag, _OLD)
-        if self.exists(aside) and not self.exists(path):
-            self.rename(aside, path)
-        elif self.exists(aside) and moving in (_OLD, _NEW):
-            for name in list(self.files_under(aside)) if self.is_folder(aside) else []:
-                if not self.exists(f"{path}/{name}"):
-                    self.write(f"{path}/{name}", b"", [f"{aside}/{name}"])
-            self.delete(aside)
-        if moving in (_OLD, _NEW):
-            self.delete(flag)
-
-    def _unused(self, path: str) -> str:
-        return f"{self.absolute(path)}.dslda-new-{uuid.uuid4().hex[:8]}"
-
-    @contextmanager
-    def scratch(self, path: str) -> Iterator[str]:
-        """An unused name beside `path`, which is deleted afterwards."""
-        name = self._unused(path)
-        try:
-            yield name
-        finally:
-            self.delete(name)
-
-    @contextmanager
-    def replacing(self, path: str, check: Callable[[], None]) -> Iterator[str]:
-        """A name to write to, which takes the place of `path` only once it is complete."""
-        path = self.absolute(path)
-        aside, flag = path + _ASIDE, path + _MOVING
-        with self.scratch(path) as fresh:
-            yield fresh
-            check()  # Again, since a long job leaves time for something else to appear there.
-            try:
-                if self.exists(path):
-                    self.delete(aside)
-                    self.write(flag, _OLD)
-                    self.rename(path, aside)
-                self.write(flag, _NEW)
-                try:
-                    self.rename(fresh, path)
-                except BaseException:
-                    self.delete(path)
-                    raise
-                self.delete(flag)
-            finally:
-                self.recover(path)
-            self.delete(aside)
+    def exchange(self, one: str, other: str) -> bool:
+        """Swap two folders in one step. Only Linux can, and not on every file system."""
+        here, there = self.on_disk(one), self.on_disk(other)
+        if sys.platform != "linux" or not here or not there:
+            return False
+        call = getattr(ctypes.CDLL(None), "renameat2", None)
+        paths = _AT_FDCWD, os.fsencode(here), _AT_FDCWD, os.fsencode(there)
+        return call is not None and call(*paths, _RENAME_EXCHANGE) == 0
 
 
 class LocalStorage(Storage):
@@ -210,7 +150,7 @@ class LocalStorage(Storage):
         opener = OPENERS.get(Path(path).suffix)
         try:
             with (opener or open)(self.absolute(path), "rb") as file:
-                return file.read(limit if opener else min(limit, self.size(path)))
+                return file.read(limit if opener else min(limit, os.fstat(file.fileno()).st_size))
         except (EOFError, zlib.error, gzip.BadGzipFile):
             raise ValueError(
                 f"{base_name(path)} is cut short, or is not compressed as its name says"
@@ -228,14 +168,44 @@ class LocalStorage(Storage):
             for part in then:
                 with open(self.absolute(part), "rb") as source:
                     shutil.copyfileobj(source, file)
+            file.flush()
+            os.fsync(file.fileno())  # Or a power cut after the rename could leave it empty.
+
+    def make_folder(self, path: str, is_private: bool = False) -> None:
+        os.makedirs(self.absolute(path), 0o700 if is_private else 0o777, exist_ok=True)
 
     def delete(self, path: str) -> None:
-        if (target := Path(self.absolute(path))).is_dir() and not target.is_symlink():
-            shutil.rmtree(target)
-        elif os.path.lexists(target):
-            target.unlink()
+        with suppress(FileNotFoundError):
+            if (target := Path(self.absolute(path))).is_dir() and not target.is_symlink():
+                shutil.rmtree(target)
+            else:
+                _checksum_of(target).unlink(missing_ok=True)
+                target.unlink()
 
     def rename(self, source: str, target: str) -> None:
         if self.exists(target):
             raise OSError(f"could not move {source} to {target}")
         os.rename(self.absolute(source), self.absolute(target))
+
+    def replace_file(self, source: str, target: str) -> None:
+        _checksum_of(Path(self.absolute(target))).unlink(missing_ok=True)
+        os.replace(self.absolute(source), self.absolute(target))
+
+    def copy_permissions(self, source: str, target: str) -> None:
+        old, target = os.stat(source := self.absolute(source)), self.absolute(target)
+        if sys.platform != "win32":
+            for owner in (old.st_uid, -1):  # Only root may give a file away.
+                with suppress(OSError):
+                    os.chown(target, owner, old.st_gid)
+                    break
+        with suppress(PermissionError):  # as on FAT and some mounts, which have none
+            os.chmod(target, stat.S_IMODE(old.st_mode))
+        if sys.platform == "linux":
+            with suppress(OSError):  # There may be no access list.
+                name = "system.posix_acl_access"
+                os.setxattr(target, name, os.getxattr(source, name))
+
+
+def _checksum_of(file: Path) -> Path:
+    """Hadoop's, by which Spark would refuse the file's next content."""
+    return file.with_name(f".{file.name}.crc")

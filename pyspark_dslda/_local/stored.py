@@ -4,29 +4,19 @@ import hashlib
 import json
 import re
 import time
-import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
+
+from pyspark_dslda._local.storage import Folders
+from pyspark_dslda._local.writer import read_model
 
 FORMAT_VERSION = 4
-CURRENT, PREVIOUS = "metadata", "previous"
 MODEL_CLASS = "pyspark_dslda.DistributedSparseLDAModel"
 _CHECKED = ("uid", "paramMap", "defaultParamMap", "model")
-MAX_BYTES = 2**30
 _PIECE = 2**22  # A longer model is cut into lines of this length, as one line must fit the heap.
 
 Document = dict[str, Any]
-
-
-class Files(Protocol):
-    def exists(self, path: str) -> bool: ...
-
-    def is_folder(self, path: str) -> bool: ...
-
-    def children(self, path: str) -> list[str]: ...
-
-    def read(self, path: str, limit: int) -> bytes: ...
 
 
 def checksum(document: Document) -> str:
@@ -62,22 +52,17 @@ def in_order(lines: Iterable[str]) -> list[str]:
     return sorted(lines, key=lambda line: int(n[0]) if (n := re.match("[0-9]+\t", line)) else -1)
 
 
-def stage_document(
-    read: Callable[[str], list[str] | None], exists: Callable[[], bool], path: str, expected: str
-) -> Document:
-    """A saved stage of the class `expected`, checked. `read` gives the lines in a subfolder."""
+def read_stage(storage: Folders, path: str, expected: str = MODEL_CLASS) -> Document:
+    return read_model(storage, path, partial(stage_document, path=path, expected=expected))
+
+
+def stage_document(content: bytes, path: str, expected: str) -> Document:
+    """A saved stage of the class `expected`, checked."""
     damaged = ValueError(
         f"The model at {path} is damaged, or is not a saved model. Restore it, or fit it again."
     )
-    lines = read(CURRENT)
-    if lines is None and (lines := read(PREVIOUS)):
-        warnings.warn(
-            f"The last save to {path} did not finish. Loading the one before it.", stacklevel=4
-        )
-    if lines is None and not exists():
-        raise FileNotFoundError(f"There is no model at {path}. Check the path.")
     try:
-        first, *pieces = lines or [""]
+        first, *pieces = in_order(content.decode(errors="replace").strip("\n").split("\n"))
         document = json.loads(first)
         found = document["class"]
         if pieces:
@@ -101,21 +86,3 @@ def stage_document(
     if not is_known or document.get("checksum") != checksum(document):
         raise damaged
     return document
-
-
-def read_model(files: Files, path: str) -> Document:
-    """What `DistributedSparseLDAModel.save` wrote."""
-    return stage_document(
-        lambda folder: read_lines(files, f"{path}/{folder}"),
-        lambda: files.exists(path),
-        path,
-        MODEL_CLASS,
-    )
-
-
-def read_lines(files: Files, folder: str) -> list[str] | None:
-    """Those of a folder that Spark wrote as text."""
-    children = files.children(folder) if files.is_folder(folder) else []
-    parts = [each for each in children if each.rpartition("/")[2].startswith("part-")]
-    texts = (files.read(part, MAX_BYTES).decode(errors="replace") for part in parts)
-    return in_order({line for text in texts for line in text.split("\n") if line}) or None

@@ -4,10 +4,12 @@ import hashlib
 import json
 import os
 import re
-import uuid
 from itertools import accumulate
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
+
+from pyspark_dslda._local.storage import LocalStorage
+from pyspark_dslda._local.writer import Kind, Output
 
 FORMAT_VERSION = 4
 MAX_BYTES = 2**30
@@ -74,19 +76,8 @@ class Document:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a local file, whole or not at all. Only a file of the same kind is replaced."""
-        target = Path(path)
-        if target.exists():
-            with target.open("rb") as file:
-                found = _FORMAT.match(file.read(100).decode(errors="replace"))
-            if not found or found[1] != self._kind:
-                raise FileExistsError(f"{path} exists, and is not a {self._kind}. Choose another.")
-        target.parent.mkdir(parents=True, exist_ok=True)
-        fresh = target.with_name(f"{target.name}.dslda-new-{uuid.uuid4().hex[:8]}")
-        try:
-            fresh.write_bytes(self._to_bytes())
-            fresh.replace(target)
-        finally:
-            fresh.unlink(missing_ok=True)
+        kind = Kind(self._kind, rb'\{\s*"format": ?"dslda %b"' % self._kind.encode())
+        Output(LocalStorage(), os.fspath(path), kind, overwrite=True).write(self._to_bytes())
 
     @classmethod
     def load(cls: type[_Self], path: str | os.PathLike[str]) -> _Self:

@@ -8,8 +8,8 @@ from typing import Any, Protocol, TypeVar
 import pyarrow as pa
 
 from pyspark_dslda._cells.spark_types import with_spark_types
-from pyspark_dslda._local.folder import PART
 from pyspark_dslda._local.storage import LocalStorage
+from pyspark_dslda._local.writer import PART
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda.core._scans.memory import MemoryRunner
 from pyspark_dslda.core._scans.runner import Batch, Census, Partition, Runner

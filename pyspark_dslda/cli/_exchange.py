@@ -2,12 +2,12 @@
 
 from argparse import Namespace
 from collections.abc import Iterable
-from functools import partial
 from typing import Any, ClassVar, TypeVar
 
 from pyspark_dslda._cells.encoding import Encoding, Feature
 from pyspark_dslda._local.folder import Labels, SavedModel, Schema, TrainingTable
-from pyspark_dslda._local.storage import Storage, Target
+from pyspark_dslda._local.storage import Storage
+from pyspark_dslda._local.writer import Kind, Output
 from pyspark_dslda._sites.documents import (
     FORMAT_VERSION,
     Document,
@@ -19,7 +19,6 @@ from pyspark_dslda._sites.documents import (
 from pyspark_dslda._sites.evaluation import model_id
 from pyspark_dslda._tables.files.engine import Engine
 from pyspark_dslda._tables.files.grid import read_whole
-from pyspark_dslda._tables.files.output import check_apart
 from pyspark_dslda.cli._inputs import model_of
 
 _SMALL_BYTES = 2**22  # An evaluation holds at most two matrices of about 100 x 100.
@@ -122,11 +121,8 @@ def study_model(engine: Engine, args: Namespace, plan: Plan) -> SavedModel:
 def check_output(
     storage: Storage, path: str, inputs: Iterable[str | None], args: Namespace
 ) -> None:
-    for source in inputs:
-        check_apart(storage, path, source)
-    storage.check_target(path, args.overwrite, Target("output"))
+    Output(storage, path, Kind("output"), args.overwrite, [*inputs]).check()
 
 
 def write(storage: Storage, document: Document, path: str, args: Namespace) -> None:
-    with storage.replacing(path, partial(check_output, storage, path, [], args)) as fresh:
-        storage.write(fresh, document._to_bytes())
+    Output(storage, path, Kind("output"), args.overwrite).write(document._to_bytes())

@@ -65,7 +65,6 @@ def _options(args: Namespace) -> dict[str, Any]:
 
 def model_of(engine: Engine, args: Namespace) -> folder.SavedModel:
     engine.describe("loading the model")
-    engine.storage.recover(args.model)
     if not engine.storage.exists(args.model):
         raise ValueError(f"there is no model at {args.model}; `dslda train` makes one")
     saved = folder.load(engine.storage, args.model)

@@ -10,7 +10,7 @@ import pyarrow as pa
 from pyspark_dslda._cells.names import Columns
 from pyspark_dslda._cells.text import key
 from pyspark_dslda._tables.files.engine import Engine
-from pyspark_dslda._tables.files.output import check_apart, check_output_path, is_text, write_output
+from pyspark_dslda._tables.files.output import is_text, table_output, write_output
 from pyspark_dslda._tables.matching import level_notes, prepare
 from pyspark_dslda._tables.scoring import Predictor, skipped_note
 from pyspark_dslda.cli._inputs import model_of, source_of
@@ -18,8 +18,8 @@ from pyspark_dslda.cli._results import Result
 
 
 def predict(engine: Engine, args: Namespace) -> Result:
-    check_output_path(engine.storage, args.output, args.input, args.overwrite)
-    check_apart(engine.storage, args.output, args.labels)
+    inputs = args.input, args.labels, args.model
+    target = table_output(engine.storage, args.output, args.overwrite, *inputs)
     saved = model_of(engine, args)
     if args.explain:
         saved.model.scorer.known_means()  # Refuses an older model before the input is read.
@@ -45,8 +45,7 @@ def predict(engine: Engine, args: Namespace) -> Result:
     output = replace(table, names=names).extended(step, [*zip(added, kinds.values(), strict=True)])
     output = output.picked([*shown, *range(width, len(output.names))]) if args.transpose else output
     engine.describe("writing the predictions")
-    where = args.output, args.input, args.overwrite
-    write_output(engine.storage, output, prepared.encoding.decimal, *where)
+    write_output(target, output, prepared.encoding.decimal)
     skipped = predictor.count_skipped(table.rows)
     table.notes += skipped_note(skipped)
     count = prepared.found.rows - skipped

@@ -12,7 +12,7 @@ from pyspark_dslda.cli._wording import in_flags
 
 def train(engine: Engine, args: Namespace) -> Result:
     request = request_of(args)
-    check_model_path(engine.storage, args.model, args.overwrite)
+    check_model_path(engine.storage, args.model, args.overwrite, args.input, args.labels)
     saved, notes, results = training.train(source_of(engine, args), request, measures=True)
     assert results
     record, summary = saved.model.record, saved.model.summary

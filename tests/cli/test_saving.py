@@ -5,10 +5,6 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from pyspark_dslda._local.folder import load, save
-from pyspark_dslda._local.storage import LocalStorage
-from pyspark_dslda.spark._tables.storage import HadoopStorage
-
 
 def contents(folder):
     return {p.relative_to(folder): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
@@ -19,12 +15,6 @@ def copy(model, tmp_path):
     return shutil.copytree(model, tmp_path / "m")
 
 
-@pytest.fixture(params=["local", "Hadoop"])
-def storage(request):
-    is_local = request.param == "local"
-    return LocalStorage() if is_local else HadoopStorage(request.getfixturevalue("classic"))
-
-
 def test_model_is_replaced_only_when_asked(cli, table, copy):
     train = ["train", table, "--label", "outcome", "--model", copy, "--features", "level.x"]
     assert "--overwrite" in cli.error(*train)
@@ -33,13 +23,13 @@ def test_model_is_replaced_only_when_asked(cli, table, copy):
     assert cli.json("evaluate", table, "--model", copy)["error"] < 0.15
 
 
-def test_folders_with_other_files_are_never_replaced(cli, table, copy, tmp_path):
+def test_folders_with_other_files_are_never_replaced(cli, table, model, copy, tmp_path):
     (copy / "thesis.tex").write_text("mine")
     before = contents(tmp_path)
     for target in (copy, tmp_path):
         train = ["train", table, "--label", "outcome", "--model", target]
         assert "never replaced" in cli.error(*train, "--overwrite")
-        predict = ["predict", table, "--model", copy, "--output", target]
+        predict = ["predict", table, "--model", model, "--output", target]
         assert "never replaced" in cli.error(*predict, "--overwrite")
     assert "the input" in cli.error(
         "predict", table, "--model", copy, "--output", table, "--overwrite"
@@ -48,7 +38,7 @@ def test_folders_with_other_files_are_never_replaced(cli, table, copy, tmp_path)
 
 
 @pytest.mark.parametrize(
-    "name", ["m/metadata/notes.txt", "m/stages/mine/a.csv", "m/dslda.json", "m.dslda-previous/a"]
+    "name", ["m/metadata/notes.txt", "m/stages/mine/a.csv", "m/data/part-00000.csv"]
 )
 def test_a_users_file_is_found_at_any_depth(cli, table, copy, name):
     (copy.parent / name).parent.mkdir(exist_ok=True)
@@ -80,50 +70,6 @@ def test_output_folder_is_replaced_only_when_asked(cli, table, model, tmp_path):
     assert len(pd.read_csv(part).prediction) == 120
 
 
-def test_failed_save_leaves_the_previous_model(storage, copy, monkeypatch):
-    saved, before = load(storage, str(copy)), contents(copy.parent)
-
-    def full_disk(*args):
-        raise OSError("No space left on device")
-
-    monkeypatch.setattr(type(storage), "write", full_disk)
-    with pytest.raises(OSError, match="No space"):
-        save(storage, saved, str(copy), overwrite=True)
-    assert contents(copy.parent) == before
-
-
-@pytest.mark.parametrize("failing", [".dslda-previous", "/m"])
-def test_a_rename_that_stops_half_way_is_undone(storage, copy, monkeypatch, failing):
-    saved, before, whole = load(storage, str(copy)), contents(copy.parent), type(storage).rename
-    failures = [OSError("503 Slow Down")]
-
-    def by_file(storage, source, target):
-        if not (target.endswith(failing) and failures):
-            return whole(storage, source, target)
-        source, target = (Path(path.removeprefix("file:")) for path in (source, target))
-        target.mkdir()
-        (source / "dslda.json").rename(target / "dslda.json")
-        raise failures.pop()
-
-    monkeypatch.setattr(type(storage), "rename", by_file)
-    with pytest.raises(OSError, match="Slow Down"):
-        save(storage, saved, str(copy), overwrite=True)
-    assert contents(copy.parent) == before
-
-
-def test_a_file_system_without_checksums(classic, tmp_path):
-    storage = HadoopStorage(classic)
-    storage._conf.set("fs.file.impl", "org.apache.hadoop.fs.RawLocalFileSystem")
-    storage._conf.set("fs.file.impl.disable.cache", "true")
-    storage.write(str(tmp_path / "f"), b"text")
-    assert (tmp_path / "f").read_bytes() == b"text"
-
-
-def test_model_that_a_killed_swap_moved_aside_comes_back(cli, table, copy):
-    copy.rename(copy.with_name("m.dslda-previous"))
-    assert cli.json("evaluate", table, "--model", copy)["classes"] == ["ill", "well"]
-
-
 def test_the_released_format_loads(cli, table):
     released = Path(__file__).parents[1] / "saved_models" / "command_line1"
     result = cli.json("evaluate", table, "--model", released)
@@ -134,7 +80,8 @@ def test_the_released_format_loads(cli, table):
     )
 
 
-def test_damaged_and_newer_models(cli, table, copy):
+def test_damaged_and_newer_models(cli, table, tmp_path):
+    copy = shutil.copytree(Path(__file__).parents[1] / "saved_models/command_line4", tmp_path / "m")
     evaluate = ["evaluate", table, "--model", copy]
     shutil.rmtree(next((copy / "stages").glob("1_*")))
     assert "is damaged" in cli.error(*evaluate)

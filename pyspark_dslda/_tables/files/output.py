@@ -13,9 +13,9 @@ import pyarrow.compute as pc
 
 from pyspark_dslda._cells.arrays import Coded, as_text, is_number, is_plain
 from pyspark_dslda._cells.text import key, tidy
-from pyspark_dslda._local.storage import SPARK_FILES, Storage, Target, base_name
+from pyspark_dslda._local.storage import TABLE_PREFIX, Storage, base_name
+from pyspark_dslda._local.writer import SPARK_FILES, Kind, Output
 from pyspark_dslda._tables.files.records import NOT_FINITE
-from pyspark_dslda._tables.files.sources import TABLE_PREFIX
 from pyspark_dslda._tables.rows import Batches
 from pyspark_dslda._tables.table import Cells, Table, positional
 
@@ -31,7 +31,7 @@ _KINDS = {
     "json": "json",
 }
 _UNWRITTEN = {"xlsx", "xls", "zip", "bz2", "libsvm", "svm", "orc", "avro", "html"}
-_FOLDER = Target("output", MARKER, files=SPARK_FILES)
+_FOLDER = Kind("output", marker=MARKER, files=SPARK_FILES)
 # What a spreadsheet would run, but for numbers and a lone sign.
 _FORMULA = r"^\s*[=+\-@]\s*\S|^[\t\r]"
 _NUMBER = r"^\s*[+-][\d.,' ]*\d[.,]?([eE][+-]?\d+)?\s*$"
@@ -48,36 +48,24 @@ def is_text(path: str) -> bool:
     return _extension(path) != "parquet" and _KINDS.get(_extension(path)) != "json"
 
 
-def check_output_path(storage: Storage, path: str, source: str, overwrite: bool) -> None:
+def table_output(storage: Storage, path: str, overwrite: bool, *inputs: str | None) -> Output:
+    """It is checked."""
     extension = _extension(path)
     if extension in _UNWRITTEN or path.startswith(TABLE_PREFIX):
         raise ValueError("--output must end in .csv, .tsv, .jsonl or .parquet, or name a folder")
-    check_apart(storage, path, source)
-    storage.check_target(path, overwrite, Target("output") if extension in _KINDS else _FOLDER)
+    kind = Kind("output") if extension in _KINDS else _FOLDER
+    (output := Output(storage, path, kind, overwrite, inputs)).check()
+    return output
 
 
-def check_apart(storage: Storage, path: str, source: str | None) -> None:
-    """Refuse an output that would replace the input, or any file that the input is read from."""
-    if source and not source.startswith(TABLE_PREFIX):
-        target = f"{storage.absolute(path)}/"
-        inputs = [storage.absolute(source)] if storage.exists(source) else storage.glob(source)
-        if any(f"{name}/".startswith(target) for name in inputs):
-            raise ValueError(f"{path} is, or holds, the input; choose another --output")
-        if storage.exists(path) and any(target.startswith(f"{name}/") for name in inputs):
-            raise ValueError(f"{path} is inside the input; choose another --output")
-
-
-def write_output(
-    storage: Storage, table: Table, decimal: str, path: str, source: str, overwrite: bool
-) -> None:
+def write_output(output: Output, table: Table, decimal: str) -> None:
+    storage, path = output.storage, output.path
     extension, zipped = _extension(path), path.lower().endswith(".gz")
     separator = "\t" if extension == "tsv" else table.separator or ","
     header = _csv_text([_as_text(pa.array(table.names)).to_pylist()], separator)
     cells = table.cells(range(len(table.names)))
     as_csv = partial(_csv_lines, cells, separator, decimal)
-    with storage.replacing(
-        path, partial(check_output_path, storage, path, source, overwrite)
-    ) as fresh:
+    with output.replacing() as fresh:
         if extension not in _KINDS:
             if extension == "parquet":
                 is_whole = table.rows.schema.names == positional(len(table.names))
@@ -91,14 +79,14 @@ def write_output(
             storage.write(f"{fresh}/{MARKER}", b"")
             return
         # The executors write the parts, and the driver only streams them into one file.
-        with storage.scratch(path) as folder:
-            is_csv = _KINDS[extension] == "csv"
-            as_json = partial(_json_lines, cells, _distinct(table.names))
-            table.rows.write_text(partial(as_csv, None) if is_csv else as_json, folder, zipped)
-            parts = [p for p in storage.children(folder) if base_name(p).startswith("part-")]
-            parts.sort(key=lambda part: int(re.findall(r"\d+", base_name(part))[0]))
-            start = f"{header}\n".encode() * is_csv
-            storage.write(fresh, gzip.compress(start) if zipped else start, parts)
+        folder = f"{fresh}-parts"
+        is_csv = _KINDS[extension] == "csv"
+        as_json = partial(_json_lines, cells, _distinct(table.names))
+        table.rows.write_text(partial(as_csv, None) if is_csv else as_json, folder, zipped)
+        parts = [p for p in storage.children(folder) if base_name(p).startswith("part-")]
+        parts.sort(key=lambda part: int(re.findall(r"\d+", base_name(part))[0]))
+        start = f"{header}\n".encode() * is_csv
+        storage.write(fresh, gzip.compress(start) if zipped else start, parts)
 
 
 def _distinct(names: Sequence[str]) -> list[str]:

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from pyspark_dslda._cells.names import Columns, listing
 from pyspark_dslda._cells.text import key
-from pyspark_dslda._local.storage import LocalStorage, Storage, base_name, local_path
+from pyspark_dslda._local.storage import TABLE_PREFIX, LocalStorage, Storage, base_name, local_path
 from pyspark_dslda._tables.files import statistics
 from pyspark_dslda._tables.files.delimited import read_delimited, read_head, unpacked_size
 from pyspark_dslda._tables.files.engine import Engine
@@ -36,7 +36,6 @@ FORMATS = {
     "xlsx": ("xlsx", "xlsm"),
     **{name: about[0] for name, about in statistics.FORMATS.items()},
 }
-TABLE_PREFIX = "table:"
 
 # Formats that are not read, by how their files start, with what to give in their place.
 _UNREAD = {

@@ -22,9 +22,8 @@ from pyspark_dslda._tables.table import (
     check_width,
     positional,
 )
-from pyspark_dslda.spark._persistence import literal
+from pyspark_dslda.spark._storage import HadoopStorage, literal
 from pyspark_dslda.spark._tables.rows import SparkRows, from_frame
-from pyspark_dslda.spark._tables.storage import HadoopStorage
 
 #: What reading needs of a session. `BATCH_ROWS` and `CODEGEN` are set to suit each table.
 SETTINGS = {
