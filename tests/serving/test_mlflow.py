@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import socket
 import sys
 import time
@@ -123,3 +124,15 @@ def test_it_is_served_from_its_own_requirements(fitted, release, tmp_path):
             for body in (as_json, as_csv):
                 found = post(port, *body(table.filter(is_valid)), server)
                 assert_same_answers(found, expected[is_valid])
+
+
+@pytest.mark.parametrize("name", ["table", "array"])
+def test_a_model_of_format_1_gives_the_answers_that_it_gave(name, tmp_path):
+    """The folder's copy of the package is left out, so today's code loads it."""
+    saved = ROOT / "tests/saved_models/mlflow1"
+    (shutil.copytree(saved / name, tmp_path / "m") / "code").mkdir()
+    then = json.loads((saved / "expected.json").read_text())[name]
+    rows = (pd.DataFrame if name == "table" else np.array)(then["rows"])
+    assert_same_answers(
+        load_model(str(tmp_path / "m")).predict(rows), pd.DataFrame(then["answers"])
+    )
