@@ -69,8 +69,8 @@ def costs(folder: Path) -> Iterator[list[Any]]:
                 how = Settings(refine=refine), Limits(least)
                 study, values = exchange(table.iloc[a], y[a], sites[a], numeric, *how)
                 means = dict(zip(table.columns[numeric], values.pooled()[0], strict=True))
-                x, rule = table.iloc[b].fillna(means).to_numpy(), study.model().scorer.rule
-                ill = expit(rule.scores(x)[0])
+                x, model = table.iloc[b].fillna(means).to_numpy(), study.model()
+                ill = expit(model.score_features(x)[:, 0])
                 first = study.roster.rounds[1].values()
                 found.append(
                     [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pyspark_dslda._local.folder import SavedModel
 from pyspark_dslda._local.model import LocalModel, label_type
+from pyspark_dslda._model.additive import all_scored, predictions, probabilities
 from pyspark_dslda._results.model import FittedModel
-from pyspark_dslda._results.scorer import class_scores, probabilities
 from pyspark_dslda._settings.features import Features, with_indices
 from pyspark_dslda._settings.settings import OPTIONS, keyword_signature
 from pyspark_dslda._tables.frames import fit_table, is_raw_table
@@ -58,8 +58,6 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
     (3, True)
     """
 
-    _table: SavedModel | None  # after a fit on a raw table
-
     def __init__(self, **parameters: Any) -> None:
         if unknown := parameters.keys() - _DEFAULTS.keys():
             raise TypeError(f"SparseLDA has no parameter {min(unknown)!r}.")
@@ -92,17 +90,12 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
         params["tune"] = params["tune"] or params["featureTransform"] == "auto"
         self.__dict__.pop("model_", None)
         if is_raw:
-            self._table = fit_table(
-                X, {label or "label": self.classes_[labels]}, columns, params, self.classes_
-            )
-            self._fitted, self._local = self._table.model, LocalModel._of(self._table)
+            target = {label or "label": self.classes_[labels]}
+            self._fitted = fit_table(X, target, columns, params, self.classes_)
         else:
-            self._table, self._fitted = None, self._fit_array(X, labels, columns, params)
+            self._fitted = self._fit_array(X, labels, columns, params)
         self._params, self.summary_ = params, self._fitted.summary
-        self.coef_, self.intercept_ = (
-            self._fitted.coefficients(),
-            self._fitted.scorer.rule.intercepts,
-        )
+        self.coef_, self.intercept_ = self._fitted.coefficients(), self._fitted.intercepts
         return self
 
     def _fit_array(
@@ -129,18 +122,22 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
         fitted = fit(ArrayRunner(X, labels, **columns), with_indices(settings, features))
 
         model = FittedModel.of(fitted, settings, features, [*map(str, self.classes_)])
-        return FittedModel(model.state | {"labelType": label_type(self.classes_)})
+        return replace(model, labels=replace(model.labels, type=label_type(self.classes_)))
 
     @cached_property
     def model_(self) -> Any:
         """The Spark model. Only this imports Spark."""
         from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDAModel, TableLDAModel
 
-        if self._table:
-            return TableLDAModel._of(self._table)
+        if self._fitted.table:
+            return TableLDAModel._of(self._fitted)
         fitted, estimator = self._fitted, DistributedSparseLDA()
         own = {name: value for name, value in self._params.items() if estimator.hasParam(name)}
         return DistributedSparseLDAModel._of(fitted, estimator.setParams(**own))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Spark's Params cannot be pickled, and `model_` is made again."""
+        return {name: v for name, v in super().__getstate__().items() if name != "model_"}
 
     def decision_function(self, X: Any) -> np.ndarray:
         """(n,) log odds of the second class; with more classes, (n, K) scores."""
@@ -151,32 +148,34 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
         return probabilities(self._scores(X))
 
     def predict(self, X: Any) -> np.ndarray:
-        best = class_scores(self._scores(X)).argmax(axis=1)
+        best = predictions(self._scores(X))
         return self.classes_[best]
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        if self._table:
-            return self._local._scores(self._named(X))
+        if self._fitted.table:
+            return LocalModel(self._fitted)._scores(self._named(X))
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
-        return self._fitted.scorer.scores(X)
+        return all_scored(self._fitted.score_features(X))
 
     def transform(self, X: Any) -> Any:
         """The selected columns. Those of a raw table stay as they are."""
         check_is_fitted(self)
-        return self._named(X).loc[:, self.get_support()] if self._table else super().transform(X)
+        if not self._fitted.table:
+            return super().transform(X)
+        return self._named(X).loc[:, self.get_support()]
 
     def _named(self, X: Any) -> pd.DataFrame:
         """With the names that the model has for the columns, which it makes up where needed."""
-        assert self._table
+        assert self._fitted.table
         validate_data(self, X, reset=False, skip_check_array=True)
-        return pd.DataFrame(X).set_axis(self._table.table.columns[: self.n_features_in_], axis=1)
+        return pd.DataFrame(X).set_axis(self._fitted.table.columns[: self.n_features_in_], axis=1)
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
-        if self._table:
-            return np.isin(self._table.table.columns[: self.n_features_in_], self._local.columns)
-        return np.isin(np.arange(self.n_features_in_), self._fitted.scorer.rule.features)
+        if self._fitted.table:
+            return np.isin(self._fitted.table.columns[: self.n_features_in_], self._fitted.columns)
+        return np.isin(np.arange(self.n_features_in_), self._fitted.selected)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,24 +1,22 @@
-"""Which columns a model reads, and how their cells become its features."""
+"""Which columns a model reads, and how their cells become values."""
 
-import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from itertools import accumulate, pairwise
+from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import pyarrow as pa
 
-from pyspark_dslda._cells.arrays import Coded
+from pyspark_dslda._cells.arrays import Coded, as_numbers, is_number, is_plain, type_name
 from pyspark_dslda._cells.names import listing
 from pyspark_dslda._cells.rules import Rules
 from pyspark_dslda._cells.text import finder, trimmed, truth_values
 
-FORMAT_VERSION = 4
 #: With fewer rows than this, a missing category is not told from the average one.
 MIN_GAP_ROWS = 20
-_SPARSE_FROM = 4  # features to a column
+UNSEEN = -1  # the place of a category that is none of the levels
 
 
 @dataclass(frozen=True)
@@ -28,8 +26,8 @@ class Feature:
     column: str
     mean: float | None = None
     levels: list[str] | None = None
-    spread: float | None = None  # the numbers' standard deviation, from version 3 on
-    #: The dummies of the average row, for an unseen category. Before version 4 they are zeros.
+    spread: float | None = None  # the numbers' standard deviation
+    #: The dummies of the average row, which an unseen category gets. With None they are zeros.
     shares: list[float] | None = None
     #: Whether a missing category is all zeros, and so a level of its own; else it is the average.
     keeps_gaps: bool = False
@@ -47,10 +45,9 @@ class Encoding:
     decimal: str = "."
     #: The column that already holds the vectors, in place of `features`.
     vector: str | None = None
-    #: The number that stands for a word among numbers. Version 1 has none.
+    #: The number that stands for a word among numbers.
     replacements: dict[str, float] = field(default_factory=dict)
-    #: As in `Rules`, from version 3 on.
-    by_column: dict[str, dict[str, Any]] = field(default_factory=dict)
+    by_column: dict[str, dict[str, Any]] = field(default_factory=dict)  # as in `Rules`
 
     @property
     def rules(self) -> Rules:
@@ -71,97 +68,90 @@ class Encoding:
             )
         return names
 
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """The first entry of the vector that each column makes, and then the vector's width."""
+        return np.cumsum([0, *(1 if f.levels is None else len(f.levels) for f in self.features)])
+
     @property
     def places(self) -> dict[str, list[int]]:
         """The entries of the vector that each column makes."""
-        sizes = [1 if each.levels is None else len(each.levels) for each in self.features]
-        spans = zip(self.features, pairwise(accumulate(sizes, initial=0)), strict=True)
+        spans = zip(self.features, pairwise(self.starts.tolist()), strict=True)
         return {feature.column: list(range(*span)) for feature, span in spans}
 
-    def in_use(self, features: np.ndarray) -> tuple["Encoding", np.ndarray]:
-        """With only the columns that these features come from; and their places in its vector."""
-        places, wanted = self.places, set(features.tolist())
-        used = [each for each in self.features if not wanted.isdisjoint(places[each.column])]
-        entries = [entry for each in used for entry in places[each.column]]
-        return replace(self, features=used), np.searchsorted(entries, features)
+    @property
+    def categories(self) -> list[list[int]]:
+        """Those of each column that has several levels."""
+        return [entries for entries in self.places.values() if len(entries) > 1]
 
-    def to_json(self) -> str:
-        features = [vars(feature) for feature in self.features]
-        return json.dumps({"formatVersion": FORMAT_VERSION, **vars(self), "features": features})
-
-    @classmethod
-    def from_json(cls, text: str) -> "Encoding":
-        fields = json.loads(text)
-        if fields.pop("formatVersion") > FORMAT_VERSION:
-            raise ValueError("this stage was saved by a newer pyspark-dslda; upgrade to use it")
-        return cls([Feature(**feature) for feature in fields.pop("features")], **fields)
+    def only(self, inputs: Iterable[int]) -> "Encoding":
+        """With just the columns at these places. A column of vectors stays whole."""
+        return self if self.vector else replace(self, features=[self.features[at] for at in inputs])
 
 
-class BlockEncoder:
-    """`is_typed` tells for each column whether it comes as numbers, or else as text."""
+class CellReader:
+    """Reads the encoding's columns, which have these `types`, as (rows, columns) values.
 
-    def __init__(self, encoding: Encoding, is_typed: np.ndarray) -> None:
-        features, columns = encoding.features, np.array(encoding.columns, object)
-        self._columns, self._decimal, self._is_typed = columns, encoding.decimal, is_typed
-        self._typed_rules, self._text_rules = (
-            encoding.rules.of(columns[at].tolist()) for at in (is_typed, ~is_typed)
-        )
-        sizes = [1 if feature.levels is None else len(feature.levels) for feature in features]
-        self.width = sum(sizes)
-        self._starts = np.cumsum([0, *sizes])[:-1]
+    A value is a number, or a category's place among its levels, or `UNSEEN`. A gap is NaN.
+    """
+
+    def __init__(self, encoding: Encoding, types: Sequence[pa.DataType]) -> None:
+        features = encoding.features
+        for feature, kind in zip(features, types, strict=True):
+            if not is_plain(kind):
+                raise ValueError(
+                    f"column {feature.column!r} holds {type_name(kind)}, unlike in training"
+                )
         self._is_number = np.array([feature.levels is None for feature in features], bool)
-        self._means = np.array([feature.mean for feature in features], float)  # NaN stays NaN.
-        self._categories = {at: f for at, f in enumerate(features) if f.levels is not None}
-        shares = [f.shares or np.zeros(size) for f, size in zip(features, sizes, strict=True)]
-        layout = np.arange(self.width), np.append(self._starts, self.width)
-        self._averages = sparse.csr_matrix(
-            (np.hstack([[], *shares]), *layout), (len(sizes), self.width)
+        #: For each column, whether it is read as numbers, or else as text.
+        self.is_typed = self._is_number & np.array([*map(is_number, types)], bool)
+        self._columns, self._decimal = encoding.columns, encoding.decimal
+        self._typed_rules, self._text_rules = (
+            encoding.rules.of([*compress(self._columns, which)])
+            for which in (self.is_typed, ~self.is_typed)
         )
-        self._averages.eliminate_zeros()
+        self._categories = {at: f for at, f in enumerate(features) if f.levels is not None}
 
-    def encode(self, typed: np.ndarray, texts: Coded) -> np.ndarray | sparse.csr_matrix:
-        """(rows, width), from the (rows, ·) typed columns and the others' cells.
+    def read_arrays(self, columns: Sequence[pa.Array], rows: int) -> np.ndarray:
+        typed = [*map(as_numbers, compress(columns, self.is_typed))]
+        texts = Coded.of([*compress(columns, ~self.is_typed)], rows)
+        return self.read(np.reshape(typed, (len(typed), rows)).T, texts)
 
-        It is sparse where most of the features are dummies.
-        """
-        (rows, _), columns = typed.shape, len(self._is_typed)
-        values, absent = self._numbers(typed, texts)
-        if not self._categories:
-            return values
-        entries, averaged = np.tile(self._starts, (rows, 1)), np.zeros(values.shape, bool)
-        places = np.cumsum(~self._is_typed) - 1
-        for at, feature in self._categories.items():
-            own, is_gap = texts.codes[:, places[at]], absent[:, places[at]]
-            used = np.flatnonzero(np.bincount(own))
-            known = np.empty(len(texts.texts), int)
-            known[used] = [*map(self._finders[at], texts.texts.take(used).to_pylist())]
-            level = np.where(is_gap, -1, known[own])
-            values[:, at] = level >= 0
-            entries[:, at] += level.clip(0)
-            averaged[:, at] = (level < 0) & ~(is_gap & feature.keeps_gaps)
-        starts = np.arange(rows + 1) * columns
-        x = sparse.csr_matrix((values.ravel(), entries.ravel(), starts), (rows, self.width))
-        x.eliminate_zeros()
-        if averaged.any():
-            x = x + (sparse.csr_matrix(averaged) @ self._averages).sorted_indices()
-        return x if self.width >= _SPARSE_FROM * columns else x.toarray()
+    def read(self, typed: np.ndarray, texts: Coded) -> np.ndarray:
+        """From the (rows, ·) typed columns, and the cells of the others."""
+        values = np.empty((len(typed), len(self.is_typed)), order="F")
+        values[:, self.is_typed] = self._typed_rules.read_typed(typed)
+        if not self.is_typed.all():
+            values[:, ~self.is_typed] = self._read_texts(texts)
+        for at in np.flatnonzero(np.isinf(values).any(axis=0)):
+            cell, row = "infinity", np.isinf(values[:, at]).argmax()
+            if not self.is_typed[at]:
+                code = texts.codes[row, np.sum(~self.is_typed[:at])]
+                cell = listing([texts.texts[code].as_py()])
+            name = self._columns[at]
+            raise ValueError(f"column {name!r} holds {cell}, which is not a finite number")
+        return values
 
-    def _numbers(self, typed: np.ndarray, texts: Coded) -> tuple[np.ndarray, np.ndarray]:
-        """The (rows, columns) numbers with their gaps filled, and which of `texts` are missing."""
-        numbers = np.empty((len(typed), len(self._is_typed)))
-        numbers[:, self._is_typed] = self._typed_rules.read_typed(typed)
-        (parsed,), absent = self._text_rules.read(texts, self._decimal)
-        if (words := np.isnan(parsed) & ~absent & self._is_number[~self._is_typed]).any():
+    def unseen(self, values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """The place of each column that has an unseen category, and the rows that have one."""
+        for at in self._categories:
+            if len(rows := np.flatnonzero(values[:, at] == UNSEEN)):
+                yield at, rows
+
+    def _read_texts(self, texts: Coded) -> np.ndarray:
+        (values,), absent = self._text_rules.read(texts, self._decimal)
+        if (words := np.isnan(values) & ~absent & self._is_number[~self.is_typed]).any():
             truths = np.where(words, truth_values(trimmed(texts.texts))[texts.codes], np.nan)
-            parsed = np.where(words, self._text_rules.read_typed(truths), parsed)
-            absent = absent | (~np.isnan(truths) & np.isnan(parsed))
-        # Infinity stands for a word from here on, so that one check refuses both.
-        parsed[np.isnan(parsed)] = np.inf
-        numbers[:, ~self._is_typed] = np.where(absent, np.nan, parsed)
-        if len(bad := np.flatnonzero(np.isinf(numbers).any(axis=0) & self._is_number)):
-            column = self._columns[bad[0]]
-            raise ValueError(f"column {column!r} holds a value that is not a finite number")
-        return np.where(np.isnan(numbers), self._means, numbers), absent
+            values = np.where(words, self._text_rules.read_typed(truths), values)
+            absent = absent | (~np.isnan(truths) & np.isnan(values))
+        values[np.isnan(values)] = np.inf  # A word among numbers is refused as infinity is.
+        places = np.cumsum(~self.is_typed) - 1
+        for at, find in self._finders.items():
+            codes = texts.codes[:, places[at]]
+            used, known = np.flatnonzero(np.bincount(codes)), np.empty(len(texts.texts))
+            known[used] = [*map(find, texts.texts.take(used).to_pylist())]
+            values[:, places[at]] = known[codes]
+        return np.where(absent, np.nan, values)
 
     @cached_property
     def _finders(self) -> dict[int, Callable[[str], int]]:

@@ -1,8 +1,7 @@
-"""From a table in memory to a model's selected features, as the command line would encode it."""
+"""From a table in memory to the values of a model's inputs."""
 
 import warnings
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any, TypeAlias
@@ -11,10 +10,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from pyspark_dslda._cells.arrays import Coded, from_pandas
-from pyspark_dslda._cells.encoding import BlockEncoder, Encoding, Feature, unseen_note
-from pyspark_dslda._cells.names import Columns, listing, shorten
-from pyspark_dslda._cells.text import TRUTH, finder, is_missing, key, parse_numbers, tidy, trimmed
+from pyspark_dslda._cells.arrays import Coded, as_spark_has_it, as_text, from_pandas
+from pyspark_dslda._cells.encoding import CellReader, Encoding, Feature, unseen_note
+from pyspark_dslda._cells.names import Columns, listing
+from pyspark_dslda._cells.text import finder, is_missing, parse_numbers, trimmed
 
 Table: TypeAlias = pd.DataFrame | pa.Table
 
@@ -54,14 +53,7 @@ def names_of(table: Table) -> list[str]:
     return table.column_names if isinstance(table, pa.Table) else [*map(str, table.columns)]
 
 
-def taken(table: Table, places: Iterable[int]) -> pd.DataFrame:
-    """Only these columns are converted, so the others may be of any type."""
-    if isinstance(table, pd.DataFrame):
-        return table.iloc[:, list(places)]
-    return table.select(list(places)).to_pandas(ignore_metadata=True, integer_object_nulls=True)
-
-
-def columns_of(table: Table, names: list[str]) -> pd.DataFrame:
+def places_of(table: Table, names: list[str]) -> list[int]:
     """Letter case and spaces count only where they tell two columns apart."""
     columns = Columns(names_of(table))
     if absent := [name for name in names if columns.get(name) is None]:
@@ -69,62 +61,46 @@ def columns_of(table: Table, names: list[str]) -> pd.DataFrame:
             f"The table has no column {listing(absent, 20)}, which the model needs. It has "
             f"{listing(names_of(table), 8)}. Add or rename them."
         )
-    return taken(table, columns.find_all(names, "the model needs it"))
+    return columns.find_all(names, "the model needs it")
 
 
 def vectors(table: Table, name: str, width: int) -> np.ndarray | None:
     """The rows of a column of vectors, or None if it holds single values."""
-    cells = taken(table, [names_of(table).index(name)]).iloc[:, 0]
+    at = names_of(table).index(name)
+    cells = table.iloc[:, at] if isinstance(table, pd.DataFrame) else table[at].to_pandas()
     if len(cells) and all(map(pd.api.types.is_scalar, cells)):
         return None
     rows = [cell.toArray() if hasattr(cell, "toArray") else cell for cell in cells]
     return np.array(rows, float) if rows else np.zeros((0, width))
 
 
-def numbers(table: pd.DataFrame) -> np.ndarray:
-    """(rows, columns), from numbers, booleans or their plain text, with NaN for a gap."""
-    with suppress(TypeError, ValueError):  # Cell by cell is slow, and seldom needed.
-        return table.to_numpy(float, na_value=np.nan)
-    return np.array([[_number(cell, name) for cell in cells] for name, cells in table.items()]).T
+def values_of(table: Table, places: Sequence[int], encoding: Encoding) -> np.ndarray:
+    """(rows, places), as `CellReader` reads them. It warns of unseen categories."""
+    if isinstance(table, pa.Table):
+        columns = [_plain(table[at].combine_chunks()) for at in places]
+    else:
+        pairs = zip(encoding.features, table.iloc[:, list(places)].items(), strict=True)
+        columns = [_cells(feature, column, encoding.decimal) for feature, (_, column) in pairs]
+    reader = CellReader(encoding, [column.type for column in columns])
+    values = reader.read_arrays(columns, len(table))
+    for at, rows in reader.unseen(values):
+        texts = sorted(as_text(columns[at].take(rows).unique()).to_pylist())
+        warnings.warn(f"Column {unseen_note(encoding.features[at], texts)}.", stacklevel=5)
+    return values
 
 
-def _number(cell: Any, column: object) -> float:
-    try:
-        return float(cell)
-    except (TypeError, ValueError):
-        if cell is None or cell is pd.NA or not tidy(str(cell)):
-            return np.nan
-        if key(str(cell)) in TRUTH:
-            return TRUTH[key(str(cell))]
-    raise ValueError(
-        f"Column {column!r} holds {shorten(str(cell))!r}, which is no number. Mend it."
-    )
-
-
-def encoded(source: Table, encoding: Encoding) -> Any:
-    """(rows, the encoding's width), dense or CSR."""
-    table, features = columns_of(source, encoding.columns), encoding.features
-    if table.empty:
-        return np.zeros((len(source), len(encoding.names)))
-    is_number = np.array([feature.levels is None for feature in features])
-    is_typed = is_number & np.array([*map(pd.api.types.is_numeric_dtype, table.dtypes)])
-    for at in np.flatnonzero(is_number & ~is_typed).tolist():
-        is_typed[at] = pd.api.types.infer_dtype(table.iloc[:, at]) in _NUMBERS
-    typed = numbers(table.iloc[:, is_typed])  # `to_numpy` fails on Arrow's nulls in pandas 1.5.
-    others = (table.iloc[:, at] for at in np.flatnonzero(~is_typed))
-    pairs = list(zip(np.array(features)[~is_typed], others, strict=True))
-    texts = Coded.of([_cells(*pair, encoding.decimal) for pair in pairs], len(table))
-    for at, (feature, _) in enumerate(pairs):
-        if feature.levels is not None:
-            find, is_gap = finder(feature.levels), encoding.rules.gap_test(feature.column)
-            found = texts.texts.take(np.unique(texts.codes[:, at])).to_pylist()
-            if unseen := sorted(text for text in found if find(text) < 0 and not is_gap(text)):
-                warnings.warn(f"Column {unseen_note(feature, unseen)}.", stacklevel=5)
-    return BlockEncoder(encoding, is_typed).encode(typed, texts)
+def _plain(cells: pa.Array) -> pa.Array:
+    """Arrow cannot decode a dictionary of Polars' string views by a cast."""
+    if isinstance(cells, pa.DictionaryArray):
+        return as_spark_has_it(cells.dictionary).take(cells.indices)
+    return as_spark_has_it(cells)
 
 
 def _cells(feature: Feature, column: pd.Series, decimal: str) -> pa.Array:
-    if feature.levels is not None or isinstance(column.dtype, pd.StringDtype):
+    if feature.levels is None and isinstance(column.dtype, pd.SparseDtype):
+        return pa.array(np.asarray(column, float))
+    is_plain = feature.levels is not None or column.dtype != object
+    if is_plain or pd.api.types.infer_dtype(column) in _NUMBERS:
         return from_pandas(column)
     # A number among objects keeps its value, whatever the decimal mark of the text is.
     texts = column.astype("string").to_numpy(object, na_value="", copy=True)

@@ -11,22 +11,21 @@ import numpy as np
 import pandas as pd
 
 from pyspark_dslda._cells.arrays import from_pandas
-from pyspark_dslda._cells.encoding import Encoding
+from pyspark_dslda._cells.encoding import Encoding, Feature
 from pyspark_dslda._cells.names import Columns
 from pyspark_dslda._local import folder, inputs
 from pyspark_dslda._local.sql import query
 from pyspark_dslda._local.storage import LocalStorage, local_path
-from pyspark_dslda._results.evaluation import Evaluation, evaluation_of, grouped
-from pyspark_dslda._results.model import FittedModel
-from pyspark_dslda._results.scorer import (
-    Scorer,
-    class_scores,
-    pick_names,
+from pyspark_dslda._model.additive import (
+    CONSTANT,
+    all_scored,
+    predictions,
     probabilities,
     wrong_width,
 )
-
-CONSTANT = "(constant)"
+from pyspark_dslda._results.evaluation import Evaluation, evaluation_of, grouped
+from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._settings.features import Features
 
 
 class LocalModel:
@@ -40,44 +39,20 @@ class LocalModel:
     - `columns`: the names of the columns that the model uses. It needs no others.
     """
 
-    _saved: folder.SavedModel  # MLflow's copy has none, and only scores.
-
-    def __init__(self, fields: dict[str, Any]) -> None:
-        """Not for users. `fields` are plain JSON values, which docs/format.md lists."""
-        self._fields, self._scorer = fields, Scorer.of(fields["model"])
-        self._shifts = self._scorer.shifts(fields["thresholds"])
-        self._whole = Encoding.from_json(fields["encoding"]) if fields["encoding"] else None
-        self._encoding: Encoding | None = None  # of the columns in use
-        self._column_of = self._scorer.names  # for each selected feature
-        self._vector_column = (self._whole and self._whole.vector) or fields["featuresCol"]
-        if self._whole and not self._whole.vector:
-            self._encoding, self._places = self._whole.in_use(self._scorer.rule.features)
-            owners = [column for column, at in self._encoding.places.items() for _ in at]
-            self._column_of = [owners[at] for at in self._places]
-        self.columns: list[str] = list(dict.fromkeys(self._column_of))
-        self.classes: np.ndarray = _labels(fields["classes"], fields["labelType"])
+    def __init__(self, model: FittedModel) -> None:
+        """Not for users."""
+        self._model, self._shifts = model, model.shifts
+        self._encoding = model.inputs.only(model.in_use)
+        if model.inputs.vector:  # A table may have a column for each of the features.
+            self._encoding = Encoding([*map(Feature, model.columns)])
+        self.columns: list[str] = list(model.columns)
+        is_text = model.table and model.table.separator  # Such a file has no types.
+        self.classes: np.ndarray = _labels(model.classNames, "" if is_text else model.labels.type)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> LocalModel:
         """From a local folder that any model's `save`, or `dslda train`, wrote in any release."""
-        return cls._of(folder.load(LocalStorage(), _local(path)))
-
-    @classmethod
-    def _of(cls, saved: folder.SavedModel) -> LocalModel:
-        state, params = saved.model.state, saved.model.params
-        # A text file has no types.
-        kind = None if saved.table.separator else saved.labels.type
-        fields = {
-            "model": state,
-            "encoding": None if saved.is_bare else saved.encoding.to_json(),
-            "classes": saved.labels.classes,
-            "thresholds": params.get("thresholds"),
-            "featuresCol": params.get("featuresCol", "features"),
-            "labelType": state.get("labelType") if saved.is_bare else kind,
-        }
-        model = cls(fields)
-        model._saved = saved
-        return model
+        return cls(folder.load(LocalStorage(), _local(path)))
 
     def predict(self, rows: Any) -> np.ndarray:
         """(n,) labels. They follow the model's `thresholds`, if it has any."""
@@ -92,22 +67,22 @@ class LocalModel:
 
         Rows whose label is missing are left out, and counted in `numSkipped`.
         """
-        scores, classes = self._scores(rows), self._fields["classes"]
+        scores, classes = self._scores(rows), self._model.classNames
         cells = from_pandas(
             labels if isinstance(labels, pd.Series) else pd.Series(np.asarray(labels, object))
         )
-        indices = inputs.class_indices(cells, classes, self._saved.labels.above)
+        indices = inputs.class_indices(cells, classes, self._model.labels.above)
         if len(indices) != len(scores):
             raise ValueError(f"There are {len(scores)} rows and {len(indices)} labels. Match them.")
         sums = grouped(scores, indices, np.ones(len(scores)), self._shifts)
-        return evaluation_of(sums, len(classes), True, self._saved.model.record)
+        return evaluation_of(sums, len(classes), True, self._model.record)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a local folder that every later release opens, with Spark or without."""
-        folder.save(LocalStorage(), self._saved, _local(path), overwrite)
+        folder.save(LocalStorage(), self._model, _local(path), overwrite)
 
     def _described(self) -> FittedModel:
-        return self._saved.model
+        return self._model
 
     def contributions(self, rows: Any) -> pd.DataFrame:
         """Each column's part in each row's log odds, against the mean training row.
@@ -115,20 +90,16 @@ class LocalModel:
         With the last column, `(constant)`, a row adds up to the log odds of the second class; or,
         with more than two classes, to those of the predicted class against the next.
         """
-        x, is_selected = self._features(rows)
-        if not is_selected and x.shape[1] != self._scorer.width:
-            raise ValueError(wrong_width(self._scorer.width, x.shape[1]))
-        table = self._parts(x if is_selected else x[:, self._scorer.rule.features])
-        return table.set_axis(rows.index) if isinstance(rows, pd.DataFrame) else table
-
-    def _parts(self, selected: Any) -> pd.DataFrame:
-        dense = selected if isinstance(selected, np.ndarray) else selected.toarray()
-        parts, constants = self._scorer.contributions(dense, self._shifts)
-        # A category's dummies lie together, and add up to one part.
-        owners = np.array([*self._column_of, CONSTANT], object)
-        starts = np.flatnonzero(np.append(True, owners[1:] != owners[:-1]))
-        sums = np.add.reduceat(np.c_[parts, constants], starts, axis=1)
-        return pd.DataFrame(sums, columns=owners[starts].tolist())
+        model, (x, is_read) = self._model, self._read(rows)
+        scored = model if is_read else model.on_features
+        values = x if is_read else scored.select(x)
+        all_scored(scored.scores(values))
+        parts = scored.contributions(values, self._shifts)
+        if scored is not model:  # A category's dummies lie together, and add up to one part.
+            starts = model.inputs.starts[[*model.in_use, -1]]
+            parts = np.add.reduceat(parts, model.selected.searchsorted(starts), axis=1)
+        index = rows.index if isinstance(rows, pd.DataFrame) else None
+        return pd.DataFrame(parts, index, [*self.columns, CONSTANT])
 
     def to_sql(self, table: str, dialect: str = "spark", prefix: str = "") -> str:
         """A query that adds `prediction` and each `probability_CLASS` to the rows of `table`.
@@ -136,68 +107,64 @@ class LocalModel:
         `dialect` is "spark", "postgres", "duckdb" or "sqlite". The table needs all of `columns`.
         `prefix` goes before the added names, for a table that has such columns already.
         """
-        labels = dict(zip(self._fields["classes"], self.classes.tolist(), strict=True))
-        return query(self._scorer, self._whole, labels, self._shifts, table, dialect, prefix)
+        labels = dict(zip(self._model.classNames, self.classes.tolist(), strict=True))
+        return query(self._model, labels, self._shifts, table, dialect, prefix)
 
     def to_mlflow(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a folder that MLflow serves with no Java. It needs the `mlflow` extra."""
         from pyspark_dslda._local import pyfunc
 
-        pyfunc.save(
-            self._fields, self._encoding, self._scorer, self._table, os.fspath(path), overwrite
-        )
+        pyfunc.save(self._model, self._table, os.fspath(path), overwrite)
 
     def _table(self, rows: Any) -> pd.DataFrame:
         """The columns that `dslda predict` adds."""
-        scores, names = self._scores(rows), [f"probability_{c}" for c in self._fields["classes"]]
+        scores, names = self._scores(rows), [f"probability_{c}" for c in self._model.classNames]
         index = rows.index if isinstance(rows, pd.DataFrame) else None
         table = pd.DataFrame(probabilities(scores), index, names)
         table.insert(0, "prediction", self._predicted(scores))
         return table
 
     def _predicted(self, scores: np.ndarray) -> np.ndarray:
-        return self.classes[(class_scores(scores) + self._shifts).argmax(axis=1)]
+        return self.classes[predictions(scores, self._shifts)]
 
     def _scores(self, rows: Any) -> np.ndarray:
-        return self._scorer.scores(*self._features(rows))
+        x, is_read = self._read(rows)
+        return all_scored(self._model.scores(x) if is_read else self._model.score_features(x))
 
-    def _features(self, rows: Any) -> tuple[Any, bool]:
-        """An array or a CSR matrix, and whether it holds only the selected features."""
+    def _read(self, rows: Any) -> tuple[Any, bool]:
+        """An array or a CSR matrix; and whether it has the inputs in use, or else all features."""
         if hasattr(rows, "sparkSession"):
             raise TypeError("LocalModel scores rows in memory. Call toPandas(), or use transform.")
         if (table := inputs.as_table(rows)) is not None:
             # Only pandas marks columns as having no names. Other libraries make some up.
             is_unnamed = not (self._has_names or isinstance(rows, pd.DataFrame | Mapping))
-            return self._table_features(table, is_unnamed and not self._is_named_in(table))
+            return self._read_table(table, is_unnamed and not self._is_named_in(table))
         if hasattr(rows, "tocsr"):
             return rows.tocsr(), False
         x = np.atleast_2d(rows.toArray() if hasattr(rows, "toArray") else rows)
         if x.ndim != 2 or x.dtype.kind not in "biuf":
             raise TypeError("Expected an (n, d) array of numbers. For text, pass a table.")
-        if self._whole and self._encoding and x.shape[1] == len(self._whole.features):
-            return self._table_features(pd.DataFrame(x, columns=self._whole.columns))
+        if x.shape[1] == len(self._model.inputs.features) > 0:
+            return self._read_table(pd.DataFrame(x, columns=self._model.inputs.columns))
         return x, False
 
-    def _table_features(self, table: inputs.Table, by_position: bool = False) -> tuple[Any, bool]:
-        if self._encoding:
-            return inputs.encoded(table, self._encoding)[:, self._places], True
-        names, width = inputs.names_of(table), self._scorer.width
-        if self._vector_column in names:
-            vectors = inputs.vectors(table, self._vector_column, width)
-            if vectors is not None:
-                return vectors, False
-        if by_position or (len(names) == width and names == [*map(str, range(width))]):
-            return inputs.numbers(inputs.taken(table, range(len(names)))), False
-        values = inputs.numbers(inputs.columns_of(table, self.columns))
-        if len(self.columns) < len(self._column_of):  # A curve has several terms.
-            values = values[:, [*map(self.columns.index, self._column_of)]]
-        return values, True
+    def _read_table(self, table: inputs.Table, by_position: bool = False) -> tuple[Any, bool]:
+        model, names = self._model, inputs.names_of(table)
+        vector, width = model.inputs.vector, model.features.width
+        if vector in names and (x := inputs.vectors(table, vector, width)) is not None:
+            return x, False
+        is_numbered = vector and len(names) == width and names == [*map(str, range(width))]
+        if by_position and len(names) != width:
+            raise ValueError(wrong_width(width, len(names)))
+        by_position = by_position or bool(is_numbered)
+        places = model.in_use.tolist() if by_position else inputs.places_of(table, self.columns)
+        return inputs.values_of(table, places, self._encoding), True
 
     @property
     def _has_names(self) -> bool:
         """Whether training named the features, which else are features_0, features_1 and so on."""
-        made_up = pick_names(self._vector_column or "features", self._scorer.rule.features)
-        return bool(self._encoding) or self._scorer.names != made_up
+        vector = self._model.inputs.vector
+        return not vector or self.columns != Features(vector, 0).named(self._model.in_use)
 
     def _is_named_in(self, table: inputs.Table) -> bool:
         """Whether the table has any column that the model reads."""
@@ -222,11 +189,11 @@ def label_type(labels: np.ndarray) -> str:
     return names.get(pd.api.types.infer_dtype(labels), "string")
 
 
-def _labels(names: list[str], kind: str | None) -> np.ndarray:
+def _labels(names: list[str], kind: str) -> np.ndarray:
     """In Spark's type `kind`. Where that is unknown, only whole numbers become numbers."""
     if kind == "boolean":
         return np.array([name.lower() == "true" for name in names])
-    if kind and re.match("double|float|decimal", kind):
+    if re.match("double|float|decimal", kind):
         return np.array(names, float)
     if kind != "string" and all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", name) for name in names):
         return np.array(names, np.int64)

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pyspark_dslda._cells.encoding import Encoding, Feature
+from pyspark_dslda._cells.encoding import Feature
+from pyspark_dslda._local.folder import document_of
 from pyspark_dslda._local.storage import LocalStorage
 from pyspark_dslda._local.writer import MLFLOW, Output
-from pyspark_dslda._results.scorer import Scorer
-from pyspark_dslda._settings.features import pick_names
+from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._settings.features import Features
 
 try:
     import mlflow.pyfunc
@@ -25,24 +26,21 @@ except ImportError as error:
         "An MLflow model needs the `mlflow` extra (pip install 'mlflow-skinny>=2.19')."
     ) from error
 
-FORMAT_VERSION = 1
 _NEEDED = ("numpy", "scipy", "pandas", "pyarrow")
 _OLDER_SERVER = ["flask", "gunicorn; platform_system != 'Windows'"]  # which skinny left out
 
 
 def save(
-    fields: dict[str, Any],
-    encoding: Encoding | None,
-    scorer: Scorer,
+    model: FittedModel,
     predict: Callable[[Any], pd.DataFrame],
     path: str,
     overwrite: bool,
 ) -> None:
     """The folder carries this package's code, which is on no index, and needs no pyspark."""
-    example, inputs = _example(encoding, scorer)
+    example, inputs = _example(model)
     with Output(LocalStorage(), path, MLFLOW, overwrite).replacing() as fresh:
         data = Path(fresh).with_name("model.json")
-        data.write_text(json.dumps({"formatVersion": FORMAT_VERSION, **fields}))
+        data.write_text(json.dumps(document_of(model)))
         mlflow.pyfunc.save_model(
             fresh,
             loader_module="pyspark_dslda._local.serving",
@@ -62,15 +60,12 @@ def _requirements() -> list[str]:
     return pins
 
 
-def _example(encoding: Encoding | None, scorer: Scorer) -> tuple[Any, Schema]:
+def _example(model: FittedModel) -> tuple[Any, Schema]:
     """One made-up row, and the inputs' types. Features without names are one array."""
-    prefix = pick_names(scorer.all_names, [0])[0].removesuffix("_0")
-    if not encoding and scorer.names == pick_names(prefix, scorer.rule.features):
-        spec = TensorSpec(np.dtype(float), (-1, scorer.width))
-        return np.zeros((1, scorer.width)), Schema([spec])
-    features = (
-        encoding.features if encoding else [Feature(name) for name in dict.fromkeys(scorer.names)]
-    )
+    prefix, width = model.features.named([0])[0].removesuffix("_0"), model.features.width
+    if model.inputs.vector and model.columns == Features(prefix, width).named(model.in_use):
+        return np.zeros((1, width)), Schema([TensorSpec(np.dtype(float), (-1, width))])
+    features = model.inputs.only(model.in_use).features or [*map(Feature, model.columns)]
     if not features:
         raise ValueError("This model uses no columns, and MLflow's signature needs one.")
     row = {each.column: each.levels[0] if each.levels else each.mean or 0.0 for each in features}

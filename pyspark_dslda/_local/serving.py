@@ -22,7 +22,9 @@ from mlflow.types import DataType
 from pyspark_dslda._cells.names import Columns
 from pyspark_dslda._cells.text import parse_numbers, trimmed
 from pyspark_dslda._local import inputs
+from pyspark_dslda._local.folder import model_in
 from pyspark_dslda._local.model import LocalModel
+from pyspark_dslda._persistence.upgrade import upgrade
 
 _FROM_CSV = "dslda_csv"  # among a table's `attrs`
 
@@ -49,7 +51,7 @@ class _Served:
     def _typed(self, table: pd.DataFrame) -> pd.DataFrame:
         """A request may have decimal points where training had commas. Its cells must show it."""
         encoding = self._model._encoding
-        if not encoding or encoding.decimal == ".":
+        if encoding.decimal == ".":
             return table
         table, columns = table.astype(object), Columns(inputs.names_of(table))
         for name in (each.column for each in encoding.features if each.levels is None):
@@ -110,4 +112,4 @@ def _load_pyfunc(path: str) -> _Served:
     _pass_tables_as_they_are()
     with suppress(ImportError):  # An older MLflow has no server without Flask.
         _read_csv_as_text()
-    return _Served(LocalModel(json.loads(Path(path).read_text())))
+    return _Served(LocalModel(model_in(upgrade(json.loads(Path(path).read_text())))))

@@ -1,16 +1,15 @@
-"""A model as one query: read the columns, transform them, score, and turn scores into answers."""
+"""A model as one query: read the columns, add up the terms, and turn scores into answers."""
 
 import re
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
 from textwrap import indent
 from typing import Any
 
 from pyspark_dslda._cells.encoding import Encoding, Feature
 from pyspark_dslda._local.dialects import DIALECTS, Dialect
 from pyspark_dslda._local.sql_cells import Categories, Numbers, cases
-from pyspark_dslda._results.scorer import Scorer
-from pyspark_dslda.core._moments.transform import UNBOUNDED
+from pyspark_dslda._model.additive import AdditiveModel
+from pyspark_dslda._model.terms import Levels, Linear
 
 _TERMS = 50  # in one bracket or call: databases limit an expression's depth, and its arguments
 _CUMULATIVE = ("top", "odds", "total")  # the steps after which earlier values are still read
@@ -18,8 +17,7 @@ _LEAST_EXPONENT = -600.0  # PostgreSQL raises an error where EXP would round to 
 
 
 def query(
-    scorer: Scorer,
-    encoding: Encoding | None,
+    model: AdditiveModel,
     labels: Mapping[str, Any],
     shifts: Sequence[float],
     table: str,
@@ -32,15 +30,15 @@ def query(
     if not all(part.strip() for part in table.split(".")):
         raise ValueError(f"table must be a name, such as clinic.visits; got {table!r}.")
     sql = DIALECTS[dialect_name]
-    steps, number, names = _Steps(sql), sql.literal, scorer.names
+    steps, number = _Steps(sql), sql.literal
 
-    values, columns = _features(steps, sql, scorer, encoding)
-    if scorer.transform.kind != "none":
-        curves = [_transformed(sql, scorer, at, value) for at, value in enumerate(values)]
-        values = steps.bind("transformed", "t", names, curves)
+    inputs = dict(zip(model.in_use.tolist(), _inputs(steps, sql, model), strict=True))
+    values = [each for term in model.terms for each in term.sql(inputs[term.input], number)]
+    if not all(isinstance(term, Linear) for term in model.terms):
+        values = steps.bind("basis", "b", model.features.named(model.sources), values)
 
     sums, two = [], len(labels) == 2
-    for weights, start in zip(scorer.rule.coefficients, scorer.rule.intercepts, strict=True):
+    for weights, start in zip(model.weights, model.intercepts, strict=True):
         terms = [f"{number(w)} * {value}" for w, value in zip(weights, values, strict=True)]
         sums.append(_nested([f"CAST({number(start)} AS {sql.double})", *terms], "\n  + ", "({})"))
     scores = [number(0.0)] * two + steps.bind("scores", "score", [*labels][two:], sums)
@@ -61,7 +59,7 @@ def query(
     whens = [f"WHEN {score} >= {winning} THEN {number(label)}" for score, label in choices]
     results = [cases([f"WHEN {total} IS NULL THEN NULL", *whens])]
     results += [f"{own} / {total}" for own in odds]
-    outputs = map(sql.identifier, _output_names(sql, [*labels], columns, prefix))
+    outputs = map(sql.identifier, _output_names(sql, [*labels], model.columns, prefix))
     source = ".".join(map(sql.identifier, table.split(".")))
     return steps.select(dict(zip(outputs, results, strict=True)), source)
 
@@ -126,39 +124,26 @@ class _Steps:
         return joins, [f"json_extract(answers.value, {path})" for path in paths]
 
 
-def _features(
-    steps: _Steps, sql: Dialect, scorer: Scorer, encoding: Encoding | None
-) -> tuple[list[str], list[str]]:
-    """The selected features, and the columns that they come from."""
-    entries: list[tuple[Feature, int | None]]
-    if encoding and not encoding.vector:
-        every = [(f, at) for f in encoding.features for at in _places(f)]
-        entries, trained = [every[j] for j in scorer.rule.features], encoding.columns
-    else:
-        entries, encoding = [(Feature(name), None) for name in scorer.names], Encoding()
-        trained = scorer.all_names if isinstance(scorer.all_names, list) else []
-    used = {feature.column: feature for feature, _ in entries}
-    _check_apart(sql, [*used], trained)
-    readers: dict[str, Numbers | Categories] = {
-        name: Numbers(sql, feature, encoding)
-        if feature.levels is None
-        else Categories(sql, feature, [at or 0 for f, at in entries if f is feature], encoding)
-        for name, feature in used.items()
-    }
-    texts = steps.bind("texts", "text", [*used], [each.text() for each in readers.values()])
-    read = [each.read(text) for each, text in zip(readers.values(), texts, strict=True)]
-    cells = dict(zip(used, steps.bind("cells", "cell", [*used], read), strict=True))
-    values = [
-        reader.value(cells[feature.column])
-        if isinstance(reader := readers[feature.column], Numbers)
-        else reader.dummy(cells[feature.column], at or 0)
-        for feature, at in entries
+def _inputs(steps: _Steps, sql: Dialect, model: AdditiveModel) -> list[str]:
+    """The values of the inputs in use."""
+    names, encoding = model.columns, model.inputs.only(model.in_use)
+    trained = model.inputs.columns
+    if encoding.vector:
+        encoding = Encoding([*map(Feature, names)])
+        trained = model.features.names if isinstance(model.features.names, list) else []
+    _check_apart(sql, names, trained)
+    levels = {term.input: term for term in model.terms if isinstance(term, Levels)}
+    readers = [
+        Categories(sql, feature, levels[at], encoding)
+        if at in levels
+        else Numbers(sql, feature, encoding)
+        for at, feature in zip(model.in_use.tolist(), encoding.features, strict=True)
     ]
-    return steps.bind("features", "x", scorer.names, values), [*used]
-
-
-def _places(feature: Feature) -> Sequence[int | None]:
-    return [None] if feature.levels is None else range(len(feature.levels))
+    texts = steps.bind("texts", "text", names, [each.text() for each in readers])
+    read = [each.read(text) for each, text in zip(readers, texts, strict=True)]
+    cells = steps.bind("cells", "cell", names, read)
+    values = [each.value(cell) for each, cell in zip(readers, cells, strict=True)]
+    return steps.bind("inputs", "x", names, values)
 
 
 def _check_apart(sql: Dialect, used: Sequence[str], trained: Sequence[str]) -> None:
@@ -170,28 +155,6 @@ def _check_apart(sql: Dialect, used: Sequence[str], trained: Sequence[str]) -> N
                 f"{sql.name} SQL takes the columns {name!r} and {twin!r} for one. Rename one, and "
                 "fit again."
             )
-
-
-def _transformed(sql: Dialect, scorer: Scorer, at: int, x: str) -> str:
-    transform, number = scorer.transform, sql.literal
-    if transform.knots is None:
-        return f"SIGN({x}) * SQRT(ABS({x}))"
-    if transform.scores is None:
-        low, high = transform.knots[at].tolist()
-        if high == UNBOUNDED:
-            return x
-        whens = [f"WHEN {x} < {number(low)} THEN {number(low)}"]
-        whens += [f"WHEN {x} > {number(high)} THEN {number(high)}", f"ELSE {x}"]
-        return f"CASE {' '.join(whens)} END - {number(float(transform.at_zero[at]))}"
-    points = list(zip(transform.knots[at].tolist(), transform.scores[at].tolist(), strict=True))
-    whens = [f"{x} <= {number(points[0][0])} THEN {number(points[0][1])}"]
-    whens += [
-        f"{x} <= {number(b)} THEN {number(s)} + {number((t - s) / (b - a))} * ({x} - {number(a)})"
-        for (a, s), (b, t) in pairwise(points)
-        if b > a
-    ]
-    whens.append(f"{x} IS NOT NULL THEN {number(points[-1][1])}")
-    return cases([f"WHEN {each}" for each in whens])
 
 
 def _nested(items: Sequence[str], between: str, bracket: str) -> str:

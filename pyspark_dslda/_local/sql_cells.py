@@ -1,4 +1,4 @@
-"""A column's cells in SQL: what `BlockEncoder` makes of them, or NULL where a query cannot tell."""
+"""A column's cells in SQL: what `CellReader` makes of them, or NULL where a query cannot tell."""
 
 import re
 import string
@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Sequence
 from functools import cache
 
-from pyspark_dslda._cells.encoding import Encoding, Feature
+from pyspark_dslda._cells.encoding import UNSEEN, Encoding, Feature
 from pyspark_dslda._cells.text import (
     PADDING,
     TRUTH,
@@ -17,8 +17,8 @@ from pyspark_dslda._cells.text import (
     unquoted,
 )
 from pyspark_dslda._local.dialects import SPACES, Dialect
+from pyspark_dslda._model.terms import NO_LEVEL, Levels
 
-_GAP = -2
 _DIGITS = 15  # A double tells apart all numbers of so many.
 
 
@@ -80,15 +80,14 @@ class Numbers:
 
 
 class Categories:
-    """A column of categories, of which the model uses the places `used`."""
+    """A column of categories, read as far as its `term` tells them apart."""
 
-    def __init__(
-        self, sql: Dialect, feature: Feature, used: Sequence[int], encoding: Encoding
-    ) -> None:
-        self._sql, self._levels, self._shares = sql, feature.levels or [], feature.shares
+    def __init__(self, sql: Dialect, feature: Feature, term: Levels, encoding: Encoding) -> None:
+        self._sql, self._levels = sql, feature.levels or []
         # Where an unseen category is not all zeros, it must be told from every known one.
-        self._used = used = range(len(self._levels)) if self._shares else used
-        self._gaps = encoding.rules.reading_of(feature.column)[0] * feature.keeps_gaps
+        self._used = used = range(len(self._levels)) if term.unseen.any() else term.levels.tolist()
+        has_own_gaps = bool((term.missing != term.unseen).any())
+        self._gaps = encoding.rules.reading_of(feature.column)[0] * has_own_gaps
         self._column, self._find = f"source.{sql.identifier(feature.column)}", finder(self._levels)
         self._spellings = {at: self._spelt(at) for at in range(len(self._levels))}
         letters = {c for at in used for text in self._spellings[at] for c in text}
@@ -104,23 +103,23 @@ class Categories:
         return self._sql.folded(self._sql.trimmed(self._column), self._lower)
 
     def read(self, text: str) -> str:
-        """The place of the cell's level, or -1 for one that is not in use, missing or unseen.
+        """The place of the cell's level, or `UNSEEN` for one that is not in use or missing.
 
-        A missing one that the model tells from the unseen is -2.
+        A missing one that the model tells from the unseen is `NO_LEVEL`.
         """
         sql, doubtful = self._sql, self._doubtful()
         among = {at: self._spellings[at] for at in self._used}
         # The levels that are not in use need naming only where they would else be in doubt.
-        among[-1] = {
+        among[UNSEEN] = {
             spelling
             for at, spellings in self._spellings.items()
             for spelling in spellings
             if at not in among and (_is_long(spelling) or not doubtful.isdisjoint(spelling))
         }
-        among[_GAP] = {word.strip() for word in self._gaps}
+        among[NO_LEVEL] = {word.strip() for word in self._gaps}
         table, whens = (
             str.maketrans(self._lower),
-            [f"WHEN {text} IS NULL THEN {_GAP}"] * bool(self._gaps),
+            [f"WHEN {text} IS NULL THEN {NO_LEVEL}"] * bool(self._gaps),
         )
         for at, spellings in among.items():
             if texts := sorted({each.translate(table) for each in spellings}):
@@ -128,15 +127,11 @@ class Categories:
         if doubtful:
             whens.append(f"WHEN {sql.has_any(text, _ranges(doubtful))} THEN NULL")
         if by_value := self._by_value(text):
-            whens.append(f"WHEN {sql.is_number(text)} THEN {cases(by_value, '-1')}")
-        return cases(whens, "-1")
+            whens.append(f"WHEN {sql.is_number(text)} THEN {cases(by_value, str(UNSEEN))}")
+        return cases(whens, str(UNSEEN))
 
-    def dummy(self, place: str, at: int) -> str:
-        """The feature of the level `at`, from what `read` gave."""
-        own = f"CAST({place} = {at} AS INTEGER)"
-        if not self._shares:
-            return own
-        return f"CASE WHEN {place} = -1 THEN {self._sql.literal(self._shares[at])} ELSE {own} END"
+    def value(self, place: str) -> str:
+        return place
 
     def _spelt(self, at: int) -> set[str]:
         """The spellings of a level that differ by more than spaces and single letters' case."""
@@ -157,7 +152,8 @@ class Categories:
                 whens.append(f"WHEN {test} THEN {'NULL' if _is_long(name) else at}")
         codes = sorted(set(missing_numbers(self._gaps)))
         return whens + [
-            f"WHEN CAST({text} AS {sql.double}) = {sql.literal(code)} THEN {_GAP}" for code in codes
+            f"WHEN CAST({text} AS {sql.double}) = {sql.literal(code)} THEN {NO_LEVEL}"
+            for code in codes
         ]
 
     def _doubtful(self) -> set[str]:

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyspark_dslda._messages import Message
+from pyspark_dslda._model.additive import AdditiveModel
+from pyspark_dslda._model.terms import PiecewiseLinear
 from pyspark_dslda._results.contrasts import reported_contrasts
-from pyspark_dslda._results.scorer import Scorer
 from pyspark_dslda.core._classifier.linear_model import LinearModel
-from pyspark_dslda.core._moments.transform import TERMS, UNBOUNDED
+from pyspark_dslda.core._moments.transform import TERMS
 from pyspark_dslda.core._ways.result import Fit
 
 _BINS = 24
@@ -70,17 +72,15 @@ def _slopes(fit: Fit) -> np.ndarray:
     return np.reshape(slopes, (-1, len(fit.model.intercepts))).T
 
 
-def curve_table(scorer: Scorer, curves: dict[str, Any] | None, classes: list[str]) -> pd.DataFrame:
-    if not curves or scorer.transform.knots is None:
-        raise ValueError("This model has no curves. Fit it with featureTransform='curves'.")
-    rule, rows = scorer.rule, []
-    for column, span in zip(np.unique(rule.features), curves["ranges"], strict=True):
-        at = np.flatnonzero(rule.features == column)
-        terms = scorer.transform.columns(at)
-        knots = np.unique(scorer.transform.knots[at])
-        knots = np.array(span) if knots[-1] == UNBOUNDED else knots
-        values = terms.apply(np.tile(knots[:, None], len(at))) - scorer.known_means()[at]
-        name, labels = scorer.names[at[0]], classes[-len(rule.intercepts) :]
-        for label, odds in zip(labels, rule.coefficients[:, at] @ values.T, strict=True):
+def curve_table(model: AdditiveModel, curves: dict[str, Any] | None) -> pd.DataFrame:
+    if not curves:
+        raise ValueError(
+            Message("This model has no curves. Fit it with {@featureTransform='curves'}.")
+        )
+    labels, rows = model.labels.classes[-len(model.intercepts) :], []
+    for term, span in zip(model.on_features.terms, curves["ranges"], strict=True):
+        knots = term.knots if isinstance(term, PiecewiseLinear) else np.array(span)
+        (name,), centred = model.features.named([term.input]), term.basis(np.c_[knots]) - term.means
+        for label, odds in zip(labels, term.weights @ centred.T, strict=True):
             rows += [(name, knot, label, value) for knot, value in zip(knots, odds, strict=True)]
     return pd.DataFrame(rows, columns=["column", "knot", "class", "logOdds"])

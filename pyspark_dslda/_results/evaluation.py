@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logsumexp
 
+from pyspark_dslda._messages import Message
+from pyspark_dslda._model.additive import class_scores
 from pyspark_dslda._results.record import SummaryData
-from pyspark_dslda._results.scorer import class_scores
 
 # Scores are binned by asinh: steps of 0.001 near zero, and of 0.1% far from it.
 BINS_PER_UNIT = 1000
@@ -102,7 +103,7 @@ class Evaluation:
 def grouped(
     scores: np.ndarray, labels: np.ndarray, weights: np.ndarray, shifts: list[float]
 ) -> pd.DataFrame:
-    """The table for `evaluation_of`, from the rule's (n, ·) scores. NaN makes a row invalid."""
+    """The table for `evaluation_of`, from a model's (n, ·) scores. NaN makes a row invalid."""
     is_valid = np.isfinite(scores).all(axis=1) & np.isfinite(labels + weights)
     good = is_valid & (weights >= 0)
     counts = {"invalid": np.sum(~is_valid), "wrong": np.sum(is_valid & ~good)}
@@ -143,8 +144,11 @@ def evaluation_of(
         )
     if "invalid" in rows and not skip:
         raise ValueError(
-            f"{rows['invalid']} rows hold null, NaN or infinity. Fill those values, or set "
-            "handleInvalid='skip' to leave their rows out."
+            Message(
+                "{rows} rows hold null, NaN or infinity. Fill those values, or set "
+                "{@handleInvalid='skip'} to leave their rows out.",
+                rows=rows["invalid"],
+            )
         )
     table = table[table["state"] == "good"].astype({"label": int, "prediction": int})
     total = table["weight"].sum()

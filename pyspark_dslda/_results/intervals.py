@@ -7,13 +7,12 @@ import numpy as np
 from scipy import special
 
 from pyspark_dslda._results.contrasts import reported_contrasts
-from pyspark_dslda._results.levels import Levels, commonest
+from pyspark_dslda._results.levels import Categories, commonest
 from pyspark_dslda._results.likelihood import refit_by_scans
 from pyspark_dslda._results.refit import Refit, gaussian_refit, logistic_refit
-from pyspark_dslda._settings.features import Features, pick_names
+from pyspark_dslda._settings.features import Features
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
-from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.core._ways.result import Fit
 
 # The smallest class needs so many rows for each feature (Vittinghoff and McCulloch, 2007).
@@ -34,7 +33,7 @@ def has_enough_rows(fit: Fit) -> bool:
 
 
 @dataclass
-class Terms:
+class ReferenceCoding:
     """The m terms that a list of k features is refitted on: `basis` @ (x / `units`).
 
     One level of each whole category gives way to the rows that have none of its levels.
@@ -53,18 +52,17 @@ class Terms:
     @classmethod
     def of(
         cls,
-        names: list[str] | str,
+        features: Features,
         selected: np.ndarray,
-        transform: Transform,
+        ones: np.ndarray,
         own: Marginals,
         sigma: np.ndarray,
         means: np.ndarray,
-    ) -> "Terms":
-        """The last four are of the `selected` features. `means` say how common each level is."""
-        levels, ones = (
-            Levels(names, selected.tolist()),
-            transform.apply(np.ones((1, len(sigma))))[0],
-        )
+    ) -> "ReferenceCoding":
+        """The last four are of the `selected` features: what the transform makes of a 1, their
+        moments, and how common each level is.
+        """
+        levels = Categories(features, selected.tolist())
         squares = own.variances + own.shares @ own.means**2
         is_flag = np.isclose(squares, ones * (own.shares @ own.means), atol=0)
         is_flag[[at for category in levels.categories for at in category]] = True
@@ -80,7 +78,7 @@ class Terms:
             base = commonest(category, counts)
             basis[base, category], bases[category] = -1, base
             is_fitted[base] = own.rows.sum() - counts[category].sum() >= _FEW_WITHOUT
-            references |= dict.fromkeys(category, pick_names(names, [selected[base]])[0])
+            references |= dict.fromkeys(category, features.named([selected[base]])[0])
         named, at = [references.get(j) for j in range(len(sigma))], np.flatnonzero(is_fitted)
         return cls(units, own, sigma, levels.categories, named, bases, at, basis[at], is_flag[at])
 
@@ -109,8 +107,10 @@ def refit_of(fit: Fit, features: Features, classes: int, has_rows: bool) -> dict
     order = np.argsort(selection.columns)
     places, pool = order[selection.columns[order].searchsorted(fit.selected)], selection.pool
     own, sigma = pool.marginals.columns(places), pool.sigma[np.ix_(places, places)]
-    listed = features.names, fit.selected, fit.view.narrowed(fit.selected).transform
-    terms = Terms.of(*listed, own, sigma, own.rows @ own.means / own.rows.sum())
+    ones = fit.view.narrowed(fit.selected).transform.apply(np.ones((1, len(sigma))))[0]
+    terms = ReferenceCoding.of(
+        features, fit.selected, ones, own, sigma, own.rows @ own.means / own.rows.sum()
+    )
     present, own, sigma = own.classes, terms.marginals, terms.sigma
     basis, units, bases = terms.basis, terms.units, terms.bases
 

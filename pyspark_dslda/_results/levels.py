@@ -1,35 +1,29 @@
 """Which features of a list are levels of one category, and what each is held against."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 
+from pyspark_dslda._settings.features import Features
 from pyspark_dslda.core._moments.marginals import Marginals
 
 _NAMED = 3  # A reference of more levels is not spelt out.
 
 
-class Levels:
-    """`names` are as for `pick_names`: a level's is `column=level`. The results are by place in
-    the list of `selected` features.
-    """
+class Categories:
+    """The results are by place in the list of `selected` features."""
 
-    def __init__(self, names: list[str] | str, selected: Sequence[int]) -> None:
-        columns = defaultdict(list)
-        for j, name in enumerate([] if isinstance(names, str) else names):
-            if "=" in name[1:]:
-                columns[name.partition("=")[0]].append(j)
+    def __init__(self, features: Features, selected: Sequence[int]) -> None:
         places = {j: at for at, j in enumerate(selected)}
         #: Each category's levels that are in the list; and the categories that have no others.
         self.categories: list[list[int]] = []
         self.whole: list[list[int]] = []
         #: For a level of a category that has others, those.
         self.references: dict[int, str] = {}
-        for levels in (each for each in columns.values() if len(each) > 1):
+        for levels in features.categories:
             if own := [places[j] for j in levels if j in places]:
                 self.categories.append(own)
-            if rest := [names[j] for j in levels if j not in places]:
+            if rest := features.named(j for j in levels if j not in places):
                 text = " or ".join(rest) if len(rest) <= _NAMED else "the other levels"
                 self.references |= dict.fromkeys(own, text)
             else:

@@ -1,37 +1,45 @@
-"""A fitted model as a value. The Spark models, `LocalModel` and `SparseLDA` wrap it."""
+"""The additive model with what its fit found. The Spark models and `LocalModel` wrap it."""
 
+from __future__ import annotations
+
+import uuid
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pyspark_dslda._cells.encoding import Encoding, Feature
+from pyspark_dslda._cells.schema import Labels, Schema, TrainingTable
+from pyspark_dslda._messages import Message
+from pyspark_dslda._model.additive import AdditiveModel
+from pyspark_dslda._model.assembly import terms_of, terms_on_columns
 from pyspark_dslda._results.contrasts import discriminant_axes, reported_contrasts
 from pyspark_dslda._results.curves import curve_table
-from pyspark_dslda._results.record import SummaryData, describe
-from pyspark_dslda._results.scorer import Scorer
+from pyspark_dslda._results.record import SummaryData, describe, training_means
 from pyspark_dslda._results.summary import Summary
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda._settings.option import NOT_NEGATIVE, Option, list_of, number
 from pyspark_dslda._settings.settings import Settings
-from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._ways.result import Fit
 
 _THRESHOLDS = Option(None, list_of(number), "", NOT_NEGATIVE)
+_ALWAYS = 1e29  # the shift of a threshold of 0
 
 
-class FittedModel:
-    """`state` is the `model` field of a saved model, of any format version.
-
-    `params` are those that were set, by their names on Spark. The report reads a few of them.
-    """
-
-    def __init__(self, state: dict[str, Any], params: Mapping[str, Any] | None = None) -> None:
-        self._state, self.scorer, self.params = state, Scorer.of(state), dict(params or {})
-        self.record = SummaryData(**state["summary"])
-        axes = np.array(state["axes"]), np.array(state["axisOffsets"])
-        self.axes = LinearModel(self.scorer.rule.features, *axes)
+@dataclass(frozen=True, eq=False)
+class FittedModel(AdditiveModel):
+    axes: np.ndarray  # (K − 1, 1 + M): each discriminant coordinate's offset and weights
+    record: SummaryData
+    #: The Params that are set, of the Spark model that wraps it.
+    params: dict[str, Any] = field(default_factory=dict)
+    #: None unless it was fitted on a raw table.
+    table: TrainingTable | None = None
+    #: The lowest hashes of the training rows.
+    hashes: list[int] = field(default_factory=list)
+    uid: str = field(default_factory=lambda: f"SparseLDA_{uuid.uuid4().hex[-12:]}")
 
     @classmethod
     def of(
@@ -42,10 +50,13 @@ class FittedModel:
         declared_classes: list[str],
         remarks: Sequence[str] = (),
         has_rows: bool = True,
-    ) -> "FittedModel":
-        """It issues the fit's warnings. `remarks` are further notes; `has_rows` is `describe`'s."""
+    ) -> FittedModel:
+        """A model of vectors, which issues the fit's warnings.
+
+        `remarks` are further notes, and `has_rows` is that of `describe`.
+        """
         names = class_names(declared_classes, fit.marginals.rows.tolist())
-        record, alarms = describe(fit, settings, features, names, has_rows)
+        record, alarms = describe(fit, settings, features, len(names), has_rows)
         record.notes += remarks
         for alarm in alarms:
             warnings.warn(alarm, stacklevel=6)
@@ -54,58 +65,110 @@ class FittedModel:
         axes = discriminant_axes(fisher.padded(len(names)), fit.marginals.padded(len(names)))
         transform = fit.view.narrowed(fit.selected).transform
         return cls(
-            {
-                "selectedFeatures": fit.sources.tolist(),
-                "coefficients": (contrasts @ model.coefficients).tolist(),
-                "intercepts": (contrasts @ model.intercepts).tolist(),
-                "axes": axes.coefficients.tolist(),
-                "axisOffsets": axes.intercepts.tolist(),
-                "transform": {name: np.asarray(v).tolist() for name, v in vars(transform).items()},
-                "summary": vars(record),
-            }
+            Encoding(vector="features"),
+            features,
+            terms_of(fit.sources, contrasts @ model.coefficients, training_means(fit), transform),
+            contrasts @ model.intercepts,
+            Labels("label", names, type=""),
+            np.c_[axes.intercepts, axes.coefficients],
+            record,
+        )
+
+    def on_table(
+        self, schema: Schema, params: Mapping[str, Any], unseen: np.ndarray | None = None
+    ) -> FittedModel:
+        """The model of the table whose features it was fitted on, with these `params`.
+
+        `unseen` is as in `terms_on_columns`. By default such a category counts as the mean row.
+        """
+        encoding, terms, features = schema.encoding, self.terms, self.features
+        if not encoding.vector:
+            terms = terms_on_columns(terms, encoding, self.means if unseen is None else unseen)
+            features = replace(features, categories=encoding.categories)
+        model = replace(self, inputs=encoding, features=features, terms=terms, table=schema.table)
+        own = {**params, **self.summary.chosenParams, "weightCol": schema.weight}
+        # The fit's lists are of features, and a table's would be of columns.
+        own |= {"labelCol": schema.labels.column, "forcedFeatures": None, "featureGroups": None}
+        return replace(model, labels=schema.labels).with_params(own)
+
+    def with_params(self, params: Mapping[str, Any]) -> FittedModel:
+        """These replace its own. They may rename the label's column, and that of the vectors."""
+        params = {name: value for name, value in params.items() if value is not None}
+        labels = replace(self.labels, column=params.get("labelCol", self.labels.column))
+        inputs = Encoding(vector=params.get("featuresCol", "features"))
+        inputs = self.inputs if self.table else inputs
+        checked_thresholds(params.get("thresholds"))
+        _shifts(params.get("thresholds"), self.record.classRows)
+        return replace(self, inputs=inputs, labels=labels, params=params)
+
+    def with_thresholds(self, thresholds: list[float] | None) -> FittedModel:
+        return self.with_params(self.params | {"thresholds": thresholds})
+
+    def for_scoring(self) -> AdditiveModel:
+        """What a worker needs to score values: no summary, and no names."""
+        features = Features("features", self.features.width)
+        inputs = Encoding(vector=self.inputs.vector)
+        return AdditiveModel(inputs, features, self.terms, self.intercepts, self.labels)
+
+    @property
+    def schema(self) -> Schema:
+        """A model of vectors reads a column for each feature if those have names of their own."""
+        encoding, table = self.inputs, self.table
+        if not table and self.features.names != encoding.vector:
+            encoding = Encoding([*map(Feature, self.features.all_names)])
+        table = table or TrainingTable([*encoding.columns, self.labels.column])
+        return Schema(
+            encoding, self.labels, table, self.features.width, self.params.get("weightCol")
         )
 
     @property
-    def state(self) -> dict[str, Any]:
-        return {**self._state, "summary": dict(vars(self.record))}
-
-    @property
     def classNames(self) -> list[str]:
-        return self.record.classNames
+        return self.labels.classes
 
     @property
     def numClasses(self) -> int:
-        return len(self.record.classNames)
+        return len(self.labels.classes)
 
     @property
     def shifts(self) -> list[float]:
         """What the thresholds add to each class's score."""
-        return self.scorer.shifts(self.params.get("thresholds"))
+        return _shifts(self.params.get("thresholds"), self.record.classRows)
 
-    def _described(self) -> "FittedModel":
-        """Every kind of model has this method, and so a report."""
-        return self
+    @property
+    def skips_invalid(self) -> bool:
+        return self.params.get("handleInvalid") == "skip"
 
     @property
     def summary(self) -> Summary:
-        screening = self.record.screening
-        kept = screening["features"] if screening else range(self.scorer.width)
-        return Summary(self.record, self.coefficients(kept), self.scorer.transform.kind)
+        return Summary(self, self.record, self.coefficients(self.record.kept))
 
     def curve_table(self) -> pd.DataFrame:
-        return curve_table(self.scorer, self.record.curves, self.classNames)
+        return curve_table(self, self.record.curves)
 
-    def coefficients(self, features: Sequence[int] | None = None) -> np.ndarray:
-        """(1 or K, d), with zeros; or on some rising `features` that hold the selected ones."""
-        model = self.scorer.rule
-        if curves := self.record.curves:
-            model = LinearModel(np.unique(model.features), curves["slopes"], model.intercepts)
-        at = model.features if features is None else np.searchsorted(features, model.features)
-        dense = np.zeros(
-            (len(model.intercepts), self.scorer.width if features is None else len(features))
-        )
-        dense[:, at] = model.coefficients
+    def coefficients(self, features: np.ndarray | None = None) -> np.ndarray:
+        """(scores, d), with zeros; or on some rising `features` that hold the selected ones."""
+        at = self.selected if features is None else features.searchsorted(self.selected)
+        width = self.features.width if features is None else len(features)
+        dense = np.zeros((len(self.intercepts), width))
+        dense[:, at] = self.record.curves["slopes"] if self.record.curves else self.weights
         return dense
+
+    def _described(self) -> FittedModel:
+        """Every kind of model has this method, and so a report."""
+        return self
+
+
+def _shifts(thresholds: Sequence[float] | None, class_rows: list[int]) -> list[float]:
+    """Spark predicts the largest probability / threshold: the largest score − log threshold."""
+    classes = len(class_rows)
+    given = list(thresholds or [1.0] * classes)
+    if len(given) > classes or any(class_rows[len(given) :]):
+        text = (
+            "{@thresholds} has {given} values, but there are {classes} classes. Give one for each."
+        )
+        raise ValueError(Message(text, given=len(given), classes=classes))
+    given += [1.0] * (classes - len(given))
+    return [-float(np.log(value)) if value else _ALWAYS for value in given]
 
 
 def checked_thresholds(thresholds: Any) -> None:

@@ -4,27 +4,27 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pyspark_dslda._results.levels import Levels, commonest
+from pyspark_dslda._model.additive import AdditiveModel
+from pyspark_dslda._results.levels import Categories, commonest
 from pyspark_dslda._results.record import SummaryData
-from pyspark_dslda._settings.features import pick_names
+
+_DIGITS = 4
 
 
-def odds_table(record: SummaryData, model: pd.DataFrame, level: float) -> pd.DataFrame:
-    """`model` has the rows of `coefficientTable` for the selected features, by their index."""
-    selected = list(dict.fromkeys(model.index))
+def odds_table(
+    model: AdditiveModel, record: SummaryData, rows: pd.DataFrame, level: float
+) -> pd.DataFrame:
+    """`rows` are those of `coefficientTable` for the selected features."""
     if refit := record.refit:
         logs, errors = (np.array(refit[key], float) for key in ("logOdds", "logOddsErrors"))
         errors = np.where(np.isnan(errors), np.inf, errors)
-        return refit_table(record, selected, refit["references"], logs, errors, level)
-    # Normal scores give each dummy a unit of its own, and the ratios are then for one of those.
-    is_plain = "transform" not in model or not (model["transform"] == "normal").any()
-    levels = Levels(_names(record) if is_plain else "", selected)
-    return _table(record, selected, *_of_the_model(record, model, levels, _names(record)))
+        return refit_table(model, record, refit["references"], logs, errors, level)
+    return _table(model, record, *_without_refit(model, record, rows))
 
 
 def refit_table(
+    model: AdditiveModel,
     record: SummaryData,
-    selected: list[int],
     references: list[str | None],
     logs: np.ndarray,
     errors: np.ndarray,
@@ -34,58 +34,56 @@ def refit_table(
     reach = special.ndtri((1 + level) / 2) * errors
     with np.errstate(invalid="ignore"):  # A reference level has no test.
         rest = logs - reach, logs + reach, 2 * special.ndtr(-np.abs(logs) / errors)
-    return _table(record, selected, logs, references, rest)
-
-
-def _names(record: SummaryData) -> list[str] | str:
-    return record.screening["allNames"] if record.screening else record.featureNames
+    return _table(model, record, logs, references, rest)
 
 
 def _table(
+    model: AdditiveModel,
     record: SummaryData,
-    selected: list[int],
     logs: np.ndarray,
     references: list[str | None],
     rest: tuple[np.ndarray, ...],
 ) -> pd.DataFrame:
     """`rest` are the lower and upper ends of the `logs`, and their p-values."""
-    labels = [name for name, n in zip(record.classNames, record.classRows, strict=True) if n]
+    classes, names = model.labels.classes, model.features.named(model.selected)
     with np.errstate(over="ignore"):
         ratios = np.exp([logs, *rest[:2]]).reshape(3, -1)
     table = pd.DataFrame(
         {
-            "feature": pick_names(_names(record), selected) * len(logs),
+            "feature": names * len(logs),
             "reference": pd.Series(references * len(logs), dtype=object),
             **dict(zip(("oddsRatio", "lower", "upper"), ratios, strict=True)),
             "pValue": rest[2].ravel(),
         }
     )
     table.loc[table["feature"] == table["reference"], ["lower", "upper"]] = np.nan
-    if len(record.classNames) > 2:
-        table.insert(0, "label", np.repeat(labels[1:], len(selected)))
+    if len(classes) > 2:
+        labels = [name for name, n in zip(classes, record.classRows, strict=True) if n]
+        table.insert(0, "label", np.repeat(labels[1:], len(names)))
     return table
 
 
-def _of_the_model(
-    record: SummaryData, model: pd.DataFrame, levels: Levels, names: list[str] | str
+def _without_refit(
+    model: AdditiveModel, record: SummaryData, rows: pd.DataFrame
 ) -> tuple[np.ndarray, list[str | None], tuple[np.ndarray, ...]]:
-    """With no refit. The debiased intervals serve for two classes, and not between two levels."""
-    selected = list(dict.fromkeys(model.index))
-    shape = (len(model) // len(selected) if selected else 1, len(selected))
+    """The debiased intervals serve for two classes, and not between two levels."""
+    features, selected = model.features, model.selected.tolist()
     logs, *rest = (
-        model[name].to_numpy(float, copy=True).reshape(shape)
+        rows[name].to_numpy(float, copy=True).reshape(model.weights.shape)
         for name in ("coefficient", "lower", "upper", "pValue")
     )
     if len(logs) > 1:
         present = np.flatnonzero(record.classRows)
         logs = logs[present[1:]] - logs[present[0]]
-    if len(record.classNames) > 2 or not record.intervalsHold:
+    if len(record.classRows) > 2 or not record.intervalsHold:
         rest = [np.full(logs.shape, np.nan) for _ in rest]
+    # Normal scores give each dummy a unit of its own, and the ratios are then for one of those.
+    levels = Categories(features, selected if record.featureTransform != "normal" else [])
     references = dict(levels.references)
     for own in levels.whole:
-        base = commonest(own, np.array(record.means or np.zeros(len(selected))))
+        base = commonest(own, model.means if model.has_means else np.zeros(len(selected)))
         logs[:, own] -= logs[:, [base]]
-        references |= dict.fromkeys(own, pick_names(names, [selected[base]])[0])
+        references |= dict.fromkeys(own, features.named([selected[base]])[0])
     for each in rest:
         each[:, list(references)] = np.nan
     return logs, [references.get(at) for at in range(len(selected))], tuple(rest)
@@ -114,13 +112,20 @@ def odds_cells(table: pd.DataFrame) -> list[list[str]]:
     """The rows of an `odds_table` as text, as a paper prints them."""
     cells = []
     for row in table.itertuples():
-        own = [row.feature, row.reference or "", f"{row.oddsRatio:.4g}", "", ""]
+        own = [row.feature, row.reference or "", _ratio_text(row.oddsRatio), "", ""]
         if row.feature == row.reference:
             own[1] = "(the reference)"
         elif not np.isnan(row.lower):
-            own[3:] = f"{row.lower:.4g} to {row.upper:.4g}", p_text(row.pValue)
+            own[3:] = f"{_ratio_text(row.lower)} to {_ratio_text(row.upper)}", p_text(row.pValue)
         cells.append([row.label, *own] if "label" in table else own)
     return cells
+
+
+def _ratio_text(ratio: float) -> str:
+    """With two digits of its distance from 1, which is tiny for one unit of a large amount."""
+    distance = abs(ratio - 1)
+    digits = 2 - int(np.floor(np.log10(distance))) if 0 < distance < 1 else 0
+    return f"{ratio:.{max(_DIGITS, digits)}g}"
 
 
 def p_text(value: float) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pyspark_dslda._messages import Message, option
 from pyspark_dslda._results.cohort import cohort_of, parts_of_fit
 from pyspark_dslda._results.contrasts import reported_contrasts
 from pyspark_dslda._results.curves import by_column, describe_curves
@@ -23,28 +24,23 @@ from pyspark_dslda._results.tuning import tuning_of
 from pyspark_dslda._results.validation import validation_of
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda._settings.settings import Settings
-from pyspark_dslda._settings.ways import choose_way
+from pyspark_dslda._settings.ways import names_the_papers_round
 from pyspark_dslda.core._classifier.held_out import ERROR, LOSS, WEIGHT
 from pyspark_dslda.core._fitting.screening import WIDEST_UNSCREENED
 from pyspark_dslda.core._ways.result import Fit
 
 _NOT_GAUSSIAN = 4.5  # a kurtosis; the Gaussian's is 3, and the exponential's 9
-_NO_P_VALUES, _ROUGH = (
-    "Do not rely on p-values or intervals",
-    "debiasedPValue is only a rough guide",
-)
-#: How the notes begin that concern only a reader who is shown such numbers.
-ON_P_VALUES = (_NO_P_VALUES, _ROUGH)
+#: The code of the notes that concern only a reader who is shown p-values or intervals.
+ON_P_VALUES = "p_values"
 
 
 @dataclass
 class SummaryData:
-    """Plain JSON values, under the names that they are saved by. docs/format.md has each."""
+    """Plain values, under the names that they are saved by. docs/format.md has each."""
 
-    featureNames: list[str]
-    classNames: list[str]
     classRows: list[int]
     numSkipped: int
+    featureTransform: str
     scales: list[float]
     threshold: float | None
     intervalsHold: bool
@@ -59,45 +55,57 @@ class SummaryData:
     path: dict[str, Any] | None = None
     stability: dict[str, Any] | None = None
     groupErrors: dict[str, float] | None = None
-    means: list[float] | None = None  # of the selected features
     programs: dict[str, Any] | None = None  # what the shards solved
     curves: dict[str, Any] | None = None
     refit: dict[str, Any] | None = None  # of the path's list; empty if it could not be made
     validation: dict[str, list[float]] | None = None
     cohort: dict[str, Any] | None = None
+    stretched: bool = False  # whether each interval takes in the model's coefficient
+
+    @property
+    def kept(self) -> np.ndarray:
+        """The indices of the features that it describes."""
+        return np.array(self.screening["features"] if self.screening else range(len(self.scales)))
+
+
+def training_means(fit: Fit) -> np.ndarray:
+    """Of the features in the fit's model."""
+    total = fit.round.shards.total if fit.round and not fit.screening else fit.marginals
+    return (total.shares @ total.means)[fit.model.features]
 
 
 def describe(
-    fit: Fit, settings: Settings, features: Features, class_names: list[str], has_rows: bool = True
+    fit: Fit, settings: Settings, features: Features, classes: int, has_rows: bool = True
 ) -> tuple[SummaryData, list[str]]:
     """The summary, and those of its notes that deserve a warning.
 
     A fit on sites' summaries `has_rows` no more, so its list is refitted from moments.
     """
-    classes, scored, fit = len(class_names), fit, by_column(fit)
+    scored, fit = fit, by_column(fit)
     table = shard_table(fit)
     alarms = shard_warnings(fit, table, features) + warnings_of(fit, features, classes)
     notes = remarks_of(fit, settings, features) + shard_remarks(fit, table)
     refit = refit_of(fit, features, classes, has_rows)
     of_debiased = _doubt(fit, settings, table)
     if of_debiased and settings.fdr:
-        alarms.append(f"The false discovery rate may not hold: {of_debiased}.")
+        text = "The false discovery rate may not hold: {why}."
+        alarms.append(Message(text, code="false_discoveries", why=of_debiased))
     if doubt := _doubt_of_refit(fit, refit, features) if fit.selection else of_debiased:
-        notes.append(f"{_NO_P_VALUES}: {doubt}.{_where_intervals_are(fit, settings, has_rows)}")
+        text = "Do not rely on p-values or intervals: {why}.{advice}"
+        advice = _where_intervals_are(fit, settings, has_rows)
+        notes.append(Message(text, code=ON_P_VALUES, why=doubt, advice=advice))
     if fit.selection and fit.debiased and of_debiased:
-        notes.append(f"{_ROUGH}: {of_debiased}.")
+        text = "debiasedPValue is only a rough guide: {why}."
+        notes.append(Message(text, code=ON_P_VALUES, why=of_debiased))
 
     model = scored.model.padded(classes)
-    total = fit.round.shards.total if fit.round and not fit.screening else scored.marginals
-    means = (total.shares @ total.means)[model.features]
-    mean_scores = model.coefficients @ means + model.intercepts
+    mean_scores = model.coefficients @ training_means(scored) + model.intercepts
     debiased = None if fit.screening else fit.debiased
     census = fit.view.scans[0]
     summary = SummaryData(
-        featureNames=features.named(fit.columns),
-        classNames=class_names,
         classRows=[census.class_rows[k] for k in range(classes)],
         numSkipped=census.skipped,
+        featureTransform=fit.view.transform.kind,
         scales=fit.marginals.scales().tolist(),
         threshold=fit.round.threshold if fit.round else None,
         intervalsHold=doubt is None,
@@ -107,8 +115,7 @@ def describe(
         tuning=tuning_of(scored, settings),
         meanScore=float(reported_contrasts(classes)[0] @ mean_scores),
         screening=_screening(fit, settings, features),
-        means=means.tolist(),
-        way=choose_way(settings),
+        way=_way(fit, settings),
         settings=_settings(fit, settings),
         path=_path(fit, features),
         stability=stability_of(fit, features),
@@ -122,16 +129,20 @@ def describe(
     return summary, alarms
 
 
+def _way(fit: Fit, settings: Settings) -> str:
+    if fit.selection:
+        return "path"
+    return "paper" if names_the_papers_round(settings) else "one round"
+
+
 def _screening(fit: Fit, settings: Settings, features: Features) -> dict[str, Any] | None:
     if not (screening := fit.screening):
         return None
     return {
-        "numFeatures": features.width,
         "scans": screening.scans,
         "clean": screening.clean,
         "listsAll": features.width <= WIDEST_UNSCREENED and settings.screenSize is None,
         "features": fit.columns.tolist(),
-        "allNames": features.names,
     }
 
 
@@ -215,8 +226,8 @@ def _where_intervals_are(fit: Fit, settings: Settings, has_rows: bool) -> str:
         return advice if 0 < size <= MOST_LOGISTIC and has_enough_rows(fit) else ""
     if fit.selection or settings.method != "debiased" or not has_enough_rows(fit):
         return ""
-    way = "way='path'" if settings.given("way") else "refine=True"
-    return f" With {way}, the list has intervals of its own."
+    way = option("way", "path") if settings.given("way") else option("refine", True)
+    return Message(" With {way}, the list has intervals of its own.", way=way)
 
 
 def _doubt(fit: Fit, settings: Settings, table: ShardTable) -> str | None:
@@ -224,7 +235,7 @@ def _doubt(fit: Fit, settings: Settings, table: ShardTable) -> str | None:
     if fit.screening:
         return "the features were screened"
     if settings.method != "debiased":
-        return "only method='debiased' has them"
+        return Message("only {@method='debiased'} has them")
     if not fit.debiased:
         return "there is no debiased estimate"
     if doubt := doubt_about_intervals(fit.debiased, settings.standardization):

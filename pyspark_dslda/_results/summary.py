@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from pyspark_dslda._model.additive import AdditiveModel
 from pyspark_dslda._results.odds import about_intervals, odds_table
 from pyspark_dslda._results.record import SummaryData
 from pyspark_dslda._results.validation import MEASURES
-from pyspark_dslda._settings.features import pick_names
 
 _SHOWN_ROWS = 20
 _SOLVERS = {"highs": "SciPy's HiGHS", "path": "the parametric simplex"}
@@ -24,8 +24,14 @@ WAYS = {
 class Summary:
     """What `model.summary` returns. It is saved with the model."""
 
-    def __init__(self, record: SummaryData, coefficients: np.ndarray, transform: str) -> None:
-        self._record, self._coefficients, self._transform = record, coefficients, transform
+    def __init__(self, model: AdditiveModel, record: SummaryData, coefficients: np.ndarray) -> None:
+        """The `coefficients` are those of the features that the record has kept."""
+        self._model, self._record, self._coefficients = model, record, coefficients
+        self._features, self._classes, self._kept = (
+            model.features,
+            model.labels.classes,
+            record.kept,
+        )
 
     @property
     def numRows(self) -> int:
@@ -34,7 +40,7 @@ class Summary:
 
     @property
     def way(self) -> str | None:
-        """How it was fitted: "paper", "one round" or "path". Saved formats 1 and 2 do not say."""
+        """How it was fitted: "paper", "one round" or "path". None if that was not saved."""
         return self._record.way
 
     @property
@@ -79,7 +85,7 @@ class Summary:
     @property
     def featureTransform(self) -> str:
         """What the features go through first: "none", "sqrt", "normal" or "curves"."""
-        return self._transform
+        return self._record.featureTransform
 
     @property
     def screening(self) -> dict[str, Any] | None:
@@ -121,9 +127,9 @@ class Summary:
         """A row a feature, with intervals at this confidence `level`.
 
         `coefficient` is the model's, and `debiased` is the same with no shrinkage. `stdError`,
-        `pValue`, `lower` and `upper` are of that, and the interval is stretched to a `coefficient`
-        that lies outside it. `aboutIntervals` says whether selection is allowed for. After the
-        path they come from a refit of the list, and `debiasedPValue` tests among all the features.
+        `pValue`, `lower` and `upper` are of that. `aboutIntervals` says whether selection is
+        allowed for. After the path they come from a refit of the list, and `debiasedPValue` tests
+        among all the features.
         A level is tested against its `reference`, whose coefficient is taken as given.
         With more than two classes there is a row for each `label` and feature, and `jointPValue`
         tests the feature over all classes.
@@ -136,13 +142,13 @@ class Summary:
         table, screening = self._kept_table(level), self._record.screening
         if not screening or not screening.get("listsAll"):
             return table
-        count, d = len(self._coefficients), screening["numFeatures"]
+        count, d = len(self._coefficients), self._features.width
         table.index = table.pop("index").to_numpy() + d * (table.index // len(self._record.scales))
         table = table.reindex(range(count * d)).fillna({"coefficient": 0.0})
-        table["feature"] = pick_names(screening["allNames"], range(d)) * count
+        table["feature"] = self._features.all_names * count
         filled = {
-            "transform": self._transform,
-            "label": np.repeat(self._record.classNames[:count], d),
+            "transform": self._record.featureTransform,
+            "label": np.repeat(self._classes[:count], d),
         }
         return table.assign(**{name: filled[name] for name in filled if name in table})
 
@@ -168,8 +174,9 @@ class Summary:
             own = np.nan_to_num(np.array(refit["stdErrors"], float), nan=np.inf)
             errors[:, at], reach[:, at] = own, special.ndtri((1 + level) / 2) * own
             p_values[:, at] = np.array(refit["pValues"], float)
-        # Ridge and calibration move a coefficient, and its interval must allow for that.
-        fitted = np.where(self._coefficients != 0, self._coefficients, debiased)
+        fitted = np.where(
+            record.stretched & (self._coefficients != 0), self._coefficients, debiased
+        )
         columns = {
             "coefficient": self._coefficients,
             "debiased": debiased,
@@ -181,27 +188,21 @@ class Summary:
         if has_own_list:
             columns["debiasedPValue"] = among_all
         table = pd.DataFrame({name: values.ravel() for name, values in columns.items()})
-        table.insert(0, "feature", record.featureNames * count)
+        table.insert(0, "feature", self._features.named(self._kept) * count)
         if refit and any(refit["references"]):
             references = pd.Series(refit["references"], refit["features"]).reindex(self._kept)
             table["reference"] = np.tile(references.to_numpy(), count)
         if record.screening:
             table.insert(1, "index", record.screening["features"] * count)
-        if self._transform != "none":
-            table.insert(1, "transform", self._transform)
+        if self._record.featureTransform != "none":
+            table.insert(1, "transform", self._record.featureTransform)
         if count > 1:
-            table.insert(0, "label", np.repeat(record.classNames, d))
+            table.insert(0, "label", np.repeat(self._classes, d))
             table["jointPValue"] = np.tile(joint, count)
         steady = self._steadiness().reindex(self._kept)
         return table.assign(
             **{name: np.tile(steady[name].to_numpy(), count) for name in ("stability", "standIn")}
         )
-
-    @property
-    def _kept(self) -> Any:
-        """The indices of the features that the record describes."""
-        screening = self._record.screening
-        return screening["features"] if screening else np.arange(len(self._record.scales))
 
     def oddsRatioTable(self, level: float = 0.95) -> pd.DataFrame:
         """A row a selected feature: its `oddsRatio` for one unit, or against its `reference` level.
@@ -212,9 +213,8 @@ class Summary:
         """
         if self._record.curves:
             raise ValueError("A curve has no one odds ratio. See curveTable().")
-        table, is_used = self._kept_table(level), self._coefficients.any(axis=0)
-        table.index = np.tile(self._kept, len(self._coefficients))
-        return odds_table(self._record, table[np.tile(is_used, len(self._coefficients))], level)
+        is_used = np.tile(np.isin(self._kept, self._model.selected), len(self._coefficients))
+        return odds_table(self._model, self._record, self._kept_table(level)[is_used], level)
 
     def validationTable(self) -> pd.DataFrame:
         """A row a `measure` on held-out rows, with its `value` and `stdError`.
@@ -238,12 +238,11 @@ class Summary:
 
     def _steadiness(self) -> pd.DataFrame:
         """`stabilityTable`, by the features' indices."""
-        record, found = self._record, self._record.stability or {}
+        found = self._record.stability or {}
         own, others = found.get("features", []), found.get("runnersUp", [])
-        names = record.screening["allNames"] if record.screening else record.featureNames
         table = pd.DataFrame(
             {
-                "feature": pd.Series(pick_names(names, own + others), dtype=object),
+                "feature": pd.Series(self._features.named(own + others), dtype=object),
                 "selected": np.arange(len(own + others)) < len(own),
                 "stability": np.array(found.get("shares", []) + found.get("runnerUpShares", [])),
                 "standIn": pd.Series(
@@ -298,15 +297,14 @@ class Summary:
         return self._kept_table().iloc[order]
 
     def _headline(self) -> str:
-        record, selected = self._record, self._coefficients.any(axis=0).sum()
-        d = record.screening["numFeatures"] if record.screening else len(record.scales)
+        selected, d = len(self._model.selected), self._features.width
         line = (
             f"Sparse LDA on {selected} of {d} features; "
-            f"{len(record.classNames)} classes, {self.numRows:,} rows, {self.numShards} shard(s)."
+            f"{len(self._classes)} classes, {self.numRows:,} rows, {self.numShards} shard(s)."
         )
         line += f" Fitted {WAYS[self.way]}. {self._solved()}".rstrip() if self.way else ""
-        if len(record.classNames) == 2:
-            line += f" A positive score means {record.classNames[1]}."
+        if len(self._classes) == 2:
+            line += f" A positive score means {self._classes[1]}."
         return line if self.cvError is None else f"{line} Cross-validated error {self.cvError:.3f}."
 
     def _solved(self) -> str:

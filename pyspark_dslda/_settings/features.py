@@ -2,7 +2,7 @@
 
 import difflib
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -10,25 +10,26 @@ from itertools import chain
 from pyspark_dslda._settings.settings import Settings
 
 
-def pick_names(names: list[str] | str, features: Iterable[int]) -> list[str]:
-    """`names` are those of all the features, or else only their prefix."""
-    return [f"{names}_{j}" if isinstance(names, str) else names[j] for j in features]
-
-
 @dataclass
 class Features:
-    """`names` are as for `pick_names`."""
+    """The columns of the matrix that a fit sees."""
 
-    names: list[str] | str
+    names: list[str] | str  # of all, or only the PREFIX of PREFIX_0, PREFIX_1 and so on
     width: int
     nominal: tuple[int, ...] = ()  # those that are codes of more than two categories
+    categories: Sequence[Sequence[int]] = ()  # those that are the dummies of one column
 
     def named(self, indices: Iterable[int]) -> list[str]:
-        return pick_names(self.names, indices)
+        names = self.names
+        return [f"{names}_{j}" if isinstance(names, str) else names[j] for j in indices]
+
+    @property
+    def all_names(self) -> list[str]:
+        return self.named(range(self.width))
 
     @cached_property
     def _places(self) -> dict[str, int]:
-        return {name: j for j, name in enumerate(self.named(range(self.width)))}
+        return {name: j for j, name in enumerate(self.all_names)}
 
     def index(self, feature: int | str, param: str) -> int:
         if not isinstance(feature, str):

@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.special import softmax
 
+from pyspark_dslda._model.additive import AdditiveModel, class_scores
 from pyspark_dslda._results.model import FittedModel
-from pyspark_dslda._results.scorer import Scorer, class_scores
 from pyspark_dslda._results.validation import Scored, measure
 from pyspark_dslda._sites import asks
 from pyspark_dslda._sites.documents import Document, digest
@@ -51,15 +51,15 @@ class SiteEvaluation(Document):
 
 
 def model_id(model: FittedModel) -> str:
-    return digest([model.state[key] for key in ("selectedFeatures", "coefficients")])[:16]
+    return digest([model.sources.tolist(), model.weights.tolist()])[:16]
 
 
 def evaluate_at(site: Site, name: str, model: FittedModel, fills: np.ndarray) -> dict[str, Any]:
     """Its fields, of the rows and features that the check leaves. `fills` are the model's."""
-    verdict, scorer = site.checked.verdict, model.scorer
-    is_hidden = np.isin(scorer.rule.features, verdict.features)
+    verdict = site.checked.verdict
+    is_hidden = np.isin(model.sources, verdict.features)
     view = View(Guarded.filled(site.whole, verdict, fills), asks.BY_SITE)
-    ((_, scored),) = view.run(_ScorePass(scorer, is_hidden))
+    ((_, scored),) = view.run(_ScorePass(model.on_features, is_hidden))
     found = measure([scored])
     values = {name: value for name, (value, _) in found.items()} | _calibration(scored)
     errors = {name: error for name, (_, error) in found.items()}
@@ -77,7 +77,7 @@ def evaluate_at(site: Site, name: str, model: FittedModel, fills: np.ndarray) ->
         "model": model_id(model),
         "classNames": model.classNames,
         **fields,
-        "withheld": list(dict.fromkeys(np.array(scorer.names)[is_hidden].tolist())),
+        "withheld": model.features.named(np.unique(model.sources[is_hidden])),
         "measures": {key: round(float(value), _DIGITS) for key, value in values.items()},
         "stdErrors": {key: round(float(value), _DIGITS) for key, value in errors.items()},
     }
@@ -108,18 +108,18 @@ def _calibration(scored: Scored) -> dict[str, float]:
 
 @dataclass
 class _ScorePass(Pass):
-    scorer: Scorer
-    is_hidden: np.ndarray  # for each of the rule's features
+    model: AdditiveModel
+    is_hidden: np.ndarray  # for each of the model's basis functions
     description = "scoring the rows"
 
     def map(self, partition: Partition) -> Records:
-        rule = self.scorer.rule
+        model = self.model
         for batch in partition.batches:
-            for rows in batch.rows.columns(rule.features).dense_blocks():
-                x = self.scorer.transformed(rows.x)
+            for rows in batch.rows.columns(model.selected).dense_blocks():
+                x = model.basis(rows.x)
                 if self.is_hidden.any():
-                    x = np.where(self.is_hidden, self.scorer.known_means(), x)
-                scores = class_scores(x @ rule.coefficients.T + rule.intercepts).T
+                    x = np.where(self.is_hidden, model.means, x)
+                scores = class_scores(x @ model.weights.T + model.intercepts).T
                 yield "scores", Scored(scores, rows.labels, rows.weights)
 
     def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Scored]:

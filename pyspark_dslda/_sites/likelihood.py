@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pyspark_dslda._results.intervals import MOST_LOGISTIC, TOO_FEW, Terms, are_enough
+from pyspark_dslda._model.additive import AdditiveModel, class_scores
+from pyspark_dslda._results.intervals import MOST_LOGISTIC, TOO_FEW, ReferenceCoding, are_enough
 from pyspark_dslda._results.likelihood import EVERY_SITE, Design, Likelihood, LikelihoodPass, Point
 from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._results.odds import refit_table
-from pyspark_dslda._results.scorer import Scorer, class_scores
 from pyspark_dslda._sites import asks
 from pyspark_dslda._sites.disclosure import check
 from pyspark_dslda._sites.site import Site
@@ -27,12 +27,12 @@ _LEAST_WEIGHT = 1e-100  # A row that the model is sure of must still weigh somet
 
 def point_of(model: FittedModel, coefficients: Any = None) -> Point | None:
     """The model's own log odds, unless others are given. None if its list gets no refit."""
-    scorer, classes = model.scorer, np.flatnonzero(model.record.classRows)
+    classes = np.flatnonzero(model.record.classRows)
     is_of_study = "versions" in (model.record.cohort or {})
-    if not is_of_study or not 0 < len(scorer.rule.features) * (len(classes) - 1) <= MOST_LOGISTIC:
+    if not is_of_study or not 0 < len(model.sources) * (len(classes) - 1) <= MOST_LOGISTIC:
         return None
-    rule, centre = scorer.rule, scorer.known_means()
-    own = class_scores(np.c_[rule.intercepts + rule.coefficients @ centre, rule.coefficients].T).T
+    centre = model.means
+    own = class_scores(np.c_[model.mean_scores, model.weights].T).T
     own = own[classes[1:]] - own[classes[0]]
     return Point(own if coefficients is None else np.array(coefficients, float), centre, classes)
 
@@ -41,7 +41,7 @@ def point_of(model: FittedModel, coefficients: Any = None) -> Point | None:
 class _Shown:
     """The model's features of some rows, with their mean for those that are hidden."""
 
-    scorer: Scorer
+    model: AdditiveModel
     fills: np.ndarray  # (k,)
     point: Point
     is_hidden: np.ndarray  # (k,)
@@ -49,8 +49,8 @@ class _Shown:
     factor: int | None = None
 
     def __call__(self, whole: Rows) -> Rows:
-        raw = whole.columns(self.scorer.rule.features).dense()
-        x = self.scorer.transformed(np.where(raw == GAP, self.fills, raw))
+        raw = whole.columns(self.model.selected).dense()
+        x = self.model.basis(np.where(raw == GAP, self.fills, raw))
         x = np.where(self.is_hidden, self.point.centre, x)
         if self.factor is None:
             return Rows(x, whole.labels, whole.weights)
@@ -68,13 +68,13 @@ def _factors(loss: LogLoss) -> np.ndarray:
 
 
 def likelihood_at(
-    site: Site, scorer: Scorer, fills: np.ndarray, point: Point
+    site: Site, model: AdditiveModel, fills: np.ndarray, point: Point
 ) -> dict[str, Any] | None:
     """An evaluation's `likelihood`. None if the site may not send a covariance so wide.
 
     `site` must be checked as for a summary: with other rows left out, the two would show those.
     """
-    features, verdict, own = scorer.rule.features, site.checked.verdict, site.marginals
+    features, verdict, own = model.selected, site.checked.verdict, site.marginals
     most = site.limits.most_candidates(int(own.rows.sum()))
     if most is not None and len(features) > most:
         return None
@@ -82,7 +82,7 @@ def likelihood_at(
     is_weighted = not np.array_equal(own.weights, own.rows) or own.size != own.rows.sum()
 
     def view(factor: int | None = None) -> View:
-        shown = _Shown(scorer, fills[features], point, is_hidden, factor)
+        shown = _Shown(model.on_features, fills[features], point, is_hidden, factor)
         return View(Guarded(site.whole, verdict, shown), asks.BY_SITE)
 
     # These sums rest on the rows that the model doubts or gets wrong, which may be a few. So they
@@ -96,7 +96,7 @@ def likelihood_at(
     return {
         "point": point.coefficients.tolist(),
         "classRows": site.checked.class_rows,
-        "withheld": np.array(scorer.names)[is_hidden].tolist(),
+        "withheld": model.features.named(features[is_hidden]),
         "weight": sums.weight,
         "gradient": sums.score.tolist(),
         "hessian": sums.information.tolist(),
@@ -123,7 +123,7 @@ def pooled_odds(model: FittedModel, sent: Sequence[dict[str, Any] | None]) -> Od
         return Odds(obstacle="no site sent the sums that they need")
     if any(each["point"] != known[0]["point"] for each in known):
         raise ValueError("The evaluations answer different plans. Give those of the last one.")
-    point, scorer = point_of(model, known[0]["point"]), model.scorer
+    point = point_of(model, known[0]["point"])
     assert point
     counts = [np.pad(each["classRows"], (0, model.numClasses))[point.classes] for each in known]
     if not are_enough((rows := np.sum(counts, axis=0)).min(), len(point.centre)):
@@ -136,8 +136,8 @@ def pooled_odds(model: FittedModel, sent: Sequence[dict[str, Any] | None]) -> Od
     sigma = moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:])
     means = point.centre + moments[:1, 1:]
     own = Marginals(rows.sum(keepdims=True), np.ones(1), np.ones(1), means, sigma.diagonal())
-    listed = scorer.all_names, scorer.rule.features, scorer.transform
-    terms = Terms.of(*listed, own, sigma, point.centre)
+    ones = model.on_features.basis(np.ones((1, len(sigma))))[0]
+    terms = ReferenceCoding.of(model.features, model.selected, ones, own, sigma, point.centre)
     constant = {EVERY_SITE: np.eye(1, 1 + len(sigma))}
     design = Design(terms.basis / terms.units, terms.is_flag, sigma, rows / rows.sum(), constant)
     is_last = not np.array_equal(point.coefficients, first.coefficients)
@@ -146,8 +146,7 @@ def pooled_odds(model: FittedModel, sent: Sequence[dict[str, Any] | None]) -> Od
     if not step.refit:
         return Odds(point=step.coefficients.tolist())
     logs, errors = terms.read(step.refit, np.eye(len(rows) - 1))
-    selected = scorer.rule.features.tolist()
-    return Odds(refit_table(model.record, selected, terms.references, logs, errors, 0.95))
+    return Odds(refit_table(model, model.record, terms.references, logs, errors, 0.95))
 
 
 def _sums(sent: dict[str, Any]) -> Likelihood:

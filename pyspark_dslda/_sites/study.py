@@ -1,6 +1,7 @@
 """The coordinator's turn: replay the fit on the summaries so far."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from pyspark_dslda._results.cohort import cohort_of
@@ -99,7 +100,8 @@ class Study:
             warnings.warn(fault, stacklevel=4)
         return faults
 
-    def model(self) -> FittedModel:
+    def model(self, categories: Sequence[Sequence[int]] = ()) -> FittedModel:
+        """`categories` are as in `Features`. A plan knows them."""
         roster, result = self.roster, self.result
         if isinstance(result, SiteRequest):
             raise ValueError(
@@ -109,8 +111,9 @@ class Study:
         summaries = (summary for answers in roster.rounds.values() for summary in answers.values())
         remarks = sorted({text for summary in summaries for text in summary._remarks()})
         faults = self.faults()
+        features = replace(self.features, categories=categories)
         model = FittedModel.of(
-            result, self.settings, self.features, roster.class_names, remarks, has_rows=False
+            result, self.settings, features, roster.class_names, remarks, has_rows=False
         )
         model.record.notes[:0] = faults
         parts = parts_of(profiles_of(roster, self.values), self.values, result.view.transform.kind)

@@ -89,13 +89,11 @@ def evaluate_turn(
     The likelihood is summed at the coefficients `start`, or else at the model's.
     """
     refuse = partial(_check_rows, site, model.classNames, limits.min_rows)
-    own = Site.of(runner, limits, check_classes=refuse, scored=model.scorer.rule.features)
+    own = Site.of(runner, limits, check_classes=refuse, scored=model.selected)
     fields, likelihood = evaluate_at(own, site, model, fills), None
     if point := point_of(model, start):
         began = (model.record.cohort or {})["versions"].get(site, FORMAT_VERSION)
-        likelihood = likelihood_at(
-            Site.of(own.whole, limits, began, refuse), model.scorer, fills, point
-        )
+        likelihood = likelihood_at(Site.of(own.whole, limits, began, refuse), model, fills, point)
     return SiteEvaluation({**fields, "likelihood": likelihood})
 
 

@@ -9,8 +9,9 @@ import pandas as pd
 
 from pyspark_dslda._cells.arrays import as_text, from_pandas, type_name
 from pyspark_dslda._cells.rules import Rules
+from pyspark_dslda._cells.schema import Labels
 from pyspark_dslda._cells.text import key
-from pyspark_dslda._local.folder import Labels, SavedModel
+from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._tables.request import Request, settings_of
 from pyspark_dslda._tables.source import Source
 from pyspark_dslda._tables.table import in_memory
@@ -46,7 +47,7 @@ def fit_table(
     columns: dict[str, np.ndarray],
     params: dict[str, Any],
     classes: np.ndarray,
-) -> SavedModel:
+) -> FittedModel:
     """`label` is one column by its name. Lists of features may give a column by its place."""
     is_named = all(isinstance(name, str) for name in X.columns)
     names = [*X.columns] if is_named else [f"x{at}" for at in range(X.shape[1])]
@@ -77,8 +78,7 @@ def fit_table(
     is_gap = Rules().gap_test(labels.column)
     source = Source(table, not_missing=[(labels.column, c) for c in labels.classes if is_gap(c)])
     with errors_in_python(_REMEDIES):
-        saved, notes, _ = train(source, replace(Request.of(params), labels=labels))
-    saved.model.record.notes += as_sentences(notes, _REMEDIES)
-    return replace(
-        saved, params=json.loads(json.dumps({n: v for n, v in params.items() if v != []}))
-    )
+        model, notes, _ = train(source, replace(Request.of(params), labels=labels))
+    model.record.notes += as_sentences(notes, _REMEDIES)
+    given = json.loads(json.dumps({name: v for name, v in params.items() if v != []}))
+    return model.with_params(model.params | given)

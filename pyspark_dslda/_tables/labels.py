@@ -12,6 +12,7 @@ import pyarrow as pa
 from pyspark_dslda._cells.arrays import is_number, type_name
 from pyspark_dslda._cells.names import listing
 from pyspark_dslda._cells.rules import Rules
+from pyspark_dslda._cells.schema import Labels
 from pyspark_dslda._cells.text import (
     bare,
     finder,
@@ -21,7 +22,6 @@ from pyspark_dslda._cells.text import (
     tidy,
     trimmed,
 )
-from pyspark_dslda._local.folder import Labels
 from pyspark_dslda._tables.features import merged_note, spell
 from pyspark_dslda._tables.survey import MAX_SPELLINGS, Content, Survey
 from pyspark_dslda._tables.table import FILE, Lookup, Table

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 from pyspark_dslda._cells.encoding import Encoding, unseen_note
 from pyspark_dslda._cells.names import Columns, listing
+from pyspark_dslda._cells.schema import Schema
 from pyspark_dslda._cells.text import TRUTH, finder, key, tidy
-from pyspark_dslda._local.folder import SavedModel, Schema
+from pyspark_dslda._messages import Message
 from pyspark_dslda._results.evaluation import Evaluation
 from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._tables.checks import (
@@ -136,19 +137,12 @@ def _check_features(
 
 def level_notes(prepared: Prepared, model: FittedModel) -> list[str]:
     """Of the columns in use whose mean is far from the training rows', as in other units."""
-    record, encoding, far = model.record, prepared.encoding, []
-    selected, places = set(model.scorer.rule.features.tolist()), encoding.places
-    scales = {}  # Older models have only these, which are of the transformed features.
-    if model.summary.featureTransform == "none":
-        scales = dict(zip(record.featureNames, record.scales, strict=True))
-    for feature, place in zip(encoding.features, prepared.places, strict=False):
-        if feature.mean is None or places[feature.column][0] not in selected:
+    encoding, far = prepared.encoding, []
+    for at in () if encoding.vector else model.in_use:
+        feature, content = encoding.features[at], prepared.found.columns.get(prepared.places[at])
+        if feature.mean is None or not (spread := feature.spread):
             continue
-        content, spread = (
-            prepared.found.columns.get(place),
-            feature.spread or scales.get(feature.column),
-        )
-        if content and spread and (reading := content.readings[encoding.decimal]).fitted:
+        if content and (reading := content.readings[encoding.decimal]).fitted:
             # The mean of a few rows may be far off by chance.
             distance = abs(reading.mean - feature.mean) / spread
             if distance > _FAR * (1 + 1 / reading.fitted**0.5):
@@ -174,17 +168,18 @@ def labelled_rows(
     return reader, counts
 
 
-def evaluate(source: Source, saved: SavedModel) -> tuple[Evaluation, list[str]]:
+def evaluate(source: Source, model: FittedModel) -> tuple[Evaluation, list[str]]:
     """With the notes on the table."""
-    prepared, model = prepare(source, saved.schema, labelled=True), saved.model
-    table, (reader, _) = prepared.table, labelled_rows(source, prepared, saved.schema)
+    prepared = prepare(source, schema := model.schema, labelled=True)
+    table, (reader, _) = prepared.table, labelled_rows(source, prepared, schema)
     table.notes += level_notes(prepared, model)
-    if saved.schema.weight and not reader.weight:
-        table.notes.append(f"there is no column {saved.schema.weight!r}, so all rows weigh alike")
+    if schema.weight and not reader.weight:
+        table.notes.append(f"there is no column {schema.weight!r}, so all rows weigh alike")
     source.engine.describe("evaluating")
-    reader = replace(reader, skips_invalid=model.params.get("handleInvalid") == "skip")
-    evaluation, _ = measure(table, reader, model, saved.hashes)
+    reader = replace(reader, skips_invalid=model.skips_invalid)
+    evaluation, _ = measure(table, reader, model)
     table.notes += skipped_note(evaluation.numSkipped)
     if evaluation._training_share:
-        table.notes.append("the input holds training rows, so the error is too low for new rows")
+        text = "the input holds training rows, so the error is too low for new rows"
+        table.notes.append(Message(text, code="training_rows"))
     return evaluation, table.notes

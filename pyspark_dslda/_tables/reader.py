@@ -11,15 +11,14 @@ import pyarrow as pa
 
 from pyspark_dslda._cells.arrays import (
     as_matrix,
-    is_number,
-    is_plain,
     is_vector,
     type_name,
     vector_sizes,
 )
-from pyspark_dslda._cells.encoding import BlockEncoder, Encoding, Feature
+from pyspark_dslda._cells.encoding import CellReader, Encoding, Feature
 from pyspark_dslda._cells.names import Columns
-from pyspark_dslda._results.scorer import wrong_width
+from pyspark_dslda._model.additive import wrong_width
+from pyspark_dslda._model.basis import Basis
 from pyspark_dslda._tables.groups import Groups
 from pyspark_dslda._tables.labels import FileSites
 from pyspark_dslda._tables.rows import Batches
@@ -34,23 +33,19 @@ class FeatureReader:
 
     def __init__(self, table: Table, encoding: Encoding, width: int = 0) -> None:
         places = Columns(table.names).find_all(encoding.columns, "the model needs it")
-        for place in places:
-            if not (is_vector if encoding.vector else is_plain)(kind := table.types[place]):
-                raise ValueError(
-                    f"column {table.names[place]!r} holds {type_name(kind)}, unlike in training"
-                )
-        self.columns, self.width, self._encoder = table.cells(places).columns, width, None
-        self.is_vector = bool(encoding.vector)
+        types = [table.types[place] for place in places]
+        self.columns, self.width, self._cells = table.cells(places).columns, width, None
         if not encoding.vector:
-            pairs = zip(encoding.features, places, strict=True)
-            is_typed = np.array(
-                [f.levels is None and is_number(table.types[p]) for f, p in pairs], bool
-            )
+            self._cells, self._basis = CellReader(encoding, types), Basis.offered_by(encoding)
             self._typed, self._texts = (
-                table.cells(np.array(places, int)[at].tolist()) for at in (is_typed, ~is_typed)
+                table.cells(np.array(places, int)[which].tolist())
+                for which in (self._cells.is_typed, ~self._cells.is_typed)
             )
-            self._encoder = BlockEncoder(encoding, is_typed)
-            self.width = self._encoder.width
+            self.width = self._basis.width
+        elif not is_vector(types[0]):
+            raise ValueError(
+                f"column {encoding.vector!r} holds {type_name(types[0])}, unlike in training"
+            )
 
     @classmethod
     def of_number(cls, table: Table, index: int, like: Encoding) -> "FeatureReader":
@@ -59,9 +54,17 @@ class FeatureReader:
 
     def __call__(self, batch: pa.RecordBatch) -> tuple[Any, np.ndarray]:
         """The (rows, width) array or CSR matrix, and which rows have a null for a vector."""
-        if self._encoder:
+        values, is_null = self.values(batch)
+        return self.basis(values), is_null
+
+    def basis(self, values: Any) -> Any:
+        return self._basis(values) if self._cells else values
+
+    def values(self, batch: pa.RecordBatch) -> tuple[Any, np.ndarray]:
+        """Likewise, but with one value for each column, as a model's terms take them."""
+        if self._cells:
             try:
-                x = self._encoder.encode(self._typed.numbers(batch), self._texts.texts(batch))
+                x = self._cells.read(self._typed.numbers(batch), self._texts.texts(batch))
             except ValueError as error:
                 raise Refusal(str(error)) from None
             return x, np.zeros(batch.num_rows, bool)

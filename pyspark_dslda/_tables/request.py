@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pyspark_dslda._cells.names import Columns
-from pyspark_dslda._local.folder import Labels
+from pyspark_dslda._cells.schema import Labels
 from pyspark_dslda._settings.settings import OPTIONS, Settings
 from pyspark_dslda._tables.table import Table
 

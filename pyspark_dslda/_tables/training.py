@@ -5,17 +5,14 @@ from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
-import numpy as np
-
 from pyspark_dslda._cells.encoding import Encoding
 from pyspark_dslda._cells.names import Columns, listing
+from pyspark_dslda._cells.schema import Schema, TrainingTable
 from pyspark_dslda._cells.spark_types import entry_names
 from pyspark_dslda._cells.text import key, tidy
-from pyspark_dslda._local.folder import SavedModel, Schema, TrainingTable
 from pyspark_dslda._results.evaluation import Evaluation
 from pyspark_dslda._results.model import FittedModel, checked_thresholds
 from pyspark_dslda._settings.features import Features, with_indices
-from pyspark_dslda._settings.settings import OPTIONS
 from pyspark_dslda._tables.checks import check_totals, decimal_mark
 from pyspark_dslda._tables.features import choose_features, level_rows, look_again
 from pyspark_dslda._tables.groups import Groups, repeated_ids, with_held_out
@@ -28,7 +25,6 @@ from pyspark_dslda._tables.survey import Survey, survey
 from pyspark_dslda._tables.table import Lookup, Table
 from pyspark_dslda.core._fitting.fit import check_settings, fit
 from pyspark_dslda.core._fitting.screening import width_limit
-from pyspark_dslda.core._moments.transform import UNBOUNDED
 
 
 @dataclass(frozen=True)
@@ -144,7 +140,7 @@ def _surveyed(source: Source, request: Request) -> tuple[Table, Survey]:
 
 def features_of(table: Table, encoding: Encoding) -> Features:
     if not encoding.vector:
-        return Features(names := encoding.names, len(names))
+        return Features(names := encoding.names, len(names), categories=encoding.categories)
     at = Columns(table.names).find(encoding.vector, "the model needs it")
     if not (width := vector_width(table, at)):
         raise ValueError(f"the vectors in {encoding.vector!r} are empty")
@@ -177,7 +173,7 @@ def _with_lists(
 
 def train(
     source: Source, request: Request, measures: bool = False
-) -> tuple[SavedModel, list[str], Evaluation | None]:
+) -> tuple[FittedModel, list[str], Evaluation | None]:
     """The model, and the notes on the table.
 
     If it `measures`, one more scan gives the results on the held-out rows, or else on all.
@@ -193,47 +189,11 @@ def train(
         source.engine.describe("fitting")
         result = fit(table.rows.runner(data.reader, settings), settings)
         model = FittedModel.of(result, settings, data.features, schema.labels.classes)
-        own = request.params | ({"weightCol": schema.weight} if schema.weight else {})
-        saved = saved_model(schema, model, data.params, own)
+        model = model.on_table(schema, data.params | request.params)
         if not measures:
-            return saved, table.notes, None
+            return model, table.notes, None
         if request.holdout and data.rows == model.summary.numRows + model.summary.numSkipped:
             raise ValueError(f"--holdout {request.holdout:g} held out none of the {data.rows} rows")
         source.engine.describe("measuring the error")
-        reader = replace(data.reader, features=FeatureReader(table, saved.encoding, schema.width))
-        evaluation, hashes = measure(table, reader, saved.model)
-    return replace(saved, hashes=hashes), table.notes, evaluation
-
-
-def saved_model(
-    schema: Schema, model: FittedModel, params: dict[str, Any], own: dict[str, Any]
-) -> SavedModel:
-    """`params` are the fit's, and `own` those that name the user's columns."""
-    tuning = {"tune", *(name for name, option in OPTIONS.items() if option.scope == "tuning")}
-    params = {name: v for name, v in params.items() if name not in tuning and v is not None}
-    model = FittedModel(model.state, params | model.summary.chosenParams)
-    model.shifts  # noqa: B018 (It refuses thresholds of the wrong length.)
-    return SavedModel(
-        _with_averages(schema.encoding, model), model, schema.labels, schema.table, own
-    )
-
-
-def _with_averages(encoding: Encoding, model: FittedModel) -> Encoding:
-    """With the shares that give an unseen category no part in the score: those whose transform is
-    the training rows' mean.
-    """
-    scorer, features = model.scorer, []
-    transform, means = scorer.transform, scorer.known_means()
-    if transform.kind == "normal" and transform.knots is not None and transform.scores is not None:
-        means = np.array([*map(np.interp, means, transform.scores, transform.knots)])
-    means = means**2 if transform.kind == "sqrt" else means
-    averages = dict(zip(scorer.rule.features.tolist(), means.tolist(), strict=True))
-    if transform.kind == "curves" and transform.knots is not None:  # A dummy has no bends.
-        for feature in scorer.rule.features[transform.knots.reshape(-1, 2)[:, 1] < UNBOUNDED]:
-            averages.pop(feature, None)
-    for feature, entries in zip(encoding.features, encoding.places.values(), strict=True):
-        if feature.levels is not None:
-            known = zip(entries, feature.shares or [0.0] * len(entries), strict=True)
-            feature = replace(feature, shares=[round(averages.get(j, s), 12) for j, s in known])
-        features.append(feature)
-    return replace(encoding, features=features)
+        evaluation, hashes = measure(table, data.reader, model)
+    return replace(model, hashes=hashes), table.notes, evaluation

@@ -19,7 +19,6 @@ from pyspark_dslda._sites.study import Study
 from pyspark_dslda._sites.values import Values
 from pyspark_dslda._tables.files.engine import Engine
 from pyspark_dslda._tables.request import settings_of
-from pyspark_dslda._tables.training import saved_model
 from pyspark_dslda.cli._evidence import ratio_lines, records, site_lines
 from pyspark_dslda.cli._exchange import Plan, check_output, is_evaluation, read, study_model, write
 from pyspark_dslda.cli._plan import site_command
@@ -60,12 +59,10 @@ def combine(engine: Engine, args: Namespace) -> Result:
     engine.describe("saving the model")
     schema = plan.schema(levels)
     study.roster.class_names = schema.labels.classes
-    model = study.model()
+    model = study.model(schema.encoding.categories)
     model.record.notes = [*map(in_flags, model.record.notes), *notes]
     schema = replace(schema, encoding=_with_gap_levels(schema.encoding, study.result))
-    saved = saved_model(
-        schema, model, plan.params, {"weightCol": schema.weight} if schema.weight else {}
-    )
+    saved = model.on_table(schema, plan.params)
     save(storage, saved, args.model, args.overwrite)
     result = training_result(saved, None, args.model, [], [*map(_site_facts, first)])
     last = (
@@ -99,7 +96,7 @@ def _evaluations(engine: Engine, args: Namespace, plan: Plan, paths: list[str]) 
     saved = study_model(engine, args, plan)
     evaluations = [read(engine.storage, SiteEvaluation, path) for path in paths]
     for path, each in zip(paths, evaluations, strict=True):
-        if each._fields["model"] != model_id(saved.model):
+        if each._fields["model"] != model_id(saved):
             raise ValueError(
                 f"{path} (site {each.site!r}) evaluates another model; send that site {args.model}"
             )
@@ -116,7 +113,7 @@ def _evaluations(engine: Engine, args: Namespace, plan: Plan, paths: list[str]) 
         if (count := each._fields["rowsLeftOut"])
     ]
     rows = evaluation_table(evaluations)
-    odds = _odds(engine.storage, args, plan, saved.model, evaluations)
+    odds = _odds(engine.storage, args, plan, saved, evaluations)
     fields = {"sites": rows[:-1], "overall": rows[-1], **odds.fields}
     return Result(fields, site_lines(rows, saved.labels.classes) + odds.lines, notes + odds.notes)
 
@@ -159,9 +156,10 @@ def _with_gap_levels(encoding: Encoding, fit: Fit) -> Encoding:
     for feature, entries in zip(encoding.features, encoding.places.values(), strict=True):
         is_known = fit.view.transform.kind != "normal" and shares.keys() >= {*entries}
         gaps = (1 - sum(shares[j] for j in entries)) * marginals.rows.sum() if is_known else np.inf
-        features.append(
-            replace(feature, keeps_gaps=bool(feature.levels and gaps > MIN_GAP_ROWS - 0.5))
-        )
+        if feature.levels:
+            own = [float(shares.get(j, 0)) for j in entries]
+            feature = replace(feature, shares=own, keeps_gaps=bool(gaps > MIN_GAP_ROWS - 0.5))
+        features.append(feature)
     return replace(encoding, features=features)
 
 

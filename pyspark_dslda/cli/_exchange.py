@@ -5,9 +5,10 @@ from collections.abc import Iterable
 from typing import Any, ClassVar, TypeVar
 
 from pyspark_dslda._cells.encoding import Encoding, Feature
-from pyspark_dslda._local.folder import Labels, SavedModel, Schema, TrainingTable
+from pyspark_dslda._cells.schema import Labels, Schema, TrainingTable
 from pyspark_dslda._local.storage import Storage
 from pyspark_dslda._local.writer import Kind, Output
+from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._sites.documents import (
     FORMAT_VERSION,
     Document,
@@ -103,9 +104,9 @@ def is_evaluation(storage: Storage, path: str) -> bool:
     return kind_of(read_whole(storage, path)) == "site evaluation"
 
 
-def study_model(engine: Engine, args: Namespace, plan: Plan) -> SavedModel:
+def study_model(engine: Engine, args: Namespace, plan: Plan) -> FittedModel:
     saved, schema = model_of(engine, Namespace(model=args.model, threshold=None)), plan.schema()
-    if (saved.encoding.names, saved.labels.classes) != (
+    if (saved.schema.encoding.names, saved.labels.classes) != (
         schema.encoding.names,
         schema.labels.classes,
     ):
@@ -113,7 +114,7 @@ def study_model(engine: Engine, args: Namespace, plan: Plan) -> SavedModel:
             f"{args.model} has other columns or classes than {args.plan}; use the model that "
             "`combine` made with that plan"
         )
-    if plan.start and plan._fields["refit"]["model"] != model_id(saved.model):
+    if plan.start and plan._fields["refit"]["model"] != model_id(saved):
         raise ValueError(f"{args.plan} was written for another model than {args.model}; use that")
     return saved
 

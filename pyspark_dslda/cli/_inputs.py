@@ -4,6 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from pyspark_dslda._local import folder
+from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._settings.settings import OPTIONS
 from pyspark_dslda._tables.files.engine import Engine
 from pyspark_dslda._tables.request import Request
@@ -63,13 +64,13 @@ def _options(args: Namespace) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def model_of(engine: Engine, args: Namespace) -> folder.SavedModel:
+def model_of(engine: Engine, args: Namespace) -> FittedModel:
     engine.describe("loading the model")
     if not engine.storage.exists(args.model):
         raise ValueError(f"there is no model at {args.model}; `dslda train` makes one")
     saved = folder.load(engine.storage, args.model)
     if args.threshold is None:
         return saved
-    if (classes := saved.model.numClasses) != 2:
+    if (classes := saved.numClasses) != 2:
         raise ValueError(f"--threshold is for two classes, and the model has {classes}")
     return saved.with_thresholds([1 - args.threshold, args.threshold])

@@ -22,10 +22,10 @@ def predict(engine: Engine, args: Namespace) -> Result:
     target = table_output(engine.storage, args.output, args.overwrite, *inputs)
     saved = model_of(engine, args)
     if args.explain:
-        saved.model.scorer.known_means()  # Refuses an older model before the input is read.
+        saved.check_means()  # Refuses an older model before the input is read.
     prepared = prepare(source_of(engine, args), saved.schema, labelled=False)
     table, width = prepared.table, len(prepared.table.names)
-    table.notes += level_notes(prepared, saved.model)
+    table.notes += level_notes(prepared, saved)
     predictor = Predictor(table, saved, prepared.encoding, bool(args.explain))
     labels = predictor.labels(is_typed=not is_text(args.output))
 
@@ -59,7 +59,7 @@ def _outputs(
     answers = predictor(batch)
     columns = [labels.take(answers.predicted), *answers.probabilities.T]
     if answers.parts is not None:
-        names, parts = pa.array(answers.parts.columns), answers.parts.to_numpy()[:, :-1]
+        names, parts = pa.array(predictor.columns), answers.parts[:, :-1]
         for strongest in np.argsort(-abs(parts), axis=1, kind="stable").T[:reasons]:
             columns += [
                 names.take(strongest).cast(pa.string()),

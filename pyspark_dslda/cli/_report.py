@@ -15,8 +15,8 @@ def report(engine: Engine, args: Namespace) -> Result:
     inputs = args.input, args.labels, args.model
     output = Output(engine.storage, args.output, Kind("report"), args.overwrite, inputs)
     output.check()
-    saved = model_of(engine, args)
-    evaluation, notes = evaluate(source_of(engine, args), saved) if args.input else (None, [])
-    page = render_report(saved.model, evaluation, title=f"Predicting {saved.labels.column}")
+    model = model_of(engine, args)
+    evaluation, notes = evaluate(source_of(engine, args), model) if args.input else (None, [])
+    page = render_report(model, evaluation, title=f"Predicting {model.labels.column}")
     output.write(page.encode())
     return Result({"output": args.output}, [f"Wrote the report to {args.output}"], notes)

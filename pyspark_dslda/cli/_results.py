@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pyspark_dslda._local.folder import Labels, SavedModel
+from pyspark_dslda._cells.schema import Labels
+from pyspark_dslda._messages import code_of
 from pyspark_dslda._results.evaluation import is_rare
+from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._results.record import ON_P_VALUES
 from pyspark_dslda._results.summary import WAYS
-from pyspark_dslda._settings.features import pick_names
 from pyspark_dslda.cli._evidence import odds_lines, records, validation_lines
 from pyspark_dslda.cli._layout import table
 
@@ -28,7 +29,7 @@ class Result:
 
 
 def training_result(
-    saved: SavedModel,
+    model: FittedModel,
     measured: tuple[str, float, int] | None,
     path: str,
     notes: list[str],
@@ -36,12 +37,11 @@ def training_result(
     area: float | None = None,
 ) -> Result:
     """`sites` are further facts of each shard, under its name. `area` goes with `measured`."""
-    model, labels = saved.model, saved.labels
-    summary, classes = model.summary, labels.classes
+    summary, labels, classes = model.summary, model.labels, model.classNames
     kind, error, error_rows = measured or (None, None, None)
     binary = len(classes) == 2
-    matrix, intercepts = model.coefficients(), model.scorer.rule.intercepts.tolist()
-    names = pick_names(model.scorer.all_names, range(model.scorer.width))
+    matrix, intercepts = model.coefficients(), model.intercepts.tolist()
+    names = model.features.all_names
     strengths = summary._strengths()
     selected, steady = list(strengths), summary._stability()
     shards = json.loads(summary.shardTable().to_json(orient="records"))
@@ -81,10 +81,9 @@ def training_result(
 
     lines = [f"Trained on {summary.numRows:,} rows to predict {labels.column}.", ""]
     way = WAYS[summary.way or "one round"]
-    counts, places = f"{len(selected):,} of {len(names):,} features", saved.encoding.places
-    if not saved.encoding.vector and len(places) < len(names):  # A category is several features.
-        used = sum(not strengths.keys().isdisjoint(at) for at in places.values())
-        counts = f"{used:,} of {len(places):,} columns ({counts})"
+    counts = f"{len(selected):,} of {len(names):,} features"
+    if model.features.categories:
+        counts = f"{len(model.in_use):,} of {len(model.inputs.features):,} columns ({counts})"
     lines.append(f"Selected {counts} {way}, strongest first.")
     lines += filter(None, [summary._solved()])
     if binary:
@@ -131,7 +130,7 @@ def training_result(
         lines.append(f"{kind.capitalize()} error: {error:.4f} on the {error_rows:,} {whose[kind]}")
     lines.append(f"Saved the model to {path}")
     # No p-value is printed that does not hold, so no warning of them is needed.
-    own = [note for note in summary.notes if not note.startswith(ON_P_VALUES)]
+    own = [note for note in summary.notes if code_of(note) != ON_P_VALUES]
     return Result(fields, lines, [*notes, *own])
 
 

@@ -83,8 +83,8 @@ def _answer(
     numeric = [places[each.column][0] for each in encoding.features if each.levels is None]
     if saved:
         fills = np.zeros(names.width)
-        fills[numeric] = [f.mean or 0.0 for f in saved.encoding.features if f.levels is None]
-        return evaluate_turn(runner, args.name, saved.model, fills, limits, plan.start), notes
+        fills[numeric] = [f.mean or 0.0 for f in saved.schema.encoding.features if f.levels is None]
+        return evaluate_turn(runner, args.name, saved, fills, limits, plan.start), notes
     summary = take_turn(runner, names, schema.labels.classes, *turn, numeric)
     skipped = summary._fields["skippedRows"] + found.rows - rows
     summary = SiteSummary({**summary._fields, "plan": plan.id, "skippedRows": skipped})

@@ -13,13 +13,13 @@ from pyspark_dslda.cli._wording import in_flags
 def train(engine: Engine, args: Namespace) -> Result:
     request = request_of(args)
     check_model_path(engine.storage, args.model, args.overwrite, args.input, args.labels)
-    saved, notes, results = training.train(source_of(engine, args), request, measures=True)
+    model, notes, results = training.train(source_of(engine, args), request, measures=True)
     assert results
-    record, summary = saved.model.record, saved.model.summary
+    record, summary = model.record, model.summary
     record.notes = [*map(in_flags, record.notes)]
     engine.describe("saving the model")
-    save(engine.storage, saved, args.model, args.overwrite)
+    save(engine.storage, model, args.model, args.overwrite)
     error = "held-out" if args.holdout else "training", results.error, results.numRows
     if summary.cvError is not None and not args.holdout:
         error = "cross-validated", summary.cvError, summary.numRows
-    return training_result(saved, error, args.model, notes, area=results.areaUnderROC)
+    return training_result(model, error, args.model, notes, area=results.areaUnderROC)

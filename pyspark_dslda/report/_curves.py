@@ -22,7 +22,7 @@ def plot_curves(model: Model, *, top: int = 12) -> Figure:
     model = described(model)
     table, curves = model.curve_table(), model.record.curves
     assert curves
-    columns = np.unique(model.scorer.rule.features).tolist()
+    columns = model.selected.tolist()
     strongest = [*model.summary._strengths()][:top]
     down = max(1, -(-len(strongest) // _ACROSS))
     figure, frame = _drawing.canvas("Curves", 0.9 + 1.9 * down)
@@ -31,7 +31,7 @@ def plot_curves(model: Model, *, top: int = 12) -> Figure:
     figure.supylabel("Log odds", fontsize=9)
     for place, column in enumerate(strongest, 1):
         axes = figure.add_subplot(down, _ACROSS, place, sharey=next(iter(figure.axes), None))
-        name, at = model.scorer.name_of(column), columns.index(column)
+        (name,), at = model.features.named([column]), columns.index(column)
         lines = table[table["column"] == name].groupby("class", sort=False)
         for _, points in lines:
             colour = BLUE if len(lines) == 1 else None

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pyspark_dslda._messages import code_of
 from pyspark_dslda._results.evaluation import is_rare
 from pyspark_dslda._results.odds import p_text
 from pyspark_dslda._results.record import ON_P_VALUES
@@ -51,11 +52,11 @@ def render_report(
 
 
 def _overview(model: FittedModel, evaluation: Evaluation | None) -> Iterator[str]:
-    summary, names, used = model.summary, model.classNames, len({*model.scorer.rule.features})
+    summary, names, used = model.summary, model.classNames, len(model.selected)
     task = f"tells {len(names)} classes apart"
     if len(names) == 2:
         task = f"tells “{names[1]}” from “{names[0]}”"
-    text = f"This model {task} with {used:,} of the {model.scorer.width:,} features on offer."
+    text = f"This model {task} with {used:,} of the {model.features.width:,} features on offer."
     strongest = summary._selected_table()
     if not used:
         text = "This model uses no features, so it gives every record the same answer."
@@ -70,7 +71,7 @@ def _overview(model: FittedModel, evaluation: Evaluation | None) -> Iterator[str
     sites = f", at {summary.numShards:,} sites" if _by_site(model) else ""
     facts = [
         (f"{summary.numRows:,}", f"records learned from{sites}"),
-        (f"{used:,} of {model.scorer.width:,}", "features used"),
+        (f"{used:,} of {model.features.width:,}", "features used"),
     ]
     # With a rare class, a low share of wrong answers would flatter a model that never finds it.
     sizes = model.record.classRows if evaluation is None else evaluation.confusionMatrix.sum(axis=1)
@@ -117,7 +118,7 @@ def _cautions(model: FittedModel, evaluation: Evaluation | None) -> Iterator[str
         texts.append("This report does not show how often the model is right. Test it on new data.")
     yield _html.heading("Read with care")
     # The page shows no intervals that do not hold, and so needs no warning of them.
-    notes = [note for note in model.summary.notes if not note.startswith(ON_P_VALUES)]
+    notes = [note for note in model.summary.notes if code_of(note) != ON_P_VALUES]
     yield _html.cautions([*texts, *notes])
 
 
@@ -175,7 +176,7 @@ def _features(model: FittedModel) -> Iterator[str]:
             "one in twenty of those that do not matter has a p-value below 0.05 by chance."
         )
     if not two:
-        starts = zip(names, model.record.classRows, model.scorer.rule.intercepts, strict=True)
+        starts = zip(names, model.record.classRows, model.intercepts, strict=True)
         rows = [[name, f"{n:,}", f"{start:.5g}" if n else "–"] for name, n, start in starts]
         yield _html.table(["Class", "Records learned from", "Starting score"], rows)
 
@@ -218,7 +219,7 @@ def _recipe(model: FittedModel) -> str:
     decision = f"A score above {cutoff:.3g} predicts “{names[1]}”, and any other “{names[0]}”."
     if 0 in (model.params.get("thresholds") or []):
         decision = f"The model's thresholds make it predict “{names[cutoff < 0]}” at any score."
-    start = model.scorer.rule.intercepts[0]
+    start = model.intercepts[0]
     return (
         f"To score a record, start from {start:.5g} and add each feature's value times "
         f"its weight. {decision}"
@@ -280,12 +281,10 @@ def _tuning(model: FittedModel) -> Iterator[str]:
 
 
 def _method(model: FittedModel) -> Iterator[str]:
-    # Older saved models do not record their settings, so only those that were given are known.
-    given = {name: model.params[name] for name in ("aggregation", "refine") if name in model.params}
     summary = model.summary
     values = {
         "method": model.params.get("method", "debiased"),
-        **(model.record.settings or given | summary.chosenParams),
+        **(model.record.settings or {}),
     }
     way = f" {WAYS[summary.way]}," if summary.way else ""
     listed = ", ".join(

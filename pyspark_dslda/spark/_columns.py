@@ -1,5 +1,9 @@
 """Finding, checking and describing the user's columns, from the schema alone."""
 
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
 from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -39,6 +43,17 @@ def find(dataset: DataFrame, name: str, param: str) -> StructField:
         return field
     shown = ", ".join(dataset.columns[:10]) + (", ..." if len(dataset.columns) > 10 else "")
     raise ValueError(f"There is no column {name!r}. Set {param} to one of: {shown}.")
+
+
+def distinct(dataset: DataFrame, places: Sequence[int]) -> tuple[DataFrame, list[StructField]]:
+    """The fields at these places. Columns are renamed only if Spark could not tell one apart."""
+    names, counts = dataset.columns, Counter(name.lower() for name in dataset.columns)
+    if twins := [at for at in places if counts[names[at].lower()] > 1]:
+        dataset = dataset.toDF(
+            *(f"__dslda_{at}" if at in twins else n for at, n in enumerate(names))
+        )
+    fields = dataset.schema.fields
+    return dataset, [fields[at] for at in places]
 
 
 def features_field(dataset: DataFrame, name: str) -> StructField:
@@ -107,12 +122,19 @@ def declared_width(field: StructField) -> int | None:
     return field.metadata.get("ml_attr", {}).get("num_attrs")
 
 
+def first_row(dataset: DataFrame, field: StructField) -> Any:
+    """The first features that are not null; None if there are none, or of a stream."""
+    if dataset.isStreaming:
+        return None
+    rows = dataset.select(column(field).alias("x")).where("x IS NOT NULL").take(1)
+    return rows[0][0] if rows else None
+
+
 def width(dataset: DataFrame, field: StructField) -> int | None:
-    """By the metadata, or else by the first row that has features. None if there is none."""
-    if (declared := declared_width(field)) is not None or dataset.isStreaming:
+    """By the metadata, or else by the first row."""
+    if (declared := declared_width(field)) is not None:
         return declared
-    first = dataset.select(column(field).alias("x")).where("x IS NOT NULL").take(1)
-    return len(first[0][0]) if first else None
+    return None if (first := first_row(dataset, field)) is None else len(first)
 
 
 def feature_names(field: StructField, d: int) -> list[str] | str:

@@ -6,8 +6,8 @@ from typing import Any
 from pyspark.ml.param import Params
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 
-from pyspark_dslda._local.stored import read_stage, stage_lines
-from pyspark_dslda._local.writer import CURRENT, write_model
+from pyspark_dslda._local import stored
+from pyspark_dslda._local.writer import write_model
 from pyspark_dslda.spark._storage import storage_of
 
 
@@ -29,17 +29,23 @@ class Persistent(Params, MLReadable, MLWritable):
     def _from_document(cls, document: dict[str, Any]) -> Any:
         instance = cls()
         instance._resetUid(document["uid"])
-        # Older saves list defaults for Params that have none, and those never were in force.
-        saved = document["defaultParamMap"].items()
-        instance._setDefault(**{name: value for name, value in saved if instance.hasDefault(name)})
-        instance._set(**document["paramMap"])
-        instance._restore(document["model"])
+        instance._setDefault(**document["defaultParamMap"])
+        instance._set(**{n: v for n, v in document["paramMap"].items() if instance.hasParam(n)})
+        instance._restore(document)
         return instance
+
+    def _document(self) -> dict[str, Any]:
+        defaults = {param.name: value for param, value in self._defaultParamMap.items()}
+        own = self._saved_params(), defaults, self._saved_state()
+        return stored.new_document(self._class_name(), self.uid, *own)
+
+    def _saved_params(self) -> dict[str, Any]:
+        return {param.name: value for param, value in self._paramMap.items()}
 
     def _saved_state(self) -> dict[str, Any] | None:
         return None
 
-    def _restore(self, state: Any) -> None:
+    def _restore(self, document: dict[str, Any]) -> None:
         """Take back what `_saved_state` gave. An estimator has only its Params."""
 
 
@@ -49,17 +55,8 @@ class _StageWriter(MLWriter):
         self._instance = instance
 
     def save(self, path: str) -> None:
-        storage = storage_of(self.sparkSession)
-        write_model(storage, os.fspath(path), {CURRENT: self._lines()}, self.shouldOverwrite)
-
-    def _lines(self) -> list[str]:
-        instance = self._instance
-        params, defaults = (
-            {param.name: value for param, value in values.items()}
-            for values in (instance._paramMap, instance._defaultParamMap)
-        )
-        about = instance._saved_state(), self.sparkSession.version
-        return stage_lines(instance._class_name(), instance.uid, params, defaults, *about)
+        parts = stored.parts_of(self._instance._document())
+        write_model(storage_of(self.sparkSession), os.fspath(path), parts, self.shouldOverwrite)
 
 
 class _StageReader(MLReader[Any]):
@@ -68,5 +65,6 @@ class _StageReader(MLReader[Any]):
         self._kind = kind
 
     def load(self, path: str) -> Any:
-        storage, kind = storage_of(self.sparkSession), self._kind
-        return kind._from_document(read_stage(storage, os.fspath(path), kind._class_name()))
+        document = stored.read_document(storage_of(self.sparkSession), os.fspath(path))
+        stored.check_class(document, path, self._kind._class_name())
+        return self._kind._from_document(document)

@@ -26,7 +26,7 @@ def pipeline(classic, model, tmp_path_factory):
 def chance_of_well(pipeline, rows):
     """The model's probabilities, from features that are built here by hand."""
     fitted, dummies = (
-        pipeline.stages[1],
+        pipeline.stages[-1],
         dict(zip(["Köln", "Oslo", "Rome"], np.eye(3), strict=True)),
     )
     average = np.mean([dummies[row[4]] for row in patients()], axis=0)

@@ -70,7 +70,7 @@ def fit_params(x, y, sites=None, weights=None, **params):
 def described(fitted, **params):
     """The summary's data, and the warnings."""
     names = [f"x{j}" for j in range(fitted.view.width)]
-    classes = list("abcdefgh"[: len(fitted.model.intercepts)])
+    classes = len(fitted.model.intercepts)
     return describe(fitted, Settings(**params), Features(names, len(names)), classes)
 
 

@@ -56,8 +56,7 @@ def test_gaussian_columns_stay_straight():
 def test_it_is_lda_on_the_terms():
     x, y, _ = bent(2000)
     lda = curves(refineRidge=0, logisticRefit=False).fit(x, y)
-    scorer = lda._fitted.scorer
-    terms = x[:, scorer.rule.features].clip(*scorer.transform.knots.T)
+    terms = lda._fitted.basis(lda._fitted.select(x))
     peer = LinearDiscriminantAnalysis(solver="lsqr").fit(terms, y).decision_function(terms)
     assert np.corrcoef(peer, lda.decision_function(x))[0, 1] > 1 - 1e-9
 

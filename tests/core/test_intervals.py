@@ -81,13 +81,15 @@ def test_intervals_of_a_fixed_list_cover_the_truth(rows, seeds):
     "params",
     [{}, {"numTopFeatures": 3}, {"refineRidge": 10.0}, {"logisticRefit": True}, {"way": "paper"}],
 )
-def test_a_coefficient_lies_in_its_interval(params):
+def test_an_interval_is_that_of_the_unshrunk_estimate(params):
     x, y = patients(3000, 1)
     x.iloc[:2, -3:] = 0  # two rows with no job
     x = x[list(LOG_ODDS)] if "way" in params else x.rename(columns=lambda c: c.replace("=", "_"))
     summary = SparseLDA(solver="highs", **params).fit(x, y).summary_
     table = summary.coefficientTable().query("coefficient != 0")
-    assert summary.intervalsHold and table["coefficient"].between(table.lower, table.upper).all()
+    assert summary.intervalsHold
+    np.testing.assert_allclose(table.lower + table.upper, 2 * table.debiased)
+    np.testing.assert_allclose(table.upper - table.lower, 3.919928 * table.stdError)
     assert table["pValue"][table["feature"].str.match("smoker|job.c")].max() < 1e-6
     assert ("not allowed for" in summary.aboutIntervals) == ("way" not in params)
 

@@ -89,7 +89,7 @@ def fitted(tmp_path_factory):
         flags += [f"--categorical={column.name}" for column in world.columns if column.levels]
         assert main(["train", str(file), f"--model={folder / 'model'}", *flags]) == 0
         local = LocalModel.load(folder / "model")
-        return Fitted(world, local, folder, meant, local._saved.encoding.names)
+        return Fitted(world, local, folder, meant, local._model.inputs.names)
 
     return fit
 

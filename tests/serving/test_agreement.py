@@ -77,7 +77,7 @@ def test_sql(fitted, database, name, seed):
 def test_spark(spark, fitted, kind, name, seed):
     model = fitted(name)
 
-    stage = model.pipeline if kind == "PipelineModel" else TableLDAModel._of(model.local._saved)
+    stage = model.pipeline if kind == "PipelineModel" else TableLDAModel._of(model.local._model)
 
     def score(table):
         rows = stage.transform(spark_frame(spark, table)).collect()

@@ -144,14 +144,14 @@ def test_released_models_score_locally_and_say_that_they_lack_means(spark, name)
         partial(local.contributions, x),
         partial(model.setContributionCol("p").transform, data),
     ):
-        with pytest.raises(ValueError, match="format 1 or 2"):
+        with pytest.raises(ValueError, match="saved without it"):
             explain()
 
 
 @pytest.mark.parametrize("name", one_in(3, [f"command_line{number}" for number in range(1, 5)]))
 def test_released_command_line_models_score_locally(classic, name):
     pipeline, local = PipelineModel.load(str(SAVED / name)), LocalModel.load(SAVED / name)
-    features = pipeline.stages[0].encoding.features
+    features = local._model.inputs.features
     row = {each.column: each.levels[-1] if each.levels else each.mean + 1 for each in features}
     (expected,) = pipeline.transform(classic.createDataFrame([row])).collect()
     np.testing.assert_allclose(local.predict_proba(row)[0], expected.probability, atol=1e-9)

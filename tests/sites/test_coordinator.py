@@ -101,7 +101,7 @@ def test_evaluations_agree_with_scikit_learn():
     *rows, overall = evaluation_table(
         [evaluation(model, x[sites == name], y[sites == name], name) for name in "ba"]
     )
-    scores = model.scorer.scores(x)
+    scores = model.score_features(x)
     for row in rows:
         own, p = y[at := sites == row["site"]], expit(scores[at, 0])
         slope = LogisticRegression(C=1e9).fit(scores[at], own).coef_[0, 0]
@@ -135,7 +135,7 @@ def test_the_likelihood_does_not_show_the_one_row_that_the_model_gets_wrong():
         evaluate_turn(runner, "a", model, np.zeros(2), Limits(n), steep).likelihood for n in (1, 3)
     )
     (gradient,) = np.array(shown["gradient"])
-    assert gradient[1:] / gradient[0] + model.scorer.means == pytest.approx(x[0], abs=0.1)
+    assert gradient[1:] / gradient[0] + model.means == pytest.approx(x[0], abs=0.1)
     assert sent["withheld"] == ["x_0", "x_1"] and not np.any(sent["gradient"][0][1:])
 
 
@@ -181,7 +181,7 @@ def test_an_evaluation_counts_no_single_mistake():
     x[:, 0] += 9 * y
     model = lda.combine([summary(lda, at_one_site(x, y), "a")])._described()
     x[0, 0] = 3.5 if y[0] else 6.5
-    assert np.sum((model.scorer.scores(x)[:, 0] > 0) != y) == 1
+    assert np.sum((model.score_features(x)[:, 0] > 0) != y) == 1
     assert evaluation(model, x, y)._fields["measures"]["error"] == 3 / 200
 
 

@@ -203,7 +203,7 @@ def test_a_study_of_format_1_ends_well_from_any_round(name):
     def check(summaries):
         model = lda.combine(summaries)
         z, used = np.zeros_like(x), model.selectedFeatures
-        z[:, used] = model._scorer.transform.apply(x[:, used])
+        z[:, used] = model._fitted.basis(x[:, used])
         assert error(model, z, y) < then + 0.02
 
     check(saved)

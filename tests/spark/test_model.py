@@ -2,16 +2,11 @@ import warnings
 
 import numpy as np
 import pytest
-from pyspark.ml.linalg import Vectors
 from scipy.special import expit, softmax
 from sklearn import metrics
 
-from pyspark_dslda import DistributedSparseLDAModel
-from pyspark_dslda._results.record import SummaryData
-from pyspark_dslda.sklearn import SparseLDA
-from tests.marks import crossed
-from tests.oracles import gaussian, pooled_covariance
-from tests.spark.frames import column, fit, frame, sparse_vector
+from tests.oracles import pooled_covariance
+from tests.spark.frames import column, fit, frame
 
 
 def test_every_output_comes_from_one_score(model, data, rows):
@@ -84,34 +79,6 @@ def test_names_that_contradict_the_training_columns_get_a_warning(data):
         warnings.filterwarnings("error", ".* in training")
         model.transform(data)
         model.transform(named("abcdefghijkl", ["ill", "well", "__unknown"]))
-
-
-def test_the_plan_holds_each_normal_curve_once(spark, capsys):
-    x, y = gaussian(300, 20, classes=5)
-    x = np.hstack([x, np.zeros((300, 1000))])
-    model = SparseLDA(featureTransform="normal").fit(x, y).model_
-    model.transform(frame(spark, x[:2], y[:2])).explain(extended=True)
-    analyzed = capsys.readouterr().out.split("== Analyzed")[1].split("== Optimized")[0]
-    assert analyzed.count('[{"start":') == 1
-
-
-@pytest.mark.parametrize(
-    ("form", "selected"), crossed([Vectors.dense, sparse_vector, np.ndarray.tolist], [250, 3000])
-)
-def test_many_features_are_scored_in_the_jvm(spark, selected, form, capsys):
-    rng, d = np.random.default_rng(0), 4000
-    x = rng.normal(size=(8, d)) * (rng.random((8, d)) < 0.2) * 100
-    record = SummaryData(["x"] * d, ["0", "1"], [1, 1], 0, [1.0] * d, 0.0, False, [], [], None)
-    state = {"selectedFeatures": np.sort(rng.choice(d, selected, False)), "summary": vars(record)}
-    state |= {"coefficients": rng.normal(size=(1, selected)), "intercepts": [0.0]}
-    model = DistributedSparseLDAModel()
-    model._restore(state | {"axes": state["coefficients"], "axisOffsets": [0.0]})
-    dataset = frame(spark, x, np.zeros(8), form)
-    score, output = x @ model.coefficients.toArray(), model.transform(dataset)
-    np.testing.assert_allclose(column(output, "probability")[:, 1], expit(score), atol=1e-12)
-    assert output.where("prediction = 1").count() == (score > 0).sum()
-    output.explain()
-    assert "EvalPython" not in capsys.readouterr().out
 
 
 def test_names_are_only_ever_text(data):

@@ -153,7 +153,7 @@ def test_a_save_keeps_files_that_spark_does_not_list(model, tmp_path):
         (lambda text: text[:200], False, "damaged"),
         (lambda text: "", False, "damaged"),
         (
-            lambda text: text.replace('"selectedFeatures":[0', '"selectedFeatures":[9'),
+            lambda text: text.replace('"input":0', '"input":9'),
             False,
             "damaged",
         ),

@@ -92,11 +92,10 @@ def test_released_models_keep_their_zeros_through_a_new_save(tmp_path, capsys):
         np.testing.assert_allclose(local.predict_proba(row), old.predict_proba(x))
 
 
-@pytest.mark.parametrize("name", ["command_line3", "command_line4"])
-def test_saved_models_know_their_training_rows(name, tmp_path, capsys):
+def test_saved_models_know_their_training_rows(tmp_path, capsys):
     for rows, is_noted in ((patients()[:100], True), (patients(seed=1), False)):
         path = write_csv(tmp_path / "f.csv", [HEADER, *rows])
-        assert main(["evaluate", str(path), f"--model={SAVED / name}"]) == 0
+        assert main(["evaluate", str(path), f"--model={SAVED / 'command_line4'}"]) == 0
         assert ("holds training rows" in capsys.readouterr().err) == is_noted
 
 

@@ -120,9 +120,9 @@ def test_held_out_rows_do_not_fill_gaps(route, tmp_path):
     flags = ["--label=y", f"--model={tmp_path / 'm'}", "--holdout=0.5", "--force=x", *route]
     assert main(["train", str(file), *flags]) == 0
     saved = load(LocalStorage(), str(tmp_path / "m"))
-    rows, fill = saved.model.summary.numRows, saved.encoding.features[0].mean
+    rows, fill = saved.summary.numRows, saved.inputs.features[0].mean
     assert round(fill * rows).bit_count() == rows < 20
-    assert fill == pytest.approx(saved.model.record.means[0])
+    assert fill == pytest.approx(saved.means[0])
 
 
 @pytest.mark.parametrize(

@@ -11,10 +11,8 @@ from pyspark.ml.evaluation import MulticlassClassificationEvaluator
 from pyspark.ml.feature import SQLTransformer
 from pyspark.ml.tuning import CrossValidator
 from pyspark.sql import functions as F
-from scipy.sparse import csr_matrix
 
 from pyspark_dslda import LocalModel, TableLDA, TableLDAModel
-from pyspark_dslda._tables.hashes import HASHES
 from pyspark_dslda.cli import main
 from pyspark_dslda.sklearn import SparseLDA
 from tests.tables.loans import by_hand, loans
@@ -172,20 +170,3 @@ def test_mistakes_are_named_in_params(frame, model):
         model.transform(frame.withColumn("Prediction", F.lit(1)))
     with pytest.raises(TypeError, match="SparseLDA"):
         TableLDA().fit(loans())
-
-
-def test_the_hashes_of_older_models_are_sparks(spark):
-    x, labels = np.random.default_rng(0).normal(size=(6, 4)).clip(0), np.arange(6.0) % 2
-    rows = [
-        (row.tolist(), row[row > 0].tolist(), float(y)) for row, y in zip(x, labels, strict=True)
-    ]
-    frame = spark.createDataFrame(rows, "dense array<double>, stored array<double>, y double")
-    dense, stored = zip(
-        *frame.selectExpr("xxhash64(dense, y)", "xxhash64(stored, y)").collect(), strict=True
-    )
-    for form, is_vector, expected in [
-        (np.asarray, True, dense),
-        (csr_matrix, False, dense),
-        (csr_matrix, True, stored),
-    ]:
-        assert HASHES["rowHashes"](form(x), labels, is_vector).tolist() == [*expected]

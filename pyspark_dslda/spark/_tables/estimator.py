@@ -43,7 +43,9 @@ class TableLDA(ByKeyword, TableParams, Estimator[TableLDAModel], Persistent):
                 "A stream cannot be fitted. Fit on a table; `transform` takes streams."
             )
         with errors_in_python():
-            saved, notes, _ = train(Source(table), Request.of(self._given()))
-        saved.model.record.notes += as_sentences(notes)
+            model, notes, _ = train(Source(table), Request.of(self._given()))
+        model.record.notes += as_sentences(notes)
+        columns = {name: model.params.get(name) for name in ("labelCol", "weightCol")}
+        model = model.with_params(model.params | self._given() | columns)
         # With another uid, CrossValidator's overrides for `transform` would be ignored.
-        return TableLDAModel._of(replace(saved, params=self._given() | saved.params, uid=self.uid))
+        return TableLDAModel._of(replace(model, uid=self.uid))

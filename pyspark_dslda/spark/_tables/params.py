@@ -7,6 +7,7 @@ from pyspark.ml.param.shared import (
     HasLabelCol,
     HasPredictionCol,
     HasProbabilityCol,
+    HasRawPredictionCol,
     HasSeed,
 )
 
@@ -37,6 +38,7 @@ OUTPUTS = [
     "predictedLabelCol",
     "predictionCol",
     "probabilityCol",
+    "rawPredictionCol",
     "indexedLabelCol",
     "contributionCol",
 ]
@@ -44,7 +46,9 @@ OUTPUTS = [
 
 @with_params([*_OF_THE_FIT, *_OWN], OPTIONS | _OWN)
 @with_setters([*OUTPUTS, "labelCol", "thresholds"])
-class TableParams(HasProbabilityCol, FitParams, HasLabelCol, HasPredictionCol, HasSeed):
+class TableParams(
+    HasProbabilityCol, FitParams, HasRawPredictionCol, HasLabelCol, HasPredictionCol, HasSeed
+):
     def __init__(self) -> None:
         super().__init__()
         self._setDefault(predictedLabelCol="predictedLabel")

@@ -1,0 +1,102 @@
+"""From the inputs' values to the matrix of some terms' basis functions, for a fit or a score."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pyspark_dslda._cells.encoding import Encoding
+from pyspark_dslda._model.terms import Levels, Linear, NumericTerm, Term
+from pyspark_dslda.core._scans.runner import row_sums
+
+_SPARSE_FROM = 4  # basis functions to an input
+
+
+class _Run(NamedTuple):
+    """Neighbouring terms that one call of `term.basis` serves."""
+
+    term: Term
+    columns: slice  # of the values
+    fills: np.ndarray | None
+
+
+class Basis:
+    """Of terms in the order of their inputs.
+
+    `values` are (n, `inputs`): an array, or where no term has a fill or levels, a CSR matrix.
+    """
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self.inputs, places = np.unique(
+            np.array([t.input for t in terms], int), return_inverse=True
+        )
+        self.width = sum(term.size for term in terms)
+        self._runs = [*_runs(terms, places.tolist())]
+        self._required = places[[isinstance(t, NumericTerm) and t.fill is None for t in terms]]
+
+    @classmethod
+    def offered_by(cls, encoding: Encoding) -> Basis:
+        """The features of a fit on a table: each number as it is, and a dummy for each level."""
+        terms: list[Term] = []
+        for at, feature in enumerate(encoding.features):
+            if feature.levels is None:
+                terms.append(Linear(input=at, fill=feature.mean))
+                continue
+            count = len(feature.levels)
+            unseen = np.array(feature.shares or np.zeros(count))
+            gaps = {"unseen": unseen, "missing": unseen * (not feature.keeps_gaps)}
+            terms.append(Levels(input=at, levels=np.arange(count), heights=np.ones(count), **gaps))
+        return cls(terms)
+
+    def is_valid(self, values: Any) -> np.ndarray:
+        """(n,): whether every number that has no fill is finite."""
+        own = values if len(self._required) == values.shape[1] else values[:, self._required]
+        return np.isfinite(row_sums(own)) if own.shape[1] else np.ones(own.shape[0], bool)
+
+    def __call__(self, values: Any) -> Any:
+        """(n, `width`). It is CSR if the values are, or if most of it is dummies."""
+        if sparse.issparse(values):
+            return self._of_sparse(values)
+        blocks = [*self._blocks(values)] or [np.zeros((len(values), 0))]
+        if self.width >= _SPARSE_FROM * len(self.inputs) and any(map(sparse.issparse, blocks)):
+            return sparse.hstack([*map(sparse.csr_matrix, blocks)], "csr")
+        blocks = [each.toarray() if sparse.issparse(each) else each for each in blocks]
+        return np.hstack(blocks) if len(blocks) > 1 else blocks[0]
+
+    def _blocks(self, values: np.ndarray) -> Iterator[Any]:
+        for term, columns, fills in self._runs:
+            own = values[:, columns]
+            yield term.basis(own if fills is None else np.where(np.isnan(own), fills, own))
+
+    def _of_sparse(self, values: Any) -> Any:
+        if all(isinstance(run.term, Linear) for run in self._runs):
+            return values
+        by_column, data, rows, counts = values.tocsc(copy=True), [], [], []
+        by_column.sum_duplicates()  # A basis function is of their sum.
+        for term, columns, _ in self._runs:
+            edges = by_column.indptr[columns.start : columns.stop + 1]
+            stored = slice(edges[0], edges[-1])
+            data.append(term.basis(by_column.data[stored, None]).T.ravel())
+            rows += [by_column.indices[stored]] * term.size
+            counts += [np.diff(edges)] * term.size
+        parts = (
+            np.concatenate(data),
+            np.concatenate(rows),
+            np.r_[0, np.concatenate(counts).cumsum()],
+        )
+        return sparse.csc_matrix(parts, (values.shape[0], self.width)).tocsr()
+
+
+def _runs(terms: Sequence[Term], places: list[int]) -> Iterator[_Run]:
+    def kind(at: int) -> object:
+        return (type(terms[at]), places[at] - at) if terms[at].is_elementwise else at
+
+    for _, group in groupby(range(len(terms)), kind):
+        own = [*group]
+        fills = np.array([getattr(terms[at], "fill", None) for at in own], float)
+        columns = slice(places[own[0]], places[own[-1]] + 1)
+        yield _Run(terms[own[0]], columns, None if np.isnan(fills).all() else fills)

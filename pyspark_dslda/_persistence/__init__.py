@@ -1,0 +1,1 @@
+"""A model as a JSON document, in the format of this release or of any earlier one."""
