@@ -16,8 +16,8 @@ from benchmarks.simulation import fit_each, over_seeds
 from benchmarks.worlds import paper
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._sites.disclosure import Limits
-from pyspark_dslda._sites.likelihood import pooled_odds
-from pyspark_dslda._sites.turn import evaluate_turn
+from pyspark_dslda._sites.odds import pooled_odds
+from pyspark_dslda._sites.respond import evaluate_rows
 from pyspark_dslda.core._scans.memory import ArrayRunner
 from pyspark_dslda.sklearn import SparseLDA
 
@@ -71,7 +71,7 @@ def by_files(x: pd.DataFrame, y: np.ndarray, sites: np.ndarray) -> tuple[pd.Data
     }
     for count in range(1, 10):
         how = model, np.zeros(x.shape[1]), Limits(), start
-        sent = [evaluate_turn(runner, name, *how).likelihood for name, runner in runners.items()]
+        sent = [evaluate_rows(runner, name, *how) for name, runner in runners.items()]
         table, start, obstacle = pooled_odds(model, sent)
         if table is not None:
             return table, count

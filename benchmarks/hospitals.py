@@ -16,11 +16,9 @@ from pyspark_dslda._settings.features import Features
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._sites.disclosure import Limits
 from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
-from pyspark_dslda._sites.roster import Roster
+from pyspark_dslda._sites.respond import summarize_rows
 from pyspark_dslda._sites.study import Study
-from pyspark_dslda._sites.turn import take_turn
 from pyspark_dslda._sites.values import Values
-from pyspark_dslda._sites.verdict import GAP
 from pyspark_dslda.core._scans.memory import ArrayRunner
 from pyspark_dslda.datasets._heart import _read, heart_table
 
@@ -42,7 +40,7 @@ def exchange(
     limits: Limits,
 ) -> tuple[Study, Values]:
     """A whole study, of the sites that have enough rows of each class."""
-    x, features = table.fillna(GAP).to_numpy(), Features(list(table), table.shape[1])
+    x, features = table.to_numpy(), Features(list(table), table.shape[1])
     counts = pd.crosstab(sites, y)
     names = counts.index[((counts == 0) | (counts >= limits.min_rows)).all(axis=1)]
     summaries, request = list[SiteSummary](), None
@@ -50,10 +48,10 @@ def exchange(
         for name in names:
             runner = ArrayRunner(*(each[sites == name] for each in (x, y, sites)))
             summaries.append(
-                take_turn(runner, features, [], settings, name, request, limits, numeric)
+                summarize_rows(runner, features, [], settings, name, request, limits, numeric)
             )
         values = Values.of(summaries, numeric)
-        study = Study.of(settings, Roster(summaries), values)
+        study = Study.of(settings, summaries, values)
         if not isinstance(study.result, SiteRequest):
             return study, values
         request = study.result
@@ -76,7 +74,7 @@ def costs(folder: Path) -> Iterator[list[Any]]:
                     [
                         *Split(x, y[a], x, y[b]).measures(np.c_[1 - ill, ill], 0)[:2],
                         len(first),
-                        np.mean([each._fields["rowsLeftOut"] for each in first]),
+                        np.mean([each.rows_left_out for each in first]),
                         np.mean([len(each.withheld) for each in first]),
                     ]
                 )

@@ -80,8 +80,8 @@ class Point:
         logs = np.log(shares.clip(min=_ABSENT)) - (gaps * (midpoints - self.centre)).sum(axis=1)
         return self.with_intercepts(logs[1:] - logs[0])
 
-    def refitted(self, likelihood: Callable[["Point"], Likelihood]) -> "Point":
-        """With the intercepts that maximize this `likelihood`, under the same slopes."""
+    def refitted(self, likelihood: Callable[["Point"], Likelihood], shares: np.ndarray) -> "Point":
+        """With the intercepts that maximize the `likelihood` of rows with these (K,) `shares`."""
         first = np.arange(len(self.coefficients)) * self.coefficients.shape[1]
 
         def loss_at(intercepts: np.ndarray) -> Quadratic:
@@ -90,8 +90,10 @@ class Point:
             hessian = sums.information[np.ix_(first, first)] + ridge
             return Quadratic(sums.loss, -sums.score[:, 0], hessian)
 
-        start = self.coefficients[:, 0]
-        found = newton(loss_at, start, lambda _, step: np.abs(step).max() < _SHORT, _limited)
+        logs = np.log(shares.clip(min=_ABSENT))
+        found = newton(
+            loss_at, logs[1:] - logs[0], lambda _, step: abs(step).max() < _SHORT, _limited
+        )
         return self.with_intercepts(found.point + found.step)
 
 
@@ -160,7 +162,7 @@ class _Total(Quadratic):
 
 
 class Step(NamedTuple):
-    coefficients: np.ndarray  # (K − 1, 1 + k), where it leads; the intercepts are the first site's
+    slopes: np.ndarray  # (K − 1, k), where it leads
     refit: Refit | None  # None unless that is as good as the maximum
 
 
@@ -238,16 +240,16 @@ class Design:
         # A site's other terms start from 0 at every step, and hold few rows.
         step, counted = np.zeros(self._size), np.c_[self._shared, self._intercepts]
         step[counted] = whole[counted]
-        refit, (_, u) = self._refit(end := start + _limited(start, step), total), total.sizes(step)
-        coefficients = np.c_[end[self._intercepts[:, 0]], refit.coefficients @ self._basis]
+        refit = self._refit(start + _limited(start, step), total)
+        slopes, (_, u) = refit.coefficients @ self._basis, total.sizes(step)
         if total.is_done(step):
-            return Step(coefficients, refit)
+            return Step(slopes, refit)
         if not is_last or u > _LONGEST:
-            return Step(coefficients, None)
+            return Step(slopes, None)
         misses = np.abs(step[self._shared] / self._spans).T * u / 2
         errors = np.sqrt(np.einsum("jaa->ja", refit.covariances))
         refit.covariances[(misses > _NEAR * errors).any(axis=1)] = np.inf
-        return Step(coefficients, refit)
+        return Step(slopes, refit)
 
     def _total(self, sums: Mapping[str, Likelihood]) -> _Total:
         whole = reduce(Likelihood.add, sums.values())

@@ -2,7 +2,7 @@
 
 It is the threshold rule and the dominance rule of statistical disclosure control (Hundepool et al.,
 2012), for each column and for sums of columns. It depends on the rows and the limit alone, so every
-round reaches the same verdict.
+round leaves out the same.
 """
 
 from collections import Counter
@@ -13,8 +13,8 @@ from itertools import chain
 import numpy as np
 
 from pyspark_dslda._sites.leverage import ROWS_PER_COLUMN, Exposure, checks_of, exposures, run_width
+from pyspark_dslda._sites.suppression import Suppression
 from pyspark_dslda._sites.tally import ROWS, Tally, TallyPass, UnusualRowsPass, effective_rows
-from pyspark_dslda._sites.verdict import Verdict
 from pyspark_dslda.core._scans.view import View
 
 MIN_ROWS = 3  # DataSHIELD's default for a cell of a table (Gaye et al., 2014)
@@ -33,9 +33,9 @@ class Limits:
 
 @dataclass
 class Checked:
-    """A verdict, and the tally of the rows that it keeps."""
+    """What is left out, and the tally of the rows that are kept."""
 
-    verdict: Verdict
+    suppression: Suppression
     tally: Tally
 
     @property
@@ -45,7 +45,7 @@ class Checked:
     @property
     def live(self) -> np.ndarray:
         """The features that are sent, and vary within a class."""
-        return np.setdiff1d(np.flatnonzero(self.value_counts), self.verdict.features)
+        return np.setdiff1d(np.flatnonzero(self.value_counts), self.suppression.features)
 
     @property
     def value_counts(self) -> np.ndarray:
@@ -56,7 +56,7 @@ class Checked:
     def fewest(self) -> int:
         """The fewest effective rows that any class mean which is sent rests on."""
         classes, sent = effective_rows(self.tally.classes), self.tally.behind.copy()
-        sent[:, self.verdict.features] = np.inf
+        sent[:, self.suppression.features] = np.inf
         return int(np.ceil(min(sent.min(), classes[classes > 0].min())))
 
     @property
@@ -76,26 +76,24 @@ def check(
     keeps_rows: bool = False,
     check_classes: Callable[[np.ndarray], None] = lambda rows: None,
     scored: np.ndarray | None = None,
-    keeps_withheld: bool = False,
 ) -> Checked:
     """Leave out rows and features until no fewer than `min_rows` rows stand alone in anything.
 
     With `keeps_rows`, only features go. `check_classes` gets the effective rows of each class, and
     may refuse. If only some features are `scored`, the others are withheld from the start; and as a
     score needs each of those, rows go first wherever their class can spare them.
-    Once rows go the features are judged anew, or which of them are withheld would tell of those
-    rows; but not with `keeps_withheld`, which is the rule of format version 3.
+    Once rows go the features are judged anew, or which are withheld would tell of those rows.
     """
-    start = Verdict()
+    start = Suppression()
     if scored is not None:
-        start = Verdict(np.setdiff1d(np.arange(view.width or 0), scored))
-    verdict, tally, passed = start, None, set[Hashable]()
+        start = Suppression(np.setdiff1d(np.arange(view.width or 0), scored))
+    suppression, tally, passed = start, None, set[Hashable]()
     while True:
-        if not (tally := tally or dict(view.run(TallyPass(verdict, min_rows))).get("tally")):
+        if not (tally := tally or dict(view.run(TallyPass(suppression, min_rows))).get("tally")):
             check_classes(np.zeros(0))
             raise ValueError("There are no rows to check.")
         check_classes(effective_rows(tally.classes))
-        checked = Checked(verdict, tally)
+        checked = Checked(suppression, tally)
         if min_rows <= 1:
             return checked
         costs = _Costs(checked, min_rows, keeps_rows)
@@ -104,7 +102,7 @@ def check(
         features, found = _rare_values(view, checked, costs)
         if not len(features) and not found:
             due = [c for c in checks_of(tally, checked.live, min_rows) if c.name not in passed]
-            by_check = exposures(view, verdict, tally, due, min_rows)
+            by_check = exposures(view, suppression, tally, due, min_rows)
             passed |= {name for name, own in by_check.items() if not own}
             if not (found := [*chain(*by_check.values())]):
                 return checked
@@ -113,10 +111,10 @@ def check(
         # What a feature's going cures costs no row, so features go before any row does.
         cheaper, keys = costs.choose(found)
         if len(features := np.union1d(features, cheaper)):
-            verdict = verdict.without(features=features)
+            suppression = suppression.without(features=features)
         else:
-            earlier = verdict if keeps_withheld else start.without(keys=verdict.keys)
-            verdict, tally, passed = earlier.without(keys=keys), None, set()
+            suppression = start.without(keys=suppression.keys).without(keys=keys)
+            tally, passed = None, set()
 
 
 class _Costs:
@@ -134,7 +132,9 @@ class _Costs:
         cures: dict[tuple[tuple[int, int], ...], set[int]] = {}
         for keys, labels, features in found:
             rows = tuple(sorted(zip(keys.tolist(), labels.tolist(), strict=True)))
-            cures.setdefault(rows, set()).add(int(features[self.features[features].argmin()]))
+            # Of two near copies, the one that stayed would still tell of the other's values.
+            cure = features if len(features) == 2 else features[[self.features[features].argmin()]]
+            cures.setdefault(rows, set()).update(cure.tolist())
         sharers = Counter(feature for features in cures.values() for feature in features)
         withheld, gone = set[int](), Counter[tuple[int, int]]()
         for rows, needed in sorted(cures.items(), key=lambda pair: sorted(pair[1])):
@@ -153,9 +153,9 @@ class _Costs:
 
 def _rare_values(view: View, checked: Checked, costs: _Costs) -> tuple[np.ndarray, list[Exposure]]:
     """Where a class mean rests on too few rows: the features that must go, or else those rows."""
-    tally, verdict = checked.tally, checked.verdict
+    tally, suppression = checked.tally, checked.suppression
     is_rare = tally.behind <= costs.min_rows - 1
-    is_rare[:, verdict.features] = False
+    is_rare[:, suppression.features] = False
     usual, others = tally.usual
     # Where the values themselves are few, all of them show, and not only the unusual ones.
     is_scarce = effective_rows(tally.known) <= costs.min_rows - 1
@@ -164,7 +164,7 @@ def _rare_values(view: View, checked: Checked, costs: _Costs) -> tuple[np.ndarra
     if is_cheaper.any() or not is_rare.any():
         return np.flatnonzero(is_cheaper), []
     cells = [(int(label), int(feature)) for label, feature in np.argwhere(is_rare)]
-    job = UnusualRowsPass(verdict, cells, np.where(is_scarce, np.nan, usual))
+    job = UnusualRowsPass(suppression, cells, np.where(is_scarce, np.nan, usual))
     found = [
         Exposure(np.array(keys, np.uint64), np.full(len(keys), label), np.array([feature]))
         for (label, feature), keys in zip(cells, dict(view.run(job))["rows"], strict=True)

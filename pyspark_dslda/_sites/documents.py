@@ -1,233 +1,214 @@
-"""The files that travel: versioned JSON with a checksum. docs/format.md lists their fields."""
+"""The files that travel, as dataclasses. docs/format.md lists their fields."""
 
-import hashlib
-import json
 import os
-import re
-from itertools import accumulate
-from pathlib import Path
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
 from pyspark_dslda._local.storage import LocalStorage
 from pyspark_dslda._local.writer import Kind, Output
+from pyspark_dslda._messages import Message
+from pyspark_dslda._settings.features import Features
+from pyspark_dslda._sites import codec
+from pyspark_dslda._sites.upgrade import FORMAT_VERSION, upgrade
 
-FORMAT_VERSION = 4
-MAX_BYTES = 2**30
-# Parsing takes about 80 bytes for each list or object. A plan of a million columns has that many.
-_MAX_CONTAINERS, _MAX_DEPTH = 3_000_000, 16
-_FORMAT = re.compile(r'\{\s*"format": ?"dslda ([a-z ]+)"')
-
+CHECK = "pairs"  # names the disclosure check that this release makes
+_MOST_NAMED = 10
 _Self = TypeVar("_Self", bound="Document")
 
 
-def digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
-
-
-def kind_of(content: bytes) -> str | None:
-    """What a file says that it is, in any encoding of Unicode."""
-    named = re.search(rb'"format": ?"dslda ([a-z ]+)"', content.replace(b"\0", b""))
-    return named[1].decode() if named else None
-
-
-def check_size(size: int, source: str) -> None:
-    if size > MAX_BYTES:
-        raise ValueError(
-            f"{source} is over {MAX_BYTES >> 20:,} MB, the limit for a file that sites exchange. "
-            "Check that it is the right file, or plan with fewer features."
-        )
-
-
-def read_file(path: str | os.PathLike[str]) -> bytes:
-    check_size(Path(path).stat().st_size, os.fspath(path))
-    try:
-        return Path(path).read_bytes()
-    except MemoryError:
-        raise _out_of_memory(os.fspath(path)) from None
-
-
-def _out_of_memory(source: str) -> ValueError:
-    return ValueError(
-        f"{source} is too large for the memory here. Check that it is the right file."
-    )
-
-
-def _check_nesting(text: str, source: str) -> None:
-    """By the brackets alone, before anything is built of them."""
-    if text.count("[") + text.count("{") <= _MAX_CONTAINERS:
-        outside = re.sub(r'"[^"\\]*(?:\\.[^"\\]*)*"?|[^][{}"]+', "", text)
-        depths = accumulate(1 if bracket in "[{" else -1 for bracket in outside)
-        if max(depths, default=0) <= _MAX_DEPTH:
-            return
-    raise ValueError(
-        f"{source} has over {_MAX_CONTAINERS:,} lists and objects, or nests them over "
-        f"{_MAX_DEPTH} deep, as no file of dslda does. Get the file as it was written."
-    )
-
-
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Document:
     _kind: ClassVar[str]
-    _keys: ClassVar[dict[str, type]]  # those that are read before a round is decoded
-
-    def __init__(self, fields: dict[str, Any]) -> None:
-        self._fields = {"format": f"dslda {self._kind}", "formatVersion": FORMAT_VERSION, **fields}
-        self._fields.pop("checksum", None)
-        self._checksum = digest(self._fields)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a local file, whole or not at all. Only a file of the same kind is replaced."""
-        kind = Kind(self._kind, rb'\{\s*"format": ?"dslda %b"' % self._kind.encode())
+        kind = Kind(self._kind, start=rb'\{\s*"format": ?"dslda %b"' % self._kind.encode())
         Output(LocalStorage(), os.fspath(path), kind, overwrite=True).write(self._to_bytes())
 
     @classmethod
     def load(cls: type[_Self], path: str | os.PathLike[str]) -> _Self:
         """Read a local file. It is only ever parsed as JSON."""
-        return cls._from_bytes(read_file(path), os.fspath(path))
+        return cls._from_bytes(codec.read_file(path), os.fspath(path))
+
+    def _to_json(self) -> dict[str, Any]:
+        head = {"format": f"dslda {self._kind}", "formatVersion": FORMAT_VERSION}
+        return head | codec.to_json(self)
 
     def _to_bytes(self) -> bytes:
-        return f"{_layout({**self._fields, 'checksum': self._checksum}, '')}\n".encode()
+        return codec.dumps(self._to_json())
 
     @classmethod
     def _from_bytes(cls: type[_Self], content: bytes, source: str) -> _Self:
+        fields, source = codec.loads(content, cls._kind, source)
         try:
-            return cls._parsed(content, source)
-        except MemoryError:
-            raise _out_of_memory(source) from None
-
-    @classmethod
-    def _parsed(cls: type[_Self], content: bytes, source: str) -> _Self:
-        # Mail and editors may change the encoding or the line ends, which changes no value.
-        text = content.decode(json.detect_encoding(content), errors="replace")
-        if site := re.search(r'"site": ?"([^"]*)"', text[:1000]):
-            source += f" (site {site[1]!r})"
-        _check_nesting(text, source)
-        try:
-            fields = json.loads(text)
-        except ValueError:
-            cut = not text.strip() or text.lstrip().startswith("{")
-            what = "cut short or damaged. Get a new copy" if cut else f"not a {cls._kind}"
-            raise ValueError(f"{source} is {what}.") from None
-        found = fields.get("format") if isinstance(fields, dict) else None
-        if found != f"dslda {cls._kind}":
-            other = f"a {found[6:]}, " if str(found).startswith("dslda ") and found else ""
-            raise ValueError(f"{source} is {other}not a {cls._kind}.")
-        version = fields.get("formatVersion")
-        if isinstance(version, int) and version > FORMAT_VERSION:
+            return codec.from_json(cls, upgrade(fields))
+        except (LookupError, TypeError, ValueError):
             raise ValueError(
-                f"{source} has format version {version}, and this release reads up to "
-                f"{FORMAT_VERSION}. Upgrade pyspark-dslda to a newer version."
-            )
-        document = cls(fields)
-        typed = all(isinstance(fields.get(key), kind) for key, kind in cls._keys.items())
-        if not typed or fields.get("checksum") != document._checksum:
-            raise ValueError(
-                f"{source} was edited or damaged: its checksum does not match. Get the file as it "
-                "was written."
-            )
-        return document
+                f"{source} was edited: a field is missing or misshapen. Get the file as it was "
+                "written."
+            ) from None
 
 
-class SiteSummary(Document):
-    """One site's statistics for one round. It comes from `DistributedSparseLDA.summarize`."""
-
-    _kind = "site summary"
-    _keys: ClassVar = {
-        **dict.fromkeys(("site", "request", "step"), str),
-        **dict.fromkeys(("round", "numFeatures", "skippedRows"), int),
-        **dict.fromkeys(("classNames", "classRows", "fingerprint"), list),
-    }
-
-    @property
-    def site(self) -> str:
-        return self._fields["site"]
-
-    @property
-    def round(self) -> int:
-        return self._fields["round"]
-
-    @property
-    def numRows(self) -> int:
-        return sum(self._fields["classRows"])
-
-    @property
-    def withheld(self) -> list[str]:
-        """The features that the site kept to itself, as too few of its rows stand out in them."""
-        return self._named(self._fields.get("withheld", []))
-
-    def _named(self, features: list[int]) -> list[str]:
-        names = self._fields["featureNames"]
-        return [f"{names}_{j}" if isinstance(names, str) else names[j] for j in features]
-
-    @property
-    def _unsent(self) -> int:
-        """How many candidates vary at the site, and are left out of its covariance."""
-        result = self._fields["result"] or {}
-        if "sent" not in result:
-            return 0
-        return sum(each > 0 for each in result["marginals"]["variances"]) - len(result["sent"])
-
-    def _remarks(self) -> list[str]:
-        """What both ends are told of what was not sent."""
-        remarks, names = [], [*map(repr, self.withheld)]
-        if names:
-            more = f" and {len(names) - 10:,} more" * (len(names) > 10)
-            remarks.append(
-                f"Site {self.site!r} withheld {', '.join(names[:10])}{more}, as the values of a "
-                "few rows would show. The other sites' data serve for them."
-            )
-        if count := self._fields.get("rowsLeftOut"):
-            remarks.append(
-                f"Site {self.site!r} left out {count:,} row(s) that stand alone, in a rare or wild "
-                "value or in a sum of columns, and whose values would show."
-            )
-        if self._unsent:
-            remarks.append(
-                f"Site {self.site!r} left {self._unsent:,} candidate(s) out of its covariance, as "
-                "its rows would show. The other sites' correlations serve for them."
-            )
-        return remarks
-
-    def __repr__(self) -> str:
-        return f"SiteSummary(site={self.site!r}, round={self.round}, numRows={self.numRows})"
-
-
+@dataclass(frozen=True, kw_only=True, repr=False)
 class SiteRequest(Document):
     """What the sites are to compute next. It comes from `DistributedSparseLDA.nextRequest`."""
 
     _kind = "site request"
-    _keys: ClassVar = {"round": int, "id": str, "sites": list, "numFeatures": int, "ask": dict}
-
-    @property
-    def round(self) -> int:
-        return self._fields["round"]
-
-    @property
-    def sites(self) -> list[str]:
-        """Those that must answer it."""
-        return list(self._fields["sites"])
-
-    def _began(self, site: str) -> int:
-        """The version of the site's first summary.
-
-        Later ones must pass that version's check, or the difference between two would be rows.
-        """
-        if site in self._fields.get("keepRows", []):  # as version 3 says it
-            return 2
-        usual = self._fields["formatVersion"] if self.round > 1 else FORMAT_VERSION
-        return dict(zip(self.sites, self._fields.get("versions", []), strict=False)).get(
-            site, usual
-        )
+    round: int
+    id: str
+    sites: list[str]  # that must respond
+    rows_left_out: dict[str, int]  # by each site in round 1, where that is known
+    num_features: int
+    query: dict[str, Any] = field(metadata={"key": "ask"})
 
     def __repr__(self) -> str:
         return f"SiteRequest(round={self.round}, sites={self.sites})"
 
 
-def _layout(value: Any, indent: str) -> str:
-    """A line for each field, and for each entry of a list of objects."""
-    inner = indent + " "
-    if isinstance(value, dict) and value:
-        lines = (f"{inner}{json.dumps(key)}: {_layout(item, inner)}" for key, item in value.items())
-        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
-    if isinstance(value, list) and value and isinstance(value[0], dict):
-        return "[\n" + ",\n".join(inner + _layout(item, inner) for item in value) + f"\n{indent}]"
-    return json.dumps(value, separators=(",", ":"), ensure_ascii=False, allow_nan=False)
+@dataclass(frozen=True)
+class Origin:
+    """The file of an earlier release that a summary was read from."""
+
+    version: int
+    checksum: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Audit:
+    """Which rows a file is of, and how they were checked."""
+
+    class_rows: list[int]
+    skipped_rows: int
+    rows_left_out: int
+    check: str  # "none", "columns", "sums" or "pairs": each covers more
+    min_rows: int
+    checked_together: list[int | None]
+    smallest_count: int | None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Response(Audit, Document):
+    site: str
+    round: int
+    class_names: list[str]
+
+    @property
+    def numRows(self) -> int:
+        return sum(self.class_rows)
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        return f"{name}(site={self.site!r}, round={self.round}, numRows={self.numRows})"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SiteSummary(Response):
+    """One site's statistics for one round. It comes from `DistributedSparseLDA.summarize`."""
+
+    _kind = "site summary"
+    request: str
+    step: str
+    num_features: int
+    feature_names: list[str] | str
+    fingerprint: list[float]
+    withheld_features: list[int] = field(metadata={"key": "withheld"})
+    columns: list[int] | None
+    max_candidates: int | None
+    plan: str | None = None
+    # Of each numeric column of a table, in round 1
+    value_counts: list[int | None] | None = None
+    value_means: list[float | None] | None = None
+    value_spreads: list[float | None] | None = None
+    origin: Origin | None = None
+    result: dict[str, Any] | None
+
+    @property
+    def withheld(self) -> list[str]:
+        """The features that the site kept to itself, as too few of its rows stand out in them."""
+        return Features(self.feature_names, self.num_features).named(self.withheld_features)
+
+    @cached_property
+    def _checksum(self) -> str:
+        """By which later requests know it."""
+        return self.origin.checksum if self.origin else codec.digest(self._to_json())
+
+    @property
+    def _unsent(self) -> int:
+        """How many candidates vary at the site, and are left out of its covariance."""
+        if self.step != "moments" or not self.result:
+            return 0
+        varying = sum(each > 0 for each in self.result["marginals"]["variances"])
+        return max(varying - len(self.result["sent"]), 0)
+
+    def _notes(self) -> list[str]:
+        """What both ends are told of what was not sent."""
+        notes, names = list[str](), [*map(repr, self.withheld)]
+        if names:
+            more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
+            notes.append(
+                Message(
+                    "Site {site!r} withheld {names}, as the values of a few rows would show. The "
+                    "other sites' data serve for them.",
+                    code="site_withheld",
+                    site=self.site,
+                    names=", ".join(names[:_MOST_NAMED]) + more,
+                )
+            )
+        if self.rows_left_out:
+            notes.append(
+                Message(
+                    "Site {site!r} left out {count:,} row(s) that stand alone, in a rare or wild "
+                    "value or in a sum of columns, and whose values would show.",
+                    code="site_rows_left_out",
+                    site=self.site,
+                    count=self.rows_left_out,
+                )
+            )
+        if self._unsent:
+            notes.append(
+                Message(
+                    "Site {site!r} left {count:,} candidate(s) out of its covariance, as its rows "
+                    "would show. The other sites' correlations serve for them.",
+                    code="site_candidates_left_out",
+                    site=self.site,
+                    count=self._unsent,
+                )
+            )
+        return notes
+
+
+@dataclass(frozen=True, kw_only=True)
+class SiteLikelihood:
+    """A site's `Likelihood` of the model's features."""
+
+    point: list[list[float]]
+    has_own_intercept: bool
+    class_rows: list[int]
+    withheld: list[str]
+    weight: float
+    gradient: list[list[float]]
+    hessian: list[list[float]]
+    squares: list[list[float]] | None  # None if every weight is 1
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SiteEvaluation(Response):
+    """How a study's model does on one site's rows."""
+
+    _kind = "site evaluation"
+    model: str
+    withheld: list[str]  # those of the model's features that counted as in the average row
+    measures: dict[str, float]
+    std_errors: dict[str, float]
+    withheld_measures: list[str]
+    likelihood: SiteLikelihood | None
+
+
+@dataclass(frozen=True)
+class NextEvaluation:
+    """In a plan: where the sites are to sum the likelihood of the `model` with this id."""
+
+    model: str
+    start: list[list[float]]
+    round: int

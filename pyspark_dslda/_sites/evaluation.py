@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, ClassVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -12,9 +12,10 @@ from pyspark_dslda._model.additive import AdditiveModel, class_scores
 from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._results.validation import Scored, measure
 from pyspark_dslda._sites import asks
-from pyspark_dslda._sites.documents import Document, digest
+from pyspark_dslda._sites.codec import digest
+from pyspark_dslda._sites.documents import SiteEvaluation
 from pyspark_dslda._sites.site import Site
-from pyspark_dslda._sites.verdict import Guarded
+from pyspark_dslda._sites.suppression import SuppressingRunner, Suppression
 from pyspark_dslda.core._classifier.calibration import calibrate
 from pyspark_dslda.core._scans.runner import Partition, Pass, Records
 from pyspark_dslda.core._scans.view import View
@@ -24,63 +25,64 @@ _DIGITS = 3  # More would begin to show single rows, and say nothing of the mode
 MEASURES = ("error", "logLoss", "areaUnderROC", "observed", "expected", "slope")
 
 
-class SiteEvaluation(Document):
-    _kind = "site evaluation"
-    _keys: ClassVar = {
-        **dict.fromkeys(("site", "model"), str),
-        **dict.fromkeys(("classNames", "classRows", "withheld", "checkedTogether"), list),
-        **dict.fromkeys(("measures", "stdErrors"), dict),
-    }
-
-    @property
-    def site(self) -> str:
-        return self._fields["site"]
-
-    @property
-    def numRows(self) -> int:
-        return sum(self._fields["classRows"])
-
-    @property
-    def withheld(self) -> list[str]:
-        """Those of the model's features that counted as in the average training row."""
-        return self._fields["withheld"]
-
-    @property
-    def likelihood(self) -> dict[str, Any] | None:
-        return self._fields.get("likelihood")
+class Measures(NamedTuple):
+    values: dict[str, float]
+    errors: dict[str, float]
+    withheld: list[str]
 
 
 def model_id(model: FittedModel) -> str:
     return digest([model.sources.tolist(), model.weights.tolist()])[:16]
 
 
-def evaluate_at(site: Site, name: str, model: FittedModel, fills: np.ndarray) -> dict[str, Any]:
-    """Its fields, of the rows and features that the check leaves. `fills` are the model's."""
-    verdict = site.checked.verdict
-    is_hidden = np.isin(model.sources, verdict.features)
-    view = View(Guarded.filled(site.whole, verdict, fills), asks.BY_SITE)
-    ((_, scored),) = view.run(_ScorePass(model.on_features, is_hidden))
-    found = measure([scored])
-    values = {name: value for name, (value, _) in found.items()} | _calibration(scored)
-    errors = {name: error for name, (_, error) in found.items()}
+def measures_at(site: Site, model: FittedModel, fills: np.ndarray) -> Measures:
+    """Of the rows and features that the check leaves. `fills` are the model's.
 
-    # The error counts what the model predicts, which its thresholds may move.
-    is_wrong = (scored.scores + np.c_[model.shifts]).argmax(axis=0) != scored.labels
-    error = np.average(is_wrong, weights=scored.weights)
-    error = _shown_error(error, is_wrong.sum(), len(is_wrong), site.limits.min_rows)
-    values["error"], errors["error"] = error, np.sqrt(error * (1 - error) / site.marginals.size)
+    The rows that stand alone may be the model's surest or its worst. So a measure that their going
+    has moved by more than its standard error is withheld.
+    """
+    kept = _scored(site, site.checked.suppression, model, fills)
+    values, errors = _measures(kept, model, site.marginals.size)
+    whole, _ = _measures(_scored(site, Suppression(), model, fills), model, site.marginals.size)
+    of_share = np.sqrt(abs(values["observed"] * (1 - values["observed"])) / site.marginals.size)
+    bars = {"observed": of_share, "expected": of_share, **errors}
+    withheld = [k for k in bars if abs(values[k] - whole[k]) > bars[k] + 10**-_DIGITS / 2]
+    withheld += ["slope"] * ("logLoss" in withheld)
+
+    wrong, least = _is_wrong(kept, model).sum(), site.limits.min_rows
+    values["error"] = error = _shown_error(values["error"], wrong, len(kept.labels), least)
+    errors["error"] = np.sqrt(error * (1 - error) / site.marginals.size)
     if model.numClasses > 2:
         values["observed"] = 1 - error
-    fields = {key: value for key, value in site.fields.items() if key != "fingerprint"}
-    return {
-        "site": name,
-        "model": model_id(model),
-        "classNames": model.classNames,
-        **fields,
-        "withheld": model.features.named(np.unique(model.sources[is_hidden])),
-        "measures": {key: round(float(value), _DIGITS) for key, value in values.items()},
-        "stdErrors": {key: round(float(value), _DIGITS) for key, value in errors.items()},
-    }
+    values, errors = (
+        {name: round(float(value), _DIGITS) for name, value in each.items() if name not in withheld}
+        for each in (values, errors)
+    )
+    return Measures(values, errors, withheld)
+
+
+def _scored(site: Site, suppression: Suppression, model: FittedModel, fills: np.ndarray) -> Scored:
+    view = View(SuppressingRunner.filled(site.source, suppression, fills), asks.BY_SITE)
+    job = _ScorePass(model.on_features, np.isin(model.selected, suppression.features))
+    ((_, scored),) = view.run(job)
+    return scored
+
+
+def _is_wrong(scored: Scored, model: FittedModel) -> np.ndarray:
+    """By what the model predicts, which its thresholds may move."""
+    return (scored.scores + np.c_[model.shifts]).argmax(axis=0) != scored.labels
+
+
+def _measures(
+    scored: Scored, model: FittedModel, size: float
+) -> tuple[dict[str, float], dict[str, float]]:
+    """Values, and standard errors for rows that are worth this `size`."""
+    error = float(np.average(_is_wrong(scored, model), weights=scored.weights))
+    found = measure([scored]) | {"error": [error, np.sqrt(error * (1 - error) / size)]}
+    values = {name: value for name, (value, _) in found.items()} | _calibration(scored)
+    if model.numClasses > 2:
+        values["observed"] = 1 - error
+    return values, {name: spread for name, (_, spread) in found.items()}
 
 
 def _shown_error(error: float, wrong: int, rows: int, least: int) -> float:
@@ -108,8 +110,8 @@ def _calibration(scored: Scored) -> dict[str, float]:
 
 @dataclass
 class _ScorePass(Pass):
-    model: AdditiveModel
-    is_hidden: np.ndarray  # for each of the model's basis functions
+    model: AdditiveModel  # of the features
+    is_hidden: np.ndarray  # for each of its selected ones
     description = "scoring the rows"
 
     def map(self, partition: Partition) -> Records:
@@ -130,28 +132,33 @@ def evaluation_table(evaluations: Sequence[SiteEvaluation]) -> list[dict[str, An
     """A row for each site, and a last one, whose `site` is None, for them all.
 
     That one has means by rows. So its area is that within sites, and owes nothing to their
-    different shares of the classes.
+    different shares of the classes. It lacks any measure that some site has withheld.
     """
     ordered = sorted(evaluations, key=lambda each: each.site)
     if repeated := [a.site for a, b in pairwise(ordered) if a.site == b.site]:
         raise ValueError(f"The evaluation of site {repeated[0]!r} is repeated. Give it once.")
-    rows = [
-        {
-            "site": each.site,
-            "rows": each.numRows,
-            **{name: each._fields["measures"].get(name) for name in MEASURES},
-            "stdErrors": each._fields["stdErrors"],
-            "withheld": each.withheld,
-        }
-        for each in ordered
-    ]
-    overall = {"site": None, "rows": sum(row["rows"] for row in rows)}
-    errors = {}
-    for name in MEASURES:
-        known = [row for row in rows if row[name] is not None]
-        shares = np.array([row["rows"] for row in known]) / sum(row["rows"] for row in known)
-        overall[name] = float(shares @ [row[name] for row in known]) if known else None
-        if known and name in known[0]["stdErrors"]:
-            own = [row["stdErrors"][name] for row in known]
-            errors[name] = float(np.linalg.norm(shares * own))
-    return [*rows, {**overall, "stdErrors": errors, "withheld": []}]
+    values, errors = {}, {}
+    for name in set(MEASURES).difference(*(each.withheld_measures for each in ordered)):
+        if known := [each for each in ordered if name in each.measures]:
+            shares = np.array([each.numRows for each in known]) / sum(e.numRows for e in known)
+            values[name] = float(shares @ [each.measures[name] for each in known])
+            if name in known[0].std_errors:
+                errors[name] = float(np.linalg.norm(shares * [e.std_errors[name] for e in known]))
+    rows = [_row(e.site, e.numRows, e.measures, e.std_errors, e.withheld) for e in ordered]
+    return [*rows, _row(None, sum(each.numRows for each in ordered), values, errors, [])]
+
+
+def _row(
+    site: str | None,
+    rows: int,
+    values: dict[str, float],
+    errors: dict[str, float],
+    withheld: list[str],
+) -> dict[str, Any]:
+    return {
+        "site": site,
+        "rows": rows,
+        **{name: values.get(name) for name in MEASURES},
+        "stdErrors": {name: errors[name] for name in MEASURES if name in errors},
+        "withheld": withheld,
+    }

@@ -1,4 +1,4 @@
-"""Sites whose labels, or whose 0/1 features, are the wrong way round. Round 1 shows both."""
+"""Sites in other units, or whose labels or 0/1 features are the wrong way round, by round 1."""
 
 import shlex
 from collections.abc import Iterator, Sequence
@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from pyspark_dslda._messages import Message, by_interface, code_of, joined
+from pyspark_dslda._results.model import class_names
 from pyspark_dslda._results.notes import some
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda._sites.profiles import Profile
@@ -25,10 +27,25 @@ _LEVEL_DRIFT = 0.25  # between sites, of a feature's mean: half its standard dev
 _ALIKE = 4.0  # a ratio of variances
 _JUDGES = 10  # of the largest sites, against which each site is held
 _STRONGEST = 5  # features that are compared, where no site has sent a classifier
+# A spread in other units is so many times the usual one, beyond so many standard errors. The second
+# ratio is enough if the mean has about the same one, and lies so many spreads away.
+_OTHER_UNITS, _SURE, _WITH_MEAN, _FAR = 6.0, 4.0, 1.6, 2.0
+_GRAVE = ("site_units", "site_labels")  # the codes of the faults that stop a study
 
 
-def faults_of(sites: Sequence[Profile], features: Features, classes: list[str]) -> list[str]:
-    notes, swapped = [], set[str]()
+def stop_at_faults(faults: list[str]) -> None:
+    if grave := [each for each in faults if code_of(each) in _GRAVE]:
+        otherwise = Message(
+            "Or leave that site's files out. If it truly differs so, use {@aggregation='median'}."
+        )
+        raise ValueError(joined(" ", [*grave[:3], otherwise]))
+
+
+def faults_of(sites: Sequence[Profile], features: Features, declared: list[str]) -> list[str]:
+    if len(sites) < 2:
+        return []
+    classes = class_names(declared, max((each.rows.tolist() for each in sites), key=len))
+    notes, swapped = [*_on_units(sites, features)], set[str]()
     flags = _Flags.of(sites)
     # A reversed feature that carries the signal would look like reversed labels.
     is_trusted = np.ones(features.width, bool)
@@ -41,14 +58,50 @@ def faults_of(sites: Sequence[Profile], features: Features, classes: list[str]) 
 
     is_reversed = flags.reversed([each.name in swapped for each in sites])
     for site, row in zip(sites, is_reversed, strict=True):
-        names = features.named(flags.features[row])
-        if columns := [*map(repr, dict.fromkeys(name.partition("=")[0] for name in names))]:
+        if row.any():
             notes.append(
-                f"Site {site.name!r} seems to have {some(columns)} the wrong way round: how common "
-                f"it is, and how it goes with the classes, mirror {_others(len(sites))}. If so, "
-                "swap its two values in that site's file, and summarize again."
+                Message(
+                    "Site {site!r} seems to have {names} the wrong way round: how common it is, "
+                    "and how it goes with the classes, mirror {others}. If so, swap its two values "
+                    "in that site's file, and summarize again.",
+                    code="site_flag",
+                    site=site.name,
+                    names=some([*map(repr, features.named(flags.features[row]))]),
+                    others=_others(len(sites)),
+                )
             )
     return notes
+
+
+def _on_units(sites: Sequence[Profile], features: Features) -> Iterator[str]:
+    """Each site is held against the one of middle spread; of two sites, against the larger."""
+    is_number = np.array([s.is_known & ~s.is_flag & (s.variances > 0) for s in sites])
+    spreads = np.sqrt(np.where(is_number, [each.variance for each in sites], np.nan))
+    means, sizes = np.array([s.mean for s in sites]), np.array([s.rows.sum() for s in sites])
+    # The variance of a spread's logarithm is (κ − 1) / 4n.
+    variances = np.array([each.kurtosis - 1 for each in sites]).clip(min=2) / (4 * sizes[:, None])
+    order, columns = np.argsort(spreads, axis=0), np.arange(features.width)  # NaN goes last.
+    low, high = (order[at, columns] for at in (is_number.sum(axis=0) - [[1], [0]]) // 2)
+    usual = np.where(sizes[low] >= sizes[high], low, high), columns
+
+    ratios = spreads / spreads[usual]
+    beyond = np.abs(np.log(ratios)) - _SURE * np.sqrt(variances + variances[usual])
+    with np.errstate(all="ignore"):
+        is_scaled = np.abs(np.log(means / means[usual] / ratios)) < np.log(_WITH_MEAN)
+    is_scaled &= np.abs(means - means[usual]) > _FAR * np.maximum(spreads, spreads[usual])
+    is_scaled &= np.abs(np.log(ratios)) > np.log(_WITH_MEAN)
+    is_faulty = (beyond > np.log(_OTHER_UNITS)) | (is_scaled & (beyond > 0))
+    for site, row, own in zip(sites, is_faulty, ratios, strict=True):
+        if len(found := np.flatnonzero(row)):
+            pairs = zip(features.named(found), own[found], strict=True)
+            yield Message(
+                "Site {site!r} seems to have other units than {others}, by the spread of {names}. "
+                "If so, convert its values, and have it summarize again.",
+                code="site_units",
+                site=site.name,
+                others=_others(len(sites)),
+                names=some([f"{name!r} ({ratio:.3g} times)" for name, ratio in pairs]),
+            )
 
 
 def _others(sites: int) -> str:
@@ -60,12 +113,20 @@ def _on_labels(
 ) -> str:
     (one, other), own = (classes[k] for k in pair), site.rows[pair]
     usual = sum(each.rows[pair] for each in others)
-    return (
-        f"Site {site.name!r} seems to have the labels {one!r} and {other!r} the wrong way round: "
-        f"{sign} {_others(len(others) + 1)}. It has "
-        f"{own[1] / own.sum():.0%} {other!r}, against {np.divide(usual, np.sum(usual))[1]:.0%}. If "
-        f"so, have it summarize again with them swapped: --map-label {_word(one, other)} "
-        f"--map-label {_word(other, one)}"
+    flags = f" (--map-label {_word(one, other)} --map-label {_word(other, one)})"
+    return Message(
+        "Site {site!r} seems to have the labels {one!r} and {other!r} the wrong way round: {sign} "
+        "{others}. It has {own:.0%} {other!r}, against {usual:.0%}. If so, have it summarize again "
+        "with them swapped{how}.",
+        code="site_labels",
+        site=site.name,
+        one=one,
+        other=other,
+        sign=sign,
+        others=_others(len(others) + 1),
+        own=own[1] / own.sum(),
+        usual=np.divide(usual, np.sum(usual))[1],
+        how=by_interface(flags=flags),
     )
 
 

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyspark_dslda._sites.suppression import Suppression, row_keys
 from pyspark_dslda._sites.tally import ROWS, Tally
-from pyspark_dslda._sites.verdict import GAP, Verdict, row_keys
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._scans.runner import Partition, Pass, Records
 from pyspark_dslda.core._scans.view import View
@@ -87,13 +87,13 @@ def checks_of(tally: Tally, live: np.ndarray, min_rows: int) -> Iterator[Check]:
 
 
 def exposures(
-    view: View, verdict: Verdict, tally: Tally, checks: list[Check], min_rows: int
+    view: View, suppression: Suppression, tally: Tally, checks: list[Check], min_rows: int
 ) -> dict[Hashable, list[Exposure]]:
     """By the name of each check, its sets of fewer than `min_rows` rows. It takes two scans."""
     found: dict[Hashable, list[Exposure]] = {check.name: [] for check in checks}
     if not checks:
         return found
-    designs = _Designs(verdict, checks, tally.means, tally.fills)
+    designs = _Designs(suppression, checks, tally.means, tally.fills)
     grams = dict(view.run(_GramPass(designs)))["grams"]
     bases = [_basis(grams[at]) for at in range(len(checks))]
     suspects = dict(view.run(_SuspectPass(designs, bases, min_rows))).get("suspects", {})
@@ -139,14 +139,14 @@ def _lone_sets(white: np.ndarray, slack: float, most: int) -> Iterator[tuple[np.
 
 @dataclass
 class _Designs:
-    verdict: Verdict
+    suppression: Suppression
     checks: list[Check]
     means: np.ndarray  # (K, d)
     fills: np.ndarray  # (d,)
 
     def of(self, partition: Partition) -> Iterator[tuple[int, Rows]]:
         """Each check's number with some rows of its Z, and their keys."""
-        for batch in self.verdict.each(partition):
+        for batch in self.suppression.each(partition):
             whole = replace(batch.rows, keys=row_keys(batch.rows))
             parts: dict[int | None, Rows] = {}
             for at, check in enumerate(self.checks):
@@ -159,7 +159,7 @@ class _Designs:
 
     def _design(self, rows: Rows, check: Check) -> Rows:
         x = rows.dense()
-        is_gap = x == GAP
+        is_gap = np.isnan(x)
         x = np.where(is_gap, self.fills[check.columns], x)
         x -= self.means[:, check.columns][rows.labels]
         z = np.hstack([np.eye(len(self.means))[rows.labels], x, is_gap[:, check.gapped]])

@@ -13,6 +13,7 @@ from pyspark_dslda._sites.values import Values
 @dataclass(eq=False)
 class Profile:
     name: str
+    min_rows: int  # the site's limit
     rows: np.ndarray  # (K,)
     shares: np.ndarray  # (K,), of the weight
     means: np.ndarray  # (K, d)
@@ -20,19 +21,21 @@ class Profile:
     is_known: np.ndarray  # (d,)
     gaps: np.ndarray  # (d,), how many values are missing; NaN if that is not known
     coefficients: np.ndarray | None  # (K, d), of one of its classifiers
+    kurtosis: np.ndarray  # (d,); where it is not sent, the most that so many rows can have
 
     @classmethod
     def of(cls, summary: SiteSummary, values: Values | None) -> "Profile":
-        fields, result = summary._fields, summary._fields["result"]
-        own, width = result["marginals"], fields["numFeatures"]
+        result, width = summary.result or {}, summary.num_features
+        own = result["marginals"]
         gaps, is_known = np.full(width, np.nan), np.ones(width, bool)
         if values:
             counts = values.counts[values.sites.index(summary.site)]
             gaps[values.features] = summary.numRows - counts
-        is_known[fields.get("withheld", [])] = False
+        is_known[summary.withheld_features] = False
         directions = result.get("directions")
         return cls(
             name=summary.site,
+            min_rows=summary.min_rows,
             rows=np.array(own["rows"]),
             shares=np.divide(own["weights"], sum(own["weights"])),
             means=np.array(own["means"], float),
@@ -40,6 +43,7 @@ class Profile:
             is_known=is_known & (gaps != summary.numRows),
             gaps=gaps,
             coefficients=np.array(directions[-1]["coefficients"]) if directions else None,
+            kurtosis=np.array(result.get("kurtosis") or np.full(width, summary.numRows)),
         )
 
     def rows_of(self, label: int) -> int:
@@ -53,18 +57,28 @@ class Profile:
         return float(1 / (1 / self.rows[pair]).sum())
 
     @property
+    def mean(self) -> np.ndarray:
+        """(d,), of all the classes."""
+        return self.shares @ self.means
+
+    @property
+    def variance(self) -> np.ndarray:
+        """(d,), of all the values that are not missing."""
+        known = 1 - np.nan_to_num(self.gaps) / self.rows.sum()
+        whole = self.variances + self.shares @ (self.means - self.mean) ** 2
+        return whole / known.clip(min=1e-12)
+
+    @property
     def is_flag(self) -> np.ndarray:
         """(d,): of values with a mean p, those that are all 0 or 1 have the variance p(1 − p)."""
-        mean = self.shares @ self.means
-        variance = self.variances + self.shares @ (self.means - mean) ** 2
-        known = 1 - np.nan_to_num(self.gaps) / self.rows.sum()
-        return np.isclose(variance, known * mean * (1 - mean), rtol=1e-6, atol=1e-12)
+        return np.isclose(self.variance, self.mean * (1 - self.mean), rtol=1e-6, atol=1e-12)
 
 
 def profiles_of(roster: Roster, values: Values | None) -> list[Profile]:
-    """Before version 3, a first round for normal scores held no means."""
-    first = (roster.rounds[1][site] for site in roster.sites)
-    return [Profile.of(each, values) for each in first if each._fields["result"].get("marginals")]
+    """Of the sites whose first summary has means."""
+    return [
+        Profile.of(each, values) for each in roster.first if (each.result or {}).get("marginals")
+    ]
 
 
 def parts_of(profiles: list[Profile], values: Values | None, transform: str) -> list[Part]:
@@ -72,8 +86,9 @@ def parts_of(profiles: list[Profile], values: Values | None, transform: str) -> 
     parts = []
     for each in profiles:
         is_plain = each.is_known & (each.is_flag | (transform != "sqrt"))
-        means = np.where(is_plain, each.shares @ each.means, np.nan)
+        means = np.where(is_plain, each.mean, np.nan)
         if values:
             means[values.features] = values.means[values.sites.index(each.name)]
-        parts.append(Part(each.name, each.rows, means, each.gaps))
+        gaps = np.where((each.gaps > 0) & (each.gaps < each.min_rows), np.nan, each.gaps)
+        parts.append(Part(each.name, each.rows, means, gaps))
     return parts

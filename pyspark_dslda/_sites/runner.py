@@ -1,7 +1,7 @@
 """The runner for sites that exchange files.
 
-The coordinator keeps no state. It runs the fit from its start, and each pass is answered by a round
-of summaries. The first pass that has none stops the fit, and becomes the next request.
+The coordinator keeps no state. It runs the fit from its start, and each pass takes a round of
+summaries. The first pass that has none stops the fit, and becomes the next request.
 """
 
 from collections import Counter
@@ -12,8 +12,8 @@ import numpy as np
 
 from pyspark_dslda._sites import answers, asks
 from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
+from pyspark_dslda._sites.imputation import Gaps, complete_products, completed, move_gaps
 from pyspark_dslda._sites.roster import Roster, request_id
-from pyspark_dslda._sites.stand_ins import Gaps, complete_products, completed, move_gaps
 from pyspark_dslda.core._scans.runner import Census, Pass, Records
 from pyspark_dslda.core._scans.sharding import SITE
 from pyspark_dslda.core._scans.view import CENSUS, ViewedPass
@@ -40,46 +40,55 @@ class SummaryRunner:
 
     def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
         assert isinstance(job, ViewedPass)
-        ask, roster = asks.ask_of(job.job, job.view), self._roster
-        exact = {key: value for key, value in ask.items() if key not in asks.COMPUTED}
-        if roster:
-            self.rounds, name = roster.find(exact, after=self.rounds)
-        else:
-            self.rounds, name = 1, request_id(exact, [])
-        if not (summaries := roster and roster.answers(self.rounds, name)):
-            head = {"round": self.rounds, "id": name, "sites": roster.sites if roster else []}
-            if roster:
-                head["versions"] = [*roster.versions.values()]
-            raise RoundNeeded(SiteRequest({**head, "numFeatures": self.width, "ask": ask}))
-        for fields in (summary._fields for summary in summaries):
-            rows = Counter(dict(enumerate(fields["classRows"])))
-            yield CENSUS, Census(self.width, fields["skippedRows"], rows)
-        if ask["step"] == "moments":
-            summaries = [each for each in summaries if each.site not in ask["excluded"]]
-        for summary, result in zip(summaries, self._results(summaries, ask, job), strict=True):
-            yield (PART if ask["step"] == "moments" else SITE) + summary.site, result
+        query, roster = asks.ask_of(job.job, job.view), self._roster
+        exact = {key: value for key, value in query.items() if key not in asks.COMPUTED}
+        first, is_moments = roster.first if roster else [], query["step"] == "moments"
+        sites = [
+            each.site for each in first if not is_moments or each.site not in query["excluded"]
+        ]
+        self.rounds, name = (
+            roster.find(exact, self.rounds) if roster else (1, request_id(exact, []))
+        )
+        if not (summaries := roster and roster.responses(self.rounds, name, sites)):
+            raise RoundNeeded(
+                SiteRequest(
+                    round=self.rounds,
+                    id=name,
+                    sites=sites,
+                    rows_left_out={each.site: each.rows_left_out for each in first},
+                    num_features=self.width,
+                    query=query,
+                )
+            )
+        for each in first:
+            yield (
+                CENSUS,
+                Census(self.width, each.skipped_rows, Counter(dict(enumerate(each.class_rows)))),
+            )
+        for site, result in zip(sites, self._results(summaries, query, job), strict=True):
+            yield (PART if is_moments else SITE) + site, result
 
     def _results(
-        self, summaries: list[SiteSummary], ask: dict[str, Any], job: ViewedPass
+        self, summaries: list[SiteSummary], query: dict[str, Any], job: ViewedPass
     ) -> list[Any]:
-        """With stand-ins for whatever a site has withheld, or lacks."""
+        """With imputed values for whatever a site has withheld, or lacks."""
         features, transform = job.view.features, job.view.transform
         features = np.arange(self.width) if features is None else features
-        if candidates := ask.get("candidates"):
+        if candidates := query.get("candidates"):
             features, transform = features[candidates], transform.columns(np.array(candidates))
         results, withheld = [], np.zeros((len(summaries), len(features)), bool)
         for summary, hidden in zip(summaries, withheld, strict=True):
-            fields, fills = summary._fields, self._fills.get(summary.site, {})
+            fills = self._fills.get(summary.site, {})
             try:
                 result = answers.from_json(
-                    fields["result"], ask, len(fields["classRows"]), self.width
+                    summary.result, query, len(summary.class_rows), self.width
                 )
-                hidden[:] = np.isin(features, np.array(fields.get("withheld", []), int))
             except (ValueError, LookupError, TypeError):
                 raise ValueError(
                     f"The round {self.rounds} summary of site {summary.site!r} was edited: its "
                     "statistics are missing or misshapen. Get the file as it was written."
                 ) from None
+            hidden[:] = np.isin(features, summary.withheld_features)
             at = np.flatnonzero(np.isin(features, list(fills)))
             if gaps := {j: fills[features[j]] for j in at.tolist()}:
                 move_gaps(result, gaps, transform)
@@ -87,11 +96,11 @@ class SummaryRunner:
                     np.arange(len(features)), [j for j in gaps if gaps[j].share == 1]
                 )
                 hidden &= ~is_lacking
-                if ask["step"] == "estimate":
+                if query["step"] == "estimate":
                     result.known = ~is_lacking
             results.append(result)
-        if ask["step"] == "screening":
-            is_summed = [each.site not in ask["excluded"] for each in summaries]
+        if query["step"] == "screening":
+            is_summed = [each.site not in query["excluded"] for each in summaries]
             rows = np.array([each.numRows for each in summaries]) * is_summed
             complete_products(results, withheld, rows)
         return completed(results, withheld)

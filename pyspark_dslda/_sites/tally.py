@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pyspark_dslda._sites.verdict import GAP, Verdict, row_keys
+from pyspark_dslda._sites.suppression import Suppression, row_keys
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._scans.runner import Partition, Pass, Records
 
@@ -67,7 +67,7 @@ class Tally:
         """The values of the cells that are `full` already are not listed again."""
         x = sparse.coo_matrix(rows.x)
         masses, count = rows.weights ** np.c_[[0, 1, 2]], rows.labels.max() + 1
-        cells, is_gap = rows.labels[x.row] * rows.d + x.col, x.data == GAP
+        cells, is_gap = rows.labels[x.row] * rows.d + x.col, np.isnan(x.data)
         is_value = (x.data != 0) & ~is_gap
 
         def by_cell(among: np.ndarray, terms: np.ndarray) -> np.ndarray:
@@ -138,13 +138,13 @@ class Tally:
 
 @dataclass
 class TallyPass(Pass):
-    verdict: Verdict
+    suppression: Suppression
     min_rows: int
     description = "looking for rare values"
 
     def map(self, partition: Partition) -> Records:
         total, most = None, max(self.min_rows, 3) + 1
-        for batch in self.verdict.each(partition):
+        for batch in self.suppression.each(partition):
             for start in range(0, len(batch.rows), step := _step(batch.rows)):
                 full = total.values.full if total else np.zeros(0, int)
                 own = Tally.of(batch.rows[start : start + step], most, full)
@@ -167,17 +167,17 @@ def _step(rows: Rows) -> int:
 class UnusualRowsPass(Pass):
     """Gives, for each of some cells, the keys of the rows that lack its `usual` value."""
 
-    verdict: Verdict
+    suppression: Suppression
     cells: list[tuple[int, int]]
     usual: np.ndarray  # (K, d)
     description = "looking for rows with rare values"
 
     def map(self, partition: Partition) -> Records:
         labels, features = np.transpose(self.cells)
-        for batch in self.verdict.each(partition):
+        for batch in self.suppression.each(partition):
             keyed = replace(batch.rows, keys=row_keys(batch.rows))
             for rows in keyed.columns(features).dense_blocks():
-                is_odd = (rows.x != GAP) & (rows.x != self.usual[labels, features])
+                is_odd = ~np.isnan(rows.x) & (rows.x != self.usual[labels, features])
                 at, cells = np.nonzero(is_odd & (rows.labels[:, None] == labels))
                 yield "rows", list(zip(cells.tolist(), rows.hashes()[at].tolist(), strict=True))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyspark_dslda._sites.documents import SiteSummary
-from pyspark_dslda._sites.stand_ins import Gaps
+from pyspark_dslda._sites.imputation import Gaps
 
 
 @dataclass
@@ -25,8 +25,8 @@ class Values:
         first = sorted((each for each in summaries if each.round == 1), key=lambda each: each.site)
         unsent, shape = [None] * len(numeric), (len(first), len(numeric))
         arrays = (
-            np.array([each._fields.get(key, unsent) for each in first], float).reshape(shape)
-            for key in ("valueCounts", "valueMeans", "valueSpreads")  # Version 1 has no spreads.
+            np.array([getattr(each, name) or unsent for each in first], float).reshape(shape)
+            for name in ("value_counts", "value_means", "value_spreads")
         )
         rows = np.array([each.numRows for each in first])[:, None]
         return cls([each.site for each in first], rows, list(numeric), *arrays)

@@ -87,6 +87,13 @@ def _first_size(column: str, batches: Batches) -> int:
     return next((size.as_py() for size in sizes), 0)
 
 
+def _without_nan(x: Any) -> Any:
+    x = x.copy()
+    values = x if isinstance(x, np.ndarray) else x.data
+    values[np.isnan(values)] = 0
+    return x
+
+
 @dataclass
 class TableReader:
     """Gives the labelled rows that are not held out. A `site` that is text is that of every row."""
@@ -100,6 +107,7 @@ class TableReader:
     fold: FeatureReader | None = None
     skips_invalid: bool = False
     has_held_out: bool = False
+    keeps_gaps: bool = False  # A feature may be NaN.
 
     def __post_init__(self) -> None:
         self.width = self.features.width
@@ -132,7 +140,10 @@ class TableReader:
 
     def _read(self, batch: pa.RecordBatch, labels: np.ndarray, census: Census) -> Batch:
         (x, is_null), weights = self.features(batch), self.weights(batch)
-        groups, sums = self.group(batch) if self.group else None, row_sums(x)
+        groups, sums = (
+            self.group(batch) if self.group else None,
+            row_sums(_without_nan(x) if self.keeps_gaps else x),
+        )
         keep = np.ones(len(labels), bool)
         faults = {"features": is_null | ~np.isfinite(sums), "weight": np.isnan(weights)}
         for name, is_bad in (

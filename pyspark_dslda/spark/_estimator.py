@@ -10,7 +10,6 @@ from pyspark.sql import DataFrame
 from pyspark_dslda._settings.settings import keyword_signature
 from pyspark_dslda._sites.disclosure import MIN_ROWS, Limits
 from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
-from pyspark_dslda._sites.roster import Roster
 from pyspark_dslda._sites.study import Study
 from pyspark_dslda.spark import _site_fits
 from pyspark_dslda.spark._model import DistributedSparseLDAModel
@@ -61,15 +60,12 @@ class SparseLDAEstimator(ByKeyword, SparseLDAParams, ProbabilisticClassifier, Pe
 
     def nextRequest(self, summaries: Iterable[SiteSummary]) -> SiteRequest | None:
         """At the coordinator: what to ask of the sites, given all rounds so far; None if done."""
-        study = Study.of(self._settings(), Roster(summaries))
-        if not isinstance(study.result, SiteRequest):
-            return None
-        study.faults()  # It warns of them now, before the sites answer again.
-        return study.result
+        result = Study.of(self._settings(), summaries).result
+        return result if isinstance(result, SiteRequest) else None
 
     def combine(self, summaries: Iterable[SiteSummary]) -> DistributedSparseLDAModel:
         """At the coordinator: the model that `fit` with `siteCol` gives on the sites' rows."""
-        study = Study.of(self._settings(), Roster(summaries))
+        study = Study.of(self._settings(), summaries)
         return DistributedSparseLDAModel._of(study.model(), self)
 
 

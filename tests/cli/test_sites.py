@@ -245,9 +245,10 @@ def test_a_study_from_swapped_labels_to_the_table_of_its_sites(cli, table, tmp_p
 
     combine = ["combine", tmp_path / "?" / "?.json", "--plan", plan, "--model", model]
     answer(plan, "1")
-    (note,) = cli.json(*combine, "--next", tmp_path / "next.json")["notes"]
-    swap = note.rpartition(": ")[2].split()
-    assert "Site 'c' seems to have the labels" in note and len(swap) == 4
+    error = cli.error(*combine, "--next", tmp_path / "next.json")
+    swap = error.rpartition("(")[2].partition(")")[0].split()
+    assert "Site 'c' seems to have the labels" in error and len(swap) == 4
+    assert "--param aggregation=median" in error and not (tmp_path / "next.json").exists()
     answer(plan, "1", swap=swap)
     assert not cli.json(*combine, "--next", tmp_path / "next.json", "--overwrite")["notes"]
     answer(tmp_path / "next.json", "2", swap=swap)
@@ -269,13 +270,16 @@ def test_a_study_from_swapped_labels_to_the_table_of_its_sites(cli, table, tmp_p
     assert "'a' is repeated" in cli.error(*combine[:2], tmp_path / "test" / "a.json", *combine[2:])
     assert "not a site evaluation" in cli.error(*combine[:2], tmp_path / "1/a.json", *combine[2:])
 
-    # The first step is long here, so the sites sum once more, where it has led.
+    # The first steps are long here, so the sites sum twice more, where those have led.
     assert not result["oddsRatios"] and "Pass --next" in cli.run(*combine)[1]
     again = cli.json(*combine, "--next", tmp_path / "again.json")["next"]
     answer(again, "again", "--model", model, swap=swap)
     mixed = [tmp_path / "test" / "a.json", tmp_path / "again" / "b.json"]
     assert "different plans" in cli.error("combine", *mixed, *combine[2:])
-    out = cli.run("combine", tmp_path / "again" / "?.json", *combine[2:])[1]
+    combine[1] = tmp_path / "again" / "?.json"
+    again = cli.json(*combine, "--next", tmp_path / "last.json")["next"]
+    answer(again, "again", "--model", model, swap=swap)
+    out = cli.run(*combine)[1]
     assert "(the reference)" in out and "Selection is not allowed for" in out
 
     one_wrong = write_csv(tmp_path / "few.csv", [HEADER, *tables["b"][:8], tables["c"][0]])

@@ -1,19 +1,27 @@
 """What the coordinator learns of the sites: faults, the cohort, and their evaluations."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss, roc_auc_score
 
 from pyspark_dslda import DistributedSparseLDA
+from pyspark_dslda._messages import code_of, worded
 from pyspark_dslda._sites.disclosure import Limits
+from pyspark_dslda._sites.documents import NextEvaluation
 from pyspark_dslda._sites.evaluation import evaluation_table
-from pyspark_dslda._sites.likelihood import Odds, pooled_odds
-from pyspark_dslda._sites.roster import Roster
+from pyspark_dslda._sites.odds import Odds, pooled_odds
+from pyspark_dslda._sites.respond import evaluate_rows
 from pyspark_dslda._sites.study import Study
-from pyspark_dslda._sites.turn import evaluate_turn
+from pyspark_dslda.cli._wording import COMMAND_LINE
+from pyspark_dslda.core._classifier.held_out import _WORST_LOSS
 from pyspark_dslda.core._scans.memory import ArrayRunner
+from tests.core.test_likelihood import hospitals, with_site_intercepts
 from tests.oracles import gaussian
 from tests.sites.test_disclosure import KINDS, at_one_site, planted
 from tests.sites.test_exchange import summary
@@ -33,7 +41,7 @@ def cohort(sizes, seed, base=-2.2):
 def faults(rows, **params):
     lda = DistributedSparseLDA(**params)
     first = [summary(lda, rows, site) for site in np.unique(rows[2]).tolist()]
-    return Study.of(lda._settings(), Roster(first)).faults()
+    return Study.of(replace(lda._settings(), aggregation="median"), first).faults
 
 
 @pytest.mark.parametrize(
@@ -52,7 +60,7 @@ def test_swapped_labels_are_named_in_round_one(sizes, base, params, seed):
     assert faults((x, y, sites, weights), **params) == []
     (note,) = faults((x, np.where(sites == sites[-1], 1 - y, y), sites, weights), **params)
     assert note.startswith(f"Site '{sites[-1]}' seems to have the labels '0' and '1' the wrong")
-    assert note.endswith("--map-label 0=1 --map-label 1=0")
+    assert "--map-label 0=1 --map-label 1=0" in worded(note, COMMAND_LINE)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -65,7 +73,7 @@ def test_swapped_labels_are_named_where_a_few_rows_of_one_class_show_no_gap(seed
     (note,) = faults((x, np.where(sites == "c", 1 - y, y), sites))
     assert note.startswith("Site 'c' seems to have the labels") and "look like the opposite" in note
     x[600:, 0] = 10 * x[600:, 0] - 100  # Other units are another fault.
-    assert faults((x, y, sites)) == []
+    assert [*map(code_of, faults((x, y, sites)))] == ["site_units"]
 
 
 def test_two_swapped_classes_among_three_are_named():
@@ -82,16 +90,47 @@ def test_a_reversed_flag_is_named_and_not_its_sites_labels(sizes):
     assert note.startswith(f"Site '{sites[-1]}' seems to have 'x_4' the wrong way round")
 
 
-def test_a_program_is_warned_before_it_asks_for_a_second_round():
-    (x, y, sites, weights), lda = cohort([400, 300, 200], 0), DistributedSparseLDA(refine=True)
-    rows = x, np.where(sites == "c", 1 - y, y), sites, weights
-    with pytest.warns(UserWarning, match="'c' seems to have the labels"):
-        assert lda.nextRequest(summary(lda, rows, site) for site in "abc").round == 2
+@pytest.mark.parametrize("refine", [None, True])
+@pytest.mark.parametrize("fault", ["the labels", "other units"])
+def test_a_faulty_site_stops_a_study_unless_the_median_is_asked_for(fault, refine):
+    x, y, sites, _ = cohort([400, 300, 200], 0)
+    x[:, 0] *= np.where(sites == "c", 1000 if fault == "other units" else 1, 1)
+    rows = x, np.where(sites == "c", 1 - y if fault == "the labels" else y, y), sites
+    first = [summary(lda := DistributedSparseLDA(refine=refine), rows, site) for site in "abc"]
+    for step in (lda.nextRequest, lda.combine):
+        with pytest.raises(ValueError, match=f"'c' seems to have {fault}.*aggregation='median'"):
+            step(first)
+    with pytest.warns(UserWarning, match=f"'c' seems to have {fault}"):
+        asked = DistributedSparseLDA(refine=True, aggregation="median").nextRequest(first)
+    assert asked.sites == ["a", "b"]
+
+
+@pytest.mark.parametrize("sizes", [[300, 200], [100, 300, 200], [300, 60, 300, 100]])
+@pytest.mark.parametrize(
+    ("mean", "spread", "factor", "shift"),
+    [(80, 15, 2.2, 0), (170, 9, 1 / 2.54, 0), (37, 0.7, 1.8, 32), (0, 1, 12, 0), (5, 1, 38.7, 0)],
+)
+def test_everyday_units_are_named(sizes, mean, spread, factor, shift):
+    x, y, sites, _ = cohort(sizes, 1, base=0)
+    x[:, 3] = mean + spread * x[:, 3]
+    assert faults((x, y, sites)) == []
+    x[sites == "b", 3] = factor * x[sites == "b", 3] + shift
+    (note,) = faults((x, y, sites))
+    assert note.startswith("Site 'b' seems to have other units") and "'x_3'" in note
+
+
+@pytest.mark.parametrize("params", [{}, {"screenSize": 20}])
+def test_heavy_tails_and_rare_counts_are_not_taken_for_units(params):
+    rng, (x, y, sites, _) = np.random.default_rng(0), cohort([400, 60, 150], 0, base=0)
+    wild = np.exp(2 * rng.normal(size=(610, 60))) * (
+        rng.random((610, 60)) < np.geomspace(0.03, 1, 60)
+    )
+    assert faults((np.c_[x, wild], y, sites), **params) == []
 
 
 def evaluation(model, x, y, name="a"):
     runner = ArrayRunner(*at_one_site(x, y))
-    return evaluate_turn(runner, name, model, np.zeros(x.shape[1]), Limits())
+    return evaluate_rows(runner, name, model, np.zeros(x.shape[1]), Limits())
 
 
 def test_evaluations_agree_with_scikit_learn():
@@ -130,41 +169,105 @@ def test_the_likelihood_does_not_show_the_one_row_that_the_model_gets_wrong():
     x[:, 0] += 9 * y
     model = lda.combine([summary(lda, at_one_site(x, y), "a")])._described()
     x[0, 0] = 3.5 if y[0] else 6.5
-    runner, steep = ArrayRunner(*at_one_site(x, y)), [[0, 6, 0]]
+    runner, steep = ArrayRunner(*at_one_site(x, y)), NextEvaluation("", [[0, 6, 0]], 2)
     shown, sent = (
-        evaluate_turn(runner, "a", model, np.zeros(2), Limits(n), steep).likelihood for n in (1, 3)
+        evaluate_rows(runner, "a", model, np.zeros(2), Limits(n), steep).likelihood for n in (1, 3)
     )
-    (gradient,) = np.array(shown["gradient"])
-    assert gradient[1:] / gradient[0] + model.means == pytest.approx(x[0], abs=0.1)
-    assert sent["withheld"] == ["x_0", "x_1"] and not np.any(sent["gradient"][0][1:])
+    (gradient,) = np.array(shown.gradient)
+    assert np.abs(gradient[1:]).min() > 0
+    assert sent.withheld == ["x_0", "x_1"] and not np.any(sent.gradient[0][1:])
+
+
+def evaluated(model, rows, limits=Limits()):  # noqa: B008
+    """The odds ratios, and the last round of evaluations."""
+    runners = {
+        s: ArrayRunner(*(part[rows[2] == s] for part in rows)) for s in sorted({*rows[2].tolist()})
+    }
+    odds, fills = Odds(), np.zeros(rows[0].shape[1])
+    for _ in range(3):
+        sent = [
+            evaluate_rows(own, s, model, fills, limits, odds.again) for s, own in runners.items()
+        ]
+        if not (odds := pooled_odds(model, sent)).again:
+            return odds, sent
+    raise AssertionError("A fourth round was asked for.")
 
 
 @pytest.mark.parametrize(("classes", "is_weighted"), [(2, False), (2, True), (3, False)])
-def test_evaluations_give_the_logistic_regression_of_the_pooled_rows(classes, is_weighted):
-    rng, sites = np.random.default_rng(0), np.repeat(["a", "b"], 1500)
-    x, weights = rng.exponential(size=(3000, 2)), 1.0 + is_weighted * (np.arange(3000) % 4)
-    scores = x @ np.array([[0, 0.6, -0.3], [0, -0.5, 0.4]]) + [0, -2, -1]
-    y = (scores + rng.gumbel(size=(3000, 3)))[:, :classes].argmax(axis=1)
-    lda, rows = DistributedSparseLDA(hardThreshold=0.0), (x, y, sites, weights)
-    model, odds = lda.combine(summary(lda, rows, site) for site in "ab")._described(), Odds()
-    runners = {site: ArrayRunner(*(part[sites == site] for part in rows)) for site in "ab"}
-    for _ in range(3):
-        how = model, np.zeros(2), Limits(), odds.point
-        odds = pooled_odds(model, [evaluate_turn(runners[s], s, *how).likelihood for s in "ab"])
-        if odds.table is not None:
-            break
-    peer = LogisticRegression(C=1e9, tol=1e-10, max_iter=1000).fit(x, y, weights)
-    logs = peer.coef_[0] if classes == 2 else (peer.coef_[1:] - peer.coef_[0]).ravel()
-    np.testing.assert_allclose(np.log(odds.table["oddsRatio"]), logs, atol=5e-3)
-    z, p = np.c_[x, np.ones(3000)], peer.predict_proba(x)[:, 1:]
-    spreads = p[:, :, None] * (np.eye(classes - 1) - p[:, None])
+def test_evaluations_give_the_logistic_regression_with_each_sites_intercept(classes, is_weighted):
+    x, y, numbers = hospitals(0, classes, rows=3000)
+    y = np.where((numbers == 3) & (y == 0), classes - 1, y)  # One site lacks the first class.
+    weights = 1.0 + is_weighted * (np.arange(3000) % 5)
+    rows = x.to_numpy(), y, np.array(list("abcd"))[numbers], weights
+    lda = DistributedSparseLDA(hardThreshold=0.0)
+    model = lda.combine(summary(lda, rows, site) for site in "abcd")._described()
+    table = evaluated(model, rows)[0].table
+    logs, z, p = with_site_intercepts(x, y, numbers, weights)
+    np.testing.assert_allclose(np.log(table["oddsRatio"]), logs, atol=5e-3)
+    spreads = p[:, 1:, None] * (np.eye(classes - 1) - p[:, None, 1:])
     bread, meat = (
-        np.einsum("i,iab,ij,ik->ajbk", w, spreads, z, z).reshape(3 * classes - 3, -1)
+        np.einsum("i,iab,ij,ik->ajbk", w, spreads, z, z).reshape(7 * classes - 7, -1)
         for w in (weights, weights**2)
     )
-    variances = (np.linalg.inv(bread) @ meat @ np.linalg.inv(bread)).diagonal().reshape(-1, 3)
-    found = np.log(odds.table["upper"] / odds.table["oddsRatio"])
-    np.testing.assert_allclose(found, 1.96 * np.sqrt(variances[:, :2].ravel()), rtol=0.03)
+    variances = (np.linalg.inv(bread) @ meat @ np.linalg.inv(bread)).diagonal().reshape(-1, 7)
+    found = np.log(table["upper"] / table["oddsRatio"])
+    np.testing.assert_allclose(found, 1.96 * np.sqrt(variances[:, :3].ravel()), rtol=0.03)
+
+
+def test_a_withheld_level_does_not_pass_for_the_reference():
+    rng, sites = np.random.default_rng(0), np.repeat(["a", "b"], [600, 1200])
+    levels, flag = rng.choice(4, 1800, p=[0.35, 0.3, 0.2, 0.15]), rng.random(1800) < 0.5
+    y = (rng.random(1800) < expit(np.array([0, 0.7, 2, 2])[levels] - 0.5)).astype(int)
+    is_hidden = (sites == "b") & (levels == 3)
+    flag[np.flatnonzero(is_hidden & flag)[1:]] = False  # a small cell
+    x = np.c_[levels[:, None] == np.arange(4), flag].astype(float)
+    rows, lda = (x, y, sites), DistributedSparseLDA(hardThreshold=0.0)
+    first = [summary(lda, rows, site) for site in "ab"]
+    odds, sent = evaluated(Study.of(lda._settings(), first, None, [[0, 1, 2, 3]]).model(), rows)
+    assert sent[1].likelihood.withheld == ["x_2", "x_3"]
+    expected = with_site_intercepts(x[:, 1:], y, sites)[0][0]
+    error = np.log(odds.table["upper"] / odds.table["oddsRatio"])[1] / 1.96
+    assert np.log(odds.table["oddsRatio"][1]) == pytest.approx(expected, abs=error / 2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_evaluations_end_in_three_rounds_though_a_flag_separates_the_classes(seed):
+    x, y, sites, _ = cohort([500, 300, 200], seed, base=-1)
+    x[:, 3] = y * (np.random.default_rng(seed).random(1000) < 0.3)
+    lda = DistributedSparseLDA(hardThreshold=0.0)
+    model = lda.combine(summary(lda, (x, y, sites), site) for site in "abc")._described()
+    odds, _ = evaluated(model, (x, y, sites))
+    assert odds.obstacle or odds.table["lower"][0] > 1
+
+
+def test_an_evaluation_does_not_show_the_one_row_that_has_two_flags():
+    x, y, sites, _ = cohort([600], 0, base=-1)
+    x[:, 3] = (np.arange(600) % 5 == 0) & (x[:, 4] == 0)
+    x[0, 3:], lda = 1, DistributedSparseLDA(hardThreshold=0.0)
+    model = lda.combine([summary(lda, (x, y, sites), "a")])._described()
+    runner = ArrayRunner(x, y, sites)
+    shown, sent = (evaluate_rows(runner, "a", model, np.zeros(5), Limits(n)) for n in (1, 3))
+    uncentre = np.eye(6) + np.outer(np.r_[0, model.means], np.eye(6)[0])
+    p = expit(np.r_[1, x[0] - model.means] @ shown.likelihood.point[0])
+    assert (uncentre @ shown.likelihood.hessian @ uncentre.T)[4, 5] == pytest.approx(p * (1 - p))
+    assert len({"x_3", "x_4"} & {*sent.likelihood.withheld}) == 1
+
+
+@given(st.integers(0, 1000))
+@settings(max_examples=10)
+def test_a_measure_is_near_that_of_all_the_rows_or_is_withheld(seed):
+    rng, (x, y) = np.random.default_rng(seed), gaussian(400, 4, seed)
+    lda = DistributedSparseLDA(hardThreshold=0.0)
+    model = lda.combine([summary(lda, at_one_site(x, y), "a")])._described()
+    x, y = x[:60] * np.exp(2 * rng.normal(size=(60, 4))), y[:60]
+    sent, p = evaluation(model, x, y), expit(scores := model.score_features(x)[:, 0])
+    losses = np.logaddexp(0, np.where(y, -scores, scores)).clip(max=_WORST_LOSS)
+    whole = {"error": np.mean((p > 0.5) != y), "logLoss": losses.mean()}
+    for name, value in (whole | {"areaUnderROC": roc_auc_score(y, scores)}).items():
+        if name in sent.withheld_measures:
+            assert name not in sent.measures and evaluation_table([sent])[-1][name] is None
+        else:
+            assert sent.measures[name] == pytest.approx(value, abs=sent.std_errors[name] + 2e-3)
 
 
 def test_an_evaluation_keeps_a_feature_that_a_summary_would_withhold():
@@ -182,7 +285,7 @@ def test_an_evaluation_counts_no_single_mistake():
     model = lda.combine([summary(lda, at_one_site(x, y), "a")])._described()
     x[0, 0] = 3.5 if y[0] else 6.5
     assert np.sum((model.score_features(x)[:, 0] > 0) != y) == 1
-    assert evaluation(model, x, y)._fields["measures"]["error"] == 3 / 200
+    assert evaluation(model, x, y).measures["error"] == 3 / 200
 
 
 @pytest.mark.parametrize("is_skewed", [False, True])

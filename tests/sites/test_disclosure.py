@@ -11,10 +11,12 @@ from scipy import sparse
 from pyspark_dslda import DistributedSparseLDA, SiteRequest, SiteSummary
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda._settings.settings import Settings
+from pyspark_dslda._sites.codec import dumps, to_json
 from pyspark_dslda._sites.disclosure import Limits
 from pyspark_dslda._sites.site import Site
 from pyspark_dslda._sites.study import first_request
-from pyspark_dslda._sites.verdict import GAP
+from pyspark_dslda._sites.suppression import row_keys
+from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._scans.memory import ArrayRunner
 from tests.core.arrays import Partitioned
 from tests.marks import one_in
@@ -33,7 +35,8 @@ def at_one_site(x, y, weights=None):
 def request(step, d, **more):
     ask = {"step": step, "features": None, "transform": "none", "knots": None, "scores": None}
     ask |= {"excluded": [], "candidates": [*range(d)], "selected": None, "centres": None, **more}
-    return SiteRequest({"round": 2, "id": "x", "sites": ["a"], "numFeatures": d, "ask": ask})
+    ask["order"] = [*range(len(ask["candidates"]))]
+    return SiteRequest(round=2, id="x", sites=["a"], rows_left_out={}, num_features=d, query=ask)
 
 
 def files(x, y, min_rows, weights=None):
@@ -45,13 +48,15 @@ def files(x, y, min_rows, weights=None):
     rows = at_one_site(x, y, weights)
     site = Site.of(ArrayRunner(*rows), Limits(min_rows))
     asked.insert(0, first_request(Settings(), Features("x", d)))
-    return [site.answer(each, "highs") | site.values_of(range(d)) for each in asked]
+    fields = to_json(site.audit) | site.values_of(range(d)) | {"fingerprint": site.fingerprint}
+    results = (site.result(each, "highs") for each in asked)
+    return [fields | {"result": result, "withheld": withheld} for result, withheld in results]
 
 
-def readable_rows(x, y, answer):
+def readable_rows(x, y, response):
     """Rows that some sum of the features in the covariance sets apart from all the others."""
     centred = x - np.array([x[y == k].mean(axis=0) for k in (0, 1)])[y]
-    sent = centred[:, answer["result"]["sent"]]
+    sent = centred[:, response.result["sent"]]
     own = np.eye(len(y)) - (y[:, None] == y) / np.bincount(y)[y]
     misses = own - sent @ np.linalg.lstsq(sent, own, rcond=1e-9)[0]
     return np.flatnonzero(np.abs(misses).max(axis=0) < 1e-6).tolist()
@@ -70,11 +75,11 @@ def planted(kind, seed, min_rows, value):
     alike, odd, other = np.flatnonzero(y == y[0]), np.zeros(n), rng.gamma(4, 5, n).round(1)
     odd[0], flag = value, rng.integers(0, 2, n)
     if kind == "dose among gaps":
-        odd[1:13] = GAP
+        odd[1:13] = np.nan
     elif kind in ("in one class", "total in one class"):
         odd[y != y[0]] = rng.gamma(4, 5, n - len(alike))
     elif kind == "only value":
-        odd = np.where(y == y[0], GAP, other)
+        odd = np.where(y == y[0], np.nan, other)
         odd[0] = value
     elif kind.startswith("wild"):
         odd = other + 100 * odd
@@ -121,15 +126,6 @@ def test_no_feature_stays_withheld_for_a_row_that_is_left_out(seed):
     assert json.dumps(one) == json.dumps(other) and not {10, 11} & {*one[0]["withheld"]}
 
 
-def test_a_site_that_began_in_version_3_keeps_that_verdict():
-    lda, rows = DistributedSparseLDA(refine=True), at_one_site(*small_and_wild(175, 91.25))
-    asked = first_request(lda._settings(), Features("x", 12))
-    then = Site.of(ArrayRunner(*rows), Limits(), began=3).answer(asked, "highs")
-    first = SiteSummary({**summary(lda, rows, "a")._fields, **then, "formatVersion": 3})
-    second = summary(lda, rows, "a", lda.nextRequest([first]))
-    assert first.withheld == second.withheld == ["x_6", "x_9", "x_10"]
-
-
 @pytest.mark.parametrize("kind", KINDS)
 def test_without_the_check_the_odd_value_shows(kind):
     tables = [planted(kind, 0, 3, value) for value in (37.5, 91.25)]
@@ -143,29 +139,29 @@ def test_without_the_check_the_odd_value_shows(kind):
 )
 def test_the_row_or_the_feature_goes_whichever_costs_less(kind, rows, withheld):
     x, y, _ = planted(kind, 0, 3, 37.5)
-    fields = Site.of(ArrayRunner(*at_one_site(x if kind else x[:, :3], y)), Limits()).fields
-    assert (fields["rowsLeftOut"], fields["withheld"]) == (rows, withheld)
-    assert sum(fields["classRows"]) == len(y) - rows
+    sent = summary(DistributedSparseLDA(), at_one_site(x if kind else x[:, :3], y), "a")
+    assert (sent.rows_left_out, sent.withheld_features) == (rows, withheld)
+    assert sent.numRows == len(y) - rows
 
 
 def test_gaps_are_no_rows_and_take_the_mean_of_the_rows_that_are_kept():
     x, y = gaussian(100, 3)
-    x[:10, 0], x[20, 0], x[np.flatnonzero(y)[2:], 1] = GAP, 1e4, GAP
+    x[:10, 0], x[20, 0], x[np.flatnonzero(y)[2:], 1] = np.nan, 1e4, np.nan
     site = Site.of(ArrayRunner(*at_one_site(x, y)), Limits())
     known = np.setdiff1d(np.arange(10, 100), [20, *np.flatnonzero(y)[:2]])
     values = site.values_of([0])
-    assert site.fields["rowsLeftOut"] == 3 and values["valueCounts"] == [len(known)]
-    assert values["valueMeans"][0] == pytest.approx(x[known, 0].mean())
-    assert values["valueSpreads"][0] == pytest.approx(x[known, 0].std(ddof=1))
+    assert site.audit.rows_left_out == 3 and values["value_counts"] == [len(known)]
+    assert values["value_means"][0] == pytest.approx(x[known, 0].mean())
+    assert values["value_spreads"][0] == pytest.approx(x[known, 0].std(ddof=1))
 
 
 @given(seeds, limits)
-def test_the_verdict_is_the_same_for_any_order_and_partitions(seed, min_rows):
+def test_what_is_left_out_is_the_same_for_any_order_and_partitions(seed, min_rows):
     x, y, _ = planted("two flags", seed, min_rows, 37.5)
     x[5, 1], sites = 500, np.full(len(y), "a")
     parts = np.array_split(np.random.default_rng(seed).permutation(len(y)), 3)
     one, other = (
-        Site.of(runner, Limits(min_rows)).checked.verdict
+        Site.of(runner, Limits(min_rows)).checked.suppression
         for runner in (ArrayRunner(x, y, sites), Partitioned(x, y, parts, sites=sites))
     )
     assert np.array_equal(one.keys, other.keys) and np.array_equal(one.features, other.features)
@@ -177,10 +173,10 @@ def test_with_more_features_than_rows_a_covariance_is_checked_when_it_is_asked_f
     x[:, 99] = x[:, 0] + (np.arange(60) == 7)
     asked = request("moments", 100, candidates=[0, 50, 99])
     checked, unchecked = (
-        summary(DistributedSparseLDA(), at_one_site(x, y), "a", asked, limits=Limits(n))._fields
+        summary(DistributedSparseLDA(), at_one_site(x, y), "a", asked, limits=Limits(n))
         for n in (3, 1)
     )
-    assert checked["checkedTogether"][0] == 12 and len(checked["result"]["sent"]) == 2
+    assert checked.checked_together[0] == 12 and checked.result["sent"] == [1]
     assert readable_rows(x[:, [0, 50, 99]], y, unchecked) == [7]
     assert readable_rows(x[:, [0, 50, 99]], y, checked) == []
 
@@ -192,19 +188,60 @@ def test_quantiles_show_no_rare_value(doses):
     (x, y), rare = gaussian(100, 2), [each for each in doses if doses.count(each) < 3]
     x[:, 1] = np.r_[doses, np.zeros(100 - len(doses))]
     asked = request("quantiles", 2)
-    sent = summary(DistributedSparseLDA(), at_one_site(x, y), "a", asked)._fields["result"]
+    sent = summary(DistributedSparseLDA(), at_one_site(x, y), "a", asked).result
     shown = set(np.array(sent["sliceMeans"])[:, 1].round(9))
     assert shown - {0, 2} == ({round(np.mean(rare), 9)} if len(rare) > 2 else set())
 
 
-def test_a_site_that_began_in_an_earlier_version_leaves_out_no_row():
+def test_a_site_does_not_leave_out_a_row_that_its_first_summary_had():
     """The difference between its rounds would be that row."""
     lda, (x, y, _) = DistributedSparseLDA(refine=True), planted("wild", 0, 3, 37.5)
-    first = summary(lda, at_one_site(x, y), "a", limits=Limits(1))
-    first = SiteSummary({**first._fields, "formatVersion": 2})
-    second = summary(lda, at_one_site(x, y), "a", lda.nextRequest([first]))
-    assert (second.numRows, second.withheld) == (160, ["x_3"])
-    assert lda.combine([first, second]).summary.numRows == 160
+    asked = lda.nextRequest([summary(lda, at_one_site(x, y), "a", limits=Limits(1))])
+    with pytest.raises(ValueError, match=r"leaves out 1 row\(s\) at site 'a', and left out 0"):
+        summary(lda, at_one_site(x, y), "a", asked)
+
+
+@pytest.mark.parametrize("head", [{"versions": [1]}, {"keepRows": ["a"], "formatVersion": 3}])
+def test_no_request_gets_an_earlier_releases_check(head):
+    old = request("moments", 4)._to_json() | {"formatVersion": 4} | head
+    asked, lda = SiteRequest._from_bytes(dumps(old), "request"), DistributedSparseLDA()
+    with pytest.raises(ValueError, match="must go on without this site"):
+        summary(lda, at_one_site(*planted("wild", 0, 3, 37.5)[:2]), "a", asked)
+    assert summary(lda, at_one_site(*gaussian(100, 4)), "a", asked).check == "pairs"
+
+
+def flags_and_a_dose(seed, rows=150):
+    """A number, a category of four levels, two flags, and a dose that most rows lack."""
+    rng, (x, y) = np.random.default_rng(seed), gaussian(rows, 1, seed)
+    levels = rng.choice(4, rows, p=[0.45, 0.3, 0.15, 0.1])[:, None] == np.arange(4)
+    some = rng.random((rows, 3)) < [0.15, 0.85, 0.2]
+    return np.c_[x, levels, some[:, :2], some[:, 2] * rng.gamma(4, 5, rows)], y
+
+
+@given(seeds, st.booleans())
+def test_a_covariance_has_no_small_cell_of_two_features(seed, is_sparse):
+    x, y = flags_and_a_dose(seed)
+    rows = at_one_site(sparse.csr_matrix(x) if is_sparse else x, y)
+    site = Site.of(ArrayRunner(*rows), Limits())
+    sent = site.result(request("moments", 8), "highs")[0]["sent"]
+    x = x[~np.isin(row_keys(Rows(x, y, rows[3])), site.checked.suppression.keys)]
+    levels = [j for j in sent if 1 <= j <= 4]
+    cells = [x[:, j] > 0 for j in sent if j] + [x[:, j] == 0 for j in sent if 1 <= j <= 6]
+    cells = np.array([*cells, ~x[:, levels].any(axis=1)], int)
+    assert not np.isin(cells @ cells.T, [1, 2]).any() and 0 in sent
+
+
+def test_large_cells_cost_no_feature():
+    sent = summary(
+        DistributedSparseLDA(), at_one_site(*flags_and_a_dose(0, 3000)), "a", request("moments", 8)
+    )
+    assert sent.result["sent"] == [*range(8)]
+
+
+def test_near_copies_are_withheld_together():
+    x, y = gaussian(30, 100)
+    x[:, 1] = x[:, 0] + 0.01 * (np.arange(30) == 7)
+    assert {0, 1} <= {*summary(DistributedSparseLDA(), at_one_site(x, y), "a").withheld_features}
 
 
 @given(seeds, limits, st.booleans())
@@ -213,11 +250,11 @@ def test_no_count_below_the_limit_can_be_worked_out(seed, min_rows, is_sparse):
     levels = rng.choice(7, 100, p=rng.dirichlet(np.ones(7)))
     x = np.c_[rng.normal(size=100), levels[:, None] == np.arange(6)]
     rows = at_one_site(sparse.csr_matrix(x) if is_sparse else x, y)
-    sent = summary(DistributedSparseLDA(), rows, "a", limits=Limits(min_rows))._fields
-    sizes = np.c_[sent["classRows"]]
-    ones = np.rint(sizes * np.array(sent["result"]["marginals"]["means"])[:, 1:])
+    sent = summary(DistributedSparseLDA(), rows, "a", limits=Limits(min_rows))
+    sizes = np.c_[sent.class_rows]
+    ones = np.rint(sizes * np.array(sent.result["marginals"]["means"])[:, 1:])
     counts = np.c_[ones, sizes - ones, sizes - ones.sum(axis=1, keepdims=True)]
-    assert counts[counts > 0].min() >= min_rows and sent["smallestCount"] >= min_rows
+    assert counts[counts > 0].min() >= min_rows and sent.smallest_count >= min_rows
 
 
 def test_a_curve_that_picks_out_one_row_is_caught():
@@ -266,14 +303,14 @@ def test_a_small_site_sends_a_small_covariance_and_stops_no_study(tmp_path):
     sites = np.repeat(list("abcd"), [300, 300, 300, 30])
     rows, lda = (x, y, sites, np.ones(930)), DistributedSparseLDA(refine=True)
     summaries = exchange(lda, rows, tmp_path)
-    sizes = {s.site: len(s._fields["result"]["scatter"]) for s in summaries if s.round == 2}
+    sizes = {s.site: len(s.result["scatter"]) for s in summaries if s.round == 2}
     assert sizes == {"a": 40, "b": 40, "c": 40, "d": 10}
     model, expected = lda.combine(summaries), pooled(lda, rows)
     test = gaussian(20_000, 40, seed=1)
     assert error(model, *test) < error(expected, *test) + 0.01
     asked = lda.nextRequest(each for each in summaries if each.round == 1)
     wide = summary(lda, rows, "d", asked, limits=Limits(3, True))
-    assert len(wide._fields["result"]["scatter"]) == 40
+    assert len(wide.result["scatter"]) == 40
 
 
 def test_a_request_names_no_more_candidates_than_some_site_sends():
@@ -284,7 +321,7 @@ def test_a_request_names_no_more_candidates_than_some_site_sends():
     )
     for own, count in ((Limits(), 20), (Limits(3, True), 40)):
         asked = lda.nextRequest(summary(lda, rows, site, limits=own) for site in "ab")
-        assert len(asked._fields["ask"]["candidates"]) == count
+        assert len(asked.query["candidates"]) == count
 
 
 def test_sorted_rows_under_a_second_name_are_refused():

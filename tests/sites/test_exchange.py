@@ -2,6 +2,8 @@
 
 import json
 import re
+import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,9 +18,12 @@ from pyspark_dslda import (
 )
 from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._settings.features import Features, with_indices
+from pyspark_dslda._sites.codec import kind_of
 from pyspark_dslda._sites.disclosure import Limits
-from pyspark_dslda._sites.site import Site
-from pyspark_dslda._sites.study import first_request, study_settings
+from pyspark_dslda._sites.documents import SiteEvaluation
+from pyspark_dslda._sites.plan import Plan
+from pyspark_dslda._sites.respond import summarize_rows
+from pyspark_dslda._sites.study import study_settings
 from pyspark_dslda.core._fitting.fit import fit
 from pyspark_dslda.core._scans.memory import ArrayRunner
 from tests.marks import crossed, slow, thorough
@@ -42,21 +47,20 @@ FITS = {
 }
 
 
-def hospitals(classes=2, d=12, n=800):
-    """Four sites. The last has other units, and with many classes the first lacks one."""
+def hospitals(classes=2, d=12, n=800, unit=1):
+    """Four sites. The last has this `unit`, and with many classes the first lacks one."""
     (x, y), sites = gaussian(n, d, classes=classes), np.array(list("abcd"))[np.arange(n) % 4]
-    x[sites == "d"] *= 50
+    x[sites == "d"] *= unit
     keep = (sites != "a") | (y < 2)
     return x[keep], y[keep], sites[keep], (1.0 + np.arange(n) % 3)[keep]
 
 
 def summary(lda, rows, site, request=None, name=None, limits=Limits()):  # noqa: B008
     own, d = [part[rows[2] == site] for part in rows], rows[0].shape[1]
-    request = request or first_request(lda._settings(), Features("x", d))
-    fields = {"site": name or site, "round": request.round, "request": request._fields["id"]}
-    fields |= {"step": request._fields["ask"]["step"], "numFeatures": d, "classNames": []}
-    found = Site.of(ArrayRunner(*own), limits, request._began(site)).answer(request, "highs")
-    return SiteSummary({**fields, "featureNames": "x", **found})
+    runner, settings = ArrayRunner(*own), replace(lda._settings(), solver="highs")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return summarize_rows(runner, Features("x", d), [], settings, name or site, request, limits)
 
 
 def exchange(lda, rows, folder):
@@ -81,7 +85,7 @@ def pooled(lda, rows):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(("kind", "classes"), crossed(FITS, [2, 3]))
 def test_files_give_the_model_of_a_site_column(kind, classes, tmp_path):
-    (params, rounds), rows = FITS[kind], hospitals(classes)
+    (params, rounds), rows = FITS[kind], hospitals(classes, unit=50 if kind == "median" else 2)
     lda = DistributedSparseLDA(solver="highs", **params)
     summaries = exchange(lda, rows, tmp_path)
     model, expected = lda.combine(summaries), pooled(lda, rows)
@@ -89,7 +93,8 @@ def test_files_give_the_model_of_a_site_column(kind, classes, tmp_path):
     assert rounds > 2 or len(summaries) == 4 * rounds
     assert_same_model(model, expected)
     both = model.summary, expected.summary
-    notes = [[note for note in each.notes if not note.startswith("Do not rely")] for each in both]
+    differing = "Do not rely", "Site 'd' seems to have other units"
+    notes = [[note for note in each.notes if not note.startswith(differing)] for each in both]
     assert notes[0] == notes[1]
     tables = [each.coefficientTable() for each in both]
     is_refitted = model.summary.way == "path"  # One refit has the rows, and the other moments.
@@ -99,7 +104,7 @@ def test_files_give_the_model_of_a_site_column(kind, classes, tmp_path):
 
     manual = (ROOT / "docs" / "format.md").read_text(encoding="utf-8")
     text = "".join(path.read_text() for path in tmp_path.iterdir())
-    assert {name for name in re.findall(r'"(\w+)":', text) if f"`{name}`" not in manual} == set()
+    assert {name for name in re.findall(r'"(\w\w+)":', text) if f"`{name}`" not in manual} == set()
 
 
 @pytest.mark.parametrize(("d", "n"), [(5, 800), (300, 200)])
@@ -113,7 +118,6 @@ def test_a_summary_is_small_and_holds_no_value_of_a_row(d, n):
 
 def test_a_new_site_joins_the_old_summaries():
     lda, rows = DistributedSparseLDA(), hospitals()
-    rows[0][rows[2] == "d"] /= 50
     old = [summary(lda, rows, site) for site in "abc"]
     assert lda.combine(old).summary.numShards == 3
     assert_same_model(lda.combine([*old, summary(lda, rows, "d")]), pooled(lda, rows))
@@ -158,7 +162,7 @@ def test_damaged_files_are_named(tmp_path):
     for content, message in [
         (text[: len(text) // 2], "site 'a'.* cut short"),
         (text.replace('"skippedRows": 0', '"skippedRows": 1'), "site 'a'.* edited"),
-        (text.replace('"formatVersion": 4', '"formatVersion": 5'), "site 'a'.*Upgrade"),
+        (text.replace('"formatVersion": 5', '"formatVersion": 6'), "site 'a'.*Upgrade"),
         ("[1]", "not a site summary"),
         ("x,y", "not a site summary"),
     ]:
@@ -172,7 +176,10 @@ def test_damaged_files_are_named(tmp_path):
     fields = json.loads(text)
     fields["result"]["marginals"]["variances"].pop()
     with pytest.raises(ValueError, match=r"site 'a'.*misshapen"):
-        lda.combine([SiteSummary(fields)])
+        lda.combine([replace(original, result=fields["result"])])
+    path.write_bytes(replace(original, class_rows=["200"])._to_bytes())
+    with pytest.raises(ValueError, match=r"site 'a'.*misshapen"):
+        SiteSummary.load(path)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -180,12 +187,12 @@ def test_saved_summaries_of_format_1_combine():
     folder = ROOT / "tests" / "saved_models" / "sites1"
     lda = DistributedSparseLDA(regScale=1, precisionRegScale=2, hardThreshold=0.1)
     model = lda.combine(map(SiteSummary.load, folder.glob("paper-*.json")))
-    assert_same_model(model, pooled(lda, hospitals(d=5)))
+    assert_same_model(model, pooled(lda, hospitals(d=5, unit=50)))
     model = DistributedSparseLDA().combine(map(SiteSummary.load, folder.glob("plain-*.json")))
     then = [0.008975, -0.000478, 0.019652, -0.02179, 0]  # as the last release combined them
     np.testing.assert_allclose(model.coefficients, then, atol=1e-4)
     for path in folder.glob("request*.json"):
-        assert summary(lda, hospitals(d=5), "a", SiteRequest.load(path)).numRows == 200
+        assert summary(lda, hospitals(d=5, unit=50), "a", SiteRequest.load(path)).numRows == 200
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -248,3 +255,24 @@ def test_a_finished_study_of_format_4_combines_to_the_same_model(name):
     found = model.coefficientMatrix.toArray()[:, then["features"]]
     np.testing.assert_allclose(found, then["coefficients"], rtol=1e-4)
     np.testing.assert_allclose(model.interceptVector, then["intercepts"], atol=1e-4)
+
+
+def test_every_released_file_opens_and_is_the_same_when_saved_again():
+    kinds = {each._kind: each for each in (Plan, SiteEvaluation, SiteRequest, SiteSummary)}
+    paths = (ROOT / "tests" / "saved_models").rglob("*.json")
+    files = {path: kind for path in paths if (kind := kinds.get(kind_of(path.read_bytes())))}
+    assert {*files.values()} == {*kinds.values()}
+    for path, kind in files.items():
+        document = kind.load(path)
+        assert kind._from_bytes(document._to_bytes(), "again") == document
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", ["studies1/ranked", "studies4/refine"])
+def test_old_summaries_still_combine_once_they_are_saved_again(name, tmp_path):
+    paths = sorted((ROOT / "tests" / "saved_models" / name).glob("?-*.json"))
+    lda = DistributedSparseLDA(**(STUDIES_4 | STUDIES)[name.partition("/")[2]][0])
+    for path in paths:
+        SiteSummary.load(path).save(tmp_path / path.name)
+    models = (lda.combine(map(SiteSummary.load, each)) for each in (paths, tmp_path.iterdir()))
+    assert_same_model(*models)

@@ -30,8 +30,8 @@ def test_the_check_on_partitions_reaches_the_verdict_of_rows_in_memory(spark):
     x, y, _ = planted("total", 0, 3, 37.5)
     lda = DistributedSparseLDA()
     with pytest.warns(UserWarning, match="left out 1 row|withheld"):
-        found = lda.summarize(frame(spark, x, y).repartition(3), "a")._fields
-    expected = summary(lda, at_one_site(x, y), "a")._fields
+        found = lda.summarize(frame(spark, x, y).repartition(3), "a")._to_json()
+    expected = summary(lda, at_one_site(x, y), "a")._to_json()
     assert (found["rowsLeftOut"], found["withheld"]) == (1, [])
     means = [each["result"]["marginals"]["means"] for each in (found, expected)]
     np.testing.assert_allclose(*means, atol=1e-12)

@@ -1,7 +1,7 @@
-"""What a study's earlier requests chose, from its summaries alone.
+"""A study that an earlier release began, on the terms under which its rounds were asked.
 
 The coordinator replays the fit, and a later release may rank the features by other rules. So the
-lists that sites have answered for are taken as they are. Summaries name them in `columns`, but for
+lists that sites have responded for are taken as they are. Summaries name them in `columns`, but for
 those of version 1. There a feature's gaps between class means and its variances, which are the
 same in every round, tell which it is, and the request's id, which hashes the list, confirms it.
 """
@@ -17,7 +17,9 @@ import numpy as np
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._settings.ways import choose_way
 from pyspark_dslda._sites import answers, asks
+from pyspark_dslda._sites.codec import digest
 from pyspark_dslda._sites.roster import Roster
+from pyspark_dslda._sites.upgrade import FORMAT_VERSION
 from pyspark_dslda.core._algorithm.aggregate import aggregate, effect_sizes
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._fitting.gaps import GapSums, violations
@@ -34,69 +36,98 @@ _AFTER = ("quantiles", "moments")  # the steps that follow a screening
 _CLEAR_GAIN = 0.06  # Version 1 stopped below half of this, by a fit that differs a little.
 
 
-def as_begun(roster: Roster, settings: Settings) -> tuple[Settings, SiteTerms]:
-    """The settings and the terms under which the study's rounds so far were asked."""
-    terms, first = _terms(roster, settings), next(iter(roster.rounds[1].values()))._fields
-    if first["formatVersion"] <= 2 and first["step"] == "screening":
+def as_begun(roster: Roster, settings: Settings) -> tuple[Roster, Settings]:
+    versions = {each.origin.version if each.origin else FORMAT_VERSION for each in roster.first}
+    if versions == {1}:
+        roster = _Version1Roster(roster, settings)
+    if max(versions) <= 2 and roster.first[0].step == "screening":
         # If only the width spoke for the path, it followed a screening in version 2, but not in 1.
         unscreened = replace(settings, screenSize=None)
         is_open = choose_way(unscreened) == "one round" and RoundSettings.of(settings).adaptive
         if is_open and not settings.given("way", "refine", "hardThreshold"):
-            settings = replace(settings, refine=terms.screened is None)
-    return settings, terms
+            settings = replace(settings, refine=roster.terms.screened is None)
+    return roster, settings
 
 
-def _terms(roster: Roster, settings: Settings) -> SiteTerms:
-    asked, size = RoundSettings.of(settings), settings.screenSize
-    steps = {n: next(iter(each.values()))._fields["step"] for n, each in roster.rounds.items()}
-    estimates = [n for n in sorted(steps) if steps[n] == "estimate"]
-    screened = shortlisted = None
-    # A damaged or incomplete round is left to the fit, whose error names the site and the cause.
-    with suppress(ValueError, LookupError, TypeError):
-        for number in estimates if steps[1] == "screening" else []:
-            if number > 2 and steps[number - 1] != "screening":
-                break  # This round is of transformed features.
-            features = np.sort(_match(roster, number, 1, np.arange(roster.width)))
-            ask = _ask(features, "none") | asks.estimate_fields([pilot_of([asked]), asked])
-            if roster.was_asked_in_version_1(number, ask):
-                roster.settled = number + (steps.get(number + 1) == "screening")  # and its check
-                # A screening that was cut short starts anew.
-                is_last = number == 2 * _MAX_FITS or steps.get(number + 2) in _AFTER
-                ended = roster.settled > number and (
-                    is_last or _gain(roster, number, features, asked, size) < _CLEAR_GAIN
-                )
-                screened = features if ended else None
-    with suppress(ValueError, LookupError, TypeError):
-        for number in (n for n in steps if steps[n] == "moments"):
-            shortlisted = _candidates(roster, number, estimates[-1], settings, screened)
-            if shortlisted is not None:  # Version 1 had no limit on their number.
-                return SiteTerms(None, screened, shortlisted)
-            shortlisted = np.array(next(iter(roster.rounds[number].values()))._fields["columns"])
-    return SiteTerms(roster.most_candidates, screened, shortlisted)
+class _Version1Roster(Roster):
+    """Its requests have other ids, and rounds may lie between them that are no longer needed."""
+
+    def __init__(self, roster: Roster, settings: Settings) -> None:
+        super().__init__(roster)
+        self._settled = 0  # Rounds up to this one belong to a screening that is taken as it ended.
+        steps = {each.round: each.step for each in self}
+        estimates = [number for number, step in steps.items() if step == "estimate"]
+        # A damaged or incomplete round is left to the fit, whose error names the site and cause.
+        with suppress(ValueError, LookupError, TypeError):
+            for number in estimates if steps[1] == "screening" else []:
+                if number > 2 and steps[number - 1] != "screening":
+                    break  # This round is of transformed features.
+                self._screen(number, steps, settings)
+        with suppress(ValueError, LookupError, TypeError):
+            for number in (number for number, step in steps.items() if step == "moments"):
+                self._shortlist(number, estimates[-1], settings)
+
+    def find(self, query: dict[str, Any], after: int) -> tuple[int, str]:
+        for number in sorted(each for each in self.rounds if each > after):
+            if name := self._id(number, query):
+                return number, name
+        return super().find(query, max(after, self._settled))
+
+    def check_end(self, last: int) -> None:
+        super().check_end(max(last, self._settled))
+
+    def _id(self, number: int, query: dict[str, Any]) -> str | None:
+        """That of this round, if version 1 asked `query` in it."""
+        name = digest([query, self.checksums_before(number)])[:16]
+        return name if any(each.request == name for each in self.rounds[number].values()) else None
+
+    def _screen(self, number: int, steps: dict[int, str], settings: Settings) -> None:
+        asked = RoundSettings.of(settings)
+        features = np.sort(_match(self, number, 1, np.arange(self.width)))
+        fits = asks.estimate_fields([pilot_of([asked]), asked])
+        if self._id(number, _query(features, "none") | fits):
+            self._settled = number + (steps.get(number + 1) == "screening")  # and its check
+            # A screening that was cut short starts anew.
+            is_last = number == 2 * _MAX_FITS or steps.get(number + 2) in _AFTER
+            ended = self._settled > number and (
+                is_last or _gain(self, number, features, asked, settings.screenSize) < _CLEAR_GAIN
+            )
+            self.terms = replace(self.terms, screened=features if ended else None)
+
+    def _shortlist(self, number: int, first: int, settings: Settings) -> None:
+        silent = sorted(site for site, each in self.rounds[number].items() if not each.result)
+        screened = self.terms.screened
+        for preference in _rankings(self, first, settings, screened):
+            at = _match(self, number, first, preference)
+            fields = {"step": "moments", "candidates": at.tolist(), "excluded": silent}
+            if self._id(number, _query(screened, settings.featureTransform) | fields):
+                self.terms = SiteTerms(None, screened, at)  # It had no limit on their number.
+                return
+
+
+def _results(roster: Roster, number: int, query: dict[str, Any], width: int) -> list[Any]:
+    summaries, query = (
+        (roster.rounds[number][site] for site in roster.sites),
+        {"features": None, **query},
+    )
+    return [answers.from_json(s.result, query, len(s.class_rows), width) for s in summaries]
 
 
 def _gain(
     roster: Roster, number: int, kept: np.ndarray, asked: RoundSettings, size: int | None
 ) -> float:
     """What the check of the fit of this round promised of the features that it left out."""
-
-    def results(number: int, ask: dict[str, Any], width: int) -> list[Any]:
-        fields = [roster.rounds[number][site]._fields for site in roster.sites]
-        ask = {"features": None, **ask}
-        return [answers.from_json(f["result"], ask, len(f["classRows"]), width) for f in fields]
-
     pilot = pilot_of([asked])
     estimates = Spool()
-    for site, estimate in zip(
-        roster.sites, results(number, asks.estimate_fields([pilot, asked]), len(kept)), strict=True
-    ):
+    results = _results(roster, number, asks.estimate_fields([pilot, asked]), len(kept))
+    for site, estimate in zip(roster.sites, results, strict=True):
         estimates.put(site, estimate)
     total = Marginals.total(estimate.marginals for estimate in estimates)
     view = View(None, asks.BY_SITE)
     remember(view, FirstRound(asks.BY_SITE, [pilot], estimates, total))
     model = fit_one_round(view, pilot).model
     means, check = (
-        reduce(GapSums.add, results(each, {"step": "screening"}, roster.width))
+        reduce(GapSums.add, _results(roster, each, {"step": "screening"}, roster.width))
         for each in (1, number + 1)
     )
     check.marginals = check.marginals or means.marginals
@@ -105,21 +136,7 @@ def _gain(
     return found.gains[found.p_values * found.tested <= 0.05].sum()
 
 
-def _candidates(
-    roster: Roster, number: int, first: int, settings: Settings, screened: np.ndarray | None
-) -> np.ndarray | None:
-    silent = [site for site, each in roster.rounds[number].items() if not each._fields["result"]]
-    for preference in _rankings(roster, first, settings, screened):
-        at = _match(roster, number, first, preference)
-        fields = {"step": "moments", "candidates": at.tolist(), "excluded": sorted(silent)}
-        if roster.was_asked_in_version_1(
-            number, _ask(screened, settings.featureTransform) | fields
-        ):
-            return at
-    return None
-
-
-def _ask(features: np.ndarray | None, transform: str) -> dict[str, Any]:
+def _query(features: np.ndarray | None, transform: str) -> dict[str, Any]:
     return {"features": None if features is None else features.tolist(), "transform": transform}
 
 
@@ -132,9 +149,7 @@ def _rankings(
     asked = RoundSettings.of(settings)
     is_of_screening = screened is not None and settings.featureTransform == "none"
     rounds = [pilot_of([asked])] * is_of_screening + [asked]
-    ask = {"features": None} | asks.estimate_fields(rounds)
-    fields = [roster.rounds[first][site]._fields for site in roster.sites]
-    estimates = [answers.from_json(f["result"], ask, len(f["classRows"]), width) for f in fields]
+    estimates = _results(roster, first, asks.estimate_fields(rounds), width)
     for penalties in {key for estimate in estimates for key in estimate.directions}:
         consensus = aggregate(estimates, penalties, asked.robust, asked.weighted)
         total = consensus.marginals
@@ -149,9 +164,9 @@ def _match(roster: Roster, later: int, earlier: int, preference: np.ndarray) -> 
     from scipy.spatial import KDTree  # slow to import
 
     for summary in roster.rounds[later].values():
-        if "columns" in summary._fields:  # A later version has answered, and lists them.
-            return np.array(summary._fields["columns"] or [], int)
-    sites = [site for site, each in roster.rounds[later].items() if each._fields["result"]]
+        if summary.columns:  # A later version has responded, and lists them.
+            return np.array(summary.columns)
+    sites = [site for site, each in roster.rounds[later].items() if each.result]
     wanted, known = (_signatures(roster, number, sites) for number in (later, earlier))
     tree, taken = KDTree(known[preference]), dict[int, None]()
     for signature in wanted:
@@ -164,7 +179,7 @@ def _signatures(roster: Roster, number: int, sites: list[str]) -> np.ndarray:
     """(features, ·): each site's gaps and spreads, on a scale where rounding is small."""
     parts = []
     for site in sites:
-        marginals = roster.rounds[number][site]._fields["result"]["marginals"]
+        marginals = (roster.rounds[number][site].result or {})["marginals"]
         means = np.array(marginals["means"])[np.array(marginals["rows"]) > 0]
         parts += [*(means[1:] - means[0]), np.sqrt(marginals["variances"])]
     values = np.transpose(parts)

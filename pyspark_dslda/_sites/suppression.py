@@ -1,4 +1,7 @@
-"""What a site leaves out of every answer, and a runner that shows passes only the rest."""
+"""What a site leaves out of every response, and a runner that shows passes only the rest.
+
+A missing number is NaN until it is filled here.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -11,9 +14,6 @@ from pyspark_dslda.core._moments.hashing import hash_rows, mix
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._scans.runner import Batch, Partition, Pass, Records, Runner, checksum
 
-#: A runner's rows are finite, so this value stands for a missing number. No measurement has it.
-GAP = -1.2345678987654321e-300
-
 
 def row_keys(rows: Rows) -> np.ndarray:
     """(n,), the same for rows with the same values, label and weight, and in every scan."""
@@ -22,14 +22,14 @@ def row_keys(rows: Rows) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Suppression:
     """The features that are withheld, and the `row_keys` of the rows that are left out."""
 
     features: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     keys: np.ndarray = field(default_factory=lambda: np.zeros(0, np.uint64))
 
-    def without(self, features: Any = (), keys: Any = ()) -> "Verdict":
-        return Verdict(
+    def without(self, features: Any = (), keys: Any = ()) -> "Suppression":
+        return Suppression(
             np.union1d(self.features, np.array(features, int)),
             np.union1d(self.keys, np.array(keys, np.uint64)),
         )
@@ -44,34 +44,38 @@ class Verdict:
         """With the (d,) `fills` in the gaps, and 0 for what is withheld."""
         x = rows.x.copy()
         if isinstance(x, np.ndarray):
-            np.copyto(x, fills, where=x == GAP)
+            np.copyto(x, fills, where=np.isnan(x))
             x[:, self.features] = 0
         else:
-            x.data = np.where(x.data == GAP, fills[x.indices], x.data)
+            x.data = np.where(np.isnan(x.data), fills[x.indices], x.data)
             x.data[np.isin(x.indices, self.features)] = 0
             x.eliminate_zeros()
         return Rows(x, rows.labels, rows.weights)
 
 
-class Guarded:
-    """A runner with the rows that `verdict` keeps, as they are `shown`."""
+class SuppressingRunner:
+    """A runner with the rows that `suppression` keeps, as they are `shown`."""
 
-    def __init__(self, runner: Runner, verdict: Verdict, shown: Callable[[Rows], Rows]) -> None:
-        self._runner, self._verdict, self._shown = runner, verdict, shown
+    def __init__(
+        self, runner: Runner, suppression: Suppression, shown: Callable[[Rows], Rows]
+    ) -> None:
+        self._runner, self._suppression, self._shown = runner, suppression, shown
         self.width, self.classes = runner.width, runner.classes
 
     @classmethod
-    def filled(cls, runner: Runner, verdict: Verdict, fills: np.ndarray) -> "Guarded":
+    def filled(
+        cls, runner: Runner, suppression: Suppression, fills: np.ndarray
+    ) -> "SuppressingRunner":
         """With the (d,) `fills` in the gaps, and 0 for what is withheld."""
-        return cls(runner, verdict, partial(verdict.filled, fills=fills))
+        return cls(runner, suppression, partial(suppression.filled, fills=fills))
 
     def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
-        return self._runner.run(_GuardedPass(job, self._verdict, self._shown))
+        return self._runner.run(_SuppressingPass(job, self._suppression, self._shown))
 
 
-class _GuardedPass(Pass):
-    def __init__(self, job: Pass, verdict: Verdict, shown: Callable[[Rows], Rows]) -> None:
-        self._job, self._verdict, self._shown = job, verdict, shown
+class _SuppressingPass(Pass):
+    def __init__(self, job: Pass, suppression: Suppression, shown: Callable[[Rows], Rows]) -> None:
+        self._job, self._suppression, self._shown = job, suppression, shown
         self.description, self.slow_keys = job.description, job.slow_keys
         self.is_sum = job.is_sum
 
@@ -80,7 +84,7 @@ class _GuardedPass(Pass):
 
     def _batches(self, partition: Partition) -> Iterator[Batch]:
         total = np.zeros(2)
-        for batch in self._verdict.each(partition):
+        for batch in self._suppression.each(partition):
             rows = self._shown(batch.rows)
             total += checksum(rows)
             yield replace(batch, rows=rows)

@@ -1,4 +1,4 @@
-"""The coordinator's stand-ins for what a site has not sent, from what the other sites have."""
+"""What a site has not sent, imputed from what the other sites have."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,8 +16,8 @@ from pyspark_dslda.core._moments.moments import Moments
 from pyspark_dslda.core._moments.transform import Transform
 
 _SWEEPS = 4  # One is exact if a single site lacks features, and each leaves less to the next.
-# This share of a stand-in's variance is all its own. Otherwise its small errors would pass for
-# signal wherever features add up to a constant, as dummies do.
+# This share of an imputed feature's variance is all its own. Otherwise its small errors would pass
+# for signal wherever features add up to a constant, as dummies do.
 _DOUBT = 0.05
 _RIDGE = 1e-4  # keeps a regression on a full set of dummies solvable
 
@@ -34,7 +34,7 @@ class Gaps:
 def move_gaps(result: Any, gaps: dict[int, Gaps], transform: Transform) -> None:
     """Move the site's level as if it had used the pooled mean. `gaps` is by the result's columns.
 
-    Otherwise a few values would set a site apart, and so stand in for its share of cases.
+    Otherwise a few values would set a site apart, and so predict its share of cases.
     """
     at = np.array(list(gaps), int)
     shares, own, pooled = np.array([[g.share, g.own, g.pooled] for g in gaps.values()]).T

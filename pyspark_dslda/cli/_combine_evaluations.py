@@ -1,0 +1,105 @@
+"""`dslda combine`, on the sites' evaluations of a study's model."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from pyspark_dslda._cells.names import listing
+from pyspark_dslda._messages import Message
+from pyspark_dslda._sites.documents import SiteEvaluation
+from pyspark_dslda._sites.evaluation import evaluation_table, model_id
+from pyspark_dslda._sites.odds import pooled_odds
+from pyspark_dslda._sites.plan import Plan
+from pyspark_dslda._tables.files.engine import Engine
+from pyspark_dslda.cli._evidence import ratio_lines, records, site_lines
+from pyspark_dslda.cli._exchange import output, read, study_model
+from pyspark_dslda.cli._results import Result
+
+_ABOUT_ODDS = (
+    "These are of a logistic regression on the list. Selection is not allowed for: if the same "
+    "rows chose the list, the intervals are too narrow and the p-values too small."
+)
+_NOTES = {
+    "site_excluded": "Site {site!r} was left out of the model, and so its evaluation is too.",
+    "site_withheld_scores": (
+        "Site {site!r} withheld {names}, and scored its rows with the average there."
+    ),
+    "site_withheld_measures": (
+        "Site {site!r} withheld {names}: the rows and values that its check left out would have "
+        "biased them by over a standard error."
+    ),
+    "site_lacks_odds": (
+        "The odds ratios lack site {site!r}, which has one class, or too few rows for a covariance "
+        "of the list."
+    ),
+    "site_withheld_odds": (
+        "In the odds ratios, site {site!r} withheld {names}. Their ratios come from the other "
+        "sites, and this one's rows are not adjusted for them."
+    ),
+    "site_shares_intercept": (
+        "The odds ratios do not allow for the sites' own shares of the classes, as an earlier "
+        "release made these evaluations. Evaluate again, with the first plan."
+    ),
+}
+
+
+def combine_evaluations(engine: Engine, args: Namespace, plan: Plan, paths: list[str]) -> Result:
+    model, storage = study_model(engine, args, plan), engine.storage
+    excluded, evaluations, notes = (model.record.cohort or {}).get("excluded", []), [], []
+    for path in paths:
+        if (each := read(storage, SiteEvaluation, path)).model != model_id(model):
+            raise ValueError(
+                f"{path} (site {each.site!r}) evaluates another model; send that site {args.model}"
+            )
+        if each.site in excluded:
+            notes.append(_note("site_excluded", each))
+        else:
+            evaluations.append(each)
+    if not evaluations:
+        raise ValueError(f"the model leaves out {listing(excluded)}; give the other sites' files")
+
+    rows, odds = evaluation_table(evaluations), pooled_odds(model, evaluations)
+    fields: dict[str, Any] = {
+        "sites": rows[:-1],
+        "overall": rows[-1],
+        "oddsRatios": [],
+        "next": None,
+    }
+    lines = site_lines(rows, model.labels.classes)
+    notes += [note for each in evaluations for note in _notes(each, odds.table is not None)]
+    again = "Intervals for the odds ratios need another evaluation, of the same rows."
+    if odds.table is not None:
+        fields["oddsRatios"] = records(odds.table)
+        lines += [*ratio_lines(odds.table), _ABOUT_ODDS]
+    elif not odds.again:
+        lines += ["", f"The odds ratios have no intervals: {odds.obstacle}."]
+    elif not args.next:
+        lines += ["", f"{again} Pass --next FILE.json to write its plan."]
+    else:
+        target = output(storage, args.next, args, *args.summaries, args.plan, args.model)
+        target.write(replace(plan, refit=odds.again)._to_bytes())
+        fields["next"] = args.next
+        lines += [
+            "",
+            f"{again} Send out {args.next} as its --plan, and combine only the new files.",
+        ]
+    return Result(fields, lines, [*dict.fromkeys(notes)])
+
+
+def _notes(evaluation: SiteEvaluation, has_odds: bool) -> Iterator[str]:
+    likelihood = evaluation.likelihood
+    if evaluation.withheld:
+        yield _note("site_withheld_scores", evaluation, evaluation.withheld)
+    if evaluation.withheld_measures:
+        yield _note("site_withheld_measures", evaluation, evaluation.withheld_measures)
+    if has_odds and not likelihood:
+        yield _note("site_lacks_odds", evaluation)
+    if has_odds and likelihood and likelihood.withheld:
+        yield _note("site_withheld_odds", evaluation, likelihood.withheld)
+    if has_odds and likelihood and not likelihood.has_own_intercept:
+        yield _note("site_shares_intercept", evaluation)
+
+
+def _note(code: str, evaluation: SiteEvaluation, names: list[str] | None = None) -> str:
+    return Message(_NOTES[code], code=code, site=evaluation.site, names=listing(names or []))
