@@ -73,6 +73,7 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
         They stand for `siteCol`, `groupCol` and `weightCol`. A weight says how much a row counts
         against the others, and not how often it occurs, so it is no `sample_weight`.
         """
+        is_table = isinstance(X, pd.DataFrame)
         if is_raw := is_raw_table(X):
             validate_data(self, X, y, skip_check_array=True)
             label, y = getattr(y, "name", None), _column("y", column_or_1d(y, warn=True), len(X))
@@ -94,6 +95,7 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
             self._fitted = fit_table(X, target, columns, params, self.classes_)
         else:
             self._fitted = self._fit_array(X, labels, columns, params)
+            self._fills = np.asarray(X.mean(axis=0)).ravel() if is_table else None
         self._params, self.summary_ = params, self._fitted.summary
         self.coef_, self.intercept_ = self._fitted.coefficients(), self._fitted.intercepts
         return self
@@ -155,6 +157,9 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
         check_is_fitted(self)
         if self._fitted.table:
             return LocalModel(self._fitted)._scores(self._named(X))
+        # Another fold of the same table may have the gaps that training lacked.
+        if self._fills is not None and is_raw_table(X) and X.shape[1] == len(self._fills):
+            X = X.astype(float).fillna(dict(zip(X.columns, self._fills, strict=True)))
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         return all_scored(self._fitted.score_features(X))
 

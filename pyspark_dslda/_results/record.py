@@ -181,6 +181,8 @@ def _path(fit: Fit, features: Features) -> dict[str, Any] | None:
     is_tested = selection.tested_on != "nothing"
     for trial in (each for each in selection.trials if each.ridge == best.ridge):
         added = [j for step in selection.steps[done : trial.size] for j in step]
+        if done and not added and trial is not best:
+            continue  # The folds' paths were longer than that of all the rows.
         error, loss = trial.means[[ERROR, LOSS]].tolist() if is_tested else (None, None)
         names = zip(features.named(selection.columns[added]), added, strict=True)
         row = {

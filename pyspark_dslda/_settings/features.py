@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 
+from pyspark_dslda._messages import Message, option
 from pyspark_dslda._settings.settings import Settings
 
 
@@ -35,16 +36,19 @@ class Features:
         if not isinstance(feature, str):
             if 0 <= feature < self.width:
                 return feature
-            raise ValueError(f"{param} has the index {feature}; use 0 to {self.width - 1:,}.")
+            text = "{param} has the index {index}; use 0 to {last:,}."
+            raise ValueError(Message(text, param=option(param), index=feature, last=self.width - 1))
         if feature not in self._places:
             close = difflib.get_close_matches(feature, list(self._places)[:10_000], 3)
             shown = ", ".join(map(repr, close or list(self._places)[:3]))
-            raise ValueError(
-                f"{param} has {feature!r}, and no feature has that name. Use a name such as "
-                f"{shown}, or an index."
+            text = (
+                "{param} has {name!r}, and no feature has that name. Use a name such as {shown}, "
+                "or an index."
             )
+            raise ValueError(Message(text, param=option(param), name=feature, shown=shown))
         if isinstance(self.names, list) and self.names.count(feature) > 1:
-            raise ValueError(f"{param} has {feature!r}, and several features do. Use an index.")
+            text = "{param} has {name!r}, and several features do. Use an index."
+            raise ValueError(Message(text, param=option(param), name=feature))
         return self._places[feature]
 
 
@@ -57,15 +61,14 @@ def with_indices(settings: Settings, features: Features) -> Settings:
     forced = indices(settings.forcedFeatures or (), "forcedFeatures")
     groups = tuple(indices(each, "featureGroups") for each in settings.featureGroups or ())
     if shared := [j for j, count in Counter(chain(*groups)).items() if count > 1]:
-        raise ValueError(
-            f"featureGroups overlap in {features.named(shared)[0]!r}. Put each feature in one "
-            "group, or join the groups."
-        )
+        text = "{@featureGroups} overlap in {name!r}. Put each feature in one group, or join them."
+        raise ValueError(Message(text, name=features.named(shared)[0]))
     first_member = {j: group[0] for group in groups for j in group}
     count, top = len({first_member.get(j, j) for j in forced}), settings.numTopFeatures
     if top and count > top:
-        raise ValueError(
-            f"{count} features are forced, but numTopFeatures is {top}, and forced ones "
-            "count. Raise it, or force fewer."
+        text = (
+            "{count} features are forced, but {@numTopFeatures} is {top}, and forced ones count. "
+            "Raise it, or force fewer."
         )
+        raise ValueError(Message(text, count=count, top=top))
     return replace(settings, forcedFeatures=forced, featureGroups=groups)

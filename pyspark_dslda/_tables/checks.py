@@ -9,6 +9,7 @@ from urllib.parse import unquote
 from pyspark_dslda._cells.names import listing, shorten
 from pyspark_dslda._cells.text import tidy
 from pyspark_dslda._local.storage import base_name
+from pyspark_dslda._messages import Message, by_interface, joined, option
 from pyspark_dslda._tables.files.layout import broken_row
 from pyspark_dslda._tables.survey import MARKS, Content, Survey
 from pyspark_dslda._tables.table import Table
@@ -64,10 +65,12 @@ def decimal_mark(
     for index, content in numeric.items():
         # Programs that write 1.234 for a thousand mostly separate their cells by semicolons.
         if content.ambiguous and ("," in content.ambiguous or table.separator == ";"):
-            raise ValueError(
-                f"{content.ambiguous!r} in column {tidy(table.names[index])!r} may have decimals "
-                "or thousands; pass --decimal point or --decimal comma"
+            text = "{cell!r} in column {name!r} may have decimals or thousands; {how}"
+            how = by_interface(
+                "convert the column to numbers", flags="pass --decimal point or --decimal comma"
             )
+            name = tidy(table.names[index])
+            raise ValueError(Message(text, cell=content.ambiguous, name=name, how=how))
     if table.separator == "\t" and (
         cell := next((c.ambiguous for c in numeric.values() if c.ambiguous), None)
     ):
@@ -91,11 +94,12 @@ def number_fault(name: str, content: Content, decimal: str) -> Fault | None:
         return None
     if not content.spellings:
         mark = "point" if decimal == "." else "comma"
-        return Fault(
-            name,
-            f"holds {reading.misfit!r}, but numbers are being read with a decimal {mark} "
-            "(write them all one way, or pass --decimal)",
+        text = (
+            "holds {cell!r}, but numbers are being read with a decimal {mark} (write them all one "
+            "way{flag})"
         )
+        flag = by_interface(flags=", or pass --decimal")
+        return Fault(name, Message(text, cell=reading.misfit, mark=mark, flag=flag))
     words = [
         word.strip() for word in sorted(content.spellings, key=lambda w: -content.spellings[w])
     ]
@@ -128,12 +132,17 @@ def refuse_faults(faults: Sequence[Fault | None], training: bool) -> None:
     """Name all the columns at once, so that one more run is enough."""
     if not (found := [fault for fault in faults if fault]):
         return
-    text = "; ".join(f"column {fault.column!r} {fault.what}" for fault in found[:_MAX_NAMED])
-    text += f"; and {len(found) - _MAX_NAMED:,} more" * (len(found) > _MAX_NAMED)
-    remedies = ["Mend them"]
-    if flags := list(dict.fromkeys(flag for fault in found for flag in fault.flags)):
-        remedies.append(f"pass {' '.join(flags[:_MAX_NAMED])} if that is what they mean")
-    if training:
-        names = shlex.quote(",".join(fault.column for fault in found[:_MAX_NAMED]))
-        remedies.append(f"pass --drop {names} (or --categorical)")
-    raise ValueError(f"{text}\n{', or '.join(remedies)}.")
+    shown = found[:_MAX_NAMED]
+    parts: list[str] = [Message("{name!r} {what}", name=f.column, what=f.what) for f in shown]
+    flags = " ".join([*dict.fromkeys(flag for fault in found for flag in fault.flags)][:_MAX_NAMED])
+    text = "column {faults}" + "; and {more:,} more" * (len(found) > _MAX_NAMED) + "\nMend them"
+    text += "{flags}" * bool(flags) + ", or pass {drop} (or {@categoricalCols})" * training
+    raise ValueError(
+        Message(
+            text + ".",
+            faults=joined("; column ", parts),
+            more=len(found) - _MAX_NAMED,
+            flags=by_interface(flags=f", or pass {flags} if that is what they mean"),
+            drop=option("dropCols", [fault.column for fault in shown]),
+        )
+    )

@@ -1,7 +1,6 @@
 """Decides from the survey which columns become features, and how."""
 
 import re
-import shlex
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 
@@ -19,6 +18,7 @@ from pyspark_dslda._cells.text import (
     named_like_id,
     tidy,
 )
+from pyspark_dslda._messages import Message, joined, option
 from pyspark_dslda._tables.checks import Fault, is_censored, number_fault, refuse_faults
 from pyspark_dslda._tables.survey import Content, Survey, survey
 from pyspark_dslda._tables.table import Table
@@ -116,10 +116,14 @@ def gaps_note(
     gaps = {index: found.rows - found.columns[index].present for index in used}
     places = sorted(filter(gaps.__getitem__, gaps), key=lambda index: -gaps[index])
     fates = {_fate(used[index], mean) for index in places}
-    note = (
-        f"{sum(gaps.values()):,} missing value(s) in {listing([used[at].column for at in places])}"
+    note = Message(
+        "{count:,} missing value(s) in {names}: {fates}",
+        code="gaps",
+        count=sum(gaps.values()),
+        names=listing([used[at].column for at in places]),
+        fates="; ".join(sorted(fates, reverse=True)),
     )
-    return [f"{note}: {'; '.join(sorted(fates, reverse=True))}"] if places else []
+    return [note] if places else []
 
 
 def _fate(feature: Feature, mean: str) -> str:
@@ -143,7 +147,8 @@ def choose_features(
     vectors = [index for index in candidates if is_vector(table.types[index])]
     if len(vectors) > 1:
         shown = listing([table.names[index] for index in vectors])
-        raise ValueError(f"the columns {shown} all hold vectors; choose one with --features")
+        text = "the columns {shown} all hold vectors; choose one with {@inputCols}"
+        raise ValueError(Message(text, shown=shown))
     if vectors:
         name = table.names[vectors[0]]
         if others := [table.names[index] for index in candidates if index not in vectors]:
@@ -161,9 +166,11 @@ def choose_features(
         if reason and index in asked:
             faults.append(Fault(name, f"can't be a feature: {reason}"))
         if index in table.annotations and index not in asked:
-            reason = "it names or describes the samples (--features or --categorical takes it in)"
+            reason = (
+                "it names or describes the samples ({@inputCols} or {as_categories} takes it in)"
+            )
         if not reason and index not in asked and content.counts_rows and not lone:
-            reason = "it numbers the rows (--features takes it in)"
+            reason = "it numbers the rows ({@inputCols} takes it in)"
         if not reason and index not in asked:
             reason = _unpromising(name, content, levels, decimal)
         if reason:
@@ -180,14 +187,18 @@ def choose_features(
             faults.append(number_fault(name, content, decimal))
             features.append(Feature(name, reading.mean, spread=reading.spread))
     refuse_faults(faults, training=True)
-    notes = []
-    for reason, names in left_out.items():
-        flag = f"--categorical {shlex.quote(','.join(names[:4]))} takes"
-        notes.append(f"left out {listing(names)}: {reason.replace('--categorical takes', flag)}")
+    notes = [_left_out_note(*pair) for pair in left_out.items()]
     if not features:
-        raise ValueError("; ".join(["no column is left to use as a feature", *notes]))
+        text = "no column is left to use as a feature{why}"
+        raise ValueError(Message(text, why=joined("; ", ["", *notes])))
     table.notes += notes + gaps_note(found, dict(zip(used, features, strict=True)))
     return Encoding(features, decimal=decimal, **vars(rules))
+
+
+def _left_out_note(reason: str, names: list[str]) -> Message:
+    """`reason` is a template."""
+    fields = {"names": listing(names), "as_categories": option("categoricalCols", names[:4])}
+    return Message("left out {names}: " + reason, "left_out", **fields)
 
 
 def level_rows(content: Content, levels: Sequence[str]) -> list[int]:
@@ -243,15 +254,15 @@ def _unusable(
 
 def _unpromising(name: str, content: Content, levels: dict[str, str], decimal: str) -> str | None:
     if named_like_id(name):
-        return "named like an ID (--features or --categorical takes it in)"
+        return "named like an ID ({@inputCols} or {as_categories} takes it in)"
     if not _is_mostly_text(content, levels, decimal):
         codes = sum(map(bool, map(_CODE.fullmatch, levels)))
         words = len(levels) if content.overflowed else sum(content.spellings.values())
         if codes > max(5, words / 2):
-            return "numbers mixed with codes, like an ID (--categorical takes it in)"
+            return "numbers mixed with codes, like an ID ({as_categories} takes it in)"
         return None
     if levels and all(_DATE.fullmatch(text) for text in levels.values()):
-        return "dates (--categorical takes them in)"
+        return "dates ({as_categories} takes them in)"
     if len(levels) > max(5, content.present / 2):
-        return "text that seldom repeats, like an ID (--categorical takes it in)"
+        return "text that seldom repeats, like an ID ({as_categories} takes it in)"
     return None

@@ -1,6 +1,5 @@
 """The column that says which rows belong to one subject, and the rows that are held out."""
 
-import shlex
 from collections import Counter
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
@@ -13,6 +12,7 @@ import pyarrow as pa
 from pyspark_dslda._cells.arrays import is_plain, type_name
 from pyspark_dslda._cells.rules import Rules
 from pyspark_dslda._cells.text import is_missing, named_like_id, trimmed
+from pyspark_dslda._messages import Message, option
 from pyspark_dslda._tables.rows import Batches
 from pyspark_dslda._tables.table import HELD_OUT, Cells, Table
 from pyspark_dslda.core._moments.hashing import mix
@@ -90,16 +90,22 @@ def repeated_ids(table: Table, columns: Collection[int]) -> list[str]:
     if not (ids := [at for at in ids if is_plain(table.types[at])][:_CHECKED_IDS]):
         return []
     count = partial(_count_ids, [Groups.of(table, at, Rules()) for at in ids])
-    notes, parts = [], table.rows.scan(table.cells(ids).columns, count)
+    notes, parts = list[str](), table.rows.scan(table.cells(ids).columns, count)
     for at, *found in zip(ids, *parts, strict=True):
         rows, counts = sum(rows for rows, _ in found), _lowest(counts for _, counts in found)
         if len(counts) >= _MIN_GROUPS and counts.max() > 1:
-            about = "about " * bool(counts.sum() < rows)
-            notes.append(
-                f"column {table.names[at]!r} has {about}{rows * len(counts) // counts.sum():,} "
-                f"values in {rows:,} rows. If one value's rows are one subject's, every error here "
-                f"is too low; pass --group {shlex.quote(table.names[at])}"
+            name, about = table.names[at], "about " * bool(counts.sum() < rows)
+            note = Message(
+                "column {name!r} has {about}{values:,} values in {rows:,} rows. If one value's "
+                "rows are one subject's, every error here is too low; pass {remedy}",
+                code="repeated_ids",
+                name=name,
+                about=about,
+                values=rows * len(counts) // counts.sum(),
+                rows=rows,
+                remedy=option("groupCol", name),
             )
+            notes.append(note)
     return notes
 
 

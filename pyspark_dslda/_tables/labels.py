@@ -22,6 +22,7 @@ from pyspark_dslda._cells.text import (
     tidy,
     trimmed,
 )
+from pyspark_dslda._messages import Message, by_interface
 from pyspark_dslda._tables.features import merged_note, spell
 from pyspark_dslda._tables.survey import MAX_SPELLINGS, Content, Survey
 from pyspark_dslda._tables.table import FILE, Lookup, Table
@@ -42,8 +43,15 @@ def learn_labels(
         raise ValueError(f"column {name!r} has {held}; training needs at least two classes")
     if len(classes) > min(MAX_CLASSES, max(10, content.present / 2)):
         raise ValueError(
-            f"column {name!r} has {len(classes):,} different values in {content.present:,} rows, "
-            f"too many for classes (the limit is {MAX_CLASSES:,}); --positive-above splits numbers"
+            Message(
+                "column {name!r} has {count:,} different values in {rows:,} rows, too many for "
+                "classes (the limit is {most:,}){advice}",
+                name=name,
+                count=len(classes),
+                rows=content.present,
+                most=MAX_CLASSES,
+                advice=by_interface(flags="; --positive-above splits numbers"),
+            )
         )
     for text in classes:
         if bare(text) != key(text) and bare(text) in names:
@@ -53,10 +61,11 @@ def learn_labels(
     table.notes += merged_note(name, content, names)
     if positive is not None:
         if len(classes) > 2 or (second := finder(classes)(positive)) < 0:
-            raise ValueError(
-                f"--positive is {positive!r}, and must be one of exactly two classes; column "
-                f"{name!r} has {listing(classes)}"
+            text = (
+                "{@positiveLabel} is {positive!r}, and must be one of exactly two classes; column "
+                "{name!r} has {classes}"
             )
+            raise ValueError(Message(text, positive=positive, name=name, classes=listing(classes)))
         classes = [classes[1 - second], classes[second]]
     typed = is_number(kind) or kind == pa.bool_()
     return Labels(name, classes, type=type_name(kind) if typed else "string")
@@ -98,14 +107,15 @@ def label_column(
         indices |= {
             text: float(value > labels.above) for text, value in pairs if not np.isnan(value)
         }
-        problem = "but --positive-above needs numbers"
+        problem = "but the classes are split at a number"
     if odd := [text for text in texts if text not in indices]:
         skip = shlex.quote(f"{labels.column}={odd[0]}")
         if aliases is not None:
             remedy += f"pass --map-label={shlex.quote(f'{odd[0]}=CLASS')}, "
+        advice = by_interface(flags=f", {remedy}or skip them with --missing={skip}")
+        text = "column {name!r} holds {odd}, {problem}\nMend those rows{advice}."
         raise ValueError(
-            f"column {labels.column!r} holds {listing(odd)}, {problem}\n"
-            f"Mend those rows, {remedy}or skip them with --missing={skip}."
+            Message(text, name=labels.column, odd=listing(odd), problem=problem, advice=advice)
         )
     counts = [0] * len(labels.classes)
     for text, place in indices.items():
@@ -113,13 +123,17 @@ def label_column(
     if not sum(counts):
         raise ValueError(f"column {labels.column!r} has no labels")
     if unlabelled := found.rows - sum(counts):
-        note = f"skipped {unlabelled:,} row(s) with no label in {labels.column!r}"
+        why = ""
         if words := sorted({tidy(text) for text in content.spellings if is_gap(text)} - {""}):
             keep = shlex.quote(f"{labels.column}={words[0]}")
-            note += (
-                f", where {listing(words)} means no value; --not-missing={keep} makes it a class"
+            advice = by_interface(flags=f"; --not-missing={keep} makes it a class")
+            why = Message(
+                ", where {words} means no value{advice}", words=listing(words), advice=advice
             )
-        table.notes.append(note)
+        text = "skipped {count:,} row(s) with no label in {name!r}{why}"
+        table.notes.append(
+            Message(text, "unlabelled", count=unlabelled, name=labels.column, why=why)
+        )
     return Lookup(table.cells([index]), indices), counts
 
 

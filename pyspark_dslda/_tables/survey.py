@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from pyspark_dslda._cells.arrays import Coded, is_number, is_plain
 from pyspark_dslda._cells.rules import BlockRules, Rules
 from pyspark_dslda._cells.text import to_mask, trimmed
+from pyspark_dslda._messages import Message
 from pyspark_dslda._tables.table import BROKEN, FILE, Cells, Table, held_out
 
 #: A column's spellings are counted up to here, which bounds the memory of a pass.
@@ -113,10 +114,11 @@ class _Sums:
                 self.overflowed.add(place)
                 self.spellings[place] = Counter(dict(merged.most_common(20)))
         if sum(map(len, self.spellings.values())) > _MAX_ALL_SPELLINGS:
-            raise ValueError(
-                f"the text columns hold over {_MAX_ALL_SPELLINGS:,} different values; "
-                "choose columns with --features or --drop"
+            text = (
+                "the text columns hold over {most:,} different values; choose columns with "
+                "{@inputCols} or {@dropCols}"
             )
+            raise ValueError(Message(text, most=_MAX_ALL_SPELLINGS))
 
     def contents(self) -> Iterator[Content]:
         sums = {name: np.asarray(values).tolist() for name, values in self.sums.items()}

@@ -10,6 +10,7 @@ from pyspark_dslda._cells.names import Columns, listing
 from pyspark_dslda._cells.schema import Schema, TrainingTable
 from pyspark_dslda._cells.spark_types import entry_names
 from pyspark_dslda._cells.text import key, tidy
+from pyspark_dslda._messages import Message, by_interface
 from pyspark_dslda._results.evaluation import Evaluation
 from pyspark_dslda._results.model import FittedModel, checked_thresholds
 from pyspark_dslda._settings.features import Features, with_indices
@@ -81,7 +82,8 @@ def learn(source: Source, request: Request) -> TrainingData:
     features, settings = features_of(table, encoding), settings_of(params)
     if features.width > (limit := width_limit(settings))[0]:
         remedy = limit[1].format(gigabytes=2e-8 * features.width**2)
-        raise ValueError(f"the columns make {features.width:,} features, and {remedy}")
+        text = "the columns make {width:,} features, and {remedy}"
+        raise ValueError(Message(text, width=features.width, remedy=remedy))
     site: Any = FileSites.of(table, found) if request.site_per_file else None
     site = site if roles.site is None else site_column(table, found, roles.site)
     group = None if roles.group is None else Groups.of(table, roles.group, rules)
@@ -152,10 +154,13 @@ def _with_lists(
 ) -> dict[str, Any]:
     """A column counts as one, so all the dummies of a category are a group."""
     if encoding.vector and (roles.forced or roles.together):
-        raise ValueError(
-            f"--force names columns, and the features are the vectors in {encoding.vector!r}; "
-            "use --param forcedFeatures=[INDEX,...]"
+        text = (
+            "{@forcedFeatures} names columns, and the features are the vectors in {name!r}; {how}"
         )
+        how = by_interface(
+            "fit on the vectors themselves", flags="use --param forcedFeatures=[INDEX,...]"
+        )
+        raise ValueError(Message(text, name=encoding.vector, how=how))
     places, has_top = encoding.places, params.get("numTopFeatures") is not None
     forced, joined = (
         [names[at] for at in roles.forced],

@@ -307,4 +307,4 @@ def _listed(names: list[str]) -> str:
     items = [f"“{name}”" for name in names[:3]]
     if len(names) > 3:
         items.append(f"{len(names) - 3:,} more")
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

@@ -39,3 +39,10 @@ def test_it_gives_sparks_model_for_the_same_shards(spark, params):
     expected = lda.setGroupCol("patient" if params else None).fit(data)
     more = {"weights": 1.0 + rows % 2, "groups": rows // 3 if params else None}
     assert_same_model(SparseLDA(**params).fit(x, y, rows % 3, **more).model_, expected, 1e-7)
+
+
+def test_a_gap_that_training_lacked_is_the_mean():
+    x, y = gaussian(200, 3)
+    lda = SparseLDA(forcedFeatures=[0]).fit(table := pd.DataFrame(x, columns=[*"abc"]), y)
+    found = lda.predict_proba(table.assign(a=np.nan))
+    np.testing.assert_allclose(found, lda.predict_proba(table.assign(a=table.a.mean())))

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from pyspark_dslda._messages import errors_worded, worded
 from pyspark_dslda._tables.training import learn
 from pyspark_dslda.cli._arguments import build_parser
 from pyspark_dslda.cli._inputs import request_of, source_of
 from pyspark_dslda.cli._route import engine_for
+from pyspark_dslda.cli._wording import COMMAND_LINE
 
 
 def _rows(reader, batches):
@@ -29,9 +31,11 @@ def read(route, tmp_path):
             )
         source = source or str(tmp_path / name)
         command = ["train", source, "--label=y", "--model=m", "--param=maxFeatures=100", *flags]
-        with engine_for(args := build_parser().parse_args([*command, *route])) as engine:
+        args = build_parser().parse_args([*command, *route])
+        with engine_for(args) as engine, errors_worded(COMMAND_LINE):
             data = learn(source_of(engine, args), request_of(args))
             parts = data.table.rows.scan(data.reader.columns, partial(_rows, data.reader))
-        return data.schema.encoding.names, [row for part in parts for row in part], data.table.notes
+        notes = [worded(note, COMMAND_LINE) for note in data.table.notes]
+        return data.schema.encoding.names, [row for part in parts for row in part], notes
 
     return read

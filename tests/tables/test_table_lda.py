@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from pyspark.ml import Pipeline, PipelineModel
-from pyspark.ml.evaluation import MulticlassClassificationEvaluator
+from pyspark.ml.evaluation import BinaryClassificationEvaluator, MulticlassClassificationEvaluator
 from pyspark.ml.feature import SQLTransformer
-from pyspark.ml.tuning import CrossValidator
+from pyspark.ml.tuning import CrossValidator, TrainValidationSplit
 from pyspark.sql import functions as F
 
 from pyspark_dslda import LocalModel, TableLDA, TableLDAModel
@@ -105,6 +105,16 @@ def test_reasons_go_by_column_and_other_columns_pass_through(frame, model):
         assert sum(row.why.values()) == pytest.approx(odds)
 
 
+def test_a_tuner_with_sparks_default_columns(frame):
+    rows = frame.withColumn("label", (F.col("status") == "bad").cast("int")).drop("status")
+    area = BinaryClassificationEvaluator()
+    tuner = TrainValidationSplit(
+        estimator=TableLDA(), estimatorParamMaps=[{}], evaluator=area, collectSubModels=True, seed=0
+    ).fit(rows)
+    assert tuner.validationMetrics[0] > 0.7
+    assert tuner.subModels[0].featureNames == tuner.bestModel.featureNames
+
+
 def test_in_a_pipeline_and_a_cross_validator(frame, tmp_path):
     lda = TableLDA(labelCol="status", indexedLabelCol="label", dropCols=["client_id"])
     pipeline = Pipeline(stages=[SQLTransformer(statement="SELECT * FROM __THIS__"), lda])
@@ -159,7 +169,7 @@ def test_mistakes_are_named_in_params(frame, model):
     for params, data, message in [
         ({"forcedFeatures": ["Agee"]}, frame, r"'Agee' \(forcedFeatures\); did you mean 'Age'"),
         ({"positiveLabel": "ugly"}, frame, "^positiveLabel is 'ugly'"),
-        ({}, words, r"'old'\nMend them, or use dropCols \(or categoricalCols\)\.$"),
+        ({}, words, r"'old'\nMend them, or pass dropCols=\['Age'\] \(or categoricalCols\)\.$"),
         ({"way": "paper", "refineSize": 3}, frame, "refineSize"),
     ]:
         with pytest.raises(ValueError, match=message):

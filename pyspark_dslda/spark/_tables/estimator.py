@@ -1,5 +1,6 @@
 """The estimator for raw tables."""
 
+import re
 from dataclasses import replace
 
 from pyspark.ml import Estimator
@@ -15,6 +16,9 @@ from pyspark_dslda.spark._persistence import Persistent
 from pyspark_dslda.spark._tables.model import TableLDAModel
 from pyspark_dslda.spark._tables.params import NAMES, TableParams
 from pyspark_dslda.spark._tables.rows import from_frame
+
+# The random numbers by which Spark's tuners split the rows, and which they leave in the table.
+_OF_A_TUNER = re.compile(r"(CrossValidator|TrainValidationSplit)_[0-9a-f]+_rand")
 
 
 @keyword_constructor
@@ -38,6 +42,8 @@ class TableLDA(ByKeyword, TableParams, Estimator[TableLDAModel], Persistent):
 
     def _fit(self, dataset: DataFrame) -> TableLDAModel:
         table = from_frame(dataset)
+        if added := [*filter(_OF_A_TUNER.fullmatch, table.names)]:
+            table = from_frame(dataset.drop(*added))
         if dataset.isStreaming:
             raise ValueError(
                 "A stream cannot be fitted. Fit on a table; `transform` takes streams."
