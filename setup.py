@@ -11,6 +11,7 @@ EXTRAS = {
     "plot": ["matplotlib>=3.6"],
     "excel": ["openpyxl>=3.1"],
     "stats": ["pyreadstat>=1.2", "liac-arff>=2.5"],
+    "deltalake": ["deltalake>=1"],
     "sklearn": ["scikit-learn>=1.6"],
     "mlflow": ["mlflow-skinny>=2.19"],
 }
@@ -45,6 +46,7 @@ setup(
         "scipy>=1.11",
         "pandas>=1.5",
         "pyarrow>=14",
+        "charset-normalizer>=3",
     ],
     extras_require=EXTRAS,
     entry_points={"console_scripts": ["dslda = pyspark_dslda.cli:main"]},

@@ -23,6 +23,7 @@ _TYPES = {
     "string": pa.string(),
 }
 _SIGNED = {pa.uint8(): pa.int16(), pa.uint16(): pa.int32(), pa.uint32(): pa.int64()}
+_TICKS_A_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 #: Spark's ML vectors. A dense one has no size and no indices.
 VECTOR = pa.struct(
     [
@@ -97,16 +98,18 @@ def named_type(name: str) -> pa.DataType:
 
 
 def as_spark_has_it(cells: Any) -> Any:
-    """An array, chunked or not, in the type that Spark reads from the same Parquet file."""
+    """An array, chunked or not, in the nearest of Spark's types. A duration becomes seconds."""
     kind = cells.type
     if pa.types.is_dictionary(kind):
-        return as_spark_has_it(cells.cast(kind.value_type))
+        coded = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+        return as_spark_has_it(coded.dictionary).take(coded.indices)
     if str(kind) in ("large_string", "string_view"):
         return cells.cast(pa.string())
     if pa.types.is_timestamp(kind):
         return cells.cast(pa.timestamp("us", kind.tz and "UTC"), safe=False)
     if pa.types.is_duration(kind):
-        return cells.cast(pa.int64())
+        ticks = cells.cast(pa.int64()).cast(pa.float64(), safe=False)
+        return pc.divide(ticks, _TICKS_A_SECOND[kind.unit])
     wider = _SIGNED | {pa.uint64(): pa.decimal128(20, 0), pa.float16(): pa.float32()}
     return cells.cast(wider[kind]) if pa.types.is_primitive(kind) and kind in wider else cells
 
@@ -139,6 +142,8 @@ def as_text(cells: pa.Array, decimal: str = ".") -> pa.Array:
 
 def as_numbers(cells: pa.Array) -> np.ndarray:
     """Of a numeric type; null becomes NaN."""
+    if pa.types.is_decimal(cells.type):  # Arrow's own cast can miss the nearest float.
+        cells = cells.cast(pa.string())
     return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
 
 

@@ -77,7 +77,7 @@ def vectors(table: Table, name: str, width: int) -> np.ndarray | None:
 def values_of(table: Table, places: Sequence[int], encoding: Encoding) -> np.ndarray:
     """(rows, places), as `CellReader` reads them. It warns of unseen categories."""
     if isinstance(table, pa.Table):
-        columns = [_plain(table[at].combine_chunks()) for at in places]
+        columns = [as_spark_has_it(table[at].combine_chunks()) for at in places]
     else:
         pairs = zip(encoding.features, table.iloc[:, list(places)].items(), strict=True)
         columns = [_cells(feature, column, encoding.decimal) for feature, (_, column) in pairs]
@@ -87,13 +87,6 @@ def values_of(table: Table, places: Sequence[int], encoding: Encoding) -> np.nda
         texts = sorted(as_text(columns[at].take(rows).unique()).to_pylist())
         warnings.warn(f"Column {unseen_note(encoding.features[at], texts)}.", stacklevel=5)
     return values
-
-
-def _plain(cells: pa.Array) -> pa.Array:
-    """Arrow cannot decode a dictionary of Polars' string views by a cast."""
-    if isinstance(cells, pa.DictionaryArray):
-        return as_spark_has_it(cells.dictionary).take(cells.indices)
-    return as_spark_has_it(cells)
 
 
 def _cells(feature: Feature, column: pd.Series, decimal: str) -> pa.Array:

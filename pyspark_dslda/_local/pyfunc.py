@@ -26,6 +26,8 @@ except ImportError as error:
         "An MLflow model needs the `mlflow` extra (pip install 'mlflow-skinny>=2.19')."
     ) from error
 
+#: What MLflow's reader of CSV, which is that of pandas, takes for no value.
+LOST_IN_CSV = {"None", "NULL", "null", "NA", "N/A", "n/a", "<NA>", "#N/A", "#NA", "NaN", "nan"}
 _NEEDED = ("numpy", "scipy", "pandas", "pyarrow")
 _OLDER_SERVER = ["flask", "gunicorn; platform_system != 'Windows'"]  # which skinny left out
 
@@ -62,12 +64,22 @@ def _requirements() -> list[str]:
 
 def _example(model: FittedModel) -> tuple[Any, Schema]:
     """One made-up row, and the inputs' types. Features without names are one array."""
-    prefix, width = model.features.named([0])[0].removesuffix("_0"), model.features.width
-    if model.inputs.vector and model.columns == Features(prefix, width).named(model.in_use):
+    width = model.features.width
+    if (name := model.inputs.vector) and model.columns == Features(name, width).named(model.in_use):
         return np.zeros((1, width)), Schema([TensorSpec(np.dtype(float), (-1, width))])
     features = model.inputs.only(model.in_use).features or [*map(Feature, model.columns)]
     if not features:
         raise ValueError("This model uses no columns, and MLflow's signature needs one.")
     row = {each.column: each.levels[0] if each.levels else each.mean or 0.0 for each in features}
-    # Under "double" MLflow would refuse a column of whole numbers, and under "string" one of codes.
-    return pd.DataFrame([row]), Schema([ColSpec(AnyType(), name) for name in row])
+    return pd.DataFrame([row]), Schema([ColSpec(_type_of(each), each.column) for each in features])
+
+
+def _type_of(feature: Feature) -> Any:
+    """Under "double" MLflow would refuse whole numbers, and under "string" codes that are numbers.
+
+    But under "any" it reads CSV by guessing types: a code loses its zeros or its last digits, and
+    nothing shows that a category such as None was taken for a gap.
+    """
+    levels = feature.levels or ()
+    has_codes = any(re.fullmatch(r"0\d+|\d{16,}", level) for level in levels)
+    return "string" if has_codes or LOST_IN_CSV.intersection(levels) else AnyType()

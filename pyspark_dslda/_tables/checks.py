@@ -10,7 +10,6 @@ from pyspark_dslda._cells.names import listing, shorten
 from pyspark_dslda._cells.text import tidy
 from pyspark_dslda._local.storage import base_name
 from pyspark_dslda._messages import Message, by_interface, joined, option
-from pyspark_dslda._tables.files.layout import broken_row
 from pyspark_dslda._tables.survey import MARKS, Content, Survey
 from pyspark_dslda._tables.table import Table
 
@@ -20,18 +19,8 @@ _UNDETECTED = ("<lod", "<loq", "<lloq", "<dl", "bdl", "blq")
 
 
 def check_rows(table: Table, found: Survey) -> None:
-    if found.broken:
-        source, text = base_name(unquote(found.broken[0])), shorten(found.broken[1].strip(), 80)
-        if table.format == "json":
-            raise ValueError(f"{source} has a line that is not a JSON object: {text!r}")
-        raise broken_row(source, len(table.names), table.separator, text)
     if not found.rows:
         raise ValueError("the input has no rows")
-    if found.garbled and any(is_wrong() for is_wrong in table.guesses):
-        raise ValueError(
-            f"the cell {shorten(found.garbled)!r} is not valid UTF-8; "
-            "name the file's encoding, as in --encoding cp1252"
-        )
 
 
 def check_totals(found: Survey, notes: list[str] | None = None) -> None:

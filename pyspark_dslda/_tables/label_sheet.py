@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -12,8 +12,7 @@ import pyarrow as pa
 from pyspark_dslda._cells.arrays import is_plain
 from pyspark_dslda._cells.names import TURN_HINT, Columns, listing
 from pyspark_dslda._cells.text import key, looks_numeric, number_key, tidy
-from pyspark_dslda._tables.files.layout import broken_row
-from pyspark_dslda._tables.table import BROKEN, Lookup, Table
+from pyspark_dslda._tables.table import Lookup, Table
 
 MAX_SAMPLES = 50_000
 _FIRST_COLUMNS = 3
@@ -78,14 +77,7 @@ def _values(table: Table, indices: Sequence[int]) -> dict[int, list[str]]:
     indices = [index for index in indices if is_plain(table.types[index])]
     if len(rows := table.head(indices, MAX_SAMPLES)) > MAX_SAMPLES:
         raise ValueError(f"--labels takes up to {MAX_SAMPLES:,} samples; join the tables yourself")
-    broken = table.rows.scan([BROKEN], _first_broken) if BROKEN in table.extra_columns else []
-    if text := next(filter(None, broken), None):
-        raise broken_row("the input or --labels", len(table.names), table.separator, text)
     return dict(zip(indices, rows.T.tolist(), strict=True))
-
-
-def _first_broken(batches: Iterator[pa.RecordBatch]) -> str | None:
-    return next((t.as_py() for batch in batches for t in batch.column(BROKEN).drop_null()), None)
 
 
 def _looked_up(lookups: list[Lookup], batch: pa.RecordBatch) -> list[pa.Array]:

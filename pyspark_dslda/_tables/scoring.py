@@ -14,7 +14,7 @@ from pyspark_dslda._messages import Message
 from pyspark_dslda._model.additive import AdditiveModel, predictions, probabilities
 from pyspark_dslda._results.evaluation import Evaluation, evaluation_of, grouped, regrouped
 from pyspark_dslda._results.model import FittedModel
-from pyspark_dslda._tables.hashes import HASHES, KEPT
+from pyspark_dslda._tables.hashes import KEPT, row_keys
 from pyspark_dslda._tables.reader import FeatureReader, TableReader
 from pyspark_dslda._tables.rows import Batches, Rows
 from pyspark_dslda._tables.table import Table, held_out
@@ -129,7 +129,7 @@ def _measure(
         if not batch.num_rows:
             continue
         (values, scores), is_out = _scored(model, reader.features, batch), held_out(batch)
-        found = HASHES["rowKeys"](reader.features.basis(values), labels, False)[~is_out]
+        found = row_keys(reader.features.basis(values), labels)[~is_out]
         lowest = np.union1d(lowest, found[np.isin(found, known)] if known else found)[:KEPT]
         wanted = is_out | (not reader.has_held_out)
         own = grouped(scores[wanted], labels[wanted], reader.weights(batch)[wanted], shifts)

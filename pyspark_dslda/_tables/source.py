@@ -9,6 +9,7 @@ from pyspark_dslda._cells.names import Columns, listing
 from pyspark_dslda._cells.rules import Rules
 from pyspark_dslda._tables.checks import check_rows
 from pyspark_dslda._tables.files.engine import Engine, MemoryEngine
+from pyspark_dslda._tables.files.layout import OpenQuote
 from pyspark_dslda._tables.files.sources import read_table
 from pyspark_dslda._tables.label_sheet import with_labels
 from pyspark_dslda._tables.survey import Survey
@@ -64,20 +65,19 @@ class Source:
     ) -> tuple[Table, Survey]:
         """The table, surveyed by `inspect` and checked. `labels` may hold `beside_label` too."""
         self.engine.describe("reading the input")
-        table = (
-            self.input if isinstance(self.input, Table) else self._read(self.input, beside_label)
-        )
-        found, options = inspect(table), self.options
-        # Splitting by lines lets many tasks read a file, but fails at a line break inside quotes.
-        if (
-            found.broken
-            and table.format == "csv"
-            and '"' in found.broken[1]
-            and not options.multiline
-        ):
-            return replace(self, options=replace(options, multiline=True)).read(
-                inspect, beside_label
+        try:
+            table = (
+                self.input
+                if isinstance(self.input, Table)
+                else self._read(self.input, beside_label)
             )
+            found = inspect(table)
+        except OpenQuote:
+            if self.options.multiline:
+                raise
+            # Splitting lets many tasks read a file, and seldom falls on a line break inside quotes.
+            unsplit = replace(self, options=replace(self.options, multiline=True))
+            return unsplit.read(inspect, beside_label)
         check_rows(table, found)
         return table, found
 
@@ -92,7 +92,10 @@ class Source:
             table.names = list(self.names)
         if self.labels and (label := self.options.label_elsewhere):
             # It is a file, or else another sheet of the input workbook.
-            sheet, options = self.labels, ReadOptions(expected=(label,), required=(label,))
+            sheet, options = (
+                self.labels,
+                ReadOptions(expected=(label,), required=(label,), multiline=self.options.multiline),
+            )
             is_name = not re.search(r"[./:]", sheet) and not self.engine.storage.exists(sheet)
             if table.format == "xlsx" and is_name:
                 sheet, options = path, replace(options, sheet=sheet)

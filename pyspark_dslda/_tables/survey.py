@@ -15,7 +15,7 @@ from pyspark_dslda._cells.arrays import Coded, is_number, is_plain
 from pyspark_dslda._cells.rules import BlockRules, Rules
 from pyspark_dslda._cells.text import to_mask, trimmed
 from pyspark_dslda._messages import Message
-from pyspark_dslda._tables.table import BROKEN, FILE, Cells, Table, held_out
+from pyspark_dslda._tables.table import FILE, Cells, Table, held_out
 
 #: A column's spellings are counted up to here, which bounds the memory of a pass.
 MAX_SPELLINGS = 10_000
@@ -78,10 +78,6 @@ class Survey:
     rows: int = 0
     columns: dict[int, Content] = field(default_factory=dict)
     files: set[str] = field(default_factory=set)
-    #: The file and the text of a row that could not be split into the table's columns.
-    broken: tuple[str, str] | None = None
-    #: A cell with the character that stands for bytes which the file's encoding does not have.
-    garbled: str | None = None
     #: The file of each row that starts with a word such as Total.
     totals: Counter[str] = field(default_factory=Counter)
 
@@ -100,7 +96,6 @@ class _Sums:
         mine, theirs = self.found, other.found
         mine.rows += theirs.rows
         mine.files |= theirs.files
-        mine.broken, mine.garbled = mine.broken or theirs.broken, mine.garbled or theirs.garbled
         mine.totals.update(theirs.totals)
         for name, values in other.sums.items():
             merge = {"low": np.fmin, "high": np.fmax}.get(name, np.add)
@@ -220,9 +215,6 @@ def _survey_rows(plan: _SurveyedColumns, batch: pa.RecordBatch) -> Survey:
     if FILE not in names:
         return found
     found.files = set((files := batch.column(FILE)).unique().to_pylist())
-    if BROKEN in names and (broken := batch.column(BROKEN)).null_count < batch.num_rows:
-        at = int(np.argmax(to_mask(broken.is_valid())))
-        found.broken = files[at].as_py(), broken[at].as_py()[:1000]
     if plan.first:
         texts, codes = plan.first.texts(batch)
         totals = pc.match_substring_regex(trimmed(texts), _TOTAL, ignore_case=True)
@@ -235,8 +227,6 @@ def _survey_batch(plan: _SurveyedColumns, batch: pa.RecordBatch, full: list[int]
     cells, shape = Coded(trimmed(raw.texts), raw.codes), raw.codes.shape
     numbers, absent = plan.text_rules.read(raw, MARKS)
     values = dict(zip(MARKS, numbers, strict=True))
-    garbled = raw.texts.filter(pc.match_substring(raw.texts, "\ufffd"))
-    found.garbled = garbled[0].as_py() if len(garbled) else None
     fitted = ~held_out(batch)
     if plan.label is not None:
         fitted &= ~absent[:, plan.label]

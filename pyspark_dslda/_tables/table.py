@@ -21,9 +21,8 @@ MAX_PACKED_COLUMNS = 1_000_000
 #: their cells in one string.
 PACKED, PACKING = "cells", "\x1f"
 
-# Beside the user's columns: a row's file, and its text where it could not be split into cells.
+# Beside the user's columns: a row's file, and whether it is held out.
 FILE = "file"
-BROKEN = "broken"
 HELD_OUT = "held_out"
 
 
@@ -126,8 +125,6 @@ class Table:
     annotations: set[int] = field(default_factory=set)
     #: The names as they were written, of columns that were given others.
     renamed: dict[int, str] = field(default_factory=dict)
-    #: For each encoding that was guessed from a file's start: whether a later byte belies it.
-    guesses: list[Callable[[], bool]] = field(default_factory=list)
     #: Columns that the file declares to be categories.
     categorical: set[int] = field(default_factory=set)
     #: Names that the file gives to several columns, with the names that those have here.

@@ -10,7 +10,7 @@ from contextlib import contextmanager, nullcontext
 from pyspark.sql import SparkSession
 
 from pyspark_dslda._java import require_java
-from pyspark_dslda.spark._tables.engine import BATCH_ROWS, CODEGEN, SETTINGS
+from pyspark_dslda.spark._tables.engine import SETTINGS, TABLE_SETTINGS
 
 # On a small file Java's optimizing compiler takes a fifth of the time, and never repays it.
 _QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m"
@@ -24,7 +24,7 @@ def session(master: str | None, verbose: bool, is_brief: bool = False) -> Iterat
     spark = active or _start(master, verbose, is_brief)
     if not hasattr(spark, "_jsparkSession"):
         raise ValueError("the command line needs classic Spark; on Spark Connect, use the library")
-    before = {name: spark.conf.get(name, None) for name in [*SETTINGS, BATCH_ROWS, CODEGEN]}
+    before = {name: spark.conf.get(name, None) for name in [*SETTINGS, *TABLE_SETTINGS]}
     try:
         for name, value in SETTINGS.items():
             spark.conf.set(name, value)

@@ -5,6 +5,8 @@ import io
 import json
 from decimal import Decimal
 
+import pandas as pd
+
 
 def as_json(table):
     """A whole number that a double cannot hold goes as text, as is usual in JSON."""
@@ -23,3 +25,11 @@ def as_csv(table):
     text = io.StringIO()
     csv.writer(text).writerows([table.column_names, *rows])
     return text.getvalue(), "text/csv"
+
+
+def without_doubt_in_csv(model, table, expected):
+    """In CSV, MLflow takes the category None for a gap, so the model refuses both."""
+    cells = pd.read_csv(io.StringIO(as_csv(table)[0]), dtype=str)
+    names = [column.name for column in model.world.columns if "None" in column.levels]
+    is_clear = cells[names].notna().all(axis=1).to_numpy()
+    return table.filter(is_clear), expected[is_clear]

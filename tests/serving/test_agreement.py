@@ -10,7 +10,7 @@ import pytest
 from pyspark_dslda import TableLDAModel
 from pyspark_dslda.cli import main
 from tests.marks import cases, crossed, one_in, slow
-from tests.serving.bodies import as_csv, as_json
+from tests.serving.bodies import as_csv, as_json, without_doubt_in_csv
 from tests.serving.conftest import PLAIN, answers, assert_same_answers
 from tests.serving.databases import spark_frame
 from tests.serving.worlds import TABLES
@@ -115,12 +115,20 @@ def test_mlflow(fitted, name, body):
         model.local.to_mlflow(folder)
     pyfunc = pytest.importorskip("mlflow.pyfunc").load_model(str(folder))
 
+    schema = pyfunc.metadata.get_input_schema()
+    texts = [each.name for each in schema if getattr(each.type, "name", "") == "string"]
+
     def score(table):
         if body is None:
             rows = FORMS["pandas"](table).set_index("row")
+            for text in texts:
+                rows[text] = table[text].cast("string").to_pandas().set_axis(rows.index)
             return pyfunc.predict(rows).loc[rows.index]
-        reply = server.invocations(*body(table), pyfunc, pyfunc.metadata.get_input_schema())
+        reply = server.invocations(*body(table), pyfunc, schema)
         return pd.DataFrame(json.loads(reply.response)["predictions"])
 
     for seed in SEEDS:
-        check(score, *model.draw(seed))
+        table, expected = model.draw(seed)
+        if body is as_csv:
+            table, expected = without_doubt_in_csv(model, table, expected)
+        check(score, table, expected)

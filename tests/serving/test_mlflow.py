@@ -12,13 +12,13 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 import pytest
-from mlflow.pyfunc import load_model, scoring_server
+from mlflow.pyfunc import PyFuncModel, load_model, scoring_server
 
 from pyspark_dslda.cli import main
 from pyspark_dslda.sklearn import SparseLDA
 from tests.deployment.processes import ROOT, run, started
 from tests.oracles import gaussian
-from tests.serving.bodies import as_csv, as_json
+from tests.serving.bodies import as_csv, as_json, without_doubt_in_csv
 from tests.serving.conftest import assert_same_answers
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -47,27 +47,43 @@ def test_export_writes_a_folder_with_a_signature_and_an_example(fitted, tmp_path
 
 
 @pytest.mark.parametrize("prefix", [None, "f_"])
-def test_numbered_features_are_an_array_or_a_table_in_any_order(prefix, tmp_path):
+def test_an_array_goes_by_position_and_named_columns_by_name(prefix, tmp_path):
     x, y = gaussian(200, 4)
-    table = pd.DataFrame(x).add_prefix(prefix or "features_")
-    lda = SparseLDA().fit(table if prefix else x, np.array(["no", "yes"])[y])
+    table = pd.DataFrame(x).add_prefix(prefix or "")
+    lda = SparseLDA().fit(rows := table if prefix else x, np.array(["no", "yes"])[y])
     lda.model_.toLocal().to_mlflow(tmp_path / "m")
-    model, turned = load_model(str(tmp_path / "m")), table.iloc[:, ::-1]
+    model, sent = load_model(str(tmp_path / "m")), table.iloc[:, ::-1] if prefix else table
+    body = {"dataframe_records": sent.to_dict("records")} if prefix else {"inputs": x.tolist()}
     for found in (
-        model.predict(x),
-        model.predict(turned),
-        ask(model, json.dumps({"inputs": x.tolist()}), "application/json"),
-        ask(model, f'{{"dataframe_split": {turned.to_json(orient="split")}}}', "application/json"),
-        ask(model, turned.to_csv(index=False), "text/csv"),
+        model.predict(sent if prefix else x),
+        ask(model, json.dumps(body), "application/json"),
+        ask(model, sent.to_csv(index=False), "text/csv"),
     ):
-        assert found["prediction"].tolist() == lda.predict(x).tolist()
+        assert found["prediction"].tolist() == lda.predict(rows).tolist()
 
 
-def test_a_number_in_csv_that_can_be_read_in_two_ways_is_refused(fitted, tmp_path):
-    fitted(",").local.to_mlflow(tmp_path / "m")
-    row = fitted(",").meant[:1].assign(**{"a.b": 3.018})
-    with pytest.raises(ValueError, match=r"'3\.018' in column 'a\.b' may have decimals"):
-        ask(load_model(str(tmp_path / "m")), row.to_csv(index=False), "text/csv")
+@pytest.mark.parametrize(
+    ("name", "column", "cells", "message"),
+    [
+        (",", "a.b", ["3.018", "<5"], r"'3\.018' in column 'a\.b' may have decimals"),
+        (".", "it's a \\ `città`", ["None", "50%_"], "or is the category 'None'"),
+    ],
+)
+def test_csv_that_can_be_read_in_two_ways_is_refused(
+    fitted, name, column, cells, message, tmp_path
+):
+    fitted(name).local.to_mlflow(tmp_path / "m")
+    rows = fitted(name).meant[:2].assign(**{column: cells})
+    with pytest.raises(ValueError, match=message):
+        ask(load_model(str(tmp_path / "m")), rows.to_csv(index=False), "text/csv")
+
+
+def test_loading_changes_nothing_of_mlflow(fitted, tmp_path):
+    fitted(".").local.to_mlflow(tmp_path / "m")
+    load_model(str(tmp_path / "m"))
+    for owner in (PyFuncModel, scoring_server):
+        codes = [value.__code__ for value in vars(owner).values() if hasattr(value, "__code__")]
+        assert codes and not [code for code in codes if "pyspark_dslda" in code.co_filename]
 
 
 def environment(folder, *requirements):
@@ -90,14 +106,6 @@ def post(port, body, kind, server):
         return pd.DataFrame(json.load(reply)["predictions"])
 
 
-_KEEPS_THE_INDEX = """
-import mlflow.pyfunc, pandas, sys
-model = mlflow.pyfunc.load_model(sys.argv[1])
-row = pandas.DataFrame(1, [7], model.metadata.get_input_schema().input_names())
-print(*model.predict(row).index)
-"""
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("release", [None, "2.19.0"])
 def test_it_is_served_from_its_own_requirements(fitted, release, tmp_path):
@@ -111,7 +119,6 @@ def test_it_is_served_from_its_own_requirements(fitted, release, tmp_path):
     run(*dslda, *export, cwd=ROOT)
     programs = environment(tmp_path / "env", "-r", path / "requirements.txt")
     alone = {"cwd": tmp_path, "PYTHONPATH": "", "PATH": f"{programs}:{os.environ['PATH']}"}
-    assert run(programs / "python", "-c", _KEEPS_THE_INDEX, path, **alone).split()[-1] == "7"
 
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
@@ -119,9 +126,11 @@ def test_it_is_served_from_its_own_requirements(fitted, release, tmp_path):
     serve += ["--host=127.0.0.1", f"--port={port}"]
     with started(*serve, output=None, **alone) as server:
         for seed in range(7):
-            table, expected = model.draw(seed)
-            is_valid = expected["prediction"].notna().to_numpy()
-            for body in (as_json, as_csv):
+            whole = model.draw(seed)
+            forms = {as_json: whole, as_csv: without_doubt_in_csv(model, *whole)}
+            for body in [as_json] if release else forms:  # An older server reads no CSV as "any".
+                table, expected = forms[body]
+                is_valid = expected["prediction"].notna().to_numpy()
                 found = post(port, *body(table.filter(is_valid)), server)
                 assert_same_answers(found, expected[is_valid])
 

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
+from pyspark_dslda._local.storage import LocalStorage
 from pyspark_dslda._tables.files import statistics
 from pyspark_dslda._tables.table import PACKING, ReadOptions
 
@@ -73,32 +74,16 @@ def test_what_pandas_saves_in_parquet(read, tmp_path):
     assert all(name in str(notes) for name in ("__index_level_0__", "'seen'", "'record'"))
 
 
-class Folder:
-    """Stands in for Hadoop's file system, which these readers need nothing of."""
-
-    def size(self, path):
-        return len(self.read(path, None))
-
-    def read(self, path, limit):
-        with open(path, "rb") as file:
-            return file.read()
+def cells(path, format, **options):
+    grid = statistics.read_statistics(LocalStorage(), str(path), format, ReadOptions(**options))
+    return [line.split(PACKING) for line in grid.lines], grid
 
 
-@pytest.fixture(params=["extra", "no extra"])
-def cells(request, monkeypatch):
-    if request.param == "no extra":
-        monkeypatch.setattr(statistics, "find_spec", lambda name: None)
-
-    def cells(path, format, plain=True, **options):
-        """Without the extra, a file that is not `plain` must be refused with the extra's name."""
-        if request.param == "no extra" and not plain:
-            with pytest.raises(ValueError, match="`stats` extra"):
-                statistics.read_statistics(Folder(), str(path), format)
-            monkeypatch.undo()
-        grid = statistics.read_statistics(Folder(), str(path), format, ReadOptions(**options))
-        return [line.split(PACKING) for line in grid.lines], grid
-
-    return cells
+def test_without_the_extra_it_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(statistics, "find_spec", lambda name: None)
+    pd.DataFrame({"x": [1]}).to_stata(tmp_path / "f.dta")
+    with pytest.raises(ImportError, match="`stats` extra"):
+        cells(tmp_path / "f.dta", "stata")
 
 
 @pytest.mark.parametrize(
@@ -110,13 +95,13 @@ def cells(request, monkeypatch):
         (["came back after a week", *[""] * 4], ["came back after a week", *[""] * 4]),
     ],
 )
-def test_transport_files(cells, tmp_path, column, expected):
+def test_transport_files(tmp_path, column, expected):
     frame = pd.DataFrame({"X": 1.0, "Z": column})
     pyreadstat.write_xport(frame, str(path := tmp_path / "f.xpt"), file_format_version=5)
-    assert cells(path, "sas", plain=column[0] == 1.5)[0] == [["1", cell] for cell in expected]
+    assert cells(path, "sas")[0] == [["1", cell] for cell in expected]
 
 
-def test_a_library_of_two_data_sets_is_refused_by_their_names(cells, tmp_path):
+def test_a_library_of_two_data_sets_is_refused_by_their_names(tmp_path):
     parts, path = [], tmp_path / "f.xpt"
     for name in ("VISITS", "LABS"):
         pyreadstat.write_xport(
@@ -128,7 +113,7 @@ def test_a_library_of_two_data_sets_is_refused_by_their_names(cells, tmp_path):
         cells(path, "sas")
 
 
-def test_labelled_scales_are_numbers_and_labelled_categories_words(cells, tmp_path):
+def test_labelled_scales_are_numbers_and_labelled_categories_words(tmp_path):
     frame = pd.DataFrame({"pain": [1, 4, 7], "sex": [1, 2, 1], "kg": np.float32([999.9, 0.1, 2])})
     labels = {"pain": {1: "none", 7: "worst"}, "sex": {1: "f", 2: "m"}}
     frame.to_stata(path := tmp_path / "f.dta", write_index=False, value_labels=labels)
@@ -150,14 +135,14 @@ def test_labelled_scales_are_numbers_and_labelled_categories_words(cells, tmp_pa
         ("date", "1,2020-01-02T03:04:05", [["1", "2020-01-02T03:04:05"]]),
     ],
 )
-def test_arff(cells, tmp_path, kind, rows, expected):
+def test_arff(tmp_path, kind, rows, expected):
     head = f"@relation r\n@attribute x numeric\n@attribute c {kind}\n@data\n"
     (path := tmp_path / "f.arff").write_text(f"{head}{rows}\n", "utf-8")
-    found, grid = cells(path, "arff", plain=kind == "{1,2}")
+    found, grid = cells(path, "arff")
     assert found == expected and grid.categorical == ({1} if "{" in kind else set())
 
 
-def test_a_surplus_cell_in_arff_is_refused(cells, tmp_path):
+def test_a_surplus_cell_in_arff_is_refused(tmp_path):
     (path := tmp_path / "f.arff").write_text("@relation r\n@attribute x numeric\n@data\n1,2\n")
     with pytest.raises(ValueError, match="could not be read"):
         cells(path, "arff")

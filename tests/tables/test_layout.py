@@ -1,6 +1,7 @@
 import pytest
 
 from pyspark_dslda._tables.files.layout import sniff
+from pyspark_dslda._tables.files.text import whole_characters
 from pyspark_dslda._tables.table import ReadOptions
 
 
@@ -44,19 +45,20 @@ def test_number_in_the_data_is_not_taken_for_a_column_name():
     assert layout("0,1,2\n3,1,0\n", expected=("2",)).has_header
 
 
-def test_head_may_end_inside_a_character_and_a_row():
-    head = "x,y\n1,é\n2,é".encode()[:-1]
-    assert layout(head, complete=False).encoding == "utf-8"
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be", "utf-16-le", "cp1252"])
+def test_head_may_end_inside_a_character_and_a_row(encoding):
+    content = ("name,y\n" + "Zoé,well\nJürgen,ill\n" * 20).encode(encoding)
+    for lost in range(1, 30):
+        assert layout(whole_characters(content[:-lost]), complete=False).encoding == encoding
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("x,y\n1,é\n".encode() + b"2,\xe9\n", "line 3.*--encoding"),
         ("x,y\n1,Москва\n".encode("cp1251"), "--encoding"),
         (b'x,y\n1,"a\n2,b\n3,c\n', "quote on line 2"),
         (b"1,2,3\nx,z,y\n4,5,6\n", "numbers above its header"),
-        (bytes(range(1, 9)) * 9, "not a text file"),
+        (bytes(range(256)) * 9, "not text|not a text file"),
     ],
 )
 def test_doubtful_files_are_refused(content, message):

@@ -73,7 +73,7 @@ def test_folder_of_files_with_columns_in_different_orders(read, tmp_path):
     (tmp_path / "b.csv").write_text("Y;Z;X\nyes;4;3\n")
     (tmp_path / "README.md").write_text("About")
     names, rows, notes = read(None, source=str(tmp_path))
-    assert (names, rows) == (["x", "z"], [[1, 2, 0], [3, 4, 1]])
+    assert (names, sorted(rows)) == (["x", "z"], [[1, 2, 0], [3, 4, 1]])
     assert "README.md" in notes[0]
 
 

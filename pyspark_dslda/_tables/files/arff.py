@@ -1,6 +1,5 @@
-"""Weka's ARFF, by the parser that scikit-learn uses; without it, a plain file by SciPy."""
+"""Weka's ARFF, by the parser that scikit-learn uses."""
 
-import io
 import re
 
 import pandas as pd
@@ -9,14 +8,12 @@ _QUOTED = r"""'(?:\\.|[^'\\\n])*'|"(?:\\.|[^"\\\n])*\""""
 _TYPE = re.compile(rf"(?im)^([ \t]*@attribute\s+(?:{_QUOTED}|\S+)\s+)(date\b.*|integer\b)")
 
 
-def read_arff(text: str, has_parser: bool) -> tuple[pd.DataFrame, list[str]]:
+def read_arff(text: str) -> tuple[pd.DataFrame, list[str]]:
     """The table, and the columns that it declares as nominal."""
     text = re.sub(rf"({_QUOTED})|[ \t]*%.*", r"\1", text.replace("\r\n", "\n"))  # comments
     rows = re.sub(_QUOTED, "''", re.split(r"(?im)^\s*@data\b", text)[-1])
     if re.search(r"(?m),\s*\{[^{}\n]*\}\s*$", rows):
         raise ValueError("its rows have weights, which the command line does not take")
-    if not has_parser:
-        return _by_scipy(text, rows)
     import arff
 
     # The parser knows no dates, and would round an "integer", which Weka takes for any number.
@@ -24,14 +21,3 @@ def read_arff(text: str, has_parser: bool) -> tuple[pd.DataFrame, list[str]]:
     found = arff.loads(text)
     frame = pd.DataFrame(found["data"], columns=[name for name, _ in found["attributes"]])
     return frame, [name for name, kind in found["attributes"] if isinstance(kind, list)]
-
-
-def _by_scipy(text: str, rows: str) -> tuple[pd.DataFrame, list[str]]:
-    from scipy.io import arff
-
-    data, about = arff.loadarff(io.StringIO(text))
-    lengths = {len(re.split("[,\t]", row.strip())) for row in rows.splitlines() if row.strip()}
-    if lengths - {len(about.names())} or "\\" in text:
-        raise ValueError("a row has a cell too many, or an escape that SciPy would misread")
-    kinds = zip(about.names(), about.types(), strict=True)
-    return pd.DataFrame(data), [name for name, kind in kinds if kind == "nominal"]

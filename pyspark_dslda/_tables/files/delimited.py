@@ -1,52 +1,55 @@
-"""Reads CSV and its relatives, every cell as text: by the engine, or else whole."""
+"""Reads CSV and its relatives, every cell as text. Workers and this process parse alike."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import partial
+from itertools import islice
+from urllib.parse import unquote
 
-from pyspark_dslda._local.storage import Storage, base_name
+from pyspark_dslda._local.storage import base_name
 from pyspark_dslda._tables.files.engine import Engine
-from pyspark_dslda._tables.files.grid import HEAD_BYTES, MAX_BYTES, read_whole, text_grid
-from pyspark_dslda._tables.files.layout import ALIGNED, Layout, decode, sniff
-from pyspark_dslda._tables.table import MAX_COLUMNS, ReadOptions, Table
-
-_WIDE = 2000  # From here on, Spark takes longer over the columns than the driver over the rows.
+from pyspark_dslda._tables.files.grid import (
+    PACKED_ROWS,
+    order_of,
+    packed_batch,
+    read_head,
+    reordered,
+)
+from pyspark_dslda._tables.files.layout import ALIGNED, Layout, data_rows, sniff
+from pyspark_dslda._tables.files.text import file_key, name_of, texts
+from pyspark_dslda._tables.rows import BATCH_CELLS, MAX_BATCH_ROWS, Batches
+from pyspark_dslda._tables.table import ReadOptions, Table
 
 
 def read_delimited(
-    engine: Engine, files: Sequence[str], root: str | None, options: ReadOptions
-) -> list[Table]:
-    """One table for each way in which the files are written."""
-    storage = engine.storage
-    groups: dict[Layout, list[str]] = {}
-    for path in files:
-        head, complete = read_head(storage, path)
-        if layout := sniff(head, complete, options, base_name(path)):
-            groups.setdefault(layout, []).append(path)
-    tables = []
-    for layout, paths in groups.items():
-        sizes = (unpacked_size(storage, path) for path in files)
-        wide = len(layout.names) > _WIDE and root is None and sum(sizes) < MAX_BYTES / 2
-        if not wide and layout.separator != ALIGNED and len(layout.names) <= MAX_COLUMNS:
-            tables.append(engine.read_delimited(paths, root, layout, options))
-            continue
-        for path in paths:
-            text, encoding = decode(read_whole(storage, path), options.encoding, base_name(path))
-            own = layout if encoding == layout.encoding else None
-            if grid := text_grid(text, encoding, path, options, own):
-                tables.append(grid.to_table())
-    return tables
+    engine: Engine, files: Sequence[str], options: ReadOptions, source: str
+) -> Table | None:
+    """The files may be written differently, and go by column name. None if all are blank."""
+    layouts = {
+        path: layout
+        for path in files
+        if (layout := sniff(*read_head(engine.storage, path), options, base_name(path)))
+    }
+    if not layouts:
+        return None
+    first, width = (first := next(iter(layouts.values()))), len(first.names)
+    orders = {
+        own: order_of(own, first.names, source) for own in {e.names for e in layouts.values()}
+    }
+    distinct = {layout: (layout, orders[layout.names]) for layout in layouts.values()}
+    plans = {file_key(path): distinct[layout] for path, layout in layouts.items()}
+    lines = engine.read_lines([*layouts], not any(layout.multiline for layout in distinct))
+    rows = lines.streamed(partial(_parsed, plans, width), PACKED_ROWS, width)
+    separator = None if first.separator == ALIGNED else first.separator
+    notes = [note for layout in distinct for note in layout.notes]
+    return Table(rows, list(first.names), "csv", separator, first.has_header, notes, width)
 
 
-def unpacked_size(storage: Storage, path: str) -> int:
-    """Compressed text is taken to be five times as large."""
-    return storage.size(path) * (5 if path.endswith((".gz", ".bz2")) else 1)
-
-
-def read_head(storage: Storage, path: str) -> tuple[bytes, bool]:
-    """Enough of the file to hold some rows, and whether that is all of it."""
-    for size in HEAD_BYTES:
-        head = storage.read(path, size)
-        if len(head) < size or max(head.count(b"\n"), head.count(b"\r")) > 10:
-            break
-    if head.startswith(b"\x1f\x8b"):
-        raise ValueError(f"{base_name(path)} is compressed; make its name end in .gz")
-    return head, len(head) < size
+def _parsed(
+    plans: Mapping[str, tuple[Layout, list[int] | None]], width: int, batches: Batches
+) -> Batches:
+    size = min(MAX_BATCH_ROWS, BATCH_CELLS // width + 1)
+    for file, blocks in texts(batches, lambda file: plans[file_key(unquote(file))][0].encoding):
+        layout, order = plans[file_key(unquote(file))]
+        rows = data_rows(blocks, layout, name_of(file))
+        while lines := [*islice(rows, size)]:
+            yield packed_batch(reordered(lines, order), file)

@@ -18,6 +18,7 @@ from pyspark_dslda._tables.table import ReadOptions
 MAX_CELLS = 10_000_000
 _MAX_BYTES = 200 << 20
 _MAX_UNPACKED_BYTES = 1 << 30
+_VALUE_END = re.compile(rb"</(?<!></)(?:\w+:)?[vt]>")
 # What a formula that fails leaves in its cell, but for #N/A, which is missing in any file.
 _ERROR = re.compile(r"#(DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC|FIELD|BLOCKED|CONNECT|BUSY)!|#NAME\?")
 
@@ -58,13 +59,13 @@ def _open(content: bytes, source: str) -> Any:
 
 
 def _count_cells(content: bytes, sheet: Any) -> int:
-    """By the tags that end a value, which takes seconds where parsing would take minutes."""
+    """Those with a value, by their tags: that takes seconds where parsing would take minutes."""
     with (
         zipfile.ZipFile(io.BytesIO(content)) as archive,
         archive.open(sheet._worksheet_path) as xml,
     ):
         blocks = iter(lambda: xml.read(1 << 22), b"")
-        return sum(block.count(b"v></") + block.count(b"is></") for block in blocks)
+        return sum(len(_VALUE_END.findall(block)) for block in blocks)
 
 
 def _choose_sheet(book: Any, options: ReadOptions, source: str) -> Any:
@@ -103,7 +104,11 @@ def _lists(rows: header.Rows, names: set[str]) -> bool:
 
 def _rows(sheet: Any) -> Any:
     sheet.reset_dimensions()  # Some programs record a wrong size, which would cut the table short.
-    return ([cell_text(value) for value in row] for row in sheet.iter_rows(values_only=True))
+    for row in sheet.iter_rows(values_only=True):
+        cells = list(row)
+        while cells and cells[-1] is None:  # A format may reach to the sheet's last column.
+            cells.pop()
+        yield [*map(cell_text, cells)]
 
 
 def cell_text(value: object) -> str:

@@ -13,7 +13,8 @@ from pyspark_dslda._cells.names import listing
 from pyspark_dslda._cells.text import is_missing, key, parse_numbers, trimmed
 from pyspark_dslda._local.storage import Storage, base_name
 from pyspark_dslda._tables.files.grid import Grid, packed, read_whole, text_grid
-from pyspark_dslda._tables.files.layout import decode, split_rows
+from pyspark_dslda._tables.files.layout import split_rows
+from pyspark_dslda._tables.files.text import decode
 from pyspark_dslda._tables.table import PACKING, ReadOptions
 
 _GCT = re.compile(r'"?#1\.([23])"?\s*?\n([\d\t ]+)\r?\n')

@@ -1,13 +1,12 @@
 """Works out how a delimited file is written from its first bytes."""
 
-import codecs
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from itertools import islice
+from itertools import chain, islice
 
 from pyspark_dslda._cells.names import shorten
 from pyspark_dslda._tables.files.header import (
@@ -18,6 +17,7 @@ from pyspark_dslda._tables.files.header import (
     skipped_note,
     usual_width,
 )
+from pyspark_dslda._tables.files.text import decode
 from pyspark_dslda._tables.table import MAX_PACKED_COLUMNS, PACKING, ReadOptions, check_width
 
 # A comma comes last because it wins no tie: `1,5;2,5` splits evenly on either character.
@@ -25,19 +25,16 @@ SEPARATORS = ("\t", ";", "|", ",")
 
 ALIGNED = " +"  # in place of a separator: runs of spaces
 
-#: What does not count where a row is compared with a title or a header.
-IGNORED = '[\\s"\ufeff\x00\x1a]'
-_squeezed = partial(re.compile(IGNORED, re.ASCII).sub, "")
+#: Without what does not count where a row is compared with a title or a header.
+_squeezed = partial(re.compile('[\\s"\ufeff\x1a]', re.ASCII).sub, "")
 
 _SAMPLE_ROWS, _SAMPLE_CELLS = 200, 100_000
 _IN_APOSTROPHES = re.compile(r"(?<![^\t;|,\r\n])( *)'((?:[^'\\\r\n]|\\.|'')*)'(?![^\t;|,\r\n])")
-_MARKS = (
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MAX_CELL = 1 << 24
+
+
+class OpenQuote(ValueError):
+    """A quote is not closed: the file is faulty, or Spark split it inside a cell."""
 
 
 @dataclass(frozen=True)
@@ -48,16 +45,11 @@ class Layout:
     has_header: bool
     #: The rows that are not data: any title, then the header.
     preamble: tuple[tuple[str, ...], ...]
+    #: Whether a row may span lines, so that the file must not be split.
     multiline: bool
-    padded_quotes: bool
     notes: tuple[str, ...] = field(compare=False)
-    #: What stands around a cell, and what stands before that character inside one.
-    quote: str = '"'
-    escape: str = '"'
-
-    def is_guess(self, options: ReadOptions) -> bool:
-        """Whether a later byte may show the encoding to be wrong."""
-        return not options.encoding and not self.encoding.startswith(("utf-16", "utf-32"))
+    #: Whether cells stand between apostrophes, in place of quotes.
+    in_apostrophes: bool = False
 
     @cached_property
     def not_data(self) -> tuple[set[str], set[str]]:
@@ -73,44 +65,11 @@ class Layout:
         return _squeezed("".join(line.split(PACKING)[: len(self.names)])) not in rows
 
 
-def decode(head: bytes, encoding: str | None, source: str) -> tuple[str, str]:
-    """The text, and the name of its encoding. `head` may end inside a character."""
-    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    chosen = marked or (codecs.lookup(encoding).name if encoding else _guess_encoding(head, source))
-    try:
-        text = codecs.getincrementaldecoder(chosen)().decode(head)
-    except UnicodeError:
-        raise ValueError(
-            f"{source} is not {chosen} text; name its encoding with --encoding"
-        ) from None
-    return text.lstrip("\ufeff"), chosen
-
-
-def _guess_encoding(head: bytes, source: str) -> str:
-    even, odd = head[0:2000:2].count(0), head[1:2000:2].count(0)
-    if max(even, odd) > len(head[:2000]) / 4 > 10 * min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head[:2000])) > 8:
-        raise ValueError(f"{source} is not a text file; see --format for what can be read")
-    if head.isascii():
-        return "utf-8"
-    text = codecs.getincrementaldecoder("utf-8")("surrogateescape").decode(head)
-    invalid = re.findall("[\udc80-\udcff]", text)
-    if not invalid:
-        return "utf-8"
-    # Western text has lone accents. Runs of them, or UTF-8 beside them, mean something else.
-    if re.search("[\x80-\ud7ff\ue000-\U0010ffff]|[\udc80-\udcff]{4}", text):
-        line = text.count("\n", 0, text.index(invalid[0])) + 1
-        raise ValueError(
-            f"{source} is neither UTF-8 (see line {line}) nor clearly Windows-1252; "
-            "save it as UTF-8, or name its encoding with --encoding"
-        )
-    return "cp1252"
-
-
 def sniff(head: bytes, complete: bool, options: ReadOptions, source: str) -> Layout | None:
     """The layout of a file that starts with `head`, or None if it is blank."""
     text, encoding = decode(head, options.encoding, source)
+    if len(re.findall("[\x01-\x08\x0e-\x19]", text[:2000])) > 8:
+        raise ValueError(f"{source} is not a text file; see --format for what can be read")
     if special := re.match(r'\s*"?(!Series_|#1\.[23]"?\s)', text):
         kind = "GEO series matrix" if special[1][0] == "!" else "GCT file"
         raise ValueError(f"{source} is a {kind}, with a column for each sample; pass --transpose")
@@ -130,8 +89,9 @@ def layout_of(
     text = text.replace("\0", "")  # Python 3.10's csv module stops at a NUL.
     first = text[: text.find("\n")].partition("\r")[0]
     check_width(1 + max(map(first.count, SEPARATORS)), MAX_PACKED_COLUMNS)
-    quote, escape = _quoting(text)
-    text = requoted(text) if quote == "'" else text
+    # Apostrophes are quotes, as Weka writes them, only if they and `"` stand nowhere else.
+    in_apostrophes = "'" in text and not re.search("['\"]", _IN_APOSTROPHES.sub("", text))
+    text = _requoted(text) if in_apostrophes else text
     declared = re.match(r'"?sep=(.)"?[\r\n]', text)
     separator = options.separator or (declared[1] if declared else _guess_separator(text, options))
     if separator == " " and len(set(map(len, _rows(text, " ")))) > 1:
@@ -148,7 +108,7 @@ def layout_of(
         notes += [f"{source}: ignored the separator at the end of each row"] * trailing
     if encoding == "cp1252" and not options.encoding:
         notes.append(f"{source} is not UTF-8, so it was read as Windows-1252 (see --encoding)")
-    if quote == "'":
+    if in_apostrophes:
         notes.append(f"{source}: read apostrophes around a cell as quotes")
     broken_lines = any("\n" in line or "\r" in line for line in map("".join, rows))
     if broken_lines or options.multiline or "\0".encode(encoding) != b"\0":
@@ -161,22 +121,12 @@ def layout_of(
         has_header=header is not None,
         preamble=() if header is None else tuple(map(tuple, rows[: header + 1])),
         multiline=broken_lines,
-        padded_quotes=f'{separator} "' in text,
         notes=tuple(notes),
-        quote=quote,
-        escape=escape,
+        in_apostrophes=in_apostrophes,
     )
 
 
-def _quoting(text: str) -> tuple[str, str]:
-    """Apostrophes are quotes, as Weka writes them, only if they and `"` stand nowhere else."""
-    if "'" not in text or re.search("['\"]", _IN_APOSTROPHES.sub("", text)):
-        return '"', '"'
-    insides = (match[2].replace("\\'", "") for match in _IN_APOSTROPHES.finditer(text))
-    return "'", "'" if any("''" in inside for inside in insides) else "\\"
-
-
-def requoted(text: str) -> str:
+def _requoted(text: str) -> str:
     """With the cells that stand between apostrophes quoted as in RFC 4180."""
 
     def quoted(match: re.Match[str]) -> str:
@@ -197,12 +147,49 @@ def split_rows(text: str, separator: str) -> Iterator[list[str]]:
     return (row for row in reader if any(map(str.strip, row)))
 
 
-def packed_rows(text: str, separator: str) -> Iterator[str]:
-    """`split_rows`, each joined by `PACKING`. Text without quotes need not be split for that."""
-    if separator == ALIGNED or '"' in text:
-        return map(PACKING.join, split_rows(text, separator))
-    lines = (line.rstrip("\r\n").replace(separator, PACKING) for line in _lines(text))
-    return (line for line in lines if not line.isspace() and line)
+def data_rows(blocks: Iterable[str], layout: Layout, source: str) -> Iterator[str]:
+    """The rows of text that ends with a line, each with its cells joined by `PACKING`."""
+    csv.field_size_limit(max(csv.field_size_limit(), _MAX_CELL))
+    separator, width = layout.separator[0], len(layout.names)
+    lines = (line for block in blocks for line in _lines(_cleaned(block, layout, source)))
+    is_aligned = layout.separator == ALIGNED
+    for line in lines:
+        line = f"{line.replace(chr(9), ' ').strip()}\n" if is_aligned else line
+        if is_aligned or '"' in line:
+            is_padded = is_aligned or f'{separator} "' in line
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=is_padded))
+            if cells and cells[-1].endswith(("\n", "\r")):
+                cells = _across_lines(line, lines, separator, source)
+            row = PACKING.join(cells)
+        else:
+            row = line.rstrip("\r\n").replace(separator, PACKING)
+        if layout.is_data(row) and not row.isspace():
+            if row.count(PACKING) != width - 1:
+                raise ValueError(
+                    f"{source} has a row without {width} cells split by {separator!r}: "
+                    f"{shorten(line.strip(), 80)!r}\n"
+                    "Mend the row, quote cells that hold the separator, or pass --separator."
+                )
+            yield row
+
+
+def _cleaned(block: str, layout: Layout, source: str) -> str:
+    if PACKING in block:
+        raise ValueError(f"{source} has the control character 0x1f; remove it")
+    block = block.replace("\0", "").replace("\x1a", "")
+    return _requoted(block) if layout.in_apostrophes else block
+
+
+def _across_lines(first: str, rest: Iterator[str], separator: str, source: str) -> list[str]:
+    """Strictly, as one stray quote would swallow the rows after it."""
+    lines = chain([first], rest)
+    try:
+        return next(csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True))
+    except csv.Error:
+        raise OpenQuote(
+            f"{source} has a quote that is not closed at the end of its cell, in the row "
+            f"{shorten(first.strip(), 80)!r}"
+        ) from None
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -212,14 +199,6 @@ def _lines(text: str) -> Iterator[str]:
         end = text.find("\n", start + 2**16) + 1 or len(text)
         yield from io.StringIO(text[start:end], newline="")
         start = end
-
-
-def broken_row(source: str, width: int, separator: str | None, text: str) -> ValueError:
-    return ValueError(
-        f"{source} has a row without {width} cells split by {(separator or ' ')[0]!r}: "
-        f"{shorten(text.strip(), 80)!r}\n"
-        "Mend the row, quote cells that hold the separator, or pass --separator."
-    )
 
 
 def _rows(text: str, separator: str) -> list[list[str]]:

@@ -7,16 +7,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pyspark_dslda._cells.arrays import VECTOR
-from pyspark_dslda._tables.rows import Batches
+from pyspark_dslda._tables.files.text import texts
+from pyspark_dslda._tables.rows import Batches, Rows
 from pyspark_dslda._tables.table import FILE, ReadOptions, Table
 
 _NUMBER = r"[+-]?((\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|(?i:nan|inf|infinity))"
 _LINE = rf"^{_NUMBER}(\s+\d{{1,9}}:{_NUMBER})*$"
+_LINES = pa.schema([("c0", pa.string()), (FILE, pa.string())])
 
 
-def read_libsvm(lines: Table, options: ReadOptions) -> Table:
-    """From a table of the files' lines."""
-    ranges = lines.rows.scan(["c0"], _index_range)
+def read_libsvm(content: Rows, options: ReadOptions) -> Table:
+    """From what an engine's `read_lines` gives."""
+    lines = content.streamed(partial(_lines, options.encoding or "utf-8"), _LINES)
+    ranges = lines.scan(["c0"], _index_range)
     has_zero, last = any(zero for zero, _ in ranges), max((last for _, last in ranges), default=0)
     if has_zero and options.zero_based is False:
         raise ValueError(
@@ -27,10 +30,17 @@ def read_libsvm(lines: Table, options: ReadOptions) -> Table:
     if last - first >= width:
         notes.append(f"ignored the features after {width}, which did not occur in training")
     added = [pa.field("c0", pa.float64()), pa.field("c1", VECTOR), pa.field(FILE, pa.string())]
-    rows = lines.rows.mapped([], partial(_vectors, first, width), added)
+    rows = lines.mapped([], partial(_vectors, first, width), added)
     table = Table(rows, ["label", "features"], "libsvm", notes=notes, zero_based=not first)
     table.metadata[1] = {"ml_attr": {"num_attrs": width}}
     return table
+
+
+def _lines(encoding: str, batches: Batches) -> Batches:
+    for file, blocks in texts(batches, lambda _: encoding):
+        for lines in map(str.splitlines, blocks):
+            columns = [pa.array(lines, pa.string()), pa.repeat(file, len(lines))]
+            yield pa.RecordBatch.from_arrays(columns, schema=_LINES)
 
 
 def _parsed(

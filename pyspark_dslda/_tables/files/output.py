@@ -16,6 +16,7 @@ from pyspark_dslda._cells.text import key, tidy
 from pyspark_dslda._local.storage import TABLE_PREFIX, Storage, base_name
 from pyspark_dslda._local.writer import SPARK_FILES, Kind, Output
 from pyspark_dslda._tables.files.records import NOT_FINITE
+from pyspark_dslda._tables.files.typed import as_stored
 from pyspark_dslda._tables.rows import Batches
 from pyspark_dslda._tables.table import Cells, Table, positional
 
@@ -63,6 +64,8 @@ def write_output(output: Output, table: Table, decimal: str) -> None:
     extension, zipped = _extension(path), path.lower().endswith(".gz")
     separator = "\t" if extension == "tsv" else table.separator or ","
     header = _csv_text([_as_text(pa.array(table.names)).to_pylist()], separator)
+    # Text has no types, but can show a time's every digit.
+    table = as_stored(table) if extension == "parquet" else as_stored(table, pa.types.is_timestamp)
     cells = table.cells(range(len(table.names)))
     as_csv = partial(_csv_lines, cells, separator, decimal)
     with output.replacing() as fresh:
@@ -104,7 +107,8 @@ def _csv_lines(
     cells: Cells, separator: str, decimal: str, header: str | None, batches: Batches
 ) -> Iterator[str]:
     for batch in batches:
-        texts, codes = cells.texts(batch, decimal)
+        columns = [_time_text(c) if pa.types.is_timestamp(c.type) else c for c in batch.columns]
+        texts, codes = cells.texts(pa.RecordBatch.from_arrays(columns, batch.schema.names), decimal)
         yield from [header] if header else []
         yield _csv_text(Coded(_as_text(texts), codes).to_numpy().tolist(), separator)
         header = None
@@ -121,13 +125,18 @@ def _json_values(cells: pa.Array) -> list[str]:
     """As Spark writes them. Numbers go by their text, which keeps every digit of a decimal."""
     kind = cells.type
     if pa.types.is_timestamp(kind):
-        times = cells.cast(pa.timestamp("ms", kind.tz and "UTC"), safe=False)
-        cells = pc.strftime(times, "%Y-%m-%dT%H:%M:%S" + "Z" * bool(kind.tz))
+        cells = pc.replace_substring(_time_text(cells), " ", "T")
     is_bare = is_number(kind) or kind == pa.bool_() or not is_plain(kind)
     return [
         "null" if text is None else text if is_bare and text not in NOT_FINITE else _quoted(text)
         for text in as_text(cells).to_pylist()
     ]
+
+
+def _time_text(times: pa.Array) -> pa.Array:
+    """One that has a zone is written in UTC, whatever the session's zone, and ends in Z."""
+    text = as_text(times.cast(pa.timestamp(times.type.unit)))
+    return pc.binary_join_element_wise(text, "Z", "") if times.type.tz else text
 
 
 def _csv_text(rows: Iterable[Sequence[str]], separator: str) -> str:

@@ -1,32 +1,27 @@
 """Turns the INPUT argument, a file, folder, glob or catalog table, into one table."""
 
-import json
 import math
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from functools import partial
+from urllib.parse import unquote
 
 import pyarrow as pa
 
-from pyspark_dslda._cells.names import Columns, listing
+from pyspark_dslda._cells.names import listing
 from pyspark_dslda._cells.text import key
 from pyspark_dslda._local.storage import TABLE_PREFIX, LocalStorage, Storage, base_name, local_path
 from pyspark_dslda._tables.files import statistics
-from pyspark_dslda._tables.files.delimited import read_delimited, read_head, unpacked_size
+from pyspark_dslda._tables.files.delimited import read_delimited
 from pyspark_dslda._tables.files.engine import Engine
 from pyspark_dslda._tables.files.excel import read_excel
 from pyspark_dslda._tables.files.genes import read_turned_text, turned
-from pyspark_dslda._tables.files.grid import Grid, packed
-from pyspark_dslda._tables.files.layout import decode
+from pyspark_dslda._tables.files.grid import Grid, packed, stacked
+from pyspark_dslda._tables.files.lakes import check_no_log, is_delta, read_delta
 from pyspark_dslda._tables.files.libsvm import read_libsvm
 from pyspark_dslda._tables.files.parquet import footer, read_parquet
-from pyspark_dslda._tables.rows import MemoryRows
-from pyspark_dslda._tables.table import (
-    BROKEN,
-    ReadOptions,
-    Table,
-    check_width,
-)
+from pyspark_dslda._tables.files.records import read_json
+from pyspark_dslda._tables.table import FILE, ReadOptions, Table
 
 FORMATS = {
     "csv": ("csv", "tsv", "tab", "txt", "data", "dat", "gct"),
@@ -54,6 +49,7 @@ _UNREAD = {
     rb"%PDF-": "a PDF file; get the table as CSV",
 }
 _MAX_TURNED_CELLS = 50_000_000
+_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 _HADOOP_CODECS = (".deflate", ".lz4", ".snappy", ".zst")
 
 
@@ -61,33 +57,59 @@ def read_table(engine: Engine, source: str, options: ReadOptions) -> Table:
     """Its rows may be in memory, whatever the engine."""
     if source.startswith(TABLE_PREFIX):
         table = engine.catalog_table(source.removeprefix(TABLE_PREFIX))
-        return _turned(table, source) if options.transpose else table
-    storage = engine.storage
-    files, root, notes = _list_files(storage, source)
-    format = options.format or _detect_format(storage, files[0])
-    if format == "csv" and not options.transpose:
-        tables = read_delimited(engine, files, root, options)
-    elif format in ("csv", "xlsx", *statistics.FORMATS):
-        grids = (_read_grid(storage, path, format, options) for path in files)
-        tables = [grid.to_table() for grid in grids if grid]
+    elif is_delta(engine.storage, source):
+        table = read_delta(engine, source)
     else:
-        if format == "json":
-            tables = _read_json(engine, files, root, source)
-        elif format == "parquet":
-            tables = [read_parquet(engine, files, root)]
-        else:
-            tables = [read_libsvm(engine.read_lines(files), options)]
-        tables = [_turned(table, source) for table in tables] if options.transpose else tables
-    if not tables:
-        raise ValueError(f"{source} is empty")
-    table = _stack(engine, tables, source)
-    table.notes[:0] = notes
+        table = _read_files(engine, source, options)
+    if options.transpose and not table.packed:
+        table = _turned(table, source)
     for name in (name for name in table.ambiguous if key(name) in map(key, options.required)):
         raise ValueError(
             f"the samples have {name!r} more than once, with different values; name one of "
             f"{listing(table.ambiguous[name])}"
         )
     return table
+
+
+def _read_files(engine: Engine, source: str, options: ReadOptions) -> Table:
+    storage = engine.storage
+    files, root, notes = _list_files(storage, source)
+    format = options.format or _detect_format(storage, files[0])
+    if format == "csv" and not options.transpose:
+        table = read_delimited(engine, files, options, source)
+    elif format == "json":
+        table = read_json(engine, files, options.encoding)
+    elif format == "parquet":
+        table = read_parquet(storage, files, engine.read_parquet)
+    elif format == "libsvm":
+        table = read_libsvm(engine.read_lines(files), options)
+    else:
+        grids = [grid for path in files if (grid := _read_grid(storage, path, format, options))]
+        table = stacked(grids, source) if grids else None
+    if not table:
+        raise ValueError(f"{source} is empty")
+    table.notes[:0] = notes
+    return _with_folders(table, files, root) if root and not options.transpose else table
+
+
+def _with_folders(table: Table, files: Sequence[str], root: str) -> Table:
+    """Folders such as `site=a`, under `root`, are columns of text."""
+    names = {name: None for path in files for name in _folders(path[len(root) :])}
+    added = [name for name in names if name not in table.names]
+    return table.extended(partial(_folder_values, added), [(name, pa.string()) for name in added])
+
+
+def _folders(path: str) -> dict[str, str | None]:
+    """As Hive writes them, with percent signs."""
+    parts = (name.partition("=") for name in path.split("/")[:-1])
+    return {unquote(k): None if v == _NO_VALUE else unquote(v) for k, equals, v in parts if equals}
+
+
+def _folder_values(names: list[str], batch: pa.RecordBatch) -> list[pa.Array]:
+    files = batch.column(FILE).dictionary_encode()
+    folders = [_folders(unquote(file)) for file in files.dictionary.to_pylist()]
+    values = (pa.array([own.get(name) for own in folders], pa.string()) for name in names)
+    return [each.take(files.indices) for each in values]
 
 
 def _read_grid(storage: Storage, path: str, format: str, options: ReadOptions) -> Grid | None:
@@ -106,7 +128,7 @@ def _turned(table: Table, source: str) -> Table:
     if (cells := table.head(order, _MAX_TURNED_CELLS // len(order))).size > _MAX_TURNED_CELLS:
         raise ValueError(f"--transpose takes up to {_MAX_TURNED_CELLS:,} cells of {table.format}")
     grid = Grid(source, table.format, [table.names[index] for index in order], packed(cells))
-    return turned(grid).to_table()
+    return stacked([turned(grid)], source)
 
 
 def size_in_memory(source: str) -> float:
@@ -119,16 +141,15 @@ def size_in_memory(source: str) -> float:
             if path.endswith(_HADOOP_CODECS):
                 return math.inf
             if _format_by_name(path) == "parquet" or storage.read(path, 4) == b"PAR1":
-                groups = map(
-                    (about := footer(storage, path)).row_group, range(about.num_row_groups)
-                )
+                about = footer(storage, path).metadata
+                groups = map(about.row_group, range(about.num_row_groups))
                 # Repeated values take next to no room in the file.
                 size += max(
                     sum(group.total_byte_size for group in groups),
                     8 * about.num_rows * about.num_columns,
                 )
-            else:
-                size += unpacked_size(storage, path)
+            else:  # Compressed text is taken to be five times as large.
+                size += storage.size(path) * (5 if path.endswith((".gz", ".bz2")) else 1)
     except (ValueError, OSError):
         return 0
     return size
@@ -169,6 +190,7 @@ def _list_files(storage: Storage, source: str) -> tuple[list[str], str | None, l
     files = list(_walk(storage, found))
     if not files:
         raise ValueError(f"{source} holds no files")
+    check_no_log(storage, files)
     data = [path for path in files if _format_by_name(path)] or files
     formats = sorted({_format_by_name(path) or "" for path in data})
     if len(formats) > 1:
@@ -205,60 +227,3 @@ def _detect_format(storage: Storage, path: str) -> str:
     if re.match(rb"(#.*\n)*[-+.\d]+[ \t]+\d+:[-+.\deE]+\s", head):
         return "libsvm"
     return "json" if re.match(rb'(\xef\xbb\xbf)?[\s\[]*\{\s*"', head) else "csv"
-
-
-def _inspect_json(storage: Storage, path: str) -> tuple[list[str], bool]:
-    """The keys of the first record, and whether the file is one array."""
-    text, encoding = decode(read_head(storage, path)[0], None, base_name(path))
-    if encoding != "utf-8":
-        raise ValueError(f"{base_name(path)} is {encoding} text; JSON must be saved as UTF-8")
-    try:
-        first = json.JSONDecoder().raw_decode(text, text.index("{"))[0]
-    except ValueError:
-        first = {}  # The engine finds the broken record, and the survey reports it.
-    check_width(len(first))
-    return list(first), text.lstrip().startswith("[")
-
-
-def _read_json(engine: Engine, files: list[str], root: str | None, source: str) -> list[Table]:
-    """The keys go back into the order of the first record."""
-    order, is_array = _inspect_json(engine.storage, files[0])
-    table = engine.read_json(files, root, is_array)
-    if not table.names and BROKEN in table.extra_columns:
-        raise ValueError(f"{source} is not JSON Lines, which has one object on each line")
-    rank = {name: place for place, name in enumerate(order)}
-    places = sorted(range(len(table.names)), key=lambda at: rank.get(table.names[at], len(rank)))
-    return [table.picked(places, table.extra_columns)] if places else []
-
-
-def _stack(engine: Engine, tables: list[Table], source: str) -> Table:
-    """Files that are written differently, matched by column name. Only text differs so."""
-    if len(tables) == 1:
-        return tables[0]
-    if len({(table.packed, *map(key, table.names)) for table in tables}) > 1:
-        tables = [_aligned(table, tables[0].names, source) for table in tables]
-    if not all(isinstance(table.rows, MemoryRows) for table in tables):
-        tables = [*map(engine.adopted, tables)]
-    return replace(
-        tables[0],
-        rows=tables[0].rows.union([table.rows for table in tables[1:]]),
-        notes=[note for table in tables for note in table.notes],
-        guesses=[guess for table in tables for guess in table.guesses],
-        gaps={gap for table in tables for gap in table.gaps},
-    )
-
-
-def _aligned(table: Table, names: list[str], source: str) -> Table:
-    """Unpacked, with the columns `names` in that order. One with no name is left empty."""
-    keys, named = [*map(key, table.names)], [name for name in names if key(name)]
-    if keys == [*map(key, names)]:
-        return table.picked(range(len(keys)), table.extra_columns) if table.packed else table
-    if odd := sorted({*keys, ""} ^ {*map(key, named), ""}):
-        raise ValueError(f"not all files of {source} have the column(s) {listing(odd)}")
-    places = dict(zip(named, Columns(table.names).find_all(named, source), strict=True))
-    table = table.extended(_nulls, [("", pa.string())])
-    return table.picked([places.get(name, len(keys)) for name in names], table.extra_columns)
-
-
-def _nulls(batch: pa.RecordBatch) -> list[pa.Array]:
-    return [pa.nulls(batch.num_rows, pa.string())]

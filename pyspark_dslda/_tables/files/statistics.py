@@ -1,7 +1,4 @@
-"""The files of statistics programs: read by a library, or else named with a way out.
-
-pyreadstat, of the `stats` extra, reads them all rightly. Without it pandas reads what it can.
-"""
+"""The files of statistics programs: read by the `stats` extra, or else named with a way out."""
 
 import datetime
 import io
@@ -23,6 +20,7 @@ from pyspark_dslda._local.storage import Storage, base_name
 from pyspark_dslda._tables.files.arff import read_arff
 from pyspark_dslda._tables.files.excel import cell_text
 from pyspark_dslda._tables.files.grid import Grid, packed, read_whole
+from pyspark_dslda._tables.files.text import decode
 from pyspark_dslda._tables.table import ReadOptions
 
 #: For each format: its extensions, how its files start, its name, and how to make a CSV file of it.
@@ -55,11 +53,9 @@ FORMATS = {
 }
 _MAX_BYTES = 1 << 29
 _DATA_SET = re.compile(rb"HEADER RECORD\*{7}DSC\w+ +HEADER RECORD.{39}SAS {5}(.{8})", re.DOTALL)
-_SAS_TIME = re.compile(rb"(?i)date|time|[dmy]{4}|8601|mon|week|year|tod|hhmm")
-_PANDAS_ZERO = 16.0**-65  # what pandas makes of a transport file's 0
 _ROWS_START = re.compile(rb"HEADER RECORD\*{7}OBS\w* +HEADER RECORD!{7}(.{15}).{17}", re.DOTALL)
 _STATA_DATE = re.compile("%t?[cdwmqhy]")
-_BAD_TEXT = re.compile("codec can't decode|requested encoding|unsupported character set")
+_BAD_TEXT = re.compile("codec can't decode|--encoding|requested encoding|unsupported character set")
 _ICONV_NAMES = {"utf-8-sig": "utf-8", "mac-roman": "macintosh"}
 
 
@@ -87,9 +83,13 @@ def read_statistics(
     if format == "r":
         raise ValueError(f"{start} is not read here; export it as CSV with {export}")
     content = read_whole(storage, path, _MAX_BYTES)
-    has_extra = find_spec("arff" if format == "arff" else "pyreadstat") is not None
+    if not find_spec("arff" if format == "arff" else "pyreadstat"):
+        raise ImportError(
+            f"{start} needs the `stats` extra (pip install pyreadstat liac-arff); or export it as "
+            f"CSV with {export}"
+        )
     try:
-        found = _read(content, format, has_extra, options.encoding, options.numeric)
+        found = _read(content, format, options, base_name(path))
     except _CutShort:
         raise ValueError(f"{start} is cut short; get a new copy") from None
     except Exception as error:  # Each library has errors of its own.
@@ -101,11 +101,8 @@ def read_statistics(
                 f"{start} could not be read {given}; name the right one, as in --encoding cp1252"
             ) from error
         cause = " ".join(str(error).split())[:120] or type(error).__name__
-        extra = "install the `stats` extra (pip install pyreadstat liac-arff), or " * (
-            not has_extra
-        )
         raise ValueError(
-            f"{start} could not be read ({cause}); {extra}export it as CSV with {export}"
+            f"{start} could not be read ({cause}); export it as CSV with {export}"
         ) from error
     return _grid(found, path, format, options)
 
@@ -159,39 +156,17 @@ def _values(column: pd.Series) -> list[Any]:
     return column.astype(object).tolist()
 
 
-def _read(
-    content: bytes,
-    format: str,
-    has_extra: bool,
-    encoding: str | None,
-    numeric: Collection[str] = (),
-) -> _Contents:
+def _read(content: bytes, format: str, options: ReadOptions, source: str) -> _Contents:
     if format == "arff":
-        frame, categorical = read_arff(
-            content.decode(encoding) if encoding else _text(content), has_extra
-        )
+        frame, categorical = read_arff(decode(content, options.encoding, source)[0])
         return _Contents(frame, categorical=categorical)
     is_transport = format == "sas" and content.startswith(b"HEADER")
     if is_transport and len(sets := _DATA_SET.findall(content)) > 1:
-        names = ", ".join(_text(name).strip() for name in sets[:5])
+        names = ", ".join(name.decode("latin-1").strip() for name in sets[:5])
         raise ValueError(f"it holds the data sets {names}, and one is needed")
-    if has_extra:
-        kind = {"stata": "dta", "sas": "xport" if is_transport else "sas7bdat"}.get(format)
-        kind = kind or ("sav" if content[:3] == b"$FL" else "por")
-        return _by_pyreadstat(content, kind, encoding, numeric)
-    if format == "spss":
-        raise ValueError("pandas does not read it alone")
-    if format == "stata":
-        codes = pd.read_stata(io.BytesIO(content), convert_categoricals=False)
-        words = pd.read_stata(io.BytesIO(content)).select_dtypes("category")
-        pairs = {name: zip(codes[name], words[name], strict=True) for name in words}
-        labels = {n: {c: w for c, w in own if isinstance(w, str)} for n, own in pairs.items()}
-        return _Contents(codes, labels)
-    if is_transport:
-        return _transport_by_pandas(content)
-    return _Contents(
-        pd.read_sas(io.BytesIO(content), format="sas7bdat", encoding=encoding or "infer")
-    )
+    kind = {"stata": "dta", "sas": "xport" if is_transport else "sas7bdat"}.get(format)
+    kind = kind or ("sav" if content[:3] == b"$FL" else "por")
+    return _by_pyreadstat(content, kind, options.encoding, options.numeric)
 
 
 def _by_pyreadstat(
@@ -205,13 +180,7 @@ def _by_pyreadstat(
     read = getattr(pyreadstat, f"read_{kind}")
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "table")).write_bytes(content)
-        try:
-            frame, about = read(str(path), **options)
-        except UnicodeError:
-            if kind != "xport" or encoding:
-                raise
-            options = {"encoding": "cp1252"}  # A transport file does not state its encoding.
-            frame, about = read(str(path), **options)
+        frame, about = read(str(path), **options)
         shown = {name: str(format) for name, format in about.original_variable_types.items()}
         # It wraps a duration at a day. Stata has none, and SAS's TOD is a time of day.
         times = [name for name in frame if _holds_times(frame[name]) and "TOD" not in shown[name]]
@@ -260,22 +229,6 @@ def _check_end(content: bytes, rows: int, row_bytes: int) -> str:
     return "does not end as SAS ends a file, and may be cut short" * bool(len(content) % 80)
 
 
-def _transport_by_pandas(content: bytes) -> _Contents:
-    """Only a file that has none of what pandas misreads."""
-    with pd.read_sas(io.BytesIO(content), format="xport", iterator=True, encoding=None) as reader:
-        frame, start, length = reader.read(), reader.record_start, reader.record_length
-        has_dates = any(_SAS_TIME.search(field["nform"]) for field in reader.fields)
-    has_zeros = (frame.select_dtypes("number") == _PANDAS_ZERO).any(axis=None)
-    if has_dates or has_zeros or content[start + len(frame) * length :].strip():
-        raise ValueError("pandas would misread its zeros, its dates or its last rows")
-    return _Contents(frame, doubt=_check_end(content, len(frame), length))
-
-
 def _text(value: Any) -> str:
-    if isinstance(value, bytes):
-        try:
-            return value.decode("utf-8-sig")
-        except UnicodeError:  # These formats are older than UTF-8.
-            return value.decode("cp1252", errors="replace")
     whole = isinstance(value, float) and value.is_integer() and abs(value) < 1e15
     return cell_text(int(value) if whole else value)

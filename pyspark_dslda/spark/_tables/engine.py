@@ -1,53 +1,42 @@
-"""Reads a table's files with Spark."""
+"""Fetches a table's files with Spark."""
 
 import math
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, DataFrameReader, SparkSession
+from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
-from pyspark.sql import types as T
 
 from pyspark_dslda._local.storage import Storage
-from pyspark_dslda._tables.files.layout import IGNORED, Layout
-from pyspark_dslda._tables.rows import BATCH_CELLS, MemoryRows
-from pyspark_dslda._tables.table import (
-    BROKEN,
-    FILE,
-    MAX_COLUMNS,
-    ReadOptions,
-    Table,
-    check_width,
-    positional,
-)
+from pyspark_dslda._tables.files.text import LINES
+from pyspark_dslda._tables.rows import BATCH_CELLS, Batches, MemoryRows, Rows, from_bytes, to_bytes
+from pyspark_dslda._tables.table import Table
 from pyspark_dslda.spark._storage import HadoopStorage, literal
+from pyspark_dslda.spark._tables.parquet import parquet_rows_on_spark
 from pyspark_dslda.spark._tables.rows import SparkRows, from_frame
 
-#: What reading needs of a session. `BATCH_ROWS` and `CODEGEN` are set to suit each table.
+#: What reading and writing need of a session.
 SETTINGS = {
-    # With pruning, Spark does not notice a row with too many or too few cells.
-    "spark.sql.csv.parser.columnPruning.enabled": "false",
-    "spark.sql.legacy.javaCharsets": "true",
     "spark.sql.legacy.parquet.nanosAsLong": "true",
     "spark.sql.caseSensitive": "true",
-    "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
+    # As Parquet's own specification has times, and Arrow reads them.
+    "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
+    **{
+        f"spark.sql.parquet.{kind}RebaseModeIn{step}": "CORRECTED"
+        for kind in ("datetime", "int96")
+        for step in ("Read", "Write")
+    },
 }
-BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
-CODEGEN = "spark.sql.codegen.factoryMode"
+_BATCH_ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch"
+_CODEGEN = "spark.sql.codegen.factoryMode"
+_SPLIT_BYTES = ("spark.sql.files.maxPartitionBytes", "spark.sql.files.openCostInBytes")
+#: These are set to suit each table.
+TABLE_SETTINGS = (_BATCH_ROWS, _CODEGEN, *_SPLIT_BYTES)
 JOB_PREFIX = "dslda: "
 
 _PARTITION_BYTES = 1 << 24
-_BAD_RECORD = "_dslda_bad_record"
-_MAX_CELL = 1 << 24
-_JAVA_CHARSETS = {
-    "utf-8-sig": "UTF-8",
-    "utf-16-le": "UTF-16LE",
-    "utf-16-be": "UTF-16BE",
-    "mac-roman": "MacRoman",
-    "cp932": "windows-31j",
-}
 
 
 class SparkEngine:
@@ -61,97 +50,41 @@ class SparkEngine:
     def adopted(self, table: Table) -> Table:
         """Arrow batches are sized in rows, and code for thousands of columns compiles slowly."""
         spark, width = self._spark, max(len(table.names), 1)
-        spark.conf.set(BATCH_ROWS, str(min(10_000, max(1, BATCH_CELLS // width))))
+        spark.conf.set(_BATCH_ROWS, str(min(10_000, max(1, BATCH_CELLS // width))))
         if width - table.packed > 500:
-            spark.conf.set(CODEGEN, "NO_CODEGEN")
+            spark.conf.set(_CODEGEN, "NO_CODEGEN")
         if not isinstance(table.rows, MemoryRows):
             return table
-        cells = table.rows.table  # What was read whole is all text.
-        parts = 2 ** int(math.log2(max(cells.nbytes / _PARTITION_BYTES, 1)))
-        rows = spark.sparkContext.parallelize(
-            [*zip(*cells.to_pydict().values(), strict=True)], parts
-        )
-        schema = ", ".join(f"{name} string" for name in cells.column_names)
-        return replace(table, rows=SparkRows.of(spark.createDataFrame(rows, schema)))
+        cells = table.rows.table
+        count = 2 ** int(math.log2(max(cells.nbytes / _PARTITION_BYTES, 1)))
+        size = math.ceil(len(cells) / count)
+        parts = [(to_bytes(cells.slice(at * size, size)),) for at in range(count)]
+        frame = spark.createDataFrame(spark.sparkContext.parallelize(parts, count), "part binary")
+        return replace(table, rows=SparkRows.of(frame).streamed(_unpacked, cells.schema, width))
 
     def catalog_table(self, name: str) -> Table:
         return from_frame(self._spark.table(name))
 
-    def _reader(self, root: str | None) -> DataFrameReader:
-        return self._spark.read if root is None else self._spark.read.option("basePath", root)
+    def delta_table(self, path: str) -> Table | None:
+        extensions = self._spark.conf.get("spark.sql.extensions", None) or ""
+        if "delta" not in extensions.lower() and "DATABRICKS_RUNTIME_VERSION" not in os.environ:
+            return None
+        return from_frame(self._spark.read.format("delta").load(path))
 
-    def read_delimited(
-        self, files: Sequence[str], root: str | None, layout: Layout, options: ReadOptions
-    ) -> Table:
-        cells, paths = positional(len(layout.names)), [*map(literal, files)]
-        reader = self._reader(root).schema(", ".join(f"{name} STRING" for name in [*cells, BROKEN]))
-        frame = reader.options(
-            header=layout.has_header,
-            sep=layout.separator,
-            encoding=_JAVA_CHARSETS.get(layout.encoding, layout.encoding),
-            multiLine=layout.multiline,
-            quote=layout.quote,
-            escape=layout.escape,
-            ignoreLeadingWhiteSpace=layout.padded_quotes,
-            columnNameOfCorruptRecord=BROKEN,
-            maxColumns=2 * MAX_COLUMNS,
-            maxCharsPerColumn=_MAX_CELL if layout.multiline else -1,
-        ).csv(paths)
-        from_folders = frame.columns[len(cells) + 1 :]
-        if from_folders:
-            extra = positional(len(cells) + len(from_folders))[len(cells) :]
-            frame = frame.toDF(*cells, BROKEN, *extra).select(*cells, *extra, BROKEN)
-        rows = SparkRows.of(_with_file(frame).where(~_is_not_data(layout)))
-        about = "csv", layout.separator, layout.has_header, list(layout.notes)
-        guesses = [partial(self._has_invalid_bytes, paths)] * layout.is_guess(options)
-        return Table(rows, [*layout.names, *from_folders], *about, guesses=[*guesses])
+    def read_lines(self, files: Sequence[str], may_split: bool = True) -> Rows:
+        if not may_split:
+            for name in _SPLIT_BYTES:
+                self._spark.conf.set(name, str(2**44))
+        # Cut only at line feeds, the lines keep every byte, whatever the encoding.
+        paths = [*map(literal, files)]
+        lines = self._spark.read.text(paths, lineSep="\n", recursiveFileLookup=True)
+        columns = F.col("value").cast("binary"), F.input_file_name()
+        return SparkRows.of(lines.select(*columns).toDF(*LINES.names))
 
-    def _has_invalid_bytes(self, paths: list[str]) -> bool:
-        """Valid UTF-8 may hold the replacement character too. `replace` takes out only that."""
-        lines = self._spark.read.text(paths)
-        return not lines.where("replace(value, '\ufffd', '') rlike '\ufffd'").isEmpty()
-
-    def read_parquet(self, files: Sequence[str], root: str | None, first: pa.Schema) -> Table:
-        frame = self._reader(root).option("mergeSchema", True).parquet(*map(literal, files))
-        times = {field.name for field in first if pa.types.is_timestamp(field.type)}
-        cells = [
-            f"timestamp_micros(c{at} div 1000) AS c{at}"  # Spark has no nanoseconds.
-            if field.name in times and isinstance(field.dataType, T.LongType)
-            else f"c{at}"
-            for at, field in enumerate(frame.schema)
-        ]
-        return _table(frame, cells, frame.columns, "parquet")
-
-    def read_json(self, files: Sequence[str], root: str | None, is_array: bool) -> Table:
-        reader = self._reader(root).options(
-            multiLine=is_array, columnNameOfCorruptRecord=_BAD_RECORD
-        )
-        keys = (frame := reader.json([*map(literal, files)])).columns
-        places = [at for at, name in enumerate(keys) if name != _BAD_RECORD]
-        cells = [f"c{at} AS c{index}" for index, at in enumerate(places)]
-        cells += [f"c{keys.index(_BAD_RECORD)} AS {BROKEN}"] if _BAD_RECORD in keys else []
-        return _table(frame, cells, [keys[at] for at in places], "json")
-
-    def read_lines(self, files: Sequence[str]) -> Table:
-        return _table(self._spark.read.text([*map(literal, files)]), ["c0"], ["value"], "text")
+    def read_parquet(self, files: Mapping[str, pa.Schema], schema: pa.Schema) -> Rows:
+        return parquet_rows_on_spark(self._spark, files, schema)
 
 
-def _with_file(frame: DataFrame) -> DataFrame:
-    return frame.withColumn(FILE, F.input_file_name())
-
-
-def _table(frame: DataFrame, cells: list[str], names: list[str], format: str) -> Table:
-    """`cells` are SQL, of the frame's columns by position."""
-    check_width(len(names))
-    frame = frame.toDF(*positional(len(frame.columns))).selectExpr(*cells)
-    return Table(SparkRows.of(_with_file(frame)), names, format)
-
-
-def _is_not_data(layout: Layout) -> Column:
-    """Blank rows, titles and headers. Spark can't skip rows by number, so it goes by their text."""
-    joined = f"array_join(array({', '.join(positional(len(layout.names)))}), '')"
-    first, whole = (
-        F.regexp_replace(F.expr(sql), IGNORED, "").isin(*texts)
-        for sql, texts in zip(("coalesce(c0, '')", joined), layout.not_data, strict=True)
-    )
-    return F.when(first, whole).otherwise(False)
+def _unpacked(batches: Batches) -> Batches:
+    parts = (part.as_buffer() for batch in batches for part in batch.column(0))
+    return (batch for part in parts for batch in from_bytes(part).to_batches())

@@ -16,41 +16,48 @@ from pyspark.sql.pandas.types import from_arrow_type, to_arrow_type
 
 from pyspark_dslda._cells.arrays import VECTOR
 from pyspark_dslda._settings.settings import Settings
-from pyspark_dslda._tables.rows import Batches, Lines, Reader, Step, bounded, stepped
+from pyspark_dslda._tables.files.typed import retyped
+from pyspark_dslda._tables.rows import Batches, Lines, Reader, Rows, Stream, bounded, to_parquet
 from pyspark_dslda._tables.table import Table, check_width, positional
 from pyspark_dslda.core._scans.runner import Batch, Census, Runner
 from pyspark_dslda.spark._engine.runner import is_cached
 from pyspark_dslda.spark._engine.wire import loads
+from pyspark_dslda.spark._storage import HadoopStorage
 from pyspark_dslda.spark._training import frame_runner
 
 _Result = TypeVar("_Result")
-_Steps = tuple[tuple[Sequence[str], Step, Sequence[str]], ...]
+_PART_BYTES = 1 << 26
+_SHARED_TYPES = (
+    *(pa.bool_(), pa.int8(), pa.int16(), pa.int32(), pa.int64(), pa.float32(), pa.float64()),
+    *(pa.string(), pa.binary(), pa.date32(), pa.timestamp("us"), pa.timestamp("us", "UTC")),
+)
 
 
 @dataclass(frozen=True)
-class SparkRows:
-    """`steps` wait for the function that reads their result, so that rows cross to Python once."""
+class SparkRows(Rows):
+    """`streams` wait for the function that reads their result, so rows cross to Python once."""
 
     source: DataFrame
-    fields: Sequence[T.StructField]  # after the steps
+    schema: pa.Schema  # after the streams, which may make types that Spark lacks
     is_cached: bool = False
-    steps: _Steps = ()
-    width: int = 1  # the cells of a row, if a step makes more than it has columns
+    streams: tuple[Stream, ...] = ()
+    width: int = 1  # the cells of a row, if there are more than it has columns
 
     @classmethod
     def of(cls, frame: DataFrame, cached: bool = False) -> "SparkRows":
-        return cls(frame, frame.schema.fields, cached)
+        schema = pa.schema((field.name, _arrow_type(field.dataType)) for field in frame.schema)
+        return cls(frame, schema, cached)
 
     @cached_property
-    def schema(self) -> pa.Schema:
-        return pa.schema((field.name, _arrow_type(field.dataType)) for field in self.fields)
-
-    @property
-    def frame(self) -> DataFrame:
-        return self._through(iter, T.StructType([*self.fields])) if self.steps else self.source
+    def _kept(self) -> dict[str, T.StructField]:
+        """The source's fields that have kept their types, with Spark's own marks on them."""
+        kinds = dict(zip(self.schema.names, self.schema.types, strict=True))
+        return {
+            f.name: f for f in self.source.schema if kinds.get(f.name) == _arrow_type(f.dataType)
+        }
 
     def _needed(self, columns: Sequence[str] | None) -> DataFrame:
-        is_all = self.steps or columns is None or len({*columns}) == len(self.fields)
+        is_all = self.streams or columns is None or len({*columns}) == len(self.schema)
         # One text is parsed at once, where each name would be a call to the JVM.
         return self.source if is_all else self.source.selectExpr(*dict.fromkeys(columns or ()))
 
@@ -58,7 +65,7 @@ class SparkRows:
         self, function: Any, schema: Any, columns: Sequence[str] | None = None
     ) -> DataFrame:
         # As bytes, since Spark's own pickler is slow on many small objects.
-        payload = pickle.dumps((self.steps, self.width, function))
+        payload = pickle.dumps((self.streams, self.width, function))
         return self._needed(columns).mapInArrow(partial(_run, payload), schema)
 
     def scan(self, columns: Sequence[str], function: Callable[[Batches], _Result]) -> list[_Result]:
@@ -68,18 +75,9 @@ class SparkRows:
             raise refusal
         return results
 
-    def mapped(self, keep: Sequence[str], step: Step, added: Sequence[pa.Field]) -> "SparkRows":
-        own = {field.name: field for field in self.fields}
-        fields = [own[name] for name in keep]
-        fields += [T.StructField(field.name, _spark_type(field.type)) for field in added]
-        steps = (*self.steps, (keep, step, [field.name for field in added]))
-        return replace(self, fields=fields, steps=steps)
-
-    def union(self, others: Sequence[Any]) -> "SparkRows":
-        frame = self.frame
-        for other in others:
-            frame = frame.unionByName(other.frame, allowMissingColumns=True)
-        return SparkRows.of(frame)
+    def streamed(self, stream: Stream, schema: pa.Schema, width: int = 0) -> "SparkRows":
+        streams = (*self.streams, stream)
+        return replace(self, schema=schema, streams=streams, width=width or self.width)
 
     def runner(self, reader: Reader, settings: Settings) -> Runner:
         frame = self._needed(reader.columns)
@@ -87,7 +85,7 @@ class SparkRows:
             frame = frame.withColumn("site", F.lit(True))
         about = reader.width, reader.classes, self.is_cached
         return frame_runner(
-            frame, _Stepping(pickle.dumps((self.steps, self.width, reader))), settings, *about
+            frame, _Stepping(pickle.dumps((self.streams, self.width, reader))), settings, *about
         )
 
     @contextmanager
@@ -104,18 +102,26 @@ class SparkRows:
         frame.write.text(folder, "gzip" if zipped else "none")
 
     def write_parquet(self, names: Sequence[str], folder: str) -> None:
+        if not all(field.name in self._kept or is_sparks(field.type) for field in self.schema):
+            # Spark would change a type, so PyArrow makes the parts and the driver stores them.
+            storage = HadoopStorage(self.source.sparkSession)
+            parts = self._through(partial(_as_parquet, names), "part binary")
+            for number, row in enumerate(parts.toLocalIterator(prefetchPartitions=True)):
+                storage.write(f"{folder}/part-{number:05}.parquet", bytes(row.part))
+            return
+        fields = [
+            self._kept.get(f.name) or T.StructField(f.name, spark_type(f.type)) for f in self.schema
+        ]
+        frame = self._through(iter, T.StructType(fields))
         # Spark's JSON reader is the one function of every version that makes a sparse vector.
-        vector, plain = T.StructType().add("v", VectorUDT()), _spark_type(VECTOR).simpleString()
-        frame = self.frame.withColumns(
-            {
-                field.name: F.from_json(F.to_json(F.struct(F.col(field.name).alias("v"))), vector)[
-                    "v"
-                ]
-                for field in self.fields
-                if field.dataType.simpleString() == plain
-            }
-        )
-        frame.toDF(*names).write.parquet(folder)
+        vector = T.StructType().add("v", VectorUDT())
+        plain = spark_type(VECTOR).simpleString()
+        vectors = {
+            field.name: F.from_json(F.to_json(F.struct(F.col(field.name).alias("v"))), vector)["v"]
+            for field in frame.schema
+            if field.dataType.simpleString() == plain
+        }
+        frame.withColumns(vectors).toDF(*names).write.parquet(folder)
 
 
 def from_frame(frame: DataFrame, format: str = "table") -> Table:
@@ -128,7 +134,7 @@ def from_frame(frame: DataFrame, format: str = "table") -> Table:
     check_width(len(names := frame.columns))
     cached = not frame.isStreaming and is_cached(frame)
     rows = SparkRows.of(frame.toDF(*positional(len(names))), cached)
-    metadata = {at: field.metadata for at, field in enumerate(rows.fields) if field.metadata}
+    metadata = {at: field.metadata for at, field in enumerate(frame.schema) if field.metadata}
     return Table(rows, list(names), format, metadata=metadata)
 
 
@@ -138,21 +144,38 @@ def _arrow_type(kind: T.DataType) -> pa.DataType:
     return pa.binary()  # which is no feature either
 
 
-def _spark_type(kind: pa.DataType) -> T.DataType:
+def spark_type(kind: pa.DataType) -> T.DataType:
     return from_arrow_type(kind, prefer_timestamp_ntz=True)
 
 
-def _after(steps: _Steps, width: int, batches: Batches) -> Batches:
-    for batch in bounded(batches, width):
-        for step in steps:
-            batch = stepped(batch, *step) if batch.num_rows else batch
-        if batch.num_rows:
-            yield batch
+def is_sparks(kind: pa.DataType) -> bool:
+    """Whether every version of Spark reads and writes this type in Parquet as PyArrow does."""
+    return retyped(kind, lambda leaf: leaf if _is_shared(leaf) else pa.list_(leaf)) == kind
+
+
+def _is_shared(leaf: pa.DataType) -> bool:
+    return leaf in _SHARED_TYPES or (pa.types.is_decimal128(leaf) and leaf.scale >= 0)
+
+
+def _after(streams: Sequence[Stream], width: int, batches: Batches) -> Batches:
+    for stream in streams:
+        batches = stream(bounded(batches, width))
+    return bounded(batches, width)
 
 
 def _run(payload: bytes, batches: Batches) -> Batches:
-    steps, width, function = loads(payload)
-    return function(_after(steps, width, batches))
+    streams, width, function = loads(payload)
+    return function(_after(streams, width, batches))
+
+
+def _as_parquet(names: Sequence[str], batches: Batches) -> Batches:
+    for first in batches:
+        held, size = [first], first.nbytes
+        while size < _PART_BYTES and (batch := next(batches, None)) is not None:
+            held.append(batch)
+            size += batch.nbytes
+        part = to_parquet(pa.Table.from_batches(held), names)
+        yield pa.RecordBatch.from_arrays([pa.array([part])], ["part"])
 
 
 def _pickled(function: Callable[[Batches], Any], batches: Batches) -> Batches:
@@ -160,7 +183,7 @@ def _pickled(function: Callable[[Batches], Any], batches: Batches) -> Batches:
     try:
         result = function(batches)
     except ValueError as error:
-        result = ValueError(str(error))
+        result = error
     yield pa.RecordBatch.from_arrays([pa.array([pickle.dumps(result)])], ["result"])
 
 
@@ -170,10 +193,10 @@ def _as_batches(lines: Lines, batches: Batches) -> Batches:
 
 @dataclass(frozen=True)
 class _Stepping:
-    """For `SparkRunner`. Each task gets its own copy of the steps, as some count rows."""
+    """For `SparkRunner`. Each task gets its own copy of the streams, as some count rows."""
 
     payload: bytes
 
     def read(self, batches: Batches, census: Census) -> Iterator[Batch]:
-        steps, width, reader = loads(self.payload)
-        return reader.read(_after(steps, width, batches), census)
+        streams, width, reader = loads(self.payload)
+        return reader.read(_after(streams, width, batches), census)
