@@ -17,6 +17,7 @@ from pyspark_dslda._cells.arrays import (
 )
 from pyspark_dslda._cells.encoding import CellReader, Encoding, Feature
 from pyspark_dslda._cells.names import Columns
+from pyspark_dslda._messages import Message
 from pyspark_dslda._model.additive import wrong_width
 from pyspark_dslda._model.basis import Basis
 from pyspark_dslda._tables.groups import Groups
@@ -66,7 +67,7 @@ class FeatureReader:
             try:
                 x = self._cells.read(self._typed.numbers(batch), self._texts.texts(batch))
             except ValueError as error:
-                raise Refusal(str(error)) from None
+                raise Refusal(*error.args) from None
             return x, np.zeros(batch.num_rows, bool)
         vectors = batch.column(self.columns[0])
         for size in {*vector_sizes(vectors).unique().to_pylist()} - {None, self.width}:
@@ -151,8 +152,11 @@ class TableReader:
         ).items():
             if is_bad.any() and not self.skips_invalid:
                 raise Refusal(
-                    f"The {name} column has a gap, or infinity. Fill those values, or set "
-                    "handleInvalid='skip' to leave their rows out."
+                    Message(
+                        "The {name} column has a gap, or infinity. Fill those values, or set "
+                        "{@handleInvalid='skip'} to leave their rows out.",
+                        name=name,
+                    )
                 )
             keep &= ~is_bad
         census.skipped += int(np.sum(~keep))

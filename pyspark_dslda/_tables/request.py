@@ -6,6 +6,7 @@ from typing import Any
 
 from pyspark_dslda._cells.names import Columns
 from pyspark_dslda._cells.schema import Labels
+from pyspark_dslda._messages import Message, option
 from pyspark_dslda._settings.settings import OPTIONS, Settings
 from pyspark_dslda._tables.table import Table
 
@@ -84,27 +85,36 @@ class Request:
     def roles(self, table: Table) -> Roles:
         columns = Columns(table.names)
 
-        def find(name: str, flag: str) -> int:
+        def find(name: str, purpose: str) -> int:
             by_number = not table.has_header and name.strip().isdecimal()
             if by_number and 1 <= int(name) <= len(table.names):
                 return int(name) - 1
-            return columns.find(name, flag)
+            return columns.find(name, purpose)
 
-        def find_each(lists: Sequence[str], flag: str) -> list[int]:
+        def find_each(lists: Sequence[str], purpose: str) -> list[int]:
             # A column's own name may hold a comma.
             parts = [[text] if columns.get(text) is not None else text.split(",") for text in lists]
-            return [find(name, flag) for names in parts for name in names]
+            return [find(name, purpose) for names in parts for name in names]
 
-        label = find(self.label, "--label")
+        label = find(self.label, option("labelCol"))
         site, group, weight, fold = (
-            find(name, f"--{role}") if (name := getattr(self, role)) else None for role in _ROLES
+            find(name, option(f"{role}Col")) if (name := getattr(self, role)) else None
+            for role in _ROLES
         )
-        features = find_each(self.features, "--features")
-        categorical = find_each(self.categorical, "--categorical")
-        forced, dropped = find_each(self.force, "--force"), find_each(self.drop, "--drop")
-        together = [find_each(names, "featureGroups") for names in self.together]
+        features = find_each(self.features, option("inputCols"))
+        categorical = find_each(self.categorical, option("categoricalCols"))
+        forced, dropped = (
+            find_each(self.force, option("forcedFeatures")),
+            find_each(self.drop, option("dropCols")),
+        )
+        together = [find_each(names, option("featureGroups")) for names in self.together]
         if both := sorted(set(forced) & set(dropped)):
-            raise ValueError(f"{table.names[both[0]]!r} is in both --force and --drop; pick one")
+            raise ValueError(
+                Message(
+                    "{name!r} is in both {@forcedFeatures} and {@dropCols}; pick one",
+                    name=table.names[both[0]],
+                )
+            )
         if label in (site, group, weight, fold, *features, *forced):
             raise ValueError(
                 f"the label {self.label!r} can't also be the site, group, weight or a feature"

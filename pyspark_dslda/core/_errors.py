@@ -1,3 +1,6 @@
+from pyspark_dslda._messages import Message
+
+
 class Refusal(ValueError):
     """Bad input, with a message for the user. Raised on a worker, it is re-raised on the driver."""
 
@@ -9,7 +12,7 @@ def ragged(*widths: int) -> Refusal:
     )
 
 
-TOO_FEW_TO_HOLD_OUT = (
+TOO_FEW_TO_HOLD_OUT = Message(
     "With a fold held out, no shard has two classes. Cross-validation needs more rows of each "
-    "class in a shard: use fewer shards, or DistributedSparseLDA."
+    "class in a shard: use fewer shards, or {@DistributedSparseLDA}."
 )

@@ -1,6 +1,7 @@
 """Folders whose table is the files that a log lists, and not all those that are there."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 import pyarrow as pa
 
@@ -12,7 +13,6 @@ from pyspark_dslda._tables.table import Table, check_width, positional
 
 _DELTA_LOG = "_delta_log"
 _MAX_BYTES = 2 << 30
-_BY_CATALOG = "Name it as table:NAME, in a Spark session that has its catalog."
 
 
 def is_delta(storage: Storage, path: str) -> bool:
@@ -61,14 +61,23 @@ def check_no_log(storage: Storage, files: Iterable[str]) -> None:
         p.rsplit("/", up)[0] for p in parents for up in range(p.replace("://", ":").count("/"))
     }
     for folder in sorted(above):
-        if storage.exists(f"{folder}/{_DELTA_LOG}"):
+        if (kind := _kind_of(storage, folder)) == "a Delta":
             raise ValueError(
                 f"{folder} is a Delta table, whose files may hold deleted rows; name that folder"
             )
-        if storage.exists(f"{folder}/.hoodie"):
-            raise ValueError(f"{folder} is a Hudi table, which is not read as files\n{_BY_CATALOG}")
-        about = storage.children(own) if storage.is_folder(own := f"{folder}/metadata") else []
-        if any(".metadata.json" in name for name in about):
+        if kind:
             raise ValueError(
-                f"{folder} is an Iceberg table, which is not read as files\n{_BY_CATALOG}"
+                f"{folder} is {kind} table, which is not read as files\n"
+                "Name it as table:NAME, in a Spark session that has its catalog."
             )
+
+
+def _kind_of(storage: Storage, folder: str) -> str | None:
+    with suppress(Exception):  # The user may have no right to look into a folder so far up.
+        if storage.exists(f"{folder}/{_DELTA_LOG}"):
+            return "a Delta"
+        if storage.exists(f"{folder}/.hoodie"):
+            return "a Hudi"
+        if any(".metadata.json" in name for name in storage.children(f"{folder}/metadata")):
+            return "an Iceberg"
+    return None

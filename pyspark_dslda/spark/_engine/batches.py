@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
+from pyspark_dslda._messages import Message
 from pyspark_dslda.core._errors import Refusal, ragged
 from pyspark_dslda.core._moments.rows import BLOCK_ENTRIES, Rows
 from pyspark_dslda.core._scans.runner import Batch, Census, check_values, checksum, row_sums
@@ -74,8 +75,11 @@ class BatchReader:
     def _invalid(self, column: str, count: int, census: Census) -> None:
         if count and not self.skip_invalid:
             raise Refusal(
-                f"The {column} column holds null, NaN or infinity. Fill those values, or set "
-                "handleInvalid='skip' to leave their rows out."
+                Message(
+                    "The {column} column holds null, NaN or infinity. Fill those values, or set "
+                    "{@handleInvalid='skip'} to leave their rows out.",
+                    column=column,
+                )
             )
         census.skipped += count
 

@@ -7,6 +7,7 @@ from typing import Any
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 
+from pyspark_dslda._messages import Message
 from pyspark_dslda.spark._engine import wire
 
 _MAX_PAGES = 256
@@ -52,8 +53,10 @@ def fetch(results: DataFrame, in_parallel: bool) -> Iterator[tuple[str, list[Any
             except Exception as error:  # Classic Spark raises Py4J's errors, and Connect its own.
                 if "MEMORY_LIMIT" in str(error):  # as on Databricks' serverless compute
                     raise MemoryError(
-                        "A Python worker passed this platform's memory limit. A fit on d features "
-                        "needs 20·d² bytes, so set screenSize, as to 3000."
+                        Message(
+                            "A Python worker passed this platform's memory limit. A fit on d "
+                            "features needs 20·d² bytes, so set {@screenSize}, as to 3000."
+                        )
                     ) from error
                 if "maxResultSize" not in str(error) or count == _MAX_PAGES:
                     raise
