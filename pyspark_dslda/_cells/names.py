@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from pyspark_dslda._cells.text import key, tidy, unquoted
+from pyspark_dslda._messages import Message, by_interface
 
 _MOST_RENAMED = 10
 TURN_HINT = "Pass --transpose only if the input's samples are columns."
@@ -41,24 +42,24 @@ class Columns:
         if index is not None:
             return index
         close = difflib.get_close_matches(name, self._names, n=1, cutoff=0.75)
-        hint = f"there are {listing(self._names, 8)}\n{TURN_HINT}"
-        hint = f"did you mean {close[0]!r}?" if close else hint
-        raise ValueError(f"the input has no column {name!r} ({purpose}); {hint}")
+        hint = f"did you mean {close[0]!r}?" if close else self._there_are("\n")
+        raise ValueError(_lacking(repr(name), purpose, hint))
+
+    def _there_are(self, before_hint: str, advice: str = "") -> Message:
+        hint = by_interface(flags=before_hint + TURN_HINT)
+        names = listing(self._names, 8)
+        return Message("there are {names}{advice}{hint}", names=names, advice=advice, hint=hint)
 
     def find_all(self, names: Sequence[str], purpose: str) -> list[int]:
         """The columns of a model, each of which needs a column of its own."""
         absent = [name for name in names if self.get(name) is None]
         if renamed := self._renamed(absent, names):
             guesses = ", ".join(f"{near!r} for {name!r}" for name, near in renamed.items())
-            raise ValueError(
-                f"the input has no column {listing(absent, 20)} ({purpose}); did you mean "
-                f"{guesses}? If so, rename it."
-            )
+            hint = f"did you mean {guesses}? If so, rename it."
+            raise ValueError(_lacking(listing(absent, 20), purpose, hint))
         if len(absent) > 1:
-            raise ValueError(
-                f"the input has no column {listing(absent, 20)} ({purpose}); there are "
-                f"{listing(self._names, 8)}\nAdd or rename them. {TURN_HINT}"
-            )
+            hint = self._there_are(" ", "\nAdd or rename them.")
+            raise ValueError(_lacking(listing(absent, 20), purpose, hint))
         found: dict[int, str] = {}
         for name in names:
             index = self.find(name, purpose)
@@ -88,3 +89,8 @@ def listing(items: Sequence[str], limit: int = 4) -> str:
 
 def shorten(text: str, limit: int = 60) -> str:
     return text if len(text) <= limit else text[: limit - 3] + "..."
+
+
+def _lacking(names: str, purpose: str, hint: str) -> Message:
+    text = "the input has no column {names} ({purpose}); {hint}"
+    return Message(text, names=names, purpose=purpose, hint=hint)

@@ -64,8 +64,9 @@ def _requirements() -> list[str]:
 
 def _example(model: FittedModel) -> tuple[Any, Schema]:
     """One made-up row, and the inputs' types. Features without names are one array."""
-    width = model.features.width
-    if (name := model.inputs.vector) and model.columns == Features(name, width).named(model.in_use):
+    width, vector = model.features.width, model.inputs.vector
+    is_numbered = vector and model.columns == Features(vector, width).named(model.in_use)
+    if is_numbered or (model.table and model.table.zero_based is not None):
         return np.zeros((1, width)), Schema([TensorSpec(np.dtype(float), (-1, width))])
     features = model.inputs.only(model.in_use).features or [*map(Feature, model.columns)]
     if not features:

@@ -16,15 +16,7 @@ from pyspark_dslda._tables.request import Request, settings_of
 from pyspark_dslda._tables.source import Source
 from pyspark_dslda._tables.table import in_memory
 from pyspark_dslda._tables.training import train
-from pyspark_dslda._tables.wording import as_sentences, errors_in_python
-
-_REMEDIES = {
-    "features": "forcedFeatures",
-    "force": "forcedFeatures",
-    "drop": "DataFrame.drop",
-    "categorical": "astype('category')",
-    "group": "groups",
-}
+from pyspark_dslda._tables.wording import SKLEARN, as_sentences, errors_in_python
 
 
 def is_raw_table(X: Any) -> bool:
@@ -77,8 +69,8 @@ def fit_table(
     )
     is_gap = Rules().gap_test(labels.column)
     source = Source(table, not_missing=[(labels.column, c) for c in labels.classes if is_gap(c)])
-    with errors_in_python(_REMEDIES):
+    with errors_in_python(SKLEARN):
         model, notes, _ = train(source, replace(Request.of(params), labels=labels))
-    model.record.notes += as_sentences(notes, _REMEDIES)
+    model.record.notes += as_sentences(notes, SKLEARN)
     given = json.loads(json.dumps({name: v for name, v in params.items() if v != []}))
     return model.with_params(model.params | given)

@@ -146,6 +146,8 @@ def features_of(table: Table, encoding: Encoding) -> Features:
     at = Columns(table.names).find(encoding.vector, "the model needs it")
     if not (width := vector_width(table, at)):
         raise ValueError(f"the vectors in {encoding.vector!r} are empty")
+    if table.format == "libsvm" and not table.zero_based:  # They keep the file's numbers.
+        return Features([f"features_{j}" for j in range(1, width + 1)], width)
     return Features(entry_names("features", table.metadata.get(at, {}), width), width)
 
 

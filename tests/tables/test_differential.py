@@ -236,3 +236,11 @@ def test_json_keys_whose_type_changes_far_down(read, as_array):
     names, found, _ = read(text, "--features=x,code", "--categorical=code", name="f.json")
     assert names == ["x", "code=1", "code=a"]
     assert (len(found), found[3], found[-2]) == (12_002, [3, 1, 0, 1], [0.5, 0, 1, 0])
+
+
+@pytest.mark.parametrize("zero_based", [False, True])
+def test_libsvm_features_keep_the_files_numbers(zero_based, capsys, tmp_path):
+    lines = [f"{at % 2} {1 - zero_based}:{at % 3} 7:{at % 2 + at % 5 / 9}" for at in range(40)]
+    (path := tmp_path / "f.svm").write_text("\n".join(lines))
+    fit = Cli(capsys).json("train", path, "--label=label", f"--model={tmp_path / 'm'}", "--top=1")
+    assert [*fit["coefficients"]] == ["features_7"]
