@@ -98,11 +98,11 @@ def _with_gap_levels(encoding: Encoding, fit: Fit) -> Encoding:
 
 def _site_facts(summary: SiteSummary) -> dict[str, Any]:
     rows = summary.numRows
-    missing = sum(rows - count for count in summary.value_counts or () if count is not None)
+    gaps = [rows - count for count in summary.value_counts or () if count is not None]
     return {
         "shard": summary.site,
         "classShares": [count / rows for count in summary.class_rows],
-        "missingValues": None if 0 < missing < summary.min_rows else missing,
+        "missingValues": sum(count for count in gaps if count >= summary.min_rows),
         "withheld": summary.withheld,
     }
 
