@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
 
 from pyspark.ml.linalg import VectorUDT
 from pyspark.sql import Column, DataFrame
@@ -122,19 +121,12 @@ def declared_width(field: StructField) -> int | None:
     return field.metadata.get("ml_attr", {}).get("num_attrs")
 
 
-def first_row(dataset: DataFrame, field: StructField) -> Any:
-    """The first features that are not null; None if there are none, or of a stream."""
-    if dataset.isStreaming:
-        return None
-    rows = dataset.select(column(field).alias("x")).where("x IS NOT NULL").take(1)
-    return rows[0][0] if rows else None
-
-
 def width(dataset: DataFrame, field: StructField) -> int | None:
-    """By the metadata, or else by the first row."""
-    if (declared := declared_width(field)) is not None:
+    """By the metadata, or else by the first row that has features. None if there is none."""
+    if (declared := declared_width(field)) is not None or dataset.isStreaming:
         return declared
-    return None if (first := first_row(dataset, field)) is None else len(first)
+    first = dataset.select(column(field).alias("x")).where("x IS NOT NULL").take(1)
+    return len(first[0][0]) if first else None
 
 
 def feature_names(field: StructField, d: int) -> list[str] | str:

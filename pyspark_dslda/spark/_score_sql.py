@@ -1,38 +1,61 @@
-"""A model's scores as SQL text, for terms that are all one elementwise function of a vector."""
+"""The scores of a model of vectors, as SQL text. Only numbers ever enter it."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from pyspark_dslda._model.additive import AdditiveModel
 
-#: Up to so many weights a dense row's sums are written out. More take too long to plan and compile.
-MOST_UNROLLED = 256
+# In reads of the vector. The JVM will not compile a longer method, and more steps are slow to plan.
+_PER_STEP, _MOST_UNROLLED = 40, 600
 
 
-def is_elementwise(model: AdditiveModel) -> bool:
-    kinds = {type(term) for term in model.terms}
-    return len(kinds) <= 1 and all(kind.is_elementwise for kind in kinds)
+def unrolled_steps(model: AdditiveModel, values: str, scores: str) -> list[str] | None:
+    """From an array of all the features. Each step adds some terms to the last one's `scores`.
+
+    None if the model is too long to write out.
+    """
+    if model.weights.size > _MOST_UNROLLED:
+        return None
+    steps, sums, reads, total = [], [*map(double, model.intercepts)], 0, 0
+    for function, weights in zip(_functions(model, values), model.weights.T, strict=True):
+        cost = function.count(values) * len(sums)
+        if cost > _PER_STEP or (total := total + cost) > _MOST_UNROLLED:
+            return None
+        if (reads := reads + cost) > _PER_STEP:
+            steps.append(sums)
+            sums, reads = [f"{scores}[{k}]" for k in range(len(sums))], cost
+        sums = [
+            f"{so_far} + {double(w)} * {function}" for so_far, w in zip(sums, weights, strict=True)
+        ]
+    return [f"array({', '.join(each)})" for each in [*steps, sums]]
+
+
+def _functions(model: AdditiveModel, values: str) -> Iterator[str]:
+    """The basis functions. Adding 0 · x keeps an invalid x invalid."""
+    for term in model.terms:
+        x = f"{values}[{term.input}]"
+        yield from (f if term.is_elementwise else f"({f} + 0 * {x})" for f in term.sql(x, double))
 
 
 def dense_scores(model: AdditiveModel, values: str) -> str:
-    """From an array of all the features."""
-    sums = []
-    for row, intercept in zip(model.weights, model.intercepts, strict=True):
-        pairs = list(zip(model.in_use.tolist(), row.tolist(), strict=True))
-        if model.weights.size <= MOST_UNROLLED:
-            products = [f"{double(w)} * {_basis(model, f'{values}[{j}]')}" for j, w in pairs]
-            sums.append(_tree_sum([double(intercept), *products]))
-            continue
-        terms = _constant([{"j": j, "w": w} for j, w in pairs], "array<struct<j:int,w:double>>")
-        step = f"(total, term) -> total + term.w * {_basis(model, f'{values}[term.j]')}"
+    """Of terms that are all one elementwise function, from an array, in one step."""
+    if (
+        model.weights.size <= _PER_STEP
+        and len(steps := unrolled_steps(model, values, "") or []) == 1
+    ):
+        return steps[0]
+    sums, step = [], f"(total, term) -> total + term.w * {_basis(model, f'{values}[term.j]')}"
+    for row, intercept in zip(model.weights.tolist(), model.intercepts, strict=True):
+        pairs = [{"j": j, "w": w} for j, w in zip(model.in_use.tolist(), row, strict=True)]
+        terms = _constant(pairs, "array<struct<j:int,w:double>>")
         sums.append(f"aggregate({terms}, {double(intercept)}, {step})")
     return f"array({', '.join(sums)})"
 
 
 def sparse_scores(model: AdditiveModel, indices: str, values: str) -> str:
-    """Each non-zero finds its weight in two steps: its page, then its slot in that page.
+    """Likewise. Each non-zero finds its weight by its page, and its slot there.
 
     A table of all d features would be large, and Spark searches a map from end to end.
     """
@@ -67,12 +90,6 @@ def let(value: str, name: str, body: str) -> str:
 def _constant(value: object, kind: str) -> str:
     """One JSON string is parsed once; thousands of literals would each be a node of the plan."""
     return f"from_json('{json.dumps(value, separators=(',', ':'))}', '{kind}')"
-
-
-def _tree_sum(terms: Sequence[str]) -> str:
-    """A balanced tree, because Spark recurses on depth."""
-    half = len(terms) // 2
-    return f"({_tree_sum(terms[:half])} + {_tree_sum(terms[half:])})" if half else terms[0]
 
 
 def double(value: float) -> str:

@@ -39,6 +39,11 @@ class Outputs:
         axes, shifts = model.axes if projects else None, model.shifts if explains else None
         return cls(model.for_scoring(), axes, shifts)
 
+    @property
+    def has_more(self) -> bool:
+        """Than the scores."""
+        return self.axes is not None or self.shifts is not None
+
     def __call__(self, values: Any, is_null: Any = False) -> pa.Array:
         """Arrays, which are NaN for a row that cannot be scored."""
         parts = [self.model.scores(values)]

@@ -4,14 +4,21 @@ Only numbers ever enter the SQL text.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
 
-from pyspark.ml.functions import array_to_vector
-from pyspark.ml.linalg import SparseVector, VectorUDT
+import numpy as np
+from py4j.protocol import Py4JError
+from pyspark.ml.classification import LogisticRegressionModel
+from pyspark.ml.common import _py2java
+from pyspark.ml.functions import array_to_vector, vector_to_array
+from pyspark.ml.linalg import SparseMatrix, Vectors, VectorUDT
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructField, StructType
 
 from pyspark_dslda._model.additive import AdditiveModel, wrong_width
+from pyspark_dslda._model.terms import Linear, SignedRoot
 from pyspark_dslda.spark import _columns, _score_sql, _score_udf
 from pyspark_dslda.spark._score_sql import double, let
 from pyspark_dslda.spark._score_udf import Outputs
@@ -19,26 +26,20 @@ from pyspark_dslda.spark._score_udf import Outputs
 #: An array, laid out as `Outputs` has it.
 SCORES = "__dslda_scores"
 _INVALID = "A selected feature is null, NaN or infinite. Fill it, or set handleInvalid to skip."
+_VECTOR = "__dslda_vector"
 _MAX_MADE_DENSE = 1000  # Up to this width, the contributions are a dense vector.
+_FEW = 40  # weights
+_NARROW = 256  # Up to this, a dense copy of a sparse vector is cheap.
 
 
 def score_vectors(
     dataset: DataFrame, field: StructField, outputs: Outputs, skips: bool
 ) -> DataFrame:
-    """Add `SCORES`. An invalid feature fails the job; or if it `skips`, makes them null.
-
-    SQL scores few weights, and sparse rows, faster than they could be sent to Python.
-    """
-    model, d = outputs.model, outputs.model.features.width
-    is_plain = outputs.axes is None and outputs.shifts is None and _score_sql.is_elementwise(model)
-    is_long = model.weights.size > _score_sql.MOST_UNROLLED
-    width, first = _columns.declared_width(field), None
-    if width is None or (is_plain and is_long and _columns.is_vector(field)):
-        first = _columns.first_row(dataset, field)
-    if (width := width if first is None else len(first)) not in (None, d):
+    """Add `SCORES`. An invalid feature fails the job; or if it `skips`, makes them null."""
+    d = outputs.model.features.width
+    if (width := _columns.width(dataset, field)) not in (None, d):
         raise ValueError(wrong_width(d, width or 0))
-    in_sql = is_plain and (isinstance(first, SparseVector) or not is_long)
-    scores = F.expr(_in_sql(model)) if in_sql else _score_udf.of_vectors(outputs, SCORES)
+    scored = _by_fastest_route(dataset, field, outputs)
     # A filter on an output gets a copy of each later step for each mention of SCORES in it, so
     # the number of mentions must not grow with the classes. The last test is null if a score is.
     valid = (
@@ -46,11 +47,100 @@ def score_vectors(
         f"AND NOT array_contains({SCORES}, double('nan'))"
     )
     otherwise = "NULL" if skips else f"raise_error('{_INVALID}')"
+    return scored.drop(_VECTOR).withColumn(SCORES, F.expr(f"IF({valid}, {SCORES}, {otherwise})"))
+
+
+def _by_fastest_route(dataset: DataFrame, field: StructField, outputs: Outputs) -> DataFrame:
+    """benchmarks/transform.py times them.
+
+    Spark compiles a written-out sum, but a long one is slow to plan. It interprets a loop, at about
+    four times MLlib's cost for each weight or non-zero. Sending a value to Python costs as much.
+    """
+    model, d = outputs.model, outputs.model.features.width
+    if outputs.has_more:
+        return _in_python(dataset, field, outputs)
+    kinds, count = {type(term) for term in model.terms}, model.weights.size
+    is_vector = _columns.is_vector(field)
+    may_be_sparse = is_vector and d > _NARROW
+    if may_be_sparse and 2 * count <= d and (kinds <= {Linear} or kinds == {SignedRoot}):
+        return _by_loops(dataset, field, model)
+    if is_vector and count > _FEW and kinds == {Linear} and (peer := _mllib(dataset, model)):
+        return _by_mllib(dataset, field, model, peer)
+    if not may_be_sparse and (steps := _score_sql.unrolled_steps(model, _VECTOR, SCORES)):
+        return _unrolled(dataset, field, model, steps)
+    return _in_python(dataset, field, outputs)
+
+
+def _unrolled(
+    dataset: DataFrame, field: StructField, model: AdditiveModel, steps: list[str]
+) -> DataFrame:
+    features = _columns.column(field)
+    values = features.cast("array<double>")
+    if _columns.is_vector(field):
+        vector = F.unwrap_udt(features)  # A dense vector's values need no copy.
+        dense = F.when(vector["type"] == 1, vector["values"])
+        values = dense.when(features.isNotNull(), vector_to_array(features))
+    scored = dataset.withColumn(_VECTOR, values)
+    for step in [_of_width(model, _VECTOR, f"size({_VECTOR})", steps[0]), *steps[1:]]:
+        scored = _with_step(scored, step)
+    return scored
+
+
+def _by_loops(dataset: DataFrame, field: StructField, model: AdditiveModel) -> DataFrame:
+    values = f"{_VECTOR}.values"
+    dense = _score_sql.dense_scores(model, values)
+    sparse = _score_sql.sparse_scores(model, f"{_VECTOR}.indices", values)
+    scores = f"IF({_VECTOR}.type = 1, {dense}, {sparse})"
+    scores = _of_width(model, values, _score_udf.size_of(_VECTOR), scores)
+    return _with_step(dataset.withColumn(_VECTOR, _unwrapped(field)), scores)
+
+
+def _mllib(dataset: DataFrame, model: AdditiveModel) -> LogisticRegressionModel | None:
+    """MLlib's model of the same weights. Its constructor is not public, and Connect has none."""
+    if "_jdf" not in vars(dataset):
+        return None
+    context: Any = dataset.sparkSession.sparkContext
+    count, k = model.weights.shape
+    rows = np.arange(count + 1) * k, np.tile(model.in_use, count), model.weights.ravel()
+    weights = SparseMatrix(count, model.features.width, *rows, isTransposed=True)
+    numbers = (_py2java(context, each) for each in (weights, Vectors.dense(model.intercepts)))
+    with suppress(Py4JError):
+        make = context._jvm.org.apache.spark.ml.classification.LogisticRegressionModel
+        return LogisticRegressionModel(make("dslda", *numbers, count, True))
+    return None
+
+
+def _by_mllib(
+    dataset: DataFrame, field: StructField, model: AdditiveModel, peer: LogisticRegressionModel
+) -> DataFrame:
+    features, d = _columns.column(field), model.features.width
+    is_whole = F.expr(_of_width(model, f"{_VECTOR}.values", _score_udf.size_of(_VECTOR), "true"))
+    invalid = array_to_vector(F.array_repeat(F.lit(float("nan")), d))
+    checked = dataset.withColumn(_VECTOR, _unwrapped(field))
+    checked = checked.withColumn(_VECTOR, F.when(is_whole, features).otherwise(invalid))
+    peer.setFeaturesCol(_VECTOR).setRawPredictionCol(SCORES).setProbabilityCol("").setPredictionCol(
+        ""
+    )
+    scored = peer.transform(checked).withColumn(SCORES, F.unwrap_udt(SCORES)["values"])
+    return _with_step(scored, SCORES)
+
+
+def _in_python(dataset: DataFrame, field: StructField, outputs: Outputs) -> DataFrame:
+    scores = _score_udf.of_vectors(outputs, _VECTOR)
+    scored = dataset.withColumn(_VECTOR, _unwrapped(field)).withColumn(SCORES, scores)
+    return _with_step(scored, SCORES)
+
+
+def _with_step(frame: DataFrame, scores: str) -> DataFrame:
+    """Spark merges projections, and copies them into each filter on them, but not an `explode`."""
+    return frame.withColumn(SCORES, F.expr(f"explode(array({scores}))"))
+
+
+def _of_width(model: AdditiveModel, values: str, size: str, scores: str) -> str:
+    d = model.features.width
+    refusal = f"raise_error('{wrong_width(d, 'rows of another length')}')"
     return (
-        dataset.withColumn(SCORES, _unwrapped(field))  # the features, until scores replace them
-        .withColumn(SCORES, scores)
-        # Spark copies an expression into each filter on it, but cannot copy one out of `explode`.
-        .withColumn(SCORES, F.expr(f"explode(array(IF({valid}, {SCORES}, {otherwise})))"))
+        f"CASE WHEN {values} IS NULL THEN NULL WHEN {size} != {d} THEN {refusal} ELSE {scores} END"
     )
 
 
@@ -61,19 +151,6 @@ def _unwrapped(field: StructField) -> Column:
     nothing = F.expr("int(NULL) AS size"), F.expr("CAST(NULL AS array<int>) AS indices")
     values = _columns.column(field).cast("array<double>").alias("values")
     return F.struct(F.lit(1).alias("type"), *nothing, values)
-
-
-def _in_sql(model: AdditiveModel) -> str:
-    d, values = model.features.width, f"{SCORES}.values"
-    # The loop keeps this step out of whole-stage code, where a long sum would be one method that
-    # is too long for the JVM to compile.
-    refusal = let(values, "_", f"raise_error('{wrong_width(d, 'rows of another length')}')")
-    return (
-        f"CASE WHEN {values} IS NULL THEN NULL "
-        f"WHEN {_score_udf.size_of(SCORES)} != {d} THEN {refusal} "
-        f"WHEN {SCORES}.type = 1 THEN {_score_sql.dense_scores(model, values)} "
-        f"ELSE {_score_sql.sparse_scores(model, f'{SCORES}.indices', values)} END"
-    )
 
 
 def as_features(start: int, model: AdditiveModel) -> Column:

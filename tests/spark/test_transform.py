@@ -15,6 +15,7 @@ from pyspark_dslda import DistributedSparseLDAModel
 from pyspark_dslda._model.terms import Linear, SignedRoot
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda.sklearn import SparseLDA
+from pyspark_dslda.spark import _scoring
 from pyspark_dslda.spark._score_udf import Outputs
 from tests.marks import crossed
 from tests.oracles import gaussian
@@ -47,7 +48,7 @@ def with_weights(weights, kind):
         [Vectors.dense, sparse_vector, np.ndarray.tolist, either_vector],
         [40, 300, 900],
         [1, 3],
-        [Linear, Linear, SignedRoot],
+        [Linear, SignedRoot],
     ),
 )
 def test_long_models_on_every_form_of_row(spark, form, selected, scores, kind):
@@ -62,20 +63,46 @@ def test_long_models_on_every_form_of_row(spark, form, selected, scores, kind):
     assert output.where("prediction = 1").count() == (expected.argmax(axis=1) == 1).sum()
 
 
-@pytest.mark.parametrize("has_arrow_udf", [True, False])
-def test_bad_rows_in_python(spark, monkeypatch, has_arrow_udf):
-    if not has_arrow_udf:
+@pytest.mark.parametrize(
+    ("route", "selected", "form"),
+    [
+        ("_unrolled", 100, list),
+        ("_by_loops", 100, Vectors.dense),
+        ("_by_mllib", 700, Vectors.dense),
+        ("_in_python", 700, list),
+        ("by way of pandas", 700, list),
+    ],
+)
+def test_bad_rows_on_each_route(spark, monkeypatch, request, route, selected, form):
+    if route == "_by_mllib":
+        request.getfixturevalue("classic")
+    if route == "by way of pandas":
         monkeypatch.delattr(F, "arrow_udf", raising=False)
-    model, good = with_weights(np.r_[np.ones(300), np.zeros(D - 300)][None], Linear), [0.01] * D
-    rows = [good, None, [None, *good[1:]], [*good[1:], np.nan], [np.inf, *good[1:]]]
-    dataset = spark.createDataFrame([*enumerate(rows)], "id int, features array<double>")
+    for other in {"_unrolled", "_by_loops", "_by_mllib"} - {route}:
+        monkeypatch.delattr(_scoring, other)
+    if route in ("_unrolled", "_by_loops", "_by_mllib"):
+        monkeypatch.delattr(_scoring, "_in_python")
+    model, good = with_weights((np.arange(D) < selected)[None] / selected, Linear), [3.0] * D
+    rows = [good, [np.nan, *good[1:]], [*good[1:], np.nan], [np.inf, *good[1:]]]
+    rows = [*map(form, rows), None, *[[None, *good[1:]]] * (form is list)]
+    dataset = spark.createDataFrame([*enumerate(rows)], ["id", "features"])
     with pytest.raises(Exception, match="null, NaN or infinite"):
         model.transform(dataset).collect()
     kept = model.setHandleInvalid("skip").transform(dataset).collect()
-    assert {row.id: round(row.rawPrediction[1], 9) for row in kept} == {0: 3, 3: 3}
-    ragged = spark.createDataFrame([(good,), (good[:5],)], "features array<double>")
+    assert {row.id: round(row.rawPrediction[1], 9) for row in kept} == {0: 3, 2: 3}
+    ragged = spark.createDataFrame([(form(good),), (form(good[:5]),)], ["features"])
     with pytest.raises(Exception, match="rows of another length"):
         model.transform(ragged).collect()
+
+
+def test_curves_in_sql_skip_a_row_with_infinity(spark):
+    x, y = gaussian(600, 4)
+    x[:, 0] *= 1 + 2 * y
+    lda, rows = SparseLDA(featureTransform="curves").fit(x, y), np.vstack([x[:9], 50 * x[:3]])
+    bad = np.c_[[np.nan, np.inf], x[:2, 1:]]
+    dataset = frame(spark, np.vstack([rows, bad]), np.zeros(14))
+    output = lda.model_.setHandleInvalid("skip").transform(dataset)
+    np.testing.assert_allclose(column(output, "probability"), lda.predict_proba(rows), atol=1e-12)
 
 
 @pytest.fixture(scope="module")
