@@ -71,7 +71,9 @@ def test_within_the_limits_of_serverless_compute(server, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "tests", ["tests/spark", "tests/tables/test_table_lda.py"], ids=["vectors", "tables"]
+    "tests",
+    ["tests/spark", "tests/tables/test_table_lda.py", "tests/tables/test_differential.py"],
+    ids=["vectors", "tables", "types"],
 )
 def test_the_whole_spark_suite(server, tests):
     command = (sys.executable, *PYTEST, tests)

@@ -42,7 +42,7 @@ def wheel(tmp_path_factory):
 def pythons(wheel, tmp_path_factory):
     folder = tmp_path_factory.mktemp("databricks")
     tools = ("pytest", "hypothesis", "scikit-learn", "duckdb")
-    tools += ("pyreadstat", "liac-arff", "openpyxl", "matplotlib", "psutil")
+    tools += ("pyreadstat", "liac-arff", "openpyxl", "matplotlib", "psutil", "deltalake")
     return {
         name: environment(folder / name, version, wheel, *pins.split(), *tools)
         for name, (version, pins) in DATABRICKS.items()

@@ -37,12 +37,11 @@ def test_a_task_uses_the_cores_that_spark_gave_it(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The last save")
 def test_a_killed_save_leaves_a_model(spark, tmp_path):
     path = shutil.copytree(ROOT / "tests" / "saved_models" / "format1", tmp_path / "model")
     before = DistributedSparseLDAModel.load(str(path))
     with started(sys.executable, PROGRAMS / "keep_saving.py", path, cwd=tmp_path) as process:
-        while not (path / "metadata" / "_temporary").exists():
+        while not any(path.glob(".dslda-new-*")):
             assert process.poll() is None
             time.sleep(0.001)
     assert DistributedSparseLDAModel.load(str(path)).coefficients == before.coefficients

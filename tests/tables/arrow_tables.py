@@ -14,6 +14,10 @@ def _times(rng, n, unit, zone=None):
     return pa.array(rng.integers(-(10**9) * ticks, 2 * 10**9 * ticks, n), pa.timestamp(unit, zone))
 
 
+def _late(rng, n):
+    return pa.array(rng.integers(0, 253 * 10**15, n), pa.timestamp("us", "UTC"))  # to the year 9987
+
+
 def _words(rng, n):
     return rng.choice(["Köln", "a, b", 'say "no"', "two\nlines", " 東京"], n).tolist()
 
@@ -66,6 +70,11 @@ NOT_SPARKS = {
     "grade": lambda rng, n: pa.DictionaryArray.from_arrays(
         rng.integers(0, 3, n, np.int8), ["low", "mid", "high"], ordered=True
     ),
+}
+#: For INT96, in which PyArrow 14 writes times before 1970 wrongly.
+LATE_INSTANTS = {
+    "ends": _late,
+    "contract": lambda rng, n: _records(rng, n, _late(rng, n)),
 }
 ALL = SPARKS | NEARLY_SPARKS | NOT_SPARKS
 

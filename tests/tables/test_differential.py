@@ -1,6 +1,7 @@
 """Python and Spark read a file alike, and as its format says, and `predict` changes no column."""
 
 import json
+import re
 from functools import partial
 
 import numpy as np
@@ -15,7 +16,7 @@ from pyspark_dslda.cli import main
 from tests.cli.conftest import Cli
 from tests.cli.test_routes import assert_alike
 from tests.marks import cases, slow, thorough
-from tests.tables.arrow_tables import ALL, NEARLY_SPARKS, SPARKS, random_table
+from tests.tables.arrow_tables import ALL, LATE_INSTANTS, NEARLY_SPARKS, SPARKS, random_table
 
 FLAT = {name: ALL[name] for name in ALL.keys() - {"bytes", "tags", "record", "pairs", "visit"}}
 FLAT = dict(sorted(FLAT.items()))
@@ -69,6 +70,11 @@ def write_json(table, path):
     path.write_text("\n".join(lines))
 
 
+def kind_of(column):
+    """Less what Parquet itself does not tell apart."""
+    return re.sub(r"large_|indices=\w+|item: |element: | \('\w+'\)", "", str(column.type))
+
+
 def without(*names):
     return {name: maker for name, maker in SPARKS.items() if name not in names}
 
@@ -79,7 +85,7 @@ FORMATS = {
     "arrow's.parquet": (SPARKS | NEARLY_SPARKS, pq.write_table),
     "all.parquet": (ALL, pq.write_table),
     "int96.parquet": (
-        without("until"),
+        without("until", "instant", "record") | LATE_INSTANTS,
         partial(pq.write_table, use_deprecated_int96_timestamps=True, store_schema=False),
     ),
     "partitions": (SPARKS, write_partitions),
@@ -122,7 +128,7 @@ def test_one_model_and_the_input_handed_back(both, name, seed, tmp_path):
             continue
         for field, given in zip(table.schema, table.sort_by("id").columns, strict=True):
             assert back[field.name].to_pylist() == given.to_pylist(), field.name
-            assert back[field.name].type == given.type or field.type == pa.large_string()
+            assert kind_of(back[field.name]) == kind_of(given)
     np.testing.assert_allclose(*found)
 
 
@@ -133,7 +139,7 @@ def test_a_dataframe_gives_the_model_of_its_file(spark, zone, tmp_path):
     forced = ["amount", "word", "flag", "single"]
     flags = ["--label=y", f"--model={tmp_path / 'm'}", f"--force={','.join(forced)}"]
     assert main(["train", path, *flags]) == 0
-    frame = spark.read.parquet(path)
+    frame = spark.read.parquet(path, datetimeRebaseMode="CORRECTED")
     model = TableLDA(labelCol="y", forcedFeatures=forced).fit(frame)
     scored = model.transform(frame)
     np.testing.assert_allclose(
@@ -167,7 +173,7 @@ def test_times_in_text_keep_every_digit_and_say_their_zone(route, extension, cap
 )
 def test_a_file_that_spark_splits(both, classic, note, tmp_path):
     """Past the rows that show the layout, a split may fall inside a cell."""
-    rows = [f"{at % 7 + at % 2},{note if at > 300 else 'a'},{at % 2}" for at in range(900)]
+    rows = [f"{at % 2 + at / 300:.3f},{note if at > 300 else 'a'},{at % 2}" for at in range(900)]
     (path := tmp_path / "f.csv").write_bytes("\r\n".join(["x,note,y", *rows]).encode())
     classic.conf.set("spark.sql.files.maxPartitionBytes", "2011")
     try:

@@ -78,3 +78,9 @@ def test_doubtful_files_are_refused(content, message):
 def test_a_header_that_is_one_cell_short(rows, first):
     model = {"required": ("age", "marker"), "numeric": ("age", "marker")}
     assert layout("age,marker,y\n" + rows, **model).names[0] == first
+
+
+@pytest.mark.parametrize("word", ["≥5", "µg", "да", "✅", "é", "男"])
+@pytest.mark.parametrize("rows", [1, 4, 300])
+def test_utf_8_is_never_taken_for_another_encoding(word, rows):
+    assert layout("c,y\n" + f"{word},1\nα,0\n" * rows).encoding == "utf-8"

@@ -25,9 +25,11 @@ def decode(content: bytes, encoding: str | None, source: str) -> tuple[str, str]
     content = content[:-1] if content.endswith(b"\n\x1a") else content  # DOS's end of file
     if not encoding:
         # A table is full of signs and codes, which the default threshold takes for noise.
-        found = from_bytes(
+        matches = from_bytes(
             content, threshold=1.0, cp_isolation=_USUAL_ENCODINGS, preemptive_behaviour=False
-        ).best()
+        )
+        # It ranks by how much the text is like prose, but bytes are not valid UTF-8 by chance.
+        found = min(matches, key=lambda m: m.encoding != "utf_8" or "\0" in str(m), default=None)
         if found is None:
             raise ValueError(
                 f"{source} is not text in UTF-8, UTF-16 or Windows-1252; name its encoding with "
