@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 SPEED = (
-    *("large", "flight_curves", "width", "real_speed", "fits", "growth", "shards"),
+    *("large", "paper_way", "flight_curves", "width", "real_speed", "fits", "growth", "shards"),
     *("solvers", "auto_solver", "gene_tables", "serving", "commands", "raw_table"),
 )
 ACCURACY = ("simulation", "error_bars", "real_data", "tables", "hospitals")

@@ -15,7 +15,7 @@ from benchmarks.real_sets import Split
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDACV
 
 
-def _error(model: Any, split: Split) -> str:
+def test_error(model: Any, split: Split) -> str:
     scores = split.test_x @ model.coefficientMatrix.toArray().T + model.interceptVector.toArray()
     predicted = scores[:, 0] > 0 if scores.shape[1] == 1 else scores.argmax(axis=1)
     return f"{np.mean(predicted != split.test_y):.3f}"
@@ -42,7 +42,7 @@ def rows(names: list[str]) -> Iterator[list[Any]]:
                 fit,
                 seconds,
                 results["MLlib"][0] / seconds,
-                _error(model, split),
+                test_error(model, split),
                 used,
                 steps,
             ]

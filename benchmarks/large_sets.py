@@ -98,6 +98,13 @@ def fashion() -> Split:
     return Split(*read("train"), *read("t10k"))
 
 
+def shirts() -> Split:
+    """The two garments that are hardest to tell apart: T-shirts, class 0, and shirts, class 6."""
+    whole = fashion()
+    fit, test = np.isin(whole.y, (0, 6)), np.isin(whole.test_y, (0, 6))
+    return Split(whole.x[fit], whole.y[fit] // 6, whole.test_x[test], whole.test_y[test] // 6)
+
+
 WORKLOADS: dict[str, Callable[[], Split]] = {
     "flights": partial(flights, tail_numbers=False),
     "flights, tail numbers": partial(flights, tail_numbers=True),

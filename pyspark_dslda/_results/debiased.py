@@ -7,6 +7,7 @@ import numpy as np
 from pyspark_dslda._results.contrasts import reported_contrasts
 from pyspark_dslda.core._algorithm.aggregate import Consensus
 from pyspark_dslda.core._algorithm.inference import p_values, precisions
+from pyspark_dslda.core._algorithm.shard_programs import CLIME_RATE, DANTZIG_RATE
 
 # Set by simulation: docs/accuracy.md has the coverage on either side.
 _TOLERABLE_BIAS = 0.9
@@ -37,6 +38,12 @@ def doubt_about_intervals(consensus: Consensus, standardize: bool) -> str | None
     shrink it as it does the standard error, of the order of 1/√N: see (4.2).
     """
     marginals, shards = consensus.basis, consensus.used.sum()
+    dantzig, clime = consensus.penalties.dantzig, consensus.penalties.clime
+    rate = CLIME_RATE.at(len(marginals.variances), marginals.size / shards)
+    if clime and clime.may_rise and consensus.lams[1] > 1.01 * rate:
+        return "λ' rose above its rate, and debiases too little"
+    if dantzig.may_rise and dantzig != DANTZIG_RATE:
+        return "held-out rows chose λ, which they do not allow for"
     lam = consensus.lams[0] / (1 if standardize else np.median(marginals.scales()))
     unavoidable = 2 * np.log(len(marginals.variances)) * shards / marginals.size
     bias = max(lam * consensus.lams[1], unavoidable) * np.sqrt(marginals.size)

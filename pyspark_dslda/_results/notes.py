@@ -8,7 +8,7 @@ import numpy as np
 from pyspark_dslda._results.bends import gain_of_bends
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda._settings.settings import Settings
-from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._algorithm.local import mean_kurtosis
 from pyspark_dslda.core._moments.sample import kurtosis
 from pyspark_dslda.core._path.selection import Selection
 from pyspark_dslda.core._path.shortlist import SAMPLE_ROWS
@@ -141,27 +141,15 @@ def _gain_of_curves(fit: Fit) -> float:
 
 def heavy_tailed(fit: Fit, bar: float) -> list[int]:
     """The selected features, other than flags, whose kurtosis is above `bar`."""
-    tails = np.zeros(len(fit.selected))
+    found = np.zeros(len(fit.selected))
     if (selection := fit.selection) and selection.sample:
         rows = selection.sample.rows()[0].columns(selection.columns.searchsorted(fit.selected))
         own = fit.marginals.columns(fit.model.features)
-        tails = kurtosis(rows, own) * _can_be_transformed(own) if len(tails) else tails
+        found = kurtosis(rows, own) * own.continuous if len(found) else found
     elif made := fit.round:
-        by_column, total = np.zeros(len(made.columns)), made.shards.total.weights.sum()
-        for each in (each for each in made.shards.estimates if each.kurtosis is not None):
-            counts = _can_be_transformed(each.marginals) & each.known
-            by_column += each.marginals.weights.sum() / total * each.kurtosis * counts
-        return np.intersect1d(made.columns[by_column > bar], fit.selected).tolist()
-    return fit.selected[tails > bar].tolist()
-
-
-def _can_be_transformed(own: Marginals) -> np.ndarray:
-    """A rare 0/1 feature has a high kurtosis too, but no transform changes it.
-
-    A few of its gaps may hold the mean.
-    """
-    mean, variance = own.shares @ own.means, own.variances + own.shares @ own.offsets**2
-    return (own.variances > 0) & ~np.isclose(variance, mean * (1 - mean), rtol=0.05, atol=0)
+        tails = mean_kurtosis(made.shards.estimates)
+        return np.intersect1d(made.columns[tails > bar], fit.selected).tolist()
+    return fit.selected[found > bar].tolist()
 
 
 def some(names: Sequence[str], between: str = ", ") -> str:

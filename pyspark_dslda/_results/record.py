@@ -124,7 +124,7 @@ def describe(
         refit=(refit or {}) if fit.selection else None,
         validation=validation_of(scored),
         cohort=cohort_of(parts_of_fit(fit, features.width), features, fit.selected, classes),
-        programs=programs_of(fit.round) if fit.round else None,
+        programs=programs_of(fit),
     )
     return summary, alarms
 

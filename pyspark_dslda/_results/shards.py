@@ -15,7 +15,6 @@ from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._ways.result import Fit, Round
 
 _CONFOUNDING = 0.2  # By this many standard deviations, drift changes a gap between classes.
-_DEFEATED = 1.2  # times the closed form's held-out log loss
 
 ShardTable = list[dict[str, Any]]
 
@@ -69,17 +68,28 @@ def _directions(made: Round) -> Iterator[tuple[LocalEstimate, Direction]]:
     return ((each, each.directions[made.average.penalties]) for each, used in pairs if used)
 
 
-def programs_of(made: Round) -> dict[str, Any]:
-    """How many linear programs went into the average and by which solvers, and how many not."""
+def programs_of(fit: Fit) -> dict[str, Any] | None:
+    """How many linear programs went into the average and by which solvers, and how many not.
+
+    It also has what the data chose: the penalties, and one round or two.
+    """
+    if not ((made := fit.round) or fit.why_rounds):
+        return None
     count, closed, solvers = 0, 0, set()
-    for estimate, direction in _directions(made):
+    for estimate, direction in _directions(made) if made else ():
         if direction.ridge is not None:
             closed += 1
             continue
         classes, d = len(estimate.marginals.classes), len(estimate.marginals.variances)
-        count += (1 if classes == 2 else classes) + (d if made.settings.penalties.clime else 0)
+        count += (1 if classes == 2 else classes) + (0 if np.isnan(direction.lams[1]) else d)
         solvers.add(direction.solver)
-    return {"count": count, "solvers": sorted(filter(None, solvers)), "closedForms": closed}
+    return {
+        "count": count,
+        "solvers": sorted(filter(None, solvers)),
+        "closedForms": closed,
+        "chosen": bool(made and made.settings.chooses and not fit.selection),
+        "whyRounds": fit.why_rounds,
+    }
 
 
 def shard_warnings(fit: Fit, table: ShardTable, features: Features) -> list[str]:
@@ -150,8 +160,6 @@ def shard_remarks(fit: Fit, table: ShardTable) -> list[str]:
         notes.append(
             f"{relaxed} linear programs were infeasible or too dense, and were solved with a ridge."
         )
-    if any(each.raised for _, each in _directions(made)):
-        notes.append("The default penalties were raised to keep the solutions sparse.")
     outliers = [row["shard"] for row in table if row["outlier"]]
     if outliers and made.shards.sharding.by_site and not made.settings.robust:
         notes.append(
@@ -164,16 +172,6 @@ def shard_remarks(fit: Fit, table: ShardTable) -> list[str]:
 def _on_held_out_rows(made: Round) -> list[str]:
     if not made.settings.calibrated:
         return []
-    losses = [(d.held_out.loss, d.ridge_loss) for _, d in _directions(made) if d.held_out]
-    if not losses:
+    if not any(each.held_out for _, each in _directions(made)):
         return ["No shard had enough rows to hold some out, so the probabilities are only rough."]
-    notes = []
-    if pairs := [(loss, ridge_loss) for loss, ridge_loss in losses if ridge_loss]:
-        own, closed = np.mean(pairs, axis=0)
-        if own > _DEFEATED * closed:
-            notes.append(
-                "The features are too strongly correlated for these penalties: on the shards' "
-                f"held-out rows the log loss is {own:.2f}, where a ridge gives {closed:.2f}. "
-                "Lower precisionRegScale, or leave the penalties to way='one round' or way='path'."
-            )
-    return notes
+    return []

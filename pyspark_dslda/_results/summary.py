@@ -323,11 +323,14 @@ class Summary:
         values = {"λ": self.regParam if programs["count"] else None, "λ'": self.precisionRegParam}
         values["t"] = None if self._record.path else self.hardThreshold
         listed = ", ".join(f"{name} = {v:.3g}" for name, v in values.items() if v is not None)
-        return (
-            f"The m = {self.numShards:,} shard(s) {' and '.join(parts)}"
-            + f"; {listed}" * bool(listed)
-            + "."
-        )
+        work = f"The m = {self.numShards:,} shard(s) {' and '.join(parts)}"
+        sentences = [work + f"; {listed}" * bool(listed) + "."] * bool(parts)
+        if programs.get("chosen"):
+            sentences.append("The shards' held-out rows chose among the unset penalties.")
+        if why := programs.get("whyRounds"):
+            rounds = "A second round was taken" if self._record.path else "One round was enough"
+            sentences.append(f"{rounds}, as {why}.")
+        return " ".join(sentences)
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
         shown = []

@@ -7,8 +7,9 @@ import numpy as np
 
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._settings.ways import may_step
+from pyspark_dslda.core._algorithm.shard_programs import Penalty
 from pyspark_dslda.core._classifier.held_out import BRIER, ERROR, LOSS, mean_scores
-from pyspark_dslda.core._ways.result import Fit
+from pyspark_dslda.core._ways.result import Fit, Round
 
 _PARAMS = (
     *("featureTransform", "regScale", "precisionRegScale", "hardThreshold", "refine"),
@@ -40,11 +41,8 @@ def _table(fit: Fit, settings: Settings, is_best: bool) -> Iterator[dict[str, An
     if fit.round:
         asked = fit.round.settings
         params["hardThreshold"] = asked.threshold if selection else fit.round.threshold
-        pair = {"regScale": asked.penalties.dantzig, "precisionRegScale": asked.penalties.clime}
         if not asked.adaptive:  # Otherwise the data chose the penalties, and will again.
-            params |= {
-                name: each.value for name, each in pair.items() if each and not each.absolute
-            }
+            params |= _scales(fit.round)
 
     def scores(sums: Any, features: int, chosen: bool) -> dict[str, Any]:
         means = mean_scores(sums).tolist()
@@ -64,3 +62,20 @@ def _table(fit: Fit, settings: Settings, is_best: bool) -> Iterator[dict[str, An
         if len(selection.bends):  # No Param fixes the number of terms.
             own |= {"refinePrune": None, "numTopFeatures": settings.numTopFeatures}
         yield params | own | scores(trial.sums, trial.count, is_best and at == selection.chosen)
+
+
+def _scales(made: Round) -> dict[str, float]:
+    """C and C'. Where the shards moved one, it is the C of their mean λ, at their mean size."""
+    asked, average = made.settings.penalties, made.average
+    rate = Penalty(1.0).at(len(made.columns), average.marginals.size / average.used.sum())
+    pairs = zip(
+        ("regScale", "precisionRegScale"),
+        (asked.dantzig, asked.clime),
+        average.lams[:2],
+        strict=True,
+    )
+    return {
+        name: float(f"{lam / rate:.2g}") if each.may_rise and rate else each.value
+        for name, each, lam in pairs
+        if each and not each.absolute
+    }

@@ -32,7 +32,7 @@ _RIVALS = (
 
 
 def choose_way(settings: Settings) -> Way:
-    """The settings alone decide, and never the rows or how they are partitioned."""
+    """The settings alone decide, though see `may_refine`."""
     if settings.way != "auto":
         return cast(Way, settings.way)
     if settings.refine or settings.given(*_OF_THE_PATH):
@@ -46,6 +46,13 @@ def choose_way(settings: Settings) -> Way:
         settings.tune or settings.logisticRefit or settings.groupCol or settings.screenSize
     )
     return "one round" if has_shards(settings) and not scans_again else "path"
+
+
+def may_refine(settings: Settings) -> bool:
+    """Whether the path follows one round where that falls short, as nothing asks for just one."""
+    is_open = not settings.given("way", "refine", *_OF_A_ROUND)
+    has_own = settings.siteCol or (settings.numPartitions or 1) > 1
+    return bool(is_open and has_own and choose_way(settings) == "one round")
 
 
 def names_the_papers_round(settings: Settings) -> bool:
@@ -72,7 +79,7 @@ def may_step(settings: Settings) -> bool:
     """Whether the folds decide on the logistic step. It would undo a ridge that is set."""
     has_rows = not settings.siteCol or settings.tune or bool(settings.groupCol)
     is_unset = not settings.given("logisticRefit", "refineRidge")
-    return is_unset and has_rows and choose_way(settings) == "path"
+    return is_unset and has_rows and (choose_way(settings) == "path" or may_refine(settings))
 
 
 def check(settings: Settings) -> None:

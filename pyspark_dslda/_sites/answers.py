@@ -6,11 +6,17 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda._sites.asks import rounds_of
-from pyspark_dslda.core._algorithm.local import Direction, HeldOut, LocalEstimate, Penalties
+from pyspark_dslda.core._algorithm.local import (
+    CLOSED_FORMS,
+    PROGRAMS,
+    Direction,
+    HeldOut,
+    LocalEstimate,
+    Penalties,
+)
 from pyspark_dslda.core._fitting.gaps import GapSums
 from pyspark_dslda.core._fitting.quantiles import Slices
 from pyspark_dslda.core._moments.marginals import Marginals
-from pyspark_dslda.core._ways.alternatives import CLOSED_FORMS, PROGRAMS
 
 
 @dataclass
@@ -39,6 +45,7 @@ _FIELDS: dict[type, dict[str, tuple[str, Any]]] = {
         "gaps": ("gaps", "K"),
         "loss": ("loss", ""),
         "error": ("error", "?"),
+        "correlated": ("correlated", "?"),
         "correction": ("correction", "*"),
         "evidence": ("evidence", ""),
     },
@@ -47,12 +54,10 @@ _FIELDS: dict[type, dict[str, tuple[str, Any]]] = {
         "precisions": ("precisions", "d"),
         "separation": ("separation", "KK"),
         "lambdas": ("lams", "2"),
-        "raised": ("raised", ""),
         "relaxed": ("relaxed", ""),
         "ridge": ("ridge", "?"),
         "heldOut": ("held_out", HeldOut),
         "solver": ("solver", str),
-        "ridgeLoss": ("ridge_loss", "?"),
     },
     LocalEstimate: {
         "marginals": ("marginals", Marginals),
@@ -67,7 +72,7 @@ _FIELDS: dict[type, dict[str, tuple[str, Any]]] = {
     },
 }
 # Some versions lack these. Those from 3 on send no sketch.
-_OPTIONAL = ("error", "solver", "ridgeLoss", "sketch", "marginals")
+_OPTIONAL = ("error", "correlated", "solver", "sketch", "marginals")
 
 
 def to_json(result: Any, ask: dict[str, Any]) -> dict[str, Any] | None:
@@ -113,6 +118,9 @@ def from_json(fields: Any, ask: dict[str, Any], classes: int, width: int) -> Any
 
 def _direction_names(ask: dict[str, Any]) -> dict[str, Penalties]:
     names = {f"fit {n}": each.penalties for n, each in enumerate(rounds_of(ask), 1)}
+    for name, penalties in [*names.items()]:
+        others = enumerate(penalties.alternatives(), 1)
+        names |= {f"{name}, alternative {n}": each for n, each in others}
     return names | {"programs": PROGRAMS, "ridge": CLOSED_FORMS[0], "light ridge": CLOSED_FORMS[1]}
 
 

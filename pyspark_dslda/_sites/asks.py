@@ -15,20 +15,22 @@ from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.core._scans.runner import Pass, Runner
 from pyspark_dslda.core._scans.sharding import Sharding
 from pyspark_dslda.core._scans.view import View
-from pyspark_dslda.core._ways.alternatives import offer_alternatives
 from pyspark_dslda.core._ways.first_round import EstimatePass
 from pyspark_dslda.core._ways.moments_pass import MomentsPass
+from pyspark_dslda.core._ways.one_round import offer_alternatives
 
 BY_SITE = Sharding(0, by_site=True, keeps_rows_home=True)
-#: These were computed by the coordinator, and may differ in their last digits between its runs.
-COMPUTED = ("knots", "scores", "coefficients", "centres", "order")
+#: A request's id leaves these out. The coordinator's numbers may differ in their last digits
+#: between its runs, and a response without the alternatives of `chooses` is still of use.
+COMPUTED = ("knots", "scores", "coefficients", "centres", "order", "chooses")
 
 
 def ask_of(job: Pass, view: View) -> dict[str, Any]:
     ask: dict[str, Any] = {"features": _listed(view.features), "transform": view.transform.kind}
     ask |= {"knots": _listed(view.transform.knots), "scores": _listed(view.transform.scores)}
     if isinstance(job, EstimatePass):
-        return {"step": "estimate", **ask, **estimate_fields(job.grid)}
+        chooses = any(each.chooses for each in job.grid)
+        return {"step": "estimate", **ask, **estimate_fields(job.grid), "chooses": chooses}
     if isinstance(job, GapPass):
         ask |= {
             "selected": job.model and job.model.features.tolist(),
@@ -84,6 +86,7 @@ def rounds_of(ask: dict[str, Any], solver: str = "auto") -> list[RoundSettings]:
             standardize=ask["standardize"],
             solver=solver,
             adaptive=fit["adaptive"],
+            chooses=ask.get("chooses", False) and not fit["adaptive"],
             calibrated=fit["tested"],
         )
         for fit in ask["fits"]

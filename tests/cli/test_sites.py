@@ -61,7 +61,8 @@ def test_files_that_differ_give_the_model_of_a_site_column(cli, plan, table, tmp
         *([*row, "north"] for row in north),
         *([*row, "south"] for row in south),
     ]
-    flags = ["--label", "outcome", "--site", "site", "--model", tmp_path / "pooled"]
+    flags = ["--label", "outcome", "--site", "site", "--way", "one-round"]
+    flags += ["--model", tmp_path / "pooled"]
     trained = cli.json("train", write_csv(tmp_path / "all.csv", rows), *flags)
     assert combined["done"] and combined["coefficients"] == pytest.approx(
         trained["coefficients"], rel=0.1

@@ -16,9 +16,8 @@ from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._scans.memory import ArrayRunner, MemoryRunner
 from pyspark_dslda.core._scans.sharding import Sharding
 from pyspark_dslda.core._scans.view import View
-from pyspark_dslda.core._ways.alternatives import offer_alternatives
 from pyspark_dslda.core._ways.first_round import first_round
-from pyspark_dslda.core._ways.one_round import fit_one_round
+from pyspark_dslda.core._ways.one_round import fit_one_round, offer_alternatives
 from pyspark_dslda.sklearn import SparseLDA
 
 #: What the estimator's defaults come to, for a fit of one round.

@@ -241,7 +241,7 @@ def test_heavy_tails_get_a_note_and_cautious_probabilities(shards):
 def test_a_round_claims_no_smaller_error_than_its_rows_can_show():
     x, y = gaussian(n := 200, 10, rho=0)
     x[:, :3] += 5 * y[:, None]
-    model = fit_params(x, y, np.arange(n) % 40).model
+    model = fit_params(x, y, np.arange(n) % 40, way="one round").model
     odds = np.diff(scores(model, x))[:, 0]
     separation = odds[y == 1].mean() - odds[y == 0].mean()  # Δ², if the scores are calibrated
     assert ndtr(-np.sqrt(separation) / 2) == pytest.approx(1 / (n + 2), rel=1e-3)

@@ -95,8 +95,8 @@ def test_on_wide_data_only_default_penalties_rise():
     grid = [RoundSettings(each, solver="highs") for each in (asked, default)]
     found = estimate_of(x, y, *grid).directions
     assert found[asked].lams[0] == pytest.approx(0.5 * np.sqrt(np.log(400) / 30))
-    assert (found[asked].raised, found[asked].relaxed) == (False, 1)
-    assert found[default].raised
+    assert found[asked].relaxed == 1
+    assert found[default].lams[0] > found[asked].lams[0]
 
 
 @pytest.mark.parametrize("classes", [2, 4])

@@ -55,7 +55,8 @@ def draw(fault, classes, seed):
 )
 def test_the_error_is_that_of_pooled_rows(fault, classes, by_site):
     (x, y, sites), (new_x, new_y, _) = draw(fault, classes, 0), draw(fault, classes, 1)
-    found = fit_params(x, y, sites) if by_site else fit_params(x, y, numPartitions=5)
+    shards = {"sites": sites} if by_site else {"numPartitions": 5}
+    found = fit_params(x, y, refine=False, **shards)
     pooled = 1 - LinearDiscriminantAnalysis().fit(x, y).score(new_x, new_y)
     assert error(found.model, new_x, new_y) < pooled + 0.02
     summary, alarms = described(found)
@@ -134,11 +135,11 @@ def test_the_driver_holds_few_shards_estimates_at_once(way, monkeypatch):
 
     def counting(spool, index):
         estimate = read(spool, index)
-        alive.update({id(each): each for each in estimate.directions.values()})
+        first = next(iter(estimate.directions.values()))
+        alive[id(first)] = first
         counts.append(len(alive))
         return estimate
 
     monkeypatch.setattr(Spool, "__getitem__", counting)
     summary, _ = described(fit_params(*gaussian(2000, 5, 0)[:2], way=way, numPartitions=20))
-    # An estimate has a direction for each pair of penalties, so a few estimates have several.
     assert 0 < max(counts) < len(summary.shards) / 2

@@ -30,7 +30,7 @@ def words(n=300, d=6000, classes=2):
     [
         ({}, "path"),
         ({"tune": True}, "path"),
-        ({"numPartitions": 2}, "one round"),
+        ({"numPartitions": 2, "refine": False}, "one round"),
         ({"numPartitions": 2, "refine": True}, "path"),
         ({"numPartitions": 2, "numTopFeatures": 3}, "path"),
         ({"refine": False}, "one round"),

@@ -18,6 +18,7 @@ from pyspark_dslda import (
 )
 from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._settings.features import Features, with_indices
+from pyspark_dslda._settings.ways import may_refine
 from pyspark_dslda._sites.codec import kind_of
 from pyspark_dslda._sites.disclosure import Limits
 from pyspark_dslda._sites.documents import SiteEvaluation
@@ -78,6 +79,8 @@ def exchange(lda, rows, folder):
 def pooled(lda, rows):
     features = Features("x", rows[0].shape[1])
     settings = with_indices(study_settings(lda._settings()), features)
+    if may_refine(settings):  # Between files, a second round must be asked for.
+        settings = replace(settings, refine=False)
     fitted = FittedModel.of(fit(ArrayRunner(*rows), settings), settings, features, [])
     return DistributedSparseLDAModel._of(fitted, lda)
 

@@ -11,7 +11,10 @@ from tests.spark.frames import assert_same_model, frame
 
 @pytest.mark.parametrize(
     "params",
-    [{"weightCol": "w"}, pytest.param({"screenSize": 6, "refine": True}, marks=pytest.mark.slow)],
+    [
+        {"weightCol": "w", "refine": False},
+        pytest.param({"screenSize": 6, "refine": True}, marks=pytest.mark.slow),
+    ],
 )
 def test_summaries_give_the_model_of_a_site_column(spark, params):
     x, y = gaussian(300, 40, classes=3, rho=0.9)

@@ -83,7 +83,6 @@ class ClosedForm:
             precisions=marginals.varies * self._precisions(ridge) * (scale / scales) ** 2,
             separation=coefficients @ marginals.offsets.T,
             lams=(0.0, 0.0),
-            raised=False,
             relaxed=0,
             ridge=ridge,
             held_out=folds.assess(self._sigma, solved[0], solved[1:], threshold),

@@ -105,11 +105,13 @@ class ShardFolds(SampleFolds):
             result[self.marginals.classes] = values
             return result
 
+        spreads = new_spreads * np.outer(shard_to_sample, shard_to_sample)
         calibration = self._calibration(held_out[0], offsets=True)
         return HeldOut(
             threshold=threshold,
             products=np.array([padded(each * self.marginals.scales()) for each in products]),
-            spreads=new_spreads * np.outer(shard_to_sample, shard_to_sample),
+            spreads=spreads,
+            correlated=float(spreads[1, 1] / (self.class_mean(whole, whole) + 1e-300)),
             gaps=padded(gaps),
             loss=float(self.tested @ calibration.losses),
             correction=np.append(np.log(calibration.slope), padded(calibration.offsets)),

@@ -9,8 +9,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from pyspark_dslda.core._adaptive.folds import gaussian_slope
+from pyspark_dslda.core._adaptive.means_test import MeansTest
 from pyspark_dslda.core._algorithm.aggregate import Consensus, effect_sizes, feature_weights
-from pyspark_dslda.core._algorithm.local import LocalEstimate
+from pyspark_dslda.core._algorithm.local import HEAVY_TAILS, LocalEstimate, mean_kurtosis
 from pyspark_dslda.core._classifier.linear_model import LinearModel, fisher_model
 from pyspark_dslda.core._moments.marginals import Marginals
 
@@ -18,6 +19,7 @@ from pyspark_dslda.core._moments.marginals import Marginals
 _NEAR_ONE = 0.17
 _LEAST_SHARDS = 3  # whose class means can stand in for held-out rows
 _LUCK = 6.0  # Picking among a few thresholds and ridges gives pure noise a χ² of about this size.
+_SLACK = 1.25  # A bound is rough, so it binds only where it is passed by this factor.
 _LOSS_DECAY = 3.2  # The log loss of two equal Gaussian classes falls about as exp(−Δ² / 6.4).
 
 
@@ -31,6 +33,7 @@ class PooledTests:
     def __init__(self, estimates: Sequence[LocalEstimate], consensus: Consensus) -> None:
         self._marginals = total = consensus.basis
         self._penalties = consensus.penalties
+        self._is_bounded = not consensus.penalties.are_set  # Those give the published estimate.
         self._mean, self._product = np.zeros((2, 2, *total.means.shape))
         weights, rows, (mass, known) = [], [], np.zeros((2, len(total.variances)))
         self._estimates, self._tested = estimates, consensus.used & ~consensus.excluded
@@ -42,7 +45,7 @@ class PooledTests:
             weight, extra = own.weights.sum() / total.weights.sum(), len(total.rows) - len(own.rows)
             # A shard's numbers refer to its own class shares. These carry them to the total's,
             # or a site with two rows of a class would cost 5 points of error.
-            mixed = _impurity(own) / _impurity(total)
+            mixed = own.impurity / total.impurity
             by_class = ((1 - total.shares) / (1 - np.pad(own.shares, (0, extra)))) ** 2
             weight *= mixed if consensus.weighted else 1.0
             sizes = effect_sizes(direction.coefficients, own) * own.scales()
@@ -53,12 +56,14 @@ class PooledTests:
             mass, known = mass + weight * feature_weight, known + weight * estimate.known
             self._product[:, : len(b)] += weight * _recentred(test.products, own, total)
             weights.append(weight)
+            self._is_bounded &= test.correlated is not None
             rows.append(
                 {
                     "optimism": np.pad((b * own.offsets).sum(axis=1) - test.gaps, (0, extra))
                     * by_class,
                     "own spread": (test.spreads - _dots(both, test.products, own.shares)) / mixed,
                     "gap": own.shares @ test.gaps / mixed,
+                    "log spread": math.log(test.spreads[0, 0] / mixed + 1e-300),
                     "spread": test.spreads[0, 0] / mixed,
                     "threshold": test.threshold * math.sqrt(own.size * mixed),
                     "size": own.size * mixed,
@@ -66,9 +71,15 @@ class PooledTests:
                     "solved": direction.ridge is None,
                     "loss": test.loss,
                     "evidence": test.evidence,
+                    "correlated": min(test.correlated or 0.0, 1.0),
                 }
             )
         self.shards, self.solved, self.threshold = len(rows), 1.0, 0.0
+        self._means = MeansTest(estimates, consensus)
+        # Few rows test badly, but the means of many shards test well.
+        self._by_means = self._means.shards >= _LEAST_SHARDS and (
+            not rows or (self._is_bounded and self._means.is_sharp)
+        )
         if not rows:
             return
         self._shares = shares = np.array(weights) / sum(weights)
@@ -87,9 +98,16 @@ class PooledTests:
         self.threshold /= math.sqrt(self._size)
         # Each shard's logistic correction gains about K of evidence by chance. As in James and
         # Stein's estimator, it is shrunk by twice that share of what was seen.
-        chance = 2 * len(total.classes) * (self.shards + 2)
+        # Heavy tails make a correction likely, and it is then shrunk less.
+        is_heavy = self._is_bounded and mean_kurtosis(estimates).max() > HEAVY_TAILS
+        chance = (1 if is_heavy else 2) * len(total.classes) * (self.shards + 2)
         share = max(0.0, 1 - chance / max(column["evidence"].sum(), 1e-9))
-        self._correction = share * self._typical["correction"]
+        self._correction, self._trust = share * self._typical["correction"], share
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether held-out rows need another slope or offsets than Gaussian scores would."""
+        return bool(self.shards and self._correction.any())
 
     def log_loss(self, model: LinearModel) -> float:
         """The log of the model's log loss on new rows, up to a constant.
@@ -97,22 +115,27 @@ class PooledTests:
         It falls linearly with the separation if the scores are Gaussian. How far they are from that
         shows in the shards' own loss, which says less about their average the more there are.
         """
-        _, gaps, spread = self._on_new_rows(model)
         shares, typical = self._marginals.shares, self._typical
+        if self._by_means:
+            gap, spread = self._means.test(model)
+        else:
+            _, gaps, spread = self._on_new_rows(model)
+            gap = shares @ gaps
         rate = 1 / (_LOSS_DECAY * (1 - shares @ shares) * (len(self._marginals.classes) - 1))
         misfit = math.log(typical["loss"]) + rate * _separation(typical["gap"], typical["spread"])
-        return misfit / self._count - rate * _separation(shares @ gaps, spread)
+        return misfit / self._count - rate * _separation(gap, spread)
 
     def calibrated(self, model: LinearModel) -> LinearModel:
         """With the slope and offsets that new rows will need."""
         if not len(model.features):
             return model
-        model = self._by_held_out_rows(model) if self.shards else self._by_class_means(model)
+        if self._by_means or self.shards:
+            model = self._by_class_means(model) if self._by_means else self._by_held_out_rows(model)
         # N rows cannot show an error under 1/(N + 2), which is Platt's (1999) bound. Gaussian
         # scores have that error where the mean log odds between two classes are Δ²/2 = 2z².
         total = self._marginals
         gaps = (model.coefficients * total.offsets[:, model.features]).sum(axis=1)
-        odds, most = total.shares @ gaps / _impurity(total), 2 * ndtri(1 / (total.size + 2)) ** 2
+        odds, most = total.shares @ gaps / total.impurity, 2 * ndtri(1 / (total.size + 2)) ** 2
         if odds <= most:
             return model
         intercepts = np.where(total.rows > 0, most / odds, 1) * model.intercepts
@@ -122,41 +145,32 @@ class PooledTests:
         """At the slope that Gaussian scores would need, times the shards' logistic correction."""
         beta, gaps, spread = self._on_new_rows(model)
         total = self._marginals
-        slope = gaussian_slope(total.shares @ gaps, spread) * math.exp(self._correction[0])
-        seen = _separation(total.shares @ gaps, spread) * self._size / (len(total.classes) - 1)
-        slope *= max(1 - _LUCK / max(seen, 1e-9), 0.1)
-        if self.solved > 0.5 and abs(math.log(slope)) < _NEAR_ONE and not self._correction.any():
+        if self._is_bounded and self._correction[0] > 0:
+            # Wild values inflate the spread, but a logistic slope takes no notice of them.
+            spread *= min(math.exp(self._typical["log spread"]) / spread, 1) ** self._trust
+        slope = self._slope(total.shares @ gaps, spread, self._size) * math.exp(self._correction[0])
+        if self.solved > 0.5 and abs(math.log(slope)) < _NEAR_ONE and not self.is_corrected:
             return model
         result = fisher_model(slope * beta, total)
-        result.intercepts[total.classes] += self._correction[1:][total.classes]
+        offsets = self._correction[1:]
+        if self._is_bounded:  # They belong to the shards' own log odds, and shrink with those.
+            own = _separation(self._typical["gap"], self._typical["spread"]) * math.exp(
+                self._correction[0]
+            )
+            offsets = offsets * min(slope * max(total.shares @ gaps, 0) / max(own, 1e-9), 1)
+        result.intercepts[total.classes] += offsets[total.classes]
         return result
 
     def _by_class_means(self, model: LinearModel) -> LinearModel:
-        """For shards too small to hold rows out: each one's means test the others' average."""
-        total, at = self._marginals, model.features
-        shards = [each for each in self._estimates if each.directions]
-        if len(shards) < _LEAST_SHARDS:
-            return model
-        sums = np.zeros(4)
-        for estimate in shards:
-            own, share = estimate.marginals.columns(at).padded(len(total.rows)), 1 / len(shards)
-            beta = estimate.directions[self._penalties].coefficients[:, at]
-            others = model.coefficients - share * np.pad(
-                beta, ((0, len(total.rows) - len(beta)), (0, 0))
-            )
-            # A class mean of n rows has 1/n of the variance of one row's score.
-            misses = (own.means - total.means[:, at])[own.classes] @ model.coefficients.T
-            spread = (misses**2 @ total.shares) @ (1 / own.mean_variances)
-            sums += (
-                own.shares @ (others * own.offsets).sum(axis=1),
-                _impurity(own),
-                spread,
-                len(misses),
-            )
-        gap, spread = sums[0] / sums[1] * _impurity(total), sums[2] / sums[3]
-        beta = np.zeros_like(total.means)
-        beta[:, at] = model.coefficients
-        return fisher_model(min(gaussian_slope(gap, spread), 1) * beta, total)
+        """For shards too small to test on rows of their own."""
+        beta, (gap, spread) = np.zeros_like(self._mean[0]), self._means.test(model)
+        beta[:, model.features] = model.coefficients
+        return fisher_model(self._slope(gap, spread, self._marginals.size) * beta, self._marginals)
+
+    def _slope(self, gap: float, spread: float, rows: float) -> float:
+        """That of Gaussian scores, less what luck would give."""
+        seen = _separation(gap, spread) * rows / (len(self._marginals.classes) - 1)
+        return gaussian_slope(gap, spread) * max(1 - _LUCK / max(seen, 1e-9), 0.1)
 
     def _rough_spread(self, beta: np.ndarray) -> float:
         """βᵀΣβ for a (K, d) array, by Σ's diagonal alone unless a shard has sent a sketch."""
@@ -182,12 +196,20 @@ class PooledTests:
         # Then βᵀΣβ = mᵀΣm + 2rᵀΣm + rᵀΣr. The tests give the first two.
         cross = _dots(rest[None], self._product, shares)[0] @ mix
         spread = mix @ self._spreads @ mix + 2 * cross + self._rough_spread(rest)
-        return beta, (beta * total.offsets).sum(axis=1) - self._optimism, spread
+        gaps = (beta * total.offsets).sum(axis=1) - self._optimism
+        return beta, *(self._bounded(model, gaps, spread) if self._is_bounded else (gaps, spread))
 
+    def _bounded(self, model: LinearModel, gaps: np.ndarray, spread: float) -> tuple[Any, float]:
+        """The tests take the shards to share one Σ, which tiny, sorted or heavy-tailed ones do not.
 
-def _impurity(marginals: Marginals) -> float:
-    """The chance that two rows differ in class."""
-    return float(marginals.shares @ (1 - marginals.shares))
+        Their exact variances and class means show where the tests flatter the average.
+        """
+        total = self._marginals
+        uncorrelated = total.shares @ model.coefficients**2 @ total.variances[model.features]
+        least = self._typical["correlated"] * uncorrelated
+        if self._means.shards > 1 and (gap := total.shares @ gaps) > 0:
+            gaps = gaps * np.clip(_SLACK * self._means.test(model)[0] / gap, 0, 1)
+        return gaps, max(spread, least / _SLACK)
 
 
 def _recentred(stack: np.ndarray, own: Marginals, total: Marginals) -> np.ndarray:

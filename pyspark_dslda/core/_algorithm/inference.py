@@ -68,7 +68,7 @@ def exact_estimate(marginals: Marginals, sigma: np.ndarray) -> Consensus | None:
     coefficients = spare / marginals.size * (marginals.offsets / scales) @ inverse / scales
     precisions = marginals.varies * inverse.diagonal() / scales**2
     separation = coefficients @ marginals.offsets.T
-    direction = Direction(coefficients, precisions, separation, (0.0, 0.0), False, 0)
+    direction = Direction(coefficients, precisions, separation, (0.0, 0.0), 0)
     estimate = LocalEstimate(marginals, {DEFAULT_PENALTIES: direction})
     return aggregate([estimate], DEFAULT_PENALTIES, robust=False)
 

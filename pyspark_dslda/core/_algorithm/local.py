@@ -1,11 +1,20 @@
 """What a shard is asked for, and what it sends."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pyspark_dslda.core._algorithm.shard_programs import Penalty
+from pyspark_dslda.core._algorithm.shard_programs import (
+    CLIME_RATE,
+    DANTZIG_RATE,
+    DIAGONAL_LAM,
+    LOWER_SHARES,
+    Penalty,
+)
 from pyspark_dslda.core._moments.marginals import Marginals
+
+HEAVY_TAILS = 9.0  # the exponential's kurtosis; the Gaussian's is 3
 
 
 @dataclass(frozen=True)
@@ -17,8 +26,32 @@ class Penalties:
     ridge_factor: float = 0.0  # Above 0, the closed form at this multiple of the shard's ridge.
     by_shard: bool = False  # Each shard may lower λ', or send a closed form in their place.
 
+    @property
+    def are_set(self) -> bool:
+        """Whether the user gave both."""
+        return not (
+            self.dantzig.may_rise or self.ridge_factor or (self.clime and self.clime.may_rise)
+        )
 
-DEFAULT_PENALTIES = Penalties(Penalty(1.0, may_rise=True), Penalty(2.0, may_rise=True))
+    def alternatives(self) -> list["Penalties"]:
+        """What else shards try of the unset ones: a diagonal Θ, and with it other values of λ."""
+        first = self
+        if self.clime and self.clime.may_rise:
+            first = replace(self, clime=replace(self.clime, least=DIAGONAL_LAM))
+        shares = LOWER_SHARES if self.dantzig.may_rise else ()
+        lower = (replace(self.dantzig, value=share * self.dantzig.value) for share in shares)
+        return [first, *(replace(first, dantzig=each) for each in lower)]
+
+
+DEFAULT_PENALTIES = Penalties(DANTZIG_RATE, CLIME_RATE)
+# One round's alternatives. Each shard picks its own penalties for the programs.
+PROGRAMS = replace(DEFAULT_PENALTIES, by_shard=True)
+_ZERO = Penalty(0.0, absolute=True)
+# The ridge that suits one shard, and a lighter one: averaging removes noise, but not bias.
+CLOSED_FORMS = (
+    Penalties(_ZERO, _ZERO, ridge_factor=1.0),
+    Penalties(_ZERO, _ZERO, ridge_factor=0.125),
+)
 
 
 @dataclass
@@ -36,6 +69,7 @@ class HeldOut:
     correction: np.ndarray  # (1 + K,), the log of a slope and the offsets, beyond the Gaussian ones
     evidence: float  # twice the log likelihood that the correction gains
     error: float | None = None
+    correlated: float | None = None  # β̃'s variance, over that with no correlations
 
 
 @dataclass
@@ -46,12 +80,10 @@ class Direction:
     precisions: np.ndarray  # (d,), θⱼᵀΣθⱼ
     separation: np.ndarray  # (K, K), β̂ᵀ(μ − μ̄): the Δ² in the standard errors
     lams: tuple[float, float]  # λ and λ'
-    raised: bool  # whether either is above what was asked for
     relaxed: int  # programs that needed the fallback ridge
     ridge: float | None = None  # of the closed form; None where the programs were solved
     held_out: HeldOut | None = None
     solver: str | None = None  # of the programs
-    ridge_loss: float | None = None  # the closed form's `HeldOut.loss`, where none is offered
 
 
 @dataclass
@@ -63,6 +95,16 @@ class LocalEstimate:
     kurtosis: np.ndarray | None = None  # (d,), which says how well the variances are measured
     known: np.ndarray | bool = True  # (d,), False for what a site has withheld, or lacks
     sketch: np.ndarray | None = None  # S with SᵀS about Σ; only in files before version 3
+
+
+def mean_kurtosis(estimates: Iterable[LocalEstimate]) -> np.ndarray:
+    """(d,), over the shards. A rare flag's is high too, but does no harm, and counts as 0."""
+    sums, total = np.zeros(1), 0.0
+    for each in estimates:
+        own, weight = each.marginals, each.marginals.weights.sum()
+        tails = 0.0 if each.kurtosis is None else each.kurtosis
+        sums, total = sums + weight * tails * (own.continuous & each.known), total + weight
+    return sums / total
 
 
 def contrasts(marginals: Marginals) -> np.ndarray:

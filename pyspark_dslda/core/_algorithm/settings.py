@@ -20,6 +20,7 @@ class RoundSettings:
     threshold_factor: float = 1.0  # times the t that the data choose
     fdr: float | None = None
     adaptive: bool = False  # The data may choose a closed form in place of `penalties`.
+    chooses: bool = False  # Held-out rows choose among `penalties` and their alternatives.
     calibrated: bool = False
     solver: str = "auto"
     is_pilot: bool = False  # It only ranks screened features, so a rough fit will do.
@@ -33,6 +34,8 @@ class RoundSettings:
         is_all_set = dantzig != usual.dantzig and clime != usual.clime and threshold is not None
         calibrated = is_debiased and settings.standardization and not is_all_set
         penalties = Penalties(dantzig, clime if is_debiased else None)
+        may_choose = calibrated and not settings.fdr  # A choice would void the rate.
+        adaptive = may_choose and penalties == usual and not is_papers
         return cls(
             penalties,
             standardize=settings.standardization,
@@ -41,7 +44,8 @@ class RoundSettings:
             or (settings.aggregation != "mean" and not is_papers),
             threshold=threshold if is_debiased else threshold or 0.0,  # The baselines have no t.
             fdr=settings.fdr,
-            adaptive=calibrated and penalties == usual and not is_papers and not settings.fdr,
+            adaptive=adaptive,
+            chooses=may_choose and not adaptive and not penalties.are_set,
             calibrated=calibrated,
             solver="highs"
             if (settings.way, settings.solver) == ("paper", "auto")

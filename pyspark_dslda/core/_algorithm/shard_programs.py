@@ -1,27 +1,42 @@
 """The linear programs of one shard, and what happens where the paper's assumptions fail.
 
-A program with no solution is solved on Σ plus a ridge. On wide data, a λ that the user did not
-choose is raised until the solutions are sparse: dense ones take hours and fit noise.
+A program with no solution is solved on Σ plus a ridge. A penalty that the user did not set rises
+where the solutions at its rate are dense: those take hours and fit noise.
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
+from pyspark_dslda._messages import Message
 from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._solvers.certificate import times, to_sparse
 from pyspark_dslda.core._solvers.choice import check_solver, choose_solver, sample
 from pyspark_dslda.core._solvers.lasso import placed
-from pyspark_dslda.core._solvers.solve import Solutions, solve
+from pyspark_dslda.core._solvers.solve import Solutions, solve, solve_falling
 
 FALLBACK_RIDGE = 0.1  # as a share of each feature's variance
-_NARROW = 256  # Up to this width even dense solutions are cheap, and λ is never raised.
+DIAGONAL_LAM = 0.5  # From this λ' on, CLIME's Θ is diagonal for any matrix of correlations.
+#: Shares of λ's rate. On tall shards the rate is too large for correlated features.
+LOWER_SHARES = (1 / 2, 1 / 5, 1 / 15, 1 / 50)
+_NARROW = 256  # Up to this width even dense solutions take only seconds.
+_FEW_FEATURES = 60  # With no more, a program is quickest solved at once.
+# With so few rows β̂ is mostly noise, and these multiples of the rate are tried in their place.
+_FEW_ROWS, _HIGHER_FACTORS = 40, (2, 4)
 _STEP = 1.25
 _PROBED_COLUMNS = 24
+_SPARSE_COLUMN = 6  # entries of Θ; the paper's simulation has 3 or 4
+# A program's time grows with the square of its solution's size. λ falls no further once they have
+# this many entries: on its way to the rate, and below it.
+_DENSE_ABOVE_RATE, _DENSE_BELOW_RATE = 300, 180
+_BADLY_SCALED = Message(
+    "The features' scales are too far apart for the linear programs to be solved exactly. Set "
+    "{@standardization=True}, or rescale the features."
+)
 
 
 @dataclass(frozen=True)
@@ -30,10 +45,15 @@ class Penalty:
 
     value: float
     absolute: bool = False
-    may_rise: bool = False  # The user did not set it, so a shard may raise it.
+    may_rise: bool = False  # The user did not set it, so the data may move it.
+    least: float = 0.0
 
     def at(self, d: int, n: float) -> float:
-        return self.value if self.absolute else self.value * math.sqrt(math.log(d) / n)
+        return max(self.value * (1 if self.absolute else math.sqrt(math.log(d) / n)), self.least)
+
+
+#: The paper tunes C and C'. These suit its simulation.
+DANTZIG_RATE, CLIME_RATE = Penalty(1.0, may_rise=True), Penalty(2.0, may_rise=True)
 
 
 @dataclass(frozen=True)
@@ -52,57 +72,117 @@ class ShardPrograms:
         check_solver(options.solver)
         self._sigma, self._options, self.solver = sigma, options, options.solver
         self._d, self._n = len(sigma), marginals.size
+        self._varies = marginals.varies
         self._ridge = (
             FALLBACK_RIDGE * (marginals.scales() / marginals.scales(options.standardize)) ** 2
         )
 
-    def clime(self, penalties: Collection[Penalty]) -> dict[Penalty, Solutions]:
-        """Row j of a solution is θⱼ."""
+    def clime(self, penalties: Collection[Penalty], sparse_only: bool) -> dict[Penalty, Solutions]:
+        """Row j of a solution is θⱼ. Unless `sparse_only`, an unset λ' rises only to save hours."""
         identity = sparse.identity(self._d, format="csr")
-        probe = sample(identity, _PROBED_COLUMNS)
-        return self._solve(identity, penalties, probe, max(30, 60_000 / self._d))
+        affordable = math.inf if self._d <= _NARROW else max(30, 60_000 / self._d)
+        lams = {penalty: penalty.at(self._d, self._n) for penalty in penalties}
+        for penalty in (each for each in penalties if each.may_rise):
+            most = _SPARSE_COLUMN if sparse_only else affordable / 2
+            # On real data no λ' between the rate and these does better. At 1, Θ is zero.
+            for higher in (DIAGONAL_LAM, 1.0):
+                if lams[penalty] < higher and not self._is_sparse(identity, lams[penalty], most):
+                    lams[penalty] = higher
+        return self._solve(identity, lams, affordable)
 
-    def dantzig(self, gaps: np.ndarray, penalties: Collection[Penalty]) -> dict[Penalty, Solutions]:
-        targets = to_sparse(gaps)
-        return self._solve(targets, penalties, targets, min(max(self._n, 20), _NARROW))
+    def dantzig(
+        self, gaps: np.ndarray, penalties: Collection[Penalty]
+    ) -> dict[Penalty, Iterator[Solutions]]:
+        """The solutions at each penalty. Those of an unset one go on to lower λ, if asked for."""
+        affordable = math.inf if self._d <= _NARROW else min(max(self._n, 20), _NARROW)
+        lams = {each: each.at(self._d, self._n) for each in penalties if not each.may_rise}
+        given = self._solve(to_sparse(gaps), lams, affordable)
+        return {p: iter([given[p]]) if p in given else self._falling(gaps, p) for p in penalties}
+
+    def _falling(self, gaps: np.ndarray, penalty: Penalty) -> Iterator[Solutions]:
+        """The solutions at its rate, and then at `LOWER_SHARES` of that.
+
+        They stop where they grow dense, so the first may be above the rate. A tiny shard goes up.
+        """
+        rate = penalty.at(self._d, self._n)
+        halvings = math.ceil(math.log2(max(np.abs(gaps).max() / rate, 2))) if rate else 1
+        lams = [rate * 2**k for k in range(halvings if self._d > _FEW_FEATURES else 1)][::-1]
+        lams += [rate * share for share in LOWER_SHARES if self._n >= _FEW_ROWS]
+        self.solver = self._chosen_solver(to_sparse(gaps), rate, 1)
+        # Past half as many features as there are rows, a solution fits noise.
+        rows = math.inf if self._d <= self._n else max(self._n / 2, 20)
+        above = None
+        for found in self._descent(gaps, lams, 2 * min(rows, _DENSE_ABOVE_RATE)):
+            if found.lam > rate:
+                above, most = found, _DENSE_ABOVE_RATE
+            else:
+                above, most = None, _DENSE_BELOW_RATE
+                yield found
+            if found.x.nnz > min(most, rows) * len(gaps):
+                break
+        if above:
+            yield above
+        elif self._n < _FEW_ROWS:
+            for factor in _HIGHER_FACTORS:
+                yield from self._descent(gaps, [factor * rate], math.inf)
+
+    def _descent(self, gaps: np.ndarray, lams: list[float], most: float) -> Iterator[Solutions]:
+        """It ends before a solution with over `most` features, and takes the ridge where needed."""
+        done = 0
+        for has_ridge in (False, True):
+            sigma = self._sigma + np.diag(self._ridge) if has_ridge else self._sigma
+            for at, found in enumerate(solve_falling(sigma, gaps, lams, self.solver, most)):
+                if found.too_dense.any() and at:
+                    return
+                if not (found.solved | found.too_dense).all():
+                    break
+                if at == done:
+                    found.solved &= not has_ridge
+                    done += 1
+                    yield found
+            else:
+                return
+        if not done:
+            raise Refusal(_BADLY_SCALED)
 
     def no_precision(self) -> Solutions:
         """Θ = 0, under which (3.4) changes nothing."""
         d, no = self._d, np.zeros(self._d, dtype=bool)
         return Solutions(math.nan, sparse.csr_matrix((d, d)), ~no, no, no, np.zeros(d))
 
-    def raised(self, penalty: Penalty | None, solutions: Solutions) -> bool:
-        return penalty is not None and solutions.lam > penalty.at(self._d, self._n)
-
     def fitted(self, solutions: Solutions) -> np.ndarray:
         """Σx, with the matrix that each x was solved on."""
         x = solutions.x.toarray()
-        return times(x, self._sigma) + np.outer(~solutions.solved, self._ridge) * x
+        return times(x, self._sigma) + self.ridges(solutions) * x
+
+    def ridges(self, solutions: Solutions) -> np.ndarray:
+        """What was added to Σ's diagonal for each program."""
+        return np.outer(~solutions.solved, self._ridge)
 
     def _solve(
-        self,
-        targets: sparse.csr_matrix,
-        penalties: Collection[Penalty],
-        probe: sparse.csr_matrix,
-        max_support: float,
+        self, targets: sparse.csr_matrix, lams: dict[Penalty, float], affordable: float
     ) -> dict[Penalty, Solutions]:
-        if self._d <= _NARROW:
-            max_support = math.inf
-        answers = {}
+        answers: dict[Penalty, Solutions] = {}
         for may_rise in (False, True):
-            lams = {p: p.at(self._d, self._n) for p in penalties if p.may_rise == may_rise}
-            if not lams:
-                continue
-            lowest = min(lams.values())
-            repeats = self._options.repeats * len(lams)
-            self.solver = choose_solver(self.solver, self._sigma, targets, lowest, repeats)
-            limit = max_support if may_rise else math.inf
-            floor = self._sparse_floor(probe, lowest, limit)
-            results = self._capped(targets, [max(lam, floor) for lam in lams.values()], limit)
-            for result in results.values():
-                self._relax(result, targets, result.lam, max_support)
-            answers.update({penalty: results[max(lam, floor)] for penalty, lam in lams.items()})
+            if own := {p: lam for p, lam in lams.items() if p.may_rise == may_rise}:
+                self.solver = self._chosen_solver(targets, min(own.values()), len(own))
+                results = self._capped(targets, [*own.values()], affordable if may_rise else np.inf)
+                for result in results.values():
+                    self._relax(result, targets, result.lam, affordable)
+                answers |= {penalty: results[lam] for penalty, lam in own.items()}
         return answers
+
+    def _chosen_solver(self, targets: sparse.csr_matrix, lam: float, count: int) -> str:
+        return choose_solver(self.solver, self._sigma, targets, lam, self._options.repeats * count)
+
+    def _is_sparse(self, identity: sparse.csr_matrix, lam: float, most: float) -> bool:
+        """Whether some trial columns of Θ have at most so many entries, on average."""
+        if most >= self._varies.sum():
+            return True
+        probe = sample(identity[self._varies], _PROBED_COLUMNS)
+        found = solve(self._sigma, probe, [lam], "highs", max_support=3 * most)[lam]
+        sizes = np.where(found.too_dense, 3 * most, np.diff(found.x.indptr))
+        return bool(sizes.mean() <= most)
 
     def _capped(
         self, targets: sparse.csr_matrix, lams: list[float], max_support: float
@@ -126,10 +206,7 @@ class ShardPrograms:
         finally:
             np.fill_diagonal(self._sigma, diagonal)
         if not (result.solved | result.too_dense).all():
-            raise Refusal(
-                "The features' scales are too far apart for the linear programs to be solved "
-                "exactly. Set standardization=True, or rescale the features."
-            )
+            raise Refusal(_BADLY_SCALED)
         return result
 
     def _relax(
@@ -142,26 +219,3 @@ class ShardPrograms:
             result.x = placed(relaxed.x, failed, result.x)
             result.quadratic[failed] = relaxed.quadratic
             failed, lam = failed[relaxed.too_dense], max(_STEP * lam, 1e-3)
-
-    def _sparse_floor(self, probe: sparse.csr_matrix, lam: float, max_support: float) -> float:
-        """Step down to λ. If typical supports reach half the limit, the last step before that.
-
-        The steps are the same for every λ, so a grid gives what its settings give one by one.
-        """
-        if max_support == math.inf or not probe.nnz:
-            return 0.0
-        # One support this large puts the mean square over the limit, so solving can stop there.
-        cap = min(max_support, math.sqrt(probe.shape[0]) * max_support / 2)
-        rung = math.ceil(math.log(abs(probe).max(), _STEP))
-        while _STEP**rung > lam > 0:
-            lower = _STEP ** (rung - 1)
-            result = self._capped(probe, [lower], cap)[lower]
-            supports = np.where(result.too_dense, max_support, np.diff(result.x.indptr))
-            if result.infeasible.any():
-                relaxed = self._ridged(probe[result.infeasible], lower, cap)
-                sizes = np.where(relaxed.too_dense, max_support, np.diff(relaxed.x.indptr))
-                supports[result.infeasible] = sizes
-            if np.mean(supports**2) > (max_support / 2) ** 2:
-                return _STEP**rung
-            rung -= 1
-        return 0.0

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from pyspark_dslda._settings.settings import Settings
-from pyspark_dslda._settings.ways import check
+from pyspark_dslda._settings.ways import check, may_refine
 from pyspark_dslda.core._fitting.logistic_step import with_logistic_step
 from pyspark_dslda.core._fitting.nested import with_nested_error
+from pyspark_dslda.core._fitting.site_step import with_site_step
 from pyspark_dslda.core._fitting.stages import Plan, fit_plans, view_of
 from pyspark_dslda.core._fitting.tuning import tune
 from pyspark_dslda.core._scans.runner import Runner
@@ -24,6 +25,8 @@ def check_settings(settings: Settings) -> None:
 
 def fit(runner: Runner, settings: Settings, terms: SiteTerms | None = None) -> Fit:
     """The features that `settings` name must be indices already."""
+    if terms and may_refine(settings):  # Between files a round takes days, so none comes unasked.
+        settings = replace(settings, refine=False)
     return fit_grid(runner, [settings], terms)[0]
 
 
@@ -49,7 +52,11 @@ def _fit_again(runner: Runner, settings: Settings) -> Fit:
 
 
 def _finish(view: View, fitted: Fit, settings: Settings) -> Fit:
-    fitted = with_logistic_step(fitted, settings)
+    if not may_refine(settings):
+        fitted = with_logistic_step(fitted, settings)
+    elif fitted.selection:  # An unasked second round stands in for the fit on pooled rows.
+        is_home = view.sharding.keeps_rows_home
+        fitted = with_site_step(fitted) if is_home else with_logistic_step(fitted, settings)
     if not settings.priors:
         return fitted
     marginals, priors = fitted.marginals, np.divide(settings.priors, sum(settings.priors))

@@ -5,13 +5,15 @@ against the constraint of (3.1), and adds those that violate it: features that m
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
 from pyspark_dslda._settings.settings import Settings
-from pyspark_dslda._settings.ways import choose_way
+from pyspark_dslda._settings.ways import choose_way, may_refine
+from pyspark_dslda.core._algorithm.aggregate import UnusableShards
 from pyspark_dslda.core._algorithm.inference import discoveries
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._classifier.linear_model import fisher_model
@@ -21,9 +23,8 @@ from pyspark_dslda.core._path.settings import PathSettings
 from pyspark_dslda.core._path.shortlist import reach, sure_features
 from pyspark_dslda.core._scans.sharding import Sharding, sharding_of
 from pyspark_dslda.core._scans.view import View
-from pyspark_dslda.core._ways.alternatives import offer_alternatives
 from pyspark_dslda.core._ways.first_round import first_round
-from pyspark_dslda.core._ways.one_round import fit_one_round
+from pyspark_dslda.core._ways.one_round import fit_one_round, offer_alternatives
 from pyspark_dslda.core._ways.result import Fit, Screening
 
 WIDEST_UNSCREENED = 15_000  # A covariance of this width takes 1.8 GB.
@@ -44,7 +45,7 @@ def screened_above(settings: Settings) -> float:
     # Penalties refer to all d features, and between sites every scan is a round of files.
     if not RoundSettings.of(settings).adaptive or sharding_of(settings).keeps_rows_home:
         return WIDEST_UNSCREENED
-    return _NARROW if choose_way(settings) == "path" else _DEFAULT_SIZE
+    return _NARROW if choose_way(settings) == "path" or may_refine(settings) else _DEFAULT_SIZE
 
 
 def width_limit(settings: Settings) -> tuple[int, str]:
@@ -134,12 +135,13 @@ def _search(
 def _pilot(view: View, marginals: Marginals, rounds: Sequence[RoundSettings]) -> Fit:
     """The fit that the other features are checked against."""
     assert view.features is not None
-    if not rounds:  # Fisher's rule without the correlations takes no scan.
-        own = marginals.columns(view.features)
-        return Fit(view, view.features, own, fisher_model(own.offsets / own.scales() ** 2, own))
-    # The shards answer for the fits' own settings too, in case this round proves to be the last.
-    first_round(view, offer_alternatives, [pilot_of(rounds), *rounds])
-    return fit_one_round(view, pilot_of(rounds))
+    if rounds:
+        # The shards answer for the fits' own settings too, in case this round is the last.
+        first_round(view, offer_alternatives, [pilot_of(rounds), *rounds])
+        with suppress(UnusableShards):  # If the fit itself needs the shards, it will say so.
+            return fit_one_round(view, pilot_of(rounds))
+    own = marginals.columns(view.features)  # Fisher's rule without the correlations takes no scan.
+    return Fit(view, view.features, own, fisher_model(own.offsets / own.scales() ** 2, own))
 
 
 def pilot_of(rounds: Sequence[RoundSettings]) -> RoundSettings:

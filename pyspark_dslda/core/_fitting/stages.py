@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 from pyspark_dslda._settings.settings import Settings
-from pyspark_dslda._settings.ways import Way, choose_way, has_first_round
+from pyspark_dslda._settings.ways import choose_way, has_first_round, may_refine
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._fitting.curves import with_curves
 from pyspark_dslda.core._fitting.gaps import GapPass
@@ -17,11 +17,9 @@ from pyspark_dslda.core._scans.memory import FEW_ROWS, HoldingRunner
 from pyspark_dslda.core._scans.runner import Pass, Runner
 from pyspark_dslda.core._scans.sharding import sharding_of
 from pyspark_dslda.core._scans.view import SiteTerms, View
-from pyspark_dslda.core._ways.alternatives import offer_alternatives
 from pyspark_dslda.core._ways.first_round import EstimatePass, first_round
 from pyspark_dslda.core._ways.moments_pass import MomentsPass, sample_size
-from pyspark_dslda.core._ways.one_round import fit_one_round
-from pyspark_dslda.core._ways.paper import fit_paper
+from pyspark_dslda.core._ways.one_round import fit_one_round, offer_alternatives
 from pyspark_dslda.core._ways.path import fit_path
 from pyspark_dslda.core._ways.result import Fit, Screening
 
@@ -30,7 +28,6 @@ from pyspark_dslda.core._ways.result import Fit, Screening
 class Plan:
     """One model to fit."""
 
-    way: Way
     transform: str
     round: RoundSettings | None  # None for a path with no first round
     path: PathSettings | None
@@ -39,14 +36,14 @@ class Plan:
     def of(cls, settings: Settings) -> "Plan":
         way = choose_way(settings)
         first = RoundSettings.of(settings) if has_first_round(settings) else None
-        path = PathSettings.of(settings) if way == "path" else None
-        return cls(way, settings.featureTransform, first, path)
+        path = PathSettings.of(settings) if way == "path" or may_refine(settings) else None
+        return cls(settings.featureTransform, first, path)
 
 
 def reading_of(settings: Settings) -> Hashable:
     """Fits of the same columns that agree on this can share their scans."""
     plan, own = Plan.of(settings), RoundSettings.of(settings)
-    shards = plan.round and (own.standardize, own.solver, own.calibrated, own.adaptive)
+    shards = plan.round and (own.standardize, own.solver, own.calibrated, own.adaptive, own.chooses)
     screening = screened_above(settings), settings.screenSize, bool(plan.path)
     return sharding_of(settings), plan.transform, shards, screening
 
@@ -97,7 +94,7 @@ def _fit_by_way(view: View, plan: Plan, screening: Screening | None) -> Fit:
     if plan.path:
         return fit_path(view, plan.path, plan.round, screening)
     assert plan.round
-    return (fit_paper if plan.way == "paper" else fit_one_round)(view, plan.round)
+    return fit_one_round(view, plan.round)  # which is the paper's, unless it is `adaptive`
 
 
 def _rounds(plans: Sequence[Plan]) -> list[RoundSettings]:

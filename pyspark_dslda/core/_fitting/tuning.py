@@ -34,7 +34,6 @@ from pyspark_dslda.core._scans.view import View
 from pyspark_dslda.core._ways.result import Fit, Tuning
 
 _THRESHOLD_FACTORS = (0.5, 1.0, 1.5, 2.0, 3.0)
-_SCALES, _PRECISION_SCALES = (0.5, 1.0, 2.0), (0.5, 1.0, 2.0)  # C and C'
 
 
 def tune(view: View, settings: Settings) -> Fit:
@@ -89,21 +88,18 @@ def _rounds(base: RoundSettings, settings: Settings) -> Sequence[RoundSettings]:
     if not cuts:
         factors = _THRESHOLD_FACTORS if base.threshold is None else [1.0]
         cuts = [replace(base, threshold_factor=factor) for factor in factors]
-    if base.adaptive and not settings.given("regScaleGrid", "precisionRegScaleGrid"):
-        return cuts  # Each shard picks its own penalties.
+    if not settings.given("regScaleGrid", "precisionRegScaleGrid"):
+        return cuts  # The shards' own held-out rows choose among the penalties.
 
-    def tried(own: Penalty | None, given: Sequence[float] | None, usual: Sequence[float]) -> Any:
-        is_free = own and own.may_rise
-        return (
-            [Penalty(value, may_rise=not given) for value in given or usual] if is_free else [own]
-        )
+    def tried(own: Penalty | None, given: Sequence[float] | None) -> list[Any]:
+        return [*map(Penalty, given)] if own and given else [own]
 
     pairs = product(
-        tried(base.penalties.dantzig, settings.regScaleGrid, _SCALES),
-        tried(base.penalties.clime, settings.precisionRegScaleGrid, _PRECISION_SCALES),
+        tried(base.penalties.dantzig, settings.regScaleGrid),
+        tried(base.penalties.clime, settings.precisionRegScaleGrid),
     )
     return [
-        replace(cut, penalties=Penalties(*pair), adaptive=False)
+        replace(cut, penalties=Penalties(*pair), adaptive=False, chooses=False)
         for pair, cut in product(pairs, cuts)
     ]
 

@@ -31,6 +31,11 @@ class Marginals:
     def shares(self) -> np.ndarray:
         return self.weights / self.weights.sum()
 
+    @property
+    def impurity(self) -> float:
+        """The chance that two rows differ in class."""
+        return float(self.shares @ (1 - self.shares))
+
     @cached_property
     def size(self) -> float:
         """n: the rows, or under unequal weights the number of plain rows that they are worth."""
@@ -62,6 +67,12 @@ class Marginals:
     @property
     def varies(self) -> np.ndarray:
         return (self.variances > self._rounding**2) | self.offsets.any(axis=0)
+
+    @property
+    def continuous(self) -> np.ndarray:
+        """(d,): which features vary, and are not 0/1. A few of a flag's gaps may hold the mean."""
+        mean, variance = self.shares @ self.means, self.variances + self.shares @ self.offsets**2
+        return (self.variances > 0) & ~np.isclose(variance, mean * (1 - mean), rtol=0.05, atol=0)
 
     def scales(self, standardize: bool = True) -> np.ndarray:
         """Each feature's spread within classes; failing that, between them; failing that, 1."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import cast
 
 from pyspark_dslda._settings.settings import FOLDS, Settings
+from pyspark_dslda._settings.ways import may_refine
 
 # The lightest is all but none, for signal in Σ's smallest directions. A finer grid gains nothing.
 RIDGES = (1e-6, 0.1, 1.0, 10.0)
@@ -21,6 +22,7 @@ class PathSettings:
     groups: tuple[tuple[int, ...], ...] = ()
     tuned: bool = False
     folds: int = FOLDS
+    if_needed: bool = False  # One round comes first, and may be enough.
 
     @classmethod
     def of(cls, settings: Settings) -> "PathSettings":
@@ -36,6 +38,7 @@ class PathSettings:
             groups=cast(tuple[tuple[int, ...], ...], settings.featureGroups or ()),
             tuned=settings.tune,
             folds=settings.numFolds or FOLDS,
+            if_needed=may_refine(settings),
         )
 
     def moved(self, places: dict[int, int]) -> "PathSettings":

@@ -13,8 +13,8 @@ from scipy.optimize import linprog
 
 from pyspark_dslda.core._solvers.certificate import Claims, certify, times, unit_scales
 
-_VIOLATION = 1e-10
-_OPTIONS = {
+VIOLATION = 1e-10
+OPTIONS = {
     "presolve": False,
     "primal_feasibility_tolerance": 1e-9,
     "dual_feasibility_tolerance": 1e-9,
@@ -73,7 +73,7 @@ def solve_whole(sigma: np.ndarray, target: np.ndarray, lam: float, rescale: bool
         A_eq=sparse.hstack([matrix, -matrix, sparse.identity(d)]),
         b_eq=target / scales / unit,
         bounds=[(0, None)] * (2 * d) + list(zip(-radius, radius, strict=True)),
-        options={**_OPTIONS, "presolve": True},
+        options={**OPTIONS, "presolve": True},
     )
     answers = Claims.zeros((1, d))
     if result.status == 2:  # SciPy also gives this status where HiGHS rejects the numbers.
@@ -130,7 +130,7 @@ class _WorkingSets:
         dual = -marginals * self.row_factor * self.cost_unit
         answers.primal[self.index] = np.bincount(self.column_at, primal, d)
         answers.dual[self.index] = np.bincount(self.row_at, dual, d)
-        self.widened = solution[-1] > _VIOLATION
+        self.widened = solution[-1] > VIOLATION
 
     def advance(self, answers: Claims, residual: np.ndarray, gradient: np.ndarray) -> bool:
         """Prepare the next round, and say whether one is needed."""
@@ -162,7 +162,7 @@ class _WorkingSets:
 
     def _violators(self, values: np.ndarray, limit: float, known: set[int]) -> list[int]:
         sizes = np.abs(values)
-        over = np.flatnonzero(sizes > limit * (1 + _VIOLATION))
+        over = np.flatnonzero(sizes > limit * (1 + VIOLATION))
         if known.issuperset(_signed(values, over).tolist()):
             return []
         near = np.flatnonzero(sizes > 0.85 * limit) if known else over
@@ -202,7 +202,7 @@ def _solve_together(programs: list[_WorkingSets], answers: Claims) -> None:
         A_ub=_block_diagonal(matrices),
         b_ub=np.concatenate(bounds),
         method="highs-ds",
-        options=_OPTIONS,
+        options=OPTIONS,
     )
     if result.status == 0:
         solutions = np.split(result.x, np.cumsum([len(cost) for cost in costs]))

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pyspark_dslda.core._solvers import certificate, lasso
 from pyspark_dslda.core._solvers.certificate import Claims, certify
+from pyspark_dslda.core._solvers.continuation import continue_to
 from pyspark_dslda.core._solvers.highs import solve_whole, solve_working_sets
 from pyspark_dslda.core._solvers.path import solve_path
 
@@ -16,6 +17,7 @@ from pyspark_dslda.core._solvers.path import solve_path
 _BLOCK_ENTRIES = {"path": 2**17, "highs": 2**19}
 # Past this width the plain form needs gigabytes, so it is no fallback.
 _MAX_PLAIN_WIDTH = 2000
+_WORTH_CONTINUING = 30  # features in a solution; smaller programs are quicker many at a call
 
 
 @dataclass
@@ -59,6 +61,32 @@ def solve(
     return {parts[0].lam: _stack(parts) for parts in zip(*solved, strict=True)}
 
 
+def solve_falling(
+    sigma: np.ndarray, targets: np.ndarray, lams: Sequence[float], solver: str, max_support: float
+) -> Iterator[Solutions]:
+    """A few programs, the rows of `targets`, at each of the falling `lams` as it is asked for.
+
+    HiGHS starts from the solutions at the λ before, so stop at the first with one unsolved.
+    """
+    answers, above = Claims.zeros(targets.shape), np.inf
+    for lam in lams:
+        if solver == "path":
+            (answers,) = solve_path(sigma, targets, [lam], max_support)
+        else:
+            rest = np.ones(len(targets), dtype=bool)
+            for at in np.flatnonzero(np.count_nonzero(answers.primal, axis=1) >= _WORTH_CONTINUING):
+                start = above, answers.primal[at], answers.dual[at]
+                x, y, is_done = continue_to(sigma, targets[at], start, lam, max_support)
+                answers.primal[at], answers.dual[at] = x, y
+                answers.too_dense[at] = np.count_nonzero(x) > max_support
+                rest[at] = not (is_done or answers.too_dense[at])
+            if rest.any():
+                some = targets[rest]
+                answers[rest] = solve_working_sets(sigma, some, lam, max_support, answers[rest])
+        above, solved = lam, _prove(sigma, targets, lam, solver, answers)
+        yield _solutions(sigma, lam, answers, solved)
+
+
 def _proved_answers(
     sigma: np.ndarray,
     targets: np.ndarray,
@@ -76,16 +104,23 @@ def _proved_answers(
             answers = _guess_then_highs(sigma, targets, lam, max_support)
         else:
             answers = start = solve_working_sets(sigma, targets, lam, max_support, start)
-        proved = certify(sigma, targets, lam, answers) & ~answers.too_dense
-        for index in np.flatnonzero(~proved & ~answers.too_dense):
-            retry = _retry(sigma, targets[index : index + 1], lam, solver)
-            proved[index] = retry is not None
-            answers.infeasible[index] = retry is not None and retry.infeasible[0]
-            if retry is not None:
-                answers.primal[index], answers.dual[index] = retry.primal[0], retry.dual[0]
-        solved = proved & ~answers.infeasible
-        answers.primal[~solved] = 0
-        yield answers, solved
+        yield answers, _prove(sigma, targets, lam, solver, answers)
+
+
+def _prove(
+    sigma: np.ndarray, targets: np.ndarray, lam: float, solver: str, answers: Claims
+) -> np.ndarray:
+    """Which answers are solutions, after another try at those that fail. The rest become zero."""
+    proved = certify(sigma, targets, lam, answers) & ~answers.too_dense
+    for index in np.flatnonzero(~proved & ~answers.too_dense):
+        retry = _retry(sigma, targets[index : index + 1], lam, solver)
+        proved[index] = retry is not None
+        answers.infeasible[index] = retry is not None and retry.infeasible[0]
+        if retry is not None:
+            answers.primal[index], answers.dual[index] = retry.primal[0], retry.dual[0]
+    solved = proved & ~answers.infeasible
+    answers.primal[~solved] = 0
+    return solved
 
 
 def _guess_then_highs(
@@ -101,7 +136,7 @@ def _guess_then_highs(
 def _solutions(sigma: np.ndarray, lam: float, answers: Claims, solved: np.ndarray) -> Solutions:
     x = certificate.to_sparse(answers.primal)
     quadratic = certificate.row_dots(x @ sigma, answers.primal)
-    return Solutions(lam, x, solved, answers.infeasible, answers.too_dense, quadratic)
+    return Solutions(lam, x, solved, answers.infeasible.copy(), answers.too_dense.copy(), quadratic)
 
 
 def _retry(sigma: np.ndarray, target: np.ndarray, lam: float, failed: str) -> Claims | None:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyspark_dslda.core._algorithm.aggregate import UnusableShards
 from pyspark_dslda.core._algorithm.inference import exact_estimate, significant_features
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._classifier.linear_model import fisher_model
@@ -21,6 +22,7 @@ from pyspark_dslda.core._ways.moments_pass import (
 )
 from pyspark_dslda.core._ways.one_round import fit_one_round
 from pyspark_dslda.core._ways.result import Fit, Screening
+from pyspark_dslda.core._ways.second_round import shortfall
 
 _MANY_FOLDS = 10  # Each has a covariance, so with more the shortlist shrinks, to bound the memory.
 
@@ -32,12 +34,20 @@ def fit_path(
     screening: Screening | None = None,
 ) -> Fit:
     """With `round_settings`, one round over the shards comes first, and ranks the features."""
-    first = None
+    first, why = None, None
     if round_settings:
-        first = fit_one_round(
-            view.narrowed(screening.features) if screening else view, round_settings
-        )
-        view = view.dealt(first.view.sharding)
+        seen = view.narrowed(screening.features) if screening else view
+        try:
+            first = fit_one_round(seen, round_settings)
+            view = view.dealt(first.view.sharding)
+        except UnusableShards:
+            if view.sharding.by_site or not settings.if_needed:  # Sites would confound the classes.
+                raise
+            why = "the shards are too small to link all the classes"
+    if settings.if_needed and first and first.round:
+        why = "wide rows are screened first" if screening else shortfall(first.round)
+        if not why:
+            return replace(first, why_rounds="the shards are large and alike")
 
     # 1. Sum the moments of all the features; or, once they have been ranked, of a shortlist.
     job = MomentsPass(view.sharding, sample_size=sample_size(view.sharding, settings))
@@ -73,7 +83,8 @@ def fit_path(
     if first and not screening:  # The summary describes all the features.
         model.features, columns, marginals = columns[model.features], first.columns, first.marginals
     fit = Fit(view, columns, marginals, model, first.round if first else None, selection, debiased)
-    return replace(fit, fold_models=selection.fold_models, fold_sums=selection.fold_sums)
+    fit.fold_models, fit.fold_sums = selection.fold_models, selection.fold_sums
+    return replace(fit, why_rounds=why)
 
 
 def _shortlist(

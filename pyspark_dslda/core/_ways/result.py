@@ -81,6 +81,8 @@ class Fit:
     fold_models: Callable[[], Iterable[FoldModel]] = field(default=tuple)
     fold_sums: np.ndarray | None = None
     tuning: Tuning | None = None
+    # Where the data chose between one round and two: why, as a clause.
+    why_rounds: str | None = None
 
     @classmethod
     def of_round(

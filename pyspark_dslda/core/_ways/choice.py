@@ -1,0 +1,60 @@
+"""The driver's choice among the shards' averages, by their tests on held-out rows."""
+
+import math
+from dataclasses import replace
+
+from pyspark_dslda.core._algorithm.aggregate import effect_sizes, hard_threshold
+from pyspark_dslda.core._algorithm.inference import default_threshold, least_threshold
+from pyspark_dslda.core._algorithm.local import CLOSED_FORMS, PROGRAMS, Penalties
+from pyspark_dslda.core._algorithm.settings import RoundSettings
+from pyspark_dslda.core._classifier.linear_model import fisher_model
+from pyspark_dslda.core._ways.first_round import FirstRound
+
+# The programs are an alternative if this share of the rows solved them. With fewer, their average
+# is mostly that of the closed forms which stood in for them.
+_MIN_SOLVED = 0.75
+# Others must beat the paper's rates by this over √N, as near a tie those are the more exact.
+_MARGIN = 5.0
+
+
+def best_penalties(shards: FirstRound, settings: RoundSettings) -> RoundSettings:
+    """`settings`, with the penalties whose average has the least predicted log loss."""
+
+    def loss(penalties: Penalties) -> float:
+        tried = replace(settings, penalties=penalties, threshold_factor=1.0)
+        average = shards.average(tried)
+        kept = hard_threshold(average, own_threshold(shards, tried), standardize=True)
+        is_usual = penalties in (PROGRAMS, settings.penalties)
+        margin = is_usual * _MARGIN / math.sqrt(max(shards.total.size, 1e4))
+        return shards.tests(tried).log_loss(fisher_model(kept, average.basis)) - margin
+
+    offered = _offered(shards, settings)
+    return replace(settings, penalties=min(offered, key=loss) if offered[1:] else offered[0])
+
+
+def own_threshold(shards: FirstRound, settings: RoundSettings) -> float:
+    """For a closed form, it comes from the thresholds that the shards chose on held-out rows."""
+    average, factor = shards.average(settings), settings.threshold_factor
+    if settings.penalties not in CLOSED_FORMS:
+        return factor * default_threshold(average, settings.standardize)
+    sizes = effect_sizes(average.coefficients, average.basis) * average.basis.scales()
+    return max(factor * shards.tests(settings).threshold, least_threshold(sizes, average.basis))
+
+
+def _offered(shards: FirstRound, settings: RoundSettings) -> list[Penalties]:
+    """Those that every shard has sent, and some have tested."""
+    if settings.adaptive:
+        programs, closed = (
+            shards.tests(replace(settings, penalties=each)) for each in (PROGRAMS, CLOSED_FORMS[0])
+        )
+        if not programs.shards or closed.solved > 0.5:  # too small or too large for a closed form
+            return [PROGRAMS]
+        forms = CLOSED_FORMS[: len(shards.estimates)]
+        return [*[PROGRAMS] * bool(programs.solved >= _MIN_SOLVED), *forms]
+    offered = [settings.penalties]
+    if settings.chooses and shards.tests(settings).shards:
+        others = settings.penalties.alternatives()
+        for sent in (each.directions for each in shards.estimates if each.directions):
+            others = [each for each in others if each in sent]
+        offered += others
+    return offered

@@ -1,0 +1,29 @@
+"""Whether one round's own figures show that it falls short of a fit on the pooled rows."""
+
+from dataclasses import replace
+
+from pyspark_dslda.core._algorithm.drift import drifting
+from pyspark_dslda.core._algorithm.local import HEAVY_TAILS, mean_kurtosis
+from pyspark_dslda.core._ways.result import Round
+
+_CLASS_ROWS = 100  # in a shard. With 15 to 70, real sets lost up to 17 points in one round.
+_ROWS_A_FEATURE = 10  # Dense directions of fewer are too noisy for a threshold to keep the best.
+
+
+def shortfall(made: Round) -> str | None:
+    """Why a second round is needed, if it is."""
+    average, total, count = made.average, made.shards.total, len(made.shards.estimates)
+    tests = made.shards.tests(replace(made.settings, penalties=average.penalties))
+    if (least := total.rows[total.classes].min() / count) < _CLASS_ROWS:
+        return f"the shards are small, with {least:.0f} rows of the rarest class each"
+    if not average.used.all():
+        return "some shards were too small, or had one class, and gave no estimate"
+    if tests.solved < 0.5 and total.size < _ROWS_A_FEATURE * count * total.varies.sum():
+        return f"the shards have under {_ROWS_A_FEATURE} rows for each feature"
+    if average.excluded.any() or drifting(average.within, average.marginals).any():
+        return "the features' levels or spreads differ between the shards"
+    if mean_kurtosis(made.shards.estimates).max() > HEAVY_TAILS:
+        return "some features have heavy tails"
+    if tests.is_corrected:
+        return "the scores of the shards' held-out rows are far from Gaussian"
+    return None
