@@ -14,6 +14,7 @@ from benchmarks.harness import show
 from benchmarks.hospitals import exchange
 from benchmarks.simulation import fit_each, over_seeds
 from benchmarks.worlds import paper
+from pyspark_dslda._results.odds import refit_table
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._sites.disclosure import Limits
 from pyspark_dslda._sites.odds import pooled_odds
@@ -72,9 +73,9 @@ def by_files(x: pd.DataFrame, y: np.ndarray, sites: np.ndarray) -> tuple[pd.Data
     for count in range(1, 10):
         how = model, np.zeros(x.shape[1]), Limits(), start
         sent = [evaluate_rows(runner, name, *how) for name, runner in runners.items()]
-        table, start, obstacle = pooled_odds(model, sent)
-        if table is not None:
-            return table, count
+        refit, start, obstacle = pooled_odds(model, sent)
+        if refit:
+            return refit_table(model, model.record, refit), count
         assert not obstacle, obstacle
     raise AssertionError("The refit did not settle.")
 

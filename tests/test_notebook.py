@@ -19,7 +19,7 @@ def notebook(spark, tmp_path_factory):
 def test_the_walkthrough_finds_the_markers(notebook):
     assert NOTEBOOK.read_text().startswith("# Databricks notebook source\n")
     table = notebook["model"].summary.coefficientTable()
-    assert set(table.nsmallest(2, "pValue")["feature"]) == {"marker_9", "marker_10"}
+    assert set(table.nsmallest(2, "debiasedPValue")["feature"]) == {"marker_9", "marker_10"}
     selected = set(notebook["model"].selectedColumns)
     assert len(selected) == 7 and {"age", "sex", "marker_9", "marker_10"} < selected
     assert len(notebook["model"].summary.groupErrors) == 4

@@ -1,4 +1,4 @@
-"""The cohort by site: the table that a study's paper begins with."""
+"""A study's tables by site: its cohort, and how its model does at each."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,6 +9,13 @@ from pyspark_dslda._settings.features import Features
 from pyspark_dslda.core._ways.result import Fit
 
 _MOST_FEATURES, _MOST_SITES = 40, 100
+_EVALUATED = {
+    "error": "error",
+    "logLoss": "log loss",
+    "areaUnderROC": "area under ROC",
+    **{name: name for name in ("observed", "expected", "slope")},
+}
+EVALUATION_HEADER = ["site", "rows", *_EVALUATED.values()]
 
 
 class Part(NamedTuple):
@@ -57,3 +64,35 @@ def parts_of_fit(fit: Fit, width: int) -> list[Part]:
             means[made.columns] = own.shares @ own.means
         parts.append(Part(name, own.rows, means, gaps))
     return parts
+
+
+def evaluation_cells(rows: Sequence[dict[str, Any]]) -> list[list[str]]:
+    """The rows of an `evaluation_table` as text."""
+
+    def cell(row: dict[str, Any], name: str) -> str:
+        if row[name] is None:
+            return "–"
+        error = row["stdErrors"].get(name)
+        return f"{row[name]:.3f} ± {error:.3f}" if error else f"{row[name]:.3f}"
+
+    return [
+        [row["site"] or "all sites", f"{row['rows']:,}", *(cell(row, name) for name in _EVALUATED)]
+        for row in rows
+    ]
+
+
+def about_evaluations(classes: list[str]) -> list[str]:
+    what = f"{classes[1]!r}" if len(classes) == 2 else "the predicted class"
+    return [
+        f"± is a standard error. The share of {what} is observed, and expected by the model. A "
+        "slope under 1 means that the model is too sure.",
+        "All sites' figures are means by rows. They flatter the model if it learned from these.",
+    ]
+
+
+def folds_text(record: Any) -> str:
+    """What cross-validation made of the sites, as words to follow its name."""
+    sites = {shard["shard"] for shard in record.shards}
+    if (record.path or {}).get("testedOn") == "sites" or sites == {*(record.groupErrors or ())}:
+        return " that leaves whole sites out"
+    return " within sites, which says little of a new site" if record.cohort else ""

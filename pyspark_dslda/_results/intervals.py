@@ -1,5 +1,6 @@
 """Intervals for the path's list: the refit, with a reference level for each category."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from pyspark_dslda._results.contrasts import reported_contrasts
-from pyspark_dslda._results.levels import Categories, commonest
+from pyspark_dslda._results.levels import Categories, commonest, rows_without
 from pyspark_dslda._results.likelihood import refit_by_scans
 from pyspark_dslda._results.refit import Refit, gaussian_refit, logistic_refit
 from pyspark_dslda._settings.features import Features
@@ -19,7 +20,8 @@ from pyspark_dslda.core._ways.result import Fit
 _ROWS_PER_FEATURE, _LEAST_ROWS = 5, 20
 TOO_FEW = f"the smallest class needs {_ROWS_PER_FEATURE} rows a feature, and {_LEAST_ROWS} in all"
 MOST_LOGISTIC = 100  # coefficients; more would slow the fit, and take the Gaussian refit
-_FEW_WITHOUT = 10  # Fewer rows that have none of a category's levels join its reference.
+_ANY = 1e-3  # of a row; less is rounding
+_SAMPLED = 10  # A sample is likely to miss fewer rows than these.
 _UNKNOWN = 100.0  # an error, in log odds for one standard deviation, that stands for infinity
 
 
@@ -58,11 +60,14 @@ class ReferenceCoding:
         own: Marginals,
         sigma: np.ndarray,
         means: np.ndarray,
+        gapped: Container[int] = (),
+        least: float = _ANY,
     ) -> "ReferenceCoding":
-        """The last four are of the `selected` features: what the transform makes of a 1, their
-        moments, and how common each level is.
+        """`ones` is what the transform makes of a 1 in each `selected` feature. Their moments
+        follow, and how common each level is. `gapped` is as in `Categories`. The rows that lack a
+        category get a term only if they are at `least` so many.
         """
-        levels = Categories(features, selected.tolist())
+        levels = Categories(features, selected.tolist(), gapped)
         squares = own.variances + own.shares @ own.means**2
         is_flag = np.isclose(squares, ones * (own.shares @ own.means), atol=0)
         is_flag[[at for category in levels.categories for at in category]] = True
@@ -77,7 +82,7 @@ class ReferenceCoding:
         for category in levels.whole:
             base = commonest(category, counts)
             basis[base, category], bases[category] = -1, base
-            is_fitted[base] = own.rows.sum() - counts[category].sum() >= _FEW_WITHOUT
+            is_fitted[base] = rows_without(own, category) >= least
             references |= dict.fromkeys(category, features.named([selected[base]])[0])
         named, at = [references.get(j) for j in range(len(sigma))], np.flatnonzero(is_fitted)
         return cls(units, own, sigma, levels.categories, named, bases, at, basis[at], is_flag[at])
@@ -86,6 +91,14 @@ class ReferenceCoding:
     def is_shown(self) -> np.ndarray:
         """(m,): not the rows that have no level."""
         return self.bases[self.places] != self.places
+
+    def recoded(self, x: np.ndarray) -> np.ndarray:
+        """The (n, k) features, with no level where a gap was filled with the levels' shares."""
+        x = x.copy()
+        for levels in self.categories:
+            own = x[:, levels] / self.units[levels]
+            x[np.ix_((np.minimum(abs(own), abs(own - 1)) > 1e-6).any(axis=1), levels)] = 0
+        return x
 
     def read(self, found: Refit, contrasts: np.ndarray) -> np.ndarray:
         """(2, contrasts, k): estimates and their errors, with zeros for the reference levels."""
@@ -108,28 +121,36 @@ def refit_of(fit: Fit, features: Features, classes: int, has_rows: bool) -> dict
     places, pool = order[selection.columns[order].searchsorted(fit.selected)], selection.pool
     own, sigma = pool.marginals.columns(places), pool.sigma[np.ix_(places, places)]
     ones = fit.view.narrowed(fit.selected).transform.apply(np.ones((1, len(sigma))))[0]
-    terms = ReferenceCoding.of(
-        features, fit.selected, ones, own, sigma, own.rows @ own.means / own.rows.sum()
+    sharding, sample, is_chosen = (
+        fit.view.sharding,
+        selection.sample,
+        _is_chosen(fit, features.width),
     )
-    present, own, sigma = own.classes, terms.marginals, terms.sigma
-    basis, units, bases = terms.basis, terms.units, terms.bases
+    # A sample knows no sites, and a list that was fixed in advance is worth the scans.
+    is_scanned = has_rows and (sharding.by_site or not (fit.has_all_rows or is_chosen))
+    is_sampled = bool(sample) and not (is_scanned or fit.has_all_rows)
+    means, gapped = own.rows @ own.means / own.rows.sum(), _gapped(fit, features)
+    terms = ReferenceCoding.of(
+        features, fit.selected, ones, own, sigma, means, gapped, _SAMPLED if is_sampled else _ANY
+    )
+    present, basis, units, bases = own.classes, terms.basis, terms.units, terms.bases
+    moments, own, sigma = (own, sigma), terms.marginals, terms.sigma
 
     # 1. Refit, on the rows if it can be done.
-    found, sharding, sample = None, fit.view.sharding, selection.sample
     is_independent = not sharding.groups or bool(sharding.fold_names)  # A few groups are strata.
     is_short = len(basis) * (len(present) - 1) <= MOST_LOGISTIC
-    by_group = fit.has_all_rows and not is_independent
+    found, by_group = None, fit.has_all_rows and not is_independent
     if is_short and sample and not sharding.by_site:
         rows, (drawn, copies) = sample.weighted().columns(places), sample.rows()
-        x, labels = rows.x @ (basis / units).T, present.searchsorted(rows.labels)
-        rows = Rows(x, labels, rows.weights, groups=rows.groups if by_group else None)
+        x = (rows.dense() if is_sampled else terms.recoded(rows.dense())) @ (basis / units).T
+        groups = rows.groups if by_group else None
+        rows = Rows(x, present.searchsorted(rows.labels), rows.weights, groups=groups)
         found = logistic_refit(rows, drawn.weights, copies, gaussian_refit(own, sigma, basis))
-    # A sample knows no sites, and a list that was fixed in advance is worth the scans.
-    is_scanned = sharding.by_site or not (fit.has_all_rows or _is_chosen(fit, features.width))
-    if is_short and is_scanned and has_rows and (is_independent or by_group):
+    if is_short and is_scanned and (is_independent or by_group):
         start = found or gaussian_refit(own, sigma, basis, terms.categories)
-        moments = pool.marginals.columns(places), pool.sigma[np.ix_(places, places)]
-        found = refit_by_scans(fit, *moments, basis / units, terms.is_flag, start, by_group)
+        found = refit_by_scans(
+            fit, *moments, basis / units, terms.is_flag, terms.recoded, start, by_group
+        )
     is_independent |= by_group and found is not None
     if not is_independent:
         return None
@@ -149,9 +170,14 @@ def refit_of(fit: Fit, features: Features, classes: int, has_rows: bool) -> dict
     shown, joint = found.coefficients.T[terms.is_shown], np.full(len(bases), np.nan)
     wald = (shown[:, None] @ np.linalg.pinv(found.covariances[terms.is_shown]))[:, 0]
     joint[terms.places[terms.is_shown]] = special.chdtrc(len(present) - 1, (wald * shown).sum(1))
+    if is_chosen:
+        p_values[:] = joint[:] = np.nan
     return {
         "kind": kind,
-        "isChosen": _is_chosen(fit, features.width),
+        "isChosen": is_chosen,
+        "selectedShare": len(fit.selected) / features.width if is_chosen else None,
+        "bySite": sharding.by_site and kind == "logistic",
+        "isSampled": is_sampled and kind == "logistic",
         "features": fit.selected.tolist(),
         "references": terms.references,
         **{
@@ -165,6 +191,20 @@ def refit_of(fit: Fit, features: Features, classes: int, has_rows: bool) -> dict
                 ("jointPValues", joint),
             ]
         },
+    }
+
+
+def _gapped(fit: Fit, features: Features) -> set[int]:
+    """The features of the categories that some rows are known to lack."""
+    if fit.view.transform.kind not in ("none", "sqrt"):
+        return set()
+    known = (own for own in features.categories if np.isin(own, fit.columns).all())
+    places = {j: at for at, j in enumerate(fit.columns.tolist())}
+    return {
+        j
+        for own in known
+        if rows_without(fit.marginals, [places[j] for j in own]) > _ANY
+        for j in own
     }
 
 

@@ -1,6 +1,6 @@
 """Which features of a list are levels of one category, and what each is held against."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 
@@ -11,9 +11,14 @@ _NAMED = 3  # A reference of more levels is not spelt out.
 
 
 class Categories:
-    """The results are by place in the list of `selected` features."""
+    """The results are by place in the list of `selected` features.
 
-    def __init__(self, features: Features, selected: Sequence[int]) -> None:
+    `gapped` holds the features of the categories that some rows lack.
+    """
+
+    def __init__(
+        self, features: Features, selected: Sequence[int], gapped: Container[int] = ()
+    ) -> None:
         places = {j: at for at, j in enumerate(selected)}
         #: Each category's levels that are in the list; and the categories that have no others.
         self.categories: list[list[int]] = []
@@ -25,6 +30,7 @@ class Categories:
                 self.categories.append(own)
             if rest := features.named(j for j in levels if j not in places):
                 text = " or ".join(rest) if len(rest) <= _NAMED else "the other levels"
+                text += " or missing" * (levels[0] in gapped)
                 self.references |= dict.fromkeys(own, text)
             else:
                 self.whole.append(own)
@@ -43,6 +49,15 @@ class Categories:
                 runs.append([at])
         self.categories += runs
         self.whole += [r for r in runs if len(r) > 1 and 1 - means[r].sum() < means[r].min()]
+
+
+def rows_without(marginals: Marginals, levels: Sequence[int]) -> float:
+    """About how many rows lack a category. Their dummies are all 0, or are the levels' shares."""
+    means = marginals.means[:, levels]
+    squares = marginals.variances[levels] + marginals.shares @ means**2
+    # Such a row lowers the sum of the squares, or under square roots raises that of the values.
+    missing = max(1 - squares.sum(), marginals.shares @ means.sum(axis=1) - 1)
+    return float(missing * marginals.rows.sum())
 
 
 def commonest(levels: list[int], shares: np.ndarray) -> int:

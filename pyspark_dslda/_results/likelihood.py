@@ -110,6 +110,7 @@ class LikelihoodPass(Pass):
     excluded: frozenset[str] = frozenset()
     unit: float = 1.0  # of the weights, so that their squares do not overflow
     by_group: bool = False  # S is then Σ ggᵀ over the groups (Liang and Zeger, 1986).
+    recode: Callable[[np.ndarray], np.ndarray] = np.asarray  # of the (n, k) features
     description = "the logistic regression of the list"
 
     def map(self, partition: Partition) -> Records:
@@ -122,6 +123,7 @@ class LikelihoodPass(Pass):
                 replace(batch.rows, weights=batch.rows.weights / self.unit), site_of
             ):
                 for block in rows.dense_blocks():
+                    block.x = self.recode(block.dense())
                     groups = block.groups if self.by_group else None
                     for group, part in [(0, block)] if groups is None else split(block, groups):
                         _add(totals[names[at]], {group: self.points[names[at]].likelihood(part)})
@@ -279,6 +281,7 @@ def refit_by_scans(
     sigma: np.ndarray,
     basis: np.ndarray,
     is_flag: np.ndarray,
+    recode: Callable[[np.ndarray], np.ndarray],
     start: Refit,
     by_group: bool,
 ) -> Refit | None:
@@ -295,7 +298,7 @@ def refit_by_scans(
     unit = marginals.weights.sum() / marginals.rows.sum()
 
     def sums_at(points: dict[str, Point]) -> dict[str, Likelihood]:
-        job = LikelihoodPass(view.sharding, points, fit.excluded, unit, by_group)
+        job = LikelihoodPass(view.sharding, points, fit.excluded, unit, by_group, recode)
         return {key.removeprefix(SITE): sums for key, sums in view.run(job)}
 
     constant = np.eye(1, 1 + len(centre))

@@ -1,5 +1,7 @@
 """Odds ratios, and the line that says what a summary's intervals are worth."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -15,26 +17,30 @@ def odds_table(
     model: AdditiveModel, record: SummaryData, rows: pd.DataFrame, level: float
 ) -> pd.DataFrame:
     """`rows` are those of `coefficientTable` for the selected features."""
-    if refit := record.refit:
-        logs, errors = (np.array(refit[key], float) for key in ("logOdds", "logOddsErrors"))
-        errors = np.where(np.isnan(errors), np.inf, errors)
-        return refit_table(model, record, refit["references"], logs, errors, level)
+    if record.refit:
+        return refit_table(model, record, record.refit, level)
     return _table(model, record, *_without_refit(model, record, rows))
 
 
+def critical_value(refit: dict[str, Any], level: float) -> float:
+    """How many standard errors an interval reaches.
+
+    Of k features that were chosen among d, each has the level 1 − (1 − `level`) k / d. That bounds
+    the expected share of the intervals that miss (Benjamini and Yekutieli, 2005).
+    """
+    return float(special.ndtri(1 - (1 - level) * (refit.get("selectedShare") or 1) / 2))
+
+
 def refit_table(
-    model: AdditiveModel,
-    record: SummaryData,
-    references: list[str | None],
-    logs: np.ndarray,
-    errors: np.ndarray,
-    level: float,
+    model: AdditiveModel, record: SummaryData, refit: dict[str, Any], level: float = 0.95
 ) -> pd.DataFrame:
-    """From the (K − 1, k) log odds of a refit, and their errors."""
-    reach = special.ndtri((1 + level) / 2) * errors
+    logs, errors = (np.array(refit[key], float) for key in ("logOdds", "logOddsErrors"))
+    errors = np.where(np.isnan(errors), np.inf, errors)
+    reach = critical_value(refit, level) * errors
     with np.errstate(invalid="ignore"):  # A reference level has no test.
-        rest = logs - reach, logs + reach, 2 * special.ndtr(-np.abs(logs) / errors)
-    return _table(model, record, logs, references, rest)
+        p_values = 2 * special.ndtr(-np.abs(logs) / errors)
+    p_values[:] = np.nan if refit.get("selectedShare") else p_values
+    return _table(model, record, logs, refit["references"], (logs - reach, logs + reach, p_values))
 
 
 def _table(
@@ -97,15 +103,27 @@ def about_intervals(record: SummaryData) -> str:
             "Selection is allowed for: the intervals and p-values are of the debiased estimate of "
             "all the features, made before any was dropped."
         )
-    start = (
-        "Selection is not allowed for: the same rows chose the list, so the intervals are too "
-        "narrow and the p-values too small."
-        if refit["isChosen"]
-        else "The list was fixed in advance, so there is no selection to allow for."
-    )
-    if refit["kind"] == "logistic":
-        return f"{start} The estimates are of a logistic regression on the list."
-    return f"{start} The estimates come from moments, and a skewed number's may be off."
+    return about_refit(refit)
+
+
+def about_refit(refit: dict[str, Any]) -> str:
+    if refit.get("selectedShare"):
+        start = (
+            "The data chose the list, so there are no p-values, and the intervals are set for a "
+            "false coverage rate. For p-values, force a list that these rows had no say in."
+        )
+    elif refit["isChosen"]:
+        start = (
+            "Selection is not allowed for: the same rows chose the list, so the intervals are too "
+            "narrow and the p-values too small."
+        )
+    else:
+        start = "The list was fixed in advance, so there is no selection to allow for."
+    if refit["kind"] != "logistic":
+        return f"{start} The estimates come from moments, and a skewed number's may be off."
+    how = ", with an intercept for each site" * bool(refit.get("bySite"))
+    how += ", on a sample of the rows" * bool(refit.get("isSampled"))
+    return f"{start} The estimates are of a logistic regression on the list{how}."
 
 
 def odds_cells(table: pd.DataFrame) -> list[list[str]]:
@@ -113,7 +131,9 @@ def odds_cells(table: pd.DataFrame) -> list[list[str]]:
     cells = []
     for row in table.itertuples():
         own = [row.feature, row.reference or "", _ratio_text(row.oddsRatio), "", ""]
-        if row.feature == row.reference:
+        if np.isnan(row.oddsRatio):
+            own[2] = "unknown"
+        elif row.feature == row.reference:
             own[1] = "(the reference)"
         elif not np.isnan(row.lower):
             own[3:] = f"{_ratio_text(row.lower)} to {_ratio_text(row.upper)}", p_text(row.pValue)

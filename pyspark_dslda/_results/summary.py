@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from pyspark_dslda._model.additive import AdditiveModel
-from pyspark_dslda._results.odds import about_intervals, odds_table
+from pyspark_dslda._results.odds import about_intervals, critical_value, odds_table
 from pyspark_dslda._results.record import SummaryData
 from pyspark_dslda._results.validation import MEASURES
 
@@ -172,7 +172,7 @@ class Summary:
             at = np.searchsorted(self._kept, refit["features"])
             debiased[:, at], joint[at] = refit["estimates"], np.array(refit["jointPValues"], float)
             own = np.nan_to_num(np.array(refit["stdErrors"], float), nan=np.inf)
-            errors[:, at], reach[:, at] = own, special.ndtri((1 + level) / 2) * own
+            errors[:, at], reach[:, at] = own, critical_value(refit, level) * own
             p_values[:, at] = np.array(refit["pValues"], float)
         fitted = np.where(
             record.stretched & (self._coefficients != 0), self._coefficients, debiased

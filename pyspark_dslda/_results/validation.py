@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyspark_dslda._results.site_validation import sums_by_site
 from pyspark_dslda.core._classifier.held_out import ERROR, LOSS, WEIGHT, mean_scores, row_scores
 from pyspark_dslda.core._ways.result import Fit
 
@@ -34,7 +35,7 @@ def validation_of(fit: Fit) -> Measured | None:
         spreads = (error * (1 - error)) ** 0.5, float(trial.losses.std())
         # Moments give no area.
         found = {"error": [error, spreads[0] / root], "logLoss": [loss, spreads[1] / root]}
-        sums = trial.sums
+        sums = sums_by_site(selection)
     else:
         return None
     if sums is not None:  # These count the luck of the choice in, where it is known.

@@ -6,13 +6,12 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pyspark_dslda._model.additive import AdditiveModel, class_scores
 from pyspark_dslda._results.intervals import MOST_LOGISTIC, TOO_FEW, ReferenceCoding, are_enough
 from pyspark_dslda._results.likelihood import EVERY_SITE, Design, Likelihood, LikelihoodPass, Point
 from pyspark_dslda._results.model import FittedModel
-from pyspark_dslda._results.odds import refit_table
+from pyspark_dslda._results.refit import Refit
 from pyspark_dslda._sites import asks
 from pyspark_dslda._sites.disclosure import check
 from pyspark_dslda._sites.documents import NextEvaluation, SiteEvaluation, SiteLikelihood
@@ -114,9 +113,9 @@ def likelihood_at(
 
 
 class Odds(NamedTuple):
-    """One of: the `oddsRatioTable`; where the sites should sum next; or why there is neither."""
+    """One of: a `refit` for `refit_table`; where the sites should sum next; or what stops both."""
 
-    table: pd.DataFrame | None = None
+    refit: dict[str, Any] | None = None
     again: NextEvaluation | None = None
     obstacle: str | None = None
 
@@ -151,15 +150,32 @@ def pooled_odds(model: FittedModel, evaluations: Sequence[SiteEvaluation]) -> Od
     if not (step := design.step(sums, points, is_last=number >= LAST_EVALUATION)):
         return Odds(obstacle="the list separates the classes")
     if step.refit:
-        logs, errors = coding.read(step.refit, np.eye(len(rows) - 1))
-        return Odds(refit_table(model, model.record, coding.references, logs, errors, 0.95))
+        return Odds(_recorded(model, coding, step.refit, by_site=EVERY_SITE not in sums))
     if number >= LAST_EVALUATION:
-        return Odds(
-            obstacle="the regression has not settled, as where a list all but separates the classes"
-        )
+        return Odds(obstacle="the list all but separates the classes")
     moved = start.coefficients.copy()
     moved[:, 1:] = step.slopes
     return Odds(again=NextEvaluation(evaluations[0].model, moved.tolist(), number + 1))
+
+
+def _recorded(
+    model: FittedModel, coding: ReferenceCoding, found: Refit, by_site: bool
+) -> dict[str, Any]:
+    logs, errors = coding.read(found, np.eye(len(found.coefficients)))
+    logs, errors = np.where(np.isfinite(errors), [logs, errors], np.array(None)).tolist()
+    is_chosen = (model.record.refit or {}).get("isChosen", True)
+    return {
+        "kind": "logistic",
+        "isChosen": is_chosen,
+        # Evaluations of an earlier release give the table that they gave.
+        "selectedShare": len(model.selected) / model.features.width
+        if is_chosen and by_site
+        else None,
+        "bySite": by_site,
+        "references": coding.references,
+        "logOdds": logs,
+        "logOddsErrors": errors,
+    }
 
 
 def _sums(sent: SiteLikelihood) -> Likelihood:
@@ -176,7 +192,11 @@ def _coding(model: FittedModel, total: Likelihood, rows: int) -> tuple[Reference
     means = model.means + moments[:1, 1:]
     own = Marginals(np.array([rows]), np.ones(1), np.ones(1), means, sigma.diagonal())
     ones = model.on_features.basis(np.ones((1, size - 1)))[0]
-    return ReferenceCoding.of(model.features, model.selected, ones, own, sigma, model.means), sigma
+    places = model.inputs.places
+    gapped = {j for own in model.inputs.features if own.keeps_gaps for j in places[own.column]}
+    listed = model.features, model.selected, ones
+    # The sites' weights are small for some rows, so those without a level always get a term.
+    return ReferenceCoding.of(*listed, own, sigma, model.means, gapped, -np.inf), sigma
 
 
 def _own_terms(model: FittedModel, coding: ReferenceCoding, withheld: list[str]) -> np.ndarray:

@@ -96,10 +96,12 @@ def evaluate_rows(
 ) -> SiteEvaluation:
     """As `summarize_rows`, for the study's finished `model`. It has the (d,) `fills` for gaps."""
     refuse = partial(_check_rows, site, model.classNames, limits.min_rows)
-    own, likelihood = Site.of(runner, limits, refuse, scored=model.selected), None
-    if point := point_of(model, again and again.start):
-        likelihood = likelihood_at(Site.of(own.source, limits, refuse), model, fills, point)
-    measured = measures_at(own, model, fills)
+    own = Site.of(runner, limits, refuse, scored=model.selected)
+    summarized, point = Site.of(own.source, limits, refuse), point_of(model, again and again.start)
+    likelihood = likelihood_at(summarized, model, fills, point) if point else None
+    # Rows go first, as a score needs every feature; but not if what a summary keeps is less biased.
+    found = ((each, measures_at(each, model, fills)) for each in (own, summarized))
+    own, measured = min(found, key=lambda pair: len(pair[1].withheld))
     return SiteEvaluation(
         site=site,
         round=again.round if again else 1,

@@ -106,7 +106,11 @@ class Study:
         parts = parts_of(profiles_of(roster, self.values), self.values, result.view.transform.kind)
         cohort = cohort_of(parts, self.features, result.selected, model.numClasses)
         model.record.cohort = {"features": [], "sites": [], **(cohort or {})}
-        model.record.cohort |= {"fromFiles": True, "excluded": sorted(result.excluded)}
+        model.record.cohort |= {
+            "fromFiles": True,
+            "excluded": sorted(result.excluded),
+            "evaluation": None,
+        }
         return model
 
 

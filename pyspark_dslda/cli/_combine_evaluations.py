@@ -6,7 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from pyspark_dslda._cells.names import listing
+from pyspark_dslda._local.folder import save
 from pyspark_dslda._messages import Message
+from pyspark_dslda._results.odds import about_refit, refit_table
 from pyspark_dslda._sites.documents import SiteEvaluation
 from pyspark_dslda._sites.evaluation import evaluation_table, model_id
 from pyspark_dslda._sites.odds import pooled_odds
@@ -16,10 +18,6 @@ from pyspark_dslda.cli._evidence import ratio_lines, records, site_lines
 from pyspark_dslda.cli._exchange import output, read, study_model
 from pyspark_dslda.cli._results import Result
 
-_ABOUT_ODDS = (
-    "These are of a logistic regression on the list. Selection is not allowed for: if the same "
-    "rows chose the list, the intervals are too narrow and the p-values too small."
-)
 _NOTES = {
     "site_excluded": "Site {site!r} was left out of the model, and so its evaluation is too.",
     "site_withheld_scores": (
@@ -46,7 +44,8 @@ _NOTES = {
 
 def combine_evaluations(engine: Engine, args: Namespace, plan: Plan, paths: list[str]) -> Result:
     model, storage = study_model(engine, args, plan), engine.storage
-    excluded, evaluations, notes = (model.record.cohort or {}).get("excluded", []), [], []
+    cohort = model.record.cohort or {}
+    excluded, evaluations, notes = cohort.get("excluded", []), [], []
     for path in paths:
         if (each := read(storage, SiteEvaluation, path)).model != model_id(model):
             raise ValueError(
@@ -67,11 +66,12 @@ def combine_evaluations(engine: Engine, args: Namespace, plan: Plan, paths: list
         "next": None,
     }
     lines = site_lines(rows, model.labels.classes)
-    notes += [note for each in evaluations for note in _notes(each, odds.table is not None)]
+    notes += [note for each in evaluations for note in _notes(each, bool(odds.refit))]
     again = "Intervals for the odds ratios need another evaluation, of the same rows."
-    if odds.table is not None:
-        fields["oddsRatios"] = records(odds.table)
-        lines += [*ratio_lines(odds.table), _ABOUT_ODDS]
+    if odds.refit:
+        table = refit_table(model, model.record, odds.refit)
+        fields |= {"oddsRatios": records(table), "aboutIntervals": about_refit(odds.refit)}
+        lines += [*ratio_lines(table), fields["aboutIntervals"]]
     elif not odds.again:
         lines += ["", f"The odds ratios have no intervals: {odds.obstacle}."]
     elif not args.next:
@@ -84,7 +84,13 @@ def combine_evaluations(engine: Engine, args: Namespace, plan: Plan, paths: list
             "",
             f"{again} Send out {args.next} as its --plan, and combine only the new files.",
         ]
-    return Result(fields, lines, [*dict.fromkeys(notes)])
+    notes = [*dict.fromkeys(notes)]
+    # A folder of an earlier release is left as it is, since its sites may not have this one.
+    if "evaluation" in cohort:
+        cohort["evaluation"] = {"sites": rows, "refit": odds.refit, "notes": [*map(str, notes)]}
+        save(storage, model, args.model, overwrite=True)
+        lines += ["", f"{args.model} now holds these results, for `dslda report`."]
+    return Result(fields, lines, notes)
 
 
 def _notes(evaluation: SiteEvaluation, has_odds: bool) -> Iterator[str]:

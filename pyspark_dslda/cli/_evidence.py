@@ -5,6 +5,12 @@ from typing import Any
 
 import pandas as pd
 
+from pyspark_dslda._results.cohort import (
+    EVALUATION_HEADER,
+    about_evaluations,
+    evaluation_cells,
+    folds_text,
+)
 from pyspark_dslda._results.odds import odds_cells
 from pyspark_dslda._results.summary import Summary
 from pyspark_dslda.cli._layout import table
@@ -40,29 +46,10 @@ def validation_lines(summary: Summary, area_first: bool) -> list[str]:
     rows = summary.validationTable().dropna().to_numpy().tolist()
     parts = [f"{_TITLES[name]} {value:.3f} ± {error:.3f}" for name, value, error in rows]
     listed = ", ".join(parts[::-1] if area_first else parts)
-    return [f"In cross-validation, with standard errors: {listed}"] * bool(parts)
+    how = folds_text(summary._record)
+    return [f"In cross-validation{how}, with standard errors: {listed}"] * bool(parts)
 
 
 def site_lines(rows: list[dict[str, Any]], classes: list[str]) -> list[str]:
     """`rows` are those of `evaluation_table`."""
-
-    def cell(row: dict[str, Any], name: str) -> str:
-        error = row["stdErrors"].get(name)
-        return (
-            "" if row[name] is None else f"{row[name]:.3f}" + f" ± {error or 0:.3f}" * bool(error)
-        )
-
-    names = (*_TITLES, "observed", "expected", "slope")
-    header = ["site", "rows", *(_TITLES.get(name, name) for name in names)]
-    cells = [
-        [row["site"] or "all sites", f"{row['rows']:,}", *(cell(row, name) for name in names)]
-        for row in rows
-    ]
-    what = f"{classes[1]!r}" if len(classes) == 2 else "the predicted class"
-    return [
-        *table(header, cells),
-        "",
-        f"± is a standard error. The share of {what} is observed, and expected by the model. A "
-        "slope under 1 means that the model is too sure.",
-        "All sites' figures are means by rows. They flatter the model if it learned from these.",
-    ]
+    return [*table(EVALUATION_HEADER, evaluation_cells(rows)), "", *about_evaluations(classes)]

@@ -14,7 +14,12 @@ from pyspark_dslda._results.record import ON_P_VALUES
 from pyspark_dslda._results.summary import WAYS
 from pyspark_dslda.report import _html, _plots
 from pyspark_dslda.report._curves import curves_section
-from pyspark_dslda.report._evidence import cohort_section, odds_section, validation_section
+from pyspark_dslda.report._evidence import (
+    cohort_section,
+    evaluations_section,
+    odds_section,
+    validation_section,
+)
 from pyspark_dslda.report._scored import results_section
 
 if TYPE_CHECKING:
@@ -41,6 +46,7 @@ def render_report(
         *cohort_section(model),
         *_features(model),
         *odds_section(model),
+        *evaluations_section(model),
         *validation_section(model),
         *_path(model),
     ]
@@ -114,7 +120,11 @@ def _cautions(model: FittedModel, evaluation: Evaluation | None) -> Iterator[str
         ][:3]
         if evaluation.numSkipped:
             texts.append(f"{evaluation.numSkipped:,} records with missing values were not scored.")
-    elif model.summary.cvError is None and not model.record.validation:
+    elif not (
+        model.summary.cvError is not None
+        or model.record.validation
+        or (model.record.cohort or {}).get("evaluation")
+    ):
         texts.append("This report does not show how often the model is right. Test it on new data.")
     yield _html.heading("Read with care")
     # The page shows no intervals that do not hold, and so needs no warning of them.
@@ -170,7 +180,7 @@ def _features(model: FittedModel) -> Iterator[str]:
             f"The features were chosen anew in {stability['folds']} fold(s), each without some of "
             "the records. One that few folds chose may owe its place to chance, or to a near copy."
         )
-    if summary.intervalsHold:
+    if has_intervals:
         yield _html.paragraph(
             "Each interval and p-value is for one feature on its own. Among many features, about "
             "one in twenty of those that do not matter has a p-value below 0.05 by chance."

@@ -254,7 +254,7 @@ def test_a_study_from_swapped_labels_to_the_table_of_its_sites(cli, table, tmp_p
     assert not cli.json(*combine, "--next", tmp_path / "next.json", "--overwrite")["notes"]
     answer(tmp_path / "next.json", "2", swap=swap)
     status, out, _ = cli.run(*combine)
-    assert status == 0 and "(the reference)" in out and "Selection is not allowed for" in out
+    assert status == 0 and "(the reference)" in out and "there are no p-values" in out
 
     cli.json("report", "--model", model, "--output", tmp_path / "r.html")
     page, age = (tmp_path / "r.html").read_text(encoding="utf-8"), [r[1] for r in tables["a"][20:]]
@@ -281,12 +281,53 @@ def test_a_study_from_swapped_labels_to_the_table_of_its_sites(cli, table, tmp_p
     again = cli.json(*combine, "--next", tmp_path / "last.json")["next"]
     answer(again, "again", "--model", model, swap=swap)
     out = cli.run(*combine)[1]
-    assert "(the reference)" in out and "Selection is not allowed for" in out
+    assert "(the reference)" in out and "there are no p-values" in out
+
+    assert "with an intercept for each site" in out
+    cli.json("report", "--model", model, "--output", tmp_path / "r.html", "--overwrite")
+    page, result = (tmp_path / "r.html").read_text(encoding="utf-8"), cli.json(*combine)
+    assert "Evaluations by site" in page and "A forest plot" in page and "whole sites out" in page
+    assert f"{result['overall']['logLoss']:.3f} ±" in page
+    assert f"{result['oddsRatios'][1]['oddsRatio']:.4g}" in page
 
     one_wrong = write_csv(tmp_path / "few.csv", [HEADER, *tables["b"][:8], tables["c"][0]])
     _, out, err = cli.run("evaluate", one_wrong, "--model", model)
     assert "predicted" not in out and "dslda site --model" in out + err
     assert cli.json("evaluate", one_wrong, "--model", model)["error"] == pytest.approx(1 / 9)
+
+
+def test_a_site_that_the_median_left_out_stays_out(cli, table, tmp_path):
+    plan, model, flags = (
+        tmp_path / "p.json",
+        tmp_path / "m",
+        ["--param=aggregation=median", "--refine"],
+    )
+    cli.json("plan", table, "--label=outcome", *flags, "--output", plan)
+    tables = {name: [HEADER, *patients(200, seed)] for seed, name in enumerate("abcd")}
+    for row in tables["d"][1:]:
+        row[5] = "ill" if row[5] == "well" else "well"
+
+    def respond(asked, folder, names, *more):
+        (tmp_path / folder).mkdir()
+        for name in names:
+            cli.json(*summarize(cli, asked, tmp_path / folder, name, tables[name])[0], *more)
+        files = tmp_path / ("test" if more else "?") / "?.json"
+        return cli.json(
+            "combine",
+            files,
+            "--plan",
+            plan,
+            "--model",
+            model,
+            "--next",
+            tmp_path / f"after{folder}.json",
+        )
+
+    assert respond(plan, "1", "abcd")["sites"] == ["a", "b", "c"]
+    assert respond(tmp_path / "after1.json", "2", "abc")["done"]
+    result = respond(plan, "test", "abcd", "--model", model)
+    assert [row["site"] for row in result["sites"]] == ["a", "b", "c"]
+    assert "'d' was left out of the model" in str(result["notes"])
 
 
 def test_a_renamed_column_is_named(cli, plan, tmp_path):

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import softmax
+from scipy.stats import norm
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss, roc_auc_score
 
@@ -89,9 +90,11 @@ def test_an_interval_is_that_of_the_unshrunk_estimate(params):
     table = summary.coefficientTable().query("coefficient != 0")
     assert summary.intervalsHold
     np.testing.assert_allclose(table.lower + table.upper, 2 * table.debiased)
-    np.testing.assert_allclose(table.upper - table.lower, 3.919928 * table.stdError)
-    assert table["pValue"][table["feature"].str.match("smoker|job.c")].max() < 1e-6
-    assert ("not allowed for" in summary.aboutIntervals) == ("way" not in params)
+    is_chosen = "way" not in params
+    reach = norm.isf(0.025 * (len(table) / x.shape[1] if is_chosen else 1))
+    np.testing.assert_allclose(table.upper - table.lower, 2 * reach * table.stdError)
+    assert (table.lower * table.upper)[table["feature"].str.match("smoker|job.c")].min() > 0
+    assert table["pValue"].isna().all() == ("no p-values" in summary.aboutIntervals) == is_chosen
 
 
 def test_repeated_visits_do_not_narrow_the_intervals():

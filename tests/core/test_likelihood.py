@@ -11,6 +11,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
 from pyspark_dslda.core._classifier.loss import LogLoss, Quadratic, newton, one_hot
+from pyspark_dslda.datasets._heart import heart_table
 from pyspark_dslda.sklearn import SparseLDA
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -98,3 +99,51 @@ def test_a_very_rare_class_in_more_rows_than_a_sample():
 def test_noise_is_seldom_significant_where_sites_differ():
     p_values = [odds(*hospitals(seed, rows=600))["pValue"][0] for seed in range(120)]
     assert np.mean(np.less(p_values, 0.05)) <= 0.07
+
+
+@pytest.mark.parametrize("gaps", [1, 8, 30])
+@pytest.mark.parametrize("has_sites", [False, True])
+def test_rows_that_lack_a_category_do_not_join_its_reference(gaps, has_sites):
+    x, y, sites = hospitals(0, rows=300)
+    arm = np.where(np.arange(300) < gaps, None, np.where(x["flag"], "drug", "placebo"))
+    y[:gaps], sites = np.arange(gaps) % 8 < 7, sites if has_sites else None
+    lda = SparseLDA(forcedFeatures=["arm", "dose"], solver="highs")
+    lda.fit(pd.DataFrame({"arm": arm, "dose": x["dose"]}), y, sites)
+    table = lda.summary_.oddsRatioTable().set_index("feature")
+    design = np.c_[arm == "drug", x["dose"], pd.isna(arm)]
+    expected = with_site_intercepts(design, y, 0 * y if sites is None else sites)[0][:2]
+    np.testing.assert_allclose(
+        np.log(table["oddsRatio"][["arm=drug", "dose"]]), expected, atol=3e-3
+    )
+
+
+def test_a_reference_of_unselected_levels_says_that_it_holds_gaps():
+    rng = np.random.default_rng(0)
+    arm = rng.choice(np.array(["a", "b", "c", None]), 2000)
+    y = rng.random(2000) < np.where(arm == "a", 0.8, 0.3)
+    table = SparseLDA().fit(pd.DataFrame({"arm": arm}), y).summary_.oddsRatioTable()
+    assert table["reference"].tolist() == ["arm=b or arm=c or missing"]
+
+
+@pytest.mark.thorough
+def test_a_chosen_list_has_no_p_values_and_its_intervals_seldom_call_noise():
+    tables = []
+    for seed in range(100):
+        x, y = np.random.default_rng(seed).normal(size=(300, 40)), np.arange(300) % 2
+        tables.append(
+            SparseLDA(numTopFeatures=3, refinePrune=False).fit(x, y).summary_.oddsRatioTable()
+        )
+    table = pd.concat(tables)
+    assert table["pValue"].isna().all()
+    assert np.mean((table["lower"] > 1) | (table["upper"] < 1)) <= 0.07
+
+
+def test_validation_by_site_is_near_that_of_leaving_each_out_by_hand(data_dir):
+    x, y, sites = heart_table(data_dir / "heart")
+    lda, wrong = SparseLDA(refine=True), 0
+    for is_out in (sites == name for name in np.unique(sites)):
+        wrong += np.sum(
+            lda.fit(x[~is_out], y[~is_out], sites[~is_out]).predict(x[is_out]) != y[is_out]
+        )
+    error = lda.fit(x, y, sites).summary_.validationTable()["value"][0]
+    assert error == pytest.approx(wrong / len(y), abs=0.03)

@@ -121,7 +121,7 @@ def test_the_report_is_self_contained_and_names_stay_text(fitted):
     assert all(name in page.text for name in [*NAMES[:3], *CLASSES, *SITES, "<i>mine</i>"])
     assert f"{evaluation.error:.1%} wrong on 3,000 records" in page.text
 
-    assert len(page.links) == 7
+    assert len(page.links) == 8
     encoded = [re.fullmatch(r"data:image/svg\+xml;base64,(.+)", link)[1] for link in page.links]
     pictures = [ElementTree.parse(io.BytesIO(base64.b64decode(each))) for each in encoded]
     assert all(name in "".join(pictures[0].getroot().itertext()) for name in NAMES[:3])

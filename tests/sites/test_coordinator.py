@@ -12,6 +12,7 @@ from sklearn.metrics import log_loss, roc_auc_score
 
 from pyspark_dslda import DistributedSparseLDA
 from pyspark_dslda._messages import code_of, worded
+from pyspark_dslda._results.odds import refit_table
 from pyspark_dslda._sites.disclosure import Limits
 from pyspark_dslda._sites.documents import NextEvaluation
 from pyspark_dslda._sites.evaluation import evaluation_table
@@ -179,7 +180,7 @@ def test_the_likelihood_does_not_show_the_one_row_that_the_model_gets_wrong():
 
 
 def evaluated(model, rows, limits=Limits()):  # noqa: B008
-    """The odds ratios, and the last round of evaluations."""
+    """The table of odds ratios, if there is one, and the last round of evaluations."""
     runners = {
         s: ArrayRunner(*(part[rows[2] == s] for part in rows)) for s in sorted({*rows[2].tolist()})
     }
@@ -189,7 +190,7 @@ def evaluated(model, rows, limits=Limits()):  # noqa: B008
             evaluate_rows(own, s, model, fills, limits, odds.again) for s, own in runners.items()
         ]
         if not (odds := pooled_odds(model, sent)).again:
-            return odds, sent
+            return odds.refit and refit_table(model, model.record, odds.refit), sent
     raise AssertionError("A fourth round was asked for.")
 
 
@@ -201,7 +202,7 @@ def test_evaluations_give_the_logistic_regression_with_each_sites_intercept(clas
     rows = x.to_numpy(), y, np.array(list("abcd"))[numbers], weights
     lda = DistributedSparseLDA(hardThreshold=0.0)
     model = lda.combine(summary(lda, rows, site) for site in "abcd")._described()
-    table = evaluated(model, rows)[0].table
+    table = evaluated(model, rows)[0]
     logs, z, p = with_site_intercepts(x, y, numbers, weights)
     np.testing.assert_allclose(np.log(table["oddsRatio"]), logs, atol=5e-3)
     spreads = p[:, 1:, None] * (np.eye(classes - 1) - p[:, None, 1:])
@@ -223,11 +224,11 @@ def test_a_withheld_level_does_not_pass_for_the_reference():
     x = np.c_[levels[:, None] == np.arange(4), flag].astype(float)
     rows, lda = (x, y, sites), DistributedSparseLDA(hardThreshold=0.0)
     first = [summary(lda, rows, site) for site in "ab"]
-    odds, sent = evaluated(Study.of(lda._settings(), first, None, [[0, 1, 2, 3]]).model(), rows)
+    table, sent = evaluated(Study.of(lda._settings(), first, None, [[0, 1, 2, 3]]).model(), rows)
     assert sent[1].likelihood.withheld == ["x_2", "x_3"]
     expected = with_site_intercepts(x[:, 1:], y, sites)[0][0]
-    error = np.log(odds.table["upper"] / odds.table["oddsRatio"])[1] / 1.96
-    assert np.log(odds.table["oddsRatio"][1]) == pytest.approx(expected, abs=error / 2)
+    error = np.log(table["upper"] / table["oddsRatio"])[1] / 1.96
+    assert np.log(table["oddsRatio"][1]) == pytest.approx(expected, abs=error / 2)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -236,8 +237,8 @@ def test_evaluations_end_in_three_rounds_though_a_flag_separates_the_classes(see
     x[:, 3] = y * (np.random.default_rng(seed).random(1000) < 0.3)
     lda = DistributedSparseLDA(hardThreshold=0.0)
     model = lda.combine(summary(lda, (x, y, sites), site) for site in "abc")._described()
-    odds, _ = evaluated(model, (x, y, sites))
-    assert odds.obstacle or odds.table["lower"][0] > 1
+    table, _ = evaluated(model, (x, y, sites))
+    assert table is None or table["lower"][0] > 1
 
 
 def test_an_evaluation_does_not_show_the_one_row_that_has_two_flags():

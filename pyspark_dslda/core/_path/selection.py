@@ -49,6 +49,8 @@ class Selection:
     tested_on: str  # "rows", "sites", or with no folds "nothing"
     fold_lists: list[np.ndarray]  # what each fold selected
     pool: Pool  # the moments of the shortlist
+    parts: Sequence[Pool]  # of which that is the total
+    shortlist: Shortlist
     sample: RowSample | None  # of the shortlist
     fold_models: Callable[[], Iterator[FoldModel]]
     bends: np.ndarray  # those of the shortlist that are bends of curves
@@ -105,6 +107,8 @@ def select(pool: Pool, parts: Sequence[Pool], shortlist: Shortlist, seed: int | 
         tested_on="nothing" if not folds else "rows" if pool.sample else "sites",
         fold_lists=[fold.train.features[own.features] for fold, own in pairs],
         pool=pool,
+        parts=parts,
+        shortlist=shortlist,
         sample=pool.sample,
         fold_models=partial(_fold_models, first, best, pool),
         bends=whole.features[whole.bends],
