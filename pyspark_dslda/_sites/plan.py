@@ -21,6 +21,7 @@ class Plan(Document):
     id: str = ""
     label: Labels
     features: list[Column]
+    open_columns: list[str]  # that have levels too rare to be listed
     vector: str | None
     num_features: int
     missing: list[str]
@@ -35,12 +36,13 @@ class Plan(Document):
     refit: NextEvaluation | None = None
 
     @classmethod
-    def of(cls, schema: Schema, params: dict[str, Any]) -> "Plan":
+    def of(cls, schema: Schema, params: dict[str, Any], open_columns: list[str]) -> "Plan":
         """It takes the schema's names, types and levels, and none of its means."""
         encoding, table = schema.encoding, schema.table
         plan = cls(
             label=schema.labels,
             features=[Column(each.column, each.levels) for each in encoding.features],
+            open_columns=open_columns,
             vector=encoding.vector,
             num_features=schema.width,
             missing=encoding.missing,
@@ -54,7 +56,14 @@ class Plan(Document):
         )
         # Not the Params: each summary names the request that it responds to, which covers those.
         named = codec.to_json(plan)
-        for key in ("id", "params", "request", "refit", *["weight"] * (not schema.weight)):
+        for key in (
+            "id",
+            "openColumns",
+            "params",
+            "request",
+            "refit",
+            *["weight"] * (not schema.weight),
+        ):
             del named[key]
         return replace(plan, id=codec.digest(named)[:16], params=params)
 

@@ -24,7 +24,7 @@ def upgrade(document: _Fields) -> _Fields:
 def _plan(old: _Fields, version: int) -> _Fields:
     request, refit = old["request"], old.get("refit")
     return {
-        **{"byColumn": {}, "zeroBased": None, "weight": None, **old},
+        **{"byColumn": {}, "zeroBased": None, "weight": None, "openColumns": [], **old},
         "label": {"above": None, "type": "string", **old["label"]},
         "request": request and upgrade(request),
         "refit": refit and {**refit, "round": 2},

@@ -2,7 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from itertools import compress
 
 import pyarrow as pa
 
@@ -206,6 +208,20 @@ def level_rows(content: Content, levels: Sequence[str]) -> list[int]:
     for text, count in content.spellings.items():
         counts[key(text)] += count
     return [counts[key(level)] for level in levels]
+
+
+def without_rare_levels(
+    encoding: Encoding, contents: Mapping[str, Content], min_rows: int
+) -> tuple[Encoding, dict[str, int]]:
+    """With only the levels that have `min_rows`; and how many others each column has, if any."""
+    features, unlisted = list(encoding.features), {}
+    for at, feature in enumerate(features):
+        if levels := feature.levels:
+            is_kept = [rows >= min_rows for rows in level_rows(contents[feature.column], levels)]
+            if not all(is_kept):
+                features[at] = Feature(feature.column, levels=[*compress(levels, is_kept)])
+                unlisted[feature.column] = is_kept.count(False)
+    return replace(encoding, features=features), unlisted
 
 
 def _category(name: str, content: Content, names: dict[str, str], rows: int) -> Feature:

@@ -1,9 +1,10 @@
 """Matches a new table to a model or a plan: finds its columns, checks them, and notes changes."""
 
 import shlex
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
-from pyspark_dslda._cells.encoding import Encoding, unseen_note
+from pyspark_dslda._cells.encoding import MIN_GAP_ROWS, Encoding, unseen_note
 from pyspark_dslda._cells.names import Columns, listing
 from pyspark_dslda._cells.schema import Schema
 from pyspark_dslda._cells.text import TRUTH, finder, key, tidy
@@ -17,7 +18,7 @@ from pyspark_dslda._tables.checks import (
     number_fault,
     refuse_faults,
 )
-from pyspark_dslda._tables.features import gaps_note
+from pyspark_dslda._tables.features import gaps_note, level_rows
 from pyspark_dslda._tables.labels import label_column
 from pyspark_dslda._tables.reader import FeatureReader, TableReader
 from pyspark_dslda._tables.scoring import measure, skipped_note
@@ -39,8 +40,13 @@ class Prepared:
     places: list[int]  # of the encoding's columns
 
 
-def prepare(source: Source, saved: Schema, labelled: bool, new_levels: bool = True) -> Prepared:
-    """A category that `saved` lacks is noted; or without `new_levels` is refused."""
+def prepare(
+    source: Source, saved: Schema, labelled: bool, open_columns: Collection[str] | None = None
+) -> Prepared:
+    """A category that a model lacks is noted.
+
+    A plan has `open_columns`. One that it lacks is refused, unless it is rare and in one of those.
+    """
     encoding = saved.encoding
     label_name, by_number = saved.labels.column, saved.labels.above is not None
     numbers = [feature.column for feature in encoding.features if feature.levels is None]
@@ -81,7 +87,7 @@ def prepare(source: Source, saved: Schema, labelled: bool, new_levels: bool = Tr
     usual = saved.table.decimal if table.separator == saved.table.separator else None
     decimal = source.decimal or decimal_mark(table, found, numeric, usual) or "."
     encoding = replace(encoding, decimal=decimal, **vars(source.rules(table, encoding.rules)))
-    _check_features(table, found, places, encoding, new_levels)
+    _check_features(table, found, places, encoding, open_columns)
     return Prepared(table, found, encoding, label, places)
 
 
@@ -99,9 +105,13 @@ def _training_names(saved: Schema, count: int) -> list[str]:
 
 
 def _check_features(
-    table: Table, found: Survey, places: list[int], encoding: Encoding, new_levels: bool
+    table: Table,
+    found: Survey,
+    places: list[int],
+    encoding: Encoding,
+    open_columns: Collection[str] | None,
 ) -> None:
-    used, faults = {}, []
+    used, faults, is_model = {}, [], open_columns is None
     for place, feature in zip(places, encoding.features, strict=False):
         content = found.columns.get(place)
         if content is None:
@@ -123,7 +133,8 @@ def _check_features(
             for text in texts
             if find(text) >= 0 and key(text) not in known
         ][:3]
-        if unseen and new_levels:
+        is_open = feature.column in (open_columns or ())
+        if unseen and (is_model or (is_open and max(level_rows(content, unseen)) < MIN_GAP_ROWS)):
             table.notes.append(f"column {unseen_note(feature, unseen)}")
         elif unseen:
             what = f"holds {listing(unseen)}, which the plan lacks (a new plan can add it)"
@@ -132,7 +143,7 @@ def _check_features(
             )
             faults.append(Fault(feature.column, what, flags))
     refuse_faults(faults, training=False)
-    table.notes += gaps_note(found, used, "the training mean" if new_levels else "this site's mean")
+    table.notes += gaps_note(found, used, "the training mean" if is_model else "this site's mean")
 
 
 def level_notes(prepared: Prepared, model: FittedModel) -> list[str]:

@@ -15,7 +15,7 @@ from pyspark_dslda._results.evaluation import Evaluation
 from pyspark_dslda._results.model import FittedModel, checked_thresholds
 from pyspark_dslda._settings.features import Features, with_indices
 from pyspark_dslda._tables.checks import check_totals, decimal_mark
-from pyspark_dslda._tables.features import choose_features, level_rows, look_again
+from pyspark_dslda._tables.features import choose_features, look_again, without_rare_levels
 from pyspark_dslda._tables.groups import Groups, repeated_ids, with_held_out
 from pyspark_dslda._tables.labels import FileSites, label_column, learn_labels, site_column
 from pyspark_dslda._tables.reader import FeatureReader, TableReader, vector_width
@@ -37,8 +37,8 @@ class TrainingData:
     features: Features
     #: The fit's Params, now that the columns are known.
     params: dict[str, Any]
-    #: For each column of categories, those that only one row has.
-    lone_levels: dict[str, list[str]]
+    #: The columns that have levels too rare to be listed, and how many.
+    unlisted: dict[str, int]
     roles: Roles
 
 
@@ -50,8 +50,11 @@ def check_request(request: Request) -> None:
     check_settings(settings_of(params))
 
 
-def learn(source: Source, request: Request) -> TrainingData:
-    """What the table holds, and how its rows become those of a fit. It notes what it decides."""
+def learn(source: Source, request: Request, min_rows: int = 1) -> TrainingData:
+    """What the table holds, and how its rows become those of a fit. It notes what it decides.
+
+    A level is listed only if it has `min_rows`.
+    """
     table, found = _surveyed(source, request)
     check_totals(found)
     roles = request.roles(table)
@@ -78,6 +81,8 @@ def learn(source: Source, request: Request) -> TrainingData:
     encoding = choose_features(table, found, *chosen, decimal, rules)
 
     names = [tidy(name) for name in table.names]
+    contents = {names[at]: content for at, content in found.columns.items()}
+    encoding, unlisted = without_rare_levels(encoding, contents, min_rows)
     params = _with_lists(request.fit_params, encoding, roles, names)
     features, settings = features_of(table, encoding), settings_of(params)
     if features.width > (limit := width_limit(settings))[0]:
@@ -110,11 +115,7 @@ def learn(source: Source, request: Request) -> TrainingData:
     written = TrainingTable(names, table.has_header, table.separator, shown_decimal, zero_based)
     weight_name = None if roles.weight is None else names[roles.weight]
     schema = Schema(encoding, labels, written, features.width, weight_name)
-    at_of, single = {name: at for at, name in enumerate(names)}, {}
-    for name, levels in ((f.column, f.levels) for f in encoding.features if f.levels):
-        pairs = zip(levels, level_rows(found.columns[at_of[name]], levels), strict=True)
-        single[name] = [level for level, count in pairs if count == 1]
-    return TrainingData(table, reader, sum(counts), schema, features, params, single, roles)
+    return TrainingData(table, reader, sum(counts), schema, features, params, unlisted, roles)
 
 
 def _surveyed(source: Source, request: Request) -> tuple[Table, Survey]:

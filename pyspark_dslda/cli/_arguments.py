@@ -125,6 +125,13 @@ def _add_site_commands(commands: Any) -> list[argparse.ArgumentParser]:
     file: dict[str, Any] = {"required": True, "metavar": "FILE.json", "type": _path}
     plan.add_argument("input", metavar="EXAMPLE", type=_path, help="a table like the sites'")
     plan.add_argument("--output", help="the plan to write", **file)
+    plan.add_argument(
+        "--min-rows",
+        type=int,
+        default=MIN_ROWS,
+        metavar="N",
+        help=f"list only levels that so many rows have; 1 if made up (default: {MIN_ROWS})",
+    )
     _add_training(plan)
     site.add_argument("input", metavar="INPUT", type=_path, help=_INPUT)
     site.add_argument("--plan", help="the coordinator's latest plan", **file)

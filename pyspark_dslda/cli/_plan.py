@@ -4,6 +4,7 @@ import shlex
 from argparse import Namespace
 
 from pyspark_dslda._cells.names import listing
+from pyspark_dslda._messages import Message, code_of
 from pyspark_dslda._settings.features import with_indices
 from pyspark_dslda._sites import codec
 from pyspark_dslda._sites.plan import Plan
@@ -25,10 +26,17 @@ def plan(engine: Engine, args: Namespace) -> Result:
             "--holdout does not apply: a site holds rows out itself, and runs `evaluate`"
         )
     target = output(storage, args.output, args, args.input, args.labels)
-    data = learn(source_of(engine, args), request)
+    data = learn(source_of(engine, args), request, args.min_rows)
+    if empty := [each.column for each in data.schema.encoding.features if each.levels == []]:
+        raise ValueError(
+            f"no level of {listing(empty)} has {args.min_rows} rows, so the plan would show single "
+            "people's values. If the example is made up, pass --min-rows 1; or else pass "
+            f"--drop {shlex.quote(','.join(empty))}"
+        )
     # The sites would meet any conflict among the Params only after the plan has been sent.
     with_indices(study_settings(settings_of(data.params)), data.features)
-    made = Plan.of(data.schema, {name: v for name, v in data.params.items() if name != "siteCol"})
+    params = {name: value for name, value in data.params.items() if name != "siteCol"}
+    made = Plan.of(data.schema, params, [*data.unlisted])
     target.write(made._to_bytes())
 
     lines = ["The plan holds these names, types and levels, and nothing else of the example:", ""]
@@ -36,13 +44,17 @@ def plan(engine: Engine, args: Namespace) -> Result:
     lines += ["", f"Send {args.output} to every site. {site_command(args.output, 1)}"]
     fields = codec.to_json(made)
     shown = {key: fields[key] for key in ("label", "features", "vector", "columns", "params")}
-    notes = [note for note in data.table.notes if "missing value(s)" not in note]
+    notes = [note for note in data.table.notes if code_of(note) != "gaps"]
     notes += [
-        f"column {column!r}: only one row of the example has {listing(levels)}. If it is a real "
-        "person's, the plan gives it away; make the example up, or pass "
-        f"--drop {shlex.quote(column)}"
-        for column, levels in data.lone_levels.items()
-        if levels
+        Message(
+            "column {column!r}: {count:,} level(s) have under {least} rows, and are not listed. At "
+            "the sites they count as missing. If the example is made up, pass {@minRows=1}",
+            code="rare_levels",
+            column=column,
+            count=count,
+            least=args.min_rows,
+        )
+        for column, count in data.unlisted.items()
     ]
     return Result({"plan": args.output, **shown}, lines, notes)
 

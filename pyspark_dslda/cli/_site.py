@@ -59,7 +59,7 @@ def _respond(
     arguments = settings, args.name, None if args.model else plan.request, limits
     check_arguments(*arguments)
     model = study_model(engine, args, plan) if args.model else None
-    prepared = prepare(source, schema, labelled=True, new_levels=False)
+    prepared = prepare(source, schema, labelled=True, open_columns=plan.open_columns)
     table, found, encoding = prepared.table, prepared.found, prepared.encoding
     remedy = "have the coordinator plan with that class, "
     reader, class_rows = labelled_rows(source, prepared, schema, remedy)

@@ -142,13 +142,41 @@ def test_a_few_values_do_not_make_a_predictor_and_changed_rows_are_seen(cli, tmp
     assert "rows of site 'b' changed" in cli.error(*combine, "--overwrite")
 
 
-def test_a_plan_flags_what_one_row_of_its_example_has(cli, tmp_path):
-    rows = [[*row, "none", f"g{at}"] for at, row in enumerate(patients(12))]
-    rows[3][6] = "a private remark"
-    path = write_csv(tmp_path / "x.csv", [[*HEADER, "remark", "blood"], *rows])
-    notes = str(cli.json("plan", path, "--label=outcome", "--output", tmp_path / "p.json")["notes"])
-    assert "only one row of the example has 'a private remark'" in notes
-    assert "--categorical patient,blood" in notes
+def test_a_plan_lists_no_level_that_few_rows_of_its_example_have(cli, tmp_path):
+    rows = [[*row, ["none", "mild"][at // 2 % 2]] for at, row in enumerate(patients(120))]
+    rows[3][6] = rows[8][6] = "a private remark"
+    header, plan = [*HEADER, "remark"], tmp_path / "p.json"
+    command = ["plan", write_csv(tmp_path / "x.csv", [header, *rows]), "--label=outcome"]
+    command += ["--force=remark", "--output", plan, "--overwrite"]
+    said = str(cli.json(*command))
+    assert "private" not in said + cli.run(*command)[1] + plan.read_text(encoding="utf-8")
+    assert "'remark': 1 level(s) have under 3 rows" in said
+
+    site, output = summarize(cli, plan, tmp_path, "east", [header, *rows])
+    assert "count(s) as missing" in str(cli.json(*site)["notes"])
+    assert "private" not in output.read_text(encoding="utf-8")
+    for row in rows[:30]:
+        row[6] = "severe"
+    site, _ = summarize(cli, plan, tmp_path, "west", [header, *rows])
+    assert "'severe', which the plan lacks" in cli.error(*site)
+
+
+def test_a_made_up_example_may_have_one_row_for_a_level(cli, tmp_path):
+    rows = [["x", "arm", "y"], [0.5, "drug", 0], [1.5, "placebo", 1], [0.7, "drug", 1]]
+    command = ["plan", write_csv(tmp_path / "x.csv", rows), "--label=y", "--output", tmp_path / "p"]
+    assert "If the example is made up, pass --min-rows 1" in cli.error(*command)
+    assert cli.json(*command, "--min-rows=1")["features"][1]["levels"] == ["drug", "placebo"]
+
+
+def test_the_coordinator_shows_no_count_of_gaps_under_a_sites_limit(cli, plan, tmp_path):
+    for seed, name in enumerate("ab"):
+        rows = patients(200, seed)
+        for row in rows[: 1 + 9 * seed]:
+            row[1] = ""
+        cli.json(*summarize(cli, plan, tmp_path, name, [HEADER, *rows])[0])
+    result = cli.json("combine", tmp_path / "?.json", "--plan", plan, "--model", tmp_path / "m")
+    assert [site["missingValues"] for site in result["shards"]] == [0, 10]
+    assert [site["gaps"][0] for site in result["cohort"]["sites"]] == [None, 10]
 
 
 def test_inspect_needs_no_java_and_knows_an_unchecked_file(plan, tmp_path):
