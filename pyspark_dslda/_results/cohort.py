@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyspark_dslda._settings.features import Features
+from pyspark_dslda._settings.small_counts import is_small
+from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._ways.result import Fit
 
 _MOST_FEATURES, _MOST_SITES = 40, 100
@@ -61,9 +63,19 @@ def parts_of_fit(fit: Fit, width: int) -> list[Part]:
     for name, estimate in zip(estimates.names[: _MOST_SITES + 1], estimates, strict=False):
         own, (means, gaps) = estimate.marginals, np.full((2, width), np.nan)
         if fit.view.transform.kind == "none":
-            means[made.columns] = own.shares @ own.means
+            means[made.columns] = _shown_means(own)
         parts.append(Part(name, own.rows, means, gaps))
     return parts
+
+
+def _shown_means(site: Marginals) -> np.ndarray:
+    """NaN where a mean would show a few rows: all of the site's, or those of a flag's one value."""
+    means, rows = site.shares @ site.means, site.rows.sum()
+    variances = site.variances + site.shares @ site.offsets**2
+    # A gap that was filled with a share leaves a dummy nearly a flag.
+    is_flag = np.isclose(variances, means * (1 - means), rtol=0.2, atol=0)
+    behind = np.where(is_flag, np.minimum(means, 1 - means) * rows, rows).round()
+    return np.where(is_small(behind) | is_small(round(site.size)), np.nan, means)
 
 
 def evaluation_cells(rows: Sequence[dict[str, Any]]) -> list[list[str]]:
@@ -88,6 +100,11 @@ def about_evaluations(classes: list[str]) -> list[str]:
         "slope under 1 means that the model is too sure.",
         "All sites' figures are means by rows. They flatter the model if it learned from these.",
     ]
+
+
+def has_small_cell(record: Any, confusion: np.ndarray) -> bool:
+    """A study's model goes back to its sites, and its results may be sent on from there."""
+    return bool((record.cohort or {}).get("fromFiles") and is_small(confusion).any())
 
 
 def folds_text(record: Any) -> str:

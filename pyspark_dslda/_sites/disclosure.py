@@ -12,12 +12,11 @@ from itertools import chain
 
 import numpy as np
 
+from pyspark_dslda._settings.small_counts import MIN_ROWS
 from pyspark_dslda._sites.leverage import ROWS_PER_COLUMN, Exposure, checks_of, exposures, run_width
 from pyspark_dslda._sites.suppression import Suppression
 from pyspark_dslda._sites.tally import ROWS, Tally, TallyPass, UnusualRowsPass, effective_rows
 from pyspark_dslda.core._scans.view import View
-
-MIN_ROWS = 3  # DataSHIELD's default for a cell of a table (Gaye et al., 2014)
 
 
 @dataclass(frozen=True)

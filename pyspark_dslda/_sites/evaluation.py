@@ -11,6 +11,7 @@ from scipy.special import softmax
 from pyspark_dslda._model.additive import AdditiveModel, class_scores
 from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._results.validation import Scored, measure
+from pyspark_dslda._settings.small_counts import is_small
 from pyspark_dslda._sites import asks
 from pyspark_dslda._sites.codec import digest
 from pyspark_dslda._sites.documents import SiteEvaluation
@@ -87,8 +88,9 @@ def _measures(
 
 def _shown_error(error: float, wrong: int, rows: int, least: int) -> float:
     """So few rows that are `wrong`, or right, are a small cell, and count as `least`."""
-    is_small = 0 < wrong < least or 0 < rows - wrong < least
-    return max(min(max(wrong, least), rows - least), 0) / rows if is_small else error
+    if is_small(wrong, least) or is_small(rows - wrong, least):
+        return max(min(max(wrong, least), rows - least), 0) / rows
+    return error
 
 
 def _calibration(scored: Scored) -> dict[str, float]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pyspark_dslda._results.cohort import Part
+from pyspark_dslda._settings.small_counts import is_small
 from pyspark_dslda._sites.documents import SiteSummary
 from pyspark_dslda._sites.roster import Roster
 from pyspark_dslda._sites.values import Values
@@ -89,6 +90,6 @@ def parts_of(profiles: list[Profile], values: Values | None, transform: str) -> 
         means = np.where(is_plain, each.mean, np.nan)
         if values:
             means[values.features] = values.means[values.sites.index(each.name)]
-        gaps = np.where((each.gaps > 0) & (each.gaps < each.min_rows), np.nan, each.gaps)
+        gaps = np.where(is_small(each.gaps, each.min_rows), np.nan, each.gaps)
         parts.append(Part(each.name, each.rows, means, gaps))
     return parts

@@ -11,6 +11,7 @@ from pyspark_dslda._cells.names import listing
 from pyspark_dslda._local.folder import check_model_path, save
 from pyspark_dslda._local.storage import Storage
 from pyspark_dslda._messages import Message
+from pyspark_dslda._settings.small_counts import is_small
 from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
 from pyspark_dslda._sites.plan import Plan
 from pyspark_dslda._sites.study import Study
@@ -102,7 +103,7 @@ def _site_facts(summary: SiteSummary) -> dict[str, Any]:
     return {
         "shard": summary.site,
         "classShares": [count / rows for count in summary.class_rows],
-        "missingValues": sum(count for count in gaps if count >= summary.min_rows),
+        "missingValues": sum(count for count in gaps if not is_small(count, summary.min_rows)),
         "withheld": summary.withheld,
     }
 

@@ -147,7 +147,7 @@ def evaluation_result(
         "areaUnderROC": evaluation.areaUnderROC,
         "areaUnderPR": evaluation.areaUnderPR,
         "classes": classes,
-        "confusionMatrix": confusion,
+        "confusionMatrix": confusion if shows_cells else None,
     }
     lines = [
         f"Error: {evaluation.error:.4f} on {evaluation.numRows:,} rows",
@@ -158,6 +158,7 @@ def evaluation_result(
         lines.append(
             f"Area under precision-recall, for {classes[1]!r}: {evaluation.areaUnderPR:.4f}"
         )
+    if shows_cells and len(classes) == 2 and np.sum(confusion, axis=1).all():
         specificity, sensitivity = np.diagonal(confusion) / np.sum(confusion, axis=1)
         fields |= {"sensitivity": sensitivity, "specificity": specificity}
         lines.append(f"Sensitivity: {sensitivity:.4f}, specificity: {specificity:.4f}")

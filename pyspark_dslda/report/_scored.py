@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from pyspark_dslda._results.cohort import has_small_cell
 from pyspark_dslda.report import _html, _plots
 
 if TYPE_CHECKING:
@@ -21,6 +22,9 @@ def results_section(model: FittedModel, evaluation: Evaluation) -> Iterator[str]
     truly, predicted, right = confusion.sum(axis=1), confusion.sum(axis=0), confusion.diagonal()
     counts = not model.params.get("weightCol")
     yield _html.heading("Results on the records scored")
+    if has_small_cell(model.record, confusion):
+        yield _html.paragraph("They are left out, as they would single out one or two records.")
+        return
     overall = (
         f"The model was right on {_share(right.sum(), truly.sum(), counts)} of "
         f"{evaluation.numRows:,} records. Always answering “{names[truly.argmax()]}” would be "

@@ -179,6 +179,23 @@ def test_the_coordinator_shows_no_count_of_gaps_under_a_sites_limit(cli, plan, t
     assert [site["gaps"][0] for site in result["cohort"]["sites"]] == [None, 10]
 
 
+def test_a_cohort_has_no_mean_that_a_few_rows_stand_behind(cli, tmp_path):
+    rows = [
+        [*row, "ab"[at // 2 % 2], int(at % 4 < 2 and at % 8 == 0)]
+        for at, row in enumerate(patients(400))
+    ]
+    rows[1][1], rows[1][6], rows[2][7] = "61.125", "c", 1
+    path = write_csv(tmp_path / "x.csv", [[*HEADER, "site", "flag"], *rows])
+    cohort = cli.json("train", path, "--label=outcome", "--site=site", "--model", tmp_path / "m")[
+        "cohort"
+    ]
+    a, b, c = (
+        dict(zip(cohort["features"], site["means"], strict=True)) for site in cohort["sites"]
+    )
+    assert a["flag"] == pytest.approx(50 / 199) and b["flag"] is None and b["age"]
+    assert {*c.values()} == {None}
+
+
 def test_inspect_needs_no_java_and_knows_an_unchecked_file(plan, tmp_path):
     old = Path(__file__).parents[1] / "saved_models" / "plan1" / "north-1.json"
     program = "import sys, pyspark_dslda.cli as c; [c.main(['inspect', p]) for p in sys.argv[1:]]"
@@ -321,7 +338,9 @@ def test_a_study_from_swapped_labels_to_the_table_of_its_sites(cli, table, tmp_p
     one_wrong = write_csv(tmp_path / "few.csv", [HEADER, *tables["b"][:8], tables["c"][0]])
     _, out, err = cli.run("evaluate", one_wrong, "--model", model)
     assert "predicted" not in out and "dslda site --model" in out + err
-    assert cli.json("evaluate", one_wrong, "--model", model)["error"] == pytest.approx(1 / 9)
+    result = cli.json("evaluate", one_wrong, "--model", model)
+    assert result["error"] == pytest.approx(1 / 9)
+    assert result["confusionMatrix"] is None and "sensitivity" not in result
 
 
 def test_a_site_that_the_median_left_out_stays_out(cli, table, tmp_path):
