@@ -155,12 +155,24 @@ def _opposed(
         if not (peers := [each for each in others if each is not site]):
             continue
         mirrored = _mirrored(_log_odds(site.rows[pair]), usual, _SHARE_DRIFT + 1 / site.worth(pair))
-        bar = _OPPOSED_IF_MIRRORED if mirrored > _MIRRORED else _OPPOSED
+        is_telling = mirrored > _MIRRORED and _has_signal(peers, pair)
+        bar = _OPPOSED_IF_MIRRORED if is_telling else _OPPOSED
         agreement = _agreement(site, peers, pair, is_trusted)
         if site not in others and agreement < -bar:
             yield site, peers, "its features point against those of"
         elif agreement < _VOUCHES and _misplaced(site, peers, pair, is_trusted) > _MISPLACED:
             yield site, peers, "most of its rows look like the opposite class at"
+
+
+def _has_signal(sites: list[Profile], pair: list[int]) -> bool:
+    """Whether some feature tells the classes apart, beyond the best of as many that do not."""
+    worths = np.array([each.worth(pair) for each in sites])
+    gaps = [
+        each.gap(pair) / np.sqrt(np.where(each.variances > 0, each.variances, np.inf))
+        for each in sites
+    ]
+    sizes = np.abs(worths @ gaps) / np.sqrt(worths.sum())
+    return bool(sizes.max() > np.sqrt(2 * np.log(len(sizes)) + _OPPOSED**2))
 
 
 def _misplaced(

@@ -77,6 +77,15 @@ def test_swapped_labels_are_named_where_a_few_rows_of_one_class_show_no_gap(seed
     assert [*map(code_of, faults((x, y, sites)))] == ["site_units"]
 
 
+@pytest.mark.thorough
+def test_sites_whose_shares_mirror_each_other_are_not_stopped_by_noise():
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        sites = np.repeat(range(4), rng.integers(60, 500, 4))
+        x, y = rng.normal(size=(len(sites), 6)), rng.random(len(sites)) < expit(0.8 * sites - 1.5)
+        assert faults((x, y.astype(int), np.array(list("abcd"))[sites])) == []
+
+
 def test_two_swapped_classes_among_three_are_named():
     (x, y), sites = gaussian(900, 6, classes=3), np.array(list("abc"))[np.arange(900) % 3]
     y = np.where((sites == "b") & (y > 0), 3 - y, y)
