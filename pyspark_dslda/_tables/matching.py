@@ -4,7 +4,7 @@ import shlex
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
-from pyspark_dslda._cells.encoding import MIN_GAP_ROWS, Encoding, unseen_note
+from pyspark_dslda._cells.encoding import Encoding, unseen_note
 from pyspark_dslda._cells.names import Columns, listing
 from pyspark_dslda._cells.schema import Schema
 from pyspark_dslda._cells.text import TRUTH, finder, key, tidy
@@ -18,7 +18,7 @@ from pyspark_dslda._tables.checks import (
     number_fault,
     refuse_faults,
 )
-from pyspark_dslda._tables.features import gaps_note, level_rows
+from pyspark_dslda._tables.features import gaps_note
 from pyspark_dslda._tables.labels import label_column
 from pyspark_dslda._tables.reader import FeatureReader, TableReader
 from pyspark_dslda._tables.scoring import measure, skipped_note
@@ -45,7 +45,7 @@ def prepare(
 ) -> Prepared:
     """A category that a model lacks is noted.
 
-    A plan has `open_columns`. One that it lacks is refused, unless it is rare and in one of those.
+    A plan has `open_columns`. One that it lacks is refused, unless it is in one of those.
     """
     encoding = saved.encoding
     label_name, by_number = saved.labels.column, saved.labels.above is not None
@@ -111,7 +111,7 @@ def _check_features(
     encoding: Encoding,
     open_columns: Collection[str] | None,
 ) -> None:
-    used, faults, is_model = {}, [], open_columns is None
+    used, faults = {}, []
     for place, feature in zip(places, encoding.features, strict=False):
         content = found.columns.get(place)
         if content is None:
@@ -133,8 +133,7 @@ def _check_features(
             for text in texts
             if find(text) >= 0 and key(text) not in known
         ][:3]
-        is_open = feature.column in (open_columns or ())
-        if unseen and (is_model or (is_open and max(level_rows(content, unseen)) < MIN_GAP_ROWS)):
+        if unseen and (open_columns is None or feature.column in open_columns):
             table.notes.append(f"column {unseen_note(feature, unseen)}")
         elif unseen:
             what = f"holds {listing(unseen)}, which the plan lacks (a new plan can add it)"
@@ -143,7 +142,8 @@ def _check_features(
             )
             faults.append(Fault(feature.column, what, flags))
     refuse_faults(faults, training=False)
-    table.notes += gaps_note(found, used, "the training mean" if is_model else "this site's mean")
+    mean = "the training mean" if open_columns is None else "this site's mean"
+    table.notes += gaps_note(found, used, mean)
 
 
 def level_notes(prepared: Prepared, model: FittedModel) -> list[str]:

@@ -52,8 +52,12 @@ def combine(engine: Engine, args: Namespace) -> Result:
     engine.describe("saving the model")
     schema, model = plan.schema(levels), study.model()
     model.record.notes += notes
-    schema = replace(schema, encoding=_with_gap_levels(schema.encoding, study.result))
-    model = model.on_table(schema, plan.params)
+    encoding = _with_gap_levels(schema.encoding, study.result, plan.open_columns)
+    # In an open column a level that is not listed is all zeros, as it was at the sites.
+    is_open = np.isin(
+        model.sources, [j for name in plan.open_columns for j in encoding.places[name]]
+    )
+    model = model.on_table(replace(schema, encoding=encoding), plan.params, model.means * ~is_open)
     save(storage, model, args.model, args.overwrite)
     result = training_result(model, None, args.model, [], [*map(_site_facts, study.roster.first)])
     last = (
@@ -83,14 +87,16 @@ def _next_round(
     return Result(fields, lines, faults)
 
 
-def _with_gap_levels(encoding: Encoding, fit: Fit) -> Encoding:
+def _with_gap_levels(encoding: Encoding, fit: Fit, open_columns: list[str]) -> Encoding:
     """At the sites a missing category is all zeros. It stays so unless few rows had it."""
     marginals, features = fit.marginals, []
     shares = dict(zip(fit.columns.tolist(), marginals.shares @ marginals.means, strict=True))
     for feature, entries in zip(encoding.features, encoding.places.values(), strict=True):
         is_known = fit.view.transform.kind != "normal" and shares.keys() >= {*entries}
         gaps = (1 - sum(shares[j] for j in entries)) * marginals.rows.sum() if is_known else np.inf
-        if feature.levels:
+        if feature.column in open_columns:
+            feature = replace(feature, keeps_gaps=True)
+        elif feature.levels:
             own = [float(shares.get(j, 0)) for j in entries]
             feature = replace(feature, shares=own, keeps_gaps=bool(gaps > MIN_GAP_ROWS - 0.5))
         features.append(feature)

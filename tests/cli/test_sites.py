@@ -6,8 +6,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
+from pyspark_dslda import LocalModel
 from pyspark_dslda.cli import main
 from pyspark_dslda.cli._wording import in_flags
 from tests.cli.conftest import HEADER, patients, write_csv
@@ -155,10 +157,19 @@ def test_a_plan_lists_no_level_that_few_rows_of_its_example_have(cli, tmp_path):
     site, output = summarize(cli, plan, tmp_path, "east", [header, *rows])
     assert "count(s) as missing" in str(cli.json(*site)["notes"])
     assert "private" not in output.read_text(encoding="utf-8")
-    for row in rows[:30]:
-        row[6] = "severe"
-    site, _ = summarize(cli, plan, tmp_path, "west", [header, *rows])
-    assert "'severe', which the plan lacks" in cli.error(*site)
+
+    combine = ["combine", tmp_path / "east*.json", "--plan", plan, "--model", tmp_path / "m"]
+    second = cli.json(*combine, "--next", tmp_path / "p2.json")["next"]
+    cli.json(
+        *summarize(cli, second, tmp_path, "east", [header, *rows])[0][:-1], tmp_path / "east2.json"
+    )
+    cli.json(*combine)
+    alike = pd.DataFrame(
+        [[*rows[0][:6], remark] for remark in ("severe", "", "mild")], columns=header
+    )
+    with pytest.warns(UserWarning, match="'severe'"):
+        chances = LocalModel.load(tmp_path / "m").predict_proba(alike)[:, 1]
+    assert chances[0] == chances[1] != chances[2]
 
 
 def test_a_made_up_example_may_have_one_row_for_a_level(cli, tmp_path):
