@@ -36,7 +36,7 @@ def rows(names: list[str]) -> Iterator[list[Any]]:
         ratios.append(results["MLlib"][0] / results["defaults"][0])
         for fit, (seconds, model) in results.items():
             used = int(model.coefficientMatrix.toArray().any(axis=0).sum())
-            steps = "" if fit == "MLlib" else model._record.settings.get("logisticScans", "")
+            steps = "" if fit == "MLlib" else model._fitted.record.settings.get("logisticScans", "")
             yield [
                 name,
                 fit,

@@ -33,12 +33,11 @@ def _ours(split: Split, sites: Any = None, seed: int = 0, **params: Any) -> list
     return [*split.measures(chances, lda.get_support().sum()), seconds]
 
 
-def _paper(split: Split) -> list[float]:
-    return _ours(split, numPartitions=4, way="paper") if _is_tall(split) else [np.nan] * 4
+def _in_sites(split: Split) -> list[float]:
+    return _ours(split, np.arange(len(split.y)) % 4)
 
 
 def _is_tall(split: Split) -> bool:
-    """Shards of fewer rows have about ten each, and on more pixels HiGHS takes many minutes."""
     return len(split.y) > TALL > split.x.shape[1]
 
 
@@ -51,7 +50,9 @@ METHODS: dict[str, Any] = {
     "k = 10": partial(_ours, numTopFeatures=10),
     "abess, k = 20": partial(peers.abess, size=20),
     "k = 20": partial(_ours, numTopFeatures=20),
-    "m = 4, paper": _paper,
+    "m = 4": partial(_ours, numPartitions=4),
+    "4 sites": _in_sites,
+    "m = 4, paper": partial(_ours, numPartitions=4, way="paper"),
     "m = 4, one round": partial(_ours, numPartitions=4, way="one round"),
     "m = 4, path": partial(_ours, numPartitions=4, way="path"),
 }
@@ -63,7 +64,7 @@ def measure(folder: Path, methods: list[str], name: str) -> np.ndarray:
 
 
 def _cell(measures: np.ndarray) -> str:
-    return "{:.3f} / {:.2f} / {:.0f}".format(*measures)
+    return "{:.3f} / {:.2f} / {:.0f} / {:.1f}".format(*measures)
 
 
 def means(results: dict[str, np.ndarray], methods: list[str], large: list[str]) -> Iterator[Any]:
@@ -77,8 +78,13 @@ def means(results: dict[str, np.ndarray], methods: list[str], large: list[str]) 
 def hospitals(folder: Path) -> Iterator[list[Any]]:
     (features, y, sites), halves = heart_table(folder), np.load(folder / "splits.npz")
     x, pairs = features.to_numpy(float), list(zip(halves["train"], halves["test"], strict=True))
-    choices: list[dict[str, Any]] = [{}, {"method": "naive"}, {"method": "centralized"}]
-    for params in [*choices, {"refine": True}, {"tune": True}]:
+    choices: list[dict[str, Any]] = [
+        {},
+        {"refine": False},
+        {"method": "naive"},
+        {"method": "centralized"},
+    ]
+    for params in [*choices, {"tune": True}]:
         name = ", ".join(f"{key}={value!r}" for key, value in params.items()) or "defaults"
         found = np.array(
             [_ours(Split(x[a], y[a], x[b], y[b]), sites[a], **params) for a, b in pairs]
@@ -95,7 +101,7 @@ if __name__ == "__main__" and (root := data_dir()):
     with ProcessPoolExecutor(2) as pool:
         measured = dict(zip(sets, pool.map(partial(measure, root, methods), sets), strict=True))
     rows = ([name, *map(_cell, each)] for name, each in measured.items())
-    show("Error / log loss / features", ["data", *methods], rows)
+    show("Error / log loss / features / seconds", ["data", *methods], rows)
     large = [name for name in sets if _is_tall(next(splits(root, name)))]
     header = ["fit", "error", "log loss", "features", "seconds", f"the {len(large)} tall sets"]
     show("Means; of the seconds, the geometric mean", header, means(measured, methods, large))

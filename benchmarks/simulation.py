@@ -36,8 +36,10 @@ def _measures(world: World, fit: SparseLDA) -> list[float]:
     ]
 
 
-def _both_rounds(world: World, shards: int, seed: int, rows: int = ROWS) -> list[float]:
-    choices = [{}, {"refine": True}]
+def _both_rounds(
+    world: World, shards: int, seed: int, rows: int = ROWS, way: str = "one round"
+) -> list[float]:
+    choices = [{"way": way}, {"refine": True}]
     fits = fit_each(*world.draw(rows, seed), np.arange(rows) % shards, choices)
     return [value for fit in fits for value in _measures(world, fit)]
 
@@ -47,6 +49,14 @@ def rounds() -> Iterator[list[Any]]:
         for shards in (20, 100) if name == "the paper's" else (20,):
             means = over_seeds(partial(_both_rounds, world, shards))
             yield [name, shards, *(f"{v:.{4 if i % 3 == 2 else 2}f}" for i, v in enumerate(means))]
+
+
+def papers_way() -> Iterator[list[Any]]:
+    for shards in (4, 20, 100):
+        yield [
+            shards,
+            *over_seeds(partial(_both_rounds, paper(), shards, way="paper"))[:3].tolist(),
+        ]
 
 
 def _without_sites(seed: int) -> list[float]:
@@ -68,7 +78,9 @@ def _bad_sites(fault: str, seed: int) -> list[float]:
         y[bad] = 1 - y[bad]
     elif fault != "none":
         x[np.ix_(bad, np.arange(3 if fault.startswith("3") else 200))] *= 1000
-    choices: list[Any] = [{"aggregation": name} for name in ("mean", "precision", "median")]
+    choices: list[Any] = [
+        {"aggregation": name, "refine": False} for name in ("mean", "precision", "median")
+    ]
     choices.append({"aggregation": "median", "refine": True})
     return [_measures(world, fit)[2] for fit in fit_each(x, y, sites, choices)]
 
@@ -83,7 +95,8 @@ if __name__ == "__main__":
     header = [f"{fit} {name}" for fit in ("default", "tuned") for name in measures]
     show("The paper's world, with no sites", header, [over_seeds(_without_sites).tolist()])
     header = ["world", "m", *measures, *(f"refined {name}" for name in measures)]
-    show("Defaults, N = 10,000, d = 200", header, rounds())
+    show("One round, N = 10,000, d = 200", header, rounds())
+    show("The paper's way on its world", ["m", *measures], papers_way())
     header = ["fault", "mean", "precision", "median", "median, refined"]
     show("Error − Bayes with a fault at 4 of 20 sites", header, bad_sites())
     if root := data_dir():

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyspark_dslda._messages import Message, option
 from pyspark_dslda._results.bends import gain_of_bends
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda._settings.settings import Settings
@@ -20,15 +21,31 @@ _LEAK_ROWS = 20  # With fewer, a column may be constant within each class by cha
 
 
 def warnings_of(fit: Fit, features: Features, classes: int) -> list[str]:
-    alarms = []
+    alarms: list[str] = []
     if absent := [str(label) for label in np.flatnonzero(fit.marginals.padded(classes).rows == 0)]:
-        alarms.append(f"No row has label {some(absent)}, so the model never predicts it.")
+        alarms.append(
+            Message(
+                "No row has label {labels}, so the model never predicts it.",
+                code="absent_class",
+                labels=some(absent),
+            )
+        )
     if not len(fit.model.features):
-        alarms.append(f"No features are left, so every row gets one class: {_why_empty(fit)}.")
+        alarms.append(
+            Message(
+                "No features are left, so every row gets one class: {why}.",
+                code="empty",
+                why=_why_empty(fit),
+            )
+        )
     if features.nominal:
         alarms.append(
-            f"These features are codes of categories, but were fitted as numbers: "
-            f"{some(features.named(features.nominal))}. Put a OneHotEncoder after StringIndexer."
+            Message(
+                "These features are codes of categories, but were fitted as numbers: {names}."
+                " Put a OneHotEncoder after StringIndexer.",
+                code="nominal",
+                names=some(features.named(features.nominal)),
+            )
         )
     return alarms
 
@@ -37,10 +54,17 @@ def _why_empty(fit: Fit) -> str:
     if not fit.round or not fit.marginals.offsets.any():
         return "the classes have the same means"
     if fdr := fit.round.settings.fdr:
-        return f"none is significant at fdr={fdr:g}. Raise fdr, or add rows"
+        return Message(
+            "none is significant at {rate}. Raise {@fdr}, or add rows", rate=option("fdr", fdr)
+        )
     if not fit.round.average.coefficients.any():
-        return "the penalty is above every gap between class means. Lower regScale or regParam"
-    return f"no coefficient is above the threshold {fit.round.threshold:.3g}. Lower hardThreshold"
+        return Message(
+            "the penalty is above every gap between class means. Lower {@regScale} or {@regParam}"
+        )
+    return Message(
+        "no coefficient is above the threshold {t:.3g}. Lower {@hardThreshold}",
+        t=fit.round.threshold,
+    )
 
 
 def remarks_of(fit: Fit, settings: Settings, features: Features) -> list[str]:
@@ -49,39 +73,81 @@ def remarks_of(fit: Fit, settings: Settings, features: Features) -> list[str]:
     leaks = fit.selected[own.variances <= 1e-12 * own.shares @ own.offsets**2]
     if len(leaks) and marginals.rows.sum() >= _LEAK_ROWS:
         notes.append(
-            f"These features are constant within each class, and may be copies of the label: "
-            f"{some(features.named(leaks))}. Leave out any that is not known when you predict."
+            Message(
+                "These features are constant within each class, and may be copies of the "
+                "label: {names}. Leave out any that is not known when you predict.",
+                code="leak",
+                names=some(features.named(leaks)),
+            )
         )
-    if fit.view.transform.kind == "none" and (heavy := heavy_tailed(fit, _HEAVY_TAILS)):
+    if fit.view.transform.kind == "none" and (heavy := _ruling_tails(fit)):
         notes.append(
-            f"These features have heavy tails, which suit LDA badly: "
-            f"{some(features.named(heavy))}. Try featureTransform='normal'."
+            Message(
+                "Most of the score comes from features with heavy tails, which suit a line "
+                "badly: {names}. Try {@featureTransform='normal'}.",
+                code="heavy_tails",
+                names=some(features.named(heavy)),
+            )
         )
     if gain := _gain_of_curves(fit):
         notes.append(
-            f"The classes do not follow the features in straight lines: on a sample, bends save "
-            f"{gain:.0%} of the log loss. Try featureTransform='curves'."
+            Message(
+                "The classes do not follow the features in straight lines: on a sample, bends"
+                " save {gain:.0%} of the log loss. Try {@featureTransform='curves'}.",
+                code="not_linear",
+                gain=gain,
+            )
         )
     if (kind := fit.view.transform.kind) == "curves":
         notes.append(
-            "featureTransform='curves' is on: the coefficient of a column that bends is that of a "
-            "straight line which moves the score as much. curveTable() has the curves."
+            Message(
+                "{@featureTransform='curves'} is on: the coefficient of a column that bends "
+                "is that of a straight line which moves the score as much. curveTable() has "
+                "the curves.",
+                code="transform",
+            )
         )
     elif kind != "none":
         what = "signed square roots" if kind == "sqrt" else "normal scores"
         notes.append(
-            f"featureTransform={kind!r} is on: coefficients refer to the features' {what}."
+            Message(
+                "{kind} is on: coefficients refer to the features' {what}.",
+                code="transform",
+                kind=option("featureTransform", kind),
+                what=what,
+            )
         )
     if skipped := fit.view.scans[0].skipped:
-        notes.append(f"{skipped} rows with missing or infinite values were skipped.")
+        notes.append(
+            Message(
+                "{rows} rows with missing or infinite values were skipped.",
+                code="skipped",
+                rows=skipped,
+            )
+        )
     unused = settings.given("precisionRegScale", "precisionRegParam", "precisionRegScaleGrid")
     if unused and settings.method != "debiased":
-        notes.append(f"method={settings.method!r} solves no CLIME, so {unused[0]} had no effect.")
-    if screening := fit.screening:
         notes.append(
-            f"The fit was screened: {len(fit.columns):,} of {features.width:,} features were "
-            f"kept, in {screening.scans} scans. The last check found "
-            f"{'no' if screening.clean else 'some'} features left out that violate the constraint."
+            Message(
+                "{method} solves no CLIME, so {name} had no effect.",
+                code="unused",
+                method=option("method", settings.method),
+                name=option(unused[0]),
+            )
+        )
+    if screening := fit.screening:
+        found = "no" if screening.clean else "some"
+        notes.append(
+            Message(
+                "The fit was screened: {kept:,} of {width:,} features were kept, in {scans} "
+                "scans. The last check found {found} features left out that violate the "
+                "constraint.",
+                code="screened",
+                kept=len(fit.columns),
+                width=features.width,
+                scans=screening.scans,
+                found=found,
+            )
         )
     return notes
 
@@ -89,16 +155,27 @@ def remarks_of(fit: Fit, settings: Settings, features: Features) -> list[str]:
 def _on_the_path(fit: Fit, features: Features) -> list[str]:
     if not (selection := fit.selection):
         return []
-    notes, settings, entered = [], selection.settings, selection.entered
+    notes: list[str] = []
+    settings, entered = selection.settings, selection.entered
     size = sum(step[0] in entered for step in selection.steps)
     if constant := np.setdiff1d(np.array(settings.forced, int), entered).tolist():
         names = features.named(selection.columns[constant])
-        notes.append(f"These forced features are constant, and get no weight: {some(names)}.")
+        notes.append(
+            Message(
+                "These forced features are constant, and get no weight: {names}.",
+                code="forced_constant",
+                names=some(names),
+            )
+        )
     if pairs := {frozenset(at): features.named(selection.columns[at]) for at in _copies(selection)}:
         listed = some([f"{one} and {other}" for one, other in pairs.values()], "; ")
         notes.append(
-            f"A forced feature is a duplicate, and shares its weight with any copy that is "
-            f"selected: {listed}."
+            Message(
+                "A forced feature is a duplicate, and shares its weight with any copy that is"
+                " selected: {pairs}.",
+                code="forced_copy",
+                pairs=listed,
+            )
         )
     if (
         settings.top
@@ -106,8 +183,13 @@ def _on_the_path(fit: Fit, features: Features) -> list[str]:
         and size < min(settings.top, max(t.size for t in selection.trials))
     ):
         notes.append(
-            f"The list has {size} of the {settings.top} that numTopFeatures allows, as longer ones "
-            "did no better on held-out rows. refinePrune=False fills it."
+            Message(
+                "The list has {size} of the {top} that {@numTopFeatures} allows, as longer "
+                "ones did no better on held-out rows. {@refinePrune=False} fills it.",
+                code="short_list",
+                size=size,
+                top=settings.top,
+            )
         )
     return notes
 
@@ -124,9 +206,19 @@ def _copies(selection: Selection) -> Iterator[list[int]]:
 
 def _on_the_logistic_step(fit: Fit) -> list[str]:
     if (step := fit.logistic) and step.pull == np.inf:
-        return ["The logistic step did not help on held-out rows, so it was not taken."]
+        return [
+            Message(
+                "The logistic step did not help on held-out rows, so it was not taken.",
+                code="no_logistic_step",
+            )
+        ]
     if step and not step.converged:
-        return ["The logistic step was still gaining when it stopped. Raise logisticPull."]
+        return [
+            Message(
+                "The logistic step was still gaining when it stopped. Raise {@logisticPull}.",
+                code="not_converged",
+            )
+        ]
     return []
 
 
@@ -137,6 +229,13 @@ def _gain_of_curves(fit: Fit) -> float:
     rows = selection.sample.trimmed(SAMPLE_ROWS).weighted()
     model = replace(fit.model, features=selection.columns.searchsorted(fit.selected))
     return gain_of_bends(model, rows)
+
+
+def _ruling_tails(fit: Fit) -> list[int]:
+    """The features with heavy tails, if they have most of the weight."""
+    own, heavy = fit.marginals.columns(fit.model.features), heavy_tailed(fit, _HEAVY_TAILS)
+    weights = own.shares @ fit.model.coefficients[: len(own.shares)] ** 2 * own.variances
+    return heavy if weights @ np.isin(fit.selected, heavy) > weights.sum() / 2 else []
 
 
 def heavy_tailed(fit: Fit, bar: float) -> list[int]:

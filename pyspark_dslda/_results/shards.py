@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pyspark_dslda._messages import Message
 from pyspark_dslda._results.notes import some
 from pyspark_dslda._results.unevenness import oddities
 from pyspark_dslda._settings.features import Features
@@ -95,22 +96,47 @@ def programs_of(fit: Fit) -> dict[str, Any] | None:
 def shard_warnings(fit: Fit, table: ShardTable, features: Features) -> list[str]:
     if not (made := fit.round):
         return []
-    sharding, alarms = made.shards.sharding, []
-    if unused := [f"{row['shard']} ({row['note']})" for row in table if not row["used"]]:
+    sharding, alarms = made.shards.sharding, list[str]()
+    # The path uses every shard's rows, whether or not it gave an estimate.
+    if not fit.why_rounds and (
+        unused := [f"{row['shard']} ({row['note']})" for row in table if not row["used"]]
+    ):
         alarms.append(
-            f"{len(unused)} of {len(table)} shards gave no estimate: {some(unused)}. Their rows "
-            "count towards the class means only."
+            Message(
+                "{count} of {shards} shards gave no estimate: {names}. Their rows count "
+                "towards the class means only.",
+                code="unused_shards",
+                count=len(unused),
+                shards=len(table),
+                names=some(unused),
+            )
         )
     if (empty := (sharding.count or 0) - len(table)) > 0:
-        alarms.append(f"{empty} shards got no rows. Lower numPartitions.")
+        alarms.append(
+            Message(
+                "{count} shards got no rows. Lower {@numPartitions}.",
+                code="empty_shards",
+                count=empty,
+            )
+        )
     if excluded := sorted(made.excluded):
         alarms.append(
-            f"These shards lie far from the rest, and are left out of the means and the second "
-            f"round: {some(excluded)}. Check their labels and units."
+            Message(
+                "These shards lie far from the rest, and are left out of the means and the "
+                "second round: {names}. Check their labels and units.",
+                code="excluded_shards",
+                names=some(excluded),
+            )
         )
     if made.settings.robust and len(table) < 3:
-        more = "Unset aggregation." if sharding.by_site else "Set siteCol."
-        alarms.append("A median of fewer than 3 shards resists nothing. " + more)
+        remedy = Message("Unset {@aggregation}" if sharding.by_site else "Set {@siteCol}")
+        alarms.append(
+            Message(
+                "A median of fewer than 3 shards resists nothing. {remedy}.",
+                code="few_for_median",
+                remedy=remedy,
+            )
+        )
     return alarms + _unevenness(fit, made, features.named(made.columns))
 
 
@@ -132,22 +158,31 @@ def _unevenness(fit: Fit, made: Round, names: list[str]) -> list[str]:
             (odd.feature, odd.shard if len(shards) > 2 else 0),
             f"{names[odd.feature]!r} at {word} {shards[odd.shard]!r} {how}",
         )
-    alarms = []
+    alarms: list[str] = []
     if findings:
+        remedy = Message(" If they are right, {@refine=True} fits as pooled rows would.")
         alarms.append(
-            f"Some features are uneven: {some(list(findings.values()), '; ')}. Check their "
-            "units, and look for wild values or codes for a missing one."
-            + " If they are right, refine=True fits as pooled rows would."
-            * (not fit.selection)
+            Message(
+                "Some features are uneven: {findings}. Check their units, and look for wild "
+                "values or codes for a missing one.{remedy}",
+                code="uneven",
+                findings=some(list(findings.values()), "; "),
+                remedy="" if fit.selection else remedy,
+            )
         )
     pooled, within = made.average.marginals, made.average.within
     confounding = effect_sizes(pooled.offsets - within.offsets, pooled) / pooled.scales()
     worst = np.argsort(-confounding, kind="stable")[: np.sum(confounding > _CONFOUNDING)]
     if len(worst) and not fit.selection:
         alarms.append(
-            f"The {word}s differ both in their class shares and in the level of "
-            f"{some([repr(names[j]) for j in worst])} (a batch effect), so one round can miss "
-            "the fit on pooled rows. Set refine=True, or correct the levels first."
+            Message(
+                "The {word}s differ both in their class shares and in the level of {names} (a"
+                " batch effect), so one round can miss the fit on pooled rows. Set "
+                "{@refine=True}, or correct the levels first.",
+                code="batch_effect",
+                word=word,
+                names=some([repr(names[j]) for j in worst]),
+            )
         )
     return alarms
 
@@ -155,16 +190,25 @@ def _unevenness(fit: Fit, made: Round, names: list[str]) -> list[str]:
 def shard_remarks(fit: Fit, table: ShardTable) -> list[str]:
     if not (made := fit.round):
         return []
-    notes = []
-    if relaxed := sum(row["relaxed"] for row in table):
+    notes: list[str] = []
+    if not fit.selection and (relaxed := sum(row["relaxed"] for row in table)):
         notes.append(
-            f"{relaxed} linear programs were infeasible or too dense, and were solved with a ridge."
+            Message(
+                "{count} linear programs were infeasible or too dense, and were solved with a"
+                " ridge.",
+                code="relaxed",
+                count=relaxed,
+            )
         )
     outliers = [row["shard"] for row in table if row["outlier"]]
     if outliers and made.shards.sharding.by_site and not made.settings.robust:
         notes.append(
-            f"These sites lie far from the rest: {some(outliers)}. If their data may be faulty, "
-            "use aggregation='median'."
+            Message(
+                "These sites lie far from the rest: {names}. If their data may be faulty, use"
+                " {@aggregation='median'}.",
+                code="outlying_sites",
+                names=some(outliers),
+            )
         )
     return notes if fit.selection else notes + _on_held_out_rows(made)
 
@@ -173,5 +217,10 @@ def _on_held_out_rows(made: Round) -> list[str]:
     if not made.settings.calibrated:
         return []
     if not any(each.held_out for _, each in _directions(made)):
-        return ["No shard had enough rows to hold some out, so the probabilities are only rough."]
+        return [
+            Message(
+                "No shard had enough rows to hold some out, so the probabilities are only rough.",
+                code="rough_probabilities",
+            )
+        ]
     return []

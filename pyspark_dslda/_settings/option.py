@@ -8,6 +8,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from pyspark_dslda._messages import Message
+from pyspark_dslda._messages import option as named
+
 
 class Range(NamedTuple):
     """The values that an option takes; for a list, those of each item."""
@@ -56,12 +59,23 @@ class Option:
         try:
             value = self.convert(value)
         except TypeError as error:
-            raise TypeError(f"{name} has the wrong type. {error}") from None
+            raise TypeError(
+                Message("{name} has the wrong type. {error}", name=named(name), error=error)
+            ) from None
         items = value if isinstance(value, list) else [value]
         if not items and self.range is not ANY:
-            raise ValueError(f"{name} is empty. Give it values, or leave it unset.")
+            raise ValueError(
+                Message("{name} is empty. Give it values, or leave it unset.", name=named(name))
+            )
         if not all(map(self.range.allows, items)):
-            raise ValueError(f"{name} must be {self.range.text}; got {value!r}.")
+            raise ValueError(
+                Message(
+                    "{name} must be {allowed}; got {value!r}.",
+                    name=named(name),
+                    allowed=self.range.text,
+                    value=value,
+                )
+            )
         return self.default if value in ("", []) else _frozen(value)
 
 

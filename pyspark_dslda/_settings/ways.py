@@ -2,6 +2,7 @@
 
 from typing import Literal, cast
 
+from pyspark_dslda._messages import Message, option
 from pyspark_dslda._settings.settings import OPTIONS, Settings
 
 Way = Literal["paper", "one round", "path"]
@@ -86,51 +87,88 @@ def check(settings: Settings) -> None:
     """Refuse any setting that could not act."""
     for one, other, question in _RIVALS:
         if len(settings.given(one, other)) == 2:
-            raise ValueError(f"{one} and {other} both {question}. Set only one.")
+            raise ValueError(
+                Message(
+                    "{one} and {other} both {question}. Set only one.",
+                    one=option(one),
+                    other=option(other),
+                    question=question,
+                )
+            )
     _check_way(settings)
     tuning = (name for name, declared in OPTIONS.items() if declared.scope == "tuning")
     if not settings.tune and (names := settings.given(*tuning)):
-        raise ValueError(f"{names[0]} is a setting of tuning. Set tune=True.")
+        raise ValueError(
+            Message("{name} is a setting of tuning. Set {@tune=True}.", name=option(names[0]))
+        )
     if not settings.tune and settings.featureTransform == "auto":
         raise ValueError(
-            "featureTransform='auto' is chosen by cross-validation. Use DistributedSparseLDACV, "
-            "or name 'sqrt', 'normal' or 'curves'."
+            Message(
+                "{@featureTransform='auto'} is chosen by cross-validation. Use "
+                "{@DistributedSparseLDACV}, or name 'sqrt', 'normal' or 'curves'."
+            )
         )
     if settings.featureTransform == "curves" and has_first_round(settings):
         name = settings.given(
             "siteCol", "numPartitions", "aggregation", *_OF_A_ROUND, "way", "refine", "screenSize"
         )[0]
         raise ValueError(
-            f"featureTransform='curves' needs the path on pooled rows, and does not work with "
-            f"{name}, or between sites. Unset one of the two."
+            Message(
+                "{@featureTransform='curves'} needs the path on pooled rows, and does not "
+                "work with {name}, or between sites. Unset one of the two.",
+                name=option(name),
+            )
         )
     if settings.logisticPull is not None and not (settings.logisticRefit or may_step(settings)):
-        raise ValueError("logisticPull is a setting of the logistic step. Set logisticRefit=True.")
+        raise ValueError(
+            Message("{@logisticPull} is a setting of the logistic step. Set {@logisticRefit=True}.")
+        )
     if settings.fdr and settings.method != "debiased":
         raise ValueError(
-            f"fdr needs p-values, and method={settings.method!r} has none. Use 'debiased'."
+            Message(
+                "{@fdr} needs p-values, and {method} has none. Use 'debiased'.",
+                method=option("method", settings.method),
+            )
         )
     if settings.aggregation == "median" and settings.method == "centralized":
-        raise ValueError("method='centralized' has one shard, so no median. Use 'debiased'.")
+        raise ValueError(
+            Message("{@method='centralized'} has one shard, so no median. Use 'debiased'.")
+        )
     if settings.screenSize and len(settings.forcedFeatures or ()) > settings.screenSize:
         raise ValueError(
-            f"More features are forced than screenSize={settings.screenSize} keeps. Raise it, or "
-            "force fewer."
+            Message(
+                "More features are forced than {size} keeps. Raise it, or force fewer.",
+                size=option("screenSize", settings.screenSize),
+            )
         )
 
 
 def _check_way(settings: Settings) -> None:
     way, of_the_path = settings.way, settings.given(*_OF_THE_PATH)
     if settings.refine is False and (of_the_path or way == "path"):
-        name = of_the_path[0] if of_the_path else "way='path'"
-        raise ValueError(f"{name} needs the path, and refine=False turns it off. Unset refine.")
+        name = option(of_the_path[0]) if of_the_path else option("way", "path")
+        raise ValueError(
+            Message(
+                "{name} needs the path, and {@refine=False} turns it off. Unset {@refine}.",
+                name=name,
+            )
+        )
     if way in ("paper", "one round") and (settings.refine or of_the_path):
         name = of_the_path[0] if of_the_path else "refine"
-        raise ValueError(f"{name} needs the path, but way={way!r}. Unset one of the two.")
+        raise ValueError(
+            Message(
+                "{name} needs the path, but {way}. Unset one of the two.",
+                name=option(name),
+                way=option("way", way),
+            )
+        )
     if way in ("one round", "path") and settings.method != "debiased":
         raise ValueError(
-            f"method={settings.method!r} is a baseline of the paper, but way={way!r}. Unset one "
-            "of the two."
+            Message(
+                "{method} is a baseline of the paper, but {way}. Unset one of the two.",
+                method=option("method", settings.method),
+                way=option("way", way),
+            )
         )
     if (
         way == "path"
@@ -138,6 +176,9 @@ def _check_way(settings: Settings) -> None:
         and (names := settings.given(*_OF_A_ROUND, "solver"))
     ):
         raise ValueError(
-            f"{names[0]} is a setting of the shards' round, and way='path' has none unless it is "
-            "given shards. Unset it, or set numPartitions."
+            Message(
+                "{name} is a setting of the shards' round, and {@way='path'} has none unless "
+                "it is given shards. Unset it, or set {@numPartitions}.",
+                name=option(names[0]),
+            )
         )

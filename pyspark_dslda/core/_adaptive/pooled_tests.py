@@ -105,6 +105,11 @@ class PooledTests:
         self._correction, self._trust = share * self._typical["correction"], share
 
     @property
+    def own_loss(self) -> float:
+        """The mean log loss of the shards' own directions."""
+        return float(self._typical["loss"])
+
+    @property
     def is_corrected(self) -> bool:
         """Whether held-out rows need another slope or offsets than Gaussian scores would."""
         return bool(self.shards and self._correction.any())

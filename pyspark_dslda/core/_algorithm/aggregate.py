@@ -11,6 +11,7 @@ from itertools import compress
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from pyspark_dslda._messages import Message
 from pyspark_dslda.core._algorithm.drift import without_drift
 from pyspark_dslda.core._algorithm.local import LocalEstimate, Penalties
 from pyspark_dslda.core._algorithm.robust import median_by_class, site_distances
@@ -155,9 +156,12 @@ def _inverse(laplacian: np.ndarray, total: Marginals) -> np.ndarray:
     pairs = np.ix_(total.classes, total.classes)
     if connected_components(laplacian[pairs] != 0)[0] > 1:
         raise UnusableShards(
-            "The shards do not link all the classes: a shard can only compare classes that it "
-            f"holds, and needs {MIN_ROWS} rows. Use fewer shards (lower numPartitions, or leave "
-            "siteCol unset), or method='centralized'."
+            Message(
+                "The shards do not link all the classes: a shard can only compare classes "
+                "that it holds, and needs {rows} rows. Use fewer shards (lower "
+                "{@numPartitions}, or leave {@siteCol} unset), or {@method='centralized'}.",
+                rows=MIN_ROWS,
+            )
         )
     # Adding the null direction makes the Laplacian invertible, and changes no difference.
     inverse = np.zeros_like(laplacian)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyspark_dslda._messages import Message
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._settings.ways import check, may_refine
 from pyspark_dslda.core._fitting.logistic_step import with_logistic_step
@@ -64,8 +65,12 @@ def _finish(view: View, fitted: Fit, settings: Settings) -> Fit:
     classes = max(len(marginals.rows), view.runner.classes)
     if len(priors) not in (len(marginals.rows), classes):
         raise ValueError(
-            f"priors has {len(priors)} values, but the data has {classes} classes. Give one for "
-            "each class."
+            Message(
+                "{@priors} has {given} values, but the data has {classes} classes. Give one for "
+                "each class.",
+                given=len(priors),
+                classes=classes,
+            )
         )
     intercepts, present = fitted.model.intercepts.copy(), marginals.classes
     intercepts[present] += np.log(priors[present] / marginals.shares[present])

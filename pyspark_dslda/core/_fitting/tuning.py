@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from pyspark_dslda._messages import Message
 from pyspark_dslda._settings.settings import TRANSFORMS, Settings
 from pyspark_dslda.core._algorithm.aggregate import UnusableShards
 from pyspark_dslda.core._algorithm.local import Penalties
@@ -117,7 +118,7 @@ def _cross_validate(
             for fold in range(view.sharding.folds)
         ]
     except UnusableShards as cause:
-        raise ValueError(f"With a fold held out: {cause}") from None
+        raise ValueError(Message("With a fold held out: {cause}", cause=cause.args[0])) from None
     used = np.unique(np.concatenate([[0], *(fit.selected for own in by_fold for fit in own)]))
     samples = sample_folds(view.narrowed(used), SAMPLE_ROWS, fits[0].excluded)
     view.sharding.check_folds({fold: np.unique(rows.labels) for fold, rows in samples.items()})

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pyspark_dslda._messages import Message
 from pyspark_dslda.core._scans.runner import Partition, Pass, Records, group_code
 from pyspark_dslda.core._scans.sharding import Sharding
 from pyspark_dslda.core._scans.view import View
@@ -27,10 +28,15 @@ def deal_groups(view: View) -> Sharding:
     names = sorted({name for name, _ in counts})
     if len(names) < groups.least:
         is_set = len(names) > 1 and groups.least == groups.apart_up_to
-        remedy = "Lower numFolds, or name" if is_set else "Name"
+        remedy = Message("Lower {@numFolds}, or name" if is_set else "Name")
         raise ValueError(
-            f"groupCol has only {len(names)} group(s), and the folds need {groups.least}. "
-            f"{remedy} a column with more values."
+            Message(
+                "{@groupCol} has only {count} group(s), and the folds need {least}. {remedy} "
+                "a column with more values.",
+                count=len(names),
+                least=groups.least,
+                remedy=remedy,
+            )
         )
     if len(names) <= groups.apart_up_to:
         folds = {group_code(name): fold for fold, name in enumerate(names)}

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pyspark_dslda._messages import Message
 from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.core._scans.runner import Batch, Census, Partition, Pass, Records, Runner
@@ -96,8 +97,11 @@ class View:
             raise ValueError(f"There are no rows to fit{skipped}. Check the input and its filters.")
         if len(labels) < 2:
             raise ValueError(
-                f"Every row has label {labels[0]}, and a classifier needs at least two classes. "
-                "Check labelCol, any weights of 0, and the input's filters."
+                Message(
+                    "Every row has label {label}, and a classifier needs at least two classes. "
+                    "Check {@labelCol}, any weights of 0, and the input's filters.",
+                    label=labels[0],
+                )
             )
 
     def _scan(self, viewed: "ViewedPass") -> Records:

@@ -5,6 +5,7 @@ from importlib.util import find_spec
 import numpy as np
 from scipy import sparse
 
+from pyspark_dslda._messages import Message
 from pyspark_dslda._settings.settings import OPTIONS
 from pyspark_dslda.core._compiler import numba_works
 from pyspark_dslda.core._solvers import lasso
@@ -21,8 +22,10 @@ def check_solver(solver: str) -> None:
         raise ValueError(f"solver must be one of {', '.join(SOLVERS)}; got {solver!r}.")
     if solver == "path" and find_spec("numba") is None:
         raise ImportError(
-            "solver='path' needs Numba. Install the `fast` extra (pip install numba) on every "
-            "machine, or use solver='auto'."
+            Message(
+                "{@solver='path'} needs Numba. Install the `fast` extra (pip install numba) on "
+                "every machine, or use {@solver='auto'}."
+            )
         )
 
 
