@@ -18,7 +18,7 @@ from pyspark_dslda._settings.settings import OPTIONS, keyword_signature
 from pyspark_dslda._tables.frames import fit_table, is_raw_table
 from pyspark_dslda._tables.request import settings_of
 from pyspark_dslda.core._fitting.fit import check_settings, fit
-from pyspark_dslda.core._fitting.screening import width_limit
+from pyspark_dslda.core._fitting.screening import check_width, width_limit
 from pyspark_dslda.core._scans.memory import ArrayRunner
 from pyspark_dslda.core._scans.runner import MAX_CLASSES, check_values
 
@@ -105,8 +105,7 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
     ) -> FittedModel:
         settings, d = settings_of(params), X.shape[1]
         check_settings(settings)
-        if d > (limit := width_limit(settings))[0]:
-            raise ValueError(f"X has {d:,} features, and {limit[1].format(gigabytes=2e-8 * d * d)}")
+        check_width(d, *width_limit(settings))
 
         if sparse.issparse(X):
             X = sparse.csr_matrix(X, copy=not X.has_canonical_format)

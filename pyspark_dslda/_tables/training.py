@@ -25,7 +25,7 @@ from pyspark_dslda._tables.source import Source
 from pyspark_dslda._tables.survey import Survey, survey
 from pyspark_dslda._tables.table import Lookup, Table
 from pyspark_dslda.core._fitting.fit import check_settings, fit
-from pyspark_dslda.core._fitting.screening import width_limit
+from pyspark_dslda.core._fitting.screening import check_width, width_limit
 
 
 @dataclass(frozen=True)
@@ -85,10 +85,7 @@ def learn(source: Source, request: Request, min_rows: int = 1) -> TrainingData:
     encoding, unlisted = without_rare_levels(encoding, contents, min_rows)
     params = _with_lists(request.fit_params, encoding, roles, names)
     features, settings = features_of(table, encoding), settings_of(params)
-    if features.width > (limit := width_limit(settings))[0]:
-        remedy = limit[1].format(gigabytes=2e-8 * features.width**2)
-        text = "the columns make {width:,} features, and {remedy}"
-        raise ValueError(Message(text, width=features.width, remedy=remedy))
+    check_width(features.width, *width_limit(settings))
     site: Any = FileSites.of(table, found) if request.site_per_file else None
     site = site if roles.site is None else site_column(table, found, roles.site)
     group = None if roles.group is None else Groups.of(table, roles.group, rules)

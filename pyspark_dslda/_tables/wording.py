@@ -39,7 +39,7 @@ def as_sentences(notes: Iterable[str], interface: Interface = PARAMS) -> list[st
 
 
 def _sentence(text: str, end: str, interface: Interface) -> str:
-    """A start that is no plain word, such as a field or a column's name, stays as it is."""
+    """A start that is a field, such as an option's name, stays as it is."""
     own = text.template if isinstance(text, Message) else text
     own = (own[0].upper() + own[1:] if own.partition(" ")[0].islower() else own) + end
     if not isinstance(text, Message):

@@ -25,7 +25,7 @@ from pyspark_dslda.cli._results import Result
 from pyspark_dslda.cli._route import engine_for
 from pyspark_dslda.cli._site import site
 from pyspark_dslda.cli._train import train
-from pyspark_dslda.cli._wording import COMMAND_LINE, in_flags
+from pyspark_dslda.cli._wording import COMMAND_LINE
 
 _LOCAL_ONLY = {"inspect": inspect, "export": export}
 _COMMANDS = {
@@ -57,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if args.verbose:
             traceback.print_exc()
-        _say(f"dslda: error: {in_flags(explain(error))}".split("\n"), sys.stderr)
+        _say(f"dslda: error: {worded(explain(error), COMMAND_LINE)}".split("\n"), sys.stderr)
         return 1
     try:
         _show(result, args)

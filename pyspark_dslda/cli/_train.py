@@ -7,7 +7,6 @@ from pyspark_dslda._tables import training
 from pyspark_dslda._tables.files.engine import Engine
 from pyspark_dslda.cli._inputs import request_of, source_of
 from pyspark_dslda.cli._results import Result, training_result
-from pyspark_dslda.cli._wording import in_flags
 
 
 def train(engine: Engine, args: Namespace) -> Result:
@@ -15,8 +14,7 @@ def train(engine: Engine, args: Namespace) -> Result:
     check_model_path(engine.storage, args.model, args.overwrite, args.input, args.labels)
     model, notes, results = training.train(source_of(engine, args), request, measures=True)
     assert results
-    record, summary = model.record, model.summary
-    record.notes = [*map(in_flags, record.notes)]
+    summary = model.summary
     engine.describe("saving the model")
     save(engine.storage, model, args.model, args.overwrite)
     error = "held-out" if args.holdout else "training", results.error, results.numRows

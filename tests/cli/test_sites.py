@@ -11,7 +11,6 @@ import pytest
 
 from pyspark_dslda import LocalModel
 from pyspark_dslda.cli import main
-from pyspark_dslda.cli._wording import in_flags
 from tests.cli.conftest import HEADER, patients, write_csv
 from tests.deployment.processes import ROOT, run
 
@@ -213,22 +212,6 @@ def test_inspect_needs_no_java_and_knows_an_unchecked_file(plan, tmp_path):
     out = run(sys.executable, "-c", program, old, plan, cwd=ROOT, JAVA_HOME=tmp_path, PATH="")
     assert "NOT CHECKED" in out and "sums over the rows with random signs" in out
     assert "city: one of 'Köln', 'Oslo', 'Rome'" in out
-
-
-@pytest.mark.parametrize(
-    ("message", "expected"),
-    [
-        ("Set refine=True, or lower numPartitions.", "Set --refine, or lower --partitions."),
-        ("Try featureTransform='normal'.", "Try --transform normal."),
-        ("use aggregation='median'.", "use --param aggregation=median."),
-        (
-            "The fit's 'regScale' method needs regScale",
-            "The fit's 'regScale' method needs --param regScale",
-        ),
-    ],
-)
-def test_messages_name_flags(message, expected):
-    assert in_flags(message) == expected
 
 
 def test_a_site_sets_its_own_limit(cli, plan, tmp_path):

@@ -11,12 +11,14 @@ from functools import reduce
 
 import numpy as np
 
+from pyspark_dslda._messages import Message
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._settings.ways import choose_way, may_refine
 from pyspark_dslda.core._algorithm.aggregate import UnusableShards
 from pyspark_dslda.core._algorithm.inference import discoveries
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._classifier.linear_model import fisher_model
+from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._fitting.gaps import GapPass, GapSums, violations
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._path.settings import PathSettings
@@ -48,19 +50,26 @@ def screened_above(settings: Settings) -> float:
     return _NARROW if choose_way(settings) == "path" or may_refine(settings) else _DEFAULT_SIZE
 
 
-def width_limit(settings: Settings) -> tuple[int, str]:
-    """The most features to accept, and what to say of more."""
-    limit = settings.maxFeatures
-    if settings.screenSize != 0:
-        return (
-            limit,
-            f"maxFeatures is {limit:,}. Select fewer features first, or raise maxFeatures.",
-        )
-    limit = limit if settings.given("maxFeatures") else WIDEST_UNSCREENED
-    return limit, (
-        f"with screenSize=0 the limit is {limit:,}: a fit needs about {{gigabytes:,.2f}} GB of "
-        "memory in each Python worker. Unset screenSize, or raise maxFeatures."
+def width_limit(settings: Settings) -> tuple[int, bool]:
+    """The most features to accept, and whether a fit would screen them."""
+    is_screened = settings.screenSize != 0
+    has_limit = is_screened or settings.given("maxFeatures")
+    return settings.maxFeatures if has_limit else WIDEST_UNSCREENED, is_screened
+
+
+def check_width(d: int, limit: int, is_screened: bool) -> None:
+    """Against what `width_limit` gives."""
+    if d <= limit:
+        return
+    text = (
+        "There are {d:,} features, and {@maxFeatures} is {limit:,}. Select fewer features first, "
+        "or raise {@maxFeatures}."
+        if is_screened
+        else "There are {d:,} features, and with {@screenSize=0} the limit is {limit:,}: a fit "
+        "needs about {gigabytes:,.2f} GB of memory in each Python worker. Unset {@screenSize}, or "
+        "raise {@maxFeatures}."
     )
+    raise Refusal(Message(text, d=d, limit=limit, gigabytes=2e-8 * d * d))
 
 
 def screen(

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from pyspark_dslda._messages import Message
 from pyspark_dslda.core._errors import Refusal, ragged
+from pyspark_dslda.core._fitting.screening import check_width
 from pyspark_dslda.core._moments.rows import BLOCK_ENTRIES, Rows
 from pyspark_dslda.core._scans.runner import Batch, Census, check_values, checksum, row_sums
 
@@ -19,14 +20,11 @@ class BatchReader:
 
     skip_invalid: bool
     max_features: int
-    remedy: str  # for wider data
+    is_screened: bool
     picked: bool = False  # Dense rows come with only some of their features.
 
     def check_width(self, d: int) -> None:
-        if d > self.max_features:
-            raise Refusal(
-                f"The data has {d:,} features, and {self.remedy.format(gigabytes=2e-8 * d * d)}"
-            )
+        check_width(d, self.max_features, self.is_screened)
 
     def read(self, batches: Iterable[pa.RecordBatch], census: Census) -> Iterator[Batch]:
         for whole in batches:
