@@ -8,6 +8,7 @@ from pyspark_dslda._local.writer import MODEL, Output, write_model
 from pyspark_dslda._persistence.state import model_of, state_of
 from pyspark_dslda._persistence.upgrade import TABLE_MODEL, VECTOR_MODEL, Document
 from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._results.shareable import shareable
 
 
 def check_model_path(storage: Storage, path: str, overwrite: bool, *inputs: str | None) -> None:
@@ -35,7 +36,7 @@ def load(storage: Folders, path: str) -> FittedModel:
 
 def document_of(model: FittedModel) -> Document:
     kind = TABLE_MODEL if model.table else VECTOR_MODEL
-    return stored.new_document(kind, model.uid, model.params, {}, state_of(model))
+    return stored.new_document(kind, model.uid, model.params, {}, state_of(shareable(model)))
 
 
 def model_in(document: Document) -> FittedModel:

@@ -26,7 +26,6 @@ def state_of(model: FittedModel) -> State:
         "axes": model.axes.tolist(),
         "summary": _plain(model.record) | {"notes": [*map(to_json, model.record.notes)]},
         "table": model.table and _plain(model.table),
-        "hashes": model.hashes,
     }
 
 
@@ -42,7 +41,6 @@ def model_of(state: State) -> FittedModel:
         np.array(state["axes"]),
         SummaryData(**summary | {"notes": [*map(from_json, summary["notes"])]}),
         table=state["table"] and TrainingTable(**state["table"]),
-        hashes=state["hashes"],
     )
 
 

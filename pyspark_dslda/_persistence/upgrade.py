@@ -145,9 +145,7 @@ def _of_table(model: FittedModel, pipeline: State) -> FittedModel:
     table = TrainingTable(**manifest["table"])
     schema = Schema(encoding, labels, table, model.features.width, own.get("weightCol"))
     unseen, thresholds = model.basis(model.select(shares))[0], model.params.get("thresholds")
-    model = replace(
-        model.on_table(schema, model.params, unseen), hashes=manifest.get("rowKeys", [])
-    )
+    model = model.on_table(schema, model.params, unseen)
     return model.with_params(
         model.params | own | {"thresholds": thresholds, "labelCol": labels.column}
     )

@@ -37,8 +37,6 @@ class FittedModel(AdditiveModel):
     params: dict[str, Any] = field(default_factory=dict)
     #: None unless it was fitted on a raw table.
     table: TrainingTable | None = None
-    #: The lowest hashes of the training rows.
-    hashes: list[int] = field(default_factory=list)
     uid: str = field(default_factory=lambda: f"SparseLDA_{uuid.uuid4().hex[-12:]}")
 
     @classmethod
@@ -117,8 +115,9 @@ class FittedModel(AdditiveModel):
         if not table and self.features.names != encoding.vector:
             encoding = Encoding([*map(Feature, self.features.all_names)])
         table = table or TrainingTable([*encoding.columns, self.labels.column])
+        unused = {*encoding.columns} - {*self.columns} if self.table else set()
         return Schema(
-            encoding, self.labels, table, self.features.width, self.params.get("weightCol")
+            encoding, self.labels, table, self.features.width, self.params.get("weightCol"), unused
         )
 
     @property

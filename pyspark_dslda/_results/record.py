@@ -60,6 +60,8 @@ class SummaryData:
     refit: dict[str, Any] | None = None  # of the path's list; empty if it could not be made
     validation: dict[str, list[float]] | None = None
     cohort: dict[str, Any] | None = None
+    #: The labelled rows of the training table, held out or not, and the sum of their scores' sizes
+    inputSums: list[float] | None = None
     stretched: bool = False  # whether each interval takes in the model's coefficient
 
     @property

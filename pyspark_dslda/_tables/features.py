@@ -21,6 +21,7 @@ from pyspark_dslda._cells.text import (
     tidy,
 )
 from pyspark_dslda._messages import Message, joined, option
+from pyspark_dslda._settings.small_counts import MIN_ROWS, is_small
 from pyspark_dslda._tables.checks import Fault, is_censored, number_fault, refuse_faults
 from pyspark_dslda._tables.survey import Content, Survey, survey
 from pyspark_dslda._tables.table import Table
@@ -164,7 +165,9 @@ def choose_features(
     for index in candidates:
         name, content = tidy(table.names[index]), found.columns.get(index) or Content()
         levels = spell(content, rules.gap_test(name)) if content.spellings else {}
-        reason = _unusable(name, table.types[index], content, levels, decimal, index in categorical)
+        reason = _unusable(
+            name, table.types[index], content, levels, decimal, index in categorical, found.rows
+        )
         if reason and index in asked:
             faults.append(Fault(name, f"can't be a feature: {reason}"))
         if index in table.annotations and index not in asked:
@@ -213,14 +216,26 @@ def level_rows(content: Content, levels: Sequence[str]) -> list[int]:
 def without_rare_levels(
     encoding: Encoding, contents: Mapping[str, Content], min_rows: int
 ) -> tuple[Encoding, dict[str, int]]:
-    """With only the levels that have `min_rows`; and how many others each column has, if any."""
+    """With only the levels that have `min_rows`; and how many others each column has, if any.
+
+    A column that has no such level is left out.
+    """
     features, unlisted = list(encoding.features), {}
     for at, feature in enumerate(features):
         if levels := feature.levels:
             is_kept = [rows >= min_rows for rows in level_rows(contents[feature.column], levels)]
             if not all(is_kept):
-                features[at] = Feature(feature.column, levels=[*compress(levels, is_kept)])
+                shares = feature.shares and [*compress(feature.shares, is_kept)]
+                if shares and not feature.keeps_gaps:
+                    shares = [share / sum(shares) for share in shares]
+                features[at] = replace(feature, levels=[*compress(levels, is_kept)], shares=shares)
                 unlisted[feature.column] = is_kept.count(False)
+    features = [each for each in features if each.levels != []]
+    if unlisted and not features:
+        raise ValueError(
+            f"no value of {listing([*unlisted])} has {min_rows} rows, so a model would show single "
+            "rows; add rows or columns"
+        )
     return replace(encoding, features=features), unlisted
 
 
@@ -255,11 +270,14 @@ def _unusable(
     levels: dict[str, str],
     decimal: str,
     categorical: bool,
+    rows: int,
 ) -> str | None:
     if not is_plain(kind):
         return "not numbers or text"
     if not content.present:
         return "no values"
+    if is_small(content.present) and rows - content.present >= MIN_ROWS:
+        return f"under {MIN_ROWS} values"
     if not name:
         return "no name in the header"
     too_many = content.overflowed or len(levels) > MAX_CATEGORIES

@@ -87,7 +87,7 @@ def prepare(
     usual = saved.table.decimal if table.separator == saved.table.separator else None
     decimal = source.decimal or decimal_mark(table, found, numeric, usual) or "."
     encoding = replace(encoding, decimal=decimal, **vars(source.rules(table, encoding.rules)))
-    _check_features(table, found, places, encoding, open_columns)
+    _check_features(table, found, places, encoding, saved.unused, open_columns)
     return Prepared(table, found, encoding, label, places)
 
 
@@ -109,6 +109,7 @@ def _check_features(
     found: Survey,
     places: list[int],
     encoding: Encoding,
+    unused: Collection[str],
     open_columns: Collection[str] | None,
 ) -> None:
     used, faults = {}, []
@@ -121,6 +122,8 @@ def _check_features(
             truths = sum(n for text, n in content.spellings.items() if key(text) in TRUTH)
             if truths + content.readings[encoding.decimal].numbers < content.present:
                 faults.append(number_fault(feature.column, content, encoding.decimal))
+            continue
+        if feature.column in unused:  # A saved model does not name its levels.
             continue
         find, is_gap = finder(feature.levels), encoding.rules.gap_test(feature.column)
         texts, known = (

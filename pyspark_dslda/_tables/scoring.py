@@ -14,12 +14,9 @@ from pyspark_dslda._messages import Message
 from pyspark_dslda._model.additive import AdditiveModel, predictions, probabilities
 from pyspark_dslda._results.evaluation import Evaluation, evaluation_of, grouped, regrouped
 from pyspark_dslda._results.model import FittedModel
-from pyspark_dslda._tables.hashes import KEPT, row_keys
 from pyspark_dslda._tables.reader import FeatureReader, TableReader
 from pyspark_dslda._tables.rows import Batches, Rows
 from pyspark_dslda._tables.table import Table, held_out
-
-_CHANCE_MATCHES = 0.2  # A few matches may be rows that happen to repeat.
 
 
 @dataclass(frozen=True)
@@ -100,38 +97,30 @@ def skipped_note(count: int) -> list[str]:
     return [Message(text, code="not_scored", count=count)] if count else []
 
 
-def measure(table: Table, reader: TableReader, model: FittedModel) -> tuple[Evaluation, list[int]]:
-    """The results on the held-out rows, if there are any, and else on all.
-
-    The hashes are the lowest of the other rows; or if the model has some, those that are met.
-    """
-    known = model.hashes
-    function = partial(_measure, reader, model.for_scoring(), model.shifts, known)
+def measure(
+    table: Table, reader: TableReader, model: FittedModel
+) -> tuple[Evaluation, list[float]]:
+    """The results on the held-out rows, if there are any, and else on all; and `inputSums`."""
+    function = partial(_measure, reader, model.for_scoring(), model.shifts)
     parts = table.rows.scan(reader.columns, function)
     sums = regrouped([each for tables, _ in parts for each in tables])
     evaluation = evaluation_of(sums, model.numClasses, reader.skips_invalid, model.record)
-    hashes = sorted({each for _, own in parts for each in own})[:KEPT]
-    if known and (share := len(hashes) / len(known)) > _CHANCE_MATCHES:
-        evaluation = replace(evaluation, _training_share=share)
-    return evaluation, hashes
+    totals, known = np.sum([own for _, own in parts], axis=0), model.record.inputSums
+    if known and np.allclose(totals, known, rtol=1e-7, atol=0):
+        evaluation = replace(evaluation, _training_share=1.0)
+    return evaluation, totals.tolist()
 
 
 def _measure(
-    reader: TableReader,
-    model: AdditiveModel,
-    shifts: list[float],
-    known: list[int],
-    batches: Batches,
-) -> tuple[list[pd.DataFrame], list[int]]:
-    sums: list[pd.DataFrame] = []
-    lowest = np.empty(0, np.int64)
+    reader: TableReader, model: AdditiveModel, shifts: list[float], batches: Batches
+) -> tuple[list[pd.DataFrame], np.ndarray]:
+    sums, totals = list[pd.DataFrame](), np.zeros(2)
     for batch, labels in map(reader.labelled, batches):
         if not batch.num_rows:
             continue
-        (values, scores), is_out = _scored(model, reader.features, batch), held_out(batch)
-        found = row_keys(reader.features.basis(values), labels)[~is_out]
-        lowest = np.union1d(lowest, found[np.isin(found, known)] if known else found)[:KEPT]
-        wanted = is_out | (not reader.has_held_out)
+        _, scores = _scored(model, reader.features, batch)
+        totals += len(scores), np.nansum(np.abs(scores[:, 0]))
+        wanted = held_out(batch) | (not reader.has_held_out)
         own = grouped(scores[wanted], labels[wanted], reader.weights(batch)[wanted], shifts)
         sums = [regrouped([*sums, own])]
-    return sums, lowest.tolist()
+    return sums, totals

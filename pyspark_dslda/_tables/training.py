@@ -14,6 +14,7 @@ from pyspark_dslda._messages import Message, by_interface
 from pyspark_dslda._results.evaluation import Evaluation
 from pyspark_dslda._results.model import FittedModel, checked_thresholds
 from pyspark_dslda._settings.features import Features, with_indices
+from pyspark_dslda._settings.small_counts import MIN_ROWS
 from pyspark_dslda._tables.checks import check_totals, decimal_mark
 from pyspark_dslda._tables.features import choose_features, look_again, without_rare_levels
 from pyspark_dslda._tables.groups import Groups, repeated_ids, with_held_out
@@ -172,7 +173,7 @@ def _with_lists(
         for column, entries in places.items()
         if len(entries) > 1 and column not in joined and (has_top or column in forced)
     ]
-    lists = {"forcedFeatures": [j for column in forced for j in places[column]]}
+    lists = {"forcedFeatures": [j for column in forced for j in places.get(column, [])]}
     return params | {name: v for name, v in (lists | {"featureGroups": groups}).items() if v}
 
 
@@ -184,8 +185,13 @@ def train(
     If it `measures`, one more scan gives the results on the held-out rows, or else on all.
     """
     check_request(request)
-    data = learn(source, request)
+    data = learn(source, request, MIN_ROWS)
     table, schema = data.table, data.schema
+    if data.unlisted:
+        text = "values of {names} that under {least} rows have are not named, and count as unseen"
+        table.notes.append(
+            Message(text, "rare_levels", names=listing([*data.unlisted]), least=MIN_ROWS)
+        )
     if not request.group:
         table.notes += repeated_ids(table, set(data.roles.candidates) - data.roles.asked)
     settings = with_indices(settings_of(data.params), data.features)
@@ -200,5 +206,5 @@ def train(
         if request.holdout and data.rows == model.summary.numRows + model.summary.numSkipped:
             raise ValueError(f"--holdout {request.holdout:g} held out none of the {data.rows} rows")
         source.engine.describe("measuring the error")
-        evaluation, hashes = measure(table, data.reader, model)
-    return replace(model, hashes=hashes), table.notes, evaluation
+        evaluation, model.record.inputSums = measure(table, data.reader, model)
+    return model, table.notes, evaluation

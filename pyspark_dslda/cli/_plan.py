@@ -27,7 +27,7 @@ def plan(engine: Engine, args: Namespace) -> Result:
         )
     target = output(storage, args.output, args, args.input, args.labels)
     data = learn(source_of(engine, args), request, args.min_rows)
-    if empty := [each.column for each in data.schema.encoding.features if each.levels == []]:
+    if empty := [name for name in data.unlisted if name not in data.schema.encoding.columns]:
         raise ValueError(
             f"no level of {listing(empty)} has {args.min_rows} rows, so the plan would show single "
             "people's values. If the example is made up, pass --min-rows 1; or else pass "

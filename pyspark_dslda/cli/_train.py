@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from pyspark_dslda._local.folder import check_model_path, save
+from pyspark_dslda._results.shareable import shareable
 from pyspark_dslda._tables import training
 from pyspark_dslda._tables.files.engine import Engine
 from pyspark_dslda.cli._inputs import request_of, source_of
@@ -20,4 +21,4 @@ def train(engine: Engine, args: Namespace) -> Result:
     error = "held-out" if args.holdout else "training", results.error, results.numRows
     if summary.cvError is not None and not args.holdout:
         error = "cross-validated", summary.cvError, summary.numRows
-    return training_result(model, error, args.model, notes, area=results.areaUnderROC)
+    return training_result(shareable(model), error, args.model, notes, area=results.areaUnderROC)

@@ -11,6 +11,7 @@ from pyspark_dslda._messages import code_of
 from pyspark_dslda._results.evaluation import is_rare
 from pyspark_dslda._results.odds import p_text
 from pyspark_dslda._results.record import ON_P_VALUES
+from pyspark_dslda._results.shareable import shareable
 from pyspark_dslda._results.summary import WAYS
 from pyspark_dslda.report import _html, _plots
 from pyspark_dslda.report._curves import curves_section
@@ -37,7 +38,7 @@ def render_report(
     With an `evaluation`, from `model.evaluate`, it adds the results on that data. The page has no
     scripts and fetches nothing. Write it as UTF-8.
     """
-    model = _plots.described(model)
+    model = shareable(_plots.described(model))
     if evaluation is not None and len(evaluation.confusionMatrix) != model.numClasses:
         raise ValueError("The evaluation is of another model. Pass model.evaluate(dataset).")
     parts = [

@@ -17,6 +17,7 @@ from pyspark_dslda._local.model import LocalModel
 from pyspark_dslda._model.additive import predictions, probabilities
 from pyspark_dslda._persistence.state import state_of
 from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._results.shareable import shareable
 from pyspark_dslda._results.summary import Summary
 from pyspark_dslda.spark import _scoring
 from pyspark_dslda.spark._params import FitParams
@@ -151,7 +152,7 @@ class ModelMembers(FitParams, Persistent):
         return others | super()._saved_params()
 
     def _saved_state(self) -> dict[str, Any]:
-        return state_of(self._described())
+        return state_of(shareable(self._described()))
 
     def _restore(self, document: dict[str, Any]) -> None:
         self._fitted = model_in(document)

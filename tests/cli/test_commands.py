@@ -209,8 +209,10 @@ def test_report_is_one_page(cli, model, table, tmp_path):
     assert "level.x" in (tmp_path / "r.html").read_text(encoding="utf-8")
 
 
-def test_training_rows_in_the_input_are_noted(cli, model, tmp_path):
-    for rows, noted in ((patients()[:90] + patients(50, seed=1), True), (patients(seed=1), False)):
+@pytest.mark.parametrize("flags", [[], ["--holdout=0.3"]])
+def test_the_training_table_is_noted(cli, table, tmp_path, flags):
+    cli.json("train", table, "--label=outcome", *flags, "--model", model := tmp_path / "m")
+    for rows, noted in ((patients()[::-1], True), (patients(seed=1), False)):
         path = write_csv(tmp_path / "rows.csv", [HEADER, *rows])
         notes = cli.json("evaluate", path, "--model", model)["notes"]
         assert any("training rows" in note for note in notes) == noted

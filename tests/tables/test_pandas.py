@@ -93,7 +93,7 @@ def test_released_models_keep_their_zeros_through_a_new_save(tmp_path, capsys):
 
 
 def test_saved_models_know_their_training_rows(tmp_path, capsys):
-    for rows, is_noted in ((patients()[:100], True), (patients(seed=1), False)):
+    for rows, is_noted in ((patients(), True), (patients(seed=1), False)):
         path = write_csv(tmp_path / "f.csv", [HEADER, *rows])
         assert main(["evaluate", str(path), f"--model={SAVED / 'command_line4'}"]) == 0
         assert ("holds training rows" in capsys.readouterr().err) == is_noted

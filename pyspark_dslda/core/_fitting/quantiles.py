@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from pyspark_dslda._settings.small_counts import MIN_ROWS
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.core._scans.runner import Partition, Pass, Records
-from pyspark_dslda.core._scans.sample_pass import SamplePass, sample_folds
+from pyspark_dslda.core._scans.sample_pass import SamplePass
 from pyspark_dslda.core._scans.sharding import SITE, Sharding, split
 from pyspark_dslda.core._scans.view import View
 
@@ -48,9 +49,17 @@ def knot_pass(sharding: Sharding) -> Pass:
 
 
 def knot_sample(view: View) -> Rows:
-    samples = [*sample_folds(view, _KNOT_ROWS).values()]
+    """Dense, and with no value that only a few rows have: a knot is saved with the model."""
+    samples = [sample for _, sample in sorted(view.run(SamplePass(view.sharding, _KNOT_ROWS)))]
     view.check_classes()
-    return Rows.join(samples)
+    rows = Rows.join([sample.weighted() for sample in samples])
+    copies = np.concatenate([sample.rows()[1] for sample in samples])
+    columns = np.array(rows.dense().T, order="C")
+    for column in columns:
+        ranked = column[order := np.argsort(column, kind="stable")]
+        is_plain = (ranked == 0) | (ranked == 1)  # These show nobody, and a rare flag needs them.
+        column[order] = _blurred(ranked, copies[order] + MIN_ROWS * is_plain, MIN_ROWS)
+    return replace(rows, x=columns.T)
 
 
 @dataclass
@@ -58,7 +67,7 @@ class QuantilePass(Pass):
     """Gives the `Slices` of each site."""
 
     sharding: Sharding
-    least: int = 3  # rows behind any value that a site sends
+    least: int = MIN_ROWS  # rows behind any value that a site sends
     description = "quantiles of the features"
 
     def map(self, partition: Partition) -> Records:

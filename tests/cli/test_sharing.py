@@ -1,0 +1,78 @@
+"""Marked values are planted in a table, and sought in everything that is written of it."""
+
+import base64
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pyspark_dslda import LocalModel
+from pyspark_dslda.report import render_report
+from pyspark_dslda.sklearn import SparseLDA
+
+MARKS = ("kin-", "9.87654", "7.65432", "6.125", "4.32109", "Lapland")
+SAVED = Path(__file__).parents[1] / "saved_models"
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def marked(seed, rows=240):
+    """Names that the model has no use for, extremes, a rare level, a lone value and a lone site."""
+    rng, y = np.random.default_rng(seed), np.arange(rows) % 2
+    table = pd.DataFrame({"dose": (rng.normal(1.5 * y)).round(2), "ill": y})
+    table["city"] = np.where(rng.random(rows) < 0.2 + 0.6 * y, "Oslo", "Rome")
+    table["kin"] = [f"kin-{each:02}" for each in rng.integers(0, 30, rows)]
+    table["ward"], table["rare"] = np.array(["a", "b"])[np.arange(rows) // 2 % 2], np.nan
+    table.loc[[0, 1], "dose"] = -7.65432, 9.87654
+    table.loc[2, ["ward", "dose"]] = "c", 6.125
+    table.loc[[3, 5], "city"], table.loc[7, "rare"] = "Lapland", 4.32109
+    table.loc[9, "kin"] = table["kin"][9].upper()
+    return table
+
+
+def found_in(*sources):
+    paths = (path for each in sources if isinstance(each, Path) for path in each.rglob("*"))
+    text = "".join(path.read_text(errors="replace") for path in paths if path.is_file())
+    text += "".join(each for each in sources if isinstance(each, str))
+    pictures = re.findall(r"base64,([\w+/=]+)", text)
+    text += "".join(base64.b64decode(each).decode(errors="replace") for each in pictures)
+    return [mark for mark in MARKS if mark in text]
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [[], ["--transform=normal"], ["--transform=curves"], ["--site=ward"], ["--transform=none"]],
+)
+def test_nothing_that_is_written_holds_a_marked_value(cli, tmp_path, flags):
+    marked(len(str(flags))).to_csv(table := tmp_path / "t.csv", index=False)
+    (out := tmp_path / "out").mkdir()
+    said = cli.json("train", table, "--label=ill", "--top=2", *flags, "--model", out / "m")
+    assert {name.partition("=")[0] for name in said["coefficients"]} == {"dose", "city"}
+    cli.json("report", "--model", out / "m", "--output", out / "report.html")
+    cli.json("export", "--model", out / "m", "--to=sql", "--table=t", "--output", out / "m.sql")
+    cli.json("plan", table, "--label=ill", "--drop=kin", "--output", out / "plan.json")
+    del said["notes"]  # They are for whoever has the table.
+    assert found_in(out, json.dumps(said)) == []
+    notes = cli.json("evaluate", table, "--model", out / "m")["notes"]
+    assert "'kin'" not in str(notes)
+
+
+def test_a_model_in_memory_names_every_level_and_its_copies_do_not(tmp_path):
+    table = marked(0)
+    lda = SparseLDA(numTopFeatures=2).fit(x := table.drop(columns="ill"), table["ill"])
+    assert "kin=kin-03" in lda.summary_.coefficientTable()["feature"].tolist()
+    LocalModel(lda.model_._described()).save(tmp_path / "m")
+    assert found_in(tmp_path / "m", render_report(lda.model_)) == []
+    np.testing.assert_array_equal(
+        LocalModel.load(tmp_path / "m").predict_proba(x), lda.predict_proba(x)
+    )
+
+
+def test_an_old_folder_loses_its_hashes_of_rows_when_it_is_saved_again(tmp_path):
+    keys = json.loads((SAVED / "command_line4" / "dslda.json").read_text())["rowKeys"]
+    LocalModel.load(SAVED / "command_line4").save(tmp_path / "m")
+    text = "".join(path.read_text() for path in tmp_path.rglob("*") if path.is_file())
+    assert keys and not any(str(key) in text for key in keys)
