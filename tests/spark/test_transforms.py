@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from pyspark.ml.linalg import Vectors
 from scipy import sparse, stats
@@ -18,6 +19,17 @@ LATENT, Y = gaussian(900, classes=3)
 X = np.exp(2.5 * LATENT) * (LATENT > -0.5)
 
 
+def in_runs(x):
+    """Each column sorted, with its values but for 0 replaced by the means of runs of about five."""
+    x = np.sort(x, axis=0)
+    for values in x.T:
+        rare = pd.Series(values[values > 0])
+        values[values > 0] = rare.groupby(rare.index * (len(rare) // 5) // len(rare)).transform(
+            "mean"
+        )
+    return x
+
+
 def test_normal_scores_are_near_the_ranks_and_keep_zeros():
     transform = Transform.normal_scores(X, np.ones(X.shape))
     found = transform.apply(X)
@@ -32,8 +44,8 @@ def test_a_folds_quantiles_come_from_the_other_rows():
     others = (
         sharding.assign(Batch(Rows(X, Y, np.ones(900)), None), Partition(0, [], Census()))[2] != 1
     )
-    expected = np.quantile(X[others], np.linspace(0, 1, 33), axis=0, method="inverted_cdf")
-    np.testing.assert_array_equal(
+    expected = np.quantile(in_runs(X[others]), np.linspace(0, 1, 33), axis=0, method="inverted_cdf")
+    np.testing.assert_allclose(
         learn_transform(View(runner, sharding, without=1), "normal").knots, expected.T
     )
 
@@ -53,7 +65,7 @@ def test_normal_scores_are_saved_and_scored_in_the_jvm(spark, tmp_path, form):
     data = frame(spark, X, Y, form)
     fit(data, featureTransform="normal").save(str(tmp_path / "m"))
     model = DistributedSparseLDAModel.load(str(tmp_path / "m"))
-    z = Transform.normal_scores(X, np.ones(X.shape)).apply(X)
+    z = Transform.normal_scores(in_runs(X), np.ones(X.shape)).apply(X)
     expected = z @ model.coefficientMatrix.toArray().T + model.interceptVector.toArray()
     np.testing.assert_allclose(column(model.transform(data), "rawPrediction"), expected, atol=1e-9)
     np.testing.assert_allclose(model.predictRaw(form(X[0])), expected[0])
