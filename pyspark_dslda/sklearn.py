@@ -48,7 +48,8 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
     the fit is that of `DistributedSparseLDACV`. After `fit` there are `classes_`, `coef_` and
     `intercept_`, as in `LogisticRegression`; `summary_`; and `model_`, the Spark model.
 
-    A pandas table may hold text, categories, booleans and gaps. It is then read as by `TableLDA`,
+    A pandas table may hold text, categories, booleans and gaps. It is then read as by `TableLDA`
+    (with curves, unless it is all numbers),
     `coef_` has an entry for each of `model_.featureNames`, and `model_` is a `TableLDAModel`.
 
     >>> from sklearn.datasets import load_breast_cancer
@@ -97,7 +98,7 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
             self._fitted = self._fit_array(X, labels, columns, params)
             self._fills = np.asarray(X.mean(axis=0)).ravel() if is_table else None
         self._params, self.summary_ = params, self._fitted.summary
-        self.coef_, self.intercept_ = self._fitted.coefficients(), self._fitted.intercepts
+        self.coef_, self.intercept_ = self._fitted.coefficients(), self._fitted.reported_intercepts
         return self
 
     def _fit_array(

@@ -31,11 +31,23 @@ class Feature:
     shares: list[float] | None = None
     #: Whether a missing category is all zeros, and so a level of its own; else it is the average.
     keeps_gaps: bool = False
+    #: Whether the fit is offered a last feature, which is 1 at a gap.
+    has_gap_term: bool = False
+    #: Whether training had levels too rare to be listed. They count as unseen ones.
+    has_rare_levels: bool = False
+
+    @property
+    def names(self) -> list[str]:
+        """Of the entries of the vector that it makes."""
+        own = [self.column] * (self.levels is None)
+        marks = [*(self.levels or ()), *["(missing)"] * self.has_gap_term]
+        return own + [f"{self.column}={mark}" for mark in marks]
 
 
 def unseen_note(feature: Feature, texts: list[str]) -> str:
     what = "the average row" if feature.shares else "missing"
-    return f"{feature.column!r}: {listing(texts)} did not occur in training, and count(s) as {what}"
+    how = "occurred seldom or never" if feature.has_rare_levels else "did not occur"
+    return f"{feature.column!r}: {listing(texts)} {how} in training, and count(s) as {what}"
 
 
 @dataclass(frozen=True)
@@ -60,18 +72,12 @@ class Encoding:
     @property
     def names(self) -> list[str]:
         """The name of each entry of the vector."""
-        names = []
-        for feature in self.features:
-            levels = feature.levels
-            names += (
-                [feature.column] if levels is None else [f"{feature.column}={v}" for v in levels]
-            )
-        return names
+        return [name for feature in self.features for name in feature.names]
 
     @cached_property
     def starts(self) -> np.ndarray:
         """The first entry of the vector that each column makes, and then the vector's width."""
-        return np.cumsum([0, *(1 if f.levels is None else len(f.levels) for f in self.features)])
+        return np.cumsum([0, *(len(feature.names) for feature in self.features)])
 
     @property
     def places(self) -> dict[str, list[int]]:
@@ -82,7 +88,8 @@ class Encoding:
     @property
     def categories(self) -> list[list[int]]:
         """Those of each column that has several levels."""
-        return [entries for entries in self.places.values() if len(entries) > 1]
+        pairs = zip(self.features, self.places.values(), strict=True)
+        return [entries for feature, entries in pairs if feature.levels and len(entries) > 1]
 
     def only(self, inputs: Iterable[int]) -> "Encoding":
         """With just the columns at these places. A column of vectors stays whole."""

@@ -26,7 +26,8 @@ _WHOLE = re.compile("0|-?[1-9][0-9]*")
 @dataclass(frozen=True)
 class Rules:
     """`by_column` goes by a column's `key`. It may give further `missing` words, words that are
-    `kept` as values, and a `unit`, such as `$`, that stands beside each number.
+    `kept` as values, a `unit`, such as `$`, that stands beside each number, and the `values` of
+    words that stand for numbers.
     """
 
     missing: list[str] = field(default_factory=list)
@@ -50,6 +51,10 @@ class Rules:
         """The other replacements."""
         return {t: n for t, n in self.replacements.items() if not _WHOLE.fullmatch(t)}
 
+    def words_of(self, column: str) -> dict[str, float]:
+        """The words that stand for a number in this column."""
+        return self.by_column.get(key(column), {}).get("values", {}) | self.replaced_words
+
     def gap_test(self, column: str) -> Callable[[str], bool]:
         """Tells whether a text means no value in this column."""
         keys = {*map(number_key, self.reading_of(column)[0])}
@@ -67,8 +72,8 @@ class Rules:
     def of(self, columns: Sequence[str]) -> "BlockRules":
         """For blocks of cells that have these columns."""
         ruled = enumerate(map(key, columns) if self.by_column else ())
-        own = {at: self.by_column[name] for at, name in ruled if name in self.by_column}
-        special = {at: (self._words(rule), rule.get("unit", "")) for at, rule in own.items()}
+        own = [at for at, name in ruled if name in self.by_column]
+        special = {at: (*self.reading_of(columns[at]), self.words_of(columns[at])) for at in own}
         return BlockRules(self._words({}), self.replaced_words, self.recoded, special)
 
 
@@ -77,21 +82,21 @@ class BlockRules:
     words: list[str]
     replacements: dict[str, float]
     recoded: dict[float, float]
-    special: dict[int, tuple[list[str], str]]  # the words and the unit of some columns
+    special: dict[int, tuple[list[str], str, dict[str, float]]]  # words, unit and replacements
 
     def read(self, cells: Coded, marks: str) -> tuple[list[np.ndarray], np.ndarray]:
         """The (rows, width) values under each decimal mark, with NaN for what is no number; and
         which cells are missing.
         """
         texts = trimmed(cells.texts)
-        values, absent = self._read(texts, self.words, marks)
+        values, absent = self._read(texts, self.words, self.replacements, marks)
         values, absent = [each[cells.codes] for each in values], absent[cells.codes]
-        for at, (words, unit) in self.special.items():
+        for at, (words, unit, replacements) in self.special.items():
             own = texts.take(cells.codes[:, at])
             if unit:
                 sign = re.escape(unit)
                 own = pc.replace_substring_regex(own, rf"^([+−-]?){sign} ?|[ \xa0]?{sign}$", r"\1")
-            numbers, absent[:, at] = self._read(own, words, marks)
+            numbers, absent[:, at] = self._read(own, words, replacements, marks)
             for whole, column in zip(values, numbers, strict=True):
                 whole[:, at] = column
         return values, absent
@@ -100,7 +105,7 @@ class BlockRules:
         """The values of (rows, width) numbers, with NaN for those that are missing."""
         numbers = self._recode(numbers)
         gaps = np.isin(numbers, missing_numbers(self.words))
-        for at, (words, _) in self.special.items():
+        for at, (words, *_) in self.special.items():
             gaps[:, at] = np.isin(numbers[:, at], missing_numbers(words))
         return np.where(gaps, np.nan, numbers)
 
@@ -109,9 +114,9 @@ class BlockRules:
         return np.select(found, [*self.recoded.values()], numbers) if found else numbers
 
     def _read(
-        self, cells: pa.Array, words: list[str], marks: str
+        self, cells: pa.Array, words: list[str], replacements: dict[str, float], marks: str
     ) -> tuple[list[np.ndarray], np.ndarray]:
-        values = [self._recode(parse_numbers(cells, mark, self.replacements)) for mark in marks]
+        values = [self._recode(parse_numbers(cells, mark, replacements)) for mark in marks]
         unread = np.isnan(values[0])
         is_code = np.isin(np.where(unread, values[-1], values[0]), missing_numbers(words))
         return values, is_missing(cells, words, unread) | is_code

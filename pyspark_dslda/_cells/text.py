@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from decimal import Decimal
 from functools import lru_cache
@@ -64,7 +65,13 @@ def finder(levels: Sequence[str]) -> Callable[[str], int]:
     for twins in ({"false": "0", "true": "1"}, {"0": "false", "1": "true"}):
         if exact.keys() <= twins.keys():
             loose |= {twins[name]: at for name, at in exact.items()}
-    return lambda text: exact.get(key(text), loose.get(number_key(unquoted(text)), -1))
+    # Levels that share a key, as AA and Aa do, are found only as they are spelt.
+    keys = Counter(map(key, levels))
+    spelt = {level: at for at, level in enumerate(levels) if keys[key(level)] > 1}
+    exact |= dict.fromkeys(map(key, spelt), -1)
+    return lambda text: spelt.get(
+        tidy(text), exact.get(key(text), loose.get(number_key(unquoted(text)), -1))
+    )
 
 
 def bare(text: str) -> str:
@@ -86,7 +93,7 @@ def in_order(names: Sequence[str]) -> list[str]:
     """Sorted as numbers if all are numbers, else alphabetically."""
     if all(_PLAIN_NUMBER.fullmatch(key(name)) for name in names):
         return sorted(names, key=lambda name: (Decimal(key(name)), name))
-    return sorted(names, key=key)
+    return sorted(names, key=lambda name: (key(name), name))
 
 
 def trimmed(cells: pa.Array) -> pa.Array:

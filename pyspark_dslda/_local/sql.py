@@ -9,7 +9,7 @@ from pyspark_dslda._cells.encoding import Encoding, Feature
 from pyspark_dslda._local.dialects import DIALECTS, Dialect
 from pyspark_dslda._local.sql_cells import Categories, Numbers, cases
 from pyspark_dslda._model.additive import AdditiveModel
-from pyspark_dslda._model.terms import Levels, Linear
+from pyspark_dslda._model.terms import Levels, Linear, Term
 
 _TERMS = 50  # in one bracket or call: databases limit an expression's depth, and its arguments
 _CUMULATIVE = ("top", "odds", "total")  # the steps after which earlier values are still read
@@ -32,9 +32,9 @@ def query(
     sql = DIALECTS[dialect_name]
     steps, number = _Steps(sql), sql.literal
 
-    inputs = dict(zip(model.in_use.tolist(), _inputs(steps, sql, model), strict=True))
-    values = [each for term in model.terms for each in term.sql(inputs[term.input], number)]
-    if not all(isinstance(term, Linear) for term in model.terms):
+    inputs = _inputs(steps, sql, model)
+    values = [each for term in model.terms for each in _basis(sql, term, *inputs[term.input])]
+    if not all(isinstance(term, Linear) and term.missing is None for term in model.terms):
         values = steps.bind("basis", "b", model.features.named(model.sources), values)
 
     sums, two = [], len(labels) == 2
@@ -124,8 +124,16 @@ class _Steps:
         return joins, [f"json_extract(answers.value, {path})" for path in paths]
 
 
-def _inputs(steps: _Steps, sql: Dialect, model: AdditiveModel) -> list[str]:
-    """The values of the inputs in use."""
+def _basis(sql: Dialect, term: Term, value: str, is_gap: str) -> list[str]:
+    functions = term.sql(value, sql.literal)
+    if term.missing is None or isinstance(term, Levels):
+        return functions
+    pairs = zip(term.missing.tolist(), functions, strict=True)
+    return [f"CASE WHEN {is_gap} THEN {sql.literal(own)} ELSE {f} END" for own, f in pairs]
+
+
+def _inputs(steps: _Steps, sql: Dialect, model: AdditiveModel) -> dict[int, tuple[str, str]]:
+    """For each input in use: its value, and the test of whether a number is a gap."""
     names, encoding = model.columns, model.inputs.only(model.in_use)
     trained = model.inputs.columns
     if encoding.vector:
@@ -143,7 +151,16 @@ def _inputs(steps: _Steps, sql: Dialect, model: AdditiveModel) -> list[str]:
     read = [each.read(text) for each, text in zip(readers, texts, strict=True)]
     cells = steps.bind("cells", "cell", names, read)
     values = [each.value(cell) for each, cell in zip(readers, cells, strict=True)]
-    return steps.bind("inputs", "x", names, values)
+    gaps = {
+        name: each.is_gap(cell)
+        for name, each, cell in zip(names, readers, cells, strict=True)
+        if isinstance(each, Numbers) and not model.inputs.vector
+    }
+    about = [*names, *(f"gap {name}" for name in gaps)]
+    bound = steps.bind("inputs", "x", about, [*values, *gaps.values()])
+    tests = dict(zip(gaps, bound[len(names) :], strict=True))
+    found = zip(model.in_use.tolist(), names, bound, strict=False)
+    return {at: (value, tests.get(name, "")) for at, name, value in found}
 
 
 def _check_apart(sql: Dialect, used: Sequence[str], trained: Sequence[str]) -> None:

@@ -28,10 +28,10 @@ def cases(whens: Sequence[str], otherwise: str = "") -> str:
 
 
 class Numbers:
-    """A column of numbers or their text. `text`, `read` and `value` each take the one before."""
+    """A column of numbers or their text. `text`, `read` and then the others take the one before."""
 
     def __init__(self, sql: Dialect, feature: Feature, encoding: Encoding) -> None:
-        self._sql, self._mean, self._decimal = sql, feature.mean, encoding.decimal
+        self._sql, self._name, self._decimal = sql, feature.column, encoding.decimal
         self._column, self._rules = f"source.{sql.identifier(feature.column)}", encoding.rules
         self._gaps, self._unit = self._rules.reading_of(feature.column)
 
@@ -49,7 +49,7 @@ class Numbers:
         whens = [f"WHEN {sql.is_typed(self._column)} THEN {sql.as_double(self._column)}"]
         whens += [
             f"WHEN {text} = {quote(word)} THEN {quote(float(number))}"
-            for word, number in self._rules.replaced_words.items()
+            for word, number in self._rules.words_of(self._name).items()
         ]
         mark, plain = ",", text
         if self._decimal == ",":
@@ -67,16 +67,18 @@ class Numbers:
         return cases(whens, sql.infinity)
 
     def value(self, number: str) -> str:
-        """With no mean to fill it, a gap is NULL."""
-        sql, codes = self._sql, sorted(set(missing_numbers(self._gaps)))
-        whens, fill = [], "NULL" if self._mean is None else sql.literal(float(self._mean))
-        for old, new in self._rules.recoded.items():
-            result = fill if new in codes else sql.literal(float(new))
-            whens.append(f"WHEN {number} = {sql.literal(old)} THEN {result}")
-        if self._mean is not None:
-            listed = ", ".join([sql.nan, *map(sql.literal, codes)])
-            whens.append(f"WHEN {number} IS NULL OR {number} IN ({listed}) THEN {fill}")
+        """NULL for what cannot be read."""
+        sql, recoded = self._sql, self._rules.recoded.items()
+        whens = [
+            f"WHEN {number} = {sql.literal(a)} THEN {sql.literal(float(b))}" for a, b in recoded
+        ]
         return cases([*whens, f"WHEN ABS({number}) < {sql.infinity} THEN {number}"])
+
+    def is_gap(self, number: str) -> str:
+        codes, recoded = set(missing_numbers(self._gaps)), self._rules.recoded
+        codes = (codes - recoded.keys()) | {old for old, new in recoded.items() if new in codes}
+        listed = ", ".join([self._sql.nan, *map(self._sql.literal, sorted(codes))])
+        return f"({number} IS NULL OR {number} IN ({listed}))"
 
 
 class Categories:
@@ -85,10 +87,13 @@ class Categories:
     def __init__(self, sql: Dialect, feature: Feature, term: Levels, encoding: Encoding) -> None:
         self._sql, self._levels = sql, feature.levels or []
         # Where an unseen category is not all zeros, it must be told from every known one.
-        self._used = used = range(len(self._levels)) if term.unseen.any() else term.levels.tolist()
+        every, own = range(len(self._levels)), term.levels.tolist()
+        self._used = used = [at for at in every if at in own] if not term.unseen.any() else every
         has_own_gaps = bool((term.missing != term.unseen).any())
         self._gaps = encoding.rules.reading_of(feature.column)[0] * has_own_gaps
         self._column, self._find = f"source.{sql.identifier(feature.column)}", finder(self._levels)
+        self._is_exact = len({*map(key, self._levels)}) < len(self._levels)
+        self._words = encoding.rules.reading_of(feature.column)[0]
         self._spellings = {at: self._spelt(at) for at in range(len(self._levels))}
         letters = {c for at in used for text in self._spellings[at] for c in text}
         letters |= {*string.ascii_letters, *"".join(self._gaps)}
@@ -100,13 +105,16 @@ class Categories:
         }
 
     def text(self) -> str:
-        return self._sql.folded(self._sql.trimmed(self._column), self._lower)
+        text = self._sql.trimmed(self._column)
+        return text if self._is_exact else self._sql.folded(text, self._lower)
 
     def read(self, text: str) -> str:
         """The place of the cell's level, or `UNSEEN` for one that is not in use or missing.
 
         A missing one that the model tells from the unseen is `NO_LEVEL`.
         """
+        if self._is_exact:
+            return self._as_spelt(text)
         sql, doubtful = self._sql, self._doubtful()
         among = {at: self._spellings[at] for at in self._used}
         # The levels that are not in use need naming only where they would else be in doubt.
@@ -132,6 +140,13 @@ class Categories:
 
     def value(self, place: str) -> str:
         return place
+
+    def _as_spelt(self, text: str) -> str:
+        """Where case or zeros tell some levels apart. Any other spelling is NULL."""
+        quote = self._sql.literal
+        gaps = ", ".join(quote(word.strip().lower()) for word in self._words)
+        whens = [f"WHEN {text} = {quote(level)} THEN {at}" for at, level in enumerate(self._levels)]
+        return cases([*whens, f"WHEN {text} IS NULL OR LOWER({text}) IN ({gaps}) THEN {NO_LEVEL}"])
 
     def _spelt(self, at: int) -> set[str]:
         """The spellings of a level that differ by more than spaces and single letters' case."""

@@ -14,7 +14,7 @@ from pyspark_dslda._cells.encoding import Encoding
 from pyspark_dslda._cells.schema import Labels
 from pyspark_dslda._model.assembly import terms_on_features
 from pyspark_dslda._model.basis import Basis
-from pyspark_dslda._model.terms import Levels, Term
+from pyspark_dslda._model.terms import Term
 from pyspark_dslda._settings.features import Features
 
 CONSTANT = "(constant)"  # the name of the last of a row's `contributions`
@@ -81,11 +81,8 @@ class AdditiveModel:
     @cached_property
     def sources(self) -> np.ndarray:
         """(M,): the feature behind each basis function."""
-        starts, found = self.inputs.starts, [np.empty(0, int)]
-        for term in self.terms:
-            start = term.input if self.inputs.vector else starts[term.input]
-            found.append(start + (term.levels if isinstance(term, Levels) else np.zeros(term.size)))
-        return np.concatenate(found).astype(int)
+        terms = self.on_features.terms
+        return np.repeat(np.array([t.input for t in terms], int), [t.size for t in terms] or 0)
 
     @property
     def selected(self) -> np.ndarray:

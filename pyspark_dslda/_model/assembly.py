@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pyspark_dslda._cells.encoding import Encoding
-from pyspark_dslda._model.terms import Levels, Linear, PiecewiseLinear, SignedRoot, Term
+from pyspark_dslda._cells.encoding import Encoding, Feature
+from pyspark_dslda._model.terms import Levels, Linear, Missing, PiecewiseLinear, SignedRoot, Term
 from pyspark_dslda.core._moments.transform import UNBOUNDED, Transform
 
 
@@ -30,32 +30,50 @@ def terms_of(
     return terms
 
 
-def terms_on_columns(terms: Sequence[Term], encoding: Encoding, unseen: np.ndarray) -> list[Term]:
-    """`terms` are on the encoding's features. A category that training did not have gives their M
-    basis functions the values `unseen`.
+def terms_on_columns(terms: Sequence[Term], encoding: Encoding, average: np.ndarray) -> list[Term]:
+    """`terms` are on the encoding's features. Their M basis functions are `average` at an unseen
+    category, and at a gap that has no term of its own.
     """
     found: list[Term] = []
     starts, done = encoding.starts, 0
     for at, group in groupby(terms, lambda term: int(starts.searchsorted(term.input, "right")) - 1):
-        own, feature = [*group], encoding.features[at]
-        sizes = [term.size for term in own]
-        others, done = unseen[done : done + sum(sizes)], done + sum(sizes)
-        if feature.levels is None:
-            found += [replace(term, input=at, fill=feature.mean) for term in own]  # type: ignore[call-arg]
-            continue
-        means = [term.means for term in own if term.means is not None]
-        found.append(
-            Levels(
-                input=at,
-                weights=np.hstack([term.weights for term in own]),
-                means=np.concatenate(means) if means else None,
-                levels=np.repeat([term.input - starts[at] for term in own], sizes),
-                heights=np.concatenate([term.basis(np.ones((1, 1)))[0] for term in own]),
-                unseen=others,
-                missing=others * (not feature.keeps_gaps),
-            )
-        )
+        own = [replace(term, input=term.input - int(starts[at])) for term in group]
+        feature, size = encoding.features[at], sum(term.size for term in own)
+        make = _of_number if feature.levels is None else _of_category
+        found += [replace(t, input=at) for t in make(feature, own, average[done : done + size])]
+        done += size
     return found
+
+
+def _of_number(feature: Feature, terms: list[Term], average: np.ndarray) -> list[Term]:
+    """The input of each of the `terms` is 0 for the number, or 1 for the flag of its gaps."""
+    *numbers, last = terms
+    if not last.input:
+        return [replace(last, missing=None if feature.mean is None else average)]
+    filled = [replace(term, missing=_at(term, feature.mean or 0.0)) for term in numbers]
+    return [*filled, Missing(input=1, weights=last.weights, means=last.means, missing=_at(last, 1))]
+
+
+def _of_category(feature: Feature, terms: list[Term], average: np.ndarray) -> list[Term]:
+    """The input of each of the `terms` is the place of its level."""
+    levels = np.repeat([term.input for term in terms], [term.size for term in terms])
+    heights = np.concatenate([_at(term, 1) for term in terms])
+    means = [term.means for term in terms if term.means is not None]
+    at_gap = heights * (levels == len(feature.levels or ()))
+    term = Levels(
+        input=0,
+        weights=np.hstack([term.weights for term in terms]),
+        means=np.concatenate(means) if means else None,
+        levels=levels,
+        heights=heights,
+        unseen=average,
+        missing=at_gap if feature.keeps_gaps else average,
+    )
+    return [term]
+
+
+def _at(term: Term, value: float) -> np.ndarray:
+    return term.basis(np.full((1, 1), float(value)))[0]
 
 
 def terms_on_features(terms: Sequence[Term], encoding: Encoding) -> list[Term]:
@@ -63,8 +81,11 @@ def terms_on_features(terms: Sequence[Term], encoding: Encoding) -> list[Term]:
     found: list[Term] = []
     for term in terms:
         start = int(encoding.starts[term.input])
+        if isinstance(term, Missing):
+            found.append(Linear(input=start + 1, weights=term.weights, means=term.means))
+            continue
         if not isinstance(term, Levels):
-            found.append(replace(term, input=start, fill=None))  # type: ignore[call-arg]
+            found.append(replace(term, input=start, missing=None))
             continue
         for level in np.unique(term.levels).tolist():
             at = np.flatnonzero(term.levels == level)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pyspark_dslda._cells.encoding import Encoding
-from pyspark_dslda._model.terms import Levels, Linear, NumericTerm, Term
+from pyspark_dslda._model.terms import Levels, Linear, Missing, Term
 from pyspark_dslda.core._scans.runner import row_sums
 
 _SPARSE_FROM = 4  # basis functions to an input
@@ -21,13 +21,13 @@ class _Run(NamedTuple):
 
     term: Term
     columns: slice  # of the values
-    fills: np.ndarray | None
+    missing: np.ndarray | None
 
 
 class Basis:
     """Of terms in the order of their inputs.
 
-    `values` are (n, `inputs`): an array, or where no term has a fill or levels, a CSR matrix.
+    `values` are (n, `inputs`): an array, or where no term takes gaps, a CSR matrix.
     """
 
     def __init__(self, terms: Sequence[Term]) -> None:
@@ -36,24 +36,28 @@ class Basis:
         )
         self.width = sum(term.size for term in terms)
         self._runs = [*_runs(terms, places.tolist())]
-        self._required = places[[isinstance(t, NumericTerm) and t.fill is None for t in terms]]
+        self._required = places[[t.missing is None for t in terms]]
 
     @classmethod
     def offered_by(cls, encoding: Encoding) -> Basis:
-        """The features of a fit on a table: each number as it is, and a dummy for each level."""
+        """The features of a fit on a table, as `Encoding.names` has them."""
         terms: list[Term] = []
         for at, feature in enumerate(encoding.features):
             if feature.levels is None:
-                terms.append(Linear(input=at, fill=feature.mean))
+                mean = None if feature.mean is None else np.array([feature.mean])
+                terms.append(Linear(input=at, missing=mean))
+                terms += [Missing(input=at, missing=np.ones(1))] if feature.has_gap_term else []
                 continue
-            count = len(feature.levels)
-            unseen = np.array(feature.shares or np.zeros(count))
-            gaps = {"unseen": unseen, "missing": unseen * (not feature.keeps_gaps)}
-            terms.append(Levels(input=at, levels=np.arange(count), heights=np.ones(count), **gaps))
+            shares = feature.shares or [0.0] * len(feature.levels)
+            unseen = np.array(shares + [1 - sum(shares)] * feature.has_gap_term)
+            levels = np.arange(len(unseen))
+            missing = (levels == len(shares)) * 1.0 if feature.keeps_gaps else unseen
+            own = {"heights": np.ones(len(levels)), "unseen": unseen, "missing": missing}
+            terms.append(Levels(input=at, levels=levels, **own))
         return cls(terms)
 
     def is_valid(self, values: Any) -> np.ndarray:
-        """(n,): whether every number that has no fill is finite."""
+        """(n,): whether every value that may not be a gap is finite."""
         own = values if len(self._required) == values.shape[1] else values[:, self._required]
         return np.isfinite(row_sums(own)) if own.shape[1] else np.ones(own.shape[0], bool)
 
@@ -68,9 +72,9 @@ class Basis:
         return np.hstack(blocks) if len(blocks) > 1 else blocks[0]
 
     def _blocks(self, values: np.ndarray) -> Iterator[Any]:
-        for term, columns, fills in self._runs:
-            own = values[:, columns]
-            yield term.basis(own if fills is None else np.where(np.isnan(own), fills, own))
+        for term, columns, missing in self._runs:
+            block = term.basis(own := values[:, columns])
+            yield block if missing is None else np.where(np.isnan(own), missing, block)
 
     def _of_sparse(self, values: Any) -> Any:
         if all(isinstance(run.term, Linear) for run in self._runs):
@@ -93,10 +97,13 @@ class Basis:
 
 def _runs(terms: Sequence[Term], places: list[int]) -> Iterator[_Run]:
     def kind(at: int) -> object:
-        return (type(terms[at]), places[at] - at) if terms[at].is_elementwise else at
+        term = terms[at]
+        return (type(term), term.missing is None, places[at] - at) if term.is_elementwise else at
 
     for _, group in groupby(range(len(terms)), kind):
         own = [*group]
-        fills = np.array([getattr(terms[at], "fill", None) for at in own], float)
-        columns = slice(places[own[0]], places[own[-1]] + 1)
-        yield _Run(terms[own[0]], columns, None if np.isnan(fills).all() else fills)
+        first, columns = terms[own[0]], slice(places[own[0]], places[own[-1]] + 1)
+        if first.missing is None or isinstance(first, Levels):
+            yield _Run(first, columns, None)
+        else:
+            yield _Run(first, columns, np.concatenate([terms[at].missing for at in own]))  # type: ignore[misc]

@@ -31,6 +31,7 @@ class Term:
     input: int  # the place of a column among the model's, or of an entry in a vector
     weights: np.ndarray = field(default_factory=lambda: np.empty((0, 1)))  # (scores, m)
     means: np.ndarray | None = None  # (m,), of the basis functions over the training rows
+    missing: np.ndarray | None = None  # (m,), their values at a gap; with None, it has no score
 
     #: Whether `basis` is one function with no parameters, and so takes many columns at once.
     is_elementwise: ClassVar[bool] = False
@@ -41,7 +42,7 @@ class Term:
         return 1
 
     def basis(self, values: np.ndarray) -> Any:
-        """(n, m), dense or CSR, from (n, 1) values."""
+        """(n, m), dense or CSR, from (n, 1) values. `Basis` fills the rows of a number's gaps."""
         raise NotImplementedError
 
     def sql(self, value: str, literal: Literal) -> list[str]:
@@ -49,12 +50,7 @@ class Term:
         raise NotImplementedError
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class NumericTerm(Term):
-    fill: float | None = None  # what a gap counts as; with None, such a row has no score
-
-
-class Linear(NumericTerm):
+class Linear(Term):
     is_elementwise = True
 
     def basis(self, values: np.ndarray) -> np.ndarray:
@@ -64,7 +60,17 @@ class Linear(NumericTerm):
         return [value]
 
 
-class SignedRoot(NumericTerm):
+class Missing(Term):
+    """It is 0 but at a gap."""
+
+    def basis(self, values: np.ndarray) -> np.ndarray:
+        return np.zeros_like(values)
+
+    def sql(self, value: str, literal: Literal) -> list[str]:
+        return [f"0 * {value}"]
+
+
+class SignedRoot(Term):
     is_elementwise = True
 
     def basis(self, values: np.ndarray) -> np.ndarray:
@@ -75,7 +81,7 @@ class SignedRoot(NumericTerm):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PiecewiseLinear(NumericTerm):
+class PiecewiseLinear(Term):
     """Each basis function is straight between its heights at the knots, and flat beyond them."""
 
     knots: np.ndarray  # (q,), rising
@@ -92,8 +98,10 @@ class PiecewiseLinear(NumericTerm):
         return [self._sql(value, literal, own) for own in self.heights.tolist()]
 
     def _sql(self, x: str, literal: Literal, heights: list[float]) -> str:
+        slopes, is_corner = np.diff(heights) / np.diff(self.knots), np.ones(len(heights), bool)
+        is_corner[1:-1] = ~np.isclose(slopes[1:], slopes[:-1], rtol=1e-12, atol=0)
         whens, reached = [], None
-        for (a, low), (b, high) in pairwise(zip(self.knots.tolist(), heights, strict=True)):
+        for (a, low), (b, high) in pairwise(np.c_[self.knots, heights][is_corner].tolist()):
             if low != high:
                 whens += [f"{x} <= {literal(a)} THEN {literal(low)}"] * (a != reached)
                 rise = f"{literal((high - low) / (b - a))} * ({x} - {literal(a)})"
@@ -107,10 +115,10 @@ class PiecewiseLinear(NumericTerm):
 class Levels(Term):
     """Of a category. Basis function i is `heights[i]` at the level `levels[i]`, and else 0."""
 
-    levels: np.ndarray  # (m,), rising places among the input's levels
+    levels: np.ndarray  # (m,), rising places among the input's levels; that after them is the gap's
     heights: np.ndarray  # (m,): 1, unless the features were transformed
     unseen: np.ndarray  # (m,): the functions' values at a level that training did not have
-    missing: np.ndarray  # (m,): and at a gap
+    missing: np.ndarray
 
     @property
     def size(self) -> int:
@@ -140,5 +148,5 @@ class Levels(Term):
 
 
 KINDS: dict[str, Callable[..., Term]] = {
-    kind.__name__: kind for kind in (Linear, SignedRoot, PiecewiseLinear, Levels)
+    kind.__name__: kind for kind in (Linear, SignedRoot, PiecewiseLinear, Levels, Missing)
 }

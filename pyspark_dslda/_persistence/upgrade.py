@@ -49,6 +49,8 @@ def upgrade(document: Document, read: Callable[[str], Document] | None = None) -
     defaults = {n: v for n, v in document.get("defaultParamMap", {}).items() if n not in unset}
     present = {"formatVersion": FORMAT_VERSION, "defaultParamMap": defaults}
     if not document["model"]:
+        if document["class"] == "pyspark_dslda.TableLDA":  # Curves were not yet its default.
+            present["paramMap"] = {"featureTransform": "none"} | document["paramMap"]
         return document | present
     model = _of_vectors(document).with_params(document["paramMap"])
     if pipeline := document.get("pipeline"):
@@ -138,14 +140,14 @@ def _of_table(model: FittedModel, pipeline: State) -> FittedModel:
         )
         features = [replace(f, spread=f.spread or scales.get(f.column)) for f in encoding.features]
         encoding = replace(encoding, features=features)
-    # An unseen category was scored as a row whose dummies are the shares.
+    # A gap was filled with the mean, and an unseen category's dummies with the shares.
     shares = np.zeros((1, model.features.width))
     for feature, entries in zip(encoding.features, encoding.places.values(), strict=True):
-        shares[0, entries] = feature.shares or 0.0
+        shares[0, entries] = feature.shares or feature.mean or 0.0
     table = TrainingTable(**manifest["table"])
     schema = Schema(encoding, labels, table, model.features.width, own.get("weightCol"))
-    unseen, thresholds = model.basis(model.select(shares))[0], model.params.get("thresholds")
-    model = model.on_table(schema, model.params, unseen)
+    average, thresholds = model.basis(model.select(shares))[0], model.params.get("thresholds")
+    model = model.on_table(schema, model.params, average)
     return model.with_params(
         model.params | own | {"thresholds": thresholds, "labelCol": labels.column}
     )

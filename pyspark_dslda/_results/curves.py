@@ -1,5 +1,6 @@
 """A fit on the terms of curves, told by column."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -10,11 +11,14 @@ from pyspark_dslda._messages import Message
 from pyspark_dslda._model.additive import AdditiveModel
 from pyspark_dslda._model.terms import PiecewiseLinear
 from pyspark_dslda._results.contrasts import reported_contrasts
+from pyspark_dslda._results.intervals import refit_of
+from pyspark_dslda._settings.features import Features
 from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.transform import TERMS
 from pyspark_dslda.core._ways.result import Fit
 
 _BINS = 24
+_OF_ODDS = ("logOdds", "logOddsErrors")
 
 
 def by_column(fit: Fit) -> Fit:
@@ -36,18 +40,46 @@ def by_column(fit: Fit) -> Fit:
     )
 
 
+class _BasisFunctions(Features):
+    """Each is named after its column."""
+
+    def named(self, indices: Iterable[int]) -> list[str]:
+        return super().named(j // TERMS for j in indices)
+
+
+def refit_by_column(
+    fit: Fit, features: Features, classes: int, has_rows: bool
+) -> dict[str, Any] | None:
+    """The record's `refit`. It allows for all the bends, and has no numbers for a bent column."""
+    if fit.view.transform.kind != "curves":
+        return refit_of(fit, features, classes, has_rows)
+    categories = [[TERMS * j for j in levels] for levels in features.categories]
+    functions = _BasisFunctions(features.names, features.width, categories=categories)
+    if not (refit := refit_of(fit, functions, classes, has_rows)):
+        return None
+    columns, lines, sizes = np.unique(fit.sources, return_index=True, return_counts=True)
+    for name in ("references", "jointPValues", "estimates", "stdErrors", "pValues", *_OF_ODDS):
+        values = np.array(refit[name], object)[..., lines]
+        refit[name] = np.where(sizes > 1, np.array(None), values).tolist()
+    share = refit["selectedShare"] and len(columns) / features.width
+    return refit | {"features": columns.tolist(), "selectedShare": share}
+
+
 def describe_curves(fit: Fit, classes: int) -> dict[str, Any] | None:
-    """For each selected column: its `slopes`, and a histogram of its sampled values."""
+    """Each selected column's `slopes` and a histogram; and the `intercepts` of those lines."""
     if fit.view.transform.kind != "curves":
         return None
     assert fit.selection and fit.selection.sample
     lines = fit.selected[fit.selected % TERMS == 0]
     rows = fit.selection.sample.weighted().columns(fit.selection.columns.searchsorted(lines))
-    values = rows.dense() + fit.view.narrowed(lines).transform.at_zero
+    values = rows.dense() + (at_zero := fit.view.narrowed(lines).transform.at_zero)
     histograms = [np.histogram(each, _BINS, weights=rows.weights) for each in values.T]
     slopes = np.pad(_slopes(fit), ((0, classes - len(fit.model.intercepts)), (0, 0)))
+    contrasts = reported_contrasts(classes)
+    slopes, intercepts = contrasts @ slopes, contrasts @ fit.model.padded(classes).intercepts
     return {
-        "slopes": (reported_contrasts(classes) @ slopes).tolist(),
+        "slopes": slopes.tolist(),
+        "intercepts": (intercepts - slopes @ at_zero).tolist(),
         "ranges": [[float(edges[0]), float(edges[-1])] for _, edges in histograms],
         "shares": [(counts / counts.sum()).round(4).tolist() for counts, _ in histograms],
     }

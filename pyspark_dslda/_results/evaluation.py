@@ -8,17 +8,11 @@ from scipy.special import expit, logsumexp
 
 from pyspark_dslda._messages import Message
 from pyspark_dslda._model.additive import class_scores
-from pyspark_dslda._results.record import SummaryData
+from pyspark_dslda._results.record import SummaryData, is_rare
 
 # Scores are binned by asinh: steps of 0.001 near zero, and of 0.1% far from it.
 BINS_PER_UNIT = 1000
 GROUPED = ["state", "label", "prediction", "bin", "rows", "weight", "loss", "score"]
-_RARE = 0.4  # of the mean class: with two classes, a fifth of the rows
-
-
-def is_rare(sizes: np.ndarray) -> np.ndarray:
-    """For each class: whether it is so small that missing all of it leaves the error low."""
-    return (sizes > 0) & (sizes < _RARE * sizes[sizes > 0].mean())
 
 
 @dataclass(frozen=True)
@@ -29,6 +23,8 @@ class Evaluation:
     numSkipped: int
     error: float
     logLoss: float
+    #: Of two classes, the one that `areaUnderPR` is of: 1, unless training showed 0 to be rare.
+    positiveClass: int
     confusionMatrix: np.ndarray = field(repr=False)  # true class by predicted class
     _histogram: pd.DataFrame | None = field(repr=False)  # weight by score (rows) and label
     _calibration: pd.DataFrame = field(repr=False)
@@ -57,10 +53,10 @@ class Evaluation:
 
     @property
     def areaUnderPR(self) -> float | None:
-        """The average precision for label 1; by chance it is that label's share. As for `roc`."""
+        """The average precision for `positiveClass`; by chance it is its share. As for `roc`."""
         if self.roc is None:
             return None
-        rates = self._rates()
+        rates = self._rates(self.positiveClass)
         return float(np.diff(rates["sensitivity"], prepend=0) @ rates["precision"])
 
     def thresholdTable(self) -> pd.DataFrame:
@@ -83,10 +79,10 @@ class Evaluation:
         is_missed = is_rare(truly) & (2 * right < truly)
         return {int(k): right[k] / truly[k] for k in np.flatnonzero(is_missed)}
 
-    def _rates(self) -> pd.DataFrame:
-        """A row for the lower edge of each bin, from the highest score down."""
+    def _rates(self, positive: int = 1) -> pd.DataFrame:
+        """A row for the lower edge of each bin, from the surest of that class on."""
         assert self._histogram is not None
-        called = self._histogram[::-1].cumsum()
+        called = self._histogram[:: -1 if positive else 1][[1 - positive, positive]].cumsum()
         called = called[called.sum(axis=1) > 0]
         edges = np.sinh(np.arcsinh(called.index.to_numpy(float)) - 0.5 / BINS_PER_UNIT)
         wrongly, rightly = called.to_numpy(float).T
@@ -164,6 +160,7 @@ def evaluation_of(
         numSkipped=int(rows.get("invalid", 0)),
         error=float((confusion.sum() - confusion.trace()) / total),
         logLoss=float(table["loss"].sum() / total),
+        positiveClass=summary.positive,
         confusionMatrix=confusion,
         _histogram=_histogram(table) if classes == 2 else None,
         _calibration=_calibration(table, classes),

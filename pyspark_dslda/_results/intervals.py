@@ -113,7 +113,7 @@ class ReferenceCoding:
 
 def refit_of(fit: Fit, features: Features, classes: int, has_rows: bool) -> dict[str, Any] | None:
     """The record's `refit`, which docs/format.md describes."""
-    if not (selection := fit.selection) or fit.view.transform.kind == "curves":
+    if not (selection := fit.selection):
         return None
     if not len(fit.selected) or not has_enough_rows(fit):
         return None

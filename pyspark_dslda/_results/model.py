@@ -73,17 +73,19 @@ class FittedModel(AdditiveModel):
         )
 
     def on_table(
-        self, schema: Schema, params: Mapping[str, Any], unseen: np.ndarray | None = None
+        self, schema: Schema, params: Mapping[str, Any], average: np.ndarray | None = None
     ) -> FittedModel:
         """The model of the table whose features it was fitted on, with these `params`.
 
-        `unseen` is as in `terms_on_columns`. By default such a category counts as the mean row.
+        `average` is as in `terms_on_columns`, and by default that of the training rows.
         """
         encoding, terms, features = schema.encoding, self.terms, self.features
         if not encoding.vector:
-            terms = terms_on_columns(terms, encoding, self.means if unseen is None else unseen)
+            terms = terms_on_columns(terms, encoding, self.means if average is None else average)
             features = replace(features, categories=encoding.categories)
         model = replace(self, inputs=encoding, features=features, terms=terms, table=schema.table)
+        if params.get("positiveLabel") is not None:
+            model = replace(model, record=replace(self.record, positive=1))
         own = {**params, **self.summary.chosenParams, "weightCol": schema.weight}
         # The fit's lists are of features, and a table's would be of columns.
         own |= {"labelCol": schema.labels.column, "forcedFeatures": None, "featureGroups": None}
@@ -151,6 +153,11 @@ class FittedModel(AdditiveModel):
         dense = np.zeros((len(self.intercepts), width))
         dense[:, at] = self.record.curves["slopes"] if self.record.curves else self.weights
         return dense
+
+    @property
+    def reported_intercepts(self) -> np.ndarray:
+        """Those that go with `coefficients`. A curve's own basis functions are 0 at 0."""
+        return np.array((self.record.curves or {}).get("intercepts", self.intercepts))
 
     def _described(self) -> FittedModel:
         """Every kind of model has this method, and so a report."""

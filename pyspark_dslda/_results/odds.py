@@ -66,7 +66,8 @@ def _table(
     if len(classes) > 2:
         labels = [name for name, n in zip(classes, record.classRows, strict=True) if n]
         table.insert(0, "label", np.repeat(labels[1:], len(names)))
-    return table
+    is_straight = [term.size == 1 for term in model.on_features.terms]
+    return table[np.tile(np.array(is_straight, bool), len(logs))].reset_index(drop=True)
 
 
 def _without_refit(
@@ -75,7 +76,7 @@ def _without_refit(
     """The debiased intervals serve for two classes, and not between two levels."""
     features, selected = model.features, model.selected.tolist()
     logs, *rest = (
-        rows[name].to_numpy(float, copy=True).reshape(model.weights.shape)
+        rows[name].to_numpy(float, copy=True).reshape(len(model.weights), len(selected))
         for name in ("coefficient", "lower", "upper", "pValue")
     )
     if len(logs) > 1:
@@ -87,7 +88,8 @@ def _without_refit(
     levels = Categories(features, selected if record.featureTransform != "normal" else [])
     references = dict(levels.references)
     for own in levels.whole:
-        base = commonest(own, model.means if model.has_means else np.zeros(len(selected)))
+        means = model.means if model.has_means else np.zeros(len(model.sources))
+        base = commonest(own, means[model.sources.searchsorted(selected)])
         logs[:, own] -= logs[:, [base]]
         references |= dict.fromkeys(own, features.named([selected[base]])[0])
     for each in rest:

@@ -8,9 +8,9 @@ import numpy as np
 from pyspark_dslda._messages import Message, option
 from pyspark_dslda._results.cohort import cohort_of, parts_of_fit
 from pyspark_dslda._results.contrasts import reported_contrasts
-from pyspark_dslda._results.curves import by_column, describe_curves
+from pyspark_dslda._results.curves import by_column, describe_curves, refit_by_column
 from pyspark_dslda._results.debiased import doubt_about_intervals, error_bars
-from pyspark_dslda._results.intervals import MOST_LOGISTIC, TOO_FEW, has_enough_rows, refit_of
+from pyspark_dslda._results.intervals import MOST_LOGISTIC, TOO_FEW, has_enough_rows
 from pyspark_dslda._results.notes import heavy_tailed, remarks_of, some, warnings_of
 from pyspark_dslda._results.shards import (
     ShardTable,
@@ -29,6 +29,7 @@ from pyspark_dslda.core._classifier.held_out import ERROR, LOSS, WEIGHT
 from pyspark_dslda.core._fitting.screening import WIDEST_UNSCREENED
 from pyspark_dslda.core._ways.result import Fit
 
+_RARE = 0.4  # of the mean class: with two classes, a fifth of the rows
 _NOT_GAUSSIAN = 4.5  # a kurtosis; the Gaussian's is 3, and the exponential's 9
 #: The code of the notes that concern only a reader who is shown p-values or intervals.
 ON_P_VALUES = "p_values"
@@ -62,12 +63,18 @@ class SummaryData:
     cohort: dict[str, Any] | None = None
     #: The labelled rows of the training table, held out or not, and the sum of their scores' sizes
     inputSums: list[float] | None = None
+    positive: int = 1  # of two classes, the one that precision and recall are of
     stretched: bool = False  # whether each interval takes in the model's coefficient
 
     @property
     def kept(self) -> np.ndarray:
         """The indices of the features that it describes."""
         return np.array(self.screening["features"] if self.screening else range(len(self.scales)))
+
+
+def is_rare(sizes: np.ndarray) -> np.ndarray:
+    """For each class: whether it is so small that missing all of it leaves the error low."""
+    return (sizes > 0) & (sizes < _RARE * sizes[sizes > 0].mean())
 
 
 def training_means(fit: Fit) -> np.ndarray:
@@ -87,12 +94,12 @@ def describe(
     table = shard_table(fit)
     alarms = shard_warnings(fit, table, features) + warnings_of(fit, features, classes)
     notes = remarks_of(fit, settings, features) + shard_remarks(fit, table)
-    refit = refit_of(fit, features, classes, has_rows)
+    refit = refit_by_column(scored, features, classes, has_rows)
     of_debiased = _doubt(fit, settings, table)
     if of_debiased and settings.fdr:
         text = "The false discovery rate may not hold: {why}."
         alarms.append(Message(text, code="false_discoveries", why=of_debiased))
-    if doubt := _doubt_of_refit(fit, refit, features) if fit.selection else of_debiased:
+    if doubt := _doubt_of_refit(scored, refit, features) if fit.selection else of_debiased:
         text = "Do not rely on p-values or intervals: {why}.{advice}"
         advice = _where_intervals_are(fit, settings, has_rows)
         notes.append(Message(text, code=ON_P_VALUES, why=doubt, advice=advice))
@@ -104,8 +111,9 @@ def describe(
     mean_scores = model.coefficients @ training_means(scored) + model.intercepts
     debiased = None if fit.screening else fit.debiased
     census = fit.view.scans[0]
+    class_rows = [census.class_rows[k] for k in range(classes)]
     summary = SummaryData(
-        classRows=[census.class_rows[k] for k in range(classes)],
+        classRows=class_rows,
         numSkipped=census.skipped,
         featureTransform=fit.view.transform.kind,
         scales=fit.marginals.scales().tolist(),
@@ -124,6 +132,7 @@ def describe(
         groupErrors=_group_errors(fit),
         curves=describe_curves(scored, classes),
         refit=(refit or {}) if fit.selection else None,
+        positive=int(not is_rare(np.array(class_rows))[0]) if classes == 2 else 1,
         validation=validation_of(scored),
         cohort=cohort_of(parts_of_fit(fit, features.width), features, fit.selected, classes),
         programs=programs_of(fit),
@@ -207,14 +216,12 @@ def _group_errors(fit: Fit) -> dict[str, float] | None:
 def _doubt_of_refit(fit: Fit, refit: dict[str, Any] | None, features: Features) -> str | None:
     if refit:
         odd = heavy_tailed(fit, _NOT_GAUSSIAN) if refit["kind"] == "gaussian" else []
-        names = some(features.named(odd))
+        names = some(features.named(j // fit.view.transform.stride for j in odd))
         return (
             f"they rest on moments, but some features are far from Gaussian: {names}"
             if odd
             else None
         )
-    if fit.view.transform.kind == "curves":
-        return "curves have none"
     if not len(fit.selected):
         return "the list is empty"
     if not has_enough_rows(fit):

@@ -209,10 +209,9 @@ class Summary:
 
         After the path they are the refit's, with `lower`, `upper` and `pValue`. Otherwise they are
         the model's own, with the debiased intervals where those hold. With more than two classes
-        they are of each `label` against the first. See `aboutIntervals`.
+        they are of each `label` against the first. A column that bends has no row: see the model's
+        `curveTable()`.
         """
-        if self._record.curves:
-            raise ValueError("A curve has no one odds ratio. See curveTable().")
         is_used = np.tile(np.isin(self._kept, self._model.selected), len(self._coefficients))
         return odds_table(self._model, self._record, self._kept_table(level)[is_used], level)
 

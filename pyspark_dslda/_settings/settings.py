@@ -169,11 +169,11 @@ class Settings:
         NOT_NEGATIVE,
     )
     featureTransform: str = option(
-        "none",
+        None,
         text,
         "fit on the signed 'sqrt' or the 'normal' scores of the features, or give each of them "
         "'curves'; 'none', or when tuning 'auto'. Coefficients then refer to the transformed "
-        "features.",
+        "features. Unset, a raw table with no shards gets curves, and all else 'none'.",
         one_of(*TRANSFORMS, "auto"),
         flag=Flag(
             "--transform",
@@ -273,6 +273,7 @@ class Settings:
     def __post_init__(self) -> None:
         for name, declared in OPTIONS.items():
             object.__setattr__(self, name, declared.checked(name, getattr(self, name)))
+        object.__setattr__(self, "featureTransform", self.featureTransform or "none")
 
     def given(self, *names: str) -> list[str]:
         """Those of these options that differ from their defaults."""

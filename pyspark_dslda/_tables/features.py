@@ -14,6 +14,7 @@ from pyspark_dslda._cells.names import Columns, listing
 from pyspark_dslda._cells.rules import Rules
 from pyspark_dslda._cells.text import (
     bare,
+    finder,
     in_order,
     key,
     looks_numeric,
@@ -27,8 +28,17 @@ from pyspark_dslda._tables.survey import Content, Survey, survey
 from pyspark_dslda._tables.table import Table
 
 MAX_CATEGORIES = 1_000
+_MOST_CODES = 100  # In a text file, more zero-padded values are as likely numbers of a fixed width.
 
-_DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?|\d{1,2}[ -][^\W\d]{3,9}[ -]\d{2,4}")
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+_TIME = r"\d{1,2}:[0-5]\d(:[0-5]\d(\.\d+)?)?( ?(?i:[ap]m))?"
+_DAYS = (
+    r"\d{1,4}(?P<mark>[-/.])\d{1,2}(?P=mark)\d{1,4}",
+    rf"\d{{1,2}}([ -][^\W\d]{{3,9}}[ -]|{_MONTH})\d{{2,4}}",
+    rf"([^\W\d]+, )?({_MONTH}[ /-]?(\d{{1,2}}\w{{0,2}},? )?\d{{2,4}}|\d{{2,4}}[ -]{_MONTH})",
+    r"(19|20)\d\d[-/](0[1-9]|1[0-2])|(0?[1-9]|1[0-2])/(19|20)\d\d",
+)
+_DATE = re.compile(rf"({'|'.join(_DAYS)})(,?[ T:].*)?|{_TIME}")
 # $12, 12%, (12), 12-, <12, 12 kg: numbers to a reader, and no use as categories. Not 10.0.0.1.
 _AMOUNT = re.compile(
     r"[-+(]?[$€£¥<>]? ?-?(?!(\d+\.){3}\d+$)\d[\d.,]*( ?[$€£¥%)-]| [^\W\d][\w/]{0,5})?"
@@ -47,7 +57,7 @@ def spell(content: Content, is_gap: Callable[[str], bool]) -> dict[str, str]:
     names: dict[str, str] = {}
     for text in sorted(counts, key=lambda text: (-counts[text], len(text), text)):
         if not is_gap(text):
-            names.setdefault(key(text), text)
+            names.setdefault(text if text in content.apart else key(text), text)
     return names
 
 
@@ -101,9 +111,10 @@ def look_again(
         levels = spell(again[index], rules.gap_test(table.names[index]))
         digits = [text for text in levels.values() if looks_numeric(text)]
         # Many different numbers among a few words are measurements that are mostly missing.
-        if again[index].has_codes or (
-            2 * len(digits) < len(levels) and not again[index].overflowed
-        ):
+        is_coded = again[index].has_codes and (
+            table.format not in ("csv", "xlsx") or len(levels) <= _MOST_CODES
+        )
+        if is_coded or (2 * len(digits) < len(levels) and not again[index].overflowed):
             found.columns[index] = again[index]
             table.categorical.add(index)
             table.notes.append(
@@ -113,7 +124,7 @@ def look_again(
 
 
 def gaps_note(
-    found: Survey, used: dict[int, Feature], mean: str = "the training mean"
+    found: Survey, used: dict[int, Feature], mean: str = "the average row's"
 ) -> list[str]:
     """`used` goes by the columns' places in the table."""
     gaps = {index: found.rows - found.columns[index].present for index in used}
@@ -130,6 +141,8 @@ def gaps_note(
 
 
 def _fate(feature: Feature, mean: str) -> str:
+    if feature.has_gap_term:
+        return "a gap that training often had may get a term of its own"
     if feature.levels is None:
         return f"a number becomes {mean}"
     if feature.shares and not feature.keeps_gaps:
@@ -159,7 +172,7 @@ def choose_features(
         return Encoding(vector=name)
 
     columns, categorical = Columns(table.names), {*categorical, *table.categorical}
-    features, used, faults = [], [], list[Fault | None]()
+    features, faults = [], list[Fault | None]()
     lone = len(candidates) == 1
     left_out: dict[str, list[str]] = {}
     for index in candidates:
@@ -183,7 +196,6 @@ def choose_features(
                 left_out.setdefault(reason, []).append(name or f"column {index + 1}")
             continue
         columns.get(name)  # Refuses a name that two columns have.
-        used.append(index)
         reading = content.readings[decimal]
         if index in categorical or not _is_numeric(content, levels, decimal):
             features.append(_category(name, content, levels, found.rows))
@@ -196,7 +208,7 @@ def choose_features(
     if not features:
         text = "no column is left to use as a feature{why}"
         raise ValueError(Message(text, why=joined("; ", ["", *notes])))
-    table.notes += notes + gaps_note(found, dict(zip(used, features, strict=True)))
+    table.notes += notes
     return Encoding(features, decimal=decimal, **vars(rules))
 
 
@@ -207,10 +219,10 @@ def _left_out_note(reason: str, names: list[str]) -> Message:
 
 
 def level_rows(content: Content, levels: Sequence[str]) -> list[int]:
-    counts: Counter[str] = Counter()
+    counts, find = Counter[int](), finder(levels)
     for text, count in content.spellings.items():
-        counts[key(text)] += count
-    return [counts[key(level)] for level in levels]
+        counts[find(text)] += count
+    return [counts[at] for at in range(len(levels))]
 
 
 def without_rare_levels(
@@ -226,9 +238,11 @@ def without_rare_levels(
             is_kept = [rows >= min_rows for rows in level_rows(contents[feature.column], levels)]
             if not all(is_kept):
                 shares = feature.shares and [*compress(feature.shares, is_kept)]
-                if shares and not feature.keeps_gaps:
-                    shares = [share / sum(shares) for share in shares]
-                features[at] = replace(feature, levels=[*compress(levels, is_kept)], shares=shares)
+                if shares and feature.shares:  # The gaps keep theirs.
+                    total = 1 - sum(feature.shares) + sum(shares)
+                    shares = [share / total for share in shares]
+                kept = [*compress(levels, is_kept)]
+                features[at] = replace(feature, levels=kept, shares=shares, has_rare_levels=True)
                 unlisted[feature.column] = is_kept.count(False)
     features = [each for each in features if each.levels != []]
     if unlisted and not features:
@@ -296,7 +310,7 @@ def _unpromising(name: str, content: Content, levels: dict[str, str], decimal: s
             return "numbers mixed with codes, like an ID ({as_categories} takes it in)"
         return None
     if levels and all(_DATE.fullmatch(text) for text in levels.values()):
-        return "dates ({as_categories} takes them in)"
+        return "dates or times ({as_categories} takes them in)"
     if len(levels) > max(5, content.present / 2):
         return "text that seldom repeats, like an ID ({as_categories} takes it in)"
     return None

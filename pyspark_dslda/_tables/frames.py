@@ -57,8 +57,10 @@ def fit_table(
     def by_name(items: Any) -> list[str]:
         return [item if isinstance(item, str) else names[: X.shape[1]][item] for item in items]
 
-    settings = settings_of(params)
+    settings, transform = settings_of(params), params["featureTransform"]
     params = {name: value for name, value in vars(settings).items() if settings.given(name)}
+    if not transform and not all(map(pd.api.types.is_numeric_dtype, X.infer_objects().dtypes)):
+        del params["featureTransform"]  # A table of only numbers stays straight.
     params |= {role: added[name] for role, name in roles.items()}
     params["labelCol"] = names[X.shape[1]]
     params["forcedFeatures"] = by_name(settings.forcedFeatures or ())

@@ -69,8 +69,11 @@ class Content:
     spellings: Mapping[str, int] = field(default_factory=dict)
     overflowed: bool = False
     counts_rows: bool = False
-    #: Whether the file declares it as text, and some cell is digits with a leading zero.
+    ends: tuple[float, float] = (np.nan, np.nan)  # the least and the greatest number
+    #: Whether it is text, and some cell is digits with a leading zero.
     has_codes: bool = False
+    #: Spellings that are levels of their own, though only their case or their zeros differ.
+    apart: frozenset[str] = frozenset()
 
 
 @dataclass
@@ -137,6 +140,7 @@ class _Sums:
                 words,
                 place in self.overflowed,
                 counts_rows,
+                (sums["low"][place], sums["high"][place]),
                 bool(sums["padded"][place]),
             )
 
@@ -166,7 +170,6 @@ class _SurveyedColumns:
     label: int | None
     text_rules: BlockRules
     typed_rules: BlockRules
-    declares_text: bool
 
 
 def survey(
@@ -191,7 +194,6 @@ def survey(
         places.get(-1 if label is None else label),
         rules.of([table.names[index] for index in texts]),
         rules.of([table.names[index] for index in sorted(numeric)]),
-        declares_text=not by_hand,
     )
     needed = [*table.cells([*plain, *[0] * (by_hand or not plain)]).columns, *table.extra_columns]
     result = _Sums()
@@ -250,8 +252,8 @@ def _survey_batch(plan: _SurveyedColumns, batch: pa.RecordBatch, full: list[int]
     values = {mark: np.vstack([values[mark].T, typed.T]).copy().T for mark in MARKS}
     examples = {kind: _examples(cells, mask) for kind, mask in odd.items()}
     padded = np.zeros(absent.shape[1], int)
-    if plan.declares_text:
-        is_padded = to_mask(pc.match_substring_regex(cells.texts, r"^0\d+$"))
+    is_padded = to_mask(pc.match_substring_regex(cells.texts, r"^0\d+$"))
+    if is_padded.any():
         padded[: shape[1]] = is_padded[cells.codes].sum(axis=0)
     return _Sums(found, _sums(values, absent, fitted) | {"padded": padded}, examples, spellings)
 
@@ -270,8 +272,8 @@ def _sums(values: dict[str, np.ndarray], absent: np.ndarray, fitted: np.ndarray)
         "whole": (numbers == np.rint(numbers)).sum(axis=0),
         "rises": (numbers[1:] > numbers[:-1]).sum(axis=0),
         "falls": (numbers[1:] < numbers[:-1]).sum(axis=0),
-        "low": numbers.min(axis=0),
-        "high": numbers.max(axis=0),
+        "low": np.fmin.reduce(numbers, axis=0),
+        "high": np.fmax.reduce(numbers, axis=0),
         "sum": numbers.sum(axis=0),
     }
 

@@ -15,11 +15,24 @@ from pyspark_dslda._results.evaluation import Evaluation
 from pyspark_dslda._results.model import FittedModel, checked_thresholds
 from pyspark_dslda._settings.features import Features, with_indices
 from pyspark_dslda._settings.small_counts import MIN_ROWS
+from pyspark_dslda._settings.ways import has_first_round
 from pyspark_dslda._tables.checks import check_totals, decimal_mark
-from pyspark_dslda._tables.features import choose_features, look_again, without_rare_levels
+from pyspark_dslda._tables.features import (
+    choose_features,
+    gaps_note,
+    look_again,
+    without_rare_levels,
+)
 from pyspark_dslda._tables.groups import Groups, repeated_ids, with_held_out
 from pyspark_dslda._tables.labels import FileSites, label_column, learn_labels, site_column
 from pyspark_dslda._tables.reader import FeatureReader, TableReader, vector_width
+from pyspark_dslda._tables.refinements import (
+    least_level_rows,
+    tell_spellings_apart,
+    with_bands,
+    with_codes,
+    with_gap_terms,
+)
 from pyspark_dslda._tables.request import Request, Roles, settings_of
 from pyspark_dslda._tables.scoring import measure
 from pyspark_dslda._tables.source import Source
@@ -61,6 +74,10 @@ def learn(source: Source, request: Request, min_rows: int = 1) -> TrainingData:
     roles = request.roles(table)
     plain = {*roles.candidates} - roles.categorical - table.categorical
     rules = look_again(table, found, plain, roles.label, source.rules(table))
+    if is_refined := request.options.get("featureTransform") == "curves":
+        plain -= table.categorical
+        rules = with_bands(table, found, plain, roles.label, rules)
+        rules = with_codes(table, found, plain, roles.label, rules)
     shown_decimal = source.decimal or decimal_mark(table, found, roles.candidates)
     decimal = shown_decimal or "."
     if labels := request.labels:
@@ -78,10 +95,17 @@ def learn(source: Source, request: Request, min_rows: int = 1) -> TrainingData:
         raise ValueError(f"no row of {labels.column!r} is {labels.classes[counts.index(0)]}")
     if lone := [name for name, count in zip(labels.classes, counts, strict=True) if count == 1]:
         table.notes.append(f"only one row has the label {listing(lone)}; is it mistyped?")
+    if is_refined:
+        tell_spellings_apart(table, found, roles.candidates, label)
     chosen = roles.candidates, roles.asked, roles.categorical
     encoding = choose_features(table, found, *chosen, decimal, rules)
 
     names = [tidy(name) for name in table.names]
+    if is_refined:
+        encoding = with_gap_terms(table, found, encoding)
+        min_rows = max(min_rows, least_level_rows(found.rows))
+    at_of = {name: at for at, name in enumerate(names)}
+    table.notes += gaps_note(found, {at_of[each.column]: each for each in encoding.features})
     contents = {names[at]: content for at, content in found.columns.items()}
     encoding, unlisted = without_rare_levels(encoding, contents, min_rows)
     params = _with_lists(request.fit_params, encoding, roles, names)
@@ -185,13 +209,16 @@ def train(
     If it `measures`, one more scan gives the results on the held-out rows, or else on all.
     """
     check_request(request)
+    is_default = not request.options.get("featureTransform")
+    if is_default and not has_first_round(settings_of(request.fit_params)):
+        request = replace(request, options={**request.options, "featureTransform": "curves"})
     data = learn(source, request, MIN_ROWS)
+    if is_default and data.schema.encoding.vector:
+        data = replace(data, params=data.params | {"featureTransform": None})
     table, schema = data.table, data.schema
     if data.unlisted:
-        text = "values of {names} that under {least} rows have are not named, and count as unseen"
-        table.notes.append(
-            Message(text, "rare_levels", names=listing([*data.unlisted]), least=MIN_ROWS)
-        )
+        text = "values of {names} that few rows have are not named, and count as the average row"
+        table.notes.append(Message(text, "rare_levels", names=listing([*data.unlisted])))
     if not request.group:
         table.notes += repeated_ids(table, set(data.roles.candidates) - data.roles.asked)
     settings = with_indices(settings_of(data.params), data.features)
@@ -200,7 +227,9 @@ def train(
         source.engine.describe("fitting")
         result = fit(table.rows.runner(data.reader, settings), settings)
         model = FittedModel.of(result, settings, data.features, schema.labels.classes)
-        model = model.on_table(schema, data.params | request.params)
+        model = model.on_table(
+            schema, data.params | request.params | {"positiveLabel": request.positive}
+        )
         if not measures:
             return model, table.notes, None
         if request.holdout and data.rows == model.summary.numRows + model.summary.numSkipped:

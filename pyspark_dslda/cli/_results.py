@@ -9,9 +9,8 @@ import numpy as np
 
 from pyspark_dslda._cells.schema import Labels
 from pyspark_dslda._messages import code_of
-from pyspark_dslda._results.evaluation import is_rare
 from pyspark_dslda._results.model import FittedModel
-from pyspark_dslda._results.record import ON_P_VALUES
+from pyspark_dslda._results.record import ON_P_VALUES, is_rare
 from pyspark_dslda._results.summary import WAYS
 from pyspark_dslda.cli._evidence import odds_lines, records, validation_lines
 from pyspark_dslda.cli._layout import table
@@ -40,7 +39,7 @@ def training_result(
     summary, labels, classes = model.summary, model.labels, model.classNames
     kind, error, error_rows = measured or (None, None, None)
     binary = len(classes) == 2
-    matrix, intercepts = model.coefficients(), model.intercepts.tolist()
+    matrix, intercepts = model.coefficients(), model.reported_intercepts.tolist()
     names = model.features.all_names
     strengths = summary._strengths()
     selected, steady = list(strengths), summary._stability()
@@ -59,7 +58,7 @@ def training_result(
         "perStandardDeviation": {names[j]: weight for j, weight in strengths.items()},
         "stability": {names[j]: share for j, (share, _) in steady.items()},
         "standIns": {names[j]: other for j, (_, other) in steady.items() if other},
-        "oddsRatios": [] if model.record.curves else records(summary.oddsRatioTable()),
+        "oddsRatios": records(summary.oddsRatioTable()),
         "aboutIntervals": summary.aboutIntervals,
         "validation": records(summary.validationTable()),
         "cohort": model.record.cohort,
@@ -155,11 +154,11 @@ def evaluation_result(
     ]
     if evaluation.areaUnderROC is not None and np.isfinite(evaluation.areaUnderROC):
         lines.append(f"Area under ROC: {evaluation.areaUnderROC:.4f}")
-        lines.append(
-            f"Area under precision-recall, for {classes[1]!r}: {evaluation.areaUnderPR:.4f}"
-        )
+        fields["positiveLabel"] = name = classes[evaluation.positiveClass]
+        lines.append(f"Area under precision-recall, for {name!r}: {evaluation.areaUnderPR:.4f}")
     if shows_cells and len(classes) == 2 and np.sum(confusion, axis=1).all():
-        specificity, sensitivity = np.diagonal(confusion) / np.sum(confusion, axis=1)
+        found, k = np.diagonal(confusion) / np.sum(confusion, axis=1), evaluation.positiveClass
+        specificity, sensitivity = found[1 - k], found[k]
         fields |= {"sensitivity": sensitivity, "specificity": specificity}
         lines.append(f"Sensitivity: {sensitivity:.4f}, specificity: {specificity:.4f}")
     remedy = (

@@ -68,7 +68,9 @@ def odds_section(model: FittedModel) -> Iterator[str]:
     first, second = [
         n for n, rows in zip(model.classNames, model.record.classRows, strict=True) if rows
     ][:2]
-    unit = "one unit" + " of the transformed feature" * (summary.featureTransform != "none")
+    unit = "one unit" + " of the transformed feature" * (
+        summary.featureTransform in ("sqrt", "normal")
+    )
     whose = "each class" if "label" in odds else f"“{second}”"
     yield _html.paragraph(
         f"By these factors the odds of {whose} against “{first}” move: for {unit}, or for a level "

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyspark_dslda._messages import code_of
-from pyspark_dslda._results.evaluation import is_rare
 from pyspark_dslda._results.odds import p_text
-from pyspark_dslda._results.record import ON_P_VALUES
+from pyspark_dslda._results.record import ON_P_VALUES, is_rare
 from pyspark_dslda._results.shareable import shareable
 from pyspark_dslda._results.summary import WAYS
 from pyspark_dslda.report import _html, _plots
@@ -187,7 +186,7 @@ def _features(model: FittedModel) -> Iterator[str]:
             "one in twenty of those that do not matter has a p-value below 0.05 by chance."
         )
     if not two:
-        starts = zip(names, model.record.classRows, model.intercepts, strict=True)
+        starts = zip(names, model.record.classRows, model.reported_intercepts, strict=True)
         rows = [[name, f"{n:,}", f"{start:.5g}" if n else "–"] for name, n, start in starts]
         yield _html.table(["Class", "Records learned from", "Starting score"], rows)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 import pandas as pd
 
-from pyspark_dslda._results.evaluation import is_rare
+from pyspark_dslda._results.record import is_rare
 from pyspark_dslda.report import _drawing
 from pyspark_dslda.report._drawing import BLUE, GREY, INK, ORANGE, short
 
@@ -57,7 +57,7 @@ def plot_coefficients(model: Model, *, top: int = 20) -> Figure:
 
     names = [short(name) for name in table["feature"]]
     label = "Change in score for one standard deviation"
-    if summary.featureTransform != "none":
+    if summary.featureTransform in ("sqrt", "normal"):
         label += " of the transformed feature"
     if model.numClasses == 2:
         label += f"\n← {short(model.classNames[0])}   |   {short(model.classNames[1])} →"
@@ -217,9 +217,11 @@ def plot_roc(evaluation: Evaluation) -> Figure:
 
 
 def plot_precision_recall(evaluation: Evaluation) -> Figure:
-    """Precision against sensitivity for label 1, from `model.evaluate`. For two classes."""
+    """Precision against recall for the `positiveClass` of `model.evaluate`, of two classes."""
     _histogram(evaluation)
-    table, confusion = evaluation.thresholdTable(), evaluation.confusionMatrix
+    evaluation.thresholdTable()  # It refuses rows of one class.
+    table, order = evaluation._rates(k := evaluation.positiveClass)[::-1], [1 - k, k]
+    confusion = evaluation.confusionMatrix[np.ix_(order, order)]
     title = f"Precision and recall, area {evaluation.areaUnderPR:.3f}"
     figure, axes = _drawing.canvas(title, 4.8, 4.8)
     (curve,) = axes.step(table["sensitivity"], table["precision"], where="post", color=BLUE)

@@ -81,8 +81,8 @@ def results_section(model: FittedModel, evaluation: Evaluation) -> Iterator[str]
         yield _html.picture(
             _plots.plot_precision_recall(evaluation),
             "The precision-recall curve",
-            f"For each share of “{names[1]}” that is found, how often that answer is right. Where "
-            "the class is rare, this says more than the ROC curve.",
+            f"For each share of “{names[evaluation.positiveClass]}” that is found, how often that "
+            "answer is right. Where the class is rare, this says more than the ROC curve.",
         )
         table = evaluation.thresholdTable()
         reached = [table.index[table["sensitivity"] >= aim].max() for aim in _SENSITIVITIES]

@@ -59,7 +59,7 @@ class ModelMembers(FitParams, Persistent):
 
     @property
     def intercept(self) -> float:
-        return float(self._of_two_classes(self._fitted.intercepts, "interceptVector"))
+        return float(self._of_two_classes(self._fitted.reported_intercepts, "interceptVector"))
 
     @property
     def coefficientMatrix(self) -> Matrix:
@@ -69,7 +69,7 @@ class ModelMembers(FitParams, Persistent):
 
     @property
     def interceptVector(self) -> Vector:
-        return DenseVector(self._fitted.intercepts.copy())
+        return DenseVector(self._fitted.reported_intercepts)
 
     @property
     def contributionBase(self) -> Vector:
@@ -102,7 +102,7 @@ class ModelMembers(FitParams, Persistent):
     def curveTable(self) -> pd.DataFrame:
         """Each `column`'s `logOdds` of a `class` at each `knot`, against the mean row.
 
-        It needs `featureTransform="curves"`. A curve is straight between its knots.
+        It needs curves, which a raw table gets by default. A curve is straight between its knots.
         """
         return self._fitted.curve_table()
 

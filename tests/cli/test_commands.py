@@ -61,7 +61,7 @@ def test_train_prints_features_sites_and_the_held_out_error(cli, tmp_path):
 
 def test_top_counts_columns_and_the_strongest_is_printed_first(cli, table, tmp_path):
     train = ["train", table, "--label", "outcome", "--model", tmp_path / "m"]
-    status, out, _ = cli.run(*train, "--top", "3", "--force", "AGE,city")
+    status, out, _ = cli.run(*train, "--top=3", "--force=AGE,city", "--transform=none")
     lines = out.splitlines()
     first = next(at for at, line in enumerate(lines) if "per standard deviation" in line) + 1
     rows = [line.split() for line in lines[first : first + 6]]

@@ -63,7 +63,7 @@ def test_nothing_that_is_written_holds_a_marked_value(cli, tmp_path, flags):
 def test_a_model_in_memory_names_every_level_and_its_copies_do_not(tmp_path):
     table = marked(0)
     lda = SparseLDA(numTopFeatures=2).fit(x := table.drop(columns="ill"), table["ill"])
-    assert "kin=kin-03" in lda.summary_.coefficientTable()["feature"].tolist()
+    assert "kin=kin-05" in lda.summary_.coefficientTable()["feature"].tolist()
     LocalModel(lda.model_._described()).save(tmp_path / "m")
     assert found_in(tmp_path / "m", render_report(lda.model_)) == []
     np.testing.assert_array_equal(

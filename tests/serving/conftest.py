@@ -60,7 +60,11 @@ class Fitted:
                     f"{name}={level}": np.mean((self.meant[name] if is_average else means) == level)
                     for level in column.levels
                 }
-            elif means == GAP:
+                is_gap = ~self.meant[name].isin(column.levels) if is_average else means == GAP
+                features[f"{name}=(missing)"] = np.mean(is_gap)
+                continue
+            features[f"{name}=(missing)"] = float(means == GAP)
+            if means == GAP:
                 features[name] = np.nan if self.lda else self.meant[name].mean()
             else:
                 features[name] = np.nan if means == BAD else means
@@ -77,7 +81,8 @@ def fitted(tmp_path_factory):
         world = TABLES.get(name) or plain(*PLAIN[name][:2])
         cells, meant, labels = world.training()
         if name in PLAIN:
-            lda = SparseLDA(forcedFeatures=[*meant], featureTransform=PLAIN[name][2])
+            every = {"refinePrune": False} if name == "bends" else {"forcedFeatures": [*meant]}
+            lda = SparseLDA(featureTransform=PLAIN[name][2], **every)
             return Fitted(
                 world, lda.fit(meant, labels).model_.toLocal(), folder, meant, [*meant], lda
             )

@@ -41,7 +41,10 @@ def test_any_dtypes_give_the_fit_on_features_made_by_hand(types):
     if types == "pyarrow":
         pytest.importorskip("pandas", "2")
     x = x.convert_dtypes(dtype_backend=types) if types == "pyarrow" else x.astype(types)
-    lda, expected = SparseLDA().fit(x, y), SparseLDA().fit(by_hand(loans()), y)
+    lda, expected = (
+        SparseLDA(featureTransform="none").fit(x, y),
+        SparseLDA().fit(by_hand(loans()), y),
+    )
     np.testing.assert_allclose(
         lda.predict_proba(x), expected.predict_proba(by_hand(loans())), atol=1e-7
     )

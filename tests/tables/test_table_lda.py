@@ -36,7 +36,9 @@ def model(frame):
     return lda.fit(frame)
 
 
-def test_it_is_the_fit_on_features_made_by_hand(frame, model):
+def test_with_no_transform_it_is_the_fit_on_features_made_by_hand(frame):
+    lda = TableLDA(labelCol="status", positiveLabel="bad", numTopFeatures=3, forcedFeatures=["AGE"])
+    model = lda.setFeatureTransform("none").fit(frame)
     x, y = by_hand(loans()), loans().status == "bad"
     groups = [[*x.filter(like=f"{name}=")] for name in ("job", "owns.home")]
     expected = SparseLDA(numTopFeatures=3, forcedFeatures=["Age"], featureGroups=groups).fit(x, y)

@@ -76,7 +76,7 @@ def fit_plans(view: View, settings: Settings, plans: Sequence[Plan]) -> list[Fit
     for kind in dict.fromkeys(plan.transform for plan in plans):
         # 2. Transform.
         if kind == "curves":
-            transformed = with_curves(view)
+            transformed = with_curves(view, settings.forcedFeatures or ())
         else:
             transformed = replace(view, transform=learn_transform(view, kind))
         alike = [plan for plan in plans if plan.transform == kind]

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 _LEVELS = np.linspace(0, 1, 33)
 #: Under curves, feature TERMS · j is the line of column j, and the next ones are its bends.
-TERMS = 7
+TERMS = 40
 UNBOUNDED = 1e300  # the knot of a column that stays as it is; JSON and SQL have no infinity
 
 

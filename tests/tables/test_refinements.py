@@ -1,0 +1,170 @@
+"""Columns as people have them are read rightly with nothing set."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import average_precision_score
+
+from pyspark_dslda import LocalModel
+from pyspark_dslda.cli import main
+from pyspark_dslda.sklearn import SparseLDA
+from tests.serving.conftest import answers, assert_same_answers
+from tests.serving.databases import on_duckdb, on_sqlite
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+N = 3000
+_RNG = np.random.default_rng(0)
+X, DRAWS, LUCK = _RNG.normal(size=N), _RNG.random(N), _RNG.logistic(size=N)
+WARDS = _RNG.choice(["east", "west"], N)
+
+
+def fitted(odds, params=None, **columns):
+    table = pd.DataFrame({"ward": WARDS, **columns})
+    return SparseLDA(**params or {}).fit(table, (odds + LUCK > 0) * 1), table
+
+
+def assert_true_risks(lda, table, odds, tolerance=0.03):
+    assert np.abs(lda.predict_proba(table)[:, 1] - expit(odds)).mean() < tolerance
+
+
+def picked(*values):
+    return np.array(values, object)[(DRAWS * len(values)).astype(int)]
+
+
+def test_only_a_table_with_text_and_no_shards_gets_curves():
+    odds = X**2 - 1
+    lda, table = fitted(odds, x=X)
+    assert_true_risks(lda, table, odds, 0.04)
+    assert fitted(odds, {"numPartitions": 2}, x=X)[0].summary_.featureTransform == "none"
+    numbers = pd.DataFrame({"x": np.where(DRAWS < 0.1, np.nan, X)})
+    assert SparseLDA().fit(numbers, odds + LUCK > 0).summary_.featureTransform == "none"
+
+
+def test_a_forced_column_keeps_its_odds_ratio_beside_a_curve():
+    dose = 10 + 4 * DRAWS
+    odds = X**2 + 0.5 * (dose - 14)
+    lda, _ = fitted(odds, {"forcedFeatures": ["dose"]}, x=X, dose=dose)
+    table = lda.summary_.oddsRatioTable().set_index("feature")
+    peer = LogisticRegression(C=1e9).fit(np.c_[dose, X**2], odds + LUCK > 0).coef_[0, 0]
+    assert "x" not in table.index and "x" in lda.model_.selectedColumns
+    assert np.log(table.oddsRatio["dose"]) == pytest.approx(peer, abs=0.02)
+    assert table.lower["dose"] < np.exp(0.5) < table.upper["dose"]
+
+
+def test_the_coefficients_of_straight_columns_give_the_scores():
+    lda, table = fitted(X, x=50 + 10 * X)
+    inner = table[np.abs(X) < 2]
+    features = pd.get_dummies(inner, prefix_sep="=")[lda.model_.featureNames].to_numpy(float)
+    found = features @ lda.coef_[0] + lda.intercept_
+    np.testing.assert_allclose(found, lda.decision_function(inner), atol=1e-9)
+
+
+@pytest.mark.parametrize("gap", [np.nan, -999, 9999])
+def test_a_gap_or_its_code_has_a_term(gap):
+    odds = np.where(DRAWS < 0.2, 2, X - 2)
+    lda, table = fitted(odds, x=np.where(DRAWS < 0.2, gap, X))
+    assert_true_risks(lda, table, odds)
+    assert "x=(missing)" in lda.summary_.oddsRatioTable().feature.tolist()
+
+
+def test_nines_near_the_other_numbers_are_no_code():
+    lda, _ = fitted(X, x=np.minimum(700 + 200 * X, 999).round())
+    assert "x=(missing)" not in lda.model_.featureNames
+
+
+def test_a_column_of_one_or_blank():
+    odds = np.where(DRAWS < 0.3, 2, -2)
+    assert_true_risks(*fitted(odds, ticked=np.where(DRAWS < 0.3, 1, np.nan)), odds)
+
+
+def test_a_gap_that_training_lacked_is_the_average_row_of_a_curve():
+    local = fitted(X**2 - 1, x=X)[0].model_.toLocal()
+    parts = local.contributions([{"ward": "east", "x": each} for each in (None, 0)])["x"]
+    assert parts[0] == pytest.approx(0, abs=1e-12) and parts[1] < -0.5
+
+
+def test_a_rare_level_is_the_average_row():
+    town, odds = picked("north", "south"), X - 3
+    town[:4], odds[:4] = "isle", 9
+    lda, table = fitted(odds, {"forcedFeatures": ["town"]}, x=X, town=town)
+    assert lda.model_.toLocal().contributions(table[:1])["town"][0] == pytest.approx(0, abs=1e-9)
+
+
+def test_subjects_are_not_learnt_by_heart():
+    subject = np.arange(N) // 10
+    lda, _ = fitted(8.0 * (subject % 2) - 4, x=X, patient=[f"P{each}" for each in subject])
+    assert lda.summary_.validationTable().value[0] > 0.45
+
+
+@pytest.mark.parametrize(
+    "bands",
+    [
+        ["<1", "1", "2", "3", ">3"],
+        ["< 1 year", "1 year", "2 years", "5 years", "10+ years"],
+        ["<10", "10-49", "50-99", "100-499", "500+"],
+    ],
+)
+def test_bands_are_one_number_in_their_order(bands):
+    odds = picked(-2, -1, 0, 1, 2).astype(float)
+    lda, table = fitted(odds, size=picked(*bands))
+    assert lda.model_.featureNames[-1] == "size"
+    assert_true_risks(lda, table, odds, 0.05)
+
+
+def test_a_band_beside_another_word_makes_categories():
+    lda, _ = fitted(X, since=picked("1", "2", "3", "4", ">4", "never"))
+    assert {"since=1", "since=>4", "since=never"} <= {*lda.model_.featureNames}
+
+
+@pytest.mark.parametrize(
+    "spelling", ["%b-%Y", "%B %Y", "%Y-%m", "%m/%Y", "%b %d, %Y", "%d%b%Y", "%H:%M", "%I:%M %p"]
+)
+def test_dates_and_times_are_no_categories(spelling):
+    when = pd.Timestamp("2020-01-01") + pd.to_timedelta((DRAWS * 40).astype(int) * 43271, "min")
+    lda, _ = fitted(X, x=X, seen=when.strftime(spelling))
+    assert lda.model_.featureNames == ["ward=east", "ward=west", "x"]
+
+
+@pytest.mark.parametrize("levels", [["AA", "Aa", "aa"], ["1.1", "1.10", "A.3"]])
+def test_spellings_stay_apart_only_if_their_classes_differ(levels):
+    codes, odds = pd.Categorical(picked(*levels)), picked(-2, 2, -2).astype(float)
+    assert_true_risks(*fitted(odds, code=codes), odds)
+    assert len(fitted(X, code=codes)[0].model_.featureNames) < 2 + len(levels)
+
+
+def test_zero_padded_codes_in_a_text_file_are_categories(tmp_path):
+    odds = picked(-2, 2, -2, 2).astype(float)
+    table = pd.DataFrame({"unit": picked("001", "002", "003", "010"), "y": odds + LUCK > 0})
+    table.to_csv(tmp_path / "t.csv", index=False)
+    assert main(["train", str(tmp_path / "t.csv"), "--label=y", f"--model={tmp_path / 'm'}"]) == 0
+    assert "unit=002" in LocalModel.load(tmp_path / "m")._described().features.names
+
+
+@pytest.mark.parametrize("names", [["bad", "good"], ["yes", "no"]])
+def test_precision_and_recall_are_of_the_rare_class(names):
+    is_rare, table = X - 3 + LUCK > 0, pd.DataFrame({"x": X, "ward": WARDS})
+    labels = np.where(is_rare, *names)
+    local = SparseLDA().fit(table, labels).model_.toLocal()
+    found, at = local.evaluate(table, labels), sorted(names).index(names[0])
+    expected = average_precision_score(is_rare, local.predict_proba(table)[:, at])
+    assert found.positiveClass == at and found.areaUnderPR == pytest.approx(expected, abs=2e-3)
+
+
+@pytest.mark.parametrize("database", [on_sqlite, on_duckdb])
+def test_sql_agrees_on_all_these_terms(database, tmp_path):
+    rng = np.random.default_rng(1)
+    dose, town = rng.normal(size=N), rng.choice(np.array(["a", "b", None]), N)
+    gene, size = rng.choice(["AA", "Aa"], N), rng.choice(["<1", "1", "2", ">2"], N)
+    odds = np.where(DRAWS < 0.2, 3, X**2) - dose**2 + 2 * pd.isna(town) - 2 * (gene == "Aa")
+    columns = {"dose": dose, "town": town, "gene": gene, "size": size}
+    lda, table = fitted(odds + 2 * (size == ">2"), x=np.where(DRAWS < 0.2, -999, X), **columns)
+    lda.model_.toLocal().save(tmp_path / "m")
+    local, rows = LocalModel.load(tmp_path / "m"), table[:60].copy()
+    assert {"x", *columns} <= {*local.columns}
+    rows.loc[0, ["x", "dose", "gene", "size"]], rows.loc[1, "town"] = None, "unheard of"
+    np.testing.assert_allclose(local.predict_proba(rows), lda.predict_proba(rows), atol=1e-12)
+    assert_same_answers(database(local, pa.table(rows)), answers(local, rows))
