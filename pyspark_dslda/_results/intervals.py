@@ -9,11 +9,10 @@ from scipy import special
 
 from pyspark_dslda._results.contrasts import reported_contrasts
 from pyspark_dslda._results.levels import Categories, commonest, rows_without
-from pyspark_dslda._results.likelihood import refit_by_scans
-from pyspark_dslda._results.refit import Refit, gaussian_refit, logistic_refit
+from pyspark_dslda._results.logistic_refit import logistic_refit
+from pyspark_dslda._results.refit import Refit, gaussian_refit
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda.core._moments.marginals import Marginals
-from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._ways.result import Fit
 
 # The smallest class needs so many rows for each feature (Vittinghoff and McCulloch, 2007).
@@ -21,7 +20,6 @@ _ROWS_PER_FEATURE, _LEAST_ROWS = 5, 20
 TOO_FEW = f"the smallest class needs {_ROWS_PER_FEATURE} rows a feature, and {_LEAST_ROWS} in all"
 MOST_LOGISTIC = 100  # coefficients; more would slow the fit, and take the Gaussian refit
 _ANY = 1e-3  # of a row; less is rounding
-_SAMPLED = 10  # A sample is likely to miss fewer rows than these.
 _UNKNOWN = 100.0  # an error, in log odds for one standard deviation, that stands for infinity
 
 
@@ -121,41 +119,22 @@ def refit_of(fit: Fit, features: Features, classes: int, has_rows: bool) -> dict
     places, pool = order[selection.columns[order].searchsorted(fit.selected)], selection.pool
     own, sigma = pool.marginals.columns(places), pool.sigma[np.ix_(places, places)]
     ones = fit.view.narrowed(fit.selected).transform.apply(np.ones((1, len(sigma))))[0]
-    sharding, sample, is_chosen = (
-        fit.view.sharding,
-        selection.sample,
-        _is_chosen(fit, features.width),
-    )
-    # A sample knows no sites, and a list that was fixed in advance is worth the scans.
-    is_scanned = has_rows and (sharding.by_site or not (fit.has_all_rows or is_chosen))
-    is_sampled = bool(sample) and not (is_scanned or fit.has_all_rows)
     means, gapped = own.rows @ own.means / own.rows.sum(), _gapped(fit, features)
-    terms = ReferenceCoding.of(
-        features, fit.selected, ones, own, sigma, means, gapped, _SAMPLED if is_sampled else _ANY
-    )
+    terms = ReferenceCoding.of(features, fit.selected, ones, own, sigma, means, gapped)
     present, basis, units, bases = own.classes, terms.basis, terms.units, terms.bases
-    moments, own, sigma = (own, sigma), terms.marginals, terms.sigma
+    sharding, is_chosen = fit.view.sharding, _is_chosen(fit, features.width)
 
     # 1. Refit, on the rows if it can be done.
-    is_independent = not sharding.groups or bool(sharding.fold_names)  # A few groups are strata.
+    is_grouped = bool(sharding.groups) and not sharding.fold_names  # A few groups are strata.
+    found, gaussian = None, gaussian_refit(terms.marginals, terms.sigma, basis, terms.categories)
     is_short = len(basis) * (len(present) - 1) <= MOST_LOGISTIC
-    found, by_group = None, fit.has_all_rows and not is_independent
-    if is_short and sample and not sharding.by_site:
-        rows, (drawn, copies) = sample.weighted().columns(places), sample.rows()
-        x = (rows.dense() if is_sampled else terms.recoded(rows.dense())) @ (basis / units).T
-        groups = rows.groups if by_group else None
-        rows = Rows(x, present.searchsorted(rows.labels), rows.weights, groups=groups)
-        found = logistic_refit(rows, drawn.weights, copies, gaussian_refit(own, sigma, basis))
-    if is_short and is_scanned and (is_independent or by_group):
-        start = found or gaussian_refit(own, sigma, basis, terms.categories)
-        found = refit_by_scans(
-            fit, *moments, basis / units, terms.is_flag, terms.recoded, start, by_group
+    if is_short and has_rows and (fit.has_all_rows or not is_grouped):
+        found = logistic_refit(
+            fit, own, sigma, basis / units, terms.is_flag, terms.recoded, gaussian, is_grouped
         )
-    is_independent |= by_group and found is not None
-    if not is_independent:
+    if is_grouped and not found:
         return None
-    kind = "logistic" if found else "gaussian"
-    found = found or gaussian_refit(own, sigma, basis, terms.categories)
+    kind, found, own = "logistic" if found else "gaussian", found or gaussian, terms.marginals
 
     # 2. Read it as the model's coefficients are, and as odds against the first class.
     later = np.eye(classes)[:, present[1:]]
@@ -177,7 +156,6 @@ def refit_of(fit: Fit, features: Features, classes: int, has_rows: bool) -> dict
         "isChosen": is_chosen,
         "selectedShare": len(fit.selected) / features.width if is_chosen else None,
         "bySite": sharding.by_site and kind == "logistic",
-        "isSampled": is_sampled and kind == "logistic",
         "features": fit.selected.tolist(),
         "references": terms.references,
         **{

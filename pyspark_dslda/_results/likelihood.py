@@ -6,28 +6,27 @@ H⁻¹SH⁻¹, where S is H with w².
 """
 
 import operator
-from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyspark_dslda._results.refit import RIDGE, SEPARATED, Refit, against_first
+from pyspark_dslda._results.refit import RIDGE, Refit
 from pyspark_dslda.core._classifier.loss import LogLoss, Quadratic, newton, one_hot
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
-from pyspark_dslda.core._scans.runner import Partition, Pass, Records
-from pyspark_dslda.core._scans.sharding import SITE, Sharding, split
-from pyspark_dslda.core._ways.result import Fit
 
 _SPAN = 3.0  # standard deviations, over which a number's step is taken to move the log odds
 _LONGEST = 2.0  # in those log odds; the quadratic that Newton's method solves holds no further
 _SHORT = 0.1  # Such a step misses an odds ratio by under 1%.
 _NEAR = 0.25  # standard errors, by which the last step may at worst miss the maximum
 _ABSENT = 1e-13  # stands for the share of a class that a site lacks
-_MOST_INTERCEPTS = 2000  # The Hessian is dense.
+_SEPARATED = 1e-3  # of the information with no features; under it the likelihood has no maximum
+# A step misses by this share as much if a sample has told the third order, and may be longer.
+_SAMPLED, _SHORT_IF_SAMPLED = 0.03, 0.3
+_EXACT = 1e-3  # standard errors, where a step costs little
 EVERY_SITE = ""
 
 
@@ -39,9 +38,21 @@ class Likelihood(NamedTuple):
     information: np.ndarray  # H
     squares: np.ndarray  # S
     loss: float = 0.0  # Files leave it out.
+    #: Where rows are not independent: for some blocks of them, each one's group and score.
+    groups: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
 
     def add(self, other: "Likelihood") -> "Likelihood":
         return Likelihood._make(map(operator.add, self, other))
+
+    @property
+    def middle(self) -> np.ndarray:
+        """Of the covariance: S, or Σ ggᵀ over the groups (Liang and Zeger, 1986)."""
+        if not self.groups:
+            return self.squares
+        codes, scores = map(np.concatenate, zip(*self.groups, strict=True))
+        sums = np.zeros((len(distinct := np.unique(codes)), scores.shape[1]))
+        np.add.at(sums, distinct.searchsorted(codes), scores)
+        return sums.T @ sums * len(sums) / max(len(sums) - 1, 1)
 
 
 @dataclass(frozen=True)
@@ -56,13 +67,19 @@ class Point:
         """Of dense rows, and their z."""
         z = np.c_[np.ones(len(rows)), rows.x - self.centre]
         targets = one_hot(self.classes.searchsorted(rows.labels), len(self.classes))
-        return LogLoss(against_first(self.coefficients, z), targets, rows.weights), z
+        return LogLoss(np.pad(self.coefficients @ z.T, [(1, 0), (0, 0)]), targets, rows.weights), z
 
-    def likelihood(self, rows: Rows) -> Likelihood:
+    def likelihood(self, rows: Rows, copies: Any = 1) -> Likelihood:
+        """Of dense rows, each of which may be the sum of some `copies`."""
         (loss, z), weights = self.loss(rows), rows.weights
-        information = loss.hessian(z)
-        squares = information if (weights == 1).all() else loss.hessian(z, weights**2)
-        return Likelihood(weights.sum(), -loss.gradient(z)[1:], information, squares, loss.value)
+        information, groups = loss.hessian(z), tuple[Any, ...]()
+        is_plain = np.allclose(weights, copies, rtol=1e-9)
+        squares = information if is_plain else loss.hessian(z, weights**2 / copies)
+        if rows.groups is not None:
+            scores = np.einsum("kn,nj->nkj", loss.residuals[1:], z).reshape(len(z), -1)
+            groups = ((rows.groups, scores),)
+        score = -loss.gradient(z)[1:]
+        return Likelihood(weights.sum(), score, information, squares, loss.value, groups)
 
     def with_intercepts(self, intercepts: np.ndarray) -> "Point":
         return replace(self, coefficients=np.c_[intercepts, self.coefficients[:, 1:]])
@@ -102,47 +119,6 @@ def _limited(point: np.ndarray, step: np.ndarray) -> np.ndarray:
 
 
 @dataclass
-class LikelihoodPass(Pass):
-    """Gives each site's `Likelihood` at its point. A point for `EVERY_SITE` pools all the rows."""
-
-    sharding: Sharding
-    points: Mapping[str, Point]
-    excluded: frozenset[str] = frozenset()
-    unit: float = 1.0  # of the weights, so that their squares do not overflow
-    by_group: bool = False  # S is then Σ ggᵀ over the groups (Liang and Zeger, 1986).
-    recode: Callable[[np.ndarray], np.ndarray] = np.asarray  # of the (n, k) features
-    description = "the logistic regression of the list"
-
-    def map(self, partition: Partition) -> Records:
-        totals: dict[str, dict[int, Likelihood]] = defaultdict(dict)
-        for batch in self.sharding.outside(self.excluded, partition):
-            names, site_of = [EVERY_SITE], np.zeros(len(batch.rows), int)
-            if EVERY_SITE not in self.points:
-                names, site_of, _ = self.sharding.assign(batch, partition)
-            for at, rows in split(
-                replace(batch.rows, weights=batch.rows.weights / self.unit), site_of
-            ):
-                for block in rows.dense_blocks():
-                    block.x = self.recode(block.dense())
-                    groups = block.groups if self.by_group else None
-                    for group, part in [(0, block)] if groups is None else split(block, groups):
-                        _add(totals[names[at]], {group: self.points[names[at]].likelihood(part)})
-        yield from ((SITE + site, groups) for site, groups in totals.items())
-
-    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Likelihood]:
-        groups = reduce(_add, values).values()
-        total, scores = reduce(Likelihood.add, groups), np.array([g.score.ravel() for g in groups])
-        squares = scores.T @ scores * len(scores) / max(len(scores) - 1, 1)
-        yield total._replace(squares=squares) if self.by_group else total
-
-
-def _add(total: dict[int, Likelihood], more: dict[int, Likelihood]) -> dict[int, Likelihood]:
-    for group, sums in more.items():
-        total[group] = total[group].add(sums) if group in total else sums
-    return total
-
-
-@dataclass
 class _Total(Quadratic):
     """The loss of all the sites, in the parameters of a `Design`."""
 
@@ -155,12 +131,23 @@ class _Total(Quadratic):
         It misses the maximum by about tu / 2 standard errors, as the loss's third derivative is at
         most its second (Bach, 2010).
         """
-        length = np.sqrt(step @ self.hessian @ step * self.hessian.trace() / self.squares.trace())
+        length = np.sqrt(
+            abs(step @ self.hessian @ step * self.hessian.trace() / self.squares.trace())
+        )
         return float(length), float(np.abs(step).max())
 
     def is_done(self, step: np.ndarray) -> bool:
         t, u = self.sizes(step)
         return self.is_separated or (t * u / 2 <= _NEAR and min(u, 2 * t) <= _SHORT)
+
+    def is_exact(self, step: np.ndarray) -> bool:
+        return self.is_separated or self.sizes(step)[0] <= _EXACT
+
+
+class Solved(NamedTuple):
+    refit: Refit
+    points: dict[str, Point]
+    is_near_start: bool  # enough for a sample to tell what lies between
 
 
 class Step(NamedTuple):
@@ -186,7 +173,8 @@ class Design:
         # In these units, a parameter is how far its term moves the log odds.
         spreads = np.sqrt(((basis @ sigma) * basis).sum(axis=1).clip(min=0))
         self._basis, self._spans = basis, np.where(is_flag | (spreads == 0), 1, _SPAN * spreads)
-        self._least_information = SEPARATED * shares[1] * (1 - shares[1])
+        self._is_flag = is_flag
+        self._least_information = _SEPARATED * shares[1] * (1 - shares[1])
         later, shared = len(shares) - 1, np.c_[np.zeros(len(basis)), basis / self._spans[:, None]]
         starts = np.cumsum([len(basis), *map(len, own.values())])
         places = np.arange(later * starts[-1]).reshape(later, -1)
@@ -205,24 +193,39 @@ class Design:
         self,
         sums_at: Callable[[dict[str, Point]], Mapping[str, Likelihood]],
         starts: Mapping[str, Point],
-    ) -> Refit | None:
-        """From each site's point, all with the same slopes. None if the classes are separated."""
+        is_cheap: bool = False,
+    ) -> Solved | None:
+        """From each site's point, all with the same slopes. None if the classes are separated.
+
+        Unless `sums_at` `is_cheap`, steps are cautious, and as few as will do.
+        """
         points = [starts[site] for site in self._sites]
         start, slopes = np.zeros(self._size), points[0].coefficients[:, 1:]
         start[self._shared] = slopes @ np.linalg.pinv(self._basis / self._spans[:, None])
         start[self._intercepts.T] = [point.coefficients[:, 0] for point in points]
 
-        def loss_at(parameters: np.ndarray) -> _Total:
-            moved = {}
-            for site, (places, terms) in self._sites.items():
-                coefficients = (parameters[places] @ terms).reshape(len(slopes), -1)
-                moved[site] = replace(starts[site], coefficients=coefficients)
-            return self._total(sums_at(moved))
+        def points_at(parameters: np.ndarray) -> dict[str, Point]:
+            return {
+                site: replace(
+                    starts[site], coefficients=(parameters[places] @ terms).reshape(len(slopes), -1)
+                )
+                for site, (places, terms) in self._sites.items()
+            }
 
-        found = newton(loss_at, start, _Total.is_done, _limited)
+        def loss_at(parameters: np.ndarray) -> _Total:
+            return self._total(sums_at(points_at(parameters)))
+
+        if is_cheap:
+            found = newton(loss_at, start, _Total.is_exact)
+        else:
+            found = newton(loss_at, start, _Total.is_done, _limited)
         if not found.converged or found.loss.is_separated:
             return None
-        return self._refit(found.point + found.step, found.loss)
+        t, u = found.loss.sizes((end := found.point + found.step) - start)
+        is_near = u <= _SHORT_IF_SAMPLED and _SAMPLED * t * u / 2 <= _NEAR
+        # The sample may have too few rows of a flag to tell anything.
+        is_near &= bool((abs(end - start)[self._shared[:, self._is_flag]] <= _SHORT).all())
+        return Solved(self._refit(end, found.loss), points_at(end), is_near)
 
     def step(
         self, sums: Mapping[str, Likelihood], points: Mapping[str, Point], is_last: bool
@@ -265,7 +268,7 @@ class Design:
             places, terms = self._sites[site]
             gradient[places] -= terms @ own.score.ravel()
             hessian[np.ix_(places, places)] += terms @ own.information @ terms.T
-            squares[np.ix_(places, places)] += terms @ own.squares @ terms.T
+            squares[np.ix_(places, places)] += terms @ own.middle @ terms.T
         is_separated = not whole.information[0, 0] > self._least_information * whole.weight
         return _Total(whole.loss, gradient, hessian, squares, is_separated)
 
@@ -273,50 +276,3 @@ class Design:
         rows = np.linalg.inv(total.hessian)[self._shared.T] / self._spans[:, None, None]
         covariances = rows @ total.squares @ rows.transpose(0, 2, 1)
         return Refit(parameters[self._shared] / self._spans, covariances)
-
-
-def refit_by_scans(
-    fit: Fit,
-    marginals: Marginals,
-    sigma: np.ndarray,
-    basis: np.ndarray,
-    is_flag: np.ndarray,
-    recode: Callable[[np.ndarray], np.ndarray],
-    start: Refit,
-    by_group: bool,
-) -> Refit | None:
-    """Of the m terms `basis` @ x, where x are the selected features, with these moments.
-
-    It takes about three scans. None if the classes are separated, or the sites are too many.
-    """
-    view, classes = fit.view.narrowed(fit.selected), marginals.classes
-    slopes, centre = start.coefficients @ basis, marginals.shares @ marginals.means
-    point = Point(np.c_[np.zeros(len(slopes)), slopes], centre, classes)
-    sites = _site_marginals(fit, marginals) if view.sharding.by_site else {EVERY_SITE: marginals}
-    if len(sites) * len(slopes) > _MOST_INTERCEPTS:
-        return None
-    unit = marginals.weights.sum() / marginals.rows.sum()
-
-    def sums_at(points: dict[str, Point]) -> dict[str, Likelihood]:
-        job = LikelihoodPass(view.sharding, points, fit.excluded, unit, by_group, recode)
-        return {key.removeprefix(SITE): sums for key, sums in view.run(job)}
-
-    constant = np.eye(1, 1 + len(centre))
-    design = Design(
-        basis, is_flag, sigma, marginals.shares[classes], dict.fromkeys(sites, constant)
-    )
-    return design.solve(sums_at, {site: point.centred_on(own) for site, own in sites.items()})
-
-
-def _site_marginals(fit: Fit, pooled: Marginals) -> dict[str, Marginals]:
-    """Of the selected features. One that the first round did not see has the pooled means."""
-    assert fit.round
-    estimates, found = fit.round.shards.estimates, {}
-    is_seen = np.isin(fit.selected, fit.round.columns)
-    places = fit.round.columns.searchsorted(fit.selected[is_seen])
-    for site, estimate in zip(estimates.names, estimates, strict=True):
-        if site not in fit.excluded:
-            own, means = estimate.marginals.padded(len(pooled.rows)), pooled.means.copy()
-            means[:, is_seen] = own.means[: len(means), places]
-            found[site] = replace(own, means=means, variances=pooled.variances)
-    return found

@@ -124,7 +124,6 @@ def about_refit(refit: dict[str, Any]) -> str:
     if refit["kind"] != "logistic":
         return f"{start} The estimates come from moments, and a skewed number's may be off."
     how = ", with an intercept for each site" * bool(refit.get("bySite"))
-    how += ", on a sample of the rows" * bool(refit.get("isSampled"))
     return f"{start} The estimates are of a logistic regression on the list{how}."
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from pyspark_dslda._model.additive import AdditiveModel, class_scores
 from pyspark_dslda._results.intervals import MOST_LOGISTIC, TOO_FEW, ReferenceCoding, are_enough
-from pyspark_dslda._results.likelihood import EVERY_SITE, Design, Likelihood, LikelihoodPass, Point
+from pyspark_dslda._results.likelihood import EVERY_SITE, Design, Likelihood, Point
+from pyspark_dslda._results.logistic_refit import LikelihoodPass
 from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._results.refit import Refit
 from pyspark_dslda._sites import asks

@@ -10,9 +10,14 @@ from scipy.special import expit, softmax
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
+from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._settings.features import Features
+from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda.core._classifier.loss import LogLoss, Quadratic, newton, one_hot
+from pyspark_dslda.core._fitting.fit import fit
 from pyspark_dslda.datasets._heart import heart_table
 from pyspark_dslda.sklearn import SparseLDA
+from tests.core.arrays import Partitioned
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -95,6 +100,22 @@ def test_a_very_rare_class_in_more_rows_than_a_sample():
     np.testing.assert_allclose(np.log(odds(x, y)["oddsRatio"]), expected, atol=5e-3)
 
 
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_a_chosen_list_in_many_rows_takes_few_more_scans(is_weighted):
+    x, y, _ = hospitals(0, rows=60_000)
+    weights = 1.0 + is_weighted * (np.arange(60_000) % 3)
+    fitted = fit(
+        runner := Partitioned(x.to_numpy(), y, weights=weights), Settings(logisticRefit=False)
+    )
+    table = FittedModel.of(fitted, Settings(), Features(list(x), 3), []).record.refit
+    assert len(runner.passes) <= 3 and table["isChosen"]
+    logs, z, p = with_site_intercepts(x, y, 0 * y, weights)
+    bread, meat = (z.T * (w * p.prod(axis=1)) @ z for w in (weights, weights**2))
+    errors = np.sqrt((np.linalg.inv(bread) @ meat @ np.linalg.inv(bread)).diagonal()[:3])
+    assert (np.abs(table["logOdds"][0] - logs) < errors / 4).all()
+    np.testing.assert_allclose(table["logOddsErrors"][0], errors, rtol=0.01)
+
+
 @pytest.mark.thorough
 def test_noise_is_seldom_significant_where_sites_differ():
     p_values = [odds(*hospitals(seed, rows=600))["pValue"][0] for seed in range(120)]
@@ -121,7 +142,8 @@ def test_a_reference_of_unselected_levels_says_that_it_holds_gaps():
     rng = np.random.default_rng(0)
     arm = rng.choice(np.array(["a", "b", "c", None]), 2000)
     y = rng.random(2000) < np.where(arm == "a", 0.8, 0.3)
-    table = SparseLDA().fit(pd.DataFrame({"arm": arm}), y).summary_.oddsRatioTable()
+    lda = SparseLDA(featureTransform="none").fit(pd.DataFrame({"arm": arm}), y)
+    table = lda.summary_.oddsRatioTable()
     assert table["reference"].tolist() == ["arm=b or arm=c or missing"]
 
 
