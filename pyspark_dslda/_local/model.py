@@ -23,6 +23,7 @@ from pyspark_dslda._model.additive import (
     probabilities,
     wrong_width,
 )
+from pyspark_dslda._results.drift import counted, drift_table, saved_bins, variables
 from pyspark_dslda._results.evaluation import Evaluation, evaluation_of, grouped
 from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._settings.features import Features
@@ -100,6 +101,17 @@ class LocalModel:
             parts = np.add.reduceat(parts, model.selected.searchsorted(starts), axis=1)
         index = rows.index if isinstance(rows, pd.DataFrame) else None
         return pd.DataFrame(parts, index, [*self.columns, CONSTANT])
+
+    def driftTable(self, rows: Any) -> pd.DataFrame:
+        """The population stability index, `psi`, of each `column` in use and of `(score)`.
+
+        It compares these rows with the training rows: under 0.1 is stable, and over 0.25 a shift.
+        """
+        bins, (values, is_read) = saved_bins(self._model.record.bins), self._read(rows)
+        if not is_read:
+            raise TypeError("Drift is measured on a table that has the model's own columns.")
+        counts = counted(bins, variables(values, self._model.scores(values)))
+        return drift_table(self.columns, bins, counts)
 
     def to_sql(self, table: str, dialect: str = "spark", prefix: str = "") -> str:
         """A query that adds `prediction` and each `probability_CLASS` to the rows of `table`.

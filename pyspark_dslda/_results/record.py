@@ -65,6 +65,7 @@ class SummaryData:
     inputSums: list[float] | None = None
     positive: int = 1  # of two classes, the one that precision and recall are of
     stretched: bool = False  # whether each interval takes in the model's coefficient
+    bins: list[dict[str, Any]] | None = None  # for drift: of each input in use, and of the score
 
     @property
     def kept(self) -> np.ndarray:

@@ -41,9 +41,12 @@ class Prepared:
 
 
 def prepare(
-    source: Source, saved: Schema, labelled: bool, open_columns: Collection[str] | None = None
+    source: Source,
+    saved: Schema,
+    labelled: bool | None,
+    open_columns: Collection[str] | None = None,
 ) -> Prepared:
-    """A category that a model lacks is noted.
+    """A category that a model lacks is noted. If `labelled` is None, the label may be absent.
 
     A plan has `open_columns`. One that it lacks is refused, unless it is in one of those.
     """
@@ -54,7 +57,7 @@ def prepare(
     source = source.expecting(
         label_name,
         encoding.columns,
-        required=(*encoding.columns, *[label_name] * labelled),
+        required=(*encoding.columns, *[label_name] * bool(labelled)),
         numeric=(*numbers, *[label_name] * by_number),
         coded=(*categories, label_name),
         known=frozenset([*encoding.names, *(f"{label_name}={c}" for c in saved.labels.classes)]),
@@ -66,6 +69,8 @@ def prepare(
     def locate(table: Table) -> tuple[list[int], int | None]:
         columns = Columns(table.names)
         places = columns.find_all(encoding.columns, "the model needs it")
+        if labelled is None:
+            return places, columns.get(saved.labels.column)
         return places, columns.find(saved.labels.column, "the label") if labelled else None
 
     def inspect(table: Table) -> Survey:

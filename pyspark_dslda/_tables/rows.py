@@ -54,6 +54,10 @@ class Rows(ABC):
         schema = pa.schema([*map(self.schema.field, keep), *added])
         return self.streamed(partial(_stepped, keep, step, schema.names), schema)
 
+    def sampled(self, columns: Sequence[str], share: float) -> "Rows":
+        """At least `columns`, of about that share of the rows; or of all, if that is as quick."""
+        return self
+
     @abstractmethod
     def runner(self, reader: Reader, settings: Settings) -> Runner: ...
 

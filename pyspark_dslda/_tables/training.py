@@ -25,6 +25,7 @@ from pyspark_dslda._tables.features import (
 )
 from pyspark_dslda._tables.groups import Groups, repeated_ids, with_held_out
 from pyspark_dslda._tables.labels import FileSites, label_column, learn_labels, site_column
+from pyspark_dslda._tables.monitoring import training_bins
 from pyspark_dslda._tables.reader import FeatureReader, TableReader, vector_width
 from pyspark_dslda._tables.refinements import (
     least_level_rows,
@@ -230,6 +231,7 @@ def train(
         model = model.on_table(
             schema, data.params | request.params | {"positiveLabel": request.positive}
         )
+        model.record.bins = training_bins(table, data.reader, model)
         if not measures:
             return model, table.notes, None
         if request.holdout and data.rows == model.summary.numRows + model.summary.numSkipped:

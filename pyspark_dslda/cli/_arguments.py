@@ -59,6 +59,8 @@ def build_parser() -> argparse.ArgumentParser:
         help="add each row's N strongest columns, and their parts in its log odds",
     )
     evaluate = command("evaluate", "measure a model's error on labelled rows")
+    monitor = command("monitor", "measure how far new rows have moved from the training rows")
+    monitor.add_argument("--by", metavar="COL", help="also for each of its values, or months")
     report = command("report", "describe a model in one web page")
     report.add_argument(
         "--output", required=True, metavar="FILE.html", type=_path, help="the page to write"
@@ -73,7 +75,7 @@ def build_parser() -> argparse.ArgumentParser:
     plan, site, combine = _add_site_commands(commands)
     for sub in (train, predict, report, plan, site, combine):
         sub.add_argument("--overwrite", action="store_true", help="replace an earlier result")
-    for sub in (train, predict, evaluate, report, plan, site, combine):
+    for sub in (train, predict, evaluate, monitor, report, plan, site, combine):
         sub.add_argument("--json", action="store_true", help="print one JSON object and no more")
         sub.add_argument(
             "--master", metavar="URL", help="run on this Spark master, even if the input is small"
@@ -81,7 +83,7 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--verbose", action="store_true", help="show Spark's log and full traces")
         if sub is not combine:
             _add_reading(sub)
-    for sub in (evaluate, report, site):
+    for sub in (evaluate, monitor, report, site):
         sub.add_argument(
             "--map-label",
             type=_pair,

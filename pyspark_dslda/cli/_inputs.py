@@ -69,7 +69,7 @@ def model_of(engine: Engine, args: Namespace) -> FittedModel:
     if not engine.storage.exists(args.model):
         raise ValueError(f"there is no model at {args.model}; `dslda train` makes one")
     saved = folder.load(engine.storage, args.model)
-    if args.threshold is None:
+    if getattr(args, "threshold", None) is None:
         return saved
     if (classes := saved.numClasses) != 2:
         raise ValueError(f"--threshold is for two classes, and the model has {classes}")

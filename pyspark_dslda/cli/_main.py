@@ -18,6 +18,7 @@ from pyspark_dslda.cli._errors import explain
 from pyspark_dslda.cli._evaluate import evaluate
 from pyspark_dslda.cli._export import export
 from pyspark_dslda.cli._inspect import inspect
+from pyspark_dslda.cli._monitor import monitor
 from pyspark_dslda.cli._plan import plan
 from pyspark_dslda.cli._predict import predict
 from pyspark_dslda.cli._report import report
@@ -32,6 +33,7 @@ _COMMANDS = {
     "train": train,
     "predict": predict,
     "evaluate": evaluate,
+    "monitor": monitor,
     "report": report,
     "plan": plan,
     "site": site,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from pyspark.ml import Model
 from pyspark.sql import Column, DataFrame
@@ -20,6 +21,7 @@ from pyspark_dslda._model.additive import CONSTANT
 from pyspark_dslda._results.evaluation import Evaluation
 from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._tables.matching import evaluate
+from pyspark_dslda._tables.monitoring import monitor
 from pyspark_dslda._tables.source import Source
 from pyspark_dslda._tables.wording import as_sentences, errors_in_python
 from pyspark_dslda.spark import _columns, _score_udf, _scoring
@@ -53,6 +55,15 @@ class TableLDAModel(ModelMembers, TableParams, Model):
             evaluation, notes = evaluate(Source(from_frame(dataset)), self._described())
         as_sentences(note for note in notes if code_of(note) != "training_rows")
         return evaluation
+
+    def driftTable(self, dataset: DataFrame) -> pd.DataFrame:
+        """The population stability index, `psi`, of each `column` in use and of `(score)`.
+
+        It compares these rows with the training rows: under 0.1 is stable, and over 0.25 a shift.
+        """
+        with errors_in_python():
+            (whole,), _ = monitor(Source(from_frame(dataset)), self._fitted)
+        return whole.drift
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         model, table = self._described(), from_frame(dataset)

@@ -17,7 +17,16 @@ from pyspark.sql.pandas.types import from_arrow_type, to_arrow_type
 from pyspark_dslda._cells.arrays import VECTOR
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._tables.files.typed import retyped
-from pyspark_dslda._tables.rows import Batches, Lines, Reader, Rows, Stream, bounded, to_parquet
+from pyspark_dslda._tables.rows import (
+    Batches,
+    Lines,
+    MemoryRows,
+    Reader,
+    Rows,
+    Stream,
+    bounded,
+    to_parquet,
+)
 from pyspark_dslda._tables.table import Table, check_width, positional
 from pyspark_dslda.core._scans.runner import Batch, Census, Runner
 from pyspark_dslda.spark._engine.runner import is_cached
@@ -78,6 +87,13 @@ class SparkRows(Rows):
     def streamed(self, stream: Stream, schema: pa.Schema, width: int = 0) -> "SparkRows":
         streams = (*self.streams, stream)
         return replace(self, schema=schema, streams=streams, width=width or self.width)
+
+    def sampled(self, columns: Sequence[str], share: float) -> Rows:
+        if self.streams or share >= 1:
+            return self
+        frame = self._needed(columns).sample(fraction=share, seed=0)
+        # Fetched as Arrow, from Spark 4 on, the rows need no Python worker.
+        return MemoryRows(frame.toArrow()) if hasattr(type(frame), "toArrow") else self.of(frame)
 
     def runner(self, reader: Reader, settings: Settings) -> Runner:
         frame = self._needed(reader.columns)
