@@ -12,7 +12,7 @@ from pyspark_dslda._model.additive import AdditiveModel, class_scores
 from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._results.validation import Scored, measure
 from pyspark_dslda._settings.small_counts import is_small
-from pyspark_dslda._sites import asks
+from pyspark_dslda._sites import queries
 from pyspark_dslda._sites.codec import digest
 from pyspark_dslda._sites.documents import SiteEvaluation
 from pyspark_dslda._sites.site import Site
@@ -63,7 +63,7 @@ def measures_at(site: Site, model: FittedModel, fills: np.ndarray) -> Measures:
 
 
 def _scored(site: Site, suppression: Suppression, model: FittedModel, fills: np.ndarray) -> Scored:
-    view = View(SuppressingRunner.filled(site.source, suppression, fills), asks.BY_SITE)
+    view = View(SuppressingRunner.filled(site.source, suppression, fills), queries.BY_SITE)
     job = _ScorePass(model.on_features, np.isin(model.selected, suppression.features))
     ((_, scored),) = view.run(job)
     return scored

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyspark_dslda._sites.answers import Covariance
+from pyspark_dslda._sites.results import Covariance
 from pyspark_dslda.core._algorithm.local import LocalEstimate
 from pyspark_dslda.core._fitting.gaps import GapSums
 from pyspark_dslda.core._fitting.quantiles import Slices

@@ -16,8 +16,9 @@ import numpy as np
 
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._settings.ways import choose_way
-from pyspark_dslda._sites import answers, asks
+from pyspark_dslda._sites import queries
 from pyspark_dslda._sites.codec import digest
+from pyspark_dslda._sites.results import from_json
 from pyspark_dslda._sites.roster import Roster
 from pyspark_dslda._sites.upgrade import FORMAT_VERSION
 from pyspark_dslda.core._algorithm.aggregate import aggregate, effect_sizes
@@ -84,7 +85,7 @@ class _Version1Roster(Roster):
     def _screen(self, number: int, steps: dict[int, str], settings: Settings) -> None:
         asked = RoundSettings.of(settings)
         features = np.sort(_match(self, number, 1, np.arange(self.width)))
-        fits = asks.estimate_fields([pilot_of([asked]), asked])
+        fits = queries.estimate_fields([pilot_of([asked]), asked])
         if self._id(number, _query(features, "none") | fits):
             self._settled = number + (steps.get(number + 1) == "screening")  # and its check
             # A screening that was cut short starts anew.
@@ -108,9 +109,9 @@ class _Version1Roster(Roster):
 def _results(roster: Roster, number: int, query: dict[str, Any], width: int) -> list[Any]:
     summaries, query = (
         (roster.rounds[number][site] for site in roster.sites),
-        {"features": None, **query},
+        {"features": None, "chooses": False, **query},
     )
-    return [answers.from_json(s.result, query, len(s.class_rows), width) for s in summaries]
+    return [from_json(s.result, query, len(s.class_rows), width) for s in summaries]
 
 
 def _gain(
@@ -119,12 +120,12 @@ def _gain(
     """What the check of the fit of this round promised of the features that it left out."""
     pilot = pilot_of([asked])
     estimates = Spool()
-    results = _results(roster, number, asks.estimate_fields([pilot, asked]), len(kept))
+    results = _results(roster, number, queries.estimate_fields([pilot, asked]), len(kept))
     for site, estimate in zip(roster.sites, results, strict=True):
         estimates.put(site, estimate)
     total = Marginals.total(estimate.marginals for estimate in estimates)
-    view = View(None, asks.BY_SITE)
-    remember(view, FirstRound(asks.BY_SITE, [pilot], estimates, total))
+    view = View(None, queries.BY_SITE)
+    remember(view, FirstRound(queries.BY_SITE, [pilot], estimates, total))
     model = fit_one_round(view, pilot).model
     means, check = (
         reduce(GapSums.add, _results(roster, each, {"step": "screening"}, roster.width))
@@ -149,7 +150,7 @@ def _rankings(
     asked = RoundSettings.of(settings)
     is_of_screening = screened is not None and settings.featureTransform == "none"
     rounds = [pilot_of([asked])] * is_of_screening + [asked]
-    estimates = _results(roster, first, asks.estimate_fields(rounds), width)
+    estimates = _results(roster, first, queries.estimate_fields(rounds), width)
     for penalties in {key for estimate in estimates for key in estimate.directions}:
         consensus = aggregate(estimates, penalties, asked.robust, asked.weighted)
         total = consensus.marginals

@@ -13,7 +13,7 @@ from pyspark_dslda._results.likelihood import EVERY_SITE, Design, Likelihood, Po
 from pyspark_dslda._results.logistic_refit import LikelihoodPass
 from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._results.refit import Refit
-from pyspark_dslda._sites import asks
+from pyspark_dslda._sites import queries
 from pyspark_dslda._sites.disclosure import check
 from pyspark_dslda._sites.documents import NextEvaluation, SiteEvaluation, SiteLikelihood
 from pyspark_dslda._sites.site import Site
@@ -84,10 +84,10 @@ def likelihood_at(
 
     def view(**changes: Any) -> View:
         runner = SuppressingRunner(site.source, site.checked.suppression, replace(shown, **changes))
-        return View(runner, asks.BY_SITE)
+        return View(runner, queries.BY_SITE)
 
     def sums_at(point: Point) -> Likelihood:
-        ((_, sums),) = view().run(LikelihoodPass(asks.BY_SITE, {EVERY_SITE: point}))
+        ((_, sums),) = view().run(LikelihoodPass(queries.BY_SITE, {EVERY_SITE: point}))
         return sums
 
     # These sums rest on the rows that the model doubts or gets wrong, which may be a few. So they

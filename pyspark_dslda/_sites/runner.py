@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from pyspark_dslda._sites import answers, asks
+from pyspark_dslda._sites import queries
 from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
 from pyspark_dslda._sites.imputation import Gaps, complete_products, completed, move_gaps
+from pyspark_dslda._sites.results import from_json
 from pyspark_dslda._sites.roster import Roster, request_id
 from pyspark_dslda.core._scans.runner import Census, Pass, Records
 from pyspark_dslda.core._scans.sharding import SITE
@@ -40,8 +41,8 @@ class SummaryRunner:
 
     def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
         assert isinstance(job, ViewedPass)
-        query, roster = asks.ask_of(job.job, job.view), self._roster
-        exact = {key: value for key, value in query.items() if key not in asks.COMPUTED}
+        query, roster = queries.query_of(job.job, job.view), self._roster
+        exact = {key: value for key, value in query.items() if key not in queries.COMPUTED}
         first, is_moments = roster.first if roster else [], query["step"] == "moments"
         sites = [
             each.site for each in first if not is_moments or each.site not in query["excluded"]
@@ -80,9 +81,7 @@ class SummaryRunner:
         for summary, hidden in zip(summaries, withheld, strict=True):
             fills = self._fills.get(summary.site, {})
             try:
-                result = answers.from_json(
-                    summary.result, query, len(summary.class_rows), self.width
-                )
+                result = from_json(summary.result, query, len(summary.class_rows), self.width)
             except (ValueError, LookupError, TypeError):
                 raise ValueError(
                     f"The round {self.rounds} summary of site {summary.site!r} was edited: its "

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pyspark_dslda._sites import answers, asks
+from pyspark_dslda._sites import queries
 from pyspark_dslda._sites.disclosure import Checked, Limits, check
 from pyspark_dslda._sites.documents import CHECK, Audit, SiteRequest
 from pyspark_dslda._sites.pairs import in_small_cells
+from pyspark_dslda._sites.results import Covariance, to_json
 from pyspark_dslda._sites.suppression import SuppressingRunner, Suppression
 from pyspark_dslda._sites.tally import ROWS
 from pyspark_dslda.core._fitting.gaps import GapPass
@@ -44,11 +45,11 @@ class Site:
     ) -> "Site":
         """The last two are for `check`."""
         runner = HoldingRunner(runner, wider_than=0, few=0)  # The check takes several scans.
-        whole = View(runner, asks.BY_SITE)
+        whole = View(runner, queries.BY_SITE)
         checked = check(whole, limits.min_rows, False, check_classes, scored)
         kept = SuppressingRunner.filled(runner, checked.suppression, checked.tally.fills)
-        view = View(kept, asks.BY_SITE)
-        ((_, sums),) = view.run(GapPass(asks.BY_SITE, None, None, frozenset()))
+        view = View(kept, queries.BY_SITE)
+        ((_, sums),) = view.run(GapPass(queries.BY_SITE, None, None, frozenset()))
         total, size = view.scans[0].checksum.tolist()
         fingerprint = [total, float(f"{size:.1g}")]  # The second only sets a tolerance.
         return cls(whole, kept, checked, limits, sums.marginals, fingerprint)
@@ -87,13 +88,13 @@ class Site:
     def result(self, request: SiteRequest, solver: str) -> tuple[dict[str, Any] | None, list[int]]:
         """A summary's `result`, and the features that it withholds."""
         query, withheld = request.query, self.withheld
-        job, view = asks.pass_of(query, self.runner, solver)
+        job, view = queries.pass_of(query, self.runner, solver)
         if view.transform.kind != "none":  # It makes other sums, and a flat end makes values equal.
             more = check(view, self.limits.min_rows, keeps_rows=True).suppression.features
             withheld = np.union1d(withheld, more if view.features is None else view.features[more])
             fills = self.checked.tally.fills
             blanked = SuppressingRunner.filled(self.runner, Suppression(withheld), fills)
-            job, view = asks.pass_of(query, blanked, solver)
+            job, view = queries.pass_of(query, blanked, solver)
         if isinstance(job, QuantilePass):
             job.least = max(job.least, self.limits.min_rows)
         results = [result for _, result in view.run(job)]
@@ -104,7 +105,7 @@ class Site:
             result = self._covariance(result, query, replace(view, scans=[]))
         if isinstance(result, Slices) and request.round == 1:
             result.marginals = self.marginals  # by which the coordinator sees a site's faults
-        return answers.to_json(result, query), withheld.tolist()
+        return to_json(result, query), withheld.tolist()
 
     def values_of(self, numeric: Sequence[int]) -> dict[str, list[Any]]:
         """How many values each of these features has, their mean and their standard deviation."""
@@ -122,9 +123,7 @@ class Site:
             "value_spreads": [variances[j].item() ** 0.5 if is_sent[j] else None for j in numeric],
         }
 
-    def _covariance(
-        self, moments: Moments, query: dict[str, Any], view: View
-    ) -> answers.Covariance:
+    def _covariance(self, moments: Moments, query: dict[str, Any], view: View) -> Covariance:
         """Of as many of the candidates as the limits allow, and the best of them first."""
         marginals, scatter = moments.marginals, moments.scatter
         scatter = np.tril(scatter) + np.tril(scatter, -1).T
@@ -139,4 +138,4 @@ class Site:
                 found = check(view.narrowed(rising), self.limits.min_rows, keeps_rows=True)
                 rising = np.delete(rising, found.suppression.features)
             sent = sent[np.isin(features[sent], np.setdiff1d(rising, self.in_small_cells(rising)))]
-        return answers.Covariance(marginals, sent, scatter[np.ix_(sent, sent)])
+        return Covariance(marginals, sent, scatter[np.ix_(sent, sent)])

@@ -35,7 +35,7 @@ def _request(old: _Fields, version: int) -> _Fields:
     """A site that began before version 3 left no row out."""
     began = dict(zip(old["sites"], old.get("versions", [version] * len(old["sites"])), strict=True))
     whole = [site for site in began if began[site] < 3 or site in old.get("keepRows", [])]
-    query = old["ask"]
+    query = {"chooses": False, **old["ask"]}
     if query["step"] == "moments":  # Version 1 lists the best candidates first.
         query = {"order": [*range(len(query["candidates"]))], **query}
     return {**old, "rowsLeftOut": dict.fromkeys(whole, 0), "ask": query}

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pyspark_dslda._messages import Message
 from pyspark_dslda._settings.settings import FOLDS, Settings
 from pyspark_dslda._settings.ways import choose_way
 from pyspark_dslda.core._errors import TOO_FEW_TO_HOLD_OUT, Refusal
@@ -91,8 +92,12 @@ class Sharding:
         if batch.folds is not None:
             if len(wrong := batch.folds[~np.isin(batch.folds, range(self.folds))]):
                 raise Refusal(
-                    f"foldCol must hold whole numbers from 0 to {self.folds - 1}; found "
-                    f"{wrong[0]:g}. Correct it, or set numFolds."
+                    Message(
+                        "{@foldCol} must hold whole numbers from 0 to {last}; found "
+                        "{found:g}. Correct it, or set {@numFolds}.",
+                        last=self.folds - 1,
+                        found=wrong[0],
+                    )
                 )
             folds = batch.folds.astype(np.int64)
         if self.by_site and batch.sites is not None:
@@ -115,12 +120,15 @@ class Sharding:
     def check_folds(self, classes: dict[int, np.ndarray]) -> None:
         """`classes` are those of each fold that has rows."""
         if self.own_folds and (empty := sorted(set(range(self.folds)) - set(classes))):
-            raise Refusal(f"foldCol has no rows in fold {empty[0]}. Lower numFolds.")
+            text = "{@foldCol} has no rows in fold {fold}. Lower {@numFolds}."
+            raise Refusal(Message(text, fold=empty[0]))
         for held_out in classes if self.folds > 1 else ():
             if len(set().union(*(own for fold, own in classes.items() if fold != held_out))) < 2:
                 raise Refusal(
-                    "With some groups held out, only one class is left. Each class needs rows in "
-                    "two groups or more: name another groupCol."
+                    Message(
+                        "With some groups held out, only one class is left. Each class needs "
+                        "rows in two groups or more: name another {@groupCol}."
+                    )
                     if self.groups
                     else TOO_FEW_TO_HOLD_OUT
                 )

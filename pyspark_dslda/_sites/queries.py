@@ -1,4 +1,4 @@
-"""A pass of the core as JSON, and back. The names here are a file format: add, never rename."""
+"""A pass of the core as JSON, and back. The keys here are a file format: add, never rename."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -25,24 +25,24 @@ BY_SITE = Sharding(0, by_site=True, keeps_rows_home=True)
 COMPUTED = ("knots", "scores", "coefficients", "centres", "order", "chooses")
 
 
-def ask_of(job: Pass, view: View) -> dict[str, Any]:
-    ask: dict[str, Any] = {"features": _listed(view.features), "transform": view.transform.kind}
-    ask |= {"knots": _listed(view.transform.knots), "scores": _listed(view.transform.scores)}
+def query_of(job: Pass, view: View) -> dict[str, Any]:
+    query: dict[str, Any] = {"features": _listed(view.features), "transform": view.transform.kind}
+    query |= {"knots": _listed(view.transform.knots), "scores": _listed(view.transform.scores)}
     if isinstance(job, EstimatePass):
         chooses = any(each.chooses for each in job.grid)
-        return {"step": "estimate", **ask, **estimate_fields(job.grid), "chooses": chooses}
+        return {"step": "estimate", **query, **estimate_fields(job.grid), "chooses": chooses}
     if isinstance(job, GapPass):
-        ask |= {
+        query |= {
             "selected": job.model and job.model.features.tolist(),
             "centres": _listed(job.centres),
         }
-        ask |= {"coefficients": job.model and job.model.coefficients.tolist()}
-        return {"step": "screening", **ask, "excluded": sorted(job.excluded)}
+        query |= {"coefficients": job.model and job.model.coefficients.tolist()}
+        return {"step": "screening", **query, "excluded": sorted(job.excluded)}
     if isinstance(job, MomentsPass):
-        ask |= {"candidates": job.columns, "excluded": sorted(job.excluded)}
-        return {"step": "moments", **ask, "order": job.order}
+        query |= {"candidates": job.columns, "excluded": sorted(job.excluded)}
+        return {"step": "moments", **query, "order": job.order}
     assert isinstance(job, QuantilePass)
-    return {"step": "quantiles", **ask}
+    return {"step": "quantiles", **query}
 
 
 def estimate_fields(rounds: Sequence[RoundSettings]) -> dict[str, Any]:
@@ -58,38 +58,38 @@ def estimate_fields(rounds: Sequence[RoundSettings]) -> dict[str, Any]:
     return {"step": "estimate", "standardize": rounds[0].standardize, "fits": fits}
 
 
-def pass_of(ask: dict[str, Any], runner: Runner, solver: str) -> tuple[Pass, View]:
+def pass_of(query: dict[str, Any], runner: Runner, solver: str) -> tuple[Pass, View]:
     """The pass, and the view of this site's rows to run it on."""
-    transform = Transform(ask["transform"], _array(ask["knots"]), _array(ask["scores"]))
-    view = View(runner, BY_SITE, features=_array(ask["features"], int), transform=transform)
-    if ask["step"] == "estimate":
-        return EstimatePass(BY_SITE, offer_alternatives, rounds_of(ask, solver)), view
-    if ask["step"] == "screening":
+    transform = Transform(query["transform"], _array(query["knots"]), _array(query["scores"]))
+    view = View(runner, BY_SITE, features=_array(query["features"], int), transform=transform)
+    if query["step"] == "estimate":
+        return EstimatePass(BY_SITE, offer_alternatives, rounds_of(query, solver)), view
+    if query["step"] == "screening":
         model = None
-        if ask["selected"] is not None:
+        if query["selected"] is not None:
             model = LinearModel(
-                np.array(ask["selected"], int), np.array(ask["coefficients"]), np.zeros(0)
+                np.array(query["selected"], int), np.array(query["coefficients"]), np.zeros(0)
             )
-        return GapPass(BY_SITE, model, _array(ask["centres"]), frozenset(ask["excluded"])), view
-    if ask["step"] == "moments":
-        return MomentsPass(BY_SITE, ask["candidates"], frozenset(ask["excluded"])), view
+        return GapPass(BY_SITE, model, _array(query["centres"]), frozenset(query["excluded"])), view
+    if query["step"] == "moments":
+        return MomentsPass(BY_SITE, query["candidates"], frozenset(query["excluded"])), view
     return QuantilePass(BY_SITE), view
 
 
-def rounds_of(ask: dict[str, Any], solver: str = "auto") -> list[RoundSettings]:
+def rounds_of(query: dict[str, Any], solver: str = "auto") -> list[RoundSettings]:
     def penalty(fields: Any) -> Any:
         return fields and Penalty(fields["value"], fields["absolute"], fields["mayRise"])
 
     return [
         RoundSettings(
             Penalties(penalty(fit["lambda"]), penalty(fit["lambdaPrime"])),
-            standardize=ask["standardize"],
+            standardize=query["standardize"],
             solver=solver,
             adaptive=fit["adaptive"],
-            chooses=ask.get("chooses", False) and not fit["adaptive"],
+            chooses=query["chooses"] and not fit["adaptive"],
             calibrated=fit["tested"],
         )
-        for fit in ask["fits"]
+        for fit in query["fits"]
     ]
 
 
