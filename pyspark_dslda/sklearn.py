@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pyspark_dslda._cells.entries import array_of
 from pyspark_dslda._local.model import LocalModel, label_type
 from pyspark_dslda._model.additive import all_scored, predictions, probabilities
 from pyspark_dslda._results.model import FittedModel
@@ -179,7 +180,10 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
         if self._fitted.table:
-            return np.isin(self._fitted.table.columns[: self.n_features_in_], self._fitted.columns)
+            return np.isin(
+                self._fitted.table.columns[: self.n_features_in_],
+                [*self._fitted.columns, *map(array_of, self._fitted.columns)],
+            )
         return np.isin(np.arange(self.n_features_in_), self._fitted.selected)
 
     def __sklearn_tags__(self) -> Any:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
+from itertools import groupby
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -12,6 +13,7 @@ import pyarrow as pa
 
 from pyspark_dslda._cells.arrays import Coded, as_spark_has_it, as_text, from_pandas
 from pyspark_dslda._cells.encoding import CellReader, Encoding, Feature, unseen_note
+from pyspark_dslda._cells.entries import entry_values, is_array, not_arrays, wanted_entries
 from pyspark_dslda._cells.names import Columns, listing
 from pyspark_dslda._cells.text import finder, is_missing, parse_numbers, trimmed
 
@@ -51,6 +53,23 @@ def _has_none(cells: list[Any]) -> bool:
 
 def names_of(table: Table) -> list[str]:
     return table.column_names if isinstance(table, pa.Table) else [*map(str, table.columns)]
+
+
+def with_entries(table: Table, wanted: list[str]) -> Table:
+    """With a column for each of the `wanted` entries of its arrays."""
+    added: dict[str, pa.Array] = {}
+    for at, group in groupby(wanted_entries(names_of(table), wanted), lambda entry: entry.column):
+        is_arrow, own = isinstance(table, pa.Table), [*group]
+        arrays = table[at].combine_chunks() if is_arrow else from_pandas(table.iloc[:, at])
+        arrays = arrays.cast(pa.list_(pa.float64())) if arrays.type == pa.null() else arrays
+        if not is_array(arrays.type):
+            raise not_arrays(own[0])
+        added |= dict(zip((e.name for e in own), entry_values(arrays, own), strict=True))
+    if not added:
+        return table
+    if isinstance(table, pa.Table):
+        return pa.table([*table.columns, *added.values()], [*table.column_names, *added])
+    return pd.concat([table, pa.table(added).to_pandas().set_axis(table.index)], axis=1)
 
 
 def places_of(table: Table, names: list[str]) -> list[int]:

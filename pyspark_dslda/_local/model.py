@@ -169,6 +169,7 @@ class LocalModel:
         if by_position and len(names) != width:
             raise ValueError(wrong_width(width, len(names)))
         by_position = by_position or bool(is_numbered)
+        table = inputs.with_entries(table, self.columns)
         places = model.in_use.tolist() if by_position else inputs.places_of(table, self.columns)
         return inputs.values_of(table, places, self._encoding), True
 

@@ -39,6 +39,8 @@ _DAYS = (
     r"(19|20)\d\d[-/](0[1-9]|1[0-2])|(0?[1-9]|1[0-2])/(19|20)\d\d",
 )
 _DATE = re.compile(rf"({'|'.join(_DAYS)})(,?[ T:].*)?|{_TIME}")
+_DATE_NAME = re.compile(r"(?i:(?<![a-z])(date|datum|dob)(?![a-z]))|[a-z]Date(?![a-z])")
+_SERIAL_DAYS = 1000, 73_050  # 1902 to 2099; a day of the month or of the year is below them
 # $12, 12%, (12), 12-, <12, 12 kg: numbers to a reader, and no use as categories. Not 10.0.0.1.
 _AMOUNT = re.compile(
     r"[-+(]?[$€£¥<>]? ?-?(?!(\d+\.){3}\d+$)\d[\d.,]*( ?[$€£¥%)-]| [^\W\d][\w/]{0,5})?"
@@ -303,6 +305,9 @@ def _unusable(
 def _unpromising(name: str, content: Content, levels: dict[str, str], decimal: str) -> str | None:
     if named_like_id(name):
         return "named like an ID ({@inputCols} or {as_categories} takes it in)"
+    low, high = content.ends
+    if _DATE_NAME.search(name) and _SERIAL_DAYS[0] <= low <= high <= _SERIAL_DAYS[1]:
+        return "dates, as a spreadsheet numbers them ({@inputCols} takes them in)"
     if not _is_mostly_text(content, levels, decimal):
         codes = sum(map(bool, map(_CODE.fullmatch, levels)))
         words = len(levels) if content.overflowed else sum(content.spellings.values())

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 from pyspark_dslda._cells.encoding import Encoding, unseen_note
+from pyspark_dslda._cells.entries import wanted_entries
 from pyspark_dslda._cells.names import Columns, listing
 from pyspark_dslda._cells.schema import Schema
 from pyspark_dslda._cells.text import TRUTH, finder, key, tidy
@@ -18,6 +19,7 @@ from pyspark_dslda._tables.checks import (
     number_fault,
     refuse_faults,
 )
+from pyspark_dslda._tables.entries import add_entries
 from pyspark_dslda._tables.features import gaps_note
 from pyspark_dslda._tables.labels import label_column
 from pyspark_dslda._tables.reader import FeatureReader, TableReader
@@ -78,6 +80,7 @@ def prepare(
             table.names = _training_names(saved, len(table.names))
         known = set(saved.table.columns)
         table.suffix_repeats(lambda _, fresh: fresh in known)
+        add_entries(table, wanted_entries(table.names, encoding.columns))
         places, label = locate(table)
         coded = {p for p, f in zip(places, encoding.features, strict=False) if f.levels is not None}
         coded |= set() if label is None else {label}

@@ -134,6 +134,8 @@ class Table:
     gaps: set[str] = field(default_factory=set)
     #: What Spark says of a column, such as the names of its vectors' entries.
     metadata: dict[int, dict[str, Any]] = field(default_factory=dict)
+    #: For a column of arrays, the columns that were added for its entries. Those come last.
+    entries: dict[int, list[int]] = field(default_factory=dict)
 
     @cached_property
     def types(self) -> list[pa.DataType]:

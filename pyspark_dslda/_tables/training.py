@@ -17,6 +17,7 @@ from pyspark_dslda._settings.features import Features, with_indices
 from pyspark_dslda._settings.small_counts import MIN_ROWS
 from pyspark_dslda._settings.ways import has_first_round
 from pyspark_dslda._tables.checks import check_totals, decimal_mark
+from pyspark_dslda._tables.entries import add_entries, offered_entries, with_entries
 from pyspark_dslda._tables.features import (
     choose_features,
     gaps_note,
@@ -72,7 +73,7 @@ def learn(source: Source, request: Request, min_rows: int = 1) -> TrainingData:
     """
     table, found = _surveyed(source, request)
     check_totals(found)
-    roles = request.roles(table)
+    roles = with_entries(request.roles(table), table)
     plain = {*roles.candidates} - roles.categorical - table.categorical
     rules = look_again(table, found, plain, roles.label, source.rules(table))
     if is_refined := request.options.get("featureTransform") == "curves":
@@ -153,6 +154,9 @@ def _surveyed(source: Source, request: Request) -> tuple[Table, Survey]:
             rules, seed = source.rules(replace(table, notes=[])), request.options.get("seed", 0)
             groups = None if roles.group is None else Groups.of(table, roles.group, rules)
             table.rows = with_held_out(table, request.holdout, seed, groups).rows
+        if request.options.get("featureTransform") == "curves":
+            add_entries(table, offered_entries(table, roles))
+            roles = with_entries(roles, table)
         coded = roles.categorical | {roles.label} | (set() if roles.site is None else {roles.site})
         coded |= table.categorical & {*roles.candidates}
         return survey(table, {*roles.candidates, *coded}, coded, roles.label, source.rules(table))

@@ -33,7 +33,7 @@ def predict(engine: Engine, args: Namespace) -> Result:
     kinds |= {f"probability_{name}": pa.float64() for name in saved.labels.classes}
     for rank in range(1, (reasons := min(args.explain or 0, len(predictor.columns))) + 1):
         kinds |= {f"reason_{rank}": pa.string(), f"part_{rank}": pa.float64()}
-    shown = list(range(width))
+    shown = list(range(width - sum(map(len, table.entries.values()))))
     if args.transpose:  # Only the samples' names and descriptions, and not every gene.
         shown = sorted({*table.annotations, Columns(table.names).get(saved.labels.column) or 0})
     names = [table.renamed.get(index, name) for index, name in enumerate(table.names)]
@@ -43,7 +43,8 @@ def predict(engine: Engine, args: Namespace) -> Result:
 
     step = partial(_outputs, predictor, labels, reasons)
     output = replace(table, names=names).extended(step, [*zip(added, kinds.values(), strict=True)])
-    output = output.picked([*shown, *range(width, len(output.names))]) if args.transpose else output
+    if args.transpose or table.entries:
+        output = output.picked([*shown, *range(width, len(output.names))])
     engine.describe("writing the predictions")
     write_output(target, output, prepared.encoding.decimal)
     skipped = predictor.count_skipped(table.rows)

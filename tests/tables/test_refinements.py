@@ -1,5 +1,7 @@
 """Columns as people have them are read rightly with nothing set."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -8,11 +10,12 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import average_precision_score
 
-from pyspark_dslda import LocalModel
+from pyspark_dslda import LocalModel, TableLDA
 from pyspark_dslda.cli import main
 from pyspark_dslda.sklearn import SparseLDA
 from tests.serving.conftest import answers, assert_same_answers
 from tests.serving.databases import on_duckdb, on_sqlite
+from tests.spark.frames import column
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -168,3 +171,53 @@ def test_sql_agrees_on_all_these_terms(database, tmp_path):
     rows.loc[0, ["x", "dose", "gene", "size"]], rows.loc[1, "town"] = None, "unheard of"
     np.testing.assert_allclose(local.predict_proba(rows), lda.predict_proba(rows), atol=1e-12)
     assert_same_answers(database(local, pa.table(rows)), answers(local, rows))
+
+
+def with_an_array():
+    entries = np.random.default_rng(2).normal(size=(N, 3))
+    table = pd.DataFrame(
+        {"x": X, "ward": WARDS, "em.bed": [entries[0], None, entries[2, :1], *entries[3:]]}
+    )
+    return table, X + 2 * entries[:, 2]
+
+
+def test_an_array_joins_the_other_columns(tmp_path):
+    table, odds = with_an_array()
+    table.assign(y=odds + LUCK > 0).to_parquet(path := tmp_path / "t.parquet")
+    model, output = f"--model={tmp_path / 'm'}", tmp_path / "p.parquet"
+    assert main(["train", str(path), "--label=y", model]) == 0
+    assert main(["predict", str(path), model, f"--output={output}"]) == 0
+    local, written = LocalModel.load(tmp_path / "m"), pd.read_parquet(output)
+    assert local.columns == ["x", "em.bed[2]"] and [*written][:5] == [*table, "y", "prediction"]
+    assert_true_risks(local, table, odds)
+    for rows in (table, pa.table(table), table.to_dict("records")):
+        np.testing.assert_allclose(local.predict_proba(rows)[:, 1], written.probability_true)
+    with pytest.raises(ValueError, match=r"'em\.bed' holds no arrays"):
+        local.predict(table.assign(**{"em.bed": 1.0}))
+
+
+def test_an_array_joins_the_other_columns_on_spark(spark, tmp_path):
+    table, odds = with_an_array()
+    table.assign(label=(odds + LUCK > 0) * 1).to_parquet(path := str(tmp_path / "t.parquet"))
+    model, lda = TableLDA().fit(spark.read.parquet(path)), SparseLDA().fit(table, odds + LUCK > 0)
+    scored = model.transform(spark.read.parquet(path))
+    assert scored.columns[:5] == [*table, "label", "rawPrediction"]
+    assert lda.get_feature_names_out().tolist() == ["x", "em.bed"]
+    np.testing.assert_allclose(column(scored, "probability"), lda.predict_proba(table), atol=1e-7)
+
+
+def test_a_spreadsheets_serial_dates_are_left_out():
+    days = 44_000 + (DRAWS * 900).round()
+    lda, _ = fitted(X, x=X, visit_date=days, salary=days, update=days)
+    assert lda.model_.featureNames[2:] == ["x", "salary", "update"]
+    assert "'visit_date': dates" in str(lda.summary_.notes)
+
+
+def test_evaluate_keeps_labels_apart_that_differ_by_case(tmp_path, capsys):
+    table = pd.DataFrame({"x": X, "ward": WARDS, "y": np.where(4 * X + LUCK > 0, "A", "a")})
+    lda = SparseLDA().fit(table.drop(columns="y"), table.y)
+    lda.model_.toLocal().save(tmp_path / "m")
+    table.to_csv(tmp_path / "t.csv", index=False)
+    assert main(["evaluate", str(tmp_path / "t.csv"), f"--model={tmp_path / 'm'}", "--json"]) == 0
+    expected = 1 - lda.score(table.drop(columns="y"), table.y)
+    assert json.loads(capsys.readouterr().out)["error"] == pytest.approx(expected)

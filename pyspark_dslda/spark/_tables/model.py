@@ -13,6 +13,7 @@ from pyspark.sql import functions as F
 from pyspark.sql.types import StructField
 
 from pyspark_dslda._cells.encoding import CellReader
+from pyspark_dslda._cells.entries import is_array, not_arrays, wanted_entries
 from pyspark_dslda._cells.names import Columns
 from pyspark_dslda._cells.schema import Labels
 from pyspark_dslda._local.inputs import class_indices
@@ -66,6 +67,16 @@ class TableLDAModel(ModelMembers, TableParams, Model):
         return whole.drift
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
+        table = from_frame(dataset)
+        if not (entries := wanted_entries(table.names, self._fitted.columns)):
+            return self._scored(dataset)
+        for entry in (each for each in entries if not is_array(table.types[each.column])):
+            raise not_arrays(entry)
+        fields = dataset.schema.fields
+        added = [F.get(_columns.column(fields[e.column]), e.at).alias(e.name) for e in entries]
+        return self._scored(dataset.select("*", *added)).drop(*(entry.name for entry in entries))
+
+    def _scored(self, dataset: DataFrame) -> DataFrame:
         model, table = self._described(), from_frame(dataset)
         encoding, columns = model.inputs.only(model.in_use), Columns(table.names)
         with errors_in_python():
