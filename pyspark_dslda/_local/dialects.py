@@ -17,6 +17,10 @@ _EXPONENT = "([eE][+-]?0*[12]?[0-9]{1,2})?"  # PostgreSQL raises an error past a
 Ranges = Iterable[tuple[int, int]]  # of code points, with both ends
 
 
+def is_in(cell: str, values: Sequence[str]) -> str:
+    return f"{cell} = {values[0]}" if len(values) == 1 else f"{cell} IN ({', '.join(values)})"
+
+
 class Dialect:
     """What the databases with regular expressions and LATERAL have in common.
 
@@ -26,7 +30,7 @@ class Dialect:
 
     name: str
     double, text, greatest, quote, trim = "DOUBLE", "TEXT", "GREATEST", '"', "BTRIM"
-    infinity, nan = "CAST('Infinity' AS DOUBLE)", "CAST('NaN' AS DOUBLE)"
+    infinity, nan = "'inf'::DOUBLE", "'nan'::DOUBLE"
     fence = ""  # keeps the planner from copying a step's expressions into each use of them
     everywhere = ", 'g'"  # makes REGEXP_REPLACE go on after the first match
     max_named = 1900  # values in a step: a SELECT may have 2,000 in SQLite
@@ -65,6 +69,19 @@ class Dialect:
     def as_double(self, column: str) -> str:
         """Of a column that `is_typed`."""
         return f"CAST({column} AS {self.double})"
+
+    def cast_number(self, column: str) -> str:
+        """Of a column of numbers. A text that is none gives an error, NULL or infinity."""
+        return f"CAST({column} AS {self.double})"
+
+    def is_gap(self, column: str, number: str, codes: Sequence[float]) -> str:
+        """Whether the column is NULL, or its number is NaN or one of the codes."""
+        listed = [self.nan] * (self.nan != "NULL") + [*map(self.literal, codes)]
+        return f"{column} IS NULL" + (f" OR {is_in(number, listed)}" if listed else "")
+
+    def is_plain(self, text: str) -> str:
+        """Whether it is ASCII, with single spaces and no apostrophe first."""
+        return "NOT " + self._matches(text, "[^ -~]|  |^'")
 
     def trimmed(self, column: str) -> str:
         """Its text, without padding."""
@@ -112,6 +129,7 @@ class Dialect:
 
 class _Spark(Dialect):
     name, text, quote, everywhere = "spark", "STRING", "`", ""
+    infinity, nan = "DOUBLE('inf')", "DOUBLE('nan')"
 
     def identifier(self, name: str) -> str:
         if "${" in name:  # Spark would expand that.
@@ -132,9 +150,9 @@ class _Spark(Dialect):
 
 
 class _Postgres(Dialect):
-    name, double, fence = "postgres", "DOUBLE PRECISION", " OFFSET 0"
+    name, double, fence = "postgres", "FLOAT8", " OFFSET 0"
     max_named = 800  # A join may have 1,664 columns, with those of the table.
-    infinity, nan = "CAST('Infinity' AS FLOAT8)", "CAST('NaN' AS FLOAT8)"
+    infinity, nan = "'inf'::FLOAT8", "'nan'::FLOAT8"
 
     def known_as(self, name: str) -> str:
         return name.encode()[:63].decode(errors="ignore")  # It cuts a longer name.
@@ -182,6 +200,14 @@ class _SQLite(Dialect):
 
     def is_typed(self, column: str) -> str:
         return f"TYPEOF({column}) IN ('real', 'integer')"
+
+    def cast_number(self, column: str) -> str:
+        number = f"CAST({column} AS REAL)"
+        return f"IIF({number} = {column}, {number}, {self.infinity})"
+
+    def is_plain(self, text: str) -> str:
+        tests = (f"{text} GLOB {self.literal(each)}" for each in ("*[^ -~]*", "*  *", "'*"))
+        return f"NOT ({' OR '.join(tests)})"
 
     def trimmed(self, column: str) -> str:
         return f"TRIM(CAST({column} AS TEXT), {_characters(map(ord, _PADS))})"

@@ -113,14 +113,17 @@ class LocalModel:
         counts = counted(bins, variables(values, self._model.scores(values)))
         return drift_table(self.columns, bins, counts)
 
-    def to_sql(self, table: str, dialect: str = "spark", prefix: str = "") -> str:
+    def to_sql(
+        self, table: str, dialect: str = "spark", prefix: str = "", any_types: bool = False
+    ) -> str:
         """A query that adds `prediction` and each `probability_CLASS` to the rows of `table`.
 
         `dialect` is "spark", "postgres", "duckdb" or "sqlite". The table needs all of `columns`.
         `prefix` goes before the added names, for a table that has such columns already.
+        With `any_types` the query is far longer, and also reads numbers that come as text.
         """
         labels = dict(zip(self._model.classNames, self.classes.tolist(), strict=True))
-        return query(self._model, labels, self._shifts, table, dialect, prefix)
+        return query(self._model, labels, self._shifts, table, dialect, prefix, any_types)
 
     def to_mlflow(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a folder that MLflow serves with no Java. It needs the `mlflow` extra."""

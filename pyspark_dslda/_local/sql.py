@@ -1,18 +1,23 @@
-"""A model as one query: read the columns, add up the terms, and turn scores into answers."""
+"""A model as one query: read the columns, name each one's part, add those up, and answer."""
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import groupby
 from textwrap import indent
 from typing import Any
 
 from pyspark_dslda._cells.encoding import Encoding, Feature
 from pyspark_dslda._local.dialects import DIALECTS, Dialect
-from pyspark_dslda._local.sql_cells import Categories, Numbers, cases
+from pyspark_dslda._local.sql_cells import Categories, Numbers
+from pyspark_dslda._local.sql_parts import Part, cases
+from pyspark_dslda._local.sql_typed import TypedCategories, TypedNumbers
 from pyspark_dslda._model.additive import AdditiveModel
-from pyspark_dslda._model.terms import Levels, Linear, Term
+from pyspark_dslda._model.terms import Levels, Term
 
 _TERMS = 50  # in one bracket or call: databases limit an expression's depth, and its arguments
 _CUMULATIVE = ("top", "odds", "total")  # the steps after which earlier values are still read
+_PREFIXES = {"texts": "text", "cells": "x", "parts": "part"}  # of the names of values
+_DECIMALS = 9  # of a score; its parts have more, as their errors add up
 _LEAST_EXPONENT = -600.0  # PostgreSQL raises an error where EXP would round to 0.
 
 
@@ -23,6 +28,7 @@ def query(
     table: str,
     dialect_name: str,
     prefix: str,
+    any_types: bool,
 ) -> str:
     """`labels` gives the value to predict for each class's name. Invalid rows get NULL."""
     if dialect_name not in DIALECTS:
@@ -30,38 +36,69 @@ def query(
     if not all(part.strip() for part in table.split(".")):
         raise ValueError(f"table must be a name, such as clinic.visits; got {table!r}.")
     sql = DIALECTS[dialect_name]
-    steps, number = _Steps(sql), sql.literal
+    steps, scored = _Steps(sql), [*labels][-len(model.intercepts) :]
+    decimals = _DECIMALS + len(str(len(model.in_use)))
+    terms = [[*own] for _, own in groupby(model.terms, lambda term: term.input)]
+    readers = _readers(sql, model, terms, any_types)
+    texts = {at: text for at, each in enumerate(readers) if (text := each.text())}
+    names = [model.columns[at] for at in texts]
+    texts = dict(zip(texts, steps.bind("texts", names, [*texts.values()]), strict=True))
+    cells = [each.read(texts.get(at, "")) for at, each in enumerate(readers)]
+    cells = steps.bind("cells", model.columns, cells)
 
-    inputs = _inputs(steps, sql, model)
-    values = [each for term in model.terms for each in _basis(sql, term, *inputs[term.input])]
-    if not all(isinstance(term, Linear) and term.missing is None for term in model.terms):
-        values = steps.bind("basis", "b", model.features.named(model.sources), values)
+    parts = [
+        reader.part(cell, Part(sql, own, score, decimals))
+        for score in range(len(scored))
+        for reader, cell, own in zip(readers, cells, terms, strict=True)
+    ]
+    is_one = len(scored) == 1
+    about = [name if is_one else f"{name} for {k}" for k in scored for name in model.columns]
+    parts, sums = steps.bind("parts", about, parts), []
+    for score, start in enumerate(model.intercepts):
+        own = parts[score * len(terms) : (score + 1) * len(terms)]
+        sums.append(
+            _nested([f"CAST({sql.literal(start)} AS {sql.double})", *own], "\n  + ", "({})")
+        )
+    scores = steps.bind("scores", ["log odds"] if is_one else [f"score {k}" for k in scored], sums)
+    results = (_of_two if is_one else _of_many)(sql, steps, scores, [*labels.values()], shifts)
+    outputs = map(sql.identifier, _output_names(sql, [*labels], model.columns, prefix))
+    source = ".".join(map(sql.identifier, table.split(".")))
+    return steps.select(dict(zip(outputs, results, strict=True)), source)
 
-    sums, two = [], len(labels) == 2
-    for weights, start in zip(model.weights, model.intercepts, strict=True):
-        terms = [f"{number(w)} * {value}" for w, value in zip(weights, values, strict=True)]
-        sums.append(_nested([f"CAST({number(start)} AS {sql.double})", *terms], "\n  + ", "({})"))
-    scores = [number(0.0)] * two + steps.bind("scores", "score", [*labels][two:], sums)
 
+def _of_two(
+    sql: Dialect, steps: "_Steps", scores: list[str], labels: list[Any], shifts: Sequence[float]
+) -> list[str]:
+    """The prediction and the probabilities."""
+    (score,), number, most = scores, sql.literal, sql.literal(-_LEAST_EXPONENT)
+    whens = [f"WHEN ABS({score}) < {most} THEN EXP({score})"]
+    whens += [f"WHEN ABS({score}) < {sql.infinity} THEN EXP(SIGN({score}) * {most})"]
+    (odds,) = steps.bind("odds", ["odds"], [cases(whens)])
+    whens = [f"WHEN {odds} IS NULL THEN NULL"]
+    whens += [f"WHEN {score} > {number(shifts[0] - shifts[1])} THEN {number(labels[1])}"]
+    return [cases(whens, number(labels[0])), f"1 / (1 + {odds})", f"{odds} / (1 + {odds})"]
+
+
+def _of_many(
+    sql: Dialect, steps: "_Steps", scores: list[str], labels: list[Any], shifts: Sequence[float]
+) -> list[str]:
+    """Likewise."""
+    number, least = sql.literal, sql.literal(_LEAST_EXPONENT)
     shifted = [f"{s} + {number(by)}" if by else s for s, by in zip(scores, shifts, strict=True)]
     tops = [_nested(each, ", ", sql.greatest + "({})") for each in (scores, shifted)]
-    highest, winning = steps.bind("top", "top", ["score", "shifted"], tops)
-    least = number(_LEAST_EXPONENT)
+    highest, winning = steps.bind("top", ["highest", "winning"], tops)
     powers = [
         f"EXP(CASE WHEN {s} - {highest} < {least} THEN {least} ELSE {s} - {highest} END)"
         for s in scores
     ]
-    odds = steps.bind("odds", "odds", [*labels], powers)
+    odds = steps.bind("odds", [f"odds {label}" for label in labels], powers)
     summed = f"NULLIF({_nested(odds, ' + ', '({})')}, {sql.nan})"  # A score may overflow.
-    (total,) = steps.bind("total", "total", ["odds"], [summed])
-
-    choices = zip(shifted, labels.values(), strict=True)
-    whens = [f"WHEN {score} >= {winning} THEN {number(label)}" for score, label in choices]
-    results = [cases([f"WHEN {total} IS NULL THEN NULL", *whens])]
-    results += [f"{own} / {total}" for own in odds]
-    outputs = map(sql.identifier, _output_names(sql, [*labels], model.columns, prefix))
-    source = ".".join(map(sql.identifier, table.split(".")))
-    return steps.select(dict(zip(outputs, results, strict=True)), source)
+    (total,) = steps.bind("total", ["total"], [summed])
+    whens = [
+        f"WHEN {score} >= {winning} THEN {number(label)}"
+        for score, label in zip(shifted, labels, strict=True)
+    ]
+    return [cases([f"WHEN {total} IS NULL THEN NULL", *whens]), *(f"{o} / {total}" for o in odds)]
 
 
 def _output_names(
@@ -84,15 +121,22 @@ class _Steps:
     def __init__(self, sql: Dialect) -> None:
         self._sql, self._steps = sql, dict[str, dict[str, str]]()
 
-    def bind(self, step: str, prefix: str, about: Sequence[str], values: list[str]) -> list[str]:
+    def bind(self, step: str, about: Sequence[str], values: list[str]) -> list[str]:
         """What stands for each of `values` from here on."""
         # A cumulative step also holds the scores, of which it has as many again.
         if not 0 < len(values) * (1 + (step in _CUMULATIVE)) <= self._sql.max_named:
             return [f"({value})" for value in values]
-        words = (re.sub("[^a-z0-9]+", "_", each.lower())[:30] for each in about)
-        names = [f"{prefix}{at}_{word}".rstrip("_") for at, word in enumerate(words, 1)]
+        words = (re.sub("[^a-z0-9]+", "_", each.lower()).strip("_")[:30] for each in about)
+        names = [
+            f"{_PREFIXES.get(step, step[0])}{at}_{word}".rstrip("_")
+            for at, word in enumerate(words, 1)
+        ]
         self._steps[step] = dict(zip(names, values, strict=True))
-        return names if self._sql.name == "sqlite" else [f"{step}.{name}" for name in names]
+        return (
+            names
+            if self._sql.name == "sqlite" or step == "cells"
+            else [f"{step}.{name}" for name in names]
+        )
 
     def select(self, outputs: Mapping[str, str], table: str) -> str:
         sql, results = self._sql, list(outputs.values())
@@ -124,43 +168,26 @@ class _Steps:
         return joins, [f"json_extract(answers.value, {path})" for path in paths]
 
 
-def _basis(sql: Dialect, term: Term, value: str, is_gap: str) -> list[str]:
-    functions = term.sql(value, sql.literal)
-    if term.missing is None or isinstance(term, Levels):
-        return functions
-    pairs = zip(term.missing.tolist(), functions, strict=True)
-    return [f"CASE WHEN {is_gap} THEN {sql.literal(own)} ELSE {f} END" for own, f in pairs]
-
-
-def _inputs(steps: _Steps, sql: Dialect, model: AdditiveModel) -> dict[int, tuple[str, str]]:
-    """For each input in use: its value, and the test of whether a number is a gap."""
-    names, encoding = model.columns, model.inputs.only(model.in_use)
-    trained = model.inputs.columns
+def _readers(
+    sql: Dialect, model: AdditiveModel, terms: list[list[Term]], any_types: bool
+) -> list[Numbers | Categories | TypedCategories]:
+    """For each input in use. One whose training cells needed a long reader gets it in any case."""
+    encoding, trained = model.inputs.only(model.in_use), model.inputs.columns
     if encoding.vector:
-        encoding = Encoding([*map(Feature, names)])
+        encoding = Encoding([*map(Feature, model.columns)])
         trained = model.features.names if isinstance(model.features.names, list) else []
-    _check_apart(sql, names, trained)
-    levels = {term.input: term for term in model.terms if isinstance(term, Levels)}
-    readers = [
-        Categories(sql, feature, levels[at], encoding)
-        if at in levels
-        else Numbers(sql, feature, encoding)
-        for at, feature in zip(model.in_use.tolist(), encoding.features, strict=True)
-    ]
-    texts = steps.bind("texts", "text", names, [each.text() for each in readers])
-    read = [each.read(text) for each, text in zip(readers, texts, strict=True)]
-    cells = steps.bind("cells", "cell", names, read)
-    values = [each.value(cell) for each, cell in zip(readers, cells, strict=True)]
-    gaps = {
-        name: each.is_gap(cell)
-        for name, each, cell in zip(names, readers, cells, strict=True)
-        if isinstance(each, Numbers) and not model.inputs.vector
-    }
-    about = [*names, *(f"gap {name}" for name in gaps)]
-    bound = steps.bind("inputs", "x", about, [*values, *gaps.values()])
-    tests = dict(zip(gaps, bound[len(names) :], strict=True))
-    found = zip(model.in_use.tolist(), names, bound, strict=False)
-    return {at: (value, tests.get(name, "")) for at, name, value in found}
+    _check_apart(sql, model.columns, trained)
+    readers: list[Numbers | Categories | TypedCategories] = []
+    for feature, (term, *_) in zip(encoding.features, terms, strict=True):
+        if not isinstance(term, Levels):
+            rules, name = encoding.rules, feature.column
+            is_text = any_types or rules.reading_of(name)[1] or rules.words_of(name)
+            readers.append((Numbers if is_text else TypedNumbers)(sql, feature, encoding))
+        elif any_types or not TypedCategories.suits(feature.levels or []):
+            readers.append(Categories(sql, feature, term, encoding))
+        else:
+            readers.append(TypedCategories(sql, feature, encoding))
+    return readers
 
 
 def _check_apart(sql: Dialect, used: Sequence[str], trained: Sequence[str]) -> None:

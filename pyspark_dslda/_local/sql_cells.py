@@ -1,10 +1,11 @@
-"""A column's cells in SQL: what `CellReader` makes of them, or NULL where a query cannot tell."""
+"""Readers for a column of any type: what `CellReader` makes of a cell, or NULL where in doubt."""
 
 import re
 import string
 import unicodedata
-from collections.abc import Sequence
 from functools import cache
+
+import numpy as np
 
 from pyspark_dslda._cells.encoding import UNSEEN, Encoding, Feature
 from pyspark_dslda._cells.text import (
@@ -17,25 +18,21 @@ from pyspark_dslda._cells.text import (
     unquoted,
 )
 from pyspark_dslda._local.dialects import SPACES, Dialect
+from pyspark_dslda._local.sql_parts import Part, cases
 from pyspark_dslda._model.terms import NO_LEVEL, Levels
 
 _DIGITS = 15  # A double tells apart all numbers of so many.
 
 
-def cases(whens: Sequence[str], otherwise: str = "") -> str:
-    """Each of `whens` starts with WHEN."""
-    return "\n  ".join(["CASE", *whens, *[f"ELSE {otherwise}"] * bool(otherwise)]) + "\nEND"
-
-
 class Numbers:
-    """A column of numbers or their text. `text`, `read` and then the others take the one before."""
+    """A column of numbers or their text. `text`, `read` and `part` each take the one before."""
 
     def __init__(self, sql: Dialect, feature: Feature, encoding: Encoding) -> None:
         self._sql, self._name, self._decimal = sql, feature.column, encoding.decimal
         self._column, self._rules = f"source.{sql.identifier(feature.column)}", encoding.rules
         self._gaps, self._unit = self._rules.reading_of(feature.column)
 
-    def text(self) -> str:
+    def text(self) -> str | None:
         """Without padding and unit. It is NULL for a typed number, which spares printing it."""
         sql, text = self._sql, self._sql.trimmed(self._column)
         if self._unit:
@@ -66,19 +63,15 @@ class Numbers:
         whens += [f"WHEN LOWER({text}) = '{word}' THEN {quote(n)}" for word, n in TRUTH.items()]
         return cases(whens, sql.infinity)
 
-    def value(self, number: str) -> str:
-        """NULL for what cannot be read."""
-        sql, recoded = self._sql, self._rules.recoded.items()
-        whens = [
-            f"WHEN {number} = {sql.literal(a)} THEN {sql.literal(float(b))}" for a, b in recoded
-        ]
-        return cases([*whens, f"WHEN ABS({number}) < {sql.infinity} THEN {number}"])
-
-    def is_gap(self, number: str) -> str:
-        codes, recoded = set(missing_numbers(self._gaps)), self._rules.recoded
+    def part(self, number: str, part: Part) -> str:
+        sql, recoded = self._sql, self._rules.recoded
+        codes = set(missing_numbers(self._gaps))
         codes = (codes - recoded.keys()) | {old for old, new in recoded.items() if new in codes}
-        listed = ", ".join([self._sql.nan, *map(self._sql.literal, sorted(codes))])
-        return f"({number} IS NULL OR {number} IN ({listed}))"
+        is_gap = sql.is_gap(self._nullable(number), number, sorted(codes))
+        return part.of_number(number, is_gap, recoded)
+
+    def _nullable(self, number: str) -> str:
+        return number
 
 
 class Categories:
@@ -138,8 +131,10 @@ class Categories:
             whens.append(f"WHEN {sql.is_number(text)} THEN {cases(by_value, str(UNSEEN))}")
         return cases(whens, str(UNSEEN))
 
-    def value(self, place: str) -> str:
-        return place
+    def part(self, place: str, part: Part) -> str:
+        told = range(len(self._levels)) if self._is_exact else self._used
+        places = {float(at): [str(at)] for at in [*told, UNSEEN]}
+        return cases(part.of_levels(places | {np.nan: [str(NO_LEVEL)]}), of=place)
 
     def _as_spelt(self, text: str) -> str:
         """Where case or zeros tell some levels apart. Any other spelling is NULL."""

@@ -110,6 +110,9 @@ def _add_export(commands: Any) -> argparse.ArgumentParser:
     add("--table", metavar="NAME", help="the table that the query reads")
     add("--dialect", choices=list(DIALECTS), help="the database (default: spark)")
     add("--prefix", default="", metavar="TEXT", help="put before the names that the query adds")
+    add(
+        "--any-types", action="store_true", help="a longer query, which reads numbers from text too"
+    )
     add("--output", required=True, metavar="PATH", type=_path, help="FILE.sql, or a folder")
     add("--overwrite", action="store_true", help="replace an earlier result")
     return export

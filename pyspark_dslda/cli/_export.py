@@ -13,8 +13,8 @@ def export(args: Namespace) -> Result:
     is_sql, output = args.to == "sql", Path(args.output)
     if is_sql and not args.table:
         raise ValueError("--to sql needs --table, the name of the table to score")
-    if not is_sql and (args.table or args.dialect or args.prefix):
-        raise ValueError("--table, --dialect and --prefix are for --to sql; leave them out")
+    if not is_sql and (args.table or args.dialect or args.prefix or args.any_types):
+        raise ValueError("--table, --dialect, --prefix and --any-types are only for --to sql")
     if "://" in args.output:
         raise ValueError("export writes local paths; copy the result afterwards")
     if output.resolve().is_relative_to(Path(args.model).resolve()):
@@ -23,7 +23,8 @@ def export(args: Namespace) -> Result:
     (target := Output(LocalStorage(), args.output, kind, args.overwrite, [args.model])).check()
     model = LocalModel.load(args.model)
     if is_sql:
-        target.write(model.to_sql(args.table, args.dialect or "spark", args.prefix).encode())
+        query = model.to_sql(args.table, args.dialect or "spark", args.prefix, args.any_types)
+        target.write(query.encode())
     else:
         model.to_mlflow(output, args.overwrite)
     what = f"the query for {args.dialect or 'spark'}" if is_sql else "the MLflow model"

@@ -40,9 +40,9 @@ class Fitted:
             str(copytree(self.folder / "model", self.folder.with_name("copy")))
         )
 
-    def draw(self, seed):
+    def draw(self, seed, proper_types=False):
         """A table, and each row's right answer: none where it is refused, and `in_doubt`."""
-        table, rows = self.world.draw(seed, can_fill=not self.lda)
+        table, rows = self.world.draw(seed, not self.lda, proper_types)
         x = pd.DataFrame([self._features(row) for row in rows])[self.names].to_numpy()
         is_valid = ~np.isnan(x).any(axis=1)
         expected = answers(self.local, x[is_valid]).set_axis(np.flatnonzero(is_valid))

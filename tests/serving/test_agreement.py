@@ -60,7 +60,7 @@ def test_local_model(fitted, name, form):
 def test_sql(fitted, database, name, seed):
     model = fitted(name)
     table, expected = model.draw(seed)
-    found = database(model.local, table).sort_values("row", ignore_index=True)
+    found = database(model.local, table, any_types=True).sort_values("row", ignore_index=True)
     assert [*found] == [*table.column_names, "prediction", *expected.columns[:-2]]
     is_null = found.iloc[:, table.num_columns :].isna()
     is_refused = expected["prediction"].isna() | (expected["in_doubt"] & is_null["prediction"])
@@ -69,6 +69,18 @@ def test_sql(fitted, database, name, seed):
     # What a client makes of a label's type is its own matter.
     found = found[~is_refused].astype({"prediction": model.local.classes.dtype})
     assert_same_answers(found, expected[~is_refused])
+
+
+@pytest.mark.parametrize("seed", one_in(len(SEEDS), SEEDS))
+@pytest.mark.parametrize("name", MODELS)
+def test_short_sql_is_right_or_null(fitted, database, name, seed):
+    model = fitted(name)
+    table, expected = model.draw(seed, proper_types=True)
+    found = database(model.local, table).sort_values("row", ignore_index=True)
+    is_given = found["prediction"].notna()
+    assert is_given.any() and expected["prediction"][is_given].notna().all()
+    found = found[is_given].astype({"prediction": model.local.classes.dtype})
+    assert_same_answers(found, expected[is_given])
 
 
 @pytest.mark.parametrize("seed", [0, *map(slow, SEEDS[1:])])

@@ -1,6 +1,7 @@
 """The names and the size of an exported query."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -97,3 +98,51 @@ def test_export_writes_the_query_and_replaces_nothing_unasked(fitted, tmp_path, 
         (["--table=t", "--overwrite", "--model=nowhere"], "no model at nowhere"),
     ):
         assert main([*export, *more]) == 1 and message in capsys.readouterr().err
+
+
+@pytest.fixture(scope="module")
+def loans():
+    """Eight columns with bends, gaps and levels; and new rows, some with a level that is new."""
+    rng, n = np.random.default_rng(0), 3000
+    table = pd.DataFrame(
+        {
+            "amount": rng.integers(10, 350, n) * 100,
+            "income": rng.lognormal(11, 0.5, n).round(),
+            "rate": rng.uniform(5, 25, n).round(2),
+            "opened": 1.6e9 + rng.integers(0, 10**5, n),
+            "inquiries": np.where(rng.random(n) < 0.1, np.nan, rng.poisson(1, n)),
+            "grade": rng.choice([*"ABCDE", None], n),
+            "city": rng.choice(["Köln", "St. John's", "New York"], n),
+            "owner": rng.random(n) < 0.5,
+        }
+    )
+    odds = table.amount / 2e4 - np.log(table.income / 6e4) + abs(table.rate - 12) / 5 - 2
+    odds += (table.opened - 1.6e9) / 1e5 + table.inquiries.fillna(3) / 2 - (table.grade == "A")
+    y = rng.logistic(size=n) < odds + (table.city == "Köln") - table.owner
+    local = SparseLDA(forcedFeatures=[*table]).fit(table, y * 1).model_.toLocal()
+    new = table[:300].copy()
+    new.loc[:9, "city"], new.loc[10:19, "grade"], new.loc[20:29, "rate"] = "Oslo", " b", np.nan
+    return local, new
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_columns_of_the_training_types_all_get_their_answers(loans, database):
+    local, new = loans
+    found = database(local, pa.table(new))
+    assert_same_answers(found, answers(local, new))
+
+
+@pytest.mark.parametrize("dialect", ["spark", "duckdb", "sqlite", "postgres"])
+def test_each_column_has_one_named_part_in_a_short_query(loans, dialect):
+    query = loans[0].to_sql("loans", dialect)
+    assert re.findall(r" AS part\d_(\w+)", query) == loans[0].columns and len(query) < 4096
+
+
+@pytest.mark.parametrize(("start", "unit"), [(1.6e9, 1e3), (0, 1e-9), (-2020, 1)])
+def test_a_curve_keeps_its_digits_at_any_place_and_scale(database, start, unit):
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=2000)
+    table, y = pd.DataFrame({"x": start + unit * z}), rng.logistic(size=2000) < 3 * z**2 - 2
+    local = SparseLDA(featureTransform="curves").fit(table, y * 1).model_.toLocal()
+    assert local.to_sql("t").count(" < ") > 6
+    assert_same_answers(database(local, pa.table(table[:200])), answers(local, table[:200]))

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from pyspark_dslda._cells.arrays import is_number
+
 GAP, UNSEEN, BAD = "a gap", "an unseen category", "no finite number"
 NAN, INF = float("nan"), float("inf")
 DICTIONARY = pa.dictionary(pa.int32(), pa.string())
@@ -138,14 +140,17 @@ class World:
         cells, meant = (pd.DataFrame({n: pair[at] for n, pair in drawn.items()}) for at in (0, 1))
         return cells, meant, np.array(self.labels)[y]
 
-    def draw(self, seed, can_fill):
+    def draw(self, seed, can_fill, proper_types=False):
         """A shuffled table, and its cells by column. Each cell of each column's form is in it.
 
         The seeds 0 to 6 go through all forms. A row has at most one cell that may get no answer.
         """
         rng, forms = np.random.default_rng(seed), {}
         for at, column in enumerate(self.columns):
-            forms[column.name] = column.forms[(seed + at) % len(column.forms)]
+            own = column.forms
+            if proper_types and all(map(str.isdigit, column.levels)):  # as if it has none
+                own = [form for form in own if is_number(form[0])]
+            forms[column.name] = own[(seed + at) % len(own)]
         refused = (BAD,) if can_fill else (BAD, GAP)
         safe = {
             name: [cell for cell in cells if not (cell.in_doubt or cell.means in refused)]
