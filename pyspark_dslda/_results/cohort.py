@@ -109,7 +109,7 @@ def has_small_cell(record: Any, confusion: np.ndarray) -> bool:
 
 def folds_text(record: Any) -> str:
     """What cross-validation made of the sites, as words to follow its name."""
-    sites = {shard["shard"] for shard in record.shards}
-    if (record.path or {}).get("testedOn") == "sites" or sites == {*(record.groupErrors or ())}:
+    sites, groups = {shard["shard"] for shard in record.shards}, {*(record.groupErrors or ())}
+    if record.foldsAreSites or (record.path or {}).get("testedOn") == "sites" or sites == groups:
         return " that leaves whole sites out"
     return " within sites, which says little of a new site" if record.cohort else ""

@@ -64,6 +64,7 @@ class SummaryData:
     #: The labelled rows of the training table, held out or not, and the sum of their scores' sizes
     inputSums: list[float] | None = None
     positive: int = 1  # of two classes, the one that precision and recall are of
+    foldsAreSites: bool = False  # whether tuning dealt whole sites to its folds
     stretched: bool = False  # whether each interval takes in the model's coefficient
     bins: list[dict[str, Any]] | None = None  # for drift: of each input in use, and of the score
 
@@ -130,6 +131,7 @@ def describe(
         settings=_settings(fit, settings),
         path=_path(fit, features),
         stability=stability_of(fit, features),
+        foldsAreSites=bool((groups := fit.view.sharding.groups) and groups.are_sites),
         groupErrors=_group_errors(fit),
         curves=describe_curves(scored, classes),
         refit=(refit or {}) if fit.selection else None,

@@ -10,6 +10,7 @@ from scipy.special import expit, softmax
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
+from pyspark_dslda._results.cohort import folds_text
 from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda._settings.settings import Settings
@@ -18,6 +19,7 @@ from pyspark_dslda.core._fitting.fit import fit
 from pyspark_dslda.datasets._heart import heart_table
 from pyspark_dslda.sklearn import SparseLDA
 from tests.core.arrays import Partitioned
+from tests.marks import thorough
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -160,12 +162,21 @@ def test_a_chosen_list_has_no_p_values_and_its_intervals_seldom_call_noise():
     assert np.mean((table["lower"] > 1) | (table["upper"] < 1)) <= 0.07
 
 
-def test_validation_by_site_is_near_that_of_leaving_each_out_by_hand(data_dir):
+@pytest.mark.parametrize("params", [{"refine": True}, thorough({"tune": True})])
+def test_validation_by_site_is_near_that_of_leaving_each_out_by_hand(data_dir, params):
     x, y, sites = heart_table(data_dir / "heart")
-    lda, wrong = SparseLDA(refine=True), 0
+    lda, wrong = SparseLDA(**params), 0
     for is_out in (sites == name for name in np.unique(sites)):
         wrong += np.sum(
             lda.fit(x[~is_out], y[~is_out], sites[~is_out]).predict(x[is_out]) != y[is_out]
         )
     error = lda.fit(x, y, sites).summary_.validationTable()["value"][0]
     assert error == pytest.approx(wrong / len(y), abs=0.03)
+
+
+@pytest.mark.parametrize("count", [2, 4, 12])
+def test_tuning_leaves_whole_sites_out_if_there_are_three(count):
+    (x, y, _), sites = hospitals(0, rows=900), np.arange(900) // 4 % count
+    summary = SparseLDA(tune=True, featureTransform="none").fit(x, y, sites).summary_
+    assert ("whole sites" in folds_text(summary._record)) == (count > 2)
+    assert len(summary.groupErrors) == (4 if count == 4 else 0)

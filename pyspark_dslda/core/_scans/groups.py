@@ -2,14 +2,14 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pyspark_dslda._messages import Message
 from pyspark_dslda.core._scans.runner import Partition, Pass, Records, group_code
-from pyspark_dslda.core._scans.sharding import Sharding
+from pyspark_dslda.core._scans.sharding import Groups, Sharding
 from pyspark_dslda.core._scans.view import View
 
 _MAX_COUNTED = 10_000  # pairs of a group and a class; a hash deals more than these evenly enough
@@ -22,10 +22,15 @@ def deal_groups(view: View) -> Sharding:
     sharding, groups = view.sharding, view.sharding.groups
     if not groups:
         return sharding
-    found = [counts for _, counts in view.run(_GroupPass())]
-    if not found or not (counts := found[0]) or len(counts) > _MAX_COUNTED:
+    found = [counts for _, counts in view.run(_GroupPass(groups))]
+    counts = found[0] if found else Counts()
+    names, holders = sorted({name for name, _ in counts}), Counter(label for _, label in counts)
+    if groups.are_sites:
+        if len(names) < groups.least or 1 in holders.values():  # A class would go with its site.
+            return replace(sharding, groups=None)
+        sharding = replace(sharding, folds=groups.apart_up_to)
+    if not counts or len(counts) > _MAX_COUNTED:
         return sharding
-    names = sorted({name for name, _ in counts})
     if len(names) < groups.least:
         is_set = len(names) > 1 and groups.least == groups.apart_up_to
         remedy = Message("Lower {@numFolds}, or name" if is_set else "Name")
@@ -59,14 +64,16 @@ def deal_groups(view: View) -> Sharding:
     return replace(sharding, groups=replace(groups, folds=folds))
 
 
+@dataclass
 class _GroupPass(Pass):
+    groups: Groups
     description = "counting the groups"
     is_sum = True
 
     def map(self, partition: Partition) -> Records:
         pairs = (
             zip(batch.groups.tolist(), batch.rows.labels.tolist(), strict=True)
-            for batch in partition.batches
+            for batch in map(self.groups.of, partition.batches)
             if batch.groups is not None
         )
         yield "groups", _total(map(Counter, pairs))

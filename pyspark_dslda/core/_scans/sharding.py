@@ -32,8 +32,13 @@ class Groups:
 
     least: int  # Fewer groups are refused.
     apart_up_to: int  # If there are no more than this, each is a fold of its own.
+    are_sites: bool = False  # No column names groups. The sites serve, if they are enough.
     folds: dict[int, int] = field(default_factory=dict, hash=False)  # by code; else by its hash
     names: tuple[str, ...] = ()  # of the folds, if each is one group
+
+    def of(self, batch: Batch) -> Batch:
+        """With its rows' groups."""
+        return replace(batch, groups=batch.sites) if self.are_sites else batch
 
 
 @dataclass(frozen=True)
@@ -85,7 +90,7 @@ class Sharding:
             places = self._draws(_copy_keys(batch, partition)) if by_copy else draws
             shards = (places if self.shards_by_copy else draws) % count
             folds = (places if self.folds_by_copy else draws) // count % self.folds
-        if self.groups and (codes := batch.rows.groups) is not None:
+        if self.groups and (codes := self.groups.of(batch).rows.groups) is not None:
             folds = self._draws(codes) % self.folds
             if dealt := self.groups.folds:
                 folds = np.fromiter(map(dealt.get, codes.tolist(), folds.tolist()), np.int64)
@@ -149,8 +154,12 @@ def sharding_of(settings: Settings) -> Sharding:
         groups = Groups(settings.numFolds or 3, apart_up_to=settings.numFolds or _GROUPS_APART)
         if settings.groupCol == settings.siteCol:
             groups = Groups(2, apart_up_to=settings.numFolds or _SITES_APART)
+    elif by_site and settings.tune and not (settings.foldCol or settings.numFolds):
+        groups = Groups(3, apart_up_to=FOLDS, are_sites=True)
     # Where nothing else says what its folds are, the path deals them from its sample.
-    has_folds = groups or settings.foldCol or (settings.tune and not is_path)
+    has_folds = (
+        settings.foldCol or (settings.tune and not is_path) or (groups and not groups.are_sites)
+    )
     return Sharding(
         settings.seed,
         by_site,
