@@ -40,6 +40,11 @@ _DAYS = (
 )
 _DATE = re.compile(rf"({'|'.join(_DAYS)})(,?[ T:].*)?|{_TIME}")
 _DATE_NAME = re.compile(r"(?i:(?<![a-z])(date|datum|dob)(?![a-z]))|[a-z]Date(?![a-z])")
+_SUBJECT_NAME = re.compile(
+    r"(?i)(patient|subject|participant|person|customer|client|user|member|account|student)"
+    r"([\W_]?(no|nr|number|code))?\.?"
+)
+_FEW_SUBJECTS = 20  # With fewer values, such a column may well say which kind of subject.
 _SERIAL_DAYS = 1000, 73_050  # 1902 to 2099; a day of the month or of the year is below them
 # $12, 12%, (12), 12-, <12, 12 kg: numbers to a reader, and no use as categories. Not 10.0.0.1.
 _AMOUNT = re.compile(
@@ -306,6 +311,10 @@ def _unpromising(name: str, content: Content, levels: dict[str, str], decimal: s
     if named_like_id(name):
         return "named like an ID ({@inputCols} or {as_categories} takes it in)"
     low, high = content.ends
+    if _SUBJECT_NAME.fullmatch(name) and (
+        len(levels) > _FEW_SUBJECTS or high - low > _FEW_SUBJECTS
+    ):
+        return "named like an ID ({@inputCols} or {as_categories} takes it in)"
     if _DATE_NAME.search(name) and _SERIAL_DAYS[0] <= low <= high <= _SERIAL_DAYS[1]:
         return "dates, as a spreadsheet numbers them ({@inputCols} takes them in)"
     if not _is_mostly_text(content, levels, decimal):

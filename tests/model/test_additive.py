@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from pyspark_dslda import LocalModel
 from pyspark_dslda._cells.text import key, named_like_id, tidy, unquoted
 from pyspark_dslda._results.odds import odds_cells
-from pyspark_dslda.report import render_report
 from pyspark_dslda.sklearn import SparseLDA
 from tests.marks import crossed
 
@@ -105,8 +104,8 @@ def test_an_estimator_pickles_after_its_spark_model_was_made(is_raw):
 
 
 def test_a_report_of_curves_with_a_whole_category():
-    pytest.importorskip("matplotlib")
+    report = pytest.importorskip("pyspark_dslda.report", exc_type=ImportError)
     lda = SparseLDA(featureTransform="curves", numTopFeatures=2).fit(*patients(rows=3000))
     assert all(lda.summary_.pathTable()["added"])
     assert lda.model_.selectedColumns == ["dose", "ward"]
-    assert "The strongest curves" in render_report(lda.model_)
+    assert "The strongest curves" in report.render_report(lda.model_)

@@ -97,9 +97,10 @@ def test_a_rare_level_is_the_average_row():
     assert lda.model_.toLocal().contributions(table[:1])["town"][0] == pytest.approx(0, abs=1e-9)
 
 
-def test_subjects_are_not_learnt_by_heart():
-    subject = np.arange(N) // 10
-    lda, _ = fitted(8.0 * (subject % 2) - 4, x=X, patient=[f"P{each}" for each in subject])
+@pytest.mark.parametrize(("name", "visits"), [("who", 10), ("Patient no.", 50)])
+def test_subjects_are_not_learnt_by_heart(name, visits):
+    subject = np.arange(N) // visits
+    lda, _ = fitted(8.0 * (subject % 2) - 4, x=X, **{name: [f"P{each}" for each in subject]})
     assert lda.summary_.validationTable().value[0] > 0.45
 
 
