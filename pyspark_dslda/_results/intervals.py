@@ -9,8 +9,8 @@ from scipy import special
 
 from pyspark_dslda._results.contrasts import reported_contrasts
 from pyspark_dslda._results.levels import Categories, commonest, rows_without
-from pyspark_dslda._results.logistic_refit import logistic_refit
-from pyspark_dslda._results.refit import Refit, gaussian_refit
+from pyspark_dslda._results.logistic_refit import logistic_refit, site_marginals
+from pyspark_dslda._results.refit import Refit, gaussian_refit, within_sites
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._ways.result import Fit
@@ -69,9 +69,8 @@ class ReferenceCoding:
         squares = own.variances + own.shares @ own.means**2
         is_flag = np.isclose(squares, ones * (own.shares @ own.means), atol=0)
         is_flag[[at for category in levels.categories for at in category]] = True
-        units, present = np.where(is_flag & (ones > 0), ones, 1.0), own.classes
-        sizes = own.rows[present], own.weights[present], own.inverse_sizes[present]
-        own = Marginals(*sizes, own.means[present] / units, own.variances / units**2)
+        units = np.where(is_flag & (ones > 0), ones, 1.0)
+        own = _scaled(own, own.classes, units)
         sigma, counts = sigma / units / units[:, None], own.rows.sum() * means / units
 
         basis, references = np.eye(len(sigma)), dict(levels.references)
@@ -109,6 +108,11 @@ class ReferenceCoding:
         return result
 
 
+def _scaled(own: Marginals, classes: np.ndarray, units: np.ndarray) -> Marginals:
+    sizes = own.rows[classes], own.weights[classes], own.inverse_sizes[classes]
+    return Marginals(*sizes, own.means[classes] / units, own.variances / units**2)
+
+
 def refit_of(fit: Fit, features: Features, classes: int, has_rows: bool) -> dict[str, Any] | None:
     """The record's `refit`, which docs/format.md describes."""
     if not (selection := fit.selection):
@@ -126,7 +130,12 @@ def refit_of(fit: Fit, features: Features, classes: int, has_rows: bool) -> dict
 
     # 1. Refit, on the rows if it can be done.
     is_grouped = bool(sharding.groups) and not sharding.fold_names  # A few groups are strata.
-    found, gaussian = None, gaussian_refit(terms.marginals, terms.sigma, basis, terms.categories)
+    moments = terms.marginals, terms.sigma
+    if sharding.by_site:
+        moments = within_sites(
+            *moments, [_scaled(s, present, units) for s in _sites(fit, own, places)]
+        )
+    found, gaussian = None, gaussian_refit(*moments, basis, terms.categories)
     is_short = len(basis) * (len(present) - 1) <= MOST_LOGISTIC
     if is_short and has_rows and (fit.has_all_rows or not is_grouped):
         found = logistic_refit(
@@ -155,7 +164,7 @@ def refit_of(fit: Fit, features: Features, classes: int, has_rows: bool) -> dict
         "kind": kind,
         "isChosen": is_chosen,
         "selectedShare": len(fit.selected) / features.width if is_chosen else None,
-        "bySite": sharding.by_site and kind == "logistic",
+        "bySite": sharding.by_site,
         "features": fit.selected.tolist(),
         "references": terms.references,
         **{
@@ -170,6 +179,15 @@ def refit_of(fit: Fit, features: Features, classes: int, has_rows: bool) -> dict
             ]
         },
     }
+
+
+def _sites(fit: Fit, pooled: Marginals, places: np.ndarray) -> list[Marginals]:
+    """Of the list. The path's own moments agree with its covariance, but may merge some sites."""
+    assert fit.selection
+    sites, parts = [*site_marginals(fit, pooled).values()], fit.selection.parts
+    if fit.view.sharding.keeps_rows_home and len(parts) == len(sites):
+        return [part.marginals.columns(places).padded(len(pooled.rows)) for part in parts]
+    return sites
 
 
 def _gapped(fit: Fit, features: Features) -> set[int]:

@@ -73,7 +73,7 @@ def logistic_refit(
     """
     assert fit.selection
     view, classes, sample = fit.view.narrowed(fit.selected), marginals.classes, fit.selection.sample
-    sites = _site_marginals(fit, marginals) if view.sharding.by_site else {EVERY_SITE: marginals}
+    sites = site_marginals(fit, marginals) if view.sharding.by_site else {EVERY_SITE: marginals}
     if len(sites) * (len(classes) - 1) > _MOST_INTERCEPTS:
         return None
     centre, shown = (
@@ -137,7 +137,7 @@ def _surrogate(
     return sums_at
 
 
-def _site_marginals(fit: Fit, pooled: Marginals) -> dict[str, Marginals]:
+def site_marginals(fit: Fit, pooled: Marginals) -> dict[str, Marginals]:
     """Of the selected features. One that the first round did not see has the pooled means."""
     assert fit.round
     estimates, found = fit.round.shards.estimates, {}

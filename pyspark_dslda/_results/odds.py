@@ -121,9 +121,9 @@ def about_refit(refit: dict[str, Any]) -> str:
         )
     else:
         start = "The list was fixed in advance, so there is no selection to allow for."
-    if refit["kind"] != "logistic":
-        return f"{start} The estimates come from moments, and a skewed number's may be off."
     how = ", with an intercept for each site" * bool(refit.get("bySite"))
+    if refit["kind"] != "logistic":
+        return f"{start} The estimates come from moments{how}, and a skewed number's may be off."
     return f"{start} The estimates are of a logistic regression on the list{how}."
 
 

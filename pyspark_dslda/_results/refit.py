@@ -4,6 +4,7 @@ Here B is (K − 1, k): the log odds of each later class against the first, for 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -60,6 +61,27 @@ def gaussian_refit(
     first, separation = inverse(0, 0).diagonal()[:, None, None], beta @ gaps.T
     covariances = own[:, :, None] * np.eye(len(later)) + first * (sizes[0] + separation / n)
     return Refit(beta, covariances + np.einsum("aj,bj->jab", beta, beta) / n)
+
+
+def within_sites(
+    pooled: Marginals, sigma: np.ndarray, sites: Sequence[Marginals]
+) -> tuple[Marginals, np.ndarray]:
+    """The moments as they would be if the sites had one level, and the same shares of the classes.
+
+    The class means are the least squares of a site's level plus a class's, as in the analysis of
+    variance. All have the same classes and features.
+    """
+    weights, means = np.array([s.weights for s in sites]), np.array([s.means for s in sites])
+    weights /= weights.sum()
+    apart = (np.sqrt(weights)[:, :, None] * (means - pooled.means)).reshape(-1, len(sigma))
+    shares = weights / weights.sum(axis=1, keepdims=True)
+    normal = np.diag(pooled.shares) - weights.T @ shares
+    levels = np.einsum("sk,skd->sd", shares, means)[:, None]
+    gaps = np.linalg.pinv(normal, 1e-10) @ np.einsum("sk,skd->kd", weights, means - levels)
+    # Classes that seldom share a site are compared on fewer rows.
+    loss = (1 - pooled.shares @ pooled.shares) / max(normal.trace(), RIDGE)
+    means, sigma = pooled.shares @ (pooled.means - gaps) + gaps, sigma - apart.T @ apart
+    return replace(pooled, means=means, inverse_sizes=pooled.inverse_sizes * loss), sigma
 
 
 def _level_shares(marginals: Marginals, levels: list[int]) -> np.ndarray:

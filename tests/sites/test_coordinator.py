@@ -308,3 +308,38 @@ def test_summaries_vouch_for_intervals_only_where_moments_give_them(is_skewed):
     found = lda.combine(first + second).summary
     assert found.intervalsHold != is_skewed
     assert ("far from Gaussian: x_1. On the command line" in " ".join(found.notes)) == is_skewed
+
+
+def fixed_study(seed, count, rows):
+    """Sites that differ in their classes and in the first feature, which does nothing in any."""
+    rng, numbers = np.random.default_rng(seed), np.arange(rows) % count
+    drift = 3 * numbers / (count - 1)
+    x = np.c_[rng.normal(0.4 * drift), rng.normal(size=rows)]
+    y = (rng.random(rows) < expit(0.6 * x[:, 1] + 0.8 * drift - 1.5)).astype(int)
+    rows, lda = (
+        (x, y, numbers.astype(str)),
+        DistributedSparseLDA(forcedFeatures=[0, 1], solver="highs"),
+    )
+    sent = [summary(lda, rows, str(site)) for site in range(count)]
+    request = lda.nextRequest(sent)
+    sent += [summary(lda, rows, str(site), request) for site in range(count)]
+    return lda.combine(sent)._described(), rows
+
+
+@pytest.mark.parametrize("count", [4, 8])
+def test_odds_ratios_from_summaries_alone_allow_for_the_sites(count):
+    model, (x, y, sites) = fixed_study(0, count, 4000)
+    table, (logs, z, p) = model.summary.oddsRatioTable(), with_site_intercepts(x, y, sites)
+    errors = np.sqrt(np.linalg.inv(z.T * p.prod(axis=1) @ z).diagonal()[:2])
+    assert (np.abs(np.log(table["oddsRatio"]) - logs) < errors / 3).all()
+    np.testing.assert_allclose(np.log(table["upper"] / table["oddsRatio"]), 1.96 * errors, rtol=0.1)
+
+
+@pytest.mark.slow
+def test_noise_is_seldom_significant_between_files():
+    p_values = []
+    for seed in range(300):
+        model, rows = fixed_study(seed, 4, 800)
+        tables = model.summary.oddsRatioTable(), evaluated(model, rows)[0]
+        p_values.append([table["pValue"][0] for table in tables])
+    assert np.mean(np.less(p_values, 0.05), axis=0).max() <= 0.07
