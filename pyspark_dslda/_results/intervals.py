@@ -139,7 +139,15 @@ def refit_of(fit: Fit, features: Features, classes: int, has_rows: bool) -> dict
     is_short = len(basis) * (len(present) - 1) <= MOST_LOGISTIC
     if is_short and has_rows and (fit.has_all_rows or not is_grouped):
         found = logistic_refit(
-            fit, own, sigma, basis / units, terms.is_flag, terms.recoded, gaussian, is_grouped
+            fit,
+            own,
+            sigma,
+            basis / units,
+            terms.is_flag,
+            terms.recoded,
+            gaussian,
+            is_grouped,
+            is_chosen,
         )
     if is_grouped and not found:
         return None
@@ -164,6 +172,7 @@ def refit_of(fit: Fit, features: Features, classes: int, has_rows: bool) -> dict
         "kind": kind,
         "isChosen": is_chosen,
         "selectedShare": len(fit.selected) / features.width if is_chosen else None,
+        "isSampled": found.is_sampled,
         "bySite": sharding.by_site,
         "features": fit.selected.tolist(),
         "references": terms.references,

@@ -16,7 +16,8 @@ from pyspark_dslda.core._scans.sharding import SITE, Sharding, split
 from pyspark_dslda.core._ways.result import Fit
 
 _MOST_INTERCEPTS = 2000  # The Hessian is dense.
-_SURROGATE_SCANS = 3  # One is usual.
+_SURROGATE_SCANS = 2  # One is usual.
+_MOST_SCANNED = 15  # coefficients of a chosen list; a longer one is for predicting, not reading
 
 
 @dataclass
@@ -66,9 +67,11 @@ def logistic_refit(
     recode: Callable[[np.ndarray], np.ndarray],
     gaussian: Refit,
     by_group: bool,
+    is_chosen: bool,
 ) -> Refit | None:
     """Of the m terms `basis` @ `recode`(x), where x are the selected features, with these moments.
 
+    A list that `is_chosen` gets two scans at most, and failing that the sample's own estimate.
     None if the classes are separated, or the sites are too many.
     """
     assert fit.selection
@@ -104,13 +107,17 @@ def logistic_refit(
         if sample.complete:
             return found and found.refit
         # The sample stands in for all that the sums of one scan leave out: the third order.
-        for _ in range(_SURROGATE_SCANS):
+        sampled = found and found.refit._replace(is_sampled=True)
+        is_long = is_chosen and gaussian.coefficients.size > _MOST_SCANNED
+        for _ in range(0 if is_long else _SURROGATE_SCANS):
             if not found:
                 break
             points = found.points
             surrogate = _surrogate(points[EVERY_SITE], scan(points)[EVERY_SITE], rows)
             if (found := design.solve(surrogate, points, is_cheap=True)) and found.is_near_start:
                 return found.refit
+        if is_chosen:
+            return sampled
     found = design.solve(scan, points)
     return found and found.refit
 

@@ -124,6 +124,7 @@ def about_refit(refit: dict[str, Any]) -> str:
     how = ", with an intercept for each site" * bool(refit.get("bySite"))
     if refit["kind"] != "logistic":
         return f"{start} The estimates come from moments{how}, and a skewed number's may be off."
+    how += ", on a sample of the rows; a forced list takes them all" * bool(refit.get("isSampled"))
     return f"{start} The estimates are of a logistic regression on the list{how}."
 
 

@@ -118,6 +118,18 @@ def test_a_chosen_list_in_many_rows_takes_few_more_scans(is_weighted):
     np.testing.assert_allclose(table["logOddsErrors"][0], errors, rtol=0.01)
 
 
+def test_a_long_chosen_list_takes_no_scan_and_has_its_samples_errors():
+    rng = np.random.default_rng(0)
+    y = (
+        rng.random(60_000) < expit((x := rng.exponential(size=(60_000, 20))).sum(axis=1) / 3 - 7)
+    ).astype(int)
+    fitted = fit(runner := Partitioned(x, y), Settings(logisticRefit=False))
+    summary = FittedModel.of(fitted, Settings(), Features("x", 20), []).summary
+    table = summary.oddsRatioTable(0.999)
+    assert len(runner.passes) == 1 and "on a sample of the rows" in summary.aboutIntervals
+    assert len(table) == 20 and table["lower"].max() < np.exp(1 / 3) < table["upper"].min()
+
+
 @pytest.mark.thorough
 def test_noise_is_seldom_significant_where_sites_differ():
     p_values = [odds(*hospitals(seed, rows=600))["pValue"][0] for seed in range(120)]
