@@ -98,16 +98,16 @@ def remarks_of(fit: Fit, settings: Settings, features: Features) -> list[str]:
                 gain=gain,
             )
         )
-    if (kind := fit.view.transform.kind) == "curves":
+    kind, path = fit.view.transform.kind, fit.selection
+    if path and np.isin(path.directions.features, path.bends).any():
         notes.append(
             Message(
-                "{@featureTransform='curves'} is on: the coefficient of a column that bends "
-                "is that of a straight line which moves the score as much. curveTable() has "
-                "the curves.",
+                "The coefficient of a column that bends is that of a straight line which moves "
+                "the score as much. curveTable() has the curves.",
                 code="transform",
             )
         )
-    elif kind != "none":
+    elif kind in ("sqrt", "normal"):
         what = "signed square roots" if kind == "sqrt" else "normal scores"
         notes.append(
             Message(

@@ -97,18 +97,17 @@ def shard_warnings(fit: Fit, table: ShardTable, features: Features) -> list[str]
     if not (made := fit.round):
         return []
     sharding, alarms = made.shards.sharding, list[str]()
-    # The path uses every shard's rows, whether or not it gave an estimate.
-    if not fit.why_rounds and (
-        unused := [f"{row['shard']} ({row['note']})" for row in table if not row["used"]]
-    ):
+    unused = [f"{row['shard']} ({row['note']})" for row in table if not row["used"]]
+    if unused and (sharding.by_site or not fit.selection):
         alarms.append(
             Message(
                 "{count} of {shards} shards gave no estimate: {names}. Their rows count "
-                "towards the class means only.",
+                "towards {use} only.",
                 code="unused_shards",
                 count=len(unused),
                 shards=len(table),
                 names=some(unused),
+                use="the second round" if fit.selection else "the class means",
             )
         )
     if (empty := (sharding.count or 0) - len(table)) > 0:

@@ -154,11 +154,11 @@ def _check_way(settings: Settings) -> None:
             )
         )
     if way in ("paper", "one round") and (settings.refine or of_the_path):
-        name = of_the_path[0] if of_the_path else "refine"
+        name = option(of_the_path[0] if of_the_path else "refine")
         raise ValueError(
             Message(
                 "{name} needs the path, but {way}. Unset one of the two.",
-                name=option(name),
+                name=name,
                 way=option("way", way),
             )
         )

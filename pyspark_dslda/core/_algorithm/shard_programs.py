@@ -7,6 +7,7 @@ where the solutions at its rate are dense: those take hours and fit noise.
 import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -29,7 +30,7 @@ _FEW_FEATURES = 60  # With no more, a program is quickest solved at once.
 _FEW_ROWS, _HIGHER_FACTORS = 40, (2, 4)
 _STEP = 1.25
 _PROBED_COLUMNS = 24
-_SPARSE_COLUMN = 6  # entries of Θ; the paper's simulation has 3 or 4
+SPARSE_COLUMN = 15  # entries of Θ; with more, the programs take seconds and seldom win
 # A program's time grows with the square of its solution's size. λ falls no further once they have
 # this many entries: on its way to the rate, and below it.
 _DENSE_ABOVE_RATE, _DENSE_BELOW_RATE = 300, 180
@@ -79,16 +80,18 @@ class ShardPrograms:
 
     def clime(self, penalties: Collection[Penalty], sparse_only: bool) -> dict[Penalty, Solutions]:
         """Row j of a solution is θⱼ. Unless `sparse_only`, an unset λ' rises only to save hours."""
-        identity = sparse.identity(self._d, format="csr")
+        # A constant feature's program has no solution, and needs none.
+        identity = sparse.diags(self._varies * 1.0, format="csr")
         affordable = math.inf if self._d <= _NARROW else max(30, 60_000 / self._d)
         lams = {penalty: penalty.at(self._d, self._n) for penalty in penalties}
         for penalty in (each for each in penalties if each.may_rise):
-            most = _SPARSE_COLUMN if sparse_only else affordable / 2
+            most = SPARSE_COLUMN if sparse_only else affordable / 2
             # On real data no λ' between the rate and these does better. At 1, Θ is zero.
             for higher in (DIAGONAL_LAM, 1.0):
                 if lams[penalty] < higher and not self._is_sparse(identity, lams[penalty], most):
                     lams[penalty] = higher
-        return self._solve(identity, lams, affordable)
+        zero = {each: self.no_precision(lam) for each, lam in lams.items() if lam >= 1}
+        return zero | self._solve(identity, {p: lams[p] for p in lams if p not in zero}, affordable)
 
     def dantzig(
         self, gaps: np.ndarray, penalties: Collection[Penalty]
@@ -105,20 +108,22 @@ class ShardPrograms:
         They stop where they grow dense, so the first may be above the rate. A tiny shard goes up.
         """
         rate = penalty.at(self._d, self._n)
-        halvings = math.ceil(math.log2(max(np.abs(gaps).max() / rate, 2))) if rate else 1
-        lams = [rate * 2**k for k in range(halvings if self._d > _FEW_FEATURES else 1)][::-1]
+        # Where Σ is singular, a solution's size shoots up just before the program turns infeasible.
+        is_singular, top = self._d > self._n, np.abs(gaps).max()
+        step = 2**0.5 if is_singular else 2.0
+        is_direct = self._d <= _FEW_FEATURES or not rate
+        rungs = 0 if is_direct or top <= rate else math.ceil(math.log(top / rate, step))
+        lams = [rate * step**k for k in range(rungs, -1, -1)]
         lams += [rate * share for share in LOWER_SHARES if self._n >= _FEW_ROWS]
         self.solver = self._chosen_solver(to_sparse(gaps), rate, 1)
-        # Past half as many features as there are rows, a solution fits noise.
-        rows = math.inf if self._d <= self._n else max(self._n / 2, 20)
+        # With nearly as many features as there are rows, a solution fits noise.
+        rows = max(2 * self._n / 3, 20) if is_singular and not is_direct else math.inf
         above = None
-        for found in self._descent(gaps, lams, 2 * min(rows, _DENSE_ABOVE_RATE)):
-            if found.lam > rate:
-                above, most = found, _DENSE_ABOVE_RATE
-            else:
-                above, most = None, _DENSE_BELOW_RATE
+        for at, found in enumerate(self._descent(gaps, lams, min(rows, 3 * _DENSE_ABOVE_RATE))):
+            above, most = (found, _DENSE_ABOVE_RATE) if at < rungs else (None, _DENSE_BELOW_RATE)
+            if not above:
                 yield found
-            if found.x.nnz > min(most, rows) * len(gaps):
+            if found.x.nnz > most * len(gaps):
                 break
         if above:
             yield above
@@ -127,28 +132,21 @@ class ShardPrograms:
                 yield from self._descent(gaps, [factor * rate], math.inf)
 
     def _descent(self, gaps: np.ndarray, lams: list[float], most: float) -> Iterator[Solutions]:
-        """It ends before a solution with over `most` features, and takes the ridge where needed."""
-        done = 0
+        """With the ridge, if a program has no solution at the first λ."""
         for has_ridge in (False, True):
             sigma = self._sigma + np.diag(self._ridge) if has_ridge else self._sigma
-            for at, found in enumerate(solve_falling(sigma, gaps, lams, self.solver, most)):
-                if found.too_dense.any() and at:
-                    return
-                if not (found.solved | found.too_dense).all():
-                    break
-                if at == done:
+            falling = solve_falling(sigma, gaps, lams, self.solver, most)
+            if (first := next(falling)).solved.all():
+                for found in chain([first], falling):
                     found.solved &= not has_ridge
-                    done += 1
                     yield found
-            else:
                 return
-        if not done:
-            raise Refusal(_BADLY_SCALED)
+        raise Refusal(_BADLY_SCALED)
 
-    def no_precision(self) -> Solutions:
+    def no_precision(self, lam: float = math.nan) -> Solutions:
         """Θ = 0, under which (3.4) changes nothing."""
         d, no = self._d, np.zeros(self._d, dtype=bool)
-        return Solutions(math.nan, sparse.csr_matrix((d, d)), ~no, no, no, np.zeros(d))
+        return Solutions(lam, sparse.csr_matrix((d, d)), ~no, no, no, np.zeros(d))
 
     def fitted(self, solutions: Solutions) -> np.ndarray:
         """Σx, with the matrix that each x was solved on."""
@@ -176,13 +174,14 @@ class ShardPrograms:
         return choose_solver(self.solver, self._sigma, targets, lam, self._options.repeats * count)
 
     def _is_sparse(self, identity: sparse.csr_matrix, lam: float, most: float) -> bool:
-        """Whether some trial columns of Θ have at most so many entries, on average."""
+        """Whether some trial columns of Θ have at most so many entries, in root mean square."""
         if most >= self._varies.sum():
             return True
         probe = sample(identity[self._varies], _PROBED_COLUMNS)
         found = solve(self._sigma, probe, [lam], "highs", max_support=3 * most)[lam]
         sizes = np.where(found.too_dense, 3 * most, np.diff(found.x.indptr))
-        return bool(sizes.mean() <= most)
+        sizes[found.infeasible] = self._varies.sum()  # The proof of that may take every feature.
+        return bool(np.mean(sizes**2) <= most**2)
 
     def _capped(
         self, targets: sparse.csr_matrix, lams: list[float], max_support: float

@@ -13,6 +13,7 @@ from scipy.optimize import linprog
 from pyspark_dslda.core._solvers.highs import OPTIONS, VIOLATION
 
 _CHANGES = 45  # λ falls by this over the support's size at a step, which is about so many pivots.
+_LONGEST_STEP = 0.9  # Longer ones take far more rows and columns.
 _BATCH = 60  # rows, and columns, that join at a time
 
 
@@ -33,15 +34,15 @@ def continue_to(
         size = np.count_nonzero(x)
         if size != np.count_nonzero(y) or size > max_support:
             return x, y, False
-        now = max(lam, now * max(1 - _CHANGES / size, 0.5))
+        now = max(lam, now * max(1 - _CHANGES / size, _LONGEST_STEP))
         try:
-            found = _Dictionary(sigma, target, now, x, y).optimum()
+            found = _Dictionary(sigma, target, now, x, y).optimum(max_support)
         except np.linalg.LinAlgError:
             found = None
         if found is None:
             return x, y, False
         x, y = found
-    return x, y, True
+    return x, y, bool(np.count_nonzero(x) <= max_support)
 
 
 class _Dictionary:
@@ -63,11 +64,12 @@ class _Dictionary:
         self._of_support, self._of_tight = sigma[self._support], sigma[self._tight]
         self._inverse = np.linalg.inv(self._of_tight[:, self._support])
 
-    def optimum(self) -> tuple[np.ndarray, np.ndarray] | None:
+    def optimum(self, max_support: float) -> tuple[np.ndarray, np.ndarray] | None:
+        """x and y; or, with an x of over `max_support` features, as far as it got."""
         k, d, zero = self._k, self._d, np.zeros(self._k + 2 * self._d)
         (x, bounds), (y, costs) = self._primal(zero, 0.0), self._dual(zero)
         widening = self._primal(zero, 1.0)[1] - bounds
-        price = 10 * (1 + np.abs(self._y).sum())  # of t; λ's own is ‖y‖₁
+        price = 1e3 * (1 + np.abs(self._y).sum())  # of t; λ's own is ‖y‖₁
         # Dividing by these makes the slacks, and the reduced costs, comparable. The basis's own
         # rows and columns are not in the dictionary.
         row_units = np.r_[np.full(k, 2 * np.median(np.abs(self._x))), np.full(2 * d, self._lam)]
@@ -80,6 +82,8 @@ class _Dictionary:
         while True:
             more_rows, too_few_rows = _nearest(slacks / row_units, rows)
             more_columns, too_few_columns = _nearest(reduced / column_units, columns)
+            if np.count_nonzero(x) > max_support:
+                return x, y
             if not (too_few_rows or too_few_columns):
                 return (x, y) if t <= VIOLATION * self._lam else None
             rows, columns = np.union1d(rows, more_rows), np.union1d(columns, more_columns)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +18,7 @@ from pyspark_dslda.core._solvers.path import solve_path
 _BLOCK_ENTRIES = {"path": 2**17, "highs": 2**19}
 # Past this width the plain form needs gigabytes, so it is no fallback.
 _MAX_PLAIN_WIDTH = 2000
-_WORTH_CONTINUING = 30  # features in a solution; smaller programs are quicker many at a call
+_WORTH_CONTINUING = 20  # features in a solution; smaller programs are quicker many at a call
 
 
 @dataclass
@@ -66,25 +67,48 @@ def solve_falling(
 ) -> Iterator[Solutions]:
     """A few programs, the rows of `targets`, at each of the falling `lams` as it is asked for.
 
-    HiGHS starts from the solutions at the λ before, so stop at the first with one unsolved.
+    A program whose support would outgrow `max_support`, or that turns infeasible, stays at its
+    last solution. A result's `lam` is then their mean, and they end when none has moved.
     """
-    answers, above = Claims.zeros(targets.shape), np.inf
-    for lam in lams:
+    answers, reached = Claims.zeros(targets.shape), np.full(len(targets), np.inf)
+    moving = np.arange(len(targets))
+    for above, lam in pairwise([np.inf, *lams]):
+        # One that is past half the limit would most likely outgrow it, after most of the work.
+        moving = moving[np.count_nonzero(answers.primal[moving], axis=1) <= max_support / 2]
+        if not len(moving):
+            return
+        some, start = targets[moving], answers[moving]
         if solver == "path":
-            (answers,) = solve_path(sigma, targets, [lam], max_support)
+            (found,) = solve_path(sigma, some, [lam], max_support)
         else:
-            rest = np.ones(len(targets), dtype=bool)
-            for at in np.flatnonzero(np.count_nonzero(answers.primal, axis=1) >= _WORTH_CONTINUING):
-                start = above, answers.primal[at], answers.dual[at]
-                x, y, is_done = continue_to(sigma, targets[at], start, lam, max_support)
-                answers.primal[at], answers.dual[at] = x, y
-                answers.too_dense[at] = np.count_nonzero(x) > max_support
-                rest[at] = not (is_done or answers.too_dense[at])
-            if rest.any():
-                some = targets[rest]
-                answers[rest] = solve_working_sets(sigma, some, lam, max_support, answers[rest])
-        above, solved = lam, _prove(sigma, targets, lam, solver, answers)
-        yield _solutions(sigma, lam, answers, solved)
+            found = _warm_highs(sigma, some, start, above, lam, max_support)
+        solved = _prove(sigma, some, lam, solver, found)
+        if above == np.inf and not solved.all():
+            yield _solutions(sigma, lam, found, solved)
+            return
+        if not len(moving := moving[solved]):
+            return
+        answers[moving], reached[moving] = found[solved], lam
+        yield _solutions(
+            sigma, lam + float(np.mean(reached - lam)), answers, np.ones(len(targets), dtype=bool)
+        )
+
+
+def _warm_highs(
+    sigma: np.ndarray, targets: np.ndarray, start: Claims, above: float, lam: float, most: float
+) -> Claims:
+    """From the solutions at the λ `above`, which it overwrites."""
+    rest = np.ones(len(targets), dtype=bool)
+    for at in np.flatnonzero(np.count_nonzero(start.primal, axis=1) >= _WORTH_CONTINUING):
+        begun = above, start.primal[at], start.dual[at]
+        start.primal[at], start.dual[at], is_done = continue_to(
+            sigma, targets[at], begun, lam, most
+        )
+        start.too_dense[at] = np.count_nonzero(start.primal[at]) > most
+        rest[at] = not (is_done or start.too_dense[at])
+    if rest.any():
+        start[rest] = solve_working_sets(sigma, targets[rest], lam, most, start[rest])
+    return start
 
 
 def _proved_answers(

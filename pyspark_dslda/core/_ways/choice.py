@@ -9,6 +9,7 @@ from pyspark_dslda.core._algorithm.aggregate import effect_sizes, hard_threshold
 from pyspark_dslda.core._algorithm.inference import default_threshold, least_threshold
 from pyspark_dslda.core._algorithm.local import CLOSED_FORMS, PROGRAMS, Penalties
 from pyspark_dslda.core._algorithm.settings import RoundSettings
+from pyspark_dslda.core._algorithm.shard_programs import DIAGONAL_LAM
 from pyspark_dslda.core._classifier.held_out import SizePenalty
 from pyspark_dslda.core._classifier.linear_model import fisher_model
 from pyspark_dslda.core._ways.first_round import FirstRound
@@ -17,7 +18,7 @@ from pyspark_dslda.core._ways.first_round import FirstRound
 # is mostly that of the closed forms which stood in for them.
 _MIN_SOLVED = 0.75
 # Others must beat the paper's rates by this over √N, as near a tie those are the more exact.
-_CLOSED_MARGIN, _PENALTY_MARGIN = 5.0, 1.0
+_MARGIN = 5.0
 
 
 def best_penalties(shards: FirstRound, settings: RoundSettings) -> RoundSettings:
@@ -28,11 +29,13 @@ def best_penalties(shards: FirstRound, settings: RoundSettings) -> RoundSettings
         tried = replace(settings, penalties=penalties, threshold_factor=1.0)
         average = shards.average(tried)
         kept = hard_threshold(average, own_threshold(shards, tried), standardize=True)
-        is_usual = penalties in (PROGRAMS, settings.penalties)
-        margin = is_usual * (_PENALTY_MARGIN if settings.chooses else _CLOSED_MARGIN)
-        margin /= math.sqrt(max(shards.total.size, 1e4))
+        is_usual = penalties == PROGRAMS or (
+            penalties == settings.penalties and average.lams[1] < DIAGONAL_LAM
+        )
+        margin = is_usual * _MARGIN / math.sqrt(max(shards.total.size, 1e4))
         model, tests = fisher_model(kept, average.basis), shards.tests(tried)
         if settings.chooses:  # A lower λ must pay for its longer list, as on the path.
+            margin /= len(shards.total.classes) - 1  # as the predicted losses differ less
             margin -= penalty.of(np.array(len(model.features))) / tests.own_loss
         return tests.log_loss(model) - margin
 

@@ -15,7 +15,12 @@ from pyspark_dslda.core._algorithm.local import (
     Penalties,
 )
 from pyspark_dslda.core._algorithm.settings import RoundSettings
-from pyspark_dslda.core._algorithm.shard_programs import CLIME_RATE, DIAGONAL_LAM, Penalty
+from pyspark_dslda.core._algorithm.shard_programs import (
+    CLIME_RATE,
+    DIAGONAL_LAM,
+    SPARSE_COLUMN,
+    Penalty,
+)
 from pyspark_dslda.core._scans.view import View
 from pyspark_dslda.core._ways.paper import fit_paper, solve_shard
 from pyspark_dslda.core._ways.result import Fit
@@ -23,8 +28,7 @@ from pyspark_dslda.core._ways.result import Fit
 _CHEAP_RANK, _MAX_RANK = 3000, 8000  # An eigendecomposition takes seconds, and then minutes.
 _AVERAGED_LAM = 0.25  # Without this cap, 100 shards of the paper's simulation lose twice as much.
 _PROBED_COLUMNS = 8  # of Θ; they take milliseconds, and tell a sparse Θ from a dense one
-# With more entries in a column of Θ, or in β̂, the programs take seconds and seldom win.
-_SPARSE_COLUMN, _CHEAP_SUPPORT = 15, 80
+_CHEAP_SUPPORT = 80  # With more entries in β̂, the programs take seconds and seldom win.
 # The programs run unless their stand-in loses by this many standard errors, which is no chance.
 _BENEFIT_OF_DOUBT = 3.0
 
@@ -73,7 +77,7 @@ def _closed_forms(
     probe = varying[np.linspace(0, len(varying) - 1, min(len(varying), _PROBED_COLUMNS), dtype=int)]
     # The paper assumes that Θ is sparse. From λ' = 1/2 on it is diagonal, whatever Σ is.
     column = 1.0 if lam >= DIAGONAL_LAM else proxy.clime_support(sigma, probe, lam)
-    sparse_precision = column <= _SPARSE_COLUMN
+    sparse_precision = column <= SPARSE_COLUMN
     if shard.rank > (_CHEAP_RANK if sparse_precision else _MAX_RANK):
         return {}, True
 
@@ -92,7 +96,7 @@ def _closed_forms(
     lasso, closed = folds.losses(betas[1:]), closed_form.losses(ridge, first.held_out.threshold)
     # Averaging may yet make the programs the better, but not if Θ is diagonal. There, and where
     # they would be slow, they have to win on this shard alone.
-    slow = np.count_nonzero(betas[0]) > _CHEAP_SUPPORT or (alone and column > _SPARSE_COLUMN / 2)
+    slow = np.count_nonzero(betas[0]) > _CHEAP_SUPPORT or (alone and column > SPARSE_COLUMN / 2)
     allowed = -1 if slow or lam >= DIAGONAL_LAM else _BENEFIT_OF_DOUBT
     is_close = (lasso - closed).sum() <= allowed * folds.standard_error(lasso, closed)
     return directions, is_sparse and is_close

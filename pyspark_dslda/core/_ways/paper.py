@@ -50,8 +50,7 @@ def solve_shard(shard: Shard, grid: Sequence[RoundSettings]) -> dict[Penalties, 
             precisions=marginals.varies * theta.quadratic / scales**2,
             separation=by_class(shrunken / scales, marginals) @ marginals.offsets.T,
             lams=(beta.lam, theta.lam),
-            # A constant feature's program has no solution, and needs none.
-            relaxed=int(sum(~beta.solved) + sum(~theta.solved & marginals.varies)),
+            relaxed=int(sum(~beta.solved) + sum(~theta.solved)),
             held_out=shard.test(beta.lam, theta.x, debiased, refits),
             solver=programs.solver,
         )
@@ -66,9 +65,10 @@ def solve_shard(shard: Shard, grid: Sequence[RoundSettings]) -> dict[Penalties, 
             for other, beta in zip(others[pair], falling, strict=False):
                 refits = shard.refits(beta.x.toarray(), programs.ridges(beta))
                 directions[other] = last = debias(other, beta, refits)
-                if not losses:
-                    is_same = thetas[pair.clime].lam == last.lams[1] if pair.clime else True
-                    directions[pair] = last if is_same else debias(pair, beta, refits)
+                if not losses and pair.clime and thetas[pair.clime].lam < last.lams[1]:
+                    # With two classes the rough lasso tests the rates best, as it does set ones.
+                    directions[pair] = debias(pair, beta, refits if len(gaps) > 1 else None)
+                directions.setdefault(pair, last)
                 assert last.held_out
                 losses.append(last.held_out.loss)
                 if losses[-1] > _PAST_THE_BEST * min(losses):
