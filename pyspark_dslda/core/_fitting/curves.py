@@ -22,7 +22,7 @@ _MOST_BENDS = _MOST_BENT * (_LEAST_KNOTS - 1)  # that are added to the covarianc
 def with_curves(view: View, straight: Collection[object] = ()) -> View:
     """A view of the terms of its columns, after one scan for a sample.
 
-    A column has √n / 8 knots, as far as the covariance has room. Those in `straight` have none.
+    A column of n values has √n / 8 knots, if the covariance has room. The `straight` have none.
     """
     rows = knot_sample(view)
     columns = np.arange(rows.d) if view.features is None else view.features
@@ -35,12 +35,15 @@ def with_curves(view: View, straight: Collection[object] = ()) -> View:
         if len(own) > 2 + (own[0] == 0 and own[-1] <= 1) and columns[j] not in straight
     ]
     size = sum(view.scans[0].class_rows.values())
-    count = max(_LEAST_KNOTS, min(TERMS, round(size**0.5 / 8), _MOST_BENDS // max(len(bent), 1)))
+    most = min(TERMS, _MOST_BENDS // max(len(bent), 1))
     if len(bent) > _MOST_BENT:
         bent.sort(key=lambda j: -np.float32(_association(values[j], knots[j], rows)))
 
     terms = {TERMS * column: (-UNBOUNDED, UNBOUNDED) for column in columns.tolist()}
     for j in bent[:_MOST_BENT]:
+        # The rows that share the commonest value, as filled gaps do, say nothing of the shape.
+        others = 1 - np.unique(values[j], return_counts=True)[1].max() / len(rows)
+        count = max(_LEAST_KNOTS, min(most, round((size * others) ** 0.5 / 8)))
         own, line = knots_of(values[j], rows.weights, count), TERMS * int(columns[j])
         terms[line] = own[0], own[-1]
         terms |= {line + at: (own[at - 1], own[at]) for at in range(1, len(own))}
