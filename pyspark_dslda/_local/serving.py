@@ -44,11 +44,12 @@ class _Served:
 
 
 def _check_no_nan(column: pd.Series, level: str) -> None:
-    """As a "string" column, CSV gives objects with NaN. JSON gives None, or a type of text."""
-    if column.dtype == object and any(isinstance(cell, float) for cell in column[column.isna()]):
+    """As a "string" column, CSV gives objects, with NaN for each such word and each empty cell."""
+    may_be_csv = column.dtype == object and not column.isin([*LOST_IN_CSV, ""]).any()
+    if may_be_csv and any(isinstance(cell, float) for cell in column[column.isna()]):
         raise ValueError(
             f"Column {column.name!r} has a cell that is missing, or is the category {level!r} as "
-            "MLflow reads it in CSV. Send JSON, with null for a missing cell."
+            'MLflow reads it in CSV. Send JSON, with "" for a missing cell.'
         )
 
 
