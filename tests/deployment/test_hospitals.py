@@ -58,7 +58,7 @@ def test_the_walkthrough_runs_as_processes_in_separate_folders(data_dir, tmp_pat
                     (other / file.name).write_bytes(file.read_bytes())
         for other in hospitals if (home / "model").exists() else []:
             shutil.copytree(home / "model", other / "model", dirs_exist_ok=True)
-    for model, more in (("model", ""), ("refined", "--refine")):
+    for model, more in (("model", "--way one-round"), ("refined", "--refine")):
         flags = f"{' '.join(FLAGS)} --site hospital {more}"
         shell(f"dslda train train.csv {flags} --model {model}", tmp_path)
         errors = [
@@ -81,7 +81,8 @@ def test_files_are_as_accurate_as_one_cluster(classic, capsys, data_dir, tmp_pat
             cli.json("site", rows, "--plan", plan, "--name", name, "--output", summary)
         models = folder / "files", folder / "cluster"
         cli.json("combine", *summaries, "--plan", plan, "--model", models[0])
-        cli.json("train", folder / "train.csv", *FLAGS, "--site", "hospital", "--model", models[1])
+        alike = "--site=hospital", "--way=one-round"  # Left open, a cluster may add a second round.
+        cli.json("train", folder / "train.csv", *FLAGS, *alike, "--model", models[1])
         errors.append(
             [cli.json("evaluate", folder / "test.csv", "--model", m)["error"] for m in models]
         )
