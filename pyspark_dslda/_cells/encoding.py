@@ -31,17 +31,24 @@ class Feature:
     shares: list[float] | None = None
     #: Whether a missing category is all zeros, and so a level of its own; else it is the average.
     keeps_gaps: bool = False
-    #: Whether the fit is offered a last feature, which is 1 at a gap.
+    #: Whether the fit is offered a feature that is 1 at a gap.
     has_gap_term: bool = False
     #: Whether training had levels too rare to be listed. They count as unseen ones.
     has_rare_levels: bool = False
+    #: Numbers, such as -999, that are no amounts. They count as gaps, but each has its own feature.
+    codes: list[float] = field(default_factory=list)
+
+    @property
+    def flags(self) -> list[float | None]:
+        """Where each of the last features is 1: at a gap, which is None, or at a code."""
+        return [*[None] * self.has_gap_term, *self.codes]
 
     @property
     def names(self) -> list[str]:
         """Of the entries of the vector that it makes."""
         own = [self.column] * (self.levels is None)
-        marks = [*(self.levels or ()), *["(missing)"] * self.has_gap_term]
-        return own + [f"{self.column}={mark}" for mark in marks]
+        flags = ("(missing)" if code is None else f"{code:.15g}" for code in self.flags)
+        return own + [f"{self.column}={mark}" for mark in (*(self.levels or ()), *flags)]
 
 
 def unseen_note(feature: Feature, texts: list[str]) -> str:

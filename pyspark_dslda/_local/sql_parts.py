@@ -11,7 +11,7 @@ from scipy import sparse
 from pyspark_dslda._cells.encoding import UNSEEN
 from pyspark_dslda._local.dialects import Dialect
 from pyspark_dslda._model.basis import Basis
-from pyspark_dslda._model.terms import Missing, PiecewiseLinear, Term
+from pyspark_dslda._model.terms import Code, Missing, PiecewiseLinear, Term
 
 
 def cases(whens: Sequence[str], otherwise: str = "", of: str = "") -> str:
@@ -48,14 +48,16 @@ class Part:
         """It is NULL or infinite where `x` is."""
         sql, (at_gap,) = self.sql, self.at([np.nan])
         whens = [] if np.isnan(at_gap) else [f"WHEN {is_gap} THEN {self.constant(at_gap)}"]
-        for old, new in recoded.items():
+        codes = [term.value for term in self.terms if isinstance(term, Code)]
+        codes += [] if self.terms[0].codes is None else self.terms[0].codes.tolist()
+        for old, new in ({code: code for code in codes} | {**recoded}).items():
             whens.append(f"WHEN {x} = {sql.literal(old)} THEN {self.constant(self.at([new])[0])}")
-        terms = [term for term in self.terms if not isinstance(term, Missing)]
+        terms = [term for term in self.terms if not isinstance(term, Missing | Code)]
         if terms and isinstance(terms[0], PiecewiseLinear):
             return cases([*whens, *self._curve(x, terms[0].knots)])
         products = [
             f"{sql.literal(weight)} * {function}"
-            for term in terms or self.terms
+            for term in terms or self.terms[:1]
             for weight, function in zip(
                 term.weights[self.score], term.sql(x, sql.literal), strict=True
             )

@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda._cells.encoding import Encoding, Feature
-from pyspark_dslda._model.terms import Levels, Linear, Missing, PiecewiseLinear, SignedRoot, Term
+from pyspark_dslda._model.terms import (
+    Code,
+    Levels,
+    Linear,
+    Missing,
+    PiecewiseLinear,
+    SignedRoot,
+    Term,
+)
 from pyspark_dslda.core._moments.transform import UNBOUNDED, Transform
 
 
@@ -46,12 +54,27 @@ def terms_on_columns(terms: Sequence[Term], encoding: Encoding, average: np.ndar
 
 
 def _of_number(feature: Feature, terms: list[Term], average: np.ndarray) -> list[Term]:
-    """The input of each of the `terms` is 0 for the number, or 1 for the flag of its gaps."""
-    *numbers, last = terms
-    if not last.input:
-        return [replace(last, missing=None if feature.mean is None else average)]
-    filled = [replace(term, missing=_at(term, feature.mean or 0.0)) for term in numbers]
-    return [*filled, Missing(input=1, weights=last.weights, means=last.means, missing=_at(last, 1))]
+    """The input of each of the `terms` is 0 for the number, or else that of one of its flags."""
+    flags = [feature.flags[term.input - 1] for term in terms if term.input]
+    averages = np.split(average, np.cumsum([term.size for term in terms])[:-1])
+    found: list[Term] = []
+    for term, own in zip(terms, averages, strict=True):
+        # A flag's weight is measured from the mean, which filled its rows in the fit.
+        filled = _at(term, 0 if term.input else feature.mean or 0.0)
+        missing = filled if None in flags else own
+        fields: dict[str, Any] = {"input": 0, "weights": term.weights, "means": term.means}
+        if not term.input:
+            term = replace(term, missing=None if feature.mean is None else missing)
+            coded: dict[str, Any] = {
+                "codes": np.array(feature.codes),
+                "at_codes": filled if flags else own,
+            }
+            found.append(replace(term, **coded) if feature.codes else term)
+        elif (code := feature.flags[term.input - 1]) is None:
+            found.append(Missing(**fields, missing=_at(term, 1)))
+        else:
+            found.append(Code(**fields, missing=missing, value=code))
+    return found
 
 
 def _of_category(feature: Feature, terms: list[Term], average: np.ndarray) -> list[Term]:
@@ -81,11 +104,12 @@ def terms_on_features(terms: Sequence[Term], encoding: Encoding) -> list[Term]:
     found: list[Term] = []
     for term in terms:
         start = int(encoding.starts[term.input])
-        if isinstance(term, Missing):
-            found.append(Linear(input=start + 1, weights=term.weights, means=term.means))
+        if isinstance(term, Missing | Code):
+            flag = encoding.features[term.input].flags.index(getattr(term, "value", None))
+            found.append(Linear(input=start + 1 + flag, weights=term.weights, means=term.means))
             continue
         if not isinstance(term, Levels):
-            found.append(replace(term, input=start, missing=None))
+            found.append(replace(term, input=start, missing=None, codes=None, at_codes=None))
             continue
         for level in np.unique(term.levels).tolist():
             at = np.flatnonzero(term.levels == level)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pyspark_dslda._cells.encoding import Encoding
-from pyspark_dslda._model.terms import Levels, Linear, Missing, Term
+from pyspark_dslda._model.terms import Code, Levels, Linear, Missing, Term
 from pyspark_dslda.core._scans.runner import row_sums
 
 _SPARSE_FROM = 4  # basis functions to an input
@@ -45,8 +45,10 @@ class Basis:
         for at, feature in enumerate(encoding.features):
             if feature.levels is None:
                 mean = None if feature.mean is None else np.array([feature.mean])
-                terms.append(Linear(input=at, missing=mean))
+                codes = np.array(feature.codes) if feature.codes else None
+                terms.append(Linear(input=at, missing=mean, codes=codes, at_codes=mean))
                 terms += [Missing(input=at, missing=np.ones(1))] if feature.has_gap_term else []
+                terms += [Code(input=at, missing=np.zeros(1), value=c) for c in feature.codes]
                 continue
             shares = feature.shares or [0.0] * len(feature.levels)
             unseen = np.array(shares + [1 - sum(shares)] * feature.has_gap_term)
@@ -74,6 +76,8 @@ class Basis:
     def _blocks(self, values: np.ndarray) -> Iterator[Any]:
         for term, columns, missing in self._runs:
             block = term.basis(own := values[:, columns])
+            if term.codes is not None and term.at_codes is not None:
+                block = np.where(np.isin(own, term.codes), term.at_codes, block)
             yield block if missing is None else np.where(np.isnan(own), missing, block)
 
     def _of_sparse(self, values: Any) -> Any:
@@ -98,7 +102,8 @@ class Basis:
 def _runs(terms: Sequence[Term], places: list[int]) -> Iterator[_Run]:
     def kind(at: int) -> object:
         term = terms[at]
-        return (type(term), term.missing is None, places[at] - at) if term.is_elementwise else at
+        is_shared = term.is_elementwise and term.codes is None
+        return (type(term), term.missing is None, places[at] - at) if is_shared else at
 
     for _, group in groupby(range(len(terms)), kind):
         own = [*group]

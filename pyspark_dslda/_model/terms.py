@@ -32,6 +32,8 @@ class Term:
     weights: np.ndarray = field(default_factory=lambda: np.empty((0, 1)))  # (scores, m)
     means: np.ndarray | None = None  # (m,), of the basis functions over the training rows
     missing: np.ndarray | None = None  # (m,), their values at a gap; with None, it has no score
+    codes: np.ndarray | None = None  # numbers, such as -999, that are no amounts
+    at_codes: np.ndarray | None = None  # (m,), the basis functions' values at those
 
     #: Whether `basis` is one function with no parameters, and so takes many columns at once.
     is_elementwise: ClassVar[bool] = False
@@ -68,6 +70,19 @@ class Missing(Term):
 
     def sql(self, value: str, literal: Literal) -> list[str]:
         return [f"0 * {value}"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Code(Term):
+    """It is 1 at one number, and else 0."""
+
+    value: float
+
+    def basis(self, values: np.ndarray) -> np.ndarray:
+        return (values == self.value) * 1.0
+
+    def sql(self, value: str, literal: Literal) -> list[str]:
+        return [f"CASE {value} WHEN {literal(self.value)} THEN 1 ELSE 0 * {value} END"]
 
 
 class SignedRoot(Term):
@@ -148,5 +163,5 @@ class Levels(Term):
 
 
 KINDS: dict[str, Callable[..., Term]] = {
-    kind.__name__: kind for kind in (Linear, SignedRoot, PiecewiseLinear, Levels, Missing)
+    kind.__name__: kind for kind in (Linear, SignedRoot, PiecewiseLinear, Levels, Missing, Code)
 }

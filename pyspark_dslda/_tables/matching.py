@@ -162,7 +162,7 @@ def level_notes(prepared: Prepared, model: FittedModel) -> list[str]:
     encoding, far = prepared.encoding, []
     for at in () if encoding.vector else model.in_use:
         feature, content = encoding.features[at], prepared.found.columns.get(prepared.places[at])
-        if feature.mean is None or not (spread := feature.spread):
+        if feature.mean is None or feature.codes or not (spread := feature.spread):
             continue
         if content and (reading := content.readings[encoding.decimal]).fitted:
             # The mean of a few rows may be far off by chance.

@@ -1,14 +1,14 @@
 """What a fit with curves makes of a table's columns, beyond one feature a number or a level.
 
-Gaps get a term, codes such as -999 are gaps, bands are numbers, and rare levels are the average.
+Gaps and codes such as -999 get terms, bands are numbers, and rare levels are the average.
 """
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import chain
+from itertools import chain, product, takewhile
 
 import numpy as np
 import pandas as pd
@@ -21,13 +21,14 @@ from pyspark_dslda._cells.text import PADDING, key, tidy
 from pyspark_dslda._messages import Message
 from pyspark_dslda._tables.checks import is_censored
 from pyspark_dslda._tables.rows import Batches
-from pyspark_dslda._tables.survey import Content, Survey, survey
+from pyspark_dslda._tables.survey import TAIL, Content, Survey, survey
 from pyspark_dslda._tables.table import Cells, Lookup, Table, held_out
 
 _ROWS_PER_LEVEL_ROW = 30  # In a small table, a level is rare only if it has under this share.
 _MOST_BANDS = 30
+_MOST_CODES = TAIL - 3  # at one end of a column
 _LEVEL = 0.001  # of the test of whether two spellings mean different things
-_CODE = re.compile(r"-99|-?9{3,9}")
+_NINES = re.compile(r"-99|-?9{3,9}")
 _NUMBER = r"([0-9]{1,9}(?:\.[0-9]{1,9})?)"
 _BAND = re.compile(rf"([<>≤≥]=?)? ?{_NUMBER} ?(\+|(?:[-–/]|to) ?{_NUMBER})?(?: ?([^\W\d]+))?")
 
@@ -85,30 +86,69 @@ def _band_values(content: Content) -> dict[str, float]:
 def with_codes(
     table: Table, found: Survey, columns: Collection[int], label: int, rules: Rules
 ) -> Rules:
-    """The rules with codes for no value: nines, which lie far from a column's other numbers.
-
-    Far is by half of their range. It updates `found`.
-    """
-    ends = {
-        index: code
-        for index in sorted(found.columns.keys() & columns)
-        for code in found.columns[index].ends
-        if _CODE.fullmatch(f"{code:.15g}")
-    }
-    if not ends:
+    """Marks in `found` the codes that have enough rows for a term. The others become gaps."""
+    plain = sorted(found.columns.keys() & columns)
+    if not (codes := {at: own for at in plain if (own := _codes(found.columns[at].tails))}):
         return rules
-    trial = rules
-    for index, code in ends.items():
-        trial = trial.amended(table.names[index], missing=[f"{code:.15g}"])
-    again = survey(table, {*ends, label}, {label}, label, trial).columns
-    for index, code in ends.items():
-        (low, high), name = again[index].ends, table.names[index]
-        if max(low - code, code - high) > (high - low) / 2:
-            rules = rules.amended(name, missing=[f"{code:.15g}"])
-            found.columns[index] = again[index]
-            text = "column {name!r}: read {value:.15g} as a code for no value"
-            table.notes.append(Message(text, "gap_code", name=name, value=code))
+    without = rules
+    for at, own in codes.items():
+        without = without.amended(table.names[at], missing=[f"{code:.17g}" for code in own])
+    again = survey(table, {*codes, label}, {label}, label, without).columns
+    for at, own in codes.items():
+        name, content = table.names[at], again[at]
+        common = {code: rows for code, rows in own.items() if rows >= MIN_GAP_ROWS}
+        if rare := [f"{code:.15g}" for code in own if code not in common]:
+            rules = rules.amended(name, missing=rare)
+        # The codes are no gaps, but they stay out of the mean.
+        rows, readings = sum(common.values()), content.readings.items()
+        found.columns[at] = replace(
+            content,
+            present=content.present + rows,
+            readings={mark: r._replace(numbers=r.numbers + rows) for mark, r in readings},
+            codes=tuple(common),
+        )
+        text = "column {name!r}: read {values} as code(s), and not as amounts"
+        values = ", ".join(f"{code:.15g}" for code in own)
+        table.notes.append(Message(text, "gap_code", name=name, values=values))
     return rules
+
+
+def _codes(tails: Mapping[float, int]) -> dict[float, int]:
+    """The rows of each of a column's outermost numbers that stand apart from the rest."""
+    values = sorted(tails)
+    marked = {x for x in values if x and tails[x] >= MIN_GAP_ROWS}
+    marked |= {x for x in values if abs(x) >= 99 and _NINES.fullmatch(f"{x:.15g}")}
+    if not marked:
+        return {}
+    low, high = (
+        len([*takewhile(marked.__contains__, end[:_MOST_CODES])]) for end in (values, values[::-1])
+    )
+    signed, codes = _negative_codes(values, marked), list[float]()
+    for first, last in product(range(len(signed), max(low, len(signed)) + 1), range(high + 1)):
+        rest, outer = values[first : len(values) - last], values[:first] + values[::-1][:last]
+        if len(rest) > 1 and len(outer) > len(codes):
+            # Apart is by half of the range of the rest, and by over two of its steps there.
+            half = (rest[-1] - rest[0]) / 2
+            below = rest[0] - values[first - 1] if first > len(signed) else np.inf
+            above = values[-last] - rest[-1] if last else np.inf
+            steps = rest[1] - rest[0], rest[-1] - rest[-2]
+            is_apart = below > max(half, 2 * steps[0]) and above > max(half, 2 * steps[1])
+            is_few = len(outer) < len(rest) or all(abs(x) >= 99 for x in outer[len(signed) :])
+            codes = outer if is_apart and is_few else codes
+    return {code: tails[code] for code in sorted(codes)}
+
+
+def _negative_codes(values: list[float], marked: Collection[float]) -> list[float]:
+    """Whole numbers below a column that is otherwise never negative: -1, or -9, -8 and -7.
+
+    Several that run up to -1 are rather part of a scale.
+    """
+    signed = [x for x in values if x < 0]
+    is_few = 0 < len(signed) <= _MOST_CODES <= len(values) - len(signed)
+    if not is_few or any(x % 1 for x in signed) or not any(x in marked for x in signed):
+        return []
+    rest = values[len(signed) :]
+    return signed if len(signed) == 1 or rest[0] - signed[-1] > 2 * (rest[1] - rest[0]) else []
 
 
 def tell_spellings_apart(
@@ -163,13 +203,14 @@ def _chance_of(counts: np.ndarray) -> float:
 
 
 def with_gap_terms(table: Table, found: Survey, encoding: Encoding) -> Encoding:
-    """For each column that has enough gaps, and enough values."""
-    present = {tidy(table.names[at]): content.present for at, content in found.columns.items()}
+    """For each column that has enough gaps, and enough values; and for its codes."""
+    contents = {tidy(table.names[at]): content for at, content in found.columns.items()}
     features = []
     for feature in encoding.features:
-        least = min(present[feature.column], found.rows - present[feature.column])
+        content = contents[feature.column]
+        least = min(content.present, found.rows - content.present)
         has_term = least >= MIN_GAP_ROWS if feature.levels is None else feature.keeps_gaps
-        features.append(replace(feature, has_gap_term=has_term))
+        features.append(replace(feature, has_gap_term=has_term, codes=[*content.codes]))
     return replace(encoding, features=features)
 
 

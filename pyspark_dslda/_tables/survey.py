@@ -24,6 +24,7 @@ _MIN_COUNTED_ROWS = 20  # Fewer could be in order by chance.
 _TOTAL = r"^(grand |sub)?(totals?|sum|summe|gesamt|average|mean):?$"
 
 MARKS = ".,"
+TAIL = 8  # different numbers that are counted at each end of a column
 
 
 class NumberCounts(NamedTuple):
@@ -70,6 +71,10 @@ class Content:
     overflowed: bool = False
     counts_rows: bool = False
     ends: tuple[float, float] = (np.nan, np.nan)  # the least and the greatest number
+    #: If they were asked for: the rows of each of its `TAIL` least and greatest numbers.
+    tails: Mapping[float, int] = field(default_factory=dict)
+    #: Those that are codes, and have enough rows for a term.
+    codes: tuple[float, ...] = ()
     #: Whether it is text, and some cell is digits with a leading zero.
     has_codes: bool = False
     #: Spellings that are levels of their own, though only their case or their zeros differ.
@@ -101,7 +106,7 @@ class _Sums:
         mine.files |= theirs.files
         mine.totals.update(theirs.totals)
         for name, values in other.sums.items():
-            merge = {"low": np.fmin, "high": np.fmax}.get(name, np.add)
+            merge = _MERGES.get(name, np.add)
             self.sums[name] = merge(self.sums[name], values) if name in self.sums else values
         for kind, texts in other.examples.items():
             self.examples[kind] = texts | self.examples.get(kind, {})
@@ -120,6 +125,7 @@ class _Sums:
 
     def contents(self) -> Iterator[Content]:
         sums = {name: np.asarray(values).tolist() for name, values in self.sums.items()}
+        tails = sums.get("tails")
         for place, counts_rows in enumerate(self._counters().tolist()):
             readings = {
                 mark: NumberCounts(
@@ -141,7 +147,8 @@ class _Sums:
                 place in self.overflowed,
                 counts_rows,
                 (sums["low"][place], sums["high"][place]),
-                bool(sums["padded"][place]),
+                {x: int(n) for x, n in zip(*tails[place], strict=True) if n} if tails else {},
+                has_codes=bool(sums["padded"][place]),
             )
 
     def _counters(self) -> np.ndarray:
@@ -170,6 +177,7 @@ class _SurveyedColumns:
     label: int | None
     text_rules: BlockRules
     typed_rules: BlockRules
+    counts_tails: bool
 
 
 def survey(
@@ -178,6 +186,7 @@ def survey(
     coded: Collection[int],
     label: int | None,
     rules: Rules,
+    counts_tails: bool = False,
 ) -> Survey:
     """Survey `columns`. In those that are `coded`, numbers too are names and are counted."""
     plain = [index for index in sorted(columns) if is_plain(table.types[index])]
@@ -194,6 +203,7 @@ def survey(
         places.get(-1 if label is None else label),
         rules.of([table.names[index] for index in texts]),
         rules.of([table.names[index] for index in sorted(numeric)]),
+        counts_tails,
     )
     needed = [*table.cells([*plain, *[0] * (by_hand or not plain)]).columns, *table.extra_columns]
     result = _Sums()
@@ -255,7 +265,40 @@ def _survey_batch(plan: _SurveyedColumns, batch: pa.RecordBatch, full: list[int]
     is_padded = to_mask(pc.match_substring_regex(cells.texts, r"^0\d+$"))
     if is_padded.any():
         padded[: shape[1]] = is_padded[cells.codes].sum(axis=0)
-    return _Sums(found, _sums(values, absent, fitted) | {"padded": padded}, examples, spellings)
+    sums = _sums(values, absent, fitted) | {"padded": padded}
+    if plan.counts_tails:
+        sums["tails"] = _tails(np.sort(np.where(np.isnan(values["."]), values[","], values["."]).T))
+    return _Sums(found, sums, examples, spellings)
+
+
+def _tails(ranked: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+    """(columns, 2, 2 · TAIL): the outermost numbers, and the rows of each; padded with NaN and 0.
+
+    `ranked` is (columns, n), sorted with NaN last. Each of its numbers stands for so many `rows`.
+    """
+    is_first = ~np.isnan(ranked)
+    ends = np.arange(len(ranked)) * ranked.shape[1] + is_first.sum(axis=1)
+    is_first[:, 1:] &= ranked[:, 1:] != ranked[:, :-1]
+    starts, sizes = np.flatnonzero(is_first), is_first.sum(axis=1)[:, None]
+    places = np.arange(2 * TAIL)
+    ranks = places + (places >= TAIL) * (sizes - 2 * TAIL).clip(min=0)
+    column, place = np.nonzero(ranks < sizes)
+    runs = (sizes.cumsum()[:, None] - sizes + ranks)[column, place]
+    start, stop = starts[runs], np.minimum(np.append(starts, ranked.size)[runs + 1], ends[column])
+    below = None if rows is None else np.append(0, rows.cumsum())
+    tails = np.tile([[np.nan], [0]], (len(ranked), 1, 2 * TAIL))
+    tails[column, 0, place] = ranked[np.divmod(start, ranked.shape[1])]
+    tails[column, 1, place] = stop - start if below is None else below[stop] - below[start]
+    return tails
+
+
+def _merge_tails(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    both = np.concatenate([one, other], axis=2)
+    both = np.take_along_axis(both, both[:, :1].argsort(axis=2), axis=2)
+    return _tails(both[:, 0], both[:, 1])
+
+
+_MERGES: dict[str, Any] = {"low": np.fmin, "high": np.fmax, "tails": _merge_tails}
 
 
 def _sums(values: dict[str, np.ndarray], absent: np.ndarray, fitted: np.ndarray) -> dict[str, Any]:

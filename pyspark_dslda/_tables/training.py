@@ -154,12 +154,13 @@ def _surveyed(source: Source, request: Request) -> tuple[Table, Survey]:
             rules, seed = source.rules(replace(table, notes=[])), request.options.get("seed", 0)
             groups = None if roles.group is None else Groups.of(table, roles.group, rules)
             table.rows = with_held_out(table, request.holdout, seed, groups).rows
-        if request.options.get("featureTransform") == "curves":
+        if is_refined := request.options.get("featureTransform") == "curves":
             add_entries(table, offered_entries(table, roles))
             roles = with_entries(roles, table)
         coded = roles.categorical | {roles.label} | (set() if roles.site is None else {roles.site})
         coded |= table.categorical & {*roles.candidates}
-        return survey(table, {*roles.candidates, *coded}, coded, roles.label, source.rules(table))
+        columns = {*roles.candidates, *coded}
+        return survey(table, columns, coded, roles.label, source.rules(table), is_refined)
 
     listed = ",".join(request.categorical).split(",")
     coded = (request.label, request.site or "", *request.categorical, *listed)

@@ -1,6 +1,7 @@
 """Columns as people have them are read rightly with nothing set."""
 
 import json
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import average_precision_score
 
 from pyspark_dslda import LocalModel, TableLDA
+from pyspark_dslda._tables.survey import TAIL, _merge_tails, _tails
 from pyspark_dslda.cli import main
 from pyspark_dslda.sklearn import SparseLDA
 from tests.serving.conftest import answers, assert_same_answers
@@ -66,17 +68,55 @@ def test_the_coefficients_of_straight_columns_give_the_scores():
     np.testing.assert_allclose(found, lda.decision_function(inner), atol=1e-9)
 
 
-@pytest.mark.parametrize("gap", [np.nan, -999, 9999])
+@pytest.mark.parametrize("gap", [np.nan, -999, 9999, 77])
 def test_a_gap_or_its_code_has_a_term(gap):
     odds = np.where(DRAWS < 0.2, 2, X - 2)
     lda, table = fitted(odds, x=np.where(DRAWS < 0.2, gap, X))
     assert_true_risks(lda, table, odds)
-    assert "x=(missing)" in lda.summary_.oddsRatioTable().feature.tolist()
+    assert f"x={gap}".replace("nan", "(missing)") in lda.summary_.oddsRatioTable().feature.tolist()
+
+
+def test_each_code_has_its_own_term_beside_the_gaps():
+    months = (30 + 10 * X).round().clip(0)
+    kinds = [share > DRAWS for share in (0.1, 0.2, 0.3, 0.4)]
+    odds = np.select(kinds, [2, -2, 3, -3], (months - 30) / 10)
+    lda, table = fitted(odds, x=np.select(kinds, [-9, -8, -7, np.nan], months))
+    assert_true_risks(lda, table, odds)
+    rows = ["x", "x=(missing)", "x=-9", "x=-8", "x=-7"]
+    assert lda.model_.curveTable().column.unique().tolist() == rows
+
+
+@pytest.mark.parametrize(
+    ("values", "codes"),
+    [
+        ([-1, *range(40)], [-1]),
+        ([-999, *range(40), 9998, 9999], [-999, 9998, 9999]),
+        ([1, 2, 3, 4, 5, 9], [9]),
+        ([0, 1, 998, 999], [998, 999]),
+        ([1, 2, 3], []),
+        ([1, 2, 4, 8, 16], []),
+        ([*range(-3, 30)], []),
+        ([0, *range(100, 130)], []),
+    ],
+)
+def test_which_numbers_are_codes(values, codes):
+    lda, _ = fitted(X, x=picked(*values).astype(float))
+    assert lda.model_.featureNames[3:] == [f"x={code}" for code in codes]
+
+
+def test_the_tails_do_not_depend_on_the_batches():
+    rng = np.random.default_rng(3)
+    x = rng.integers(0, [[1], [5], [17], [90]], (4, 200)).astype(float)
+    x[rng.random(x.shape) < [[1], [0], [0.3], [0.3]]] = np.nan
+    merged = reduce(_merge_tails, (_tails(np.sort(part)) for part in np.split(x, [1, 60], axis=1)))
+    for (values, rows), own in zip(merged, x, strict=True):
+        counts = [*pd.Series(own).value_counts().sort_index().items()]
+        assert {*zip(values[rows > 0], rows, strict=False)} == {*counts[:TAIL], *counts[-TAIL:]}
 
 
 def test_nines_near_the_other_numbers_are_no_code():
     lda, _ = fitted(X, x=np.minimum(700 + 200 * X, 999).round())
-    assert "x=(missing)" not in lda.model_.featureNames
+    assert lda.model_.featureNames[2:] == ["x"]
 
 
 def test_a_column_of_one_or_blank():
@@ -84,8 +124,10 @@ def test_a_column_of_one_or_blank():
     assert_true_risks(*fitted(odds, ticked=np.where(DRAWS < 0.3, 1, np.nan)), odds)
 
 
-def test_a_gap_that_training_lacked_is_the_average_row_of_a_curve():
-    local = fitted(X**2 - 1, x=X)[0].model_.toLocal()
+@pytest.mark.parametrize("coded", [0, 0.1])
+def test_a_gap_that_training_lacked_is_the_average_row_of_a_curve(coded):
+    odds, x = (np.where(coded > DRAWS, *pair) for pair in ((3, X**2 - 1), (-999, X)))
+    local = fitted(odds, x=x)[0].model_.toLocal()
     parts = local.contributions([{"ward": "east", "x": each} for each in (None, 0)])["x"]
     assert parts[0] == pytest.approx(0, abs=1e-12) and parts[1] < -0.5
 
@@ -164,7 +206,9 @@ def test_sql_agrees_on_all_these_terms(database, tmp_path):
     dose, town = rng.normal(size=N), rng.choice(np.array(["a", "b", None]), N)
     gene, size = rng.choice(["AA", "Aa"], N), rng.choice(["<1", "1", "2", ">2"], N)
     odds = np.where(DRAWS < 0.2, 3, X**2) - dose**2 + 2 * pd.isna(town) - 2 * (gene == "Aa")
-    columns = {"dose": dose, "town": town, "gene": gene, "size": size}
+    asked = rng.choice([-9, -8, 1, 2, 3, 4, 5], N)  # Only a code of it matters.
+    odds, dose[::30] = odds + 2 * (asked == -8), 9999
+    columns = {"dose": dose, "town": town, "gene": gene, "size": size, "asked": asked}
     lda, table = fitted(odds + 2 * (size == ">2"), x=np.where(DRAWS < 0.2, -999, X), **columns)
     lda.model_.toLocal().save(tmp_path / "m")
     local, rows = LocalModel.load(tmp_path / "m"), table[:60].copy()
