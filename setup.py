@@ -46,7 +46,7 @@ setup(
         "scipy>=1.11",
         "pandas>=1.5",
         "pyarrow>=14",
-        "charset-normalizer>=3.3",
+        "charset-normalizer>=3.4",
     ],
     extras_require=EXTRAS,
     entry_points={"console_scripts": ["dslda = pyspark_dslda.cli:main"]},
