@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from pyspark_dslda._cells.arrays import as_numbers, is_vector
 from pyspark_dslda._cells.names import Columns
 
+MOST_ENTRIES = 2000  # A longer array stays one vector, as each column costs time.
 _NAME = re.compile(r"(.+)\[([0-9]{1,9})\]", re.DOTALL)
 
 

@@ -7,13 +7,11 @@ from itertools import groupby
 
 import pyarrow as pa
 
-from pyspark_dslda._cells.entries import Entry, entry_values, is_array, not_arrays
+from pyspark_dslda._cells.entries import MOST_ENTRIES, Entry, entry_values, is_array, not_arrays
 from pyspark_dslda._cells.text import tidy
 from pyspark_dslda._tables.reader import vector_width
 from pyspark_dslda._tables.request import Roles
 from pyspark_dslda._tables.table import Table
-
-_MOST_ENTRIES = 2000  # A longer array stays one vector, as each column costs time.
 
 
 def offered_entries(table: Table, roles: Roles) -> list[Entry]:
@@ -25,7 +23,7 @@ def offered_entries(table: Table, roles: Roles) -> list[Entry]:
     return [
         Entry(f"{tidy(table.names[column])}[{at}]", column, at)
         for column, width in widths.items()
-        for at in range(width if width <= _MOST_ENTRIES else 0)
+        for at in range(width if width <= MOST_ENTRIES else 0)
     ]
 
 

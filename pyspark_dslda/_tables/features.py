@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from pyspark_dslda._cells.arrays import is_plain, is_vector
 from pyspark_dslda._cells.encoding import MIN_GAP_ROWS, Encoding, Feature
+from pyspark_dslda._cells.entries import MOST_ENTRIES
 from pyspark_dslda._cells.names import Columns, listing
 from pyspark_dslda._cells.rules import Rules
 from pyspark_dslda._cells.text import (
@@ -18,12 +19,12 @@ from pyspark_dslda._cells.text import (
     in_order,
     key,
     looks_numeric,
-    named_like_id,
     tidy,
 )
 from pyspark_dslda._messages import Message, joined, option
 from pyspark_dslda._settings.small_counts import MIN_ROWS, is_small
 from pyspark_dslda._tables.checks import Fault, is_censored, number_fault, refuse_faults
+from pyspark_dslda._tables.subjects import is_named_id
 from pyspark_dslda._tables.survey import Content, Survey, survey
 from pyspark_dslda._tables.table import Table
 
@@ -40,11 +41,6 @@ _DAYS = (
 )
 _DATE = re.compile(rf"({'|'.join(_DAYS)})(,?[ T:].*)?|{_TIME}")
 _DATE_NAME = re.compile(r"(?i:(?<![a-z])(date|datum|dob)(?![a-z]))|[a-z]Date(?![a-z])")
-_SUBJECT_NAME = re.compile(
-    r"(?i)(patient|subject|participant|person|customer|client|user|member|account|student)"
-    r"([\W_]?(no|nr|number|code))?\.?"
-)
-_FEW_SUBJECTS = 20  # With fewer values, such a column may well say which kind of subject.
 _SERIAL_DAYS = 1000, 73_050  # 1902 to 2099; a day of the month or of the year is below them
 # $12, 12%, (12), 12-, <12, 12 kg: numbers to a reader, and no use as categories. Not 10.0.0.1.
 _AMOUNT = re.compile(
@@ -172,17 +168,17 @@ def choose_features(
         shown = listing([table.names[index] for index in vectors])
         text = "the columns {shown} all hold vectors; choose one with {@inputCols}"
         raise ValueError(Message(text, shown=shown))
-    if vectors:
-        name = table.names[vectors[0]]
-        if others := [table.names[index] for index in candidates if index not in vectors]:
-            table.notes.append(f"left out {listing(others)}: the vectors in {name!r} are used")
-        return Encoding(vector=name)
+    others = [index for index in candidates if index not in vectors]
+    if vectors and table.names[vectors[0]] == "features":  # Spark's name for all the features
+        if names := [table.names[index] for index in others]:
+            table.notes.append(f"left out {listing(names)}: the vectors in 'features' are used")
+        return Encoding(vector="features")
 
     columns, categorical = Columns(table.names), {*categorical, *table.categorical}
     features, faults = [], list[Fault | None]()
     lone = len(candidates) == 1
     left_out: dict[str, list[str]] = {}
-    for index in candidates:
+    for index in others:
         name, content = tidy(table.names[index]), found.columns.get(index) or Content()
         levels = spell(content, rules.gap_test(name)) if content.spellings else {}
         reason = _unusable(
@@ -210,13 +206,30 @@ def choose_features(
         else:
             faults.append(number_fault(name, content, decimal))
             features.append(Feature(name, reading.mean, spread=reading.spread))
+    if vectors and features:
+        raise ValueError(_beside_vectors(table.names[vectors[0]], features))
     refuse_faults(faults, training=True)
     notes = [_left_out_note(*pair) for pair in left_out.items()]
-    if not features:
+    if not (features or vectors):
         text = "no column is left to use as a feature{why}"
         raise ValueError(Message(text, why=joined("; ", ["", *notes])))
     table.notes += notes
+    if vectors:
+        return Encoding(vector=table.names[vectors[0]])
     return Encoding(features, decimal=decimal, **vars(rules))
+
+
+def _beside_vectors(name: str, features: list[Feature]) -> Message:
+    return Message(
+        "column {name!r} holds vectors, which can't join {others} (only an array of up to "
+        "{most:,} numbers can, under curves; Spark's vector_to_array makes one). Pass {alone} "
+        "for the vectors alone, or {without} for the rest",
+        name=name,
+        others=listing([feature.column for feature in features]),
+        most=MOST_ENTRIES,
+        alone=option("inputCols", [name]),
+        without=option("dropCols", [name]),
+    )
 
 
 def _left_out_note(reason: str, names: list[str]) -> Message:
@@ -308,13 +321,9 @@ def _unusable(
 
 
 def _unpromising(name: str, content: Content, levels: dict[str, str], decimal: str) -> str | None:
-    if named_like_id(name):
+    if is_named_id(name, content):
         return "named like an ID ({@inputCols} or {as_categories} takes it in)"
     low, high = content.ends
-    if _SUBJECT_NAME.fullmatch(name) and (
-        len(levels) > _FEW_SUBJECTS or high - low > _FEW_SUBJECTS
-    ):
-        return "named like an ID ({@inputCols} or {as_categories} takes it in)"
     if _DATE_NAME.search(name) and _SERIAL_DAYS[0] <= low <= high <= _SERIAL_DAYS[1]:
         return "dates, as a spreadsheet numbers them ({@inputCols} takes them in)"
     if not _is_mostly_text(content, levels, decimal):

@@ -120,7 +120,8 @@ class TableReader:
             self.weight,
             self.fold,
         ]
-        names = [name for p in parts for name in getattr(getattr(p, "cells", p), "columns", [])]
+        owners = (p if hasattr(p, "columns") else getattr(p, "cells", None) for p in parts)
+        names = [name for owner in owners if owner for name in owner.columns]
         names += [FILE] * isinstance(self.site, FileSites) + [HELD_OUT] * self.has_held_out
         self.columns = [*dict.fromkeys(names)]
 

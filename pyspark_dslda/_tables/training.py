@@ -7,15 +7,16 @@ from typing import Any
 
 from pyspark_dslda._cells.encoding import Encoding
 from pyspark_dslda._cells.names import Columns, listing
+from pyspark_dslda._cells.rules import Rules
 from pyspark_dslda._cells.schema import Schema, TrainingTable
 from pyspark_dslda._cells.spark_types import entry_names
 from pyspark_dslda._cells.text import key, tidy
-from pyspark_dslda._messages import Message, by_interface
+from pyspark_dslda._messages import Message, by_interface, option
 from pyspark_dslda._results.evaluation import Evaluation
 from pyspark_dslda._results.model import FittedModel, checked_thresholds
 from pyspark_dslda._settings.features import Features, with_indices
 from pyspark_dslda._settings.small_counts import MIN_ROWS
-from pyspark_dslda._settings.ways import has_first_round
+from pyspark_dslda._settings.ways import choose_way, has_first_round
 from pyspark_dslda._tables.checks import check_totals, decimal_mark
 from pyspark_dslda._tables.entries import add_entries, offered_entries, with_entries
 from pyspark_dslda._tables.features import (
@@ -24,7 +25,7 @@ from pyspark_dslda._tables.features import (
     look_again,
     without_rare_levels,
 )
-from pyspark_dslda._tables.groups import Groups, repeated_ids, with_held_out
+from pyspark_dslda._tables.groups import Groups, hashed_cells, with_held_out
 from pyspark_dslda._tables.labels import FileSites, label_column, learn_labels, site_column
 from pyspark_dslda._tables.monitoring import training_bins
 from pyspark_dslda._tables.reader import FeatureReader, TableReader, vector_width
@@ -38,10 +39,13 @@ from pyspark_dslda._tables.refinements import (
 from pyspark_dslda._tables.request import Request, Roles, settings_of
 from pyspark_dslda._tables.scoring import measure
 from pyspark_dslda._tables.source import Source
+from pyspark_dslda._tables.subjects import subject_column
 from pyspark_dslda._tables.survey import Survey, survey
 from pyspark_dslda._tables.table import Lookup, Table
 from pyspark_dslda.core._fitting.fit import check_settings, fit
 from pyspark_dslda.core._fitting.screening import check_width, width_limit
+
+_LEAST_GROUPS = 3  # that the folds take
 
 
 @dataclass(frozen=True)
@@ -66,10 +70,12 @@ def check_request(request: Request) -> None:
     check_settings(settings_of(params))
 
 
-def learn(source: Source, request: Request, min_rows: int = 1) -> TrainingData:
+def learn(
+    source: Source, request: Request, min_rows: int = 1, finds_subjects: bool = False
+) -> TrainingData:
     """What the table holds, and how its rows become those of a fit. It notes what it decides.
 
-    A level is listed only if it has `min_rows`.
+    A level is listed only if it has `min_rows`. If it `finds_subjects`, their IDs are the groups.
     """
     table, found = _surveyed(source, request)
     check_totals(found)
@@ -97,6 +103,9 @@ def learn(source: Source, request: Request, min_rows: int = 1) -> TrainingData:
         raise ValueError(f"no row of {labels.column!r} is {labels.classes[counts.index(0)]}")
     if lone := [name for name, count in zip(labels.classes, counts, strict=True) if count == 1]:
         table.notes.append(f"only one row has the label {listing(lone)}; is it mistyped?")
+    subjects = None
+    if finds_subjects and roles.group is None:
+        roles, subjects = _with_subjects(table, found, request, roles, label, rules)
     if is_refined:
         tell_spellings_apart(table, found, roles.candidates, label)
     chosen = roles.candidates, roles.asked, roles.categorical
@@ -111,12 +120,16 @@ def learn(source: Source, request: Request, min_rows: int = 1) -> TrainingData:
     contents = {names[at]: content for at, content in found.columns.items()}
     encoding, unlisted = without_rare_levels(encoding, contents, min_rows)
     params = _with_lists(request.fit_params, encoding, roles, names)
+    # The user's own folds stay, and groups would turn one round into the path.
+    is_path = choose_way(settings_of(params)) == "path"
+    if subjects and roles.fold is None and (is_path or params.get("tune")):
+        params["groupCol"] = "group"
     features, settings = features_of(table, encoding), settings_of(params)
     check_width(features.width, *width_limit(settings))
     site: Any = FileSites.of(table, found) if request.site_per_file else None
     site = site if roles.site is None else site_column(table, found, roles.site)
-    group = None if roles.group is None else Groups.of(table, roles.group, rules)
-    if group and roles.group == roles.site:
+    group = subjects if roles.group is None else Groups.of(table, roles.group, rules)
+    if roles.group is not None and roles.group == roles.site:
         group, params["groupCol"] = site, "site"
     like = Encoding(decimal=decimal, **vars(rules))
     weight, fold = (
@@ -128,7 +141,7 @@ def learn(source: Source, request: Request, min_rows: int = 1) -> TrainingData:
         label,
         len(labels.classes),
         None if settings.method == "centralized" else site,
-        group,
+        group if settings.groupCol else None,
         weight,
         fold,
         settings.handleInvalid == "skip",
@@ -140,6 +153,28 @@ def learn(source: Source, request: Request, min_rows: int = 1) -> TrainingData:
     weight_name = None if roles.weight is None else names[roles.weight]
     schema = Schema(encoding, labels, written, features.width, weight_name)
     return TrainingData(table, reader, sum(counts), schema, features, params, unlisted, roles)
+
+
+def _with_subjects(
+    table: Table, found: Survey, request: Request, roles: Roles, label: Lookup, rules: Rules
+) -> tuple[Roles, Groups | None]:
+    """A column of their IDs is no feature, and the held-out rows are drawn anew by it."""
+    folds = request.options.get("numFolds") or _LEAST_GROUPS
+    at = subject_column(table, found, {*roles.candidates} - roles.asked, label, rules, folds)
+    if at is None:
+        return roles, None
+    groups = replace(Groups.of(table, at, rules), alone=hashed_cells(table))
+    if request.holdout:
+        seed = request.options.get("seed", 0)
+        table.rows = with_held_out(table, request.holdout, seed, groups).rows
+    name = tidy(table.names[at])
+    text = (
+        "left out {name!r}: read as subjects' IDs, so that each subject's rows are held out "
+        "together ({as_categories} makes it a feature)"
+    )
+    as_categories = option("categoricalCols", [name])
+    table.notes.append(Message(text, "subjects", name=name, as_categories=as_categories))
+    return replace(roles, candidates=[each for each in roles.candidates if each != at]), groups
 
 
 def _surveyed(source: Source, request: Request) -> tuple[Table, Survey]:
@@ -218,24 +253,23 @@ def train(
     is_default = not request.options.get("featureTransform")
     if is_default and not has_first_round(settings_of(request.fit_params)):
         request = replace(request, options={**request.options, "featureTransform": "curves"})
-    data = learn(source, request, MIN_ROWS)
+    data = learn(source, request, MIN_ROWS, finds_subjects=True)
     if is_default and data.schema.encoding.vector:
         data = replace(data, params=data.params | {"featureTransform": None})
     table, schema = data.table, data.schema
     if data.unlisted:
         text = "values of {names} that few rows have are not named, and count as the average row"
         table.notes.append(Message(text, "rare_levels", names=listing([*data.unlisted])))
-    if not request.group:
-        table.notes += repeated_ids(table, set(data.roles.candidates) - data.roles.asked)
     settings = with_indices(settings_of(data.params), data.features)
     # Text is slow to parse, and a view may be slow to compute.
     with table.rows.cached() if measures and table.format != "parquet" else nullcontext():
         source.engine.describe("fitting")
         result = fit(table.rows.runner(data.reader, settings), settings)
         model = FittedModel.of(result, settings, data.features, schema.labels.classes)
-        model = model.on_table(
-            schema, data.params | request.params | {"positiveLabel": request.positive}
-        )
+        own = {"groupCol": None, **request.params, "positiveLabel": request.positive}
+        model = model.on_table(schema, data.params | own)
+        if not request.group and settings.groupCol:  # It would name subjects.
+            model.record.groupErrors = None
         model.record.bins = training_bins(table, data.reader, model)
         if not measures:
             return model, table.notes, None

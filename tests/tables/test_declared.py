@@ -71,14 +71,6 @@ def test_a_model_matches_cells_whose_reader_left_the_apostrophes(tmp_path):
     assert LocalModel.load(tmp_path / "m").predict(pd.read_csv(file)[:2]).tolist() == [1, -1]
 
 
-@pytest.mark.parametrize(("values", "is_advised"), [(2, False), (3, True)])
-def test_groups_are_advised_only_where_there_are_enough(tmp_path, capsys, values, is_advised):
-    lines = [f"{at % values},{at % 5},{at % 2}" for at in range(12)]
-    (file := tmp_path / "f.csv").write_text("\n".join(["OwnerID,x,y", *lines]))
-    assert main(["train", str(file), "--label=y", f"--model={tmp_path / 'm'}"]) == 0
-    assert ("has 3 values in 12 rows" in capsys.readouterr().err) == is_advised
-
-
 @pytest.mark.parametrize(("extension", "format"), [("sav", "DTIME11"), ("xpt", "TIME8.")])
 def test_a_duration_does_not_wrap_at_a_day(read, write, extension, format):
     name = write(extension, [3600.5, 90000, 176400, -50], variable_format={"x": format})

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from pyspark.ml.linalg import Vectors
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import average_precision_score
@@ -139,11 +140,53 @@ def test_a_rare_level_is_the_average_row():
     assert lda.model_.toLocal().contributions(table[:1])["town"][0] == pytest.approx(0, abs=1e-9)
 
 
-@pytest.mark.parametrize(("name", "visits"), [("who", 10), ("Patient no.", 50)])
+@pytest.mark.parametrize(("name", "visits"), [("who", 10), ("who", 50), ("Patient no.", 50)])
 def test_subjects_are_not_learnt_by_heart(name, visits):
     subject = np.arange(N) // visits
     lda, _ = fitted(8.0 * (subject % 2) - 4, x=X, **{name: [f"P{each}" for each in subject]})
     assert lda.summary_.validationTable().value[0] > 0.45
+
+
+def visits(name, subjects=60):
+    """Each subject's traits and label stay as they are, and have nothing to do with each other."""
+    rng, subject = np.random.default_rng(4), np.arange(1200) % subjects
+    table = pd.DataFrame(rng.normal(size=(subjects, 70))[subject]).add_prefix("x")
+    ids = [None if at < 5 else f"P{each}" for at, each in enumerate(subject)]
+    return (table + 0.01 * rng.normal(size=table.shape)).assign(**{name: ids}, y=subject % 2)
+
+
+@pytest.mark.parametrize(
+    "flags", [[], ["--holdout=0.4"], ["--holdout=0.4", "--param=numPartitions=2"]], ids=str
+)
+@pytest.mark.parametrize("name", ["who", "owner_id"])
+def test_subjects_traits_flatter_no_error(name, flags, tmp_path, capsys):
+    visits(name).to_csv(path := tmp_path / "t.csv", index=False)
+    assert (
+        main(["train", str(path), "--label=y", f"--model={tmp_path / 'm'}", "--json", *flags]) == 0
+    )
+    said = json.loads(capsys.readouterr().out)
+    summary = LocalModel.load(tmp_path / "m")._described().summary
+    assert (said["error"] if flags else summary.validationTable().value[0]) > 0.25
+
+
+def test_a_few_subjects_are_groups_and_are_not_named(tmp_path):
+    table = visits("patient_id", subjects=6)[5:]
+    lda = SparseLDA().fit(table.drop(columns="y"), table.y)
+    lda.model_.toLocal().save(tmp_path / "m")
+    assert "subjects' IDs" in str(lda.summary_.notes)
+    assert "P3" not in (tmp_path / "m" / "metadata" / "part-00000").read_text()
+
+
+def test_subjects_on_spark(spark):
+    table = visits("who").rename(columns={"y": "label"})
+    model = TableLDA().fit(spark.createDataFrame(table).repartition(3))
+    assert model.summary.validationTable().value[0] > 0.25
+
+
+def test_a_strong_category_is_no_subject():
+    town = picked(*range(40)).astype(int)
+    odds = 4.0 * (town % 2) - 2
+    assert_true_risks(*fitted(odds, town=[f"T{each}" for each in town]), odds, 0.05)
 
 
 @pytest.mark.parametrize(
@@ -249,6 +292,17 @@ def test_an_array_joins_the_other_columns_on_spark(spark, tmp_path):
     assert scored.columns[:5] == [*table, "label", "rawPrediction"]
     assert lda.get_feature_names_out().tolist() == ["x", "em.bed"]
     np.testing.assert_allclose(column(scored, "probability"), lda.predict_proba(table), atol=1e-7)
+
+
+def test_vectors_never_displace_other_columns_on_spark(spark):
+    rows = [
+        (Vectors.dense(x, -x), draw, int(x > 0))
+        for x, draw in zip(X[:99].tolist(), DRAWS.tolist(), strict=False)
+    ]
+    frame = spark.createDataFrame(rows, ["embedding", "age", "label"])
+    with pytest.raises(ValueError, match="'embedding' holds vectors, which can't join 'age'"):
+        TableLDA().fit(frame)
+    assert TableLDA(inputCols=["embedding"]).fit(frame).evaluate(frame).error < 0.1
 
 
 def test_a_spreadsheets_serial_dates_are_left_out():
