@@ -117,6 +117,15 @@ def remarks_of(fit: Fit, settings: Settings, features: Features) -> list[str]:
                 what=what,
             )
         )
+    if fences := fit.view.fences:
+        notes.append(
+            Message(
+                "Values far outside the rest were fitted as the median, in {names}. A row that "
+                "has one still gets an extreme score, so mend them at their source.",
+                code="outliers",
+                names=some(features.named(fences.features)),
+            )
+        )
     if skipped := fit.view.scans[0].skipped:
         notes.append(
             Message(

@@ -88,10 +88,13 @@ class Shard:
         steps = np.zeros_like(folds.gaps)
         moves = folds.gaps - fitted(steps + beta) - (folds.whole_gaps - times(self.sigma, beta))
         for row, at in enumerate(map(np.flatnonzero, beta)):
-            part, extra = block(self.sigma, at), np.diag(ridge[row, at] + _ROUGH_RIDGE)
+            # By Woodbury's identity, so that Σ[S, S] is inverted once for all the folds.
+            inverse = np.linalg.inv(block(self.sigma, at) + np.diag(ridge[row, at] + _ROUGH_RIDGE))
             for fold, own in enumerate(rows[:, at] for rows in removed):
-                rest = (part - _LEAVING * own.T @ own) / (1 - _LEAVING * (1 - kept[fold]))
-                steps[fold, row, at] = np.linalg.solve(rest + extra, moves[fold, row, at])
+                half, step = own @ inverse, inverse @ moves[fold, row, at]
+                core = np.eye(len(own)) / _LEAVING - half @ own.T
+                step += np.linalg.solve(core, own @ step) @ half
+                steps[fold, row, at] = (1 - _LEAVING * (1 - folds.kept[fold])) * step
         return steps, moves - fitted(steps) - ridge * steps
 
     def sparse_lam(self) -> float:

@@ -13,6 +13,7 @@ from pyspark_dslda.core._algorithm.shard_programs import (
     Penalty,
 )
 from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._moments.outliers import Fences
 
 HEAVY_TAILS = 9.0  # the exponential's kurtosis; the Gaussian's is 3
 
@@ -93,6 +94,7 @@ class LocalEstimate:
     marginals: Marginals
     directions: dict[Penalties, Direction] = field(default_factory=dict)  # empty with one class
     kurtosis: np.ndarray | None = None  # (d,), which says how well the variances are measured
+    fences: Fences | None = None  # against gross outliers; a site's file never holds them
     known: np.ndarray | bool = True  # (d,), False for what a site has withheld, or lacks
     sketch: np.ndarray | None = None  # S with SᵀS about Σ; only in files before version 3
 

@@ -9,6 +9,7 @@ from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._settings.ways import check, may_refine
 from pyspark_dslda.core._fitting.logistic_step import with_logistic_step
 from pyspark_dslda.core._fitting.nested import with_nested_error
+from pyspark_dslda.core._fitting.outliers import fences_for
 from pyspark_dslda.core._fitting.site_step import with_site_step
 from pyspark_dslda.core._fitting.stages import Plan, fit_plans, view_of
 from pyspark_dslda.core._fitting.tuning import tune
@@ -45,6 +46,8 @@ def _fit_view(view: View, grid: list[Settings]) -> list[Fit]:
         fits = [tune(view, settings) for settings in grid]
     else:
         fits = fit_plans(view, grid[0], [*map(Plan.of, grid)])
+    if not view.fences and (fences := fences_for(fits[0])):
+        return _fit_view(replace(view, fences=fences, memo={}), grid)
     return [_finish(view, *pair) for pair in zip(fits, grid, strict=True)]
 
 

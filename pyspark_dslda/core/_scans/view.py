@@ -10,6 +10,7 @@ import numpy as np
 
 from pyspark_dslda._messages import Message
 from pyspark_dslda.core._errors import Refusal
+from pyspark_dslda.core._moments.outliers import Fences
 from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.core._scans.runner import Batch, Census, Partition, Pass, Records, Runner
 from pyspark_dslda.core._scans.sharding import Sharding
@@ -36,6 +37,7 @@ class View:
     without: int | None = None  # a fold that is left out
     features: np.ndarray | None = None  # rising, in whole rows; None is all of them. See `TERMS`.
     transform: Transform = field(default_factory=Transform)  # of those features
+    fences: Fences | None = None  # on whole rows
     terms: SiteTerms = field(default_factory=SiteTerms)
     scans: list[Census] = field(default_factory=list)
     memo: dict[Hashable, Any] = field(default_factory=dict)  # results that may be asked for again
@@ -174,7 +176,8 @@ class ViewedPass(Pass):
                 batch.rows.hashes()  # of the rows as they came, so that shards and folds stay put
             if view.without is not None:
                 batch = batch[view.sharding.assign(batch, partition)[2] != view.without]
-            rows = batch.rows if view.sources is None else batch.rows.columns(view.sources)
+            rows = view.fences.applied(batch.rows) if view.fences else batch.rows
+            rows = rows if view.sources is None else rows.columns(view.sources)
             if len(rows):
                 if view.transform.kind != "none":
                     rows.hashes()  # Rounding in the transform must not pick another sample.

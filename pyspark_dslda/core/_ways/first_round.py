@@ -16,6 +16,7 @@ from pyspark_dslda.core._algorithm.shard_programs import ShardOptions
 from pyspark_dslda.core._errors import TOO_FEW_TO_HOLD_OUT, Refusal
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.moments import MomentBuffer
+from pyspark_dslda.core._moments.outliers import fences_of
 from pyspark_dslda.core._moments.sample import kurtosis
 from pyspark_dslda.core._scans.runner import Partition, Pass, Records
 from pyspark_dslda.core._scans.sharding import (
@@ -160,7 +161,9 @@ class EstimatePass(Pass):
             return LocalEstimate(marginals, kurtosis=tails)
         options = ShardOptions(common.standardize, common.solver, threads, repeats, alone)
         shard = Shard(sigma, marginals, options, sample if self._is_tested else None)
-        return LocalEstimate(marginals, self.worker(shard, self.grid), tails)
+        fences = None if common.penalties.are_set else fences_of(sample.rows()[0], marginals)
+        fences = fences if fences and len(fences.features) else None
+        return LocalEstimate(marginals, self.worker(shard, self.grid), tails, fences)
 
 
 def _drain(shards: dict[str, MomentBuffer]) -> Records:
