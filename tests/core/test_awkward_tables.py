@@ -65,7 +65,7 @@ def test_every_way_against_logistic_regression(kind, seed):
         model = SparseLDA(**params, **shards).fit(x, y, sites)
         error, loss = measures(model, new, truth)
         assert loss < min(guessing + 0.05, peer_loss + 0.25), way
-        if way == "auto":
-            assert error < peer_error + 0.03
+        if way == "auto":  # With sites, a list's length is chosen on whole sites, which is rougher.
+            assert error < peer_error + (0.03 if sites is None else 0.05)
         if y.max() == 1 and roc_auc_score(truth, model.decision_function(new)) > 0.85:
             assert error < peer_error + 0.05, way

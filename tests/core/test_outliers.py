@@ -74,3 +74,16 @@ def test_ordinary_columns_take_no_second_fit(kind):
     if kind == "a rare class far away":
         x[:12, 0], y[:12] = x[:12, 0] + 500, 2
     assert not fit(Partitioned(x, y), Settings()).view.fences
+
+
+@pytest.mark.parametrize("way", ["path", "paper"])
+@pytest.mark.parametrize("scale", [1e-200, 1e-140, 1e90, 1e200])
+def test_a_feature_at_any_scale_is_fitted_alike_or_refused(way, scale):
+    x, y = rows(400)
+    scaled, lda = x * np.r_[scale, np.ones(7)], SparseLDA(way=way)
+    if 1e-145 < scale < 1e100:
+        expected = lda.fit(x, y).predict_proba(x)
+        np.testing.assert_allclose(lda.fit(scaled, y).predict_proba(scaled), expected, atol=1e-6)
+    else:
+        with pytest.raises(ValueError, match=r"too (small|large).*Rescale"):
+            lda.fit(scaled, y)

@@ -21,7 +21,6 @@ from tests.marks import crossed, thorough
 from tests.oracles import debiased, gaussian, pooled_covariance
 
 WARNINGS = {
-    "wild cell": "'x0' at site '0' has",
     "quiet": "'x9' at site '4' has 0.00",
     "units": "'x0' at site '4' has 0.05",
     "batch": "level of 'x0' (a batch effect), so one round can miss",
@@ -51,7 +50,7 @@ def draw(fault, classes, seed):
 
 @pytest.mark.parametrize("by_site", [True, thorough(False)])
 @pytest.mark.parametrize(
-    ("fault", "classes"), crossed(["none", "two cases", "sizes", *WARNINGS], [2, 4])
+    ("fault", "classes"), crossed(["none", "two cases", "sizes", "wild cell", *WARNINGS], [2, 4])
 )
 def test_the_error_is_that_of_pooled_rows(fault, classes, by_site):
     (x, y, sites), (new_x, new_y, _) = draw(fault, classes, 0), draw(fault, classes, 1)
@@ -64,7 +63,8 @@ def test_the_error_is_that_of_pooled_rows(fault, classes, by_site):
     if fault in WARNINGS and by_site:
         assert WARNINGS[fault] in " ".join(alarms)
     else:
-        assert len(alarms) == (fault == "wild cell")
+        assert not alarms
+    assert any("far outside" in note for note in summary.notes) == (fault == "wild cell")
 
 
 @given(

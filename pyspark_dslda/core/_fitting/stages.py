@@ -43,8 +43,8 @@ class Plan:
 def reading_of(settings: Settings) -> Hashable:
     """Fits of the same columns that agree on this can share their scans."""
     plan, own = Plan.of(settings), RoundSettings.of(settings)
-    shards = plan.round and (own.standardize, own.solver, own.calibrated, own.adaptive, own.chooses)
-    shards = shards and (*shards, own.penalties.are_set)
+    choices = own.calibrated, own.adaptive, own.chooses, own.penalties.are_set
+    shards = plan.round and (own.standardize, own.solver, choices)
     screening = screened_above(settings), settings.screenSize, bool(plan.path)
     return sharding_of(settings), plan.transform, shards, screening
 

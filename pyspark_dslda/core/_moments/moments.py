@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyspark_dslda.core._errors import ragged
+from pyspark_dslda.core._errors import Refusal, ragged
 from pyspark_dslda.core._moments.centring import centre, sparse_marginals, without_centring
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.products import (
@@ -21,6 +21,7 @@ from pyspark_dslda.core._moments.products import (
 from pyspark_dslda.core._moments.rows import BLOCK_ENTRIES, Rows
 from pyspark_dslda.core._moments.sample import RowSample
 
+_SMALLEST = 1e-145  # leaves room for squares
 _NARROW = 400  # Up to this width, centring the rows costs about as much as their product.
 WIDE = 2500  # From here on, a few rows are worth keeping in place of their product.
 
@@ -77,6 +78,11 @@ class Moments:
 
     def into_covariance(self, scales: np.ndarray) -> np.ndarray:
         """The pooled covariance of x / scales. It takes over this object's matrix."""
+        sizes = np.abs(self.marginals.means).max(axis=0) + np.sqrt(self.marginals.variances)
+        if np.any((sizes > 0) & (sizes < _SMALLEST)):
+            raise Refusal(
+                f"A feature's values are all too small (below {_SMALLEST:g}). Rescale it."
+            )
         lower = self.scatter
         del self.scatter
         return symmetrised(lower, 1 / (scales * np.sqrt(self.marginals.weights.sum())))

@@ -1,6 +1,7 @@
 """Gross outliers: a few cells that rule a feature's variance, as a code of 99999999 does."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -33,7 +34,8 @@ class Fences:
         return Fences(features[kept], values[kept])
 
     def applied(self, rows: Rows) -> Rows:
-        (low, high, median), x = self.values.T, rows.x.astype(float)  # a copy
+        low, high, median = self.values.T
+        x: Any = rows.x.astype(float)  # a copy
         if sparse.issparse(x):
             cells = np.flatnonzero(np.isin(x.indices, self.features))
             at, own = self.features.searchsorted(x.indices[cells]), x.data[cells]
