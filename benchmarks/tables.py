@@ -39,7 +39,7 @@ def _ebm(path: Path) -> tuple[Any, int]:
 
     table = pd.read_parquet(path)
     labels = table.pop("label")
-    model = ExplainableBoostingClassifier(interactions=0, outer_bags=2, n_jobs=1)
+    model = ExplainableBoostingClassifier(interactions=0, n_jobs=1)
     return model.fit(table, labels), table.shape[1]
 
 

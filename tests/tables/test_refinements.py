@@ -105,6 +105,19 @@ def test_which_numbers_are_codes(values, codes):
     assert lda.model_.featureNames[3:] == [f"x={code}" for code in codes]
 
 
+def test_codes_on_spark_and_in_a_forced_column(spark):
+    kinds = [DRAWS < 0.1, DRAWS < 0.2]
+    odds, x = np.select(kinds, [2, -2], X), np.select(kinds, [-77, 55], X)
+    lda, table = fitted(odds, {"forcedFeatures": ["x"]}, x=x)
+    frame = spark.createDataFrame(table.assign(label=(odds + LUCK > 0) * 1)).coalesce(3)
+    model = TableLDA(forcedFeatures=["x"]).fit(frame)
+    found = column(model.transform(frame), "probability")
+    np.testing.assert_allclose(found, model.toLocal().predict_proba(table), atol=1e-12)
+    np.testing.assert_allclose(found, lda.predict_proba(table), atol=1e-7)
+    ratios = model.summary.oddsRatioTable().set_index("feature").oddsRatio
+    np.testing.assert_allclose(np.log(ratios[["x", "x=-77", "x=55"]]), [1, 2, -2], atol=0.35)
+
+
 def test_the_tails_do_not_depend_on_the_batches():
     rng = np.random.default_rng(3)
     x = rng.integers(0, [[1], [5], [17], [90]], (4, 200)).astype(float)
