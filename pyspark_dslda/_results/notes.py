@@ -166,7 +166,8 @@ def _on_the_path(fit: Fit, features: Features) -> list[str]:
         return []
     notes: list[str] = []
     settings, entered = selection.settings, selection.entered
-    size = sum(step[0] in entered for step in selection.steps)
+    first = {j: column[0] for column in settings.columns for j in column}
+    size = len({first.get(step[0], step[0]) for step in selection.steps if step[0] in entered})
     if constant := np.setdiff1d(np.array(settings.forced, int), entered).tolist():
         names = features.named(selection.columns[constant])
         notes.append(

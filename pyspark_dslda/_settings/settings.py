@@ -270,6 +270,9 @@ class Settings:
         scope="spark",
     )
 
+    #: No option: the features that each column of a table makes. They count as one in a list.
+    columns: tuple[tuple[int, ...], ...] = ()
+
     def __post_init__(self) -> None:
         for name, declared in OPTIONS.items():
             object.__setattr__(self, name, declared.checked(name, getattr(self, name)))
@@ -280,7 +283,9 @@ class Settings:
         return [name for name in names if getattr(self, name) != OPTIONS[name].default]
 
 
-OPTIONS: dict[str, Option] = {each.name: each.metadata["option"] for each in fields(Settings)}
+OPTIONS: dict[str, Option] = {
+    each.name: each.metadata["option"] for each in fields(Settings) if each.metadata
+}
 FLAGS = {name: declared.flag for name, declared in OPTIONS.items() if declared.flag}
 
 

@@ -12,6 +12,7 @@ from pyspark_dslda._cells.rules import Rules
 from pyspark_dslda._cells.schema import Labels
 from pyspark_dslda._cells.text import key
 from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._settings.settings import OPTIONS
 from pyspark_dslda._tables.request import Request, settings_of
 from pyspark_dslda._tables.source import Source
 from pyspark_dslda._tables.table import in_memory
@@ -58,7 +59,7 @@ def fit_table(
         return [item if isinstance(item, str) else names[: X.shape[1]][item] for item in items]
 
     settings, transform = settings_of(params), params["featureTransform"]
-    params = {name: value for name, value in vars(settings).items() if settings.given(name)}
+    params = {name: getattr(settings, name) for name in settings.given(*OPTIONS)}
     if not transform and not all(map(pd.api.types.is_numeric_dtype, X.infer_objects().dtypes)):
         del params["featureTransform"]  # A table of only numbers stays straight.
     params |= {role: added[name] for role, name in roles.items()}

@@ -218,7 +218,7 @@ def features_of(table: Table, encoding: Encoding) -> Features:
 def _with_lists(
     params: dict[str, Any], encoding: Encoding, roles: Roles, names: list[str]
 ) -> dict[str, Any]:
-    """A column counts as one, so all the dummies of a category are a group."""
+    """A forced category is a group. So is any under `numTopFeatures`, but for curves."""
     if encoding.vector and (roles.forced or roles.together):
         text = (
             "{@forcedFeatures} names columns, and the features are the vectors in {name!r}; {how}"
@@ -227,7 +227,8 @@ def _with_lists(
             "fit on the vectors themselves", flags="use --param forcedFeatures=[INDEX,...]"
         )
         raise ValueError(Message(text, name=encoding.vector, how=how))
-    places, has_top = encoding.places, params.get("numTopFeatures") is not None
+    places = encoding.places
+    has_top = params.get("numTopFeatures") and params.get("featureTransform") != "curves"
     forced, joined = (
         [names[at] for at in roles.forced],
         {names[at] for at in chain(*roles.together)},
@@ -261,6 +262,10 @@ def train(
         text = "values of {names} that few rows have are not named, and count as the average row"
         table.notes.append(Message(text, "rare_levels", names=listing([*data.unlisted])))
     settings = with_indices(settings_of(data.params), data.features)
+    if settings.numTopFeatures:
+        grouped, places = {*chain(*settings.featureGroups or ())}, schema.encoding.places.values()
+        columns = (tuple(own) for own in places if len(own) > 1 and own[0] not in grouped)
+        settings = replace(settings, columns=tuple(columns))
     # Text is slow to parse, and a view may be slow to compute.
     with table.rows.cached() if measures and table.format != "parquet" else nullcontext():
         source.engine.describe("fitting")

@@ -196,6 +196,17 @@ def test_subjects_on_spark(spark):
     assert model.summary.validationTable().value[0] > 0.25
 
 
+@pytest.mark.parametrize("tune", [False, True])
+def test_a_category_is_one_of_the_top_with_only_the_levels_that_matter(tune):
+    town = picked(*range(60)).astype(int)
+    odds, noise = X + 3 * (town == 7) - 3 * (town == 8) + 0.4 * (WARDS == "east"), DRAWS[::-1]
+    columns = {"x": X, "town": [f"T{each}" for each in town], "noise": noise}
+    lda, _ = fitted(odds, {"numTopFeatures": 2, "tune": tune}, **columns)
+    used = {*lda.model_.curveTable().column}
+    assert lda.model_.selectedColumns == ["x", "town"]
+    assert {"town=T7", "town=T8"} <= used and len(used) < 8
+
+
 def test_a_strong_category_is_no_subject():
     town = picked(*range(40)).astype(int)
     odds = 4.0 * (town % 2) - 2

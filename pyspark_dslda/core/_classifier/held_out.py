@@ -50,23 +50,24 @@ def mean_scores(sums: np.ndarray) -> np.ndarray:
 
 
 class SizePenalty(NamedTuple):
-    """On lists that are chosen among `d` features. With infinite `rows`, there is none."""
+    """On lists that are chosen among `d` features."""
 
     rows: float
     d: int
+    free: int = 0  # steps that cost nothing
 
     def of(self, sizes: np.ndarray) -> np.ndarray:
         """What lists of these sizes must save in mean log loss. It is at most Akaike's penalty."""
         each = (_PER_FEATURE + _FOR_ALL_FEATURES / self.d) / self.rows**0.5
-        return sizes * min(each, 1 / self.rows)
+        return np.maximum(sizes - self.free, 0) * min(each, 1 / self.rows)
 
     def best(self, losses: np.ndarray, sizes: np.ndarray) -> int:
         """The setting with the least loss plus penalty; of equal ones, the shortest."""
         return int(np.lexsort((sizes, (losses + self.of(sizes)).astype(np.float32)))[0])
 
     def under(self, top: int | None) -> "SizePenalty":
-        """Where the user has said how short a list must be, the best one wins."""
-        return self if top is None else SizePenalty(np.inf, self.d)
+        """Where the user has said how short a list must be, only further bends and levels cost."""
+        return self._replace(free=top or 0)
 
 
 def nested_sums(sums: np.ndarray, choose: Callable[[np.ndarray], int]) -> np.ndarray:

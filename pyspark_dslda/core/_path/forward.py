@@ -59,6 +59,12 @@ class Candidates:
         at = features.searchsorted(lines[self.bends])
         at = np.where(features[at] == lines[self.bends], at, self.bends)  # With no line, it waits.
         self.leads = np.array([self.entering[j][0] for j in at], dtype=int)
+        #: For each feature, the first of those that are one of the `top` with it.
+        self.owners = np.array([own[0] for own in self.entering], dtype=int)
+        for column in settings.columns:
+            at = np.flatnonzero(np.isin(features, column))
+            self.owners[at] = at[:1]
+        self.owners[self.bends] = self.owners[self.leads]
 
     def correlations(self, at: np.ndarray) -> np.ndarray:
         """(len(at), c)."""
@@ -167,6 +173,9 @@ class ForwardSelection:
             gains[members[:, 0]] = gain
         if len(self._candidates.bends):
             self._weigh_bends(gains)
+        owners, top = self._candidates.owners, self._candidates.top
+        if top and len(listed := np.unique(owners[self._has_entered])) == top:
+            gains[~np.isin(owners, listed)] = -np.inf
         return gains.astype(np.float32)  # This makes ties of features that differ by rounding.
 
     def _weigh_bends(self, gains: np.ndarray) -> None:
@@ -178,8 +187,6 @@ class ForwardSelection:
         is_waiting = ~self._has_entered[candidates.leads]
         np.maximum.at(gains, candidates.leads[is_waiting], gains[bends[is_waiting]])
         gains[bends[is_waiting]] = -np.inf
-        if len(self.steps) - self._has_entered[bends].sum() == candidates.top:
-            gains[np.setdiff1d(np.arange(len(gains)), bends)] = -np.inf
 
     def _unexplained_rows(self, at: np.ndarray) -> np.ndarray:
         """(len(at), c): those rows of S, less what the features so far explain."""

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.special import chdtri
 
 from pyspark_dslda.core._classifier.held_out import LOSS, SizePenalty
-from pyspark_dslda.core._moments.transform import TERMS
 from pyspark_dslda.core._path.folds import Fold, MomentFold
 from pyspark_dslda.core._path.forward import Candidates
 from pyspark_dslda.core._path.settings import PathSettings
@@ -135,8 +134,8 @@ class Search:
 
 
 def _sizes(whole: Candidates, settings: PathSettings) -> Iterator[int]:
-    steps = TERMS if len(whole.bends) else 1  # that one column can take
-    largest = min(whole.full_size, steps * (settings.top or whole.full_size))
+    further = whole.full_size - len(np.unique(whole.owners))  # steps that add no column
+    largest = min(whole.full_size, (settings.top or whole.full_size) + further)
     size = max(1, len(whole.forced)) if settings.prune else largest
     while size < largest:
         yield size

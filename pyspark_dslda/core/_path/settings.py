@@ -20,6 +20,7 @@ class PathSettings:
     top: int | None = None  # the largest size
     forced: tuple[int, ...] = ()
     groups: tuple[tuple[int, ...], ...] = ()
+    columns: tuple[tuple[int, ...], ...] = ()  # Each enters by parts, and is one of the `top`.
     tuned: bool = False
     folds: int = FOLDS
     if_needed: bool = False  # One round comes first, and may be enough.
@@ -36,6 +37,7 @@ class PathSettings:
             top=settings.numTopFeatures,
             forced=cast(tuple[int, ...], settings.forcedFeatures or ()),
             groups=cast(tuple[tuple[int, ...], ...], settings.featureGroups or ()),
+            columns=settings.columns,
             tuned=settings.tune,
             folds=settings.numFolds or FOLDS,
             if_needed=may_refine(settings),
@@ -43,10 +45,13 @@ class PathSettings:
 
     def moved(self, places: dict[int, int]) -> "PathSettings":
         """With its features at these places. Those that have none are dropped."""
-        forced, *groups = (
-            tuple(places[j] for j in each if j in places) for each in (self.forced, *self.groups)
-        )
-        return replace(self, forced=forced, groups=tuple(filter(None, groups)))
+
+        def at(*lists: tuple[int, ...]) -> tuple[tuple[int, ...], ...]:
+            moved = (tuple(places[j] for j in each if j in places) for each in lists)
+            return tuple(filter(None, moved))
+
+        forced = sum(at(self.forced), ())
+        return replace(self, forced=forced, groups=at(*self.groups), columns=at(*self.columns))
 
     @property
     def keeps_all(self) -> bool:
