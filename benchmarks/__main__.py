@@ -6,7 +6,7 @@ import sys
 
 SPEED = (
     *("large", "paper_way", "flight_curves", "width", "real_speed", "fits", "growth", "shards"),
-    *("solvers", "auto_solver", "gene_tables", "serving", "commands", "raw_table"),
+    *("solvers", "auto_solver", "gene_tables", "serving", "commands", "raw_table", "transform"),
 )
 ACCURACY = ("simulation", "error_bars", "real_data", "tables", "hospitals")
 

@@ -25,7 +25,9 @@ from pyspark_dslda.sklearn import SparseLDA
 
 def _trial(rows: int, shards: int, seed: int) -> list[float]:
     world = paper()
-    fit, selected = fit_each(*world.draw(rows, seed), np.arange(rows) % shards, [{}, {"fdr": 0.1}])
+    fit, selected = fit_each(
+        *world.draw(rows, seed), np.arange(rows) % shards, [{"refine": False}, {"fdr": 0.1}]
+    )
     table, true, found = (
         fit.summary_.coefficientTable(),
         world.beta != 0,
