@@ -97,27 +97,31 @@ def named_type(name: str) -> pa.DataType:
     return _TYPES[name]
 
 
-def as_spark_has_it(cells: Any) -> Any:
-    """An array, chunked or not, in the nearest of Spark's types. A duration becomes seconds."""
+def as_spark_has_it(cells: Any, counts_durations: bool = False) -> Any:
+    """An array, chunked or not, in the nearest of Spark's types.
+
+    A duration becomes seconds; or if it `counts_durations`, the count of its own unit.
+    """
     kind = cells.type
     if pa.types.is_dictionary(kind):
         coded = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
-        return as_spark_has_it(coded.dictionary).take(coded.indices)
+        return as_spark_has_it(coded.dictionary, counts_durations).take(coded.indices)
     if str(kind) in ("large_string", "string_view"):
         return cells.cast(pa.string())
     if pa.types.is_timestamp(kind):
         return cells.cast(pa.timestamp("us", kind.tz and "UTC"), safe=False)
     if pa.types.is_duration(kind):
-        ticks = cells.cast(pa.int64()).cast(pa.float64(), safe=False)
-        return pc.divide(ticks, _TICKS_A_SECOND[kind.unit])
+        ticks = cells.cast(pa.int64())
+        seconds = pc.divide(ticks.cast(pa.float64(), safe=False), _TICKS_A_SECOND[kind.unit])
+        return ticks if counts_durations else seconds
     wider = _SIGNED | {pa.uint64(): pa.decimal128(20, 0), pa.float16(): pa.float32()}
     return cells.cast(wider[kind]) if pa.types.is_primitive(kind) and kind in wider else cells
 
 
-def from_pandas(column: pd.Series) -> pa.Array:
+def from_pandas(column: pd.Series, counts_durations: bool = False) -> pa.Array:
     """What has no one type, or none that Arrow knows, becomes text."""
     with suppress(pa.ArrowException, OverflowError, TypeError):
-        cells = as_spark_has_it(pa.array(column, from_pandas=True))
+        cells = as_spark_has_it(pa.array(column, from_pandas=True), counts_durations)
         if is_plain(cells.type) or _is_list(cells.type):
             return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
     return pa.array(column.astype("string").to_numpy(object, na_value=None), pa.string())

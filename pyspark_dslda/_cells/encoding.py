@@ -67,6 +67,8 @@ class Encoding:
     #: The number that stands for a word among numbers.
     replacements: dict[str, float] = field(default_factory=dict)
     by_column: dict[str, dict[str, Any]] = field(default_factory=dict)  # as in `Rules`
+    #: Whether a duration is the count that its column stores, in any unit; else it is seconds.
+    counts_durations: bool = False
 
     @property
     def rules(self) -> Rules:

@@ -96,10 +96,11 @@ def vectors(table: Table, name: str, width: int) -> np.ndarray | None:
 def values_of(table: Table, places: Sequence[int], encoding: Encoding) -> np.ndarray:
     """(rows, places), as `CellReader` reads them. It warns of unseen categories."""
     if isinstance(table, pa.Table):
-        columns = [as_spark_has_it(table[at].combine_chunks()) for at in places]
+        counts = encoding.counts_durations
+        columns = [as_spark_has_it(table[at].combine_chunks(), counts) for at in places]
     else:
         pairs = zip(encoding.features, table.iloc[:, list(places)].items(), strict=True)
-        columns = [_cells(feature, column, encoding.decimal) for feature, (_, column) in pairs]
+        columns = [_cells(feature, column, encoding) for feature, (_, column) in pairs]
     reader = CellReader(encoding, [column.type for column in columns])
     values = reader.read_arrays(columns, len(table))
     for at, rows in reader.unseen(values):
@@ -108,17 +109,17 @@ def values_of(table: Table, places: Sequence[int], encoding: Encoding) -> np.nda
     return values
 
 
-def _cells(feature: Feature, column: pd.Series, decimal: str) -> pa.Array:
+def _cells(feature: Feature, column: pd.Series, encoding: Encoding) -> pa.Array:
     if feature.levels is None and isinstance(column.dtype, pd.SparseDtype):
         return pa.array(np.asarray(column, float))
     is_plain = feature.levels is not None or column.dtype != object
     if is_plain or pd.api.types.infer_dtype(column) in _NUMBERS:
-        return from_pandas(column)
+        return from_pandas(column, encoding.counts_durations)
     # A number among objects keeps its value, whatever the decimal mark of the text is.
     texts = column.astype("string").to_numpy(object, na_value="", copy=True)
     for row, cell in enumerate(column):
         if isinstance(cell, Real | Decimal):
-            texts[row] = repr(float(cell)).replace(".", decimal)
+            texts[row] = repr(float(cell)).replace(".", encoding.decimal)
     return pa.array(texts, pa.string())
 
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pyspark_dslda._cells.arrays import from_pandas
-from pyspark_dslda._cells.encoding import Encoding, Feature
+from pyspark_dslda._cells.encoding import Feature
 from pyspark_dslda._cells.names import Columns
 from pyspark_dslda._local import folder, inputs
 from pyspark_dslda._local.sql import query
@@ -45,7 +46,9 @@ class LocalModel:
         self._model, self._shifts = model, model.shifts
         self._encoding = model.inputs.only(model.in_use)
         if model.inputs.vector:  # A table may have a column for each of the features.
-            self._encoding = Encoding([*map(Feature, model.columns)])
+            self._encoding = replace(
+                model.inputs, features=[*map(Feature, model.columns)], vector=None
+            )
         self.columns: list[str] = list(model.columns)
         is_text = model.table and model.table.separator  # Such a file has no types.
         self.classes: np.ndarray = _labels(model.classNames, "" if is_text else model.labels.type)

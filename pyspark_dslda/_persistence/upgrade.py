@@ -61,7 +61,8 @@ def upgrade(document: Document, read: Callable[[str], Document] | None = None) -
 
 def encoding_in(spec: str) -> Encoding:
     """That of a `TableEncoder`. Each of its versions only added fields."""
-    return encoding_of({name: v for name, v in json.loads(spec).items() if name != "formatVersion"})
+    fields = {name: v for name, v in json.loads(spec).items() if name != "formatVersion"}
+    return encoding_of(fields | {"counts_durations": True})
 
 
 def _from_pipeline(outer: Document, read: Callable[[str], Document]) -> Document:
@@ -106,7 +107,7 @@ def _of_vectors(document: Document) -> FittedModel:
         given = {n: v for n, v in document["paramMap"].items() if n in ("aggregation", "refine")}
         record.settings = given | (record.tuning["chosen"] if record.tuning else {})
     return FittedModel(
-        Encoding(vector="features"),
+        Encoding(vector="features", counts_durations=True),
         Features(names, width, categories=_named_categories(names)),
         terms,
         np.array(state["intercepts"]),

@@ -95,7 +95,7 @@ class FittedModel(AdditiveModel):
         """These replace its own. They may rename the label's column, and that of the vectors."""
         params = {name: value for name, value in params.items() if value is not None}
         labels = replace(self.labels, column=params.get("labelCol", self.labels.column))
-        inputs = Encoding(vector=params.get("featuresCol", "features"))
+        inputs = replace(self.inputs, vector=params.get("featuresCol", "features"))
         inputs = self.inputs if self.table else inputs
         checked_thresholds(params.get("thresholds"))
         _shifts(params.get("thresholds"), self.record.classRows)
@@ -115,7 +115,8 @@ class FittedModel(AdditiveModel):
         """A model of vectors reads a column for each feature if those have names of their own."""
         encoding, table = self.inputs, self.table
         if not table and self.features.names != encoding.vector:
-            encoding = Encoding([*map(Feature, self.features.all_names)])
+            columns = [*map(Feature, self.features.all_names)]
+            encoding = replace(encoding, features=columns, vector=None)
         table = table or TrainingTable([*encoding.columns, self.labels.column])
         unused = {*encoding.columns} - {*self.columns} if self.table else set()
         return Schema(

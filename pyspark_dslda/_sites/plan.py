@@ -28,6 +28,7 @@ class Plan(Document):
     replacements: dict[str, Any]
     by_column: dict[str, Any]
     zero_based: bool | None
+    counts_durations: bool = False  # as in `Encoding`
     columns: list[str]
     has_header: bool
     weight: str | None
@@ -59,6 +60,7 @@ class Plan(Document):
         for key in (
             "id",
             "openColumns",
+            "countsDurations",
             "params",
             "request",
             "refit",
@@ -73,7 +75,7 @@ class Plan(Document):
         for each in self.features:
             mean, spread = (levels or {}).get(each.column, (None, None))
             features.append(Feature(each.column, mean, each.levels, spread))
-        rules = self.replacements, self.by_column
+        rules = self.replacements, self.by_column, self.counts_durations
         encoding = Encoding(features, self.missing, ".", self.vector, *rules)
         table = TrainingTable(self.columns, self.has_header, zero_based=self.zero_based)
         return Schema(encoding, self.label, table, self.num_features, self.weight)

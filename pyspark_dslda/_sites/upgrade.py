@@ -27,6 +27,7 @@ def _plan(old: _Fields, version: int) -> _Fields:
         **{"byColumn": {}, "zeroBased": None, "weight": None, "openColumns": [], **old},
         "label": {"above": None, "type": "string", **old["label"]},
         "request": request and upgrade(request),
+        "countsDurations": True,
         "refit": refit and {**refit, "round": 2},
     }
 

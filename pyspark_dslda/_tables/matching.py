@@ -65,6 +65,7 @@ def prepare(
         known=frozenset([*encoding.names, *(f"{label_name}={c}" for c in saved.labels.classes)]),
         header_optional=not saved.table.has_header,
         zero_based=saved.table.zero_based,
+        counts_durations=encoding.counts_durations,
         vector_size=saved.width if encoding.vector else None,
     )
 

@@ -11,6 +11,7 @@ from pyspark_dslda._tables.checks import check_rows
 from pyspark_dslda._tables.files.engine import Engine, MemoryEngine
 from pyspark_dslda._tables.files.layout import OpenQuote
 from pyspark_dslda._tables.files.sources import read_table
+from pyspark_dslda._tables.files.typed import with_counted_durations
 from pyspark_dslda._tables.label_sheet import with_labels
 from pyspark_dslda._tables.survey import Survey
 from pyspark_dslda._tables.table import ReadOptions, Table
@@ -83,6 +84,8 @@ class Source:
 
     def _read(self, path: str, beside_label: Sequence[str]) -> Table:
         table = read_table(self.engine, path, self.options)
+        if self.options.counts_durations:
+            table = with_counted_durations(table)
         if self.names:
             if table.has_header or len(self.names) != len(table.names):
                 raise ValueError(

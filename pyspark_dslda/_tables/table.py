@@ -54,6 +54,7 @@ class ReadOptions:
     vector_size: int | None = None
     #: Whether a LIBSVM file counts from 0; None if only the file can tell.
     zero_based: bool | None = None
+    counts_durations: bool = False  # as in `Encoding`
 
 
 @dataclass(frozen=True)

@@ -132,5 +132,23 @@ def as_stored(table: Table, only: Callable[[pa.DataType], bool] = lambda _: True
     return replace(table, rows=table.rows.mapped(keep, step, added))
 
 
+def with_counted_durations(table: Table) -> Table:
+    """With each duration as the count that its file stores, in place of seconds."""
+    names = [
+        field.name.removeprefix(_STORED)
+        for field in table.rows.schema
+        if field.name.startswith(_STORED) and pa.types.is_duration(field.type)
+    ]
+    if not names:
+        return table
+    keep = [name for name in table.rows.schema.names if name not in names]
+    added = [pa.field(name, pa.int64()) for name in names]
+    return replace(table, rows=table.rows.mapped(keep, partial(_counts, names), added))
+
+
+def _counts(names: list[str], batch: pa.RecordBatch) -> list[pa.Array]:
+    return [as_spark_has_it(batch.column(_STORED + name), counts_durations=True) for name in names]
+
+
 def _columns(names: list[str], batch: pa.RecordBatch) -> list[pa.Array]:
     return [*map(batch.column, names)]
