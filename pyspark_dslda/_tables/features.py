@@ -222,7 +222,8 @@ def choose_features(
 def _beside_vectors(name: str, features: list[Feature]) -> Message:
     return Message(
         "column {name!r} holds vectors, which can't join {others} (only an array of up to "
-        "{most:,} numbers can, under curves; Spark's vector_to_array makes one). Pass {alone} "
+        "{most:,} numbers can, with no sites and no transform but curves; Spark's "
+        "vector_to_array makes one). Pass {alone} "
         "for the vectors alone, or {without} for the rest",
         name=name,
         others=listing([feature.column for feature in features]),

@@ -1,4 +1,4 @@
-"""What a fit with curves makes of a table's columns, beyond one feature a number or a level.
+"""What a fit by default makes of a table's columns, beyond one feature a number or a level.
 
 Gaps and codes such as -999 get terms, bands are numbers, and rare levels are the average.
 """

@@ -49,6 +49,8 @@ class Request:
     holdout: float | None = None
     #: The classes, where the caller has settled them. Then every cell of the label is one.
     labels: Labels | None = None
+    #: Whether gaps, codes, bands, rare levels and arrays are read as `refinements` has it.
+    is_refined: bool = False
 
     @classmethod
     def of(cls, params: Mapping[str, Any]) -> "Request":

@@ -16,7 +16,7 @@ from pyspark_dslda._results.evaluation import Evaluation
 from pyspark_dslda._results.model import FittedModel, checked_thresholds
 from pyspark_dslda._settings.features import Features, with_indices
 from pyspark_dslda._settings.small_counts import MIN_ROWS
-from pyspark_dslda._settings.ways import choose_way, has_first_round
+from pyspark_dslda._settings.ways import choose_way, has_first_round, names_the_papers_round
 from pyspark_dslda._tables.checks import check_totals, decimal_mark
 from pyspark_dslda._tables.entries import add_entries, offered_entries, with_entries
 from pyspark_dslda._tables.features import (
@@ -82,7 +82,7 @@ def learn(
     roles = with_entries(request.roles(table), table)
     plain = {*roles.candidates} - roles.categorical - table.categorical
     rules = look_again(table, found, plain, roles.label, source.rules(table))
-    if is_refined := request.options.get("featureTransform") == "curves":
+    if is_refined := request.is_refined:
         plain -= table.categorical
         rules = with_bands(table, found, plain, roles.label, rules)
         rules = with_codes(table, found, plain, roles.label, rules)
@@ -189,13 +189,13 @@ def _surveyed(source: Source, request: Request) -> tuple[Table, Survey]:
             rules, seed = source.rules(replace(table, notes=[])), request.options.get("seed", 0)
             groups = None if roles.group is None else Groups.of(table, roles.group, rules)
             table.rows = with_held_out(table, request.holdout, seed, groups).rows
-        if is_refined := request.options.get("featureTransform") == "curves":
+        if request.is_refined:
             add_entries(table, offered_entries(table, roles))
             roles = with_entries(roles, table)
         coded = roles.categorical | {roles.label} | (set() if roles.site is None else {roles.site})
         coded |= table.categorical & {*roles.candidates}
         columns = {*roles.candidates, *coded}
-        return survey(table, columns, coded, roles.label, source.rules(table), is_refined)
+        return survey(table, columns, coded, roles.label, source.rules(table), request.is_refined)
 
     listed = ",".join(request.categorical).split(",")
     coded = (request.label, request.site or "", *request.categorical, *listed)
@@ -251,9 +251,12 @@ def train(
     If it `measures`, one more scan gives the results on the held-out rows, or else on all.
     """
     check_request(request)
-    is_default = not request.options.get("featureTransform")
-    if is_default and not has_first_round(settings_of(request.fit_params)):
+    transform, asked = request.options.get("featureTransform"), settings_of(request.fit_params)
+    if (is_default := not transform) and not has_first_round(asked):
         request = replace(request, options={**request.options, "featureTransform": "curves"})
+    # Sites read their columns as a study's plan does, and the paper's way as they are.
+    is_plain = transform or asked.siteCol or names_the_papers_round(asked)
+    request = replace(request, is_refined=transform == "curves" or not is_plain)
     data = learn(source, request, MIN_ROWS, finds_subjects=True)
     if is_default and data.schema.encoding.vector:
         data = replace(data, params=data.params | {"featureTransform": None})

@@ -69,12 +69,19 @@ def test_the_coefficients_of_straight_columns_give_the_scores():
     np.testing.assert_allclose(found, lda.decision_function(inner), atol=1e-9)
 
 
+@pytest.mark.parametrize("params", [{}, {"numPartitions": 3, "refine": True}], ids=str)
 @pytest.mark.parametrize("gap", [np.nan, -999, 9999, 77])
-def test_a_gap_or_its_code_has_a_term(gap):
+def test_a_gap_or_its_code_has_a_term(gap, params):
     odds = np.where(DRAWS < 0.2, 2, X - 2)
-    lda, table = fitted(odds, x=np.where(DRAWS < 0.2, gap, X))
+    lda, table = fitted(odds, params, x=np.where(DRAWS < 0.2, gap, X))
     assert_true_risks(lda, table, odds)
     assert f"x={gap}".replace("nan", "(missing)") in lda.summary_.oddsRatioTable().feature.tolist()
+
+
+def test_a_code_does_not_spoil_one_round():
+    odds = np.where(DRAWS < 0.2, 0, X)
+    lda, table = fitted(odds, {"numPartitions": 3}, x=np.where(DRAWS < 0.2, -999, X))
+    assert_true_risks(lda, table, odds, 0.04)
 
 
 def test_each_code_has_its_own_term_beside_the_gaps():
