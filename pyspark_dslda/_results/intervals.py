@@ -119,8 +119,7 @@ def refit_of(fit: Fit, features: Features, classes: int, has_rows: bool) -> dict
         return None
     if not len(fit.selected) or not has_enough_rows(fit):
         return None
-    order = np.argsort(selection.columns)
-    places, pool = order[selection.columns[order].searchsorted(fit.selected)], selection.pool
+    places, pool = fit.places, selection.pool
     own, sigma = pool.marginals.columns(places), pool.sigma[np.ix_(places, places)]
     ones = fit.view.narrowed(fit.selected).transform.apply(np.ones((1, len(sigma))))[0]
     means, gapped = own.rows @ own.means / own.rows.sum(), _gapped(fit, features)
@@ -132,9 +131,7 @@ def refit_of(fit: Fit, features: Features, classes: int, has_rows: bool) -> dict
     is_grouped = bool(sharding.groups) and not sharding.fold_names  # A few groups are strata.
     moments = terms.marginals, terms.sigma
     if sharding.by_site:
-        moments = within_sites(
-            *moments, [_scaled(s, present, units) for s in _sites(fit, own, places)]
-        )
+        moments = within_sites(*moments, [_scaled(s, present, units) for s in _sites(fit, own)])
     found, gaussian = None, gaussian_refit(*moments, basis, terms.categories)
     is_short = len(basis) * (len(present) - 1) <= MOST_LOGISTIC
     if is_short and has_rows and (fit.has_all_rows or not is_grouped):
@@ -190,12 +187,12 @@ def refit_of(fit: Fit, features: Features, classes: int, has_rows: bool) -> dict
     }
 
 
-def _sites(fit: Fit, pooled: Marginals, places: np.ndarray) -> list[Marginals]:
+def _sites(fit: Fit, pooled: Marginals) -> list[Marginals]:
     """Of the list. The path's own moments agree with its covariance, but may merge some sites."""
     assert fit.selection
     sites, parts = [*site_marginals(fit, pooled).values()], fit.selection.parts
     if fit.view.sharding.keeps_rows_home and len(parts) == len(sites):
-        return [part.marginals.columns(places).padded(len(pooled.rows)) for part in parts]
+        return [part.marginals.columns(fit.places).padded(len(pooled.rows)) for part in parts]
     return sites
 
 

@@ -96,8 +96,7 @@ def logistic_refit(
 
     points = started(gaussian.coefficients @ basis)
     if sample and not view.sharding.by_site:  # A sample knows no sites.
-        order = np.argsort(columns := fit.selection.columns)
-        rows = shown(sample.weighted().columns(order[columns[order].searchsorted(fit.selected)]))
+        rows = shown(sample.weighted().columns(fit.places))
         copies = sample.rows()[1]
 
         def on_sample(points: Mapping[str, Point]) -> dict[str, Likelihood]:
@@ -106,7 +105,7 @@ def logistic_refit(
         found = design.solve(on_sample, started(0 * gaussian.coefficients @ basis), is_cheap=True)
         if sample.complete:
             return found and found.refit
-        # The sample stands in for all that the sums of one scan leave out: the third order.
+        # The sample supplies all that the sums of one scan leave out: the third order.
         sampled = found and found.refit._replace(is_sampled=True)
         is_long = is_chosen and gaussian.coefficients.size > _MOST_SCANNED
         for _ in range(0 if is_long else _SURROGATE_SCANS):
@@ -130,16 +129,18 @@ def _surrogate(
     It is that of Jordan, Lee and Yang (2019), taken one order further.
     """
     there = anchor.likelihood(sample)
-    tilt, bend = (exact.score - there.score).ravel(), exact.information - there.information
+    tilt, excess = (exact.score - there.score).ravel(), exact.information - there.information
     spread = exact.squares[0, 0] / exact.information[0, 0]
 
     def sums_at(points: Mapping[str, Point]) -> dict[str, Likelihood]:
         own = points[EVERY_SITE].likelihood(sample)
         move = (points[EVERY_SITE].coefficients - anchor.coefficients).ravel()
-        score = own.score + (tilt - bend @ move).reshape(own.score.shape)
+        score = own.score + (tilt - excess @ move).reshape(own.score.shape)
         squares = exact.squares + spread * (own.information - there.information)
-        loss = own.loss - tilt @ move + move @ bend @ move / 2
-        return {EVERY_SITE: Likelihood(exact.weight, score, own.information + bend, squares, loss)}
+        loss = own.loss - tilt @ move + move @ excess @ move / 2
+        return {
+            EVERY_SITE: Likelihood(exact.weight, score, own.information + excess, squares, loss)
+        }
 
     return sums_at
 

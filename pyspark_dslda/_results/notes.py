@@ -215,7 +215,7 @@ def _copies(selection: Selection) -> Iterator[list[int]]:
 
 
 def _on_the_logistic_step(fit: Fit) -> list[str]:
-    if (step := fit.logistic) and step.pull == np.inf:
+    if (step := fit.logistic) and step.penalty == np.inf:
         return [
             Message(
                 "The logistic step did not help on held-out rows, so it was not taken.",

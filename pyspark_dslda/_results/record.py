@@ -164,14 +164,14 @@ def _settings(fit: Fit, settings: Settings) -> dict[str, Any]:
     """What was used, whether a Param gave it or the data chose it. λ and λ' are shards' means."""
     used: dict[str, Any] = {}
     if first := fit.round:
-        asked, (lam, precision_lam, ridge) = first.settings, first.average.lams.tolist()
+        given, (lam, precision_lam, ridge) = first.settings, first.average.lams.tolist()
         used |= {
-            "aggregation": "median" if asked.robust else "precision" if asked.weighted else "mean",
+            "aggregation": "median" if given.robust else "precision" if given.weighted else "mean",
             "regParam": lam,
-            "precisionRegParam": precision_lam if asked.penalties.clime else None,
+            "precisionRegParam": precision_lam if given.penalties.clime else None,
             "ridge": ridge or None,
-            "hardThreshold": asked.threshold if fit.selection else first.threshold,
-            "fdr": asked.fdr,
+            "hardThreshold": given.threshold if fit.selection else first.threshold,
+            "fdr": given.fdr,
         }
     used["featureTransform"] = fit.view.transform.kind
     if selection := fit.selection:
@@ -182,8 +182,8 @@ def _settings(fit: Fit, settings: Settings) -> dict[str, Any]:
             "numTopFeatures": settings.numTopFeatures,
             "selectionRidge": ridges.selection if selection.is_relaxed else None,
         }
-    if (step := fit.logistic) and step.pull < np.inf:
-        used |= {"logisticPull": step.pull, "logisticScans": step.scans}
+    if (step := fit.logistic) and step.penalty < np.inf:
+        used |= {"logisticPull": step.penalty, "logisticScans": step.scans}
     return {name: value for name, value in used.items() if value is not None}
 
 

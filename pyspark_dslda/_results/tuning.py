@@ -27,8 +27,8 @@ def tuning_of(fit: Fit, settings: Settings) -> dict[str, Any] | None:
     params = {name: chosen[name] for name in _PARAMS if chosen[name] is not None}
     if (selection := fit.selection) and selection.is_relaxed and "refinePrune" in params:
         params["forcedFeatures"] = fit.selected.tolist()  # No one ridge would select them.
-    if fit.logistic and fit.logistic.pull < np.inf:
-        params |= {"logisticRefit": True, "logisticPull": fit.logistic.pull}
+    if fit.logistic and fit.logistic.penalty < np.inf:
+        params |= {"logisticRefit": True, "logisticPull": fit.logistic.penalty}
     elif fit.logistic or may_step(settings):
         params["logisticRefit"] = False
     return {"error": tuning.error, "chosen": params, "table": table}
@@ -39,9 +39,9 @@ def _table(fit: Fit, settings: Settings, is_best: bool) -> Iterator[dict[str, An
     selection, params = fit.selection, dict[str, Any].fromkeys(_PARAMS)
     params |= {"featureTransform": fit.view.transform.kind, "refine": bool(selection)}
     if fit.round:
-        asked = fit.round.settings
-        params["hardThreshold"] = asked.threshold if selection else fit.round.threshold
-        if not asked.adaptive:  # Otherwise the data chose the penalties, and will again.
+        given = fit.round.settings
+        params["hardThreshold"] = given.threshold if selection else fit.round.threshold
+        if not given.adaptive:  # Otherwise the data chose the penalties, and will again.
             params |= _scales(fit.round)
 
     def scores(sums: Any, features: int, chosen: bool) -> dict[str, Any]:
@@ -66,11 +66,11 @@ def _table(fit: Fit, settings: Settings, is_best: bool) -> Iterator[dict[str, An
 
 def _scales(made: Round) -> dict[str, float]:
     """C and C'. Where the shards moved one, it is the C of their mean λ, at their mean size."""
-    asked, average = made.settings.penalties, made.average
+    given, average = made.settings.penalties, made.average
     rate = Penalty(1.0).at(len(made.columns), average.marginals.size / average.used.sum())
     pairs = zip(
         ("regScale", "precisionRegScale"),
-        (asked.dantzig, asked.clime),
+        (given.dantzig, given.clime),
         average.lams[:2],
         strict=True,
     )

@@ -1,4 +1,4 @@
-"""A study that an earlier release began, on the terms under which its rounds were asked.
+"""A study that an earlier release began, on the terms under which its rounds were requested.
 
 The coordinator replays the fit, and a later release may rank the features by other rules. So the
 lists that sites have responded for are taken as they are. Summaries name them in `columns`, but for
@@ -78,20 +78,21 @@ class _Version1Roster(Roster):
         super().check_end(max(last, self._settled))
 
     def _id(self, number: int, query: dict[str, Any]) -> str | None:
-        """That of this round, if version 1 asked `query` in it."""
+        """That of this round, if version 1 requested `query` in it."""
         name = digest([query, self.checksums_before(number)])[:16]
         return name if any(each.request == name for each in self.rounds[number].values()) else None
 
     def _screen(self, number: int, steps: dict[int, str], settings: Settings) -> None:
-        asked = RoundSettings.of(settings)
+        requested = RoundSettings.of(settings)
         features = np.sort(_match(self, number, 1, np.arange(self.width)))
-        fits = queries.estimate_fields([pilot_of([asked]), asked])
+        fits = queries.estimate_fields([pilot_of([requested]), requested])
         if self._id(number, _query(features, "none") | fits):
             self._settled = number + (steps.get(number + 1) == "screening")  # and its check
             # A screening that was cut short starts anew.
             is_last = number == 2 * _MAX_FITS or steps.get(number + 2) in _AFTER
             ended = self._settled > number and (
-                is_last or _gain(self, number, features, asked, settings.screenSize) < _CLEAR_GAIN
+                is_last
+                or _gain(self, number, features, requested, settings.screenSize) < _CLEAR_GAIN
             )
             self.terms = replace(self.terms, screened=features if ended else None)
 
@@ -115,12 +116,12 @@ def _results(roster: Roster, number: int, query: dict[str, Any], width: int) -> 
 
 
 def _gain(
-    roster: Roster, number: int, kept: np.ndarray, asked: RoundSettings, size: int | None
+    roster: Roster, number: int, kept: np.ndarray, requested: RoundSettings, size: int | None
 ) -> float:
     """What the check of the fit of this round promised of the features that it left out."""
-    pilot = pilot_of([asked])
+    pilot = pilot_of([requested])
     estimates = Spool()
-    results = _results(roster, number, queries.estimate_fields([pilot, asked]), len(kept))
+    results = _results(roster, number, queries.estimate_fields([pilot, requested]), len(kept))
     for site, estimate in zip(roster.sites, results, strict=True):
         estimates.put(site, estimate)
     total = Marginals.total(estimate.marginals for estimate in estimates)
@@ -147,12 +148,12 @@ def _rankings(
     """The orders in which version 1 may have listed features that have the very same moments."""
     width = roster.width if screened is None else len(screened)
     yield np.arange(width)
-    asked = RoundSettings.of(settings)
+    requested = RoundSettings.of(settings)
     is_of_screening = screened is not None and settings.featureTransform == "none"
-    rounds = [pilot_of([asked])] * is_of_screening + [asked]
+    rounds = [pilot_of([requested])] * is_of_screening + [requested]
     estimates = _results(roster, first, queries.estimate_fields(rounds), width)
     for penalties in {key for estimate in estimates for key in estimate.directions}:
-        consensus = aggregate(estimates, penalties, asked.robust, asked.weighted)
+        consensus = aggregate(estimates, penalties, requested.robust, requested.weighted)
         total = consensus.marginals
         joint = effect_sizes(consensus.coefficients, total) * total.scales()
         alone = effect_sizes(total.offsets, total) / total.scales()

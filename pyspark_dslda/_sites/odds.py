@@ -132,7 +132,7 @@ def pooled_odds(model: FittedModel, evaluations: Sequence[SiteEvaluation]) -> Od
         (p.coefficients[:, 1:].tobytes(), sent[s].has_own_intercept) for s, p in points.items()
     }
     if len(kinds) > 1:
-        raise ValueError("The evaluations answer different plans. Give those of the last one.")
+        raise ValueError("The evaluations are of different plans. Give those of the last one.")
     counts = [np.pad(own.class_rows, (0, model.numClasses))[start.classes] for own in sent.values()]
     if not are_enough((rows := np.sum(counts, axis=0)).min(), len(start.centre)):
         return Odds(obstacle=TOO_FEW)

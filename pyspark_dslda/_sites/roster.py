@@ -16,7 +16,7 @@ _SALT = 2  # Requests in sites' files have these ids, so the recipe must stay.
 
 
 def request_id(query: dict[str, Any], earlier: list[str]) -> str:
-    """Names what is asked, and the checksums of the summaries that it was worked out from."""
+    """Names what is requested, and the checksums of the summaries that it was worked out from."""
     return digest([query, earlier, _SALT] if earlier else [query, earlier])[:16]
 
 
@@ -79,7 +79,7 @@ class Roster:
             raise ValueError(
                 Message(
                     "Site {site!r} has a summary of round {round}, but this fit takes {last} "
-                    "round(s). Use the {settings} that asked for it, or leave it out.",
+                    "round(s). Use the {settings} that requested it, or leave it out.",
                     site=extra[0].site,
                     round=extra[0].round,
                     last=last,
@@ -98,7 +98,7 @@ class Roster:
                 + (
                     "was made with other Params, or another plan. All must use the coordinator's."
                     if number == 1
-                    else "answers another request: the sites, their earlier summaries or the "
+                    else "is of another request: the sites, their earlier summaries or the "
                     f"Params have changed since. Leave out all summaries from round {number} on, "
                     "and send the new request."
                 )
@@ -106,7 +106,7 @@ class Roster:
         if missing := [site for site in sites if site not in found]:
             raise ValueError(
                 f"Round {number} has no summary from {_sites(missing)}. Wait for it; or, to go on "
-                "without, leave out its summaries and everyone's after round 1, and ask again."
+                "without, leave out its summaries and everyone's after round 1, and combine again."
             )
         return [found[site] for site in sites]
 
@@ -132,7 +132,7 @@ def _check_same_rows(first: SiteSummary, later: SiteSummary) -> None:
         raise ValueError(
             Message(
                 "The rows of site {site!r} changed between round 1 ({then:,} rows) and round "
-                "{round} ({now:,}). It must answer every round from the same, and with the same "
+                "{round} ({now:,}). It must use the same in every round, and with the same "
                 "{@minRows}.",
                 site=first.site,
                 then=first.numRows,

@@ -30,7 +30,7 @@ class RoundNeeded(Exception):
 
 
 class SummaryRunner:
-    """With no roster, it only says what round 1 asks of rows of this width."""
+    """With no roster, it only says what round 1 requests of rows of this width."""
 
     def __init__(
         self, width: int, roster: Roster | None = None, fills: Fills | None = None

@@ -33,7 +33,7 @@ def study_settings(settings: Settings) -> Settings:
         "{@groupCol} out: with {@refine=True}, whole sites are held out.": settings.groupCol,
         "Each site is one shard. Unset {@numPartitions}.": settings.numPartitions,
         "{@method='centralized'} needs every site's whole covariance. Use {@refine=True}, which "
-        "asks for that of a few features.": settings.method == "centralized",
+        "requests that of a few features.": settings.method == "centralized",
     }
     for template, is_set in refusals.items():
         if is_set:

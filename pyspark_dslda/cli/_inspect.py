@@ -80,7 +80,7 @@ def column_lines(plan: Plan) -> list[str]:
 def _request_lines(request: SiteRequest) -> list[str]:
     query = request.query
     count = len(query.get("candidates") or query["features"] or range(request.num_features))
-    lines = [f"It asks {_all(request.sites)}, of {count:,} features, for:"]
+    lines = [f"Of {count:,} features, {_all(request.sites)} are to send:"]
     lines += [f"  - {part}" for part in _HOLDS[query["step"]]]
     if query["knots"] or query.get("coefficients"):
         lines.append("It holds quantiles or coefficients that were pooled from all those sites.")
@@ -198,7 +198,7 @@ def _check_lines(response: SiteSummary | SiteEvaluation) -> list[str]:
     if overall:
         lines.append(
             "There are too many features for these rows to check all their sums. Those of a "
-            "covariance are checked when one is asked for, unless the site allows a wide one."
+            "covariance are checked when one is requested, unless the site allows a wide one."
         )
     left_out = f"Left out: {response.rows_left_out:,} row(s)."
     return [*lines, left_out, gone, f"Counts of gaps may be under {limit}.", _NO_NOISE]

@@ -65,7 +65,7 @@ def _overview(model: FittedModel, evaluation: Evaluation | None) -> Iterator[str
     text = f"This model {task} with {used:,} of the {model.features.width:,} features on offer."
     strongest = summary._selected_table()
     if not used:
-        text = "This model uses no features, so it gives every record the same answer."
+        text = "This model uses no features, so it gives every record the same prediction."
     elif len(names) == 2 and not model.record.curves:
         for label, sign in ((1, 1), (0, -1)):
             if found := list(strongest["feature"][sign * strongest["coefficient"] > 0]):
@@ -79,7 +79,7 @@ def _overview(model: FittedModel, evaluation: Evaluation | None) -> Iterator[str
         (f"{summary.numRows:,}", f"records learned from{sites}"),
         (f"{used:,} of {model.features.width:,}", "features used"),
     ]
-    # With a rare class, a low share of wrong answers would flatter a model that never finds it.
+    # With a rare class, a low share of wrong predictions would flatter a model that never finds it.
     sizes = model.record.classRows if evaluation is None else evaluation.confusionMatrix.sum(axis=1)
     has_rare = is_rare(np.array(sizes)).any()
     if summary.cvError is not None and not has_rare:
@@ -115,7 +115,7 @@ def _cautions(model: FittedModel, evaluation: Evaluation | None) -> Iterator[str
         )
         texts[:0] = [
             f"At its cut-off the model finds only {found:.0%} of “{model.classNames[k]}”. "
-            "That class is rare, so the share of right answers says little. Lower its threshold."
+            "That class is rare, so the share predicted right says little. Lower its threshold."
             for k, found in evaluation._missed_classes().items()
         ][:3]
         if evaluation.numSkipped:

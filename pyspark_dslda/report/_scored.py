@@ -27,7 +27,7 @@ def results_section(model: FittedModel, evaluation: Evaluation) -> Iterator[str]
         return
     overall = (
         f"The model was right on {_share(right.sum(), truly.sum(), counts)} of "
-        f"{evaluation.numRows:,} records. Always answering “{names[truly.argmax()]}” would be "
+        f"{evaluation.numRows:,} records. Always predicting “{names[truly.argmax()]}” would be "
         f"right on {truly.max() / truly.sum():.1%}. "
     )
     if missed := evaluation._missed_classes():
@@ -82,7 +82,7 @@ def results_section(model: FittedModel, evaluation: Evaluation) -> Iterator[str]
             _plots.plot_precision_recall(evaluation),
             "The precision-recall curve",
             f"For each share of “{names[evaluation.positiveClass]}” that is found, how often that "
-            "answer is right. Where the class is rare, this says more than the ROC curve.",
+            "prediction is right. Where the class is rare, this says more than the ROC curve.",
         )
         table = evaluation.thresholdTable()
         reached = [table.index[table["sensitivity"] >= aim].max() for aim in _SENSITIVITIES]

@@ -140,7 +140,7 @@ def test_summaries_that_do_not_belong_together_are_named(tmp_path):
         ([*first, summary(lda, rows, "b", name="e")], "'b' and 'e' sent the very same"),
         (both[:-1], "Round 2 has no summary from site 'd'"),
         (both[1:], "'a' has a summary of round 2, but none of round 1"),
-        ([*first[1:], *second[1:]], "sites 'b', 'c', 'd' answers another request"),
+        ([*first[1:], *second[1:]], "sites 'b', 'c', 'd' is of another request"),
         ([*first, changed, *second[1:]], "rows of site 'a' changed"),
         ([summary(DistributedSparseLDA(regScale=3), rows, "a"), *first[1:]], "'a'.*other Params"),
         ([summary(lda, hospitals(d=11), "d"), *first[:3]], "'d' has 11 features"),

@@ -32,7 +32,6 @@ class PooledTests:
 
     def __init__(self, estimates: Sequence[LocalEstimate], consensus: Consensus) -> None:
         self._marginals = total = consensus.basis
-        self._penalties = consensus.penalties
         self._is_bounded = not consensus.penalties.are_set  # Those give the published estimate.
         self._mean, self._product = np.zeros((2, 2, *total.means.shape))
         weights, rows, (mass, known) = [], [], np.zeros((2, len(total.variances)))

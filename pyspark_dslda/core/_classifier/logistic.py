@@ -86,6 +86,16 @@ class SampleLoss:
         loss = LogLoss(self._scores + change @ self._z.T, self._targets, self._weights)
         return loss.value, loss.gradient(self._z)
 
+    def surrogate(self, origin: np.ndarray, gradient: np.ndarray) -> Loss:
+        """This loss, tilted to have that `gradient` at `origin` (Jordan, Lee and Yang, 2019)."""
+        tilt = gradient - self(origin)[1]
+
+        def tilted(change: np.ndarray) -> tuple[float, np.ndarray]:
+            value, slope = self(change)
+            return value + float(np.vdot(tilt, change)), slope + tilt
+
+        return tilted
+
     def minimize(
         self,
         penalty: float | np.ndarray,

@@ -1,4 +1,4 @@
-"""Whether to take the logistic step, and with what pull: it is tried in each fold."""
+"""Whether to take the logistic step, and with what penalty: it is tried in each fold."""
 
 import math
 from dataclasses import replace
@@ -19,43 +19,43 @@ from pyspark_dslda.core._moments.centring import marginals_of
 from pyspark_dslda.core._moments.folds import deal
 from pyspark_dslda.core._ways.result import Fit
 
-USUAL_PULL = 10.0
-_PULLS = (100.0, 10.0, 1.0)
+USUAL_PENALTY = 10.0
+_PENALTIES = (100.0, 10.0, 1.0)
 _CLEAR = 1.0  # standard errors of the gain in held-out log loss
 _WORTH_A_SCAN = 0.01  # of that loss
 
 
-def choose_pull(fit: Fit, given: float | None, must_be_clear: bool) -> tuple[Fit, float]:
-    """The best pull, and the fit with its folds' results under that. An infinite one is no step."""
+def choose_penalty(fit: Fit, given: float | None, must_be_clear: bool) -> tuple[Fit, float]:
+    """The best penalty, and the fit with its folds' results under it. Infinity means no step."""
     if not (folds := _two_or_more([*fit.fold_models()])):
         return fit, math.inf
     weights = np.concatenate([fold.test.weights for fold in folds])
     weights = weights / weights.sum()
 
-    # 1. Weaken the pull for as long as that helps.
+    # 1. Weaken the penalty for as long as that helps.
     steps = [*map(_FoldStep, folds)]
-    pulls = [math.inf, *_PULLS] if given is None else [math.inf] * must_be_clear + [given]
+    penalties = [math.inf, *_PENALTIES] if given is None else [math.inf] * must_be_clear + [given]
     models, found = [], []
-    for pull in pulls:
-        models.append([step.moved(pull) for step in steps] if pull < math.inf else folds)
+    for penalty in penalties:
+        models.append([step.moved(penalty) for step in steps] if penalty < math.inf else folds)
         found.append(np.hstack([row_scores(m.scores(t.x), t.labels) for m, _, t in models[-1]]))
         if len(found) > 1 and (found[-1] - found[-2])[LOSS] @ weights > 0:
             break
 
-    # 2. Choose one. Each weaker pull must raise the log likelihood by 1, as in Akaike's rule.
+    # 2. Choose one. Each weaker penalty must raise the log likelihood by 1, as in Akaike's rule.
     def choose(losses: np.ndarray) -> int:
         return int(np.argmin(losses + np.arange(len(losses)) / fit.marginals.size))
 
-    scores = np.array(found)  # (pulls, 4, held-out rows)
+    scores = np.array(found)  # (penalties, 4, held-out rows)
     best = choose(scores[:, LOSS] @ weights)
-    pull, gains = pulls[best], scores[0, LOSS] - scores[best, LOSS]
+    penalty, gains = penalties[best], scores[0, LOSS] - scores[best, LOSS]
     bar = _CLEAR * np.linalg.norm(weights * (gains - gains @ weights))
     if not fit.has_all_rows:
         bar = max(bar, _WORTH_A_SCAN * scores[0, LOSS] @ weights)
-    if pull == math.inf or (must_be_clear and gains @ weights <= bar):
+    if penalty == math.inf or (must_be_clear and gains @ weights <= bar):
         return fit, math.inf
-    if not fit.has_all_rows and given is None:  # All the rows bear a weaker pull than a sample.
-        pull = min(pull, USUAL_PULL)
+    if not fit.has_all_rows and given is None:  # All the rows bear a weaker penalty than a sample.
+        penalty = min(penalty, USUAL_PENALTY)
 
     # 3. What the folds say of that choice.
     fit = replace(fit, fold_models=models[best].copy)
@@ -66,7 +66,7 @@ def choose_pull(fit: Fit, given: float | None, must_be_clear: bool) -> tuple[Fit
             # These folds also chose the step's start, so the luck of that choice is added.
             luck = max(tuning.error - _error_as_chosen(tuning.fits[tuning.best]), 0.0)
             fit.tuning = replace(tuning, error=float(mean_scores(fit.fold_sums)[ERROR]) + luck)
-    return fit, pull
+    return fit, penalty
 
 
 def _error_as_chosen(fit: Fit) -> float:
@@ -89,7 +89,7 @@ def _two_or_more(folds: list[FoldModel]) -> list[FoldModel]:
 
 
 class _FoldStep:
-    """The step on the other rows of one fold. Each pull starts from the last one's answer."""
+    """The step on the other rows of one fold. Each penalty starts from the last one's result."""
 
     def __init__(self, fold: FoldModel) -> None:
         self._fold, marginals = fold, marginals_of(train := fold.train())
@@ -97,6 +97,6 @@ class _FoldStep:
         self._loss = SampleLoss(self._start, train)
         self._change = self._loss.zero
 
-    def moved(self, pull: float) -> FoldModel:
-        self._change = self._loss.minimize(pull / self._rows, None, self._change, ROUGH)[0]
+    def moved(self, penalty: float) -> FoldModel:
+        self._change = self._loss.minimize(penalty / self._rows, None, self._change, ROUGH)[0]
         return self._fold._replace(model=self._start.moved(self._change))

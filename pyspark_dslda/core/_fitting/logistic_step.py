@@ -11,8 +11,7 @@ import numpy as np
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._settings.ways import may_step
 from pyspark_dslda.core._classifier.logistic import EXACT, ROUGH, USUAL, Losses, SampleLoss, Start
-from pyspark_dslda.core._fitting.logistic_folds import USUAL_PULL, choose_pull
-from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._fitting.logistic_folds import USUAL_PENALTY, choose_penalty
 from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._scans.runner import Partition, Pass, Records
 from pyspark_dslda.core._scans.sharding import Sharding
@@ -27,47 +26,61 @@ def with_logistic_step(fit: Fit, settings: Settings) -> Fit:
     if not (settings.logisticRefit or is_open) or not len(fit.model.features):
         return fit
     given = settings.logisticPull
-    pull = USUAL_PULL if given is None else given
+    penalty = USUAL_PENALTY if given is None else given
     if is_open or fit.tuning:
-        fit, pull = choose_pull(fit, given, must_be_clear=is_open)
-    if pull == math.inf:
-        return fit if is_open else replace(fit, logistic=LogisticStep(pull, 0, True, fit.model))
-
-    marginals, scans = fit.marginals.columns(fit.model.features), len(fit.view.scans)
-    start = Start.of(replace(fit.model, features=np.arange(len(fit.model.features))), marginals)
-    change, converged = _change(fit, start, marginals, pull / marginals.size, given is not None)
-    model = replace(start.moved(change), features=fit.model.features)
-    step = LogisticStep(pull, len(fit.view.scans) - scans, converged, fit.model)
-    return replace(fit, model=model, logistic=step)
+        fit, penalty = choose_penalty(fit, given, must_be_clear=is_open)
+    if penalty == math.inf:
+        return fit if is_open else replace(fit, logistic=LogisticStep(penalty, 0, True, fit.model))
+    loss = ExactLoss(fit)
+    return loss.moved(penalty, *_change(loss, penalty / loss.marginals.size, given is not None))
 
 
-def _change(
-    fit: Fit, start: Start, marginals: Marginals, penalty: float, is_exact: bool
-) -> tuple[np.ndarray, bool]:
+class ExactLoss:
+    """The `Loss` of all the rows of a fit, from its model. Each new change costs a scan."""
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit, self.marginals = fit, fit.marginals.columns(fit.model.features)
+        model = replace(fit.model, features=np.arange(len(fit.model.features)))
+        self.start, self._scans = Start.of(model, self.marginals), len(fit.view.scans)
+        self._seen: dict[bytes, tuple[float, np.ndarray]] = {}
+
+    def __call__(self, change: np.ndarray) -> tuple[float, np.ndarray]:
+        if (key := change.tobytes()) not in self._seen:
+            (self._seen[key],) = self.scan([change])["losses"]
+        return self._seen[key]
+
+    def scan(self, changes: Sequence[np.ndarray], draws: bool = False) -> dict[str, Any]:
+        view = self.fit.view.narrowed(self.fit.selected)
+        total, class_rows = self.marginals.weights.sum(), self.marginals.rows if draws else None
+        job = LossPass(view.sharding, self.fit.excluded, self.start, changes, total, class_rows)
+        return dict(view.run(job))
+
+    def moved(self, penalty: float, change: np.ndarray, converged: bool) -> Fit:
+        fit = self.fit
+        model = replace(self.start.moved(change), features=fit.model.features)
+        step = LogisticStep(penalty, len(fit.view.scans) - self._scans, converged, fit.model)
+        return replace(fit, model=model, logistic=step)
+
+
+def _change(loss: ExactLoss, penalty: float, is_exact: bool) -> tuple[np.ndarray, bool]:
     """The best Δ on all the rows, and whether the search converged."""
+    fit, start, marginals = loss.fit, loss.start, loss.marginals
     gain = EXACT if is_exact else USUAL
     # 1. If the path's sample is all the rows, no scan is needed.
     if (selection := fit.selection) and selection.sample and fit.has_all_rows:
-        rows = selection.sample.weighted().columns(selection.columns.searchsorted(fit.selected))
+        rows = selection.sample.weighted().columns(fit.places)
         return SampleLoss(start, rows).minimize(penalty, gain=gain)
 
-    view, total = fit.view.narrowed(fit.selected), marginals.weights.sum()
-
-    def scan(changes: Sequence[np.ndarray], draws: bool = False) -> dict[str, Any]:
-        class_rows = marginals.rows if draws else None
-        return dict(
-            view.run(LossPass(view.sharding, fit.excluded, start, changes, total, class_rows))
-        )
-
     # 2. One scan draws a sample of the selected features, and sums the exact gradient at the start.
-    found = scan([zero := np.zeros((len(marginals.rows), 1 + len(start.scales)))], draws=True)
+    zero = np.zeros((len(marginals.rows), 1 + len(start.scales)))
+    found = loss.scan([zero], draws=True)
     rows, ((start_loss, gradient),) = found["sample"].weighted(), found["losses"]
     sample = SampleLoss(start, rows)
     if found["sample"].complete or is_exact:
         plain, converged = sample.minimize(penalty, gain=gain)
         if found["sample"].complete:
             return plain, converged
-        return sample.minimize(penalty, lambda at: scan([at])["losses"][0], plain, EXACT)
+        return sample.minimize(penalty, loss, plain, EXACT)
 
     # 3. The sample's curvature is off by its noise, and by any rare feature that it all but lacks.
     #    Such a coefficient would run away, so as much again is added.
@@ -76,25 +89,16 @@ def _change(
     damping = sample.curvature * (lacking + 2 * rows.d / len(rows))
 
     def step(origin: np.ndarray, exact_gradient: np.ndarray) -> tuple[np.ndarray, bool]:
-        """To the least of the surrogate likelihood of Jordan, Lee and Yang (2019).
-
-        That is the sample's loss, tilted so that its gradient at `origin` is the exact one.
-        """
-        tilt = exact_gradient - sample(origin)[1] - damping * origin
-
-        def surrogate(change: np.ndarray) -> tuple[float, np.ndarray]:
-            loss, slope = sample(change)
-            return loss + float(np.vdot(tilt, change)), slope + tilt
-
+        surrogate = sample.surrogate(origin, exact_gradient - damping * origin)
         return sample.minimize(penalty + damping, surrogate, origin, ROUGH)  # as the surrogate is
 
     # 4. A second scan checks the step, and shorter ones, by the exact loss. If the whole step is
     #    the best, the surrogate has proved itself, and the new gradient gives one more.
     whole, converged = step(zero, gradient)
     tried = [zero, whole / 4, whole / 2, whole]
-    exact = [(start_loss, gradient), *scan(tried[1:])["losses"]]
+    exact = [(start_loss, gradient), *loss.scan(tried[1:])["losses"]]
     losses = [
-        loss + penalty * np.sum(at**2) / 2 for at, (loss, _) in zip(tried, exact, strict=True)
+        value + penalty * np.sum(at**2) / 2 for at, (value, _) in zip(tried, exact, strict=True)
     ]
     best = tried[int(np.argmin(losses))]
     return step(whole, exact[-1][1]) if best is whole else (best, converged)

@@ -48,7 +48,7 @@ class Screening:
 
 @dataclass
 class LogisticStep:
-    pull: float  # infinite if it did not move
+    penalty: float  # infinite if it did not move
     scans: int
     converged: bool
     start: LinearModel  # Fisher's rule, which the discriminant coordinates still come from
@@ -107,8 +107,15 @@ class Fit:
         return self.columns[self.model.features]
 
     @property
+    def places(self) -> np.ndarray:
+        """Those of the selected features in the path's shortlist, which need not be rising."""
+        assert self.selection
+        order = np.argsort(self.selection.columns)
+        return order[self.selection.columns.searchsorted(self.selected, sorter=order)]
+
+    @property
     def sources(self) -> np.ndarray:
-        """The column of each of those. They are the same, but for the terms of curves."""
+        """The column of each selected feature. They are the same, but for the terms of curves."""
         return self.selected // self.view.transform.stride
 
     @property
