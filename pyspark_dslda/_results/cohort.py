@@ -5,19 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyspark_dslda._results.validation import MEASURES
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda._settings.small_counts import is_small
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._ways.result import Fit
 
 _MOST_FEATURES, _MOST_SITES = 40, 100
-_EVALUATED = {
-    "error": "error",
-    "logLoss": "log loss",
-    "areaUnderROC": "area under ROC",
-    **{name: name for name in ("observed", "expected", "slope")},
-}
-EVALUATION_HEADER = ["site", "rows", *_EVALUATED.values()]
+#: What a site's evaluation holds. The first three come with a standard error.
+EVALUATED = MEASURES | {name: name for name in ("observed", "expected", "slope")}
+EVALUATION_HEADER = ["site", "rows", *EVALUATED.values()]
 
 
 class Part(NamedTuple):
@@ -88,7 +85,7 @@ def evaluation_cells(rows: Sequence[dict[str, Any]]) -> list[list[str]]:
         return f"{row[name]:.3f} ± {error:.3f}" if error else f"{row[name]:.3f}"
 
     return [
-        [row["site"] or "all sites", f"{row['rows']:,}", *(cell(row, name) for name in _EVALUATED)]
+        [row["site"] or "all sites", f"{row['rows']:,}", *(cell(row, name) for name in EVALUATED)]
         for row in rows
     ]
 

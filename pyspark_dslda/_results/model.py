@@ -137,6 +137,12 @@ class FittedModel(AdditiveModel):
         return _shifts(self.params.get("thresholds"), self.record.classRows)
 
     @property
+    def shard_kind(self) -> str:
+        """It is "site" if `siteCol` or the sites' files made the shards, or else "shard"."""
+        is_of_sites = self.params.get("siteCol") or (self.record.cohort or {}).get("fromFiles")
+        return "site" if is_of_sites else "shard"
+
+    @property
     def skips_invalid(self) -> bool:
         return self.params.get("handleInvalid") == "skip"
 

@@ -9,7 +9,8 @@ from pyspark_dslda._results.site_validation import sums_by_site
 from pyspark_dslda.core._classifier.held_out import ERROR, LOSS, WEIGHT, mean_scores, row_scores
 from pyspark_dslda.core._ways.result import Fit
 
-MEASURES = ("error", "logLoss", "areaUnderROC")
+#: With their titles.
+MEASURES = {"error": "error", "logLoss": "log loss", "areaUnderROC": "area under ROC"}
 _MOST_CLASSES = 100  # that are each ranked against the rest
 
 #: For some of `MEASURES`: the value and its standard error.

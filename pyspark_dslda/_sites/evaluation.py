@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import softmax
 
 from pyspark_dslda._model.additive import AdditiveModel, class_scores
+from pyspark_dslda._results.cohort import EVALUATED
 from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._results.validation import Scored, measure
 from pyspark_dslda._settings.small_counts import is_small
@@ -22,8 +23,6 @@ from pyspark_dslda.core._scans.runner import Partition, Pass, Records
 from pyspark_dslda.core._scans.view import View
 
 _DIGITS = 3  # More would begin to show single rows, and say nothing of the model.
-#: What an evaluation holds. The first three come with a standard error.
-MEASURES = ("error", "logLoss", "areaUnderROC", "observed", "expected", "slope")
 
 
 class Measures(NamedTuple):
@@ -140,7 +139,7 @@ def evaluation_table(evaluations: Sequence[SiteEvaluation]) -> list[dict[str, An
     if repeated := [a.site for a, b in pairwise(ordered) if a.site == b.site]:
         raise ValueError(f"The evaluation of site {repeated[0]!r} is repeated. Give it once.")
     values, errors = {}, {}
-    for name in set(MEASURES).difference(*(each.withheld_measures for each in ordered)):
+    for name in set(EVALUATED).difference(*(each.withheld_measures for each in ordered)):
         if known := [each for each in ordered if name in each.measures]:
             shares = np.array([each.numRows for each in known]) / sum(e.numRows for e in known)
             values[name] = float(shares @ [each.measures[name] for each in known])
@@ -160,7 +159,7 @@ def _row(
     return {
         "site": site,
         "rows": rows,
-        **{name: values.get(name) for name in MEASURES},
-        "stdErrors": {name: errors[name] for name in MEASURES if name in errors},
+        **{name: values.get(name) for name in EVALUATED},
+        "stdErrors": {name: errors[name] for name in EVALUATED if name in errors},
         "withheld": withheld,
     }

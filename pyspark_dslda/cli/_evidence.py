@@ -13,10 +13,10 @@ from pyspark_dslda._results.cohort import (
 )
 from pyspark_dslda._results.odds import odds_cells
 from pyspark_dslda._results.summary import Summary
+from pyspark_dslda._results.validation import MEASURES
 from pyspark_dslda.cli._layout import table
 
 _SHOWN_RATIOS = 30
-_TITLES = {"error": "error", "logLoss": "log loss", "areaUnderROC": "area under ROC"}
 
 
 def records(frame: pd.DataFrame) -> list[dict[str, Any]]:
@@ -44,7 +44,7 @@ def ratio_lines(odds: pd.DataFrame) -> list[str]:
 
 def validation_lines(summary: Summary, area_first: bool) -> list[str]:
     rows = summary.validationTable().dropna().to_numpy().tolist()
-    parts = [f"{_TITLES[name]} {value:.3f} ± {error:.3f}" for name, value, error in rows]
+    parts = [f"{MEASURES[name]} {value:.3f} ± {error:.3f}" for name, value, error in rows]
     listed = ", ".join(parts[::-1] if area_first else parts)
     how = folds_text(summary._record)
     return [f"In cross-validation{how}, with standard errors: {listed}"] * bool(parts)

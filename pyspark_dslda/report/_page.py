@@ -74,7 +74,8 @@ def _overview(model: FittedModel, evaluation: Evaluation | None) -> Iterator[str
         text += f" It leans most on {_listed(list(strongest['feature'].unique()))}."
     yield _html.paragraph(text)
 
-    sites = f", at {summary.numShards:,} sites" if _by_site(model) else ""
+    is_of_sites = model.shard_kind == "site" and summary.numShards > 1
+    sites = f", at {summary.numShards:,} sites" if is_of_sites else ""
     facts = [
         (f"{summary.numRows:,}", f"records learned from{sites}"),
         (f"{used:,} of {model.features.width:,}", "features used"),
@@ -248,12 +249,12 @@ def _left_out(model: FittedModel) -> Iterator[str]:
 def _sites(model: FittedModel) -> Iterator[str]:
     if model.summary.numShards < 2:
         return
-    kind = "site" if _by_site(model) else "shard"
+    kind = model.shard_kind
     yield _html.heading(f"Do the {kind}s agree?")
     shards = model.summary.shardTable().sort_values("distance", ascending=False, kind="stable")
     outliers = list(shards["shard"][shards["outlier"]])
     yield _html.paragraph(
-        ("" if _by_site(model) else "The records were split into parts, called shards. ")
+        "The records were split into parts, called shards. " * (kind == "shard")
         + (f"Far from the rest: {_listed(outliers)}." if outliers else f"No {kind} is an outlier.")
     )
     yield _html.picture(
@@ -307,10 +308,6 @@ def _method(model: FittedModel) -> Iterator[str]:
         "Sparse Linear Discriminant Analysis”), from pyspark-dslda. "
         f"It was fitted{way} with {listed}. {summary._solved()}".rstrip()
     )
-
-
-def _by_site(model: FittedModel) -> bool:
-    return bool(model.params.get("siteCol")) and model.summary.numShards > 1
 
 
 def _listed(names: list[str]) -> str:

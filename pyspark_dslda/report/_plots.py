@@ -79,12 +79,9 @@ def _draw_intervals(axes: Axes, effects: pd.DataFrame) -> tuple[Any, str]:
 
 def plot_sites(model: Model, *, top: int = 20) -> Figure:
     """How far each site, or shard, lies from the median one; the `top` furthest."""
-    shards = (
-        described(model)
-        .summary.shardTable()
-        .sort_values("distance", ascending=False, kind="stable")
-    )
-    kind = "site" if described(model).params.get("siteCol") else "shard"
+    model = described(model)
+    shards = model.summary.shardTable().sort_values("distance", ascending=False, kind="stable")
+    kind = model.shard_kind
     table, title = _first(shards, top, f"Agreement between {kind}s", "furthest")
     figure, axes = _drawing.canvas(title, 1.7 + _ROW_HEIGHT * len(table))
     rows, entries = np.arange(len(table)), []

@@ -298,6 +298,7 @@ def test_a_study_from_swapped_labels_to_the_table_of_its_sites(cli, table, tmp_p
     cli.json("report", "--model", model, "--output", tmp_path / "r.html")
     page, age = (tmp_path / "r.html").read_text(encoding="utf-8"), [r[1] for r in tables["a"][20:]]
     assert f"{np.mean(np.array(age, float)):.4g} (20 missing)" in page and "100 (50.0%)" in page
+    assert "Do the sites agree?" in page
 
     answer(plan, "test", "--model", model, swap=swap)
     combine[1] = tmp_path / "test" / "?.json"
