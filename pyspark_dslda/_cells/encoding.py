@@ -135,10 +135,10 @@ class CellReader:
 
     def read(self, typed: np.ndarray, texts: Coded) -> np.ndarray:
         """From the (rows, ·) typed columns, and the cells of the others."""
-        values = np.empty((len(typed), len(self.is_typed)), order="F")
-        values[:, self.is_typed] = self._typed_rules.read_typed(typed)
+        values = numbers = self._typed_rules.read_typed(typed)
         if not self.is_typed.all():
-            values[:, ~self.is_typed] = self._read_texts(texts)
+            values = np.empty((len(typed), len(self.is_typed)), order="F")
+            values[:, self.is_typed], values[:, ~self.is_typed] = numbers, self._read_texts(texts)
         for at in np.flatnonzero(np.isinf(values).any(axis=0)):
             cell, row = "infinity", np.isinf(values[:, at]).argmax()
             if not self.is_typed[at]:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -101,10 +102,16 @@ class BlockRules:
                 whole[:, at] = column
         return values, absent
 
+    @cached_property
+    def _codes(self) -> list[float]:
+        return missing_numbers(self.words)
+
     def read_typed(self, numbers: np.ndarray) -> np.ndarray:
-        """The values of (rows, width) numbers, with NaN for those that are missing."""
+        """The values of (rows, width) numbers, with NaN for the missing; perhaps no copy."""
         numbers = self._recode(numbers)
-        gaps = np.isin(numbers, missing_numbers(self.words))
+        if not (self._codes or self.special):
+            return numbers
+        gaps = np.isin(numbers, self._codes)
         for at, (words, *_) in self.special.items():
             gaps[:, at] = np.isin(numbers[:, at], missing_numbers(words))
         return np.where(gaps, np.nan, numbers)

@@ -99,7 +99,11 @@ def values_of(table: Table, places: Sequence[int], encoding: Encoding) -> np.nda
         counts = encoding.counts_durations
         columns = [as_spark_has_it(table[at].combine_chunks(), counts) for at in places]
     else:
-        pairs = zip(encoding.features, table.iloc[:, list(places)].items(), strict=True)
+        frame = table.take(list(places), axis=1)
+        if _is_numbers(frame, encoding):  # They need no detour through Arrow.
+            reader = CellReader(encoding, [pa.float64()] * len(places))
+            return reader.read(frame.to_numpy(float), Coded.of([], len(frame)))
+        pairs = zip(encoding.features, frame.items(), strict=True)
         columns = [_cells(feature, column, encoding) for feature, (_, column) in pairs]
     reader = CellReader(encoding, [column.type for column in columns])
     values = reader.read_arrays(columns, len(table))
@@ -107,6 +111,11 @@ def values_of(table: Table, places: Sequence[int], encoding: Encoding) -> np.nda
         texts = sorted(as_text(columns[at].take(rows).unique()).to_pylist())
         warnings.warn(f"Column {unseen_note(encoding.features[at], texts)}.", stacklevel=5)
     return values
+
+
+def _is_numbers(frame: pd.DataFrame, encoding: Encoding) -> bool:
+    is_numpy = all(isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in frame.dtypes)
+    return is_numpy and all(feature.levels is None for feature in encoding.features)
 
 
 def _cells(feature: Feature, column: pd.Series, encoding: Encoding) -> pa.Array:

@@ -14,6 +14,7 @@ from pyspark_dslda._cells.encoding import Encoding
 from pyspark_dslda._cells.schema import Labels
 from pyspark_dslda._model.assembly import terms_on_features
 from pyspark_dslda._model.basis import Basis
+from pyspark_dslda._model.ramps import Ramps
 from pyspark_dslda._model.terms import Term
 from pyspark_dslda._settings.features import Features
 
@@ -39,6 +40,10 @@ class AdditiveModel:
     @cached_property
     def basis(self) -> Basis:
         return Basis(self.terms)
+
+    @cached_property
+    def _ramps(self) -> Ramps | None:
+        return Ramps.of(self.terms, self.in_use)
 
     @property
     def in_use(self) -> np.ndarray:
@@ -108,6 +113,8 @@ class AdditiveModel:
     def scores(self, values: Any) -> np.ndarray:
         """(n, scores), with NaN for a row that has infinity, or a gap that nothing fills."""
         with np.errstate(invalid="ignore", over="ignore"):
+            if self._ramps and self._ramps.suits(values):
+                return self._ramps(values) + self.intercepts
             scores = self.basis(values) @ self.weights.T + self.intercepts
             scores[~self.basis.is_valid(values)] = np.nan
         return scores
