@@ -154,7 +154,7 @@ def _check_features(
             )
             faults.append(Fault(feature.column, what, flags))
     refuse_faults(faults, training=False)
-    mean = "the average row's" if open_columns is None else "this site's mean"
+    mean = "the average row's" if open_columns is None else "the mean of all sites"
     table.notes += gaps_note(found, used, mean)
 
 
