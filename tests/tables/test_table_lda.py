@@ -182,3 +182,11 @@ def test_mistakes_are_named_in_params(frame, model):
         model.transform(frame.withColumn("Prediction", F.lit(1)))
     with pytest.raises(TypeError, match="SparseLDA"):
         TableLDA().fit(loans())
+
+
+def test_times_that_are_asked_for_are_categories(spark):
+    hour = "timestamp_seconds(3600 * (id % 3)) AS at"
+    frame = spark.range(90, numPartitions=1).selectExpr(hour, "int(id % 3 = 0 OR id % 7 = 0) AS y")
+    lda = TableLDA(labelCol="y", categoricalCols=["at"], featureTransform="none")
+    scored = lda.fit(frame).transform(frame).orderBy("at").select("prediction").collect()
+    assert [row.prediction for row in scored] == [1] * 30 + [0] * 60

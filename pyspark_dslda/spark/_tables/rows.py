@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from inspect import signature
 from typing import Any, TypeVar
 
 import pyarrow as pa
@@ -36,6 +37,8 @@ from pyspark_dslda.spark._training import frame_runner
 
 _Result = TypeVar("_Result")
 _PART_BYTES = 1 << 26
+# Later versions of Spark ask for the zone that earlier ones assume.
+_ZONE: dict[str, Any] = dict.fromkeys({"timezone"} & {*signature(to_arrow_type).parameters}, "UTC")
 _SHARED_TYPES = (
     *(pa.bool_(), pa.int8(), pa.int16(), pa.int32(), pa.int64(), pa.float32(), pa.float64()),
     *(pa.string(), pa.binary(), pa.date32(), pa.timestamp("us"), pa.timestamp("us", "UTC")),
@@ -156,7 +159,7 @@ def from_frame(frame: DataFrame, format: str = "table") -> Table:
 
 def _arrow_type(kind: T.DataType) -> pa.DataType:
     with suppress(Exception):  # Each version of Spark has an error of its own.
-        return to_arrow_type(kind)
+        return to_arrow_type(kind, **_ZONE)
     return pa.binary()  # which is no feature either
 
 
