@@ -37,7 +37,7 @@ class Settings:
         "how to fit: 'paper' (Tian and Gu's Algorithm 1), 'one round' or 'path'. With 'auto' the "
         "other Params decide.",
         one_of("auto", "paper", "one round", "path"),
-        flag=Flag("--way", "how to fit (default: path, or with shards one-round)"),
+        flag=Flag("--way", "how to fit (default: path; with shards, one round first)"),
     )
     numPartitions: int | None = option(
         None,
@@ -75,14 +75,14 @@ class Settings:
     regScale: float | None = option(
         None,
         number,
-        "C in lambda = C * sqrt(log d / n), with n the shard's rows. Unset, 1 where a program is "
-        "solved.",
+        "C in lambda = C * sqrt(log d / n), with n the shard's rows. Unset, the data choose, "
+        "starting from 1.",
         NOT_NEGATIVE,
     )
     precisionRegScale: float | None = option(
         None,
         number,
-        "C' in lambda' = C' * sqrt(log d / n), for CLIME. Unset, 2 where a program is solved.",
+        "C' in lambda' = C' * sqrt(log d / n), for CLIME. Unset, it rises from 2 if need be.",
         NOT_NEGATIVE,
     )
     regParam: float | None = option(
@@ -134,8 +134,8 @@ class Settings:
     refine: bool | None = option(
         None,
         boolean,
-        "True follows the shards' round with the path; False never takes the path. Unset, `way` "
-        "and the other Params decide.",
+        "True follows the shards' round with the path; False never takes the path. Unset, it "
+        "follows where one round falls short, unless `way` or another Param decides.",
         flag=Flag("--refine", "select and refit in a second round over the shards"),
     )
     refineSize: int | None = option(

@@ -15,10 +15,10 @@ def noise(tmp_path):
     return ["train", tmp_path / "visits.csv", "--label=y", "--model", tmp_path / "m", "--overwrite"]
 
 
-def test_a_repeated_id_gets_a_note_and_its_flag_holds_out_whole_patients(cli, noise):
-    by_row = cli.json(*noise, "--holdout=0.4")
-    assert by_row["error"] < 0.2 and "pass --group patient_id" in str(by_row["notes"])
+def test_a_repeated_id_holds_out_whole_patients_with_or_without_its_flag(cli, noise):
+    found = cli.json(*noise, "--holdout=0.4")
     by_patient = cli.json(*noise, "--holdout=0.4", "--group=patient_id")
+    assert found["error"] == by_patient["error"] and "patient_id" in str(found["notes"])
     assert by_patient["error"] > 0.3 and by_patient["errorRows"] % 5 == 0
     assert "patient_id" not in str(by_patient["notes"]) and by_patient["features"] == 80
 

@@ -87,3 +87,11 @@ def test_a_feature_at_any_scale_is_fitted_alike_or_refused(way, scale):
     else:
         with pytest.raises(ValueError, match=r"too (small|large).*Rescale"):
             lda.fit(scaled, y)
+
+
+def test_one_sites_outliers_may_be_usual_at_another():
+    x, y = rows(1200)
+    sites = np.arange(1200) % 3
+    x[(sites == 0) & (np.arange(1200) > 9), 0] *= 1e-4  # All but four of its values are tiny.
+    notes = SparseLDA().fit(x, y, sites).summary_.notes
+    assert not any("far outside" in note for note in notes)

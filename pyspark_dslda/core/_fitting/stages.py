@@ -105,6 +105,8 @@ def _rounds(plans: Sequence[Plan]) -> list[RoundSettings]:
 def _on_screened_rows(view: View, plan: Plan) -> Plan:
     if not (plan.round and plan.path) or view.sharding.keeps_rows_home:
         return plan
+    if plan.path.if_needed and not plan.round.robust:  # The path is sure to follow, and ranks too.
+        return replace(plan, round=None)
     return replace(plan, round=replace(plan.round, is_pilot=True))
 
 

@@ -13,7 +13,7 @@ _ROWS = 1000  # of a sample are enough for the quantiles
 _TRIMMED = 0.01  # of a class's rows, at each end
 _INFLATION = 1.6  # of a standard deviation; a weight that falls by its square costs a point
 _GROSS = 200  # standard deviations, if one cell made all of that
-_BLOCK = 0.02  # of the rows
+_BLOCK, _BLOCK_ROWS = 0.02, 20  # the least share and number of one row's copies
 _GAUSSIAN_RANGE = 3.45  # interquartile ranges, in the trimmed range
 _MOSTLY_TIED = 25.0  # counts as a ratio of spreads where quantiles tie, as for a rare word
 _FEW_ROWS = 50  # The bars double at so few in a class, whose quantiles are rough.
@@ -27,11 +27,13 @@ class Fences:
     values: np.ndarray  # (s, 3)
 
     def merged(self, other: "Fences") -> "Fences":
-        """For a feature that both have, the wider."""
-        features, values = np.r_[self.features, other.features], np.r_[self.values, other.values]
-        order = np.lexsort((values[:, 0] - values[:, 1], features))
-        kept = order[np.unique(features[order], return_index=True)[1]]
-        return Fences(features[kept], values[kept])
+        """For a feature that both have, fences around those of both."""
+        features, places = np.unique(np.r_[self.features, other.features], return_inverse=True)
+        both, values = np.r_[self.values, other.values], np.empty((len(features), 3))
+        values[places] = both
+        np.minimum.at(values[:, 0], places, both[:, 0])
+        np.maximum.at(values[:, 1], places, both[:, 1])
+        return Fences(features, values)
 
     def applied(self, rows: Rows) -> Rows:
         low, high, median = self.values.T
@@ -82,7 +84,8 @@ def fences_of(sample: Rows, marginals: Marginals) -> Fences:
     few = _FEW_ROWS * len(marginals.classes) / len(distinct)
     bar = np.maximum(tails, 1) * np.maximum(skew, 1) ** 2 * (1 + few)
     # Nature has outliers too, and new rows will have them. These must be gross, or copies.
-    is_block = np.bincount(patterns, sample.weights).max() > _BLOCK * sample.weights.sum()
+    commonest = np.bincount(patterns, sample.weights).max() / sample.weights.sum()
+    is_block = commonest > max(_BLOCK, _BLOCK_ROWS / marginals.size)
     gross = 0 if is_block and few < 1 else _GROSS / marginals.size**0.5
     lows, highs, medians = np.transpose(ranks)  # (d, classes) each
     between = marginals.shares[kept] @ (medians.T - np.median(medians, axis=1)) ** 2

@@ -44,10 +44,12 @@ def fit_path(
             if view.sharding.by_site or not settings.if_needed:  # Sites would confound the classes.
                 raise
             why = "the shards are too small to link all the classes"
-    if settings.if_needed and first and first.round:
-        why = "wide rows are screened first" if screening else shortfall(first.round)
-        if not why:
-            return replace(first, why_rounds="the shards are large and alike")
+    if settings.if_needed and screening:
+        why = "wide rows are screened first"
+    elif settings.if_needed and first and first.round and not (why := shortfall(first.round)):
+        return replace(
+            first, why_rounds="the shards are large, and show no sign of needing another"
+        )
 
     # 1. Sum the moments of all the features; or, once they have been ranked, of a shortlist.
     job = MomentsPass(view.sharding, sample_size=sample_size(view.sharding, settings))

@@ -18,11 +18,21 @@ def shortfall(made: Round) -> str | None:
         return f"the shards are small, with {least:.0f} rows of the rarest class each"
     if not average.used.all():
         return "some shards were too small, or had one class, and gave no estimate"
+    tails, drifts = (
+        mean_kurtosis(made.shards.estimates),
+        drifting(average.within, average.marginals),
+    )
+    # With no rows to test on, the path does worse than one round on large wide sites, as of text.
+    # There only a plain feature's drift counts, as the variances of rare ones differ by chance.
+    is_wide = made.shards.sharding.keeps_rows_home and total.size < count * total.varies.sum()
+    drifts &= not is_wide or ((tails > 0) & (tails < HEAVY_TAILS))
+    if average.excluded.any() or drifts.any():
+        return "the features' levels or spreads differ between the shards"
+    if is_wide:
+        return None
     if tests.solved < 0.5 and total.size < _ROWS_A_FEATURE * count * total.varies.sum():
         return f"the shards have under {_ROWS_A_FEATURE} rows for each feature"
-    if average.excluded.any() or drifting(average.within, average.marginals).any():
-        return "the features' levels or spreads differ between the shards"
-    if mean_kurtosis(made.shards.estimates).max() > HEAVY_TAILS:
+    if tails.max() > HEAVY_TAILS:
         return "some features have heavy tails"
     if tests.is_corrected:
         return "the scores of the shards' held-out rows are far from Gaussian"
