@@ -53,7 +53,7 @@ def measures(model, x, y):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("seed", [0, *map(thorough, (1, 2, 3))])
+@pytest.mark.parametrize("seed", [0, *map(thorough, (1, 2, 3, 4))])
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_way_against_logistic_regression(kind, seed):
     x, y, sites, new, truth = awkward(kind, seed)

@@ -10,7 +10,7 @@ from pyspark_dslda.core._algorithm.local import LocalEstimate
 from pyspark_dslda.core._classifier.linear_model import LinearModel
 
 _MANY_GAPS = 12  # between class means; they measure a variance to 40%
-_FEW_ROWS = 60  # in a shard. With more, its own folds test better.
+_FEW_ROWS, _FEW_CLASS_ROWS = 60, 14  # in a shard. With more, its own folds test better.
 
 
 class MeansTest:
@@ -21,7 +21,7 @@ class MeansTest:
         #: Whether this test is better than those of the shards' own folds.
         self.is_sharp = (
             self.shards * (len(total.classes) - 1) >= _MANY_GAPS
-            and total.size < _FEW_ROWS * self.shards
+            and total.size < max(_FEW_ROWS, _FEW_CLASS_ROWS * len(total.classes)) * self.shards
         )
 
     def test(self, model: LinearModel) -> tuple[float, float]:
