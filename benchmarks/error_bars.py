@@ -14,11 +14,11 @@ from benchmarks.harness import show
 from benchmarks.hospitals import exchange
 from benchmarks.simulation import fit_each, over_seeds
 from benchmarks.worlds import paper
-from pyspark_dslda._results.odds import refit_table
+from pyspark_dslda._federated.disclosure import Limits
+from pyspark_dslda._federated.odds import pooled_odds
+from pyspark_dslda._federated.respond import evaluate_rows
 from pyspark_dslda._settings.settings import Settings
-from pyspark_dslda._sites.disclosure import Limits
-from pyspark_dslda._sites.odds import pooled_odds
-from pyspark_dslda._sites.respond import evaluate_rows
+from pyspark_dslda._summary.odds import refit_table
 from pyspark_dslda.core._scans.memory import ArrayRunner
 from pyspark_dslda.sklearn import SparseLDA
 

@@ -12,13 +12,13 @@ from scipy.special import expit
 from benchmarks.harness import show
 from benchmarks.real_sets import Split
 from benchmarks.worlds import data_dir
+from pyspark_dslda._federated.disclosure import Limits
+from pyspark_dslda._federated.documents import SiteRequest, SiteSummary
+from pyspark_dslda._federated.respond import summarize_rows
+from pyspark_dslda._federated.study import Study
+from pyspark_dslda._federated.values import Values
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda._settings.settings import Settings
-from pyspark_dslda._sites.disclosure import Limits
-from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
-from pyspark_dslda._sites.respond import summarize_rows
-from pyspark_dslda._sites.study import Study
-from pyspark_dslda._sites.values import Values
 from pyspark_dslda.core._scans.memory import ArrayRunner
 from pyspark_dslda.datasets._heart import _read, heart_table
 

@@ -4,8 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pyspark_dslda._federated.documents import SiteRequest, SiteSummary
     from pyspark_dslda._local.model import LocalModel
-    from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
     from pyspark_dslda.spark._cv_estimator import DistributedSparseLDACV
     from pyspark_dslda.spark._estimator import DistributedSparseLDA
     from pyspark_dslda.spark._model import DistributedSparseLDAModel
@@ -29,8 +29,8 @@ _MODULES = {
     "DistributedSparseLDACV": "spark._cv_estimator",
     "DistributedSparseLDAModel": "spark._model",
     "LocalModel": "_local.model",
-    "SiteRequest": "_sites.documents",
-    "SiteSummary": "_sites.documents",
+    "SiteRequest": "_federated.documents",
+    "SiteSummary": "_federated.documents",
     "TableLDA": "spark._tables.estimator",
     "TableLDAModel": "spark._tables.model",
 }

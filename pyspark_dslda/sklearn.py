@@ -13,11 +13,11 @@ from scipy import sparse
 from pyspark_dslda._cells.entries import array_of
 from pyspark_dslda._local.model import LocalModel, label_type
 from pyspark_dslda._model.additive import all_scored, predictions, probabilities
-from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._preprocessing.request import settings_of
 from pyspark_dslda._settings.features import Features, with_indices
 from pyspark_dslda._settings.settings import OPTIONS, keyword_signature
+from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda._tables.frames import fit_table, is_raw_table
-from pyspark_dslda._tables.request import settings_of
 from pyspark_dslda.core._fitting.fit import check_settings, fit
 from pyspark_dslda.core._fitting.screening import check_width, width_limit
 from pyspark_dslda.core._scans.memory import ArrayRunner

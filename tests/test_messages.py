@@ -16,7 +16,7 @@ from pyspark_dslda._messages import (
     to_json,
     worded,
 )
-from pyspark_dslda._tables.wording import SKLEARN
+from pyspark_dslda._tables.sentences import SKLEARN
 from pyspark_dslda.cli._wording import COMMAND_LINE
 
 NOTE = Message(

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from pyspark_dslda._local.storage import LocalStorage
-from pyspark_dslda._local.writer import MLFLOW, Kind, Output, read_model, write_model
+from pyspark_dslda._io.storage import LocalStorage
+from pyspark_dslda._io.writer import MLFLOW, Kind, Output, read_model, write_model
 from pyspark_dslda.spark._storage import ConnectStorage, HadoopStorage
 from tests.marks import slow
 

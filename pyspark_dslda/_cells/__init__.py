@@ -1,1 +1,1 @@
-"""From the cells of a user's table to features. Nothing here imports Spark."""
+"""What the cells of a table mean, and how a model reads them. Nothing here imports Spark."""

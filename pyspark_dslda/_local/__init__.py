@@ -1,1 +1,1 @@
-"""A fitted model apart from Spark: its description, its files, and its other scorers."""
+"""A fitted model in one Python process: `LocalModel`, and MLflow's wrapper of it."""

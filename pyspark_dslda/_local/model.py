@@ -14,9 +14,9 @@ import pandas as pd
 from pyspark_dslda._cells.arrays import from_pandas
 from pyspark_dslda._cells.encoding import Feature
 from pyspark_dslda._cells.names import Columns
-from pyspark_dslda._local import folder, inputs
-from pyspark_dslda._local.sql import query
-from pyspark_dslda._local.storage import LocalStorage, local_path
+from pyspark_dslda._export.sql import query
+from pyspark_dslda._io.storage import LocalStorage, local_path
+from pyspark_dslda._local import inputs
 from pyspark_dslda._model.additive import (
     CONSTANT,
     all_scored,
@@ -24,10 +24,11 @@ from pyspark_dslda._model.additive import (
     probabilities,
     wrong_width,
 )
-from pyspark_dslda._results.drift import counted, drift_table, saved_bins, variables
-from pyspark_dslda._results.evaluation import Evaluation, evaluation_of, grouped
-from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._persistence import folder
 from pyspark_dslda._settings.features import Features
+from pyspark_dslda._summary.drift import counted, drift_table, saved_bins, variables
+from pyspark_dslda._summary.evaluation import Evaluation, evaluation_of, grouped
+from pyspark_dslda._summary.fitted_model import FittedModel
 
 
 class LocalModel:

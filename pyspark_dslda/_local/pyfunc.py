@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from pyspark_dslda._cells.encoding import Feature
-from pyspark_dslda._local.folder import document_of
-from pyspark_dslda._local.storage import LocalStorage
-from pyspark_dslda._local.writer import MLFLOW, Output
-from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._io.storage import LocalStorage
+from pyspark_dslda._io.writer import MLFLOW, Output
+from pyspark_dslda._persistence.folder import document_of
 from pyspark_dslda._settings.features import Features
+from pyspark_dslda._summary.fitted_model import FittedModel
 
 try:
     import mlflow.pyfunc

@@ -10,9 +10,9 @@ import pyarrow as pa
 from mlflow.exceptions import BAD_REQUEST, MlflowException
 
 from pyspark_dslda._cells.text import parse_numbers, trimmed
-from pyspark_dslda._local.folder import model_in
 from pyspark_dslda._local.model import LocalModel
 from pyspark_dslda._local.pyfunc import LOST_IN_CSV
+from pyspark_dslda._persistence.folder import model_in
 from pyspark_dslda._persistence.upgrade import upgrade
 
 

@@ -1,1 +1,1 @@
-"""A model as a JSON document, in the format of this release or of any earlier one."""
+"""A model as a JSON document in a folder, in this release's format or any earlier one."""

@@ -9,9 +9,9 @@ from pyspark_dslda._cells.encoding import Encoding, Feature
 from pyspark_dslda._cells.schema import Labels, TrainingTable
 from pyspark_dslda._messages import from_json, to_json
 from pyspark_dslda._model.terms import KINDS, Term
-from pyspark_dslda._results.model import FittedModel
-from pyspark_dslda._results.record import SummaryData
 from pyspark_dslda._settings.features import Features
+from pyspark_dslda._summary.fitted_model import FittedModel
+from pyspark_dslda._summary.record import SummaryData
 
 State = dict[str, Any]
 

@@ -17,10 +17,10 @@ from pyspark_dslda._cells.schema import Labels, Schema, TrainingTable
 from pyspark_dslda._messages import Message
 from pyspark_dslda._model.assembly import terms_of
 from pyspark_dslda._persistence.state import State, encoding_of, state_of
-from pyspark_dslda._results.model import FittedModel
-from pyspark_dslda._results.record import ON_P_VALUES, SummaryData
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda._settings.settings import OPTIONS
+from pyspark_dslda._summary.fitted_model import FittedModel
+from pyspark_dslda._summary.record import ON_P_VALUES, SummaryData
 from pyspark_dslda.core._moments.transform import Transform
 
 FORMAT_VERSION = 5

@@ -1,1 +1,1 @@
-"""A user's table in; a DataFrame of features and labels out."""
+"""Fitting a model on a raw table, and scoring or monitoring one. Every interface comes here."""

@@ -11,13 +11,13 @@ from pyspark_dslda._cells.arrays import as_text, from_pandas, type_name
 from pyspark_dslda._cells.rules import Rules
 from pyspark_dslda._cells.schema import Labels
 from pyspark_dslda._cells.text import key
-from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._io.table import in_memory
+from pyspark_dslda._preprocessing.request import Request, settings_of
+from pyspark_dslda._preprocessing.source import Source
 from pyspark_dslda._settings.settings import OPTIONS
-from pyspark_dslda._tables.request import Request, settings_of
-from pyspark_dslda._tables.source import Source
-from pyspark_dslda._tables.table import in_memory
+from pyspark_dslda._summary.fitted_model import FittedModel
+from pyspark_dslda._tables.sentences import SKLEARN, as_sentences, errors_in_python
 from pyspark_dslda._tables.training import train
-from pyspark_dslda._tables.wording import SKLEARN, as_sentences, errors_in_python
 
 
 def is_raw_table(X: Any) -> bool:

@@ -9,24 +9,24 @@ from pyspark_dslda._cells.entries import wanted_entries
 from pyspark_dslda._cells.names import Columns, listing
 from pyspark_dslda._cells.schema import Schema
 from pyspark_dslda._cells.text import TRUTH, finder, key, tidy
+from pyspark_dslda._io.table import Table
 from pyspark_dslda._messages import Message
-from pyspark_dslda._results.evaluation import Evaluation
-from pyspark_dslda._results.model import FittedModel
-from pyspark_dslda._tables.checks import (
+from pyspark_dslda._preprocessing.checks import (
     Fault,
     check_totals,
     decimal_mark,
     number_fault,
     refuse_faults,
 )
-from pyspark_dslda._tables.entries import add_entries
-from pyspark_dslda._tables.features import gaps_note
-from pyspark_dslda._tables.labels import label_column
-from pyspark_dslda._tables.reader import FeatureReader, TableReader
+from pyspark_dslda._preprocessing.entries import add_entries
+from pyspark_dslda._preprocessing.features import gaps_note
+from pyspark_dslda._preprocessing.labels import label_column
+from pyspark_dslda._preprocessing.profile import Profile, profile
+from pyspark_dslda._preprocessing.reader import FeatureReader, TableReader
+from pyspark_dslda._preprocessing.source import Source
+from pyspark_dslda._summary.evaluation import Evaluation
+from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda._tables.scoring import measure, skipped_note
-from pyspark_dslda._tables.source import Source
-from pyspark_dslda._tables.survey import Survey, survey
-from pyspark_dslda._tables.table import Table
 
 _FAR = 3.0  # standard deviations
 
@@ -36,7 +36,7 @@ class Prepared:
     """A table that a saved model can score."""
 
     table: Table
-    found: Survey
+    found: Profile
     encoding: Encoding
     label: int | None
     places: list[int]  # of the encoding's columns
@@ -76,7 +76,7 @@ def prepare(
             return places, columns.get(saved.labels.column)
         return places, columns.find(saved.labels.column, "the label") if labelled else None
 
-    def inspect(table: Table) -> Survey:
+    def inspect(table: Table) -> Profile:
         if not table.has_header and not source.names:
             table.names = _training_names(saved, len(table.names))
         known = set(saved.table.columns)
@@ -87,7 +87,7 @@ def prepare(
         coded |= set() if label is None else {label}
         # The other columns of a text file go to the output, so their encoding matters too.
         wanted = range(len(table.names)) if table.format == "csv" else {*places, *coded}
-        return survey(table, wanted, coded, label, source.rules(table, encoding.rules))
+        return profile(table, wanted, coded, label, source.rules(table, encoding.rules))
 
     table, found = source.read(inspect, [saved.weight] if saved.weight else [])
     places, label = locate(table)
@@ -115,7 +115,7 @@ def _training_names(saved: Schema, count: int) -> list[str]:
 
 def _check_features(
     table: Table,
-    found: Survey,
+    found: Profile,
     places: list[int],
     encoding: Encoding,
     unused: Collection[str],

@@ -13,8 +13,12 @@ import pyarrow as pa
 from pyspark_dslda._cells.arrays import is_plain, type_name
 from pyspark_dslda._cells.names import Columns
 from pyspark_dslda._cells.text import tidy
+from pyspark_dslda._io.rows import Batches
+from pyspark_dslda._io.table import HELD_OUT, Cells, Table, held_out
 from pyspark_dslda._model.additive import AdditiveModel
-from pyspark_dslda._results.drift import (
+from pyspark_dslda._preprocessing.reader import FeatureReader, TableReader
+from pyspark_dslda._preprocessing.source import Source
+from pyspark_dslda._summary.drift import (
     Bins,
     Histogram,
     counted,
@@ -22,13 +26,9 @@ from pyspark_dslda._results.drift import (
     saved_bins,
     variables,
 )
-from pyspark_dslda._results.evaluation import Evaluation, evaluation_of, grouped, regrouped
-from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._summary.evaluation import Evaluation, evaluation_of, grouped, regrouped
+from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda._tables.matching import Prepared, labelled_rows, level_notes, prepare
-from pyspark_dslda._tables.reader import FeatureReader, TableReader
-from pyspark_dslda._tables.rows import Batches
-from pyspark_dslda._tables.source import Source
-from pyspark_dslda._tables.table import HELD_OUT, Cells, Table, held_out
 
 MAX_GROUPS = 1000
 # A sample of n rows adds about 9 / n to an index.

@@ -10,13 +10,13 @@ import pyarrow as pa
 
 from pyspark_dslda._cells.arrays import named_type
 from pyspark_dslda._cells.encoding import Encoding
+from pyspark_dslda._io.rows import Batches, Rows
+from pyspark_dslda._io.table import Table, held_out
 from pyspark_dslda._messages import Message
 from pyspark_dslda._model.additive import AdditiveModel, predictions, probabilities
-from pyspark_dslda._results.evaluation import Evaluation, evaluation_of, grouped, regrouped
-from pyspark_dslda._results.model import FittedModel
-from pyspark_dslda._tables.reader import FeatureReader, TableReader
-from pyspark_dslda._tables.rows import Batches, Rows
-from pyspark_dslda._tables.table import Table, held_out
+from pyspark_dslda._preprocessing.reader import FeatureReader, TableReader
+from pyspark_dslda._summary.evaluation import Evaluation, evaluation_of, grouped, regrouped
+from pyspark_dslda._summary.fitted_model import FittedModel
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A fit on a raw table: survey it, choose its features, and fit. Every front end comes here."""
+"""A fit on a raw table: profile it, choose its features, and fit. Every front end comes here."""
 
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -11,37 +11,37 @@ from pyspark_dslda._cells.rules import Rules
 from pyspark_dslda._cells.schema import Schema, TrainingTable
 from pyspark_dslda._cells.spark_types import entry_names
 from pyspark_dslda._cells.text import key, tidy
+from pyspark_dslda._io.table import Lookup, Table
 from pyspark_dslda._messages import Message, by_interface, option
-from pyspark_dslda._results.evaluation import Evaluation
-from pyspark_dslda._results.model import FittedModel, checked_thresholds
-from pyspark_dslda._settings.features import Features, with_indices
-from pyspark_dslda._settings.small_counts import MIN_ROWS
-from pyspark_dslda._settings.ways import choose_way, has_first_round, names_the_papers_round
-from pyspark_dslda._tables.checks import check_totals, decimal_mark
-from pyspark_dslda._tables.entries import add_entries, offered_entries, with_entries
-from pyspark_dslda._tables.features import (
+from pyspark_dslda._preprocessing.checks import check_totals, decimal_mark
+from pyspark_dslda._preprocessing.entries import add_entries, offered_entries, with_entries
+from pyspark_dslda._preprocessing.features import (
     choose_features,
     gaps_note,
     look_again,
     without_rare_levels,
 )
-from pyspark_dslda._tables.groups import Groups, hashed_cells, with_held_out
-from pyspark_dslda._tables.labels import FileSites, label_column, learn_labels, site_column
-from pyspark_dslda._tables.monitoring import training_bins
-from pyspark_dslda._tables.reader import FeatureReader, TableReader, vector_width
-from pyspark_dslda._tables.refinements import (
+from pyspark_dslda._preprocessing.groups import Groups, hashed_cells, with_held_out
+from pyspark_dslda._preprocessing.labels import FileSites, label_column, learn_labels, site_column
+from pyspark_dslda._preprocessing.profile import Profile, profile
+from pyspark_dslda._preprocessing.reader import FeatureReader, TableReader, vector_width
+from pyspark_dslda._preprocessing.refinements import (
     least_level_rows,
     tell_spellings_apart,
     with_bands,
     with_codes,
     with_gap_terms,
 )
-from pyspark_dslda._tables.request import Request, Roles, settings_of
+from pyspark_dslda._preprocessing.request import Request, Roles, settings_of
+from pyspark_dslda._preprocessing.source import Source
+from pyspark_dslda._preprocessing.subjects import subject_column
+from pyspark_dslda._settings.features import Features, with_indices
+from pyspark_dslda._settings.small_counts import MIN_ROWS
+from pyspark_dslda._settings.ways import choose_way, has_first_round, names_the_papers_round
+from pyspark_dslda._summary.evaluation import Evaluation
+from pyspark_dslda._summary.fitted_model import FittedModel, checked_thresholds
+from pyspark_dslda._tables.monitoring import training_bins
 from pyspark_dslda._tables.scoring import measure
-from pyspark_dslda._tables.source import Source
-from pyspark_dslda._tables.subjects import subject_column
-from pyspark_dslda._tables.survey import Survey, survey
-from pyspark_dslda._tables.table import Lookup, Table
 from pyspark_dslda.core._fitting.fit import check_settings, fit
 from pyspark_dslda.core._fitting.screening import check_width, width_limit
 
@@ -77,7 +77,7 @@ def learn(
 
     A level is listed only if it has `min_rows`. If it `finds_subjects`, their IDs are the groups.
     """
-    table, found = _surveyed(source, request)
+    table, found = _profiled(source, request)
     check_totals(found)
     roles = with_entries(request.roles(table), table)
     plain = {*roles.candidates} - roles.categorical - table.categorical
@@ -156,7 +156,7 @@ def learn(
 
 
 def _with_subjects(
-    table: Table, found: Survey, request: Request, roles: Roles, label: Lookup, rules: Rules
+    table: Table, found: Profile, request: Request, roles: Roles, label: Lookup, rules: Rules
 ) -> tuple[Roles, Groups | None]:
     """A column of their IDs is no feature, and the held-out rows are drawn anew by it."""
     folds = request.options.get("numFolds") or _LEAST_GROUPS
@@ -177,8 +177,8 @@ def _with_subjects(
     return replace(roles, candidates=[each for each in roles.candidates if each != at]), groups
 
 
-def _surveyed(source: Source, request: Request) -> tuple[Table, Survey]:
-    def inspect(table: Table) -> Survey:
+def _profiled(source: Source, request: Request) -> tuple[Table, Profile]:
+    def inspect(table: Table) -> Profile:
         own = {key(name) for name in request.params.values()}
         if suffixed := table.suffix_repeats(lambda name, _: key(name) not in own):
             table.notes.append(
@@ -195,7 +195,7 @@ def _surveyed(source: Source, request: Request) -> tuple[Table, Survey]:
         coded = roles.categorical | {roles.label} | (set() if roles.site is None else {roles.site})
         coded |= table.categorical & {*roles.candidates}
         columns = {*roles.candidates, *coded}
-        return survey(table, columns, coded, roles.label, source.rules(table), request.is_refined)
+        return profile(table, columns, coded, roles.label, source.rules(table), request.is_refined)
 
     listed = ",".join(request.categorical).split(",")
     coded = (request.label, request.site or "", *request.categorical, *listed)

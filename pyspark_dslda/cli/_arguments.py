@@ -8,11 +8,11 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from pyspark_dslda import __version__
-from pyspark_dslda._local.dialects import DIALECTS
+from pyspark_dslda._export.dialects import DIALECTS
+from pyspark_dslda._federated.disclosure import MIN_ROWS
+from pyspark_dslda._io.formats.sources import FORMATS
 from pyspark_dslda._settings.option import boolean
 from pyspark_dslda._settings.settings import FLAGS, OPTIONS
-from pyspark_dslda._sites.disclosure import MIN_ROWS
-from pyspark_dslda._tables.files.sources import FORMATS
 
 _INPUT = "a file, folder or quoted glob, or table:NAME for a catalog table"
 _SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}

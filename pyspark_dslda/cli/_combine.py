@@ -8,16 +8,16 @@ import numpy as np
 
 from pyspark_dslda._cells.encoding import MIN_GAP_ROWS, Encoding
 from pyspark_dslda._cells.names import listing
-from pyspark_dslda._local.folder import check_model_path, save
-from pyspark_dslda._local.storage import Storage
+from pyspark_dslda._federated.documents import SiteRequest, SiteSummary
+from pyspark_dslda._federated.plan import Plan
+from pyspark_dslda._federated.study import Study
+from pyspark_dslda._federated.values import Values
+from pyspark_dslda._io.formats.engine import Engine
+from pyspark_dslda._io.storage import Storage
 from pyspark_dslda._messages import Message
+from pyspark_dslda._persistence.folder import check_model_path, save
+from pyspark_dslda._preprocessing.request import settings_of
 from pyspark_dslda._settings.small_counts import is_small
-from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
-from pyspark_dslda._sites.plan import Plan
-from pyspark_dslda._sites.study import Study
-from pyspark_dslda._sites.values import Values
-from pyspark_dslda._tables.files.engine import Engine
-from pyspark_dslda._tables.request import settings_of
 from pyspark_dslda.cli._combine_evaluations import combine_evaluations
 from pyspark_dslda.cli._exchange import is_evaluation, output, read
 from pyspark_dslda.cli._plan import site_command

@@ -6,14 +6,14 @@ from dataclasses import replace
 from typing import Any
 
 from pyspark_dslda._cells.names import listing
-from pyspark_dslda._local.folder import save
+from pyspark_dslda._federated.documents import SiteEvaluation
+from pyspark_dslda._federated.evaluation import evaluation_table, model_id
+from pyspark_dslda._federated.odds import pooled_odds
+from pyspark_dslda._federated.plan import Plan
+from pyspark_dslda._io.formats.engine import Engine
 from pyspark_dslda._messages import Message
-from pyspark_dslda._results.odds import about_refit, refit_table
-from pyspark_dslda._sites.documents import SiteEvaluation
-from pyspark_dslda._sites.evaluation import evaluation_table, model_id
-from pyspark_dslda._sites.odds import pooled_odds
-from pyspark_dslda._sites.plan import Plan
-from pyspark_dslda._tables.files.engine import Engine
+from pyspark_dslda._persistence.folder import save
+from pyspark_dslda._summary.odds import about_refit, refit_table
 from pyspark_dslda.cli._evidence import ratio_lines, records, site_lines
 from pyspark_dslda.cli._exchange import output, read, study_model
 from pyspark_dslda.cli._results import Result

@@ -2,10 +2,10 @@
 
 from argparse import Namespace
 
-from pyspark_dslda._results.cohort import has_small_cell
+from pyspark_dslda._io.formats.engine import Engine
 from pyspark_dslda._settings.small_counts import MIN_ROWS
+from pyspark_dslda._summary.cohort import has_small_cell
 from pyspark_dslda._tables import matching
-from pyspark_dslda._tables.files.engine import Engine
 from pyspark_dslda.cli._inputs import model_of, source_of
 from pyspark_dslda.cli._results import Result, evaluation_result
 

@@ -5,15 +5,15 @@ from typing import Any
 
 import pandas as pd
 
-from pyspark_dslda._results.cohort import (
+from pyspark_dslda._summary.cohort import (
     EVALUATION_HEADER,
     about_evaluations,
     evaluation_cells,
     folds_text,
 )
-from pyspark_dslda._results.odds import odds_cells
-from pyspark_dslda._results.summary import Summary
-from pyspark_dslda._results.validation import MEASURES
+from pyspark_dslda._summary.odds import odds_cells
+from pyspark_dslda._summary.summary import Summary
+from pyspark_dslda._summary.validation import MEASURES
 from pyspark_dslda.cli._layout import table
 
 _SHOWN_RATIOS = 30

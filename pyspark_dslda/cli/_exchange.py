@@ -3,15 +3,15 @@
 from argparse import Namespace
 from typing import TypeVar
 
-from pyspark_dslda._local.storage import Storage
-from pyspark_dslda._local.writer import Kind, Output
-from pyspark_dslda._results.model import FittedModel
-from pyspark_dslda._sites.codec import check_size, kind_of
-from pyspark_dslda._sites.documents import Document, SiteEvaluation
-from pyspark_dslda._sites.evaluation import model_id
-from pyspark_dslda._sites.plan import Plan
-from pyspark_dslda._tables.files.engine import Engine
-from pyspark_dslda._tables.files.grid import read_whole
+from pyspark_dslda._federated.codec import check_size, kind_of
+from pyspark_dslda._federated.documents import Document, SiteEvaluation
+from pyspark_dslda._federated.evaluation import model_id
+from pyspark_dslda._federated.plan import Plan
+from pyspark_dslda._io.formats.engine import Engine
+from pyspark_dslda._io.formats.grid import read_whole
+from pyspark_dslda._io.storage import Storage
+from pyspark_dslda._io.writer import Kind, Output
+from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda.cli._inputs import model_of
 
 _SMALL_BYTES = 2**22  # An evaluation holds at most two matrices of about 100 x 100.

@@ -4,8 +4,8 @@ from argparse import Namespace
 from pathlib import Path
 
 from pyspark_dslda import LocalModel
-from pyspark_dslda._local.storage import LocalStorage
-from pyspark_dslda._local.writer import MLFLOW, Kind, Output
+from pyspark_dslda._io.storage import LocalStorage
+from pyspark_dslda._io.writer import MLFLOW, Kind, Output
 from pyspark_dslda.cli._results import Result
 
 

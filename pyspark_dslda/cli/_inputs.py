@@ -3,13 +3,13 @@
 from argparse import Namespace
 from typing import Any
 
-from pyspark_dslda._local import folder
-from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._io.formats.engine import Engine
+from pyspark_dslda._io.table import ReadOptions
+from pyspark_dslda._persistence import folder
+from pyspark_dslda._preprocessing.request import Request
+from pyspark_dslda._preprocessing.source import Source
 from pyspark_dslda._settings.settings import OPTIONS
-from pyspark_dslda._tables.files.engine import Engine
-from pyspark_dslda._tables.request import Request
-from pyspark_dslda._tables.source import Source
-from pyspark_dslda._tables.table import ReadOptions
+from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda.cli._arguments import flagged_options
 
 

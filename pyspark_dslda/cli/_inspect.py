@@ -4,16 +4,16 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from pyspark_dslda._results.model import class_names
-from pyspark_dslda._sites import codec
-from pyspark_dslda._sites.documents import (
+from pyspark_dslda._federated import codec
+from pyspark_dslda._federated.documents import (
     Response,
     SiteEvaluation,
     SiteLikelihood,
     SiteRequest,
     SiteSummary,
 )
-from pyspark_dslda._sites.plan import Plan
+from pyspark_dslda._federated.plan import Plan
+from pyspark_dslda._summary.fitted_model import class_names
 from pyspark_dslda.cli._results import Result
 
 _KINDS: dict[str | None, Any] = {

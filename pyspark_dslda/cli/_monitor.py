@@ -3,9 +3,9 @@
 from argparse import Namespace
 from typing import Any
 
-from pyspark_dslda._results.drift import SCORE, SHIFTED, STABLE
+from pyspark_dslda._io.formats.engine import Engine
+from pyspark_dslda._summary.drift import SCORE, SHIFTED, STABLE
 from pyspark_dslda._tables import monitoring
-from pyspark_dslda._tables.files.engine import Engine
 from pyspark_dslda.cli._inputs import model_of, source_of
 from pyspark_dslda.cli._layout import table
 from pyspark_dslda.cli._results import Result

@@ -4,13 +4,13 @@ import shlex
 from argparse import Namespace
 
 from pyspark_dslda._cells.names import listing
+from pyspark_dslda._federated import codec
+from pyspark_dslda._federated.plan import Plan
+from pyspark_dslda._federated.study import study_settings
+from pyspark_dslda._io.formats.engine import Engine
 from pyspark_dslda._messages import Message, code_of
+from pyspark_dslda._preprocessing.request import settings_of
 from pyspark_dslda._settings.features import with_indices
-from pyspark_dslda._sites import codec
-from pyspark_dslda._sites.plan import Plan
-from pyspark_dslda._sites.study import study_settings
-from pyspark_dslda._tables.files.engine import Engine
-from pyspark_dslda._tables.request import settings_of
 from pyspark_dslda._tables.training import learn
 from pyspark_dslda.cli._exchange import output
 from pyspark_dslda.cli._inputs import request_of, source_of

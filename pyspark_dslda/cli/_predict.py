@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from pyspark_dslda._cells.names import Columns
 from pyspark_dslda._cells.text import key
-from pyspark_dslda._tables.files.engine import Engine
-from pyspark_dslda._tables.files.output import is_text, table_output, write_output
+from pyspark_dslda._io.formats.engine import Engine
+from pyspark_dslda._io.formats.output import is_text, table_output, write_output
 from pyspark_dslda._tables.matching import level_notes, prepare
 from pyspark_dslda._tables.scoring import Predictor, skipped_note
 from pyspark_dslda.cli._inputs import model_of, source_of

@@ -9,9 +9,9 @@ import numpy as np
 
 from pyspark_dslda._cells.schema import Labels
 from pyspark_dslda._messages import code_of
-from pyspark_dslda._results.model import FittedModel
-from pyspark_dslda._results.record import ON_P_VALUES, is_rare
-from pyspark_dslda._results.summary import WAYS
+from pyspark_dslda._summary.fitted_model import FittedModel
+from pyspark_dslda._summary.record import ON_P_VALUES, is_rare
+from pyspark_dslda._summary.summary import WAYS
 from pyspark_dslda.cli._evidence import odds_lines, records, validation_lines
 from pyspark_dslda.cli._layout import table
 

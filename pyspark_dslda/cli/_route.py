@@ -7,9 +7,9 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pyspark_dslda._local.storage import local_path
-from pyspark_dslda._tables.files.engine import Engine, MemoryEngine
-from pyspark_dslda._tables.files.sources import size_in_memory
+from pyspark_dslda._io.formats.engine import Engine, MemoryEngine
+from pyspark_dslda._io.formats.sources import size_in_memory
+from pyspark_dslda._io.storage import local_path
 
 MAX_BYTES = 256 << 20
 _BRIEF_BYTES = 2**20

@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyspark_dslda._federated.disclosure import Limits
+from pyspark_dslda._federated.documents import SiteEvaluation, SiteSummary
+from pyspark_dslda._federated.plan import Plan
+from pyspark_dslda._federated.respond import check_arguments, evaluate_rows, summarize_rows
+from pyspark_dslda._io.formats.engine import Engine
 from pyspark_dslda._messages import Message
-from pyspark_dslda._sites.disclosure import Limits
-from pyspark_dslda._sites.documents import SiteEvaluation, SiteSummary
-from pyspark_dslda._sites.plan import Plan
-from pyspark_dslda._sites.respond import check_arguments, evaluate_rows, summarize_rows
-from pyspark_dslda._tables.files.engine import Engine
+from pyspark_dslda._preprocessing.reader import FeatureReader
+from pyspark_dslda._preprocessing.request import settings_of
 from pyspark_dslda._tables.matching import labelled_rows, prepare
-from pyspark_dslda._tables.reader import FeatureReader
-from pyspark_dslda._tables.request import settings_of
 from pyspark_dslda._tables.training import features_of
 from pyspark_dslda.cli._exchange import output, read, study_model
 from pyspark_dslda.cli._inputs import source_of

@@ -2,10 +2,10 @@
 
 from argparse import Namespace
 
-from pyspark_dslda._local.folder import check_model_path, save
-from pyspark_dslda._results.shareable import shareable
+from pyspark_dslda._io.formats.engine import Engine
+from pyspark_dslda._persistence.folder import check_model_path, save
+from pyspark_dslda._summary.shareable import shareable
 from pyspark_dslda._tables import training
-from pyspark_dslda._tables.files.engine import Engine
 from pyspark_dslda.cli._inputs import request_of, source_of
 from pyspark_dslda.cli._results import Result, training_result
 

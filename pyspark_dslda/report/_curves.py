@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda.report import _drawing, _html
 from pyspark_dslda.report._drawing import BLUE, GREY, Figure, short
 from pyspark_dslda.report._plots import Model, described

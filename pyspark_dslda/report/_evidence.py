@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pyspark_dslda._results.cohort import (
+from pyspark_dslda._summary.cohort import (
     EVALUATION_HEADER,
     about_evaluations,
     evaluation_cells,
     folds_text,
 )
-from pyspark_dslda._results.odds import about_refit, odds_cells, refit_table
+from pyspark_dslda._summary.odds import about_refit, odds_cells, refit_table
 from pyspark_dslda.report import _drawing, _html
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from pyspark_dslda._results.model import FittedModel
+    from pyspark_dslda._summary.fitted_model import FittedModel
 
 _SITES_ACROSS = 6  # in one table
 _MOST_CLASSES, _RUNNERS_UP, _FOREST_ROWS = 12, 10, 30

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pyspark_dslda._messages import code_of
-from pyspark_dslda._results.odds import p_text
-from pyspark_dslda._results.record import ON_P_VALUES, is_rare
-from pyspark_dslda._results.shareable import shareable
-from pyspark_dslda._results.summary import WAYS
+from pyspark_dslda._summary.odds import p_text
+from pyspark_dslda._summary.record import ON_P_VALUES, is_rare
+from pyspark_dslda._summary.shareable import shareable
+from pyspark_dslda._summary.summary import WAYS
 from pyspark_dslda.report import _html, _plots
 from pyspark_dslda.report._curves import curves_section
 from pyspark_dslda.report._evidence import (
@@ -23,8 +23,8 @@ from pyspark_dslda.report._evidence import (
 from pyspark_dslda.report._scored import results_section
 
 if TYPE_CHECKING:
-    from pyspark_dslda._results.evaluation import Evaluation
-    from pyspark_dslda._results.model import FittedModel
+    from pyspark_dslda._summary.evaluation import Evaluation
+    from pyspark_dslda._summary.fitted_model import FittedModel
 
 
 def render_report(

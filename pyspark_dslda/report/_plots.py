@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 import pandas as pd
 
-from pyspark_dslda._results.record import is_rare
+from pyspark_dslda._summary.record import is_rare
 from pyspark_dslda.report import _drawing
 from pyspark_dslda.report._drawing import BLUE, GREY, INK, ORANGE, short
 
@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from pyspark_dslda._results.evaluation import Evaluation
-    from pyspark_dslda._results.model import FittedModel
+    from pyspark_dslda._summary.evaluation import Evaluation
+    from pyspark_dslda._summary.fitted_model import FittedModel
 
 _ROW_HEIGHT = 0.27
 _SCORE_BINS = 40

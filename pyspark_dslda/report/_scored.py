@@ -6,12 +6,12 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from pyspark_dslda._results.cohort import has_small_cell
+from pyspark_dslda._summary.cohort import has_small_cell
 from pyspark_dslda.report import _html, _plots
 
 if TYPE_CHECKING:
-    from pyspark_dslda._results.evaluation import Evaluation
-    from pyspark_dslda._results.model import FittedModel
+    from pyspark_dslda._summary.evaluation import Evaluation
+    from pyspark_dslda._summary.fitted_model import FittedModel
 
 _MAX_CONFUSION_CLASSES = 12
 _SENSITIVITIES = (0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99)  # that the table of thresholds shows

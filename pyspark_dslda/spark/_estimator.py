@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 from pyspark.ml.classification import ProbabilisticClassifier
 from pyspark.sql import DataFrame
 
+from pyspark_dslda._federated.disclosure import MIN_ROWS, Limits
+from pyspark_dslda._federated.documents import SiteRequest, SiteSummary
+from pyspark_dslda._federated.study import Study
 from pyspark_dslda._settings.settings import keyword_signature
-from pyspark_dslda._sites.disclosure import MIN_ROWS, Limits
-from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
-from pyspark_dslda._sites.study import Study
 from pyspark_dslda.spark import _site_fits
 from pyspark_dslda.spark._model import DistributedSparseLDAModel
 from pyspark_dslda.spark._params import SHARED, FitParams, SparseLDAParams, with_setters

@@ -4,8 +4,8 @@ import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from pyspark_dslda._results.evaluation import BINS_PER_UNIT, GROUPED, Evaluation, evaluation_of
-from pyspark_dslda._results.record import SummaryData
+from pyspark_dslda._summary.evaluation import BINS_PER_UNIT, GROUPED, Evaluation, evaluation_of
+from pyspark_dslda._summary.record import SummaryData
 from pyspark_dslda.spark import _scoring
 
 

@@ -11,11 +11,11 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructField
 
-from pyspark_dslda._results.evaluation import Evaluation
-from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._summary.evaluation import Evaluation
+from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda.spark import _columns, _scoring
+from pyspark_dslda.spark._base_model import ModelMembers, shown
 from pyspark_dslda.spark._evaluation import evaluate
-from pyspark_dslda.spark._members import ModelMembers, shown
 from pyspark_dslda.spark._params import SparseLDAParams
 from pyspark_dslda.spark._score_udf import Outputs
 

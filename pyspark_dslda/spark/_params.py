@@ -15,9 +15,9 @@ from pyspark.ml.param.shared import (
     HasWeightCol,
 )
 
-from pyspark_dslda._results.model import checked_thresholds
 from pyspark_dslda._settings.option import Option
 from pyspark_dslda._settings.settings import OPTIONS, Settings
+from pyspark_dslda._summary.fitted_model import checked_thresholds
 
 _Self = TypeVar("_Self", bound="FitParams")
 _Class = TypeVar("_Class", bound=type)

@@ -6,8 +6,8 @@ from typing import Any
 from pyspark.ml.param import Params
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 
-from pyspark_dslda._local import stored
-from pyspark_dslda._local.writer import write_model
+from pyspark_dslda._io.writer import write_model
+from pyspark_dslda._persistence import stored
 from pyspark_dslda.spark._storage import storage_of
 
 

@@ -17,7 +17,7 @@ from scipy import sparse
 from pyspark_dslda._cells.arrays import as_numbers
 from pyspark_dslda._cells.encoding import CellReader, Encoding
 from pyspark_dslda._model.additive import AdditiveModel, wrong_width
-from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda.spark import _columns
 
 _OfValues = Callable[[np.ndarray], pa.Array]

@@ -3,10 +3,10 @@
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from pyspark_dslda._federated.disclosure import Limits
+from pyspark_dslda._federated.documents import SiteRequest, SiteSummary
+from pyspark_dslda._federated.respond import check_arguments, summarize_rows
 from pyspark_dslda._settings.features import Features
-from pyspark_dslda._sites.disclosure import Limits
-from pyspark_dslda._sites.documents import SiteRequest, SiteSummary
-from pyspark_dslda._sites.respond import check_arguments, summarize_rows
 from pyspark_dslda.spark import _columns, _training
 from pyspark_dslda.spark._params import SparseLDAParams
 

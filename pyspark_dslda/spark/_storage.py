@@ -11,7 +11,7 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from pyspark_dslda._local.storage import (
+from pyspark_dslda._io.storage import (
     OPENERS,
     Folders,
     LocalStorage,

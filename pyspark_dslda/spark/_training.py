@@ -5,10 +5,10 @@ from typing import Any
 
 from pyspark.sql import DataFrame
 
-from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._settings.features import with_indices
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._settings.ways import has_first_round
+from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._fitting.fit import check_settings, fit_grid
 from pyspark_dslda.core._fitting.screening import width_limit

@@ -10,9 +10,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from pyspark_dslda import LocalModel
-from pyspark_dslda._sites.plan import Plan
+from pyspark_dslda._federated.plan import Plan
+from pyspark_dslda._preprocessing.source import Source
 from pyspark_dslda._tables.matching import prepare
-from pyspark_dslda._tables.source import Source
 
 SAVED = Path(__file__).parents[1] / "saved_models" / "durations4"
 THEN = json.loads((SAVED / "expected.json").read_text())

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_softmax
 
-from pyspark_dslda._results.record import describe
 from pyspark_dslda._settings.features import Features, with_indices
 from pyspark_dslda._settings.settings import Settings
+from pyspark_dslda._summary.record import describe
 from pyspark_dslda.core._algorithm.local import DEFAULT_PENALTIES
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._fitting import fit as fitting

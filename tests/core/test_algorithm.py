@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
-from pyspark_dslda._results.contrasts import discriminant_axes
-from pyspark_dslda._results.debiased import standard_errors
+from pyspark_dslda._inference.contrasts import discriminant_axes
+from pyspark_dslda._inference.debiased import standard_errors
 from pyspark_dslda.core._algorithm import inference
 from pyspark_dslda.core._algorithm import robust as medians
 from pyspark_dslda.core._algorithm.aggregate import UnusableShards

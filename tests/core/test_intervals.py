@@ -9,7 +9,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss, roc_auc_score
 
 from benchmarks.error_bars import LOG_ODDS, covered, patients
-from pyspark_dslda._results.validation import Scored, measure
+from pyspark_dslda._summary.validation import Scored, measure
 from pyspark_dslda.sklearn import SparseLDA
 from tests.core.test_evidence import visits
 from tests.core.test_likelihood import with_site_intercepts

@@ -10,10 +10,10 @@ from scipy.special import expit, softmax
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss
 
-from pyspark_dslda._results.cohort import folds_text
-from pyspark_dslda._results.model import FittedModel
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda._settings.settings import Settings
+from pyspark_dslda._summary.cohort import folds_text
+from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda.core._classifier.loss import LogLoss, Quadratic, newton, one_hot
 from pyspark_dslda.core._fitting.fit import fit
 from pyspark_dslda.datasets._heart import heart_table

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
-from pyspark_dslda._results.unevenness import oddities
+from pyspark_dslda._summary.unevenness import oddities
 from pyspark_dslda.core._algorithm.local import LocalEstimate, Penalties
 from pyspark_dslda.core._algorithm.shard_programs import Penalty
 from pyspark_dslda.core._moments.centring import marginals_of

@@ -161,7 +161,7 @@ def test_many_rows_sum_fewer_candidates_and_still_find_a_joint_feature():
 def test_a_fit_and_its_summary_import_no_spark():
     program = (
         "import sys; from pyspark_dslda.sklearn import SparseLDA; "
-        "import pyspark_dslda._results.evaluation; "
+        "import pyspark_dslda._summary.evaluation; "
         "repr(SparseLDA().fit([[0], [1], [3], [5]], [0, 0, 1, 1]).summary_); "
         "sys.exit('pyspark' in sys.modules)"
     )

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from pyspark_dslda import LocalModel
 from pyspark_dslda._cells.text import key, named_like_id, tidy, unquoted
-from pyspark_dslda._results.odds import odds_cells
+from pyspark_dslda._summary.odds import odds_cells
 from pyspark_dslda.sklearn import SparseLDA
 from tests.marks import crossed
 

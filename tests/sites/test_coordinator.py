@@ -11,14 +11,14 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss, roc_auc_score
 
 from pyspark_dslda import DistributedSparseLDA
+from pyspark_dslda._federated.disclosure import Limits
+from pyspark_dslda._federated.documents import NextEvaluation
+from pyspark_dslda._federated.evaluation import evaluation_table
+from pyspark_dslda._federated.odds import Odds, pooled_odds
+from pyspark_dslda._federated.respond import evaluate_rows
+from pyspark_dslda._federated.study import Study
 from pyspark_dslda._messages import code_of, worded
-from pyspark_dslda._results.odds import refit_table
-from pyspark_dslda._sites.disclosure import Limits
-from pyspark_dslda._sites.documents import NextEvaluation
-from pyspark_dslda._sites.evaluation import evaluation_table
-from pyspark_dslda._sites.odds import Odds, pooled_odds
-from pyspark_dslda._sites.respond import evaluate_rows
-from pyspark_dslda._sites.study import Study
+from pyspark_dslda._summary.odds import refit_table
 from pyspark_dslda.cli._wording import COMMAND_LINE
 from pyspark_dslda.core._classifier.held_out import _WORST_LOSS
 from pyspark_dslda.core._scans.memory import ArrayRunner

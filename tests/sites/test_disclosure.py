@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from pyspark_dslda import DistributedSparseLDA, SiteRequest, SiteSummary
+from pyspark_dslda._federated.codec import dumps, to_json
+from pyspark_dslda._federated.disclosure import Limits
+from pyspark_dslda._federated.site import Site
+from pyspark_dslda._federated.study import first_request
+from pyspark_dslda._federated.suppression import row_keys
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda._settings.settings import Settings
-from pyspark_dslda._sites.codec import dumps, to_json
-from pyspark_dslda._sites.disclosure import Limits
-from pyspark_dslda._sites.site import Site
-from pyspark_dslda._sites.study import first_request
-from pyspark_dslda._sites.suppression import row_keys
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._scans.memory import ArrayRunner
 from tests.core.arrays import Partitioned

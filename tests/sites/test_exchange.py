@@ -16,15 +16,15 @@ from pyspark_dslda import (
     SiteRequest,
     SiteSummary,
 )
-from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._federated.codec import kind_of
+from pyspark_dslda._federated.disclosure import Limits
+from pyspark_dslda._federated.documents import SiteEvaluation
+from pyspark_dslda._federated.plan import Plan
+from pyspark_dslda._federated.respond import summarize_rows
+from pyspark_dslda._federated.study import study_settings
 from pyspark_dslda._settings.features import Features, with_indices
 from pyspark_dslda._settings.ways import may_refine
-from pyspark_dslda._sites.codec import kind_of
-from pyspark_dslda._sites.disclosure import Limits
-from pyspark_dslda._sites.documents import SiteEvaluation
-from pyspark_dslda._sites.plan import Plan
-from pyspark_dslda._sites.respond import summarize_rows
-from pyspark_dslda._sites.study import study_settings
+from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda.core._fitting.fit import fit
 from pyspark_dslda.core._scans.memory import ArrayRunner
 from tests.marks import crossed, slow, thorough

@@ -11,7 +11,7 @@ from pyspark.mllib.linalg import Vectors as OldVectors
 from pyspark.sql import functions as F
 
 from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDAModel
-from pyspark_dslda._local import stored
+from pyspark_dslda._persistence import stored
 from pyspark_dslda.spark import _training
 from pyspark_dslda.spark._engine import batch_size
 from pyspark_dslda.spark._engine.runner import _estimated_bytes

@@ -129,7 +129,7 @@ def test_a_transport_file_that_ends_early_on_a_whole_row_draws_a_note(read, writ
 
 
 def test_empty_cells_and_a_stray_one_do_not_make_a_workbook_too_large(read, tmp_path, monkeypatch):
-    monkeypatch.setattr("pyspark_dslda._tables.files.excel.MAX_CELLS", 20)
+    monkeypatch.setattr("pyspark_dslda._io.formats.excel.MAX_CELLS", 20)
     table = pd.DataFrame({"x": [1, 2, 4, 8], "y": Y}).reindex(
         range(300), columns=["x", "y", *"abc"]
     )
@@ -137,6 +137,6 @@ def test_empty_cells_and_a_stray_one_do_not_make_a_workbook_too_large(read, tmp_
         table.to_excel(book, sheet_name="Rows", index=False)
         book.sheets["Rows"]["XFD3"] = "checked"
     assert read(None, name="f.xlsx")[1] == [[1, 0], [2, 1], [4, 0], [8, 1]]
-    monkeypatch.setattr("pyspark_dslda._tables.files.excel.MAX_CELLS", 10)
+    monkeypatch.setattr("pyspark_dslda._io.formats.excel.MAX_CELLS", 10)
     with pytest.raises(ValueError, match="over 10 cells"):
         read(None, name="f.xlsx")

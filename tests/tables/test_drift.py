@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from sklearn.metrics import roc_auc_score
 
 from pyspark_dslda import LocalModel, TableLDA
-from pyspark_dslda._results.drift import Bins, Histogram
+from pyspark_dslda._summary.drift import Bins, Histogram
 from pyspark_dslda.cli import main
 from pyspark_dslda.sklearn import SparseLDA
 from tests.cli.conftest import Cli

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from pyspark_dslda._local.storage import LocalStorage
-from pyspark_dslda._tables.files import statistics
-from pyspark_dslda._tables.table import PACKING, ReadOptions
+from pyspark_dslda._io.formats import statistics
+from pyspark_dslda._io.storage import LocalStorage
+from pyspark_dslda._io.table import PACKING, ReadOptions
 
 
 def write_arff(frame, path):

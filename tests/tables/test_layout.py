@@ -1,8 +1,8 @@
 import pytest
 
-from pyspark_dslda._tables.files.layout import sniff
-from pyspark_dslda._tables.files.text import whole_characters
-from pyspark_dslda._tables.table import ReadOptions
+from pyspark_dslda._io.formats.layout import sniff
+from pyspark_dslda._io.formats.text import whole_characters
+from pyspark_dslda._io.table import ReadOptions
 
 
 def layout(content, complete=True, **options):

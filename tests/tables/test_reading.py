@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pyspark_dslda._local.folder import load
-from pyspark_dslda._local.storage import LocalStorage
+from pyspark_dslda._io.storage import LocalStorage
+from pyspark_dslda._persistence.folder import load
 from pyspark_dslda.cli import main
 
 CLEAN = "x.1,a `b`,y\n1234.5,Köln,no\n?,Oslo,yes\n-2.5,,no\n7,Köln,yes\n"

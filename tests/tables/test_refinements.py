@@ -13,7 +13,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import average_precision_score
 
 from pyspark_dslda import LocalModel, TableLDA
-from pyspark_dslda._tables.survey import TAIL, _merge_tails, _tails
+from pyspark_dslda._preprocessing.profile import TAIL, _merge_tails, _tails
 from pyspark_dslda.cli import main
 from pyspark_dslda.sklearn import SparseLDA
 from tests.serving.conftest import answers, assert_same_answers

@@ -9,10 +9,10 @@ import pyarrow as pa
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
-from pyspark_dslda._local.storage import Storage
-from pyspark_dslda._tables.files.text import LINES
-from pyspark_dslda._tables.rows import BATCH_CELLS, Batches, MemoryRows, Rows, from_bytes, to_bytes
-from pyspark_dslda._tables.table import Table
+from pyspark_dslda._io.formats.text import LINES
+from pyspark_dslda._io.rows import BATCH_CELLS, Batches, MemoryRows, Rows, from_bytes, to_bytes
+from pyspark_dslda._io.storage import Storage
+from pyspark_dslda._io.table import Table
 from pyspark_dslda.spark._storage import HadoopStorage, literal
 from pyspark_dslda.spark._tables.parquet import parquet_rows_on_spark
 from pyspark_dslda.spark._tables.rows import SparkRows, from_frame

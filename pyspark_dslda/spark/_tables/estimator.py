@@ -6,10 +6,10 @@ from dataclasses import replace
 from pyspark.ml import Estimator
 from pyspark.sql import DataFrame
 
-from pyspark_dslda._tables.request import Request
-from pyspark_dslda._tables.source import Source
+from pyspark_dslda._preprocessing.request import Request
+from pyspark_dslda._preprocessing.source import Source
+from pyspark_dslda._tables.sentences import as_sentences, errors_in_python
 from pyspark_dslda._tables.training import train
-from pyspark_dslda._tables.wording import as_sentences, errors_in_python
 from pyspark_dslda.spark._estimator import ByKeyword, keyword_constructor
 from pyspark_dslda.spark._params import with_setters
 from pyspark_dslda.spark._persistence import Persistent

@@ -19,14 +19,14 @@ from pyspark_dslda._cells.schema import Labels
 from pyspark_dslda._local.inputs import class_indices
 from pyspark_dslda._messages import code_of
 from pyspark_dslda._model.additive import CONSTANT
-from pyspark_dslda._results.evaluation import Evaluation
-from pyspark_dslda._results.model import FittedModel
+from pyspark_dslda._preprocessing.source import Source
+from pyspark_dslda._summary.evaluation import Evaluation
+from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda._tables.matching import evaluate
 from pyspark_dslda._tables.monitoring import monitor
-from pyspark_dslda._tables.source import Source
-from pyspark_dslda._tables.wording import as_sentences, errors_in_python
+from pyspark_dslda._tables.sentences import as_sentences, errors_in_python
 from pyspark_dslda.spark import _columns, _score_udf, _scoring
-from pyspark_dslda.spark._members import ModelMembers, Output, shown
+from pyspark_dslda.spark._base_model import ModelMembers, Output, shown
 from pyspark_dslda.spark._tables.params import TableParams
 from pyspark_dslda.spark._tables.rows import from_frame
 

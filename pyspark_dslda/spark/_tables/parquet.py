@@ -15,11 +15,11 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from pyspark_dslda._cells.arrays import as_spark_has_it
-from pyspark_dslda._tables.files.parquet import parquet_rows
-from pyspark_dslda._tables.files.text import by_file, file_key
-from pyspark_dslda._tables.files.typed import conformed, retyped, row_schema
-from pyspark_dslda._tables.rows import Batches
-from pyspark_dslda._tables.table import FILE, positional
+from pyspark_dslda._io.formats.parquet import parquet_rows
+from pyspark_dslda._io.formats.text import by_file, file_key
+from pyspark_dslda._io.formats.typed import conformed, retyped, row_schema
+from pyspark_dslda._io.rows import Batches
+from pyspark_dslda._io.table import FILE, positional
 from pyspark_dslda.spark._storage import literal
 from pyspark_dslda.spark._tables.rows import SparkRows, is_sparks, spark_type
 

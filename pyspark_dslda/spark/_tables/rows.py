@@ -16,9 +16,8 @@ from pyspark.sql import types as T
 from pyspark.sql.pandas.types import from_arrow_type, to_arrow_type
 
 from pyspark_dslda._cells.arrays import VECTOR
-from pyspark_dslda._settings.settings import Settings
-from pyspark_dslda._tables.files.typed import retyped
-from pyspark_dslda._tables.rows import (
+from pyspark_dslda._io.formats.typed import retyped
+from pyspark_dslda._io.rows import (
     Batches,
     Lines,
     MemoryRows,
@@ -28,7 +27,8 @@ from pyspark_dslda._tables.rows import (
     bounded,
     to_parquet,
 )
-from pyspark_dslda._tables.table import Table, check_width, positional
+from pyspark_dslda._io.table import Table, check_width, positional
+from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda.core._scans.runner import Batch, Census, Runner
 from pyspark_dslda.spark._engine.runner import is_cached
 from pyspark_dslda.spark._engine.wire import loads

@@ -1,0 +1,136 @@
+"""Dataclasses as JSON with a checksum, and back. A field `class_rows` has the key `classRows`."""
+
+import hashlib
+import json
+import os
+import re
+from dataclasses import Field, fields, is_dataclass
+from functools import cache
+from itertools import accumulate
+from pathlib import Path
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
+
+from pyspark_dslda._federated.upgrade import FORMAT_VERSION
+
+MAX_BYTES = 2**30
+# Parsing takes about 80 bytes for each list or object. A plan of a million columns has that many.
+_MAX_CONTAINERS, _MAX_DEPTH = 3_000_000, 16
+_hints = cache(get_type_hints)
+
+
+def to_json(value: Any) -> Any:
+    if isinstance(value, list) and value and is_dataclass(value[0]):
+        return [*map(to_json, value)]
+    if not is_dataclass(value):
+        return value
+    # A file's site comes first, so that an error can name it though the file is cut short.
+    ordered = sorted(fields(value), key=lambda each: each.name != "site")
+    return {_key(each): to_json(getattr(value, each.name)) for each in ordered}
+
+
+def from_json(kind: Any, value: Any) -> Any:
+    """Raises TypeError or KeyError unless `value` is of that `kind`, which is a type hint."""
+    if kind is Any or type(value) is kind or (kind is float and type(value) is int):
+        return value
+    outer, inner = get_origin(kind), get_args(kind)
+    if outer is UnionType:
+        return value if type(value) in inner else from_json(inner[0], value)
+    if outer is list and isinstance(value, list):
+        return [from_json(inner[0], each) for each in value]
+    if outer is dict and isinstance(value, dict):
+        return {key: from_json(inner[1], each) for key, each in value.items()}
+    if isinstance(kind, type) and is_dataclass(kind) and isinstance(value, dict):
+        hints = _hints(kind)
+        return kind(**{f.name: from_json(hints[f.name], value[_key(f)]) for f in fields(kind)})
+    raise TypeError(f"Expected {kind}.")
+
+
+def _key(field: Field[Any]) -> str:
+    return field.metadata.get("key") or re.sub("_(.)", lambda found: found[1].upper(), field.name)
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def dumps(document: dict[str, Any]) -> bytes:
+    return f"{_layout({**document, 'checksum': digest(document)}, '')}\n".encode()
+
+
+def _layout(value: Any, indent: str) -> str:
+    """A line for each field, and for each entry of a list of objects."""
+    inner = indent + " "
+    if isinstance(value, dict) and value:
+        lines = (f"{inner}{json.dumps(key)}: {_layout(item, inner)}" for key, item in value.items())
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return "[\n" + ",\n".join(inner + _layout(item, inner) for item in value) + f"\n{indent}]"
+    return json.dumps(value, separators=(",", ":"), ensure_ascii=False, allow_nan=False)
+
+
+def loads(content: bytes, kind: str, source: str) -> tuple[dict[str, Any], str]:
+    """The fields of a whole file of this `kind`; and `source` with its site, for errors."""
+    # Mail and editors may change the encoding or the line ends, which changes no value.
+    text = content.decode(json.detect_encoding(content), errors="replace")
+    if site := re.search(r'"site": ?"([^"]*)"', text[:1000]):
+        source += f" (site {site[1]!r})"
+    _check_nesting(text, source)
+    try:
+        document = json.loads(text)
+    except ValueError:
+        is_cut = not text.strip() or text.lstrip().startswith("{")
+        what = "cut short or damaged. Get a new copy" if is_cut else f"not a {kind}"
+        raise ValueError(f"{source} is {what}.") from None
+    except MemoryError:
+        raise ValueError(
+            f"{source} is too large for the memory here. Check that it is the right file."
+        ) from None
+    found = document.get("format") if isinstance(document, dict) else None
+    if found != f"dslda {kind}":
+        other = f"a {found[6:]}, " if str(found).startswith("dslda ") and found else ""
+        raise ValueError(f"{source} is {other}not a {kind}.")
+    version = document.get("formatVersion")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise ValueError(
+            f"{source} has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade pyspark-dslda to a newer version."
+        )
+    if document.get("checksum") != digest({k: v for k, v in document.items() if k != "checksum"}):
+        raise ValueError(
+            f"{source} was edited or damaged: its checksum does not match. Get the file as it "
+            "was written."
+        )
+    return document, source
+
+
+def _check_nesting(text: str, source: str) -> None:
+    """By the brackets alone, before anything is built of them."""
+    if text.count("[") + text.count("{") <= _MAX_CONTAINERS:
+        outside = re.sub(r'"[^"\\]*(?:\\.[^"\\]*)*"?|[^][{}"]+', "", text)
+        depths = accumulate(1 if bracket in "[{" else -1 for bracket in outside)
+        if max(depths, default=0) <= _MAX_DEPTH:
+            return
+    raise ValueError(
+        f"{source} has over {_MAX_CONTAINERS:,} lists and objects, or nests them over "
+        f"{_MAX_DEPTH} deep, as no file of dslda does. Get the file as it was written."
+    )
+
+
+def kind_of(content: bytes) -> str | None:
+    """What a file says that it is, in any encoding of Unicode."""
+    named = re.search(rb'"format": ?"dslda ([a-z ]+)"', content.replace(b"\0", b""))
+    return named[1].decode() if named else None
+
+
+def check_size(size: int, source: str) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(
+            f"{source} is over {MAX_BYTES >> 20:,} MB, the limit for a file that sites exchange. "
+            "Check that it is the right file, or plan with fewer features."
+        )
+
+
+def read_file(path: str | os.PathLike[str]) -> bytes:
+    check_size(Path(path).stat().st_size, os.fspath(path))
+    return Path(path).read_bytes()

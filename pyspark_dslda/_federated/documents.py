@@ -1,0 +1,214 @@
+"""The files that travel, as dataclasses. docs/format.md lists their fields."""
+
+import os
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar, TypeVar
+
+from pyspark_dslda._federated import codec
+from pyspark_dslda._federated.upgrade import FORMAT_VERSION, upgrade
+from pyspark_dslda._io.storage import LocalStorage
+from pyspark_dslda._io.writer import Kind, Output
+from pyspark_dslda._messages import Message
+from pyspark_dslda._settings.features import Features
+
+CHECK = "pairs"  # names the disclosure check that this release makes
+_MOST_NAMED = 10
+_Self = TypeVar("_Self", bound="Document")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Document:
+    _kind: ClassVar[str]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a local file, whole or not at all. Only a file of the same kind is replaced."""
+        kind = Kind(self._kind, start=rb'\{\s*"format": ?"dslda %b"' % self._kind.encode())
+        Output(LocalStorage(), os.fspath(path), kind, overwrite=True).write(self._to_bytes())
+
+    @classmethod
+    def load(cls: type[_Self], path: str | os.PathLike[str]) -> _Self:
+        """Read a local file. It is only ever parsed as JSON."""
+        return cls._from_bytes(codec.read_file(path), os.fspath(path))
+
+    def _to_json(self) -> dict[str, Any]:
+        head = {"format": f"dslda {self._kind}", "formatVersion": FORMAT_VERSION}
+        return head | codec.to_json(self)
+
+    def _to_bytes(self) -> bytes:
+        return codec.dumps(self._to_json())
+
+    @classmethod
+    def _from_bytes(cls: type[_Self], content: bytes, source: str) -> _Self:
+        fields, source = codec.loads(content, cls._kind, source)
+        try:
+            return codec.from_json(cls, upgrade(fields))
+        except (LookupError, TypeError, ValueError):
+            raise ValueError(
+                f"{source} was edited: a field is missing or misshapen. Get the file as it was "
+                "written."
+            ) from None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SiteRequest(Document):
+    """What the sites are to compute next. It comes from `DistributedSparseLDA.nextRequest`."""
+
+    _kind = "site request"
+    round: int
+    id: str
+    sites: list[str]  # that must respond
+    rows_left_out: dict[str, int]  # by each site in round 1, where that is known
+    num_features: int
+    query: dict[str, Any] = field(metadata={"key": "ask"})
+
+    def __repr__(self) -> str:
+        return f"SiteRequest(round={self.round}, sites={self.sites})"
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The file of an earlier release that a summary was read from."""
+
+    version: int
+    checksum: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Audit:
+    """Which rows a file is of, and how they were checked."""
+
+    class_rows: list[int]
+    skipped_rows: int
+    rows_left_out: int
+    check: str  # "none", "columns", "sums" or "pairs": each covers more
+    min_rows: int
+    checked_together: list[int | None]
+    smallest_count: int | None
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Response(Audit, Document):
+    site: str
+    round: int
+    class_names: list[str]
+
+    @property
+    def numRows(self) -> int:
+        return sum(self.class_rows)
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        return f"{name}(site={self.site!r}, round={self.round}, numRows={self.numRows})"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SiteSummary(Response):
+    """One site's statistics for one round. It comes from `DistributedSparseLDA.summarize`."""
+
+    _kind = "site summary"
+    request: str
+    step: str
+    num_features: int
+    feature_names: list[str] | str
+    fingerprint: list[float]
+    withheld_features: list[int] = field(metadata={"key": "withheld"})
+    columns: list[int] | None
+    max_candidates: int | None
+    plan: str | None = None
+    # Of each numeric column of a table, in round 1
+    value_counts: list[int | None] | None = None
+    value_means: list[float | None] | None = None
+    value_spreads: list[float | None] | None = None
+    origin: Origin | None = None
+    result: dict[str, Any] | None
+
+    @property
+    def withheld(self) -> list[str]:
+        """The features that the site kept to itself, as too few of its rows stand out in them."""
+        return Features(self.feature_names, self.num_features).named(self.withheld_features)
+
+    @cached_property
+    def _checksum(self) -> str:
+        """By which later requests know it."""
+        return self.origin.checksum if self.origin else codec.digest(self._to_json())
+
+    @property
+    def _unsent(self) -> int:
+        """How many candidates vary at the site, and are left out of its covariance."""
+        if self.step != "moments" or not self.result:
+            return 0
+        varying = sum(each > 0 for each in self.result["marginals"]["variances"])
+        return max(varying - len(self.result["sent"]), 0)
+
+    def _notes(self) -> list[str]:
+        """What both ends are told of what was not sent."""
+        notes, names = list[str](), [*map(repr, self.withheld)]
+        if names:
+            more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
+            notes.append(
+                Message(
+                    "Site {site!r} withheld {names}, as the values of a few rows would show. The "
+                    "other sites' data serve for them.",
+                    code="site_withheld",
+                    site=self.site,
+                    names=", ".join(names[:_MOST_NAMED]) + more,
+                )
+            )
+        if self.rows_left_out:
+            notes.append(
+                Message(
+                    "Site {site!r} left out {count:,} row(s) that stand alone, in a rare or wild "
+                    "value or in a sum of columns, and whose values would show.",
+                    code="site_rows_left_out",
+                    site=self.site,
+                    count=self.rows_left_out,
+                )
+            )
+        if self._unsent:
+            notes.append(
+                Message(
+                    "Site {site!r} left {count:,} candidate(s) out of its covariance, as its rows "
+                    "would show. The other sites' correlations serve for them.",
+                    code="site_candidates_left_out",
+                    site=self.site,
+                    count=self._unsent,
+                )
+            )
+        return notes
+
+
+@dataclass(frozen=True, kw_only=True)
+class SiteLikelihood:
+    """A site's `Likelihood` of the model's features."""
+
+    point: list[list[float]]
+    has_own_intercept: bool
+    class_rows: list[int]
+    withheld: list[str]
+    weight: float
+    gradient: list[list[float]]
+    hessian: list[list[float]]
+    squares: list[list[float]] | None  # None if every weight is 1
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SiteEvaluation(Response):
+    """How a study's model does on one site's rows."""
+
+    _kind = "site evaluation"
+    model: str
+    withheld: list[str]  # those of the model's features that counted as in the average row
+    measures: dict[str, float]
+    std_errors: dict[str, float]
+    withheld_measures: list[str]
+    likelihood: SiteLikelihood | None
+
+
+@dataclass(frozen=True)
+class NextEvaluation:
+    """In a plan: where the sites are to sum the likelihood of the `model` with this id."""
+
+    model: str
+    start: list[list[float]]
+    round: int

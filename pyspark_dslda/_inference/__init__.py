@@ -1,0 +1,1 @@
+"""Standard errors and intervals: of the debiased estimate, and of a refitted list."""

@@ -1,1 +1,0 @@
-"""What a fit gives a user: the model, its summary and its evaluation. No Spark."""

@@ -1,0 +1,118 @@
+"""A fit on the terms of curves, told by column."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pyspark_dslda._inference.contrasts import reported_contrasts
+from pyspark_dslda._inference.intervals import refit_of
+from pyspark_dslda._messages import Message
+from pyspark_dslda._model.additive import AdditiveModel
+from pyspark_dslda._model.terms import PiecewiseLinear
+from pyspark_dslda._settings.features import Features
+from pyspark_dslda.core._classifier.linear_model import LinearModel
+from pyspark_dslda.core._moments.transform import TERMS
+from pyspark_dslda.core._ways.result import Fit
+
+_BINS = 24
+_OF_ODDS = ("logOdds", "logOddsErrors")
+
+
+def by_column(fit: Fit) -> Fit:
+    """The fit with each column's line standing for all its terms. It cannot score rows."""
+    if fit.view.transform.kind != "curves":
+        return fit
+    assert fit.selection
+    lines, selection = np.flatnonzero(fit.columns % TERMS == 0), fit.selection
+    columns = fit.columns[lines] // TERMS
+    model = LinearModel(
+        columns.searchsorted(np.unique(fit.sources)), _slopes(fit), fit.model.intercepts
+    )
+    return replace(
+        fit,
+        columns=columns,
+        marginals=fit.marginals.columns(lines),
+        model=model,
+        selection=replace(selection, columns=selection.columns // TERMS),
+    )
+
+
+class _BasisFunctions(Features):
+    """Each is named after its column."""
+
+    def named(self, indices: Iterable[int]) -> list[str]:
+        return super().named(j // TERMS for j in indices)
+
+
+def refit_by_column(
+    fit: Fit, features: Features, classes: int, has_rows: bool
+) -> dict[str, Any] | None:
+    """The record's `refit`. It allows for all the bends, and has no numbers for a bent column."""
+    if fit.view.transform.kind != "curves":
+        return refit_of(fit, features, classes, has_rows)
+    categories = [[TERMS * j for j in levels] for levels in features.categories]
+    functions = _BasisFunctions(features.names, features.width, categories=categories)
+    if not (refit := refit_of(fit, functions, classes, has_rows)):
+        return None
+    columns, lines, sizes = np.unique(fit.sources, return_index=True, return_counts=True)
+    for name in ("references", "jointPValues", "estimates", "stdErrors", "pValues", *_OF_ODDS):
+        values = np.array(refit[name], object)[..., lines]
+        refit[name] = np.where(sizes > 1, np.array(None), values).tolist()
+    share = refit["selectedShare"] and len(columns) / features.width
+    return refit | {"features": columns.tolist(), "selectedShare": share}
+
+
+def describe_curves(fit: Fit, classes: int) -> dict[str, Any] | None:
+    """Each selected column's `slopes` and a histogram; and the `intercepts` of those lines."""
+    if fit.view.transform.kind != "curves":
+        return None
+    assert fit.selection and fit.selection.sample
+    lines = fit.selected[fit.selected % TERMS == 0]
+    rows = fit.selection.sample.weighted().columns(fit.selection.columns.searchsorted(lines))
+    values = rows.dense() + (at_zero := fit.view.narrowed(lines).transform.at_zero)
+    histograms = [np.histogram(each, _BINS, weights=rows.weights) for each in values.T]
+    slopes = np.pad(_slopes(fit), ((0, classes - len(fit.model.intercepts)), (0, 0)))
+    contrasts = reported_contrasts(classes)
+    slopes, intercepts = contrasts @ slopes, contrasts @ fit.model.padded(classes).intercepts
+    return {
+        "slopes": slopes.tolist(),
+        "intercepts": (intercepts - slopes @ at_zero).tolist(),
+        "ranges": [[float(edges[0]), float(edges[-1])] for _, edges in histograms],
+        "shares": [(counts / counts.sum()).round(4).tolist() for counts, _ in histograms],
+    }
+
+
+def _slopes(fit: Fit) -> np.ndarray:
+    """(K, columns): of the straight line that moves the scores as much as each curve does."""
+    assert fit.selection and fit.selection.sample
+    at, sources = fit.selection.columns.searchsorted(fit.selected), fit.sources
+    rows, slopes = fit.selection.sample.weighted().columns(at), []
+    x = rows.dense()
+    for column in np.unique(sources):
+        own = fit.model.coefficients[:, sources == column]
+        sigma = np.atleast_2d(np.cov(x[:, sources == column].T, aweights=rows.weights, ddof=0))
+        if own.shape[1] == 1 or not sigma[0, 0]:
+            slopes.append(own.sum(axis=1))
+            continue
+        # With two classes only their difference counts, and so the rows keep opposite signs.
+        own = own - fit.marginals.shares @ own
+        sizes = np.sqrt(np.einsum("ki,ij,kj->k", own, sigma, own).clip(min=0) / sigma[0, 0])
+        slopes.append(np.copysign(sizes, own @ sigma[0]))
+    return np.reshape(slopes, (-1, len(fit.model.intercepts))).T
+
+
+def curve_table(model: AdditiveModel, curves: dict[str, Any] | None) -> pd.DataFrame:
+    if not curves:
+        raise ValueError(
+            Message("This model has no curves. Fit it with {@featureTransform='curves'}.")
+        )
+    labels, rows = model.labels.classes[-len(model.intercepts) :], []
+    for term, span in zip(model.on_features.terms, curves["ranges"], strict=True):
+        knots = term.knots if isinstance(term, PiecewiseLinear) else np.array(span)
+        (name,), centred = model.features.named([term.input]), term.basis(np.c_[knots]) - term.means
+        for label, odds in zip(labels, term.weights @ centred.T, strict=True):
+            rows += [(name, knot, label, value) for knot, value in zip(knots, odds, strict=True)]
+    return pd.DataFrame(rows, columns=["column", "knot", "class", "logOdds"])
