@@ -19,9 +19,9 @@ from pyspark_dslda.core._moments.marginals import Marginals
 _NEAR_ONE = 0.17
 _LEAST_SHARDS = 3  # whose class means can stand in for held-out rows
 _LUCK = 6.0  # Picking among a few thresholds and ridges gives pure noise a χ² of about this size.
-# A bound is rough, so it binds only where it is passed by this factor. Sites that merely differ
-# lower the test of one on the others.
-_SPREAD_SLACK, _GAP_SLACK = 1.25, 2.0
+# A bound is rough, so it binds only where it is passed by this factor. That on the spread binds at
+# once under heavy tails, where shards never share one Σ.
+_SLACK = 2.0
 _LOSS_DECAY = 3.2  # The log loss of two equal Gaussian classes falls about as exp(−Δ² / 6.4).
 
 
@@ -100,8 +100,8 @@ class PooledTests:
         # Each shard's logistic correction gains about K of evidence by chance. As in James and
         # Stein's estimator, it is shrunk by twice that share of what was seen.
         # Heavy tails make a correction likely, and it is then shrunk less.
-        is_heavy = self._is_bounded and mean_kurtosis(estimates).max() > HEAVY_TAILS
-        chance = (1 if is_heavy else 2) * len(total.classes) * (self.shards + 2)
+        self._is_heavy = self._is_bounded and mean_kurtosis(estimates).max() > HEAVY_TAILS
+        chance = (1 if self._is_heavy else 2) * len(total.classes) * (self.shards + 2)
         share = max(0.0, 1 - chance / max(column["evidence"].sum(), 1e-9))
         self._correction, self._trust = share * self._typical["correction"], share
 
@@ -214,8 +214,8 @@ class PooledTests:
         uncorrelated = total.shares @ model.coefficients**2 @ total.variances[model.features]
         least = self._typical["correlated"] * uncorrelated
         if self._means.shards > 1 and (gap := total.shares @ gaps) > 0:
-            gaps = gaps * np.clip(_GAP_SLACK * self._means.test(model)[0] / gap, 0, 1)
-        return gaps, max(spread, least / _SPREAD_SLACK)
+            gaps = gaps * np.clip(_SLACK * self._means.test(model)[0] / gap, 0, 1)
+        return gaps, max(spread, least / (1 if self._is_heavy else _SLACK))
 
 
 def _recentred(stack: np.ndarray, own: Marginals, total: Marginals) -> np.ndarray:

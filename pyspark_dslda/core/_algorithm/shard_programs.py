@@ -117,7 +117,8 @@ class ShardPrograms:
         lams += [rate * share for share in LOWER_SHARES if self._n >= _FEW_ROWS]
         self.solver = self._chosen_solver(to_sparse(gaps), rate, 1)
         # With nearly as many features as there are rows, a solution fits noise.
-        rows = max(2 * self._n / 3, 20) if is_singular and not is_direct else math.inf
+        share = 1 if self._d <= _NARROW else 2 / 3
+        rows = max(share * self._n, 20) if is_singular and not is_direct else math.inf
         above = None
         for at, found in enumerate(self._descent(gaps, lams, min(rows, 3 * _DENSE_ABOVE_RATE))):
             above, most = (found, _DENSE_ABOVE_RATE) if at < rungs else (None, _DENSE_BELOW_RATE)
