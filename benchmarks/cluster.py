@@ -29,8 +29,9 @@ from pyspark_dslda._java import require_java
 
 ROOT, SPARK = Path(__file__).parents[1], Path(pyspark.__file__).parent
 WORKERS, DELAY = ("worker1", "worker2"), 20
-WAYS = {way: {"way": way} for way in ("paper", "one round", "path")}
-FITS = {"MLlib": None, **WAYS, "paper, dealt": {"way": "paper", "numPartitions": 4}}
+PAPER = {"way": "paper", "regScale": 1, "precisionRegScale": 2}
+WAYS = {"paper": PAPER, "one round": {"way": "one round"}, "path": {"way": "path"}}
+FITS = {"MLlib": None, **WAYS, "paper, dealt": {**PAPER, "numPartitions": 4}}
 SHAPES = ((200_000, 200), (20_000, 2000))
 
 
