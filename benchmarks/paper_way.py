@@ -5,9 +5,8 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-from benchmarks.frames import frame
-from benchmarks.harness import mllib, race, show, start_spark, warm_up
-from benchmarks.large import test_error
+from benchmarks.harness import mllib, show, start_spark, warm_up
+from benchmarks.large import COLUMNS, compared
 from benchmarks.large_sets import fashion, flights, shirts
 from pyspark_dslda import DistributedSparseLDA
 
@@ -23,22 +22,9 @@ def rows(names: list[str]) -> Iterator[list[Any]]:
     fits = {"MLlib": mllib(), "HiGHS": paper(), "path solver": paper(solver="path")}
     warm_up(spark, fits["HiGHS"], fits["path solver"])
     for name in names:
-        split = WORKLOADS[name]()
-        dataset = frame(spark, split.x, split.y)
-        results = race({fit: partial(each.fit, dataset) for fit, each in fits.items()})
-        for fit, (seconds, model) in results.items():
-            used = int(model.coefficientMatrix.toArray().any(axis=0).sum())
-            yield [
-                name,
-                fit,
-                seconds,
-                results["MLlib"][0] / seconds,
-                test_error(model, split),
-                used,
-            ]
-        dataset.unpersist()
+        yield from ([name, *cells] for _, *cells in compared(spark, WORKLOADS[name](), fits))
 
 
 if __name__ == "__main__":
-    header = ["data", "fit", "seconds", "times faster", "test error", "features"]
+    header = ["data", *COLUMNS]
     show("The paper's way, m = 4", header, rows(sys.argv[1:] or list(WORKLOADS)))
