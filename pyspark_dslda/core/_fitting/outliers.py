@@ -43,8 +43,7 @@ def fences_for(fit: Fit) -> Fences | None:
             rows = Rows.join([*sample_folds(plain, SAMPLE_ROWS).values()])
             own = fences_of(rows, marginals.columns(suspects))
             found.append(replace(own, features=suspects[own.features]))
-    fences = reduce(Fences.merged, found) if found else None
-    return fences if fences and len(fences.features) else None
+    return reduce(Fences.merged, found) if any(found) else None
 
 
 def _agreed(fences: Fences, estimates: Iterable[LocalEstimate]) -> Fences:

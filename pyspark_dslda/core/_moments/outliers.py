@@ -26,6 +26,9 @@ class Fences:
     features: np.ndarray  # (s,), rising
     values: np.ndarray  # (s, 3)
 
+    def __len__(self) -> int:
+        return len(self.features)
+
     def merged(self, other: "Fences") -> "Fences":
         """For a feature that both have, fences around those of both."""
         features, places = np.unique(np.r_[self.features, other.features], return_inverse=True)

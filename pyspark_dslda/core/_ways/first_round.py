@@ -162,8 +162,7 @@ class EstimatePass(Pass):
         options = ShardOptions(common.standardize, common.solver, threads, repeats, alone)
         shard = Shard(sigma, marginals, options, sample if self._is_tested else None)
         fences = None if common.penalties.are_set else fences_of(sample.rows()[0], marginals)
-        fences = fences if fences and len(fences.features) else None
-        return LocalEstimate(marginals, self.worker(shard, self.grid), tails, fences)
+        return LocalEstimate(marginals, self.worker(shard, self.grid), tails, fences or None)
 
 
 def _drain(shards: dict[str, MomentBuffer]) -> Records:
