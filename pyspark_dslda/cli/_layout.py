@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1) -> list[str]:
-    """The first columns flush left, and the others flush right."""
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    sides = [str.ljust] * text_columns + [str.rjust] * len(widths)
-    return [
-        "".join("  " + side(cell, n) for side, cell, n in zip(sides, row, widths, strict=False))
-        for row in [header, *rows]
-    ]
+    """The first columns, and any with no heading, flush left; and the others flush right."""
+    columns = []
+    for at, cells in enumerate(zip(header, *rows, strict=True)):
+        pad, width = (
+            str.rjust if cells[0] and at >= text_columns else str.ljust,
+            max(map(len, cells)),
+        )
+        columns.append([pad(cell, width) for cell in cells])
+    return ["  ".join(["", *cells]).rstrip() for cells in zip(*columns, strict=True)]

@@ -9,36 +9,15 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from importlib import import_module
 from typing import TextIO
 
 from pyspark_dslda._messages import worded
 from pyspark_dslda.cli._arguments import build_parser
-from pyspark_dslda.cli._combine import combine
 from pyspark_dslda.cli._errors import explain
-from pyspark_dslda.cli._evaluate import evaluate
-from pyspark_dslda.cli._export import export
-from pyspark_dslda.cli._inspect import inspect
-from pyspark_dslda.cli._monitor import monitor
-from pyspark_dslda.cli._plan import plan
-from pyspark_dslda.cli._predict import predict
-from pyspark_dslda.cli._report import report
 from pyspark_dslda.cli._results import Result
 from pyspark_dslda.cli._route import engine_for
-from pyspark_dslda.cli._site import site
-from pyspark_dslda.cli._train import train
 from pyspark_dslda.cli._wording import COMMAND_LINE
-
-_LOCAL_ONLY = {"inspect": inspect, "export": export}
-_COMMANDS = {
-    "train": train,
-    "predict": predict,
-    "evaluate": evaluate,
-    "monitor": monitor,
-    "report": report,
-    "plan": plan,
-    "site": site,
-    "combine": combine,
-}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -69,10 +48,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: Namespace) -> Result:
-    if args.command in _LOCAL_ONLY:
-        return _LOCAL_ONLY[args.command](args)
+    run = getattr(import_module(f"pyspark_dslda.cli._{args.command}"), args.command)
+    if "master" not in args:  # It only ever reads local files.
+        return run(args)
     with engine_for(args) as engine:
-        return _COMMANDS[args.command](engine, args)
+        return run(engine, args)
 
 
 @contextmanager

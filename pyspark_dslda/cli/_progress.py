@@ -2,64 +2,46 @@
 
 import shutil
 import sys
-import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from threading import Event
 
-from pyspark.sql import SparkSession
+from pyspark import SparkContext
 
 from pyspark_dslda.spark._tables.engine import JOB_PREFIX
 
-_WIDTH = 20
-_INTERVAL = 0.25
+_WIDTH, _INTERVAL = 20, 0.25
 
 
 @contextmanager
-def progress_bar(spark: SparkSession) -> Iterator[None]:
-    before = spark.sparkContext.getLocalProperty("spark.job.description")
-    done = threading.Event()
-    thread = threading.Thread(target=_draw, args=(spark, done), daemon=True)
-    if sys.stderr.isatty():
-        thread.start()
-    try:
-        yield
-    finally:
-        done.set()
-        if thread.is_alive():
-            thread.join()
-        spark.sparkContext.setJobDescription(before)  # type: ignore[arg-type]
+def progress_bar(context: SparkContext) -> Iterator[None]:
+    """Its failure is dropped: if the JVM has gone, the command itself says so."""
+    before, done = context.getLocalProperty("spark.job.description"), Event()
+    with ThreadPoolExecutor(1) as pool:
+        if sys.stderr.isatty():
+            pool.submit(_draw, context, done).add_done_callback(lambda _: _show(""))
+        try:
+            yield
+        finally:
+            done.set()
+            context.setJobDescription(before)  # type: ignore[arg-type]
 
 
-def _draw(spark: SparkSession, done: threading.Event) -> None:
-    start, shown = time.monotonic(), 0
-    state = ("starting", 0, 1)
-    try:
-        while not done.wait(_INTERVAL):
-            state = _running(spark) or (state[0], state[2], state[2])
-            step, finished, tasks = state
-            bar = ("#" * (_WIDTH * finished // tasks)).ljust(_WIDTH, "-")
-            line = f"[{bar}] {finished}/{tasks} {time.monotonic() - start:.0f}s {step}"
-            line = line[: shutil.get_terminal_size().columns - 1]
-            print("\r" + line.ljust(shown), end="", file=sys.stderr, flush=True)
-            shown = len(line)
-    except Exception:
-        pass  # If the JVM has gone, the command itself says so.
-    finally:
-        print("\r" + " " * shown + "\r", end="", file=sys.stderr, flush=True)
+def _draw(context: SparkContext, done: Event) -> None:
+    start, step, finished, tasks = time.monotonic(), "starting", 0, 1
+    while not done.wait(_INTERVAL):
+        if jobs := context.statusTracker().getActiveJobsIds():
+            job = context._jsc.sc().statusStore().job(max(jobs))  # The tracker has no descriptions.
+            step = job.description().get() if job.description().isDefined() else "working"
+            tasks = max(job.numTasks() - job.numSkippedTasks(), 1)
+            finished = min(job.numCompletedTasks(), tasks)
+        bar, seconds = "#" * (_WIDTH * finished // tasks), time.monotonic() - start
+        text = step.removeprefix(JOB_PREFIX).partition("\n")[0]
+        _show(f"[{bar:-<{_WIDTH}}] {finished}/{tasks} {seconds:.0f}s {text}")
 
 
-def _running(spark: SparkSession) -> tuple[str, int, int] | None:
-    """The description of the newest running job, its finished tasks and all its tasks."""
-    context = spark.sparkContext
-    jobs = context.statusTracker().getActiveJobsIds()
-    if not jobs:
-        return None
-    job = context._jsc.sc().statusStore().job(max(jobs))  # The tracker has no descriptions.
-    step = job.description().get() if job.description().isDefined() else "working"
-    tasks = max(job.numTasks() - job.numSkippedTasks(), 1)
-    return (
-        step.removeprefix(JOB_PREFIX).partition("\n")[0],
-        min(job.numCompletedTasks(), tasks),
-        tasks,
-    )
+def _show(line: str) -> None:
+    width = shutil.get_terminal_size().columns - 1
+    print(f"{line:{width}.{width}}", end="\r", file=sys.stderr, flush=True)

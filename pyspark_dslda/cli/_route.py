@@ -33,7 +33,8 @@ def engine_for(args: Namespace) -> Iterator[Engine]:
     from pyspark_dslda.cli._session import session
     from pyspark_dslda.spark._tables.engine import SparkEngine
 
-    with session(args.master, args.verbose, size < _BRIEF_BYTES) as spark, progress_bar(spark):
+    is_brief = size < _BRIEF_BYTES
+    with session(args.master, args.verbose, is_brief) as spark, progress_bar(spark.sparkContext):
         yield SparkEngine(spark)
 
 
