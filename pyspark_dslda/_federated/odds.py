@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,14 +15,16 @@ from pyspark_dslda._federated.site import Site
 from pyspark_dslda._federated.suppression import SuppressingRunner
 from pyspark_dslda._federated.upgrade import LAST_EVALUATION
 from pyspark_dslda._inference.gaussian_refit import Refit
-from pyspark_dslda._inference.intervals import MOST_LOGISTIC, TOO_FEW, ReferenceCoding, are_enough
 from pyspark_dslda._inference.likelihood import EVERY_SITE, Design, Likelihood, Point
-from pyspark_dslda._inference.logistic_refit import LikelihoodPass
+from pyspark_dslda._inference.reference_coding import Categories, ReferenceCoding
+from pyspark_dslda._inference.refit import MOST_LOGISTIC, TOO_FEW, are_enough
 from pyspark_dslda._model.additive import AdditiveModel, class_scores
 from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda.core._classifier.loss import LogLoss
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
+from pyspark_dslda.core._scans.runner import Partition, Records
+from pyspark_dslda.core._scans.sum_pass import SumPass
 from pyspark_dslda.core._scans.view import View
 
 _LEAST_WEIGHT = 1e-100  # A row that the model is sure of must still weigh something.
@@ -60,6 +63,10 @@ class _Shown:
         return Rows(x, np.zeros_like(whole.labels), weights)
 
 
+def _likelihoods(point: Point, partition: Partition) -> Records:
+    return (("sums", point.likelihood(batch.rows)) for batch in partition.batches)
+
+
 def _factors(loss: LogLoss) -> np.ndarray:
     """(·, n): how much each row counts in each part of g, then of H, and last of S."""
     p, (a, b) = loss.probabilities[1:], np.triu_indices(len(loss.targets) - 1)
@@ -87,7 +94,7 @@ def likelihood_at(
         return View(runner, queries.BY_SITE)
 
     def sums_at(point: Point) -> Likelihood:
-        ((_, sums),) = view().run(LikelihoodPass(queries.BY_SITE, {EVERY_SITE: point}))
+        ((_, sums),) = view().run(SumPass("the likelihood", partial(_likelihoods, point)))
         return sums
 
     # These sums rest on the rows that the model doubts or gets wrong, which may be a few. So they
@@ -138,15 +145,13 @@ def pooled_odds(model: FittedModel, evaluations: Sequence[SiteEvaluation]) -> Od
         return Odds(obstacle=TOO_FEW)
 
     sums = {site: _sums(own) for site, own in sent.items()}
-    total = reduce(Likelihood.add, sums.values())
-    coding, sigma = _coding(model, total, rows.sum())
+    total = reduce(add, sums.values())
+    coding = _coding(model, total, rows.sum())
     own_terms = {site: _own_terms(model, coding, own.withheld) for site, own in sent.items()}
     if not any(own.has_own_intercept for own in sent.values()):
         sums, points = {EVERY_SITE: total}, {EVERY_SITE: points[min(points)]}
         own_terms = {EVERY_SITE: _own_terms(model, coding, [])}
-    design = Design(
-        coding.basis / coding.units, coding.is_flag, sigma, rows / rows.sum(), own_terms
-    )
+    design = Design(coding, rows / rows.sum(), own_terms)
     number = max(each.round for each in evaluations)
     if not (step := design.step(sums, points, is_last=number >= LAST_EVALUATION)):
         return Odds(obstacle="the list separates the classes")
@@ -162,8 +167,6 @@ def pooled_odds(model: FittedModel, evaluations: Sequence[SiteEvaluation]) -> Od
 def _recorded(
     model: FittedModel, coding: ReferenceCoding, found: Refit, by_site: bool
 ) -> dict[str, Any]:
-    logs, errors = coding.read(found, np.eye(len(found.coefficients)))
-    logs, errors = np.where(np.isfinite(errors), [logs, errors], np.array(None)).tolist()
     is_chosen = (model.record.refit or {}).get("isChosen", True)
     return {
         "kind": "logistic",
@@ -173,9 +176,7 @@ def _recorded(
         if is_chosen and by_site
         else None,
         "bySite": by_site,
-        "references": coding.references,
-        "logOdds": logs,
-        "logOddsErrors": errors,
+        **coding.odds(found),
     }
 
 
@@ -184,8 +185,8 @@ def _sums(sent: SiteLikelihood) -> Likelihood:
     return Likelihood(sent.weight, np.array(sent.gradient), np.array(sent.hessian), squares)
 
 
-def _coding(model: FittedModel, total: Likelihood, rows: int) -> tuple[ReferenceCoding, np.ndarray]:
-    """And roughly the features' covariance. The moments in H show 0/1 features as well as any."""
+def _coding(model: FittedModel, total: Likelihood, rows: int) -> ReferenceCoding:
+    """The moments in H show 0/1 features as well as any."""
     size = 1 + len(model.means)
     moments = total.information[:size, :size]
     moments = moments / max(moments[0, 0], 1e-300)
@@ -195,9 +196,9 @@ def _coding(model: FittedModel, total: Likelihood, rows: int) -> tuple[Reference
     ones = model.on_features.basis(np.ones((1, size - 1)))[0]
     places = model.inputs.places
     gapped = {j for own in model.inputs.features if own.keeps_gaps for j in places[own.column]}
-    listed = model.features, model.selected, ones
+    categories = Categories(model.features, model.selected.tolist(), gapped)
     # The sites' weights are small for some rows, so those without a level always get a term.
-    return ReferenceCoding.of(*listed, own, sigma, model.means, gapped, -np.inf), sigma
+    return ReferenceCoding.of(categories, ones, own, sigma, model.means, -np.inf)
 
 
 def _own_terms(model: FittedModel, coding: ReferenceCoding, withheld: list[str]) -> np.ndarray:
@@ -206,7 +207,7 @@ def _own_terms(model: FittedModel, coding: ReferenceCoding, withheld: list[str])
     """
     is_hidden = np.isin(model.features.named(model.selected), withheld)
     terms = [np.eye(1 + len(is_hidden))[0]]
-    for levels in coding.categories:
+    for levels in coding.categories.levels:
         if is_hidden[levels].any() and not is_hidden[levels].all():
             shown = (np.isin(range(len(is_hidden)), levels) & ~is_hidden) / coding.units
             terms.append(np.r_[1 - shown @ model.means, -shown])

@@ -102,7 +102,7 @@ class Study:
         model = FittedModel.of(
             result, self.settings, self.features, roster.class_names, notes, has_rows=False
         )
-        model.record.notes[:0] = self.faults
+        model.record.settled().notes[:0] = self.faults
         parts = parts_of(profiles_of(roster, self.values), self.values, result.view.transform.kind)
         cohort = cohort_of(parts, self.features, result.selected, model.numClasses)
         model.record.cohort = {"features": [], "sites": [], **(cohort or {})}

@@ -19,7 +19,6 @@ RIDGE = 1e-9  # keeps collinear features and empty cells solvable, with errors t
 class Refit(NamedTuple):
     coefficients: np.ndarray  # B
     covariances: np.ndarray  # (k, K − 1, K − 1), of each feature's coefficients
-    is_sampled: bool = False  # whether it is of a sample of the rows, with that one's errors
 
 
 def gaussian_refit(

@@ -5,15 +5,16 @@ information H = Σ w (diag(p) − ppᵀ) ⊗ zzᵀ, over the classes after the f
 H⁻¹SH⁻¹, where S is H with w².
 """
 
-import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyspark_dslda._inference.gaussian_refit import RIDGE, Refit
+from pyspark_dslda._inference.reference_coding import ReferenceCoding
 from pyspark_dslda.core._classifier.loss import LogLoss, Quadratic, newton, one_hot
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
@@ -24,13 +25,12 @@ _SHORT = 0.1  # Such a step misses an odds ratio by under 1%.
 _NEAR = 0.25  # standard errors, by which the last step may at worst miss the maximum
 _ABSENT = 1e-13  # stands for the share of a class that a site lacks
 _SEPARATED = 1e-3  # of the information with no features; under it the likelihood has no maximum
-# A step misses by this share as much if a sample has told the third order, and may be longer.
-_SAMPLED, _SHORT_IF_SAMPLED = 0.03, 0.3
 _EXACT = 1e-3  # standard errors, where a step costs little
 EVERY_SITE = ""
 
 
-class Likelihood(NamedTuple):
+@dataclass
+class Likelihood:
     """Sums over some rows."""
 
     weight: float  # Σ w
@@ -41,8 +41,8 @@ class Likelihood(NamedTuple):
     #: Where rows are not independent: for some blocks of them, each one's group and score.
     groups: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
 
-    def add(self, other: "Likelihood") -> "Likelihood":
-        return Likelihood._make(map(operator.add, self, other))
+    def __add__(self, other: "Likelihood") -> "Likelihood":
+        return Likelihood(*map(add, vars(self).values(), vars(other).values()))
 
     @property
     def middle(self) -> np.ndarray:
@@ -144,36 +144,25 @@ class _Total(Quadratic):
         return self.is_separated or self.sizes(step)[0] <= _EXACT
 
 
-class Solved(NamedTuple):
-    refit: Refit
-    points: dict[str, Point]
-    is_near_start: bool  # enough for a sample to tell what lies between
-
-
 class Step(NamedTuple):
     slopes: np.ndarray  # (K − 1, k), where it leads
     refit: Refit | None  # None unless that is as good as the maximum
 
 
 class Design:
-    """Each later class has the coefficients of m terms `basis` @ x, and then each site's own.
+    """Each later class has the coefficients of the `coding`'s terms, and then each site's own.
 
     A site's `own` terms are the rows of a (·, 1 + k) matrix on z, of which the first is the
-    constant. `sigma` is about the covariance of x, and `shares` are those of the K classes.
+    constant. `shares` are those of the K classes.
     """
 
     def __init__(
-        self,
-        basis: np.ndarray,
-        is_flag: np.ndarray,
-        sigma: np.ndarray,
-        shares: np.ndarray,
-        own: Mapping[str, np.ndarray],
+        self, coding: ReferenceCoding, shares: np.ndarray, own: Mapping[str, np.ndarray]
     ) -> None:
         # In these units, a parameter is how far its term moves the log odds.
-        spreads = np.sqrt(((basis @ sigma) * basis).sum(axis=1).clip(min=0))
-        self._basis, self._spans = basis, np.where(is_flag | (spreads == 0), 1, _SPAN * spreads)
-        self._is_flag = is_flag
+        spreads = np.sqrt(((coding.basis @ coding.sigma) * coding.basis).sum(axis=1).clip(min=0))
+        self._spans = np.where(coding.is_flag | (spreads == 0), 1, _SPAN * spreads)
+        self._basis = basis = coding.basis / coding.units
         self._least_information = _SEPARATED * shares[1] * (1 - shares[1])
         later, shared = len(shares) - 1, np.c_[np.zeros(len(basis)), basis / self._spans[:, None]]
         starts = np.cumsum([len(basis), *map(len, own.values())])
@@ -194,7 +183,7 @@ class Design:
         sums_at: Callable[[dict[str, Point]], Mapping[str, Likelihood]],
         starts: Mapping[str, Point],
         is_cheap: bool = False,
-    ) -> Solved | None:
+    ) -> Refit | None:
         """From each site's point, all with the same slopes. None if the classes are separated.
 
         Unless `sums_at` `is_cheap`, steps are cautious, and as few as will do.
@@ -221,11 +210,7 @@ class Design:
             found = newton(loss_at, start, _Total.is_done, _limited)
         if not found.converged or found.loss.is_separated:
             return None
-        t, u = found.loss.sizes((end := found.point + found.step) - start)
-        is_near = u <= _SHORT_IF_SAMPLED and _SAMPLED * t * u / 2 <= _NEAR
-        # The sample may have too few rows of a flag to tell anything.
-        is_near &= bool((abs(end - start)[self._shared[:, self._is_flag]] <= _SHORT).all())
-        return Solved(self._refit(end, found.loss), points_at(end), is_near)
+        return self._refit(found.point + found.step, found.loss)
 
     def step(
         self, sums: Mapping[str, Likelihood], points: Mapping[str, Point], is_last: bool
@@ -238,7 +223,7 @@ class Design:
             return None
         # The parameters that give those points are the least squares in the metric of H.
         tilted = {
-            site: own._replace(score=own.information @ points[site].coefficients.ravel())
+            site: replace(own, score=own.information @ points[site].coefficients.ravel())
             for site, own in sums.items()
         }
         start, whole = self._total(tilted).step(), total.step()
@@ -257,7 +242,7 @@ class Design:
         return Step(slopes, refit)
 
     def _total(self, sums: Mapping[str, Likelihood]) -> _Total:
-        whole = reduce(Likelihood.add, sums.values())
+        whole = reduce(add, sums.values())
         # The ridge is in both, so that what the rows cannot tell apart has a huge error.
         hessian, squares = (
             RIDGE * max(each[0, 0], 1e-200) * np.eye(self._size)

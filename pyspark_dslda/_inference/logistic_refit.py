@@ -1,159 +1,138 @@
-"""The logistic regression of a fit's list on all its rows, in as few scans as will do."""
+"""The logistic regression of a fit's list on all its rows: Newton's method, a scan for a step."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from pyspark_dslda._inference.gaussian_refit import Refit
 from pyspark_dslda._inference.likelihood import EVERY_SITE, Design, Likelihood, Point
+from pyspark_dslda._inference.reference_coding import ReferenceCoding
+from pyspark_dslda.core._classifier.loss import one_hot
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
-from pyspark_dslda.core._scans.runner import Partition, Pass, Records
+from pyspark_dslda.core._scans.runner import Partition, Records
 from pyspark_dslda.core._scans.sharding import SITE, Sharding, split
+from pyspark_dslda.core._scans.sum_pass import SumPass
 from pyspark_dslda.core._ways.result import Fit
 
-_MOST_INTERCEPTS = 2000  # The Hessian is dense.
-_SURROGATE_SCANS = 2  # One is usual.
-_MOST_SCANNED = 15  # coefficients of a chosen list; a longer one is for predicting, not reading
+_SUMS = "class sums"
+_UNMOVED = 0.01  # standard errors, by which a class mean may differ from that of the fit
+_VAGUE = 0.5  # A sample with a larger error of a flag's log odds is a worse start than the moments.
+
+
+class RowsLost(Exception):
+    """The rows are no longer those of the fit, or cannot be read."""
 
 
 @dataclass
-class LikelihoodPass(Pass):
-    """Gives each site's `Likelihood` at its point. A point for `EVERY_SITE` pools all the rows."""
+class _Reader:
+    """What a worker makes of the list's columns."""
 
     sharding: Sharding
-    points: Mapping[str, Point]
-    excluded: frozenset[str] = frozenset()
-    shown: Callable[[Rows], Rows] = replace  # what is made of each dense block first
-    description = "the logistic regression of the list"
-    is_sum = True
-
-    def map(self, partition: Partition) -> Records:
-        totals: dict[str, Likelihood] = {}
-        for batch in self.sharding.outside(self.excluded, partition):
-            names, site_of = [EVERY_SITE], np.zeros(len(batch.rows), int)
-            if EVERY_SITE not in self.points:
-                names, site_of, _ = self.sharding.assign(batch, partition)
-            for at, rows in split(batch.rows, site_of):
-                for block in rows.dense_blocks():
-                    sums = self.points[site := names[at]].likelihood(self.shown(block))
-                    totals[site] = totals[site].add(sums) if site in totals else sums
-        yield from ((SITE + site, sums) for site, sums in totals.items())
-
-    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Likelihood]:
-        yield reduce(Likelihood.add, values)
-
-
-@dataclass
-class _Shown:
-    recode: Callable[[np.ndarray], np.ndarray]
+    excluded: frozenset[str]
+    coding: ReferenceCoding
     unit: float  # of the weights, so that their squares do not overflow
     by_group: bool
 
-    def __call__(self, rows: Rows) -> Rows:
-        groups = rows.groups if self.by_group else None
-        return Rows(self.recode(rows.dense()), rows.labels, rows.weights / self.unit, groups=groups)
+    def recoded(self, rows: Rows) -> Rows:
+        x, groups = self.coding.recoded(rows.dense()), rows.groups if self.by_group else None
+        return Rows(x, rows.labels, rows.weights / self.unit, groups=groups)
+
+    def sums(self, points: Mapping[str, Point], partition: Partition) -> Records:
+        """Each site's `Likelihood` at its point, and each class's sum of the features."""
+        for batch in self.sharding.outside(self.excluded, partition):
+            names, site_of = [EVERY_SITE], np.zeros(len(batch.rows), int)
+            if EVERY_SITE not in points:
+                names, site_of, _ = self.sharding.assign(batch, partition)
+            for at, own in split(batch.rows, site_of):
+                point = points[names[at]]
+                for rows in own.dense_blocks():
+                    yield SITE + names[at], point.likelihood(self.recoded(rows))
+                    yield _SUMS, one_hot(rows.labels, point.classes[-1] + 1) * rows.weights @ rows.x
 
 
-def logistic_refit(
-    fit: Fit,
-    marginals: Marginals,
-    sigma: np.ndarray,
-    basis: np.ndarray,
-    is_flag: np.ndarray,
-    recode: Callable[[np.ndarray], np.ndarray],
-    gaussian: Refit,
-    by_group: bool,
-    is_chosen: bool,
-) -> Refit | None:
-    """Of the m terms `basis` @ `recode`(x), where x are the selected features, with these moments.
+class LogisticRefit:
+    """The list has these `marginals`, and those at any `sites`. It refers to the fit's rows."""
 
-    A list that `is_chosen` gets two scans at most, and failing that the sample's own estimate.
-    None if the classes are separated, or the sites are too many.
-    """
-    assert fit.selection
-    view, classes, sample = fit.view.narrowed(fit.selected), marginals.classes, fit.selection.sample
-    sites = site_marginals(fit, marginals) if view.sharding.by_site else {EVERY_SITE: marginals}
-    if len(sites) * (len(classes) - 1) > _MOST_INTERCEPTS:
-        return None
-    centre, shown = (
-        marginals.shares @ marginals.means,
-        _Shown(recode, marginals.weights.sum() / marginals.rows.sum(), by_group),
-    )
-    own_terms = dict.fromkeys(sites, np.eye(1, 1 + len(centre)))
-    design = Design(basis, is_flag, sigma, marginals.shares[classes], own_terms)
+    def __init__(
+        self,
+        fit: Fit,
+        marginals: Marginals,
+        sites: dict[str, Marginals],
+        coding: ReferenceCoding,
+        by_group: bool,
+    ) -> None:
+        assert fit.selection
+        view = replace(fit.view.narrowed(fit.selected), scans=fit.view.scans[:1], memo={})
+        # With no shards or folds to deal, no row is hashed, so only the list's columns are read.
+        self._view = view if sites or fit.excluded else view.dealt(Sharding(0))
+        unit = marginals.weights.sum() / marginals.rows.sum()
+        self._reader = _Reader(view.sharding, fit.excluded, coding, unit, by_group)
+        self._marginals, self._sites = marginals, sites or {EVERY_SITE: marginals}
+        self._sample, self._is_complete = None, fit.has_all_rows and not sites
+        if (sample := fit.selection.sample) and not sites:  # A sample knows no sites.
+            self._sample, self._copies = sample.weighted().columns(fit.places), sample.rows()[1]
+        own_terms = dict.fromkeys(self._sites, np.eye(1, 1 + len(coding.units)))
+        self._design = Design(coding, coding.marginals.shares, own_terms)
 
-    def started(slopes: np.ndarray) -> dict[str, Point]:
-        point = Point(np.c_[np.zeros(len(slopes)), slopes], centre, classes)
-        return {site: point.centred_on(own) for site, own in sites.items()}
+    def on_all_rows(self, gaussian: Refit) -> Refit | None:
+        """None if the classes are separated. Raises RowsLost."""
+        if self._is_complete:
+            return self.on_sample()
+        points = self._points(gaussian.coefficients)
+        if self._sample:
+            rows = self._reader.recoded(_calibrated(self._sample, self._marginals))
+            if start := self._solve(rows):
+                errors = np.sqrt(np.einsum("jaa->aj", start.covariances))
+                is_vague = self._reader.coding.is_flag & ~(errors < _VAGUE)
+                points = self._points(np.where(is_vague, gaussian.coefficients, start.coefficients))
+                shares = self._reader.coding.marginals.shares
+                points[EVERY_SITE] = points[EVERY_SITE].refitted(
+                    lambda p: p.likelihood(rows), shares
+                )
+        return self._design.solve(self._scan, points)
 
-    def scan(points: Mapping[str, Point]) -> dict[str, Likelihood]:
-        job = LikelihoodPass(view.sharding, points, fit.excluded, shown)
-        return {key.removeprefix(SITE): sums for key, sums in view.run(job)}
+    def on_sample(self) -> Refit | None:
+        """With the errors of a sample. None if there is none, or its classes are separated."""
+        return self._solve(self._reader.recoded(self._sample)) if self._sample else None
 
-    points = started(gaussian.coefficients @ basis)
-    if sample and not view.sharding.by_site:  # A sample knows no sites.
-        rows = shown(sample.weighted().columns(fit.places))
-        copies = sample.rows()[1]
+    def _solve(self, sample: Rows) -> Refit | None:
+        def sums_at(points: Mapping[str, Point]) -> dict[str, Likelihood]:
+            return {EVERY_SITE: points[EVERY_SITE].likelihood(sample, self._copies)}
 
-        def on_sample(points: Mapping[str, Point]) -> dict[str, Likelihood]:
-            return {EVERY_SITE: points[EVERY_SITE].likelihood(rows, copies)}
+        size = len(self._marginals.classes) - 1, len(self._reader.coding.basis)
+        return self._design.solve(sums_at, self._points(np.zeros(size)), is_cheap=True)
 
-        found = design.solve(on_sample, started(0 * gaussian.coefficients @ basis), is_cheap=True)
-        if sample.complete:
-            return found and found.refit
-        # The sample supplies all that the sums of one scan leave out: the third order.
-        sampled = found and found.refit._replace(is_sampled=True)
-        is_long = is_chosen and gaussian.coefficients.size > _MOST_SCANNED
-        for _ in range(0 if is_long else _SURROGATE_SCANS):
-            if not found:
-                break
-            points = found.points
-            surrogate = _surrogate(points[EVERY_SITE], scan(points)[EVERY_SITE], rows)
-            if (found := design.solve(surrogate, points, is_cheap=True)) and found.is_near_start:
-                return found.refit
-        if is_chosen:
-            return sampled
-    found = design.solve(scan, points)
-    return found and found.refit
+    def _points(self, slopes: np.ndarray) -> dict[str, Point]:
+        coding, own = self._reader.coding, self._marginals
+        coefficients = np.c_[np.zeros(len(slopes)), slopes @ coding.basis / coding.units]
+        point = Point(coefficients, own.shares @ own.means, own.classes)
+        return {site: point.centred_on(each) for site, each in self._sites.items()}
 
-
-def _surrogate(
-    anchor: Point, exact: Likelihood, sample: Rows
-) -> Callable[[Mapping[str, Point]], dict[str, Likelihood]]:
-    """The sample's likelihood, with the `exact` score and information at the `anchor`.
-
-    It is that of Jordan, Lee and Yang (2019), taken one order further.
-    """
-    there = anchor.likelihood(sample)
-    tilt, excess = (exact.score - there.score).ravel(), exact.information - there.information
-    spread = exact.squares[0, 0] / exact.information[0, 0]
-
-    def sums_at(points: Mapping[str, Point]) -> dict[str, Likelihood]:
-        own = points[EVERY_SITE].likelihood(sample)
-        move = (points[EVERY_SITE].coefficients - anchor.coefficients).ravel()
-        score = own.score + (tilt - excess @ move).reshape(own.score.shape)
-        squares = exact.squares + spread * (own.information - there.information)
-        loss = own.loss - tilt @ move + move @ excess @ move / 2
-        return {
-            EVERY_SITE: Likelihood(exact.weight, score, own.information + excess, squares, loss)
-        }
-
-    return sums_at
+    def _scan(self, points: Mapping[str, Point]) -> dict[str, Likelihood]:
+        job = SumPass("the logistic regression of the list", partial(self._reader.sums, points))
+        try:
+            found = dict(self._view.run(job))
+        except Exception as error:  # Spark has many ways to say that a table or a session is gone.
+            raise RowsLost(str(error).strip().partition("\n")[0].partition(". ")[0]) from error
+        # The view has checked the counts. It checks the values only if it reads whole rows.
+        own, at = self._marginals, self._marginals.classes
+        moves = np.abs(found.pop(_SUMS)[at] / own.weights[at, None] - own.means[at])
+        bars = _UNMOVED * np.outer(own.mean_variances**0.5, own.scales())
+        if (moves > bars + 1e-9 * np.abs(own.means[at])).any():
+            raise RowsLost("the values differ")
+        return {key.removeprefix(SITE): sums for key, sums in found.items()}
 
 
-def site_marginals(fit: Fit, pooled: Marginals) -> dict[str, Marginals]:
-    """Of the selected features. One that the first round did not see has the pooled means."""
-    assert fit.round
-    estimates, found = fit.round.shards.estimates, {}
-    is_seen = np.isin(fit.selected, fit.round.columns)
-    places = fit.round.columns.searchsorted(fit.selected[is_seen])
-    for site, estimate in zip(estimates.names, estimates, strict=True):
-        if site not in fit.excluded:
-            own, means = estimate.marginals.padded(len(pooled.rows)), pooled.means.copy()
-            means[:, is_seen] = own.means[: len(means), places]
-            found[site] = replace(own, means=means, variances=pooled.variances)
-    return found
+def _calibrated(sample: Rows, marginals: Marginals) -> Rows:
+    """Weighted to have about these class means, by regression (Deville and Särndal, 1992)."""
+    x, weights = sample.dense(), sample.weights.copy()
+    for label in np.unique(sample.labels):
+        shares = weights[own := sample.labels == label] / weights[sample.labels == label].sum()
+        z = (x[own] - shares @ x[own]) / marginals.scales()
+        misses = (marginals.means[label] - shares @ x[own]) / marginals.scales()
+        tilt = np.linalg.lstsq(z.T * shares @ z, misses, rcond=1e-9)[0]
+        weights[own] *= (1 + z @ tilt).clip(min=0.1)
+    return replace(sample, x=x, weights=weights)

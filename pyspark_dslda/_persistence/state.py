@@ -17,6 +17,8 @@ State = dict[str, Any]
 
 
 def state_of(model: FittedModel) -> State:
+    summary = _plain(model.record.settled()) | {"notes": [*map(to_json, model.record.notes)]}
+    del summary["pending"]
     return {
         "inputs": _plain(model.inputs) | {"features": [*map(_plain, model.inputs.features)]},
         "features": _plain(model.features),
@@ -24,7 +26,7 @@ def state_of(model: FittedModel) -> State:
         "intercepts": model.intercepts.tolist(),
         "labels": _plain(model.labels),
         "axes": model.axes.tolist(),
-        "summary": _plain(model.record) | {"notes": [*map(to_json, model.record.notes)]},
+        "summary": summary,
         "table": model.table and _plain(model.table),
     }
 

@@ -1,6 +1,5 @@
 """A fit on the terms of curves, told by column."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -8,17 +7,14 @@ import numpy as np
 import pandas as pd
 
 from pyspark_dslda._inference.contrasts import reported_contrasts
-from pyspark_dslda._inference.intervals import refit_of
 from pyspark_dslda._messages import Message
 from pyspark_dslda._model.additive import AdditiveModel
 from pyspark_dslda._model.terms import PiecewiseLinear
-from pyspark_dslda._settings.features import Features
 from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.transform import TERMS
 from pyspark_dslda.core._ways.result import Fit
 
 _BINS = 24
-_OF_ODDS = ("logOdds", "logOddsErrors")
 
 
 def by_column(fit: Fit) -> Fit:
@@ -38,31 +34,6 @@ def by_column(fit: Fit) -> Fit:
         model=model,
         selection=replace(selection, columns=selection.columns // TERMS),
     )
-
-
-class _BasisFunctions(Features):
-    """Each is named after its column."""
-
-    def named(self, indices: Iterable[int]) -> list[str]:
-        return super().named(j // TERMS for j in indices)
-
-
-def refit_by_column(
-    fit: Fit, features: Features, classes: int, has_rows: bool
-) -> dict[str, Any] | None:
-    """The record's `refit`. It allows for all the bends, and has no numbers for a bent column."""
-    if fit.view.transform.kind != "curves":
-        return refit_of(fit, features, classes, has_rows)
-    categories = [[TERMS * j for j in levels] for levels in features.categories]
-    functions = _BasisFunctions(features.names, features.width, categories=categories)
-    if not (refit := refit_of(fit, functions, classes, has_rows)):
-        return None
-    columns, lines, sizes = np.unique(fit.sources, return_index=True, return_counts=True)
-    for name in ("references", "jointPValues", "estimates", "stdErrors", "pValues", *_OF_ODDS):
-        values = np.array(refit[name], object)[..., lines]
-        refit[name] = np.where(sizes > 1, np.array(None), values).tolist()
-    share = refit["selectedShare"] and len(columns) / features.width
-    return refit | {"features": columns.tolist(), "selectedShare": share}
 
 
 def describe_curves(fit: Fit, classes: int) -> dict[str, Any] | None:

@@ -1,12 +1,13 @@
 """Odds ratios, and the line that says what a summary's intervals are worth."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from pyspark_dslda._inference.levels import Categories, commonest
+from pyspark_dslda._inference.reference_coding import Categories
 from pyspark_dslda._model.additive import AdditiveModel
 from pyspark_dslda._summary.record import SummaryData
 
@@ -85,16 +86,13 @@ def _without_refit(
     if len(record.classRows) > 2 or not record.intervalsHold:
         rest = [np.full(logs.shape, np.nan) for _ in rest]
     # Normal scores give each dummy a unit of its own, and the ratios are then for one of those.
-    levels = Categories(features, selected if record.featureTransform != "normal" else [])
-    references = dict(levels.references)
-    for own in levels.whole:
-        means = model.means if model.has_means else np.zeros(len(model.sources))
-        base = commonest(own, means[model.sources.searchsorted(selected)])
-        logs[:, own] -= logs[:, [base]]
-        references |= dict.fromkeys(own, features.named([selected[base]])[0])
+    is_plain = record.featureTransform != "normal"
+    levels = Categories(features if is_plain else replace(features, categories=()), selected)
+    means = model.means if model.has_means else np.zeros(len(model.sources))
+    bases = levels.choose_bases(means[model.sources.searchsorted(selected)])
     for each in rest:
-        each[:, list(references)] = np.nan
-    return logs, [references.get(at) for at in range(len(selected))], tuple(rest)
+        each[:, [name is not None for name in levels.references]] = np.nan
+    return logs - np.where(bases >= 0, logs[:, bases], 0), levels.references, tuple(rest)
 
 
 def about_intervals(record: SummaryData) -> str:
@@ -124,7 +122,7 @@ def about_refit(refit: dict[str, Any]) -> str:
     how = ", with an intercept for each site" * bool(refit.get("bySite"))
     if refit["kind"] != "logistic":
         return f"{start} The estimates come from moments{how}, and a skewed number's may be off."
-    how += ", on a sample of the rows; a forced list takes them all" * bool(refit.get("isSampled"))
+    how += ", on a sample of the rows, as the rest were lost" * bool(refit.get("isSampled"))
     return f"{start} The estimates are of a logistic regression on the list{how}."
 
 

@@ -1,19 +1,21 @@
 """The data behind a model's summary."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from pyspark_dslda._inference.contrasts import reported_contrasts
 from pyspark_dslda._inference.debiased import doubt_about_intervals, error_bars
-from pyspark_dslda._inference.intervals import MOST_LOGISTIC, TOO_FEW, has_enough_rows
+from pyspark_dslda._inference.refit import MOST_LOGISTIC, TOO_FEW, ListRefit, has_enough_rows
 from pyspark_dslda._messages import Message, option
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._settings.ways import names_the_papers_round
 from pyspark_dslda._summary.cohort import cohort_of, parts_of_fit
-from pyspark_dslda._summary.curves import by_column, describe_curves, refit_by_column
+from pyspark_dslda._summary.curves import by_column, describe_curves
 from pyspark_dslda._summary.notes import heavy_tailed, remarks_of, some, warnings_of
 from pyspark_dslda._summary.shards import (
     ShardTable,
@@ -67,6 +69,18 @@ class SummaryData:
     foldsAreSites: bool = False  # whether tuning dealt whole sites to its folds
     stretched: bool = False  # whether each interval takes in the model's coefficient
     bins: list[dict[str, Any]] | None = None  # for drift: of each input in use, and of the score
+    #: Not saved. It gives the `refit` and any doubt of it, and may have to scan the training rows.
+    pending: Callable[[], tuple[dict[str, Any], list[str]]] | None = None
+
+    def settled(self) -> "SummaryData":
+        """Itself, with the refit made. Until then it has none, and its intervals do not hold."""
+        if self.pending:
+            (self.refit, doubts), self.pending = self.pending(), None
+            self.intervalsHold, self.notes = not doubts, self.notes + doubts
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self.settled())
 
     @property
     def kept(self) -> np.ndarray:
@@ -96,15 +110,13 @@ def describe(
     table = shard_table(fit)
     alarms = shard_warnings(fit, table, features) + warnings_of(fit, features, classes)
     notes = remarks_of(fit, settings, features) + shard_remarks(fit, table)
-    refit = refit_by_column(scored, features, classes, has_rows)
     of_debiased = _doubt(fit, settings, table)
     if of_debiased and settings.fdr:
         text = "The false discovery rate may not hold: {why}."
         alarms.append(Message(text, code="false_discoveries", why=of_debiased))
-    if doubt := _doubt_of_refit(scored, refit, features) if fit.selection else of_debiased:
-        text = "Do not rely on p-values or intervals: {why}.{advice}"
-        advice = _where_intervals_are(fit, settings, has_rows)
-        notes.append(Message(text, code=ON_P_VALUES, why=doubt, advice=advice))
+    advice = _where_intervals_are(fit, settings, has_rows)
+    if not fit.selection:
+        notes += _do_not_rely(of_debiased, advice)
     if fit.selection and fit.debiased and of_debiased:
         text = "debiasedPValue is only a rough guide: {why}."
         notes.append(Message(text, code=ON_P_VALUES, why=of_debiased))
@@ -120,7 +132,7 @@ def describe(
         featureTransform=fit.view.transform.kind,
         scales=fit.marginals.scales().tolist(),
         threshold=fit.round.threshold if fit.round else None,
-        intervalsHold=doubt is None,
+        intervalsHold=not (fit.selection or of_debiased),
         notes=alarms + notes,
         shards=table,
         inference=error_bars(debiased.padded(classes)) if debiased else None,
@@ -134,7 +146,8 @@ def describe(
         foldsAreSites=bool((groups := fit.view.sharding.groups) and groups.are_sites),
         groupErrors=_group_errors(fit),
         curves=describe_curves(scored, classes),
-        refit=(refit or {}) if fit.selection else None,
+        refit={} if fit.selection else None,
+        pending=_refit(scored, features, classes, has_rows, advice) if fit.selection else None,
         positive=int(not is_rare(np.array(class_rows))[0]) if classes == 2 else 1,
         validation=validation_of(scored),
         cohort=cohort_of(parts_of_fit(fit, features.width), features, fit.selected, classes),
@@ -216,20 +229,35 @@ def _group_errors(fit: Fit) -> dict[str, float] | None:
     return dict(zip(groups, (sums[:, ERROR] / sums[:, WEIGHT]).tolist(), strict=True))
 
 
-def _doubt_of_refit(fit: Fit, refit: dict[str, Any] | None, features: Features) -> str | None:
-    if refit:
-        odd = heavy_tailed(fit, _NOT_GAUSSIAN) if refit["kind"] == "gaussian" else []
+def _refit(
+    fit: Fit, features: Features, classes: int, has_rows: bool, advice: str
+) -> Callable[[], tuple[dict[str, Any], list[str]]]:
+    """A record's `pending`. It must not keep the whole fit alive."""
+    if not len(fit.selected) or not has_enough_rows(fit):
+        why = TOO_FEW if len(fit.selected) else "the list is empty"
+        return partial(_doubted, dict, {None: why}, advice)
+    why = "rows of one group are not independent, and this fit cannot allow for that"
+    doubts: dict[str | None, str] = {None: why}
+    if odd := heavy_tailed(fit, _NOT_GAUSSIAN):
         names = some(features.named(j // fit.view.transform.stride for j in odd))
-        return (
+        doubts["gaussian"] = (
             f"they rest on moments, but some features are far from Gaussian: {names}"
-            if odd
-            else None
         )
-    if not len(fit.selected):
-        return "the list is empty"
-    if not has_enough_rows(fit):
-        return TOO_FEW
-    return "rows of one group are not independent, and this fit cannot allow for that"
+    refit = ListRefit(fit, features, classes, has_rows)
+    return cache(partial(_doubted, refit.record, doubts, advice))
+
+
+def _doubted(
+    refit: Callable[[], dict[str, Any]], doubts: dict[Any, str], advice: str
+) -> tuple[dict[str, Any], list[str]]:
+    """`doubts` are by the kind of refit."""
+    found = refit()
+    return found, _do_not_rely(doubts.get(found.get("kind")), advice)
+
+
+def _do_not_rely(why: str | None, advice: str) -> list[str]:
+    text = "Do not rely on p-values or intervals: {why}.{advice}"
+    return [Message(text, code=ON_P_VALUES, why=why, advice=advice)] if why else []
 
 
 def _where_intervals_are(fit: Fit, settings: Settings, has_rows: bool) -> str:

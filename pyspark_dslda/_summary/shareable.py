@@ -12,6 +12,7 @@ _QUOTED = re.compile(r"'[^']*'|\"[^\"]*\"")
 
 def shareable(model: FittedModel) -> FittedModel:
     """Such a column's levels are numbered, and not named. A study's plan has shown its own."""
+    model.record.settled()
     in_use, inputs = set(model.in_use.tolist()), model.inputs
     hidden = {at: f for at, f in enumerate(inputs.features) if f.levels and at not in in_use}
     if not hidden or (model.record.cohort or {}).get("fromFiles"):

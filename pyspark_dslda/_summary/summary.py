@@ -97,17 +97,17 @@ class Summary:
     @property
     def intervalsHold(self) -> bool:
         """Whether the p-values and intervals can be trusted. If not, `notes` says why."""
-        return self._record.intervalsHold
+        return self._record.settled().intervalsHold
 
     @property
     def aboutIntervals(self) -> str:
         """What the intervals are of, and whether they allow for the selection of the features."""
-        return about_intervals(self._record)
+        return about_intervals(self._record.settled())
 
     @property
     def notes(self) -> list[str]:
         """The fit's warnings, and lesser remarks."""
-        return list(self._record.notes)
+        return list(self._record.settled().notes)
 
     @property
     def cvError(self) -> float | None:
@@ -155,7 +155,7 @@ class Summary:
     def _kept_table(self, level: float = 0.95) -> pd.DataFrame:
         if not 0 < level < 1:
             raise ValueError(f"level must be between 0 and 1; got {level!r}.")
-        record, (count, d) = self._record, self._coefficients.shape
+        record, (count, d) = self._record.settled(), self._coefficients.shape
         inference = record.inference or {}
         debiased, errors = (
             np.array(inference.get(name, np.full((count, d), np.nan)), dtype=float)

@@ -284,5 +284,6 @@ def train(
         if request.holdout and data.rows == model.summary.numRows + model.summary.numSkipped:
             raise ValueError(f"--holdout {request.holdout:g} held out none of the {data.rows} rows")
         source.engine.describe("measuring the error")
+        model.record.settled()  # while the rows are cached
         evaluation, model.record.inputSums = measure(table, data.reader, model)
     return model, table.notes, evaluation

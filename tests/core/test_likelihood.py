@@ -1,5 +1,7 @@
 """The log loss, Newton's method, and the exact logistic regression of a list."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,7 +111,7 @@ def test_a_chosen_list_in_many_rows_takes_few_more_scans(is_weighted):
     fitted = fit(
         runner := Partitioned(x.to_numpy(), y, weights=weights), Settings(logisticRefit=False)
     )
-    table = FittedModel.of(fitted, Settings(), Features(list(x), 3), []).record.refit
+    table = FittedModel.of(fitted, Settings(), Features(list(x), 3), []).record.settled().refit
     assert len(runner.passes) <= 3 and table["isChosen"]
     logs, z, p = with_site_intercepts(x, y, 0 * y, weights)
     bread, meat = (z.T * (w * p.prod(axis=1)) @ z for w in (weights, weights**2))
@@ -118,16 +120,34 @@ def test_a_chosen_list_in_many_rows_takes_few_more_scans(is_weighted):
     np.testing.assert_allclose(table["logOddsErrors"][0], errors, rtol=0.01)
 
 
-def test_a_long_chosen_list_takes_no_scan_and_has_its_samples_errors():
+def long_list():
+    """Twenty skewed numbers and a rare flag, in more rows than a sample."""
     rng = np.random.default_rng(0)
-    y = (
-        rng.random(60_000) < expit((x := rng.exponential(size=(60_000, 20))).sum(axis=1) / 3 - 7)
-    ).astype(int)
+    x = np.c_[rng.exponential(size=(60_000, 20)), rng.random(60_000) < 0.002]
+    return x, (rng.random(60_000) < expit(x.sum(axis=1) / 3 + 3 * x[:, -1] - 7)).astype(int)
+
+
+def test_a_long_chosen_list_costs_the_fit_no_scan_and_is_exact_when_it_is_read():
+    x, y = long_list()
     fitted = fit(runner := Partitioned(x, y), Settings(logisticRefit=False))
-    summary = FittedModel.of(fitted, Settings(), Features("x", 20), []).summary
-    table = summary.oddsRatioTable(0.999)
-    assert len(runner.passes) == 1 and "on a sample of the rows" in summary.aboutIntervals
-    assert len(table) == 20 and table["lower"].max() < np.exp(1 / 3) < table["upper"].min()
+    model = FittedModel.of(fitted, Settings(), Features("x", 21), [])
+    assert model.summary.numRows == 60_000 and len(runner.passes) == 1
+    logs, z, p = with_site_intercepts(x, y, 0 * y)
+    errors = np.sqrt(np.linalg.inv(z.T * p.prod(axis=1) @ z).diagonal()[:21])
+    for summary in (pickle.loads(pickle.dumps(model)).summary, model.summary):
+        np.testing.assert_allclose(summary.oddsRatioTable()["oddsRatio"], np.exp(logs), rtol=5e-3)
+        np.testing.assert_allclose(summary.coefficientTable()["stdError"], errors, rtol=0.03)
+    assert len(runner.passes) <= 3 and "sample" not in summary.aboutIntervals
+
+
+def test_rows_that_change_after_the_fit_leave_the_samples_odds_ratios():
+    x, y = long_list()
+    summary = SparseLDA(logisticRefit=False).fit(x, y).summary_
+    x[:, 0] *= 1.01
+    with pytest.warns(UserWarning, match=r"not those of all the training rows.*values differ"):
+        table = summary.oddsRatioTable(0.999)[:20]
+    assert "on a sample of the rows" in summary.aboutIntervals
+    assert table["lower"].max() < np.exp(1 / 3) < table["upper"].min()
 
 
 @pytest.mark.thorough
