@@ -85,6 +85,15 @@ def test_good_partitions_are_the_shards(simulated):
     assert fit(simulated, way="paper").summary.shardTable()["rows"].tolist() == [2000] * 4
 
 
+@pytest.mark.parametrize("shards", [4, thorough(12)])
+def test_a_large_cached_input_stays_where_it_is(simulated, monkeypatch, shards):
+    monkeypatch.setattr(runner, "_SMALL", 1000)
+    simulated.count()  # Only now does Spark know its size.
+    model = fit(simulated, way="paper", numPartitions=shards)
+    sizes = model.summary.shardTable()["rows"].to_numpy()
+    assert sizes.reshape(4, -1).sum(axis=1).tolist() == [2000] * 4
+
+
 def test_the_partitions_have_no_say_in_the_default_model(simulated):
     assert_same_model(fit(simulated), fit(simulated.repartitionByRange(7, "label")), 1e-9)
 

@@ -15,7 +15,7 @@ from pyspark_dslda.core._path.settings import PathSettings
 from pyspark_dslda.core._scans.groups import deal_groups
 from pyspark_dslda.core._scans.memory import FEW_ROWS, HoldingRunner
 from pyspark_dslda.core._scans.runner import Pass, Runner
-from pyspark_dslda.core._scans.sharding import sharding_of
+from pyspark_dslda.core._scans.sharding import on_partitions, sharding_of
 from pyspark_dslda.core._scans.view import SiteTerms, View
 from pyspark_dslda.core._ways.first_round import EstimatePass, first_round
 from pyspark_dslda.core._ways.moments_pass import MomentsPass, sample_size
@@ -50,7 +50,7 @@ def reading_of(settings: Settings) -> Hashable:
 
 
 def view_of(runner: Runner, settings: Settings, terms: SiteTerms) -> View:
-    sharding = sharding_of(settings)
+    sharding = on_partitions(sharding_of(settings), runner)
     if not sharding.by_site:
         # The path does its work on the driver, so small rows need never be read twice for it.
         scans_twice = sharding.groups or settings.featureTransform not in ("none", "sqrt")

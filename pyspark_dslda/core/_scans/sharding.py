@@ -4,6 +4,7 @@ import math
 import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -47,6 +48,8 @@ class Sharding:
 
     A row's random draw is a hash of its features. So it does not depend on the order or the
     partitioning of the rows, a retried task repeats it, and copies of a row share a fold.
+    But where dealing would move much, the shards are made of the input's `partitions`, laid end to
+    end and cut in `count` equal parts. Only a partition that holds a cut is then dealt.
     """
 
     seed: int
@@ -58,6 +61,7 @@ class Sharding:
     shards_by_copy: bool = False  # Each copy of a row has its own draw, as rows repeat heavily.
     folds_by_copy: bool = False  # The same for folds, where repeats are not copies of one case.
     groups: Groups | None = None
+    partitions: int = 1  # With 1, the whole input is dealt as if it were one.
 
     @property
     def in_place(self) -> bool:
@@ -88,7 +92,7 @@ class Sharding:
             partition.census.buckets += np.bincount(cells, minlength=2048).reshape(2, -1)
             by_copy = self.shards_by_copy or self.folds_by_copy
             places = self._draws(_copy_keys(batch, partition)) if by_copy else draws
-            shards = (places if self.shards_by_copy else draws) % count
+            shards = self._shards((places if self.shards_by_copy else draws) % count, partition)
             folds = (places if self.folds_by_copy else draws) // count % self.folds
         if self.groups and (codes := self.groups.of(batch).rows.groups) is not None:
             folds = self._draws(codes) % self.folds
@@ -112,6 +116,24 @@ class Sharding:
         if self.in_place:
             return [str(partition.index)], shards, folds
         return [str(shard) for shard in range(count)], shards, folds
+
+    def is_whole(self, shard: str, partition: Partition, d: int) -> bool:
+        """Whether this partition, once read, is known to have held all of the shard's rows."""
+        if self.in_place:
+            # A task does not know m, only that m > index. The bar rises with the index in such a
+            # way that the partitions that pass meet Corollary 4.8 together.
+            rows, shards = partition.census.class_rows.total(), max(partition.index + 1, 4)
+            return rows >= 2 * _ASSUMED_SPARSITY**2 * shards * math.log(max(d, 2))
+        if self.partitions == 1 or not self.count:
+            return False
+        parts = self._shards(np.arange(self.count), partition)
+        return bool(np.sum(parts == int(shard)) == self.partitions)
+
+    def _shards(self, parts: np.ndarray, partition: Partition) -> np.ndarray:
+        """Each partition has `count` equal parts, and each shard takes `partitions` of them."""
+        # Neighbouring partitions are the likeliest to be alike, so they are shuffled first.
+        place = np.argsort(self._draws(np.arange(self.partitions, dtype=np.uint64)))
+        return (place[partition.index % self.partitions] * (self.count or 1) + parts) // len(place)
 
     def outside(self, excluded: frozenset[str], partition: Partition) -> Iterator[Batch]:
         """The rows of the other shards."""
@@ -171,6 +193,20 @@ def sharding_of(settings: Settings) -> Sharding:
     )
 
 
+@runtime_checkable
+class Distributed(Protocol):
+    """A runner whose rows are costly to move."""
+
+    def whole_partitions(self, shards: int) -> int:
+        """The number of its partitions, if so many random shards are best made of them; else 1."""
+
+
+def on_partitions(sharding: Sharding, runner: object) -> Sharding:
+    if sharding.count and sharding.count > 1 and isinstance(runner, Distributed):
+        return replace(sharding, partitions=runner.whole_partitions(sharding.count))
+    return sharding
+
+
 def better_sharding(
     sharding: Sharding, census: Census, shards: Iterable[Marginals], total: Marginals
 ) -> Sharding:
@@ -181,8 +217,8 @@ def better_sharding(
             shards_by_copy=(sharding.count or 1) > 1,
             folds_by_copy=sharding.folds > 1 and _has_few_patterns(census),
         )
-    if sharding.in_place and not _are_alike(shards, total):
-        sharding = replace(sharding, count=_shard_count(total))
+    if (sharding.in_place or sharding.partitions > 1) and not _are_alike(sharding, shards, total):
+        sharding = replace(sharding, count=sharding.count or _shard_count(total), partitions=1)
     return sharding
 
 
@@ -207,44 +243,32 @@ def _copy_keys(batch: Batch, partition: Partition) -> np.ndarray:
     return batch.copy_keys
 
 
-def _max_shards(rows: float, d: int) -> float:
-    """Corollary 4.8: the most shards that lose nothing against the centralized estimator."""
-    return math.sqrt(rows / math.log(max(d, 2))) / _ASSUMED_SPARSITY
-
-
-def can_stand_alone(rows: int, d: int, index: int) -> bool:
-    """Whether the partition at this index is large enough to be a shard.
-
-    A task does not know m, only that m > index. The bar rises with the index in such a way that
-    the partitions that pass meet Corollary 4.8 together.
-    """
-    return rows >= 2 * _ASSUMED_SPARSITY**2 * max(index + 1, 4) * math.log(max(d, 2))
-
-
 def _shard_count(total: Marginals) -> int:
     """The m for rows dealt at random: as few as keep each shard's work moderate."""
     rows, d = int(total.rows.sum()), len(total.variances)
     rarest = total.rows[total.classes].min() / (5 * _MIN_CLASS_ROWS)
-    return max(1, int(min(rows * d / _ENTRIES_PER_SHARD, _max_shards(rows, d), rarest)))
+    lossless = math.sqrt(rows / math.log(max(d, 2))) / _ASSUMED_SPARSITY  # by Corollary 4.8
+    return max(1, int(min(rows * d / _ENTRIES_PER_SHARD, lossless, rarest)))
 
 
-def _are_alike(shard_marginals: Iterable[Marginals], total: Marginals) -> bool:
+def _are_alike(sharding: Sharding, shards: Iterable[Marginals], total: Marginals) -> bool:
     """Whether the shards could be random samples, and not slices of sorted data."""
-    count, classes, d = 0, total.classes, len(total.variances)
-    within, imbalance, thin = np.zeros(d), 0.0, 0.0
-    for marginals in shard_marginals:
-        count, marginals = count + 1, marginals.padded(len(total.rows))
-        share = marginals.weights.sum() / total.weights.sum()
-        within += share * marginals.variances
+    classes, d = total.classes, len(total.variances)
+    sizes, within, imbalance, thin = [], np.zeros(d), 0.0, 0.0
+    for own in (each.padded(len(total.rows)) for each in shards):
+        sizes.append(share := own.weights.sum() / total.weights.sum())
+        within += share * own.variances
         imbalance += share * np.sum(
-            (marginals.shares - total.shares)[classes] ** 2 / total.shares[classes]
+            (own.shares - total.shares)[classes] ** 2 / total.shares[classes]
         )
-        thin += share * (marginals.rows[classes].min() < _MIN_CLASS_ROWS)
+        thin += share * (own.rows[classes].min() < _MIN_CLASS_ROWS)
     varying = total.variances > 0
     between = (1 - within[varying] / total.variances[varying]).max(initial=0.0)
-    chance = 3 * (count * len(classes) + 4 * math.log(d)) / total.size
-    unlike = max(between, imbalance) - chance
-    return count == 1 or max(thin, unlike) <= _TOLERATED_SHARE
+    chance = 3 * (len(sizes) * len(classes) + 4 * math.log(d)) / total.size
+    excess = max(between, imbalance) - chance
+    if sharding.count:  # Random shards were asked for, so only chance may tell them apart.
+        return excess <= 0 and len(sizes) == sharding.count and min(sizes) * len(sizes) > 0.5
+    return len(sizes) == 1 or max(thin, excess) <= _TOLERATED_SHARE
 
 
 def _has_many_copies(census: Census) -> bool:

@@ -19,14 +19,7 @@ from pyspark_dslda.core._moments.moments import MomentBuffer
 from pyspark_dslda.core._moments.outliers import fences_of
 from pyspark_dslda.core._moments.sample import kurtosis
 from pyspark_dslda.core._scans.runner import Partition, Pass, Records
-from pyspark_dslda.core._scans.sharding import (
-    POOLED,
-    SITE,
-    Sharding,
-    better_sharding,
-    can_stand_alone,
-    split,
-)
+from pyspark_dslda.core._scans.sharding import POOLED, SITE, Sharding, better_sharding, split
 from pyspark_dslda.core._scans.spool import Spool
 from pyspark_dslda.core._scans.view import View
 
@@ -112,37 +105,37 @@ class EstimatePass(Pass):
         self._sample_size = _ROUGH_ROWS if is_rough else self.sharding.sample_size
 
     def map(self, partition: Partition) -> Records:
-        """Solve a partition that is a whole shard, or else send each shard its part of the rows."""
-        shards: dict[str, MomentBuffer] = {}
-        rows_seen = 0
+        """Solve the shards that lie in this partition, and send the others their part of it."""
+        sharding, shards, is_intact = self.sharding, dict[str, MomentBuffer](), True
         for batch in partition.batches:
-            names, shard_of, _ = self.sharding.assign(batch, partition)
+            names, shard_of, _ = sharding.assign(batch, partition)
             for shard, rows in split(batch.rows, shard_of):
-                name = SITE * self.sharding.by_site + names[shard]
+                name = SITE * sharding.by_site + names[shard]
                 shards.setdefault(name, MomentBuffer(rows.d, self._sample_size)).add(rows)
-            rows_seen += len(batch.rows)
             if len(shards) > 1 and sum(each.nbytes for each in shards.values()) > _BUFFER_BYTES:
+                is_intact = False
                 yield from _drain(shards)
-        if self.sharding.in_place and shards:
-            name, buffer = shards.popitem()
-            if can_stand_alone(rows_seen, buffer.d, partition.index):
-                yield name, self._estimate(buffer, partition.threads, repeats=1, alone=False)
-            else:
-                shards[POOLED] = buffer
+        count = len(shards)
+        for name in [*shards]:
+            if is_intact and sharding.is_whole(name, partition, shards[name].d):
+                yield name, self._estimate(shards.pop(name), partition.threads, count, alone=False)
+            elif sharding.in_place:
+                shards[POOLED] = shards.pop(name)
         yield from _drain(shards)
 
     def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[LocalEstimate]:
-        if self.sharding.in_place and key != POOLED:
-            yield from values  # `map` has solved this shard.
-            return
         buffer, shards = None, 1
-        for part, shards_seen in values:
+        for value in values:
+            if isinstance(value, LocalEstimate):  # `map` has solved this shard.
+                yield value
+                return
+            part, shards_seen = value
             buffer, shards = (
                 buffer or MomentBuffer(part.d, self._sample_size),
                 max(shards, shards_seen),
             )
             buffer.add(part)
-            del part  # It may be a d x d matrix, and the next one is about to be read.
+            del part, value  # It may be a d x d matrix, and the next one is about to be read.
         assert buffer
         # The size of the cluster is unknown, so assume that this worker gets half the shards.
         alone = self.sharding.in_place or self.sharding.count == 1

@@ -30,6 +30,7 @@ Batches = Iterator[pa.RecordBatch]
 _MIN_TASKS, _TASK_BYTES, _NO_LIMIT = 128, 2**26, 2**20
 # A cached input of up to so many bytes takes a few tasks, and the driver reduces what they send.
 _SMALL, _FEW_TASKS, _LEAST_TASK_BYTES = 2**27, 4, 2**21
+_UNKNOWN = 2**62  # Spark's estimate of a size is above this where it cannot tell.
 # A reducer of a sum takes the records of so many tasks at most, up to 32,768 tasks in all.
 _FAN_IN, _MAX_LEVELS = 32, 2
 _GROUP = "\x1f"  # parts a key from the number of its group of tasks
@@ -71,6 +72,7 @@ class SparkRunner:
         self._cores = _cores(spark)
         self._size = _estimated_bytes(frame)
         self._is_small = cached and only_sums and self._size <= _SMALL
+        self._is_large = cached and _SMALL < self._size < _UNKNOWN
         self._frame, self._tasks = self._merged(frame, cached, may_merge)
         self._reader, self._transport, self._columns = reader, transport, frame.columns
         self._row_entries = cache(partial(_stored_entries, frame, width))
@@ -86,6 +88,10 @@ class SparkRunner:
             # Even a `coalesce` that merges nothing runs tasks away from their cached rows.
             return frame, partitions
         return frame.coalesce(tasks) if tasks < _NO_LIMIT else frame, min(tasks, _NO_LIMIT)
+
+    def whole_partitions(self, shards: int) -> int:
+        """If they prove to be sorted, the fit scans again, which costs little only when cached."""
+        return self._tasks if self._is_large and self._tasks >= min(shards, self._cores) else 1
 
     def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
         frame, reader, transport = self._frame, self._reader, self._transport
