@@ -20,10 +20,16 @@ from pyspark_dslda._settings.features import Features
 from pyspark_dslda.core._scans.runner import MAX_CLASSES
 from pyspark_dslda.spark._params import SparseLDAParams
 
+VECTOR = "__dslda_vector"  # the struct inside an ML vector
+
+
+def quoted(field: StructField) -> str:
+    """For SQL, so dots and backticks in the name stay text."""
+    return "`" + field.name.replace("`", "``") + "`"
+
 
 def column(field: StructField) -> Column:
-    """Quoted, so dots and backticks in the name stay text."""
-    return F.col("`" + field.name.replace("`", "``") + "`")
+    return F.col(quoted(field))
 
 
 def lookup(dataset: DataFrame, name: str) -> StructField | None:
@@ -74,47 +80,46 @@ def is_vector(field: StructField) -> bool:
     return isinstance(field.dataType, VectorUDT)
 
 
-def number(dataset: DataFrame, name: str, param: str) -> Column:
+def number(dataset: DataFrame, name: str, param: str) -> str:
     field = find(dataset, name, param)
     if not isinstance(field.dataType, (NumericType, BooleanType)):
         remedy = "StringIndexer makes class indices" if param == "labelCol" else "Cast it to double"
         raise _mistyped(field, "numeric", remedy)
-    return column(field).cast("double")
+    return f"double({quoted(field)})"
 
 
 def training_columns(dataset: DataFrame, params: SparseLDAParams) -> DataFrame:
-    """The columns that `_engine.batches.BatchReader` expects. Sparse vectors stay sparse."""
+    """The columns that `_engine.batches.BatchReader` expects. Sparse vectors stay sparse.
+
+    They are SQL text, as each operation on a `Column` takes several calls of the JVM.
+    """
     features = features_field(dataset, params.getFeaturesCol())
-    selected = [number(dataset, params.getLabelCol(), "labelCol").alias("label")]
-    if is_vector(features):
-        vector = F.unwrap_udt(column(features))
-        selected += [
-            F.coalesce(vector["size"], F.lit(-1)).alias("size"),
-            # A run of null lists takes Arrow's writer quadratic time.
-            F.coalesce(vector["indices"], F.array().cast("array<int>")).alias("indices"),
-            vector["values"].alias("values"),
-        ]
-    else:
-        selected.append(column(features).cast("array<double>").alias("values"))
+    selected = {"label": number(dataset, params.getLabelCol(), "labelCol")}
     if weight := params.getWeightCol():
-        selected.append(number(dataset, weight, "weightCol").alias("weight"))
+        selected["weight"] = number(dataset, weight, "weightCol")
     if params.hasParam("foldCol") and (fold := params.getFoldCol()):
-        selected.append(number(dataset, fold, "foldCol").alias("fold"))
+        selected["fold"] = number(dataset, fold, "foldCol")
     if (site := params.getSiteCol()) and params.getMethod() != "centralized":
-        selected.append(_names(dataset, site, "site").alias("site"))
+        selected["site"] = _names(dataset, site, "site")
     if group := params.getGroupCol():
-        names = _names(dataset, group, "group")
-        selected.append(F.when(names != "NaN", names).alias("group"))
-    return dataset.select(*selected)
+        selected["group"] = f"nullif({_names(dataset, group, 'group')}, 'NaN')"
+    if is_vector(features):
+        dataset = dataset.withColumn(VECTOR, F.unwrap_udt(quoted(features)))
+        selected["size"] = f"coalesce({VECTOR}.size, -1)"
+        # A run of null lists takes Arrow's writer quadratic time.
+        selected["indices"] = f"coalesce({VECTOR}.indices, array())"
+        selected["values"] = f"{VECTOR}.values"
+    else:
+        selected["values"] = f"CAST({quoted(features)} AS array<double>)"
+    return dataset.selectExpr(*(f"{sql} AS `{name}`" for name, sql in selected.items()))
 
 
-def _names(dataset: DataFrame, name: str, role: str) -> Column:
+def _names(dataset: DataFrame, name: str, role: str) -> str:
     field = find(dataset, name, f"{role}Col")
     if not isinstance(field.dataType, AtomicType):
         raise _mistyped(field, "text or a number", f"Name the column that tells the {role}s apart")
     # Raw bytes, as of a digest, need not be valid text.
-    is_bytes = isinstance(field.dataType, BinaryType)
-    return (F.hex(column(field)) if is_bytes else column(field)).cast("string")
+    return f"{'hex' if isinstance(field.dataType, BinaryType) else 'string'}({quoted(field)})"
 
 
 def declared_width(field: StructField) -> int | None:

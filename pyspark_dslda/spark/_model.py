@@ -37,9 +37,9 @@ class DistributedSparseLDAModel(ModelMembers, SparseLDAParams, ProbabilisticClas
 
     def evaluate(self, dataset: DataFrame) -> Evaluation:
         """The error, log loss, confusion matrix and ROC curve on labelled rows."""
-        label, weight = _columns.number(dataset, self.getLabelCol(), "labelCol"), F.lit(1.0)
+        label, weight = F.expr(_columns.number(dataset, self.getLabelCol(), "labelCol")), F.lit(1.0)
         if (weight_name := self.getWeightCol()) and _columns.lookup(dataset, weight_name):
-            weight = _columns.number(dataset, weight_name, "weightCol")
+            weight = F.expr(_columns.number(dataset, weight_name, "weightCol"))
         model = self._described()
         scored = self._with_scores(dataset, Outputs.of(model), skips=True)
         return evaluate(scored, label, weight, model.shifts, model.skips_invalid, model.record)

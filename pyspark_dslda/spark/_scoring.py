@@ -20,13 +20,13 @@ from pyspark.sql.types import StructField, StructType
 from pyspark_dslda._model.additive import AdditiveModel, wrong_width
 from pyspark_dslda._model.terms import Linear, SignedRoot
 from pyspark_dslda.spark import _columns, _score_sql, _score_udf
+from pyspark_dslda.spark._columns import VECTOR
 from pyspark_dslda.spark._score_sql import double, let
 from pyspark_dslda.spark._score_udf import Outputs
 
 #: An array, laid out as `Outputs` has it.
 SCORES = "__dslda_scores"
 _INVALID = "A selected feature is null, NaN or infinite. Fill it, or set handleInvalid to skip."
-_VECTOR = "__dslda_vector"
 _MAX_MADE_DENSE = 1000  # Up to this width, the contributions are a dense vector.
 _FEW = 40  # weights
 _NARROW = 256  # Up to this, a dense copy of a sparse vector is cheap.
@@ -47,7 +47,7 @@ def score_vectors(
         f"AND NOT array_contains({SCORES}, double('nan'))"
     )
     otherwise = "NULL" if skips else f"raise_error('{_INVALID}')"
-    return scored.drop(_VECTOR).withColumn(SCORES, F.expr(f"IF({valid}, {SCORES}, {otherwise})"))
+    return scored.drop(VECTOR).withColumn(SCORES, F.expr(f"IF({valid}, {SCORES}, {otherwise})"))
 
 
 def _by_fastest_route(dataset: DataFrame, field: StructField, outputs: Outputs) -> DataFrame:
@@ -66,7 +66,7 @@ def _by_fastest_route(dataset: DataFrame, field: StructField, outputs: Outputs) 
         return _by_loops(dataset, field, model)
     if is_vector and count > _FEW and kinds == {Linear} and (peer := _mllib(dataset, model)):
         return _by_mllib(dataset, field, model, peer)
-    if not may_be_sparse and (steps := _score_sql.unrolled_steps(model, _VECTOR, SCORES)):
+    if not may_be_sparse and (steps := _score_sql.unrolled_steps(model, VECTOR, SCORES)):
         return _unrolled(dataset, field, model, steps)
     return _in_python(dataset, field, outputs)
 
@@ -80,19 +80,19 @@ def _unrolled(
         vector = F.unwrap_udt(features)  # A dense vector's values need no copy.
         dense = F.when(vector["type"] == 1, vector["values"])
         values = dense.when(features.isNotNull(), vector_to_array(features))
-    scored = dataset.withColumn(_VECTOR, values)
-    for step in [_of_width(model, _VECTOR, f"size({_VECTOR})", steps[0]), *steps[1:]]:
+    scored = dataset.withColumn(VECTOR, values)
+    for step in [_of_width(model, VECTOR, f"size({VECTOR})", steps[0]), *steps[1:]]:
         scored = _with_step(scored, step)
     return scored
 
 
 def _by_loops(dataset: DataFrame, field: StructField, model: AdditiveModel) -> DataFrame:
-    values = f"{_VECTOR}.values"
+    values = f"{VECTOR}.values"
     dense = _score_sql.dense_scores(model, values)
-    sparse = _score_sql.sparse_scores(model, f"{_VECTOR}.indices", values)
-    scores = f"IF({_VECTOR}.type = 1, {dense}, {sparse})"
-    scores = _of_width(model, values, _score_udf.size_of(_VECTOR), scores)
-    return _with_step(dataset.withColumn(_VECTOR, _unwrapped(field)), scores)
+    sparse = _score_sql.sparse_scores(model, f"{VECTOR}.indices", values)
+    scores = f"IF({VECTOR}.type = 1, {dense}, {sparse})"
+    scores = _of_width(model, values, _score_udf.size_of(VECTOR), scores)
+    return _with_step(dataset.withColumn(VECTOR, _unwrapped(field)), scores)
 
 
 def _mllib(dataset: DataFrame, model: AdditiveModel) -> LogisticRegressionModel | None:
@@ -114,11 +114,11 @@ def _by_mllib(
     dataset: DataFrame, field: StructField, model: AdditiveModel, peer: LogisticRegressionModel
 ) -> DataFrame:
     features, d = _columns.column(field), model.features.width
-    is_whole = F.expr(_of_width(model, f"{_VECTOR}.values", _score_udf.size_of(_VECTOR), "true"))
+    is_whole = F.expr(_of_width(model, f"{VECTOR}.values", _score_udf.size_of(VECTOR), "true"))
     invalid = array_to_vector(F.array_repeat(F.lit(float("nan")), d))
-    checked = dataset.withColumn(_VECTOR, _unwrapped(field))
-    checked = checked.withColumn(_VECTOR, F.when(is_whole, features).otherwise(invalid))
-    peer.setFeaturesCol(_VECTOR).setRawPredictionCol(SCORES).setProbabilityCol("").setPredictionCol(
+    checked = dataset.withColumn(VECTOR, _unwrapped(field))
+    checked = checked.withColumn(VECTOR, F.when(is_whole, features).otherwise(invalid))
+    peer.setFeaturesCol(VECTOR).setRawPredictionCol(SCORES).setProbabilityCol("").setPredictionCol(
         ""
     )
     scored = peer.transform(checked).withColumn(SCORES, F.unwrap_udt(SCORES)["values"])
@@ -126,8 +126,8 @@ def _by_mllib(
 
 
 def _in_python(dataset: DataFrame, field: StructField, outputs: Outputs) -> DataFrame:
-    scores = _score_udf.of_vectors(outputs, _VECTOR)
-    scored = dataset.withColumn(_VECTOR, _unwrapped(field)).withColumn(SCORES, scores)
+    scores = _score_udf.of_vectors(outputs, VECTOR)
+    scored = dataset.withColumn(VECTOR, _unwrapped(field)).withColumn(SCORES, scores)
     return _with_step(scored, SCORES)
 
 

@@ -20,6 +20,7 @@ _SPARE, _SPARE_WIDTH = 12, 256
 _WHOLE, _WHOLE_ENTRIES = 5, 2**22
 _STRATA = 4  # in each class
 _PHASE = 0.5**0.5  # irrational, so that no case is drawn from the very edge between two rows
+_CHANCE, _FEW_REPEATS = 4, 0.01  # standard deviations of a Poisson count; a share of the rows
 _SHARED_ROWS = 0.1  # more than a few rows with conflicting labels would give
 
 
@@ -37,6 +38,7 @@ class RowSample:
         self._whole = min(_WHOLE * size, _WHOLE_ENTRIES // d) if class_rows is None else 0
         self._totals: np.ndarray = np.zeros((2, 0))  # the rows and the weight of each stratum
         self._bars: dict[int, np.uint64] = {}  # for each full stratum, the highest hash in it
+        self._cuts: dict[int, np.uint64] = {}  # Above these hashes, `thin` has dropped rows.
         self._parts: list[tuple[Rows, np.ndarray]] = []
         self._compacted = 0  # how many rows the last compaction left
         self._drawn: tuple[Rows, np.ndarray] | None = None
@@ -63,6 +65,8 @@ class RowSample:
         if isinstance(part, RowSample):
             totals, self._parts = part._totals, self._parts + part._parts
             self._per_stratum = min(self._per_stratum, part._per_stratum)
+            lower = {k: min(cut, self._cuts.get(k, cut)) for k, cut in part._cuts.items()}
+            self._cuts = self._cuts | lower
         else:
             strata = _strata(part)
             totals = np.array([np.bincount(strata), np.bincount(strata, part.weights)])
@@ -101,6 +105,30 @@ class RowSample:
         self._parts = [(sample, np.add.reduceat(copies[order], starts)[kept])]
         self._compacted = len(sample)
         return self
+
+    def thin(self, share: float) -> None:
+        """Keep what a task with at most this `share` of each class can add to the whole sample.
+
+        Rows that repeat all stay, as the other tasks will have the same ones.
+        """
+        if share >= 1 or self._totals[0].sum() <= share * self._whole:
+            return
+        ((rows, copies),) = self.compacted()._parts
+        strata = _strata(rows)
+        quota = _quota(np.bincount(rows.labels), round(share * self._room))
+        places = np.arange(len(rows)) - np.searchsorted(strata, strata)
+        most = quota + _CHANCE * round(quota**0.5)
+        if np.mean(copies > 1) <= _FEW_REPEATS:
+            first = places == most
+            self._cuts = dict(zip(strata[first].tolist(), _ranks(rows)[first], strict=True))
+            self._parts = [(rows[places < most], copies[places < most])]
+
+    @property
+    def is_short(self) -> bool:
+        """Whether a task had more than its share, and dropped rows that belong in the sample."""
+        if self._cuts:
+            self.compacted()
+        return any(self._bars.get(k, cut) >= cut for k, cut in self._cuts.items())
 
     def rows(self) -> tuple[Rows, np.ndarray]:
         """About `size` cases, by class, and how many rows each stands for.

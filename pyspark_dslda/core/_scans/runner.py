@@ -114,6 +114,7 @@ class Partition:
     batches: Iterable[Batch]  # can be read once
     census: Census  # complete only when the batches have been read
     threads: int = 1
+    tasks: int = 1  # There are at least so many.
     copies: Counter[int] = field(default_factory=Counter)  # of each row so far, if they are counted
 
 

@@ -1,6 +1,6 @@
 """A runner that shows passes a part of the rows, and checks that every scan meets the same ones."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import chain, islice
@@ -10,13 +10,16 @@ import numpy as np
 
 from pyspark_dslda._messages import Message
 from pyspark_dslda.core._errors import Refusal
+from pyspark_dslda.core._moments.moments import Moments
 from pyspark_dslda.core._moments.outliers import Fences
+from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.core._scans.runner import Batch, Census, Partition, Pass, Records, Runner
 from pyspark_dslda.core._scans.sharding import Sharding
 
 CENSUS, _WIDE, _ERROR, _AHEAD = "census", "!wide", "!error", "read ahead"
 _ERRORS_OF_OTHER_ROWS = (ValueError, LookupError, ArithmeticError)
+_UNEVEN = 3  # A task may have this many times the mean task's rows of a class, at no further scan.
 
 
 @dataclass(frozen=True)
@@ -109,7 +112,13 @@ class View:
     def _scan(self, viewed: "ViewedPass") -> Records:
         assert self.runner
         census, failure = Census(), None
-        for key, result in self.runner.run(viewed, self._columns()):
+        records: Iterable[tuple[str, Any]] = self.runner.run(viewed, self._columns())
+        if viewed.thins:
+            records = list(records)
+            if any(sample.is_short for _, result in records if (sample := _sample_in(result))):
+                viewed.thins = False
+                records = self.runner.run(viewed, self._columns())
+        for key, result in records:
             if key == CENSUS:
                 census.add(result)
             elif isinstance(result, Exception):
@@ -133,6 +142,12 @@ class View:
         return columns if 4 * len(columns) < (self.scans[0].width or 0) else None
 
 
+def _sample_in(value: Any) -> RowSample | None:
+    if isinstance(value, Moments):
+        return value.sample
+    return value if isinstance(value, RowSample) else None
+
+
 def _raised(value: Any) -> Any:
     if isinstance(value, Exception):
         raise value
@@ -150,9 +165,9 @@ class ViewedPass(Pass):
     ) -> None:
         self.job, self._if_wide, self._max_width = job, if_wide, max_width
         self.view = replace(view, runner=None, scans=[], memo={})  # These stay on the driver.
-        self._is_first = not view.scans
+        self._class_rows = view.scans[0].class_rows if view.scans else None
         self.description, self.slow_keys = job.description, job.slow_keys
-        self.is_sum = job.is_sum
+        self.is_sum = self.thins = job.is_sum
 
     def map(self, partition: Partition) -> Records:
         batches = iter(partition.batches)
@@ -162,12 +177,24 @@ class ViewedPass(Pass):
             if self._if_wide and (partition.census.width or 0) > self._max_width:
                 yield from ((_WIDE, value) for _, value in self._if_wide.map(partition))
             else:
-                yield from self.job.map(replace(partition, batches=self._batches(partition)))
+                for key, value in self.job.map(
+                    replace(partition, batches=self._batches(partition))
+                ):
+                    if self.thins and (sample := _sample_in(value)):
+                        sample.thin(self._share(partition))
+                    yield key, value
         except _ERRORS_OF_OTHER_ROWS as error:
             yield _ERROR, self._deferred(error)
             for _ in partition.batches:  # completes the census
                 pass
         yield CENSUS, partition.census
+
+    def _share(self, partition: Partition) -> float:
+        """Of any class's rows, at most. Each task sends only that share of a sample."""
+        if self._class_rows is None:
+            return _UNEVEN / max(partition.tasks, partition.index + 1)
+        own = partition.census.class_rows
+        return max(rows / max(self._class_rows[k], 1) for k, rows in own.items())
 
     def _batches(self, partition: Partition) -> Iterator[Batch]:
         view = self.view
@@ -196,6 +223,6 @@ class ViewedPass(Pass):
                 yield self._deferred(error)
 
     def _deferred(self, error: Exception) -> Exception:
-        if self._is_first or isinstance(error, Refusal):
+        if self._class_rows is None or isinstance(error, Refusal):
             raise error
         return error

@@ -9,7 +9,7 @@ from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
 _ROWS = "spark.sql.execution.arrow.maxRecordsPerBatch", 1024
-_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch", 2**24
+_BYTES = "spark.sql.execution.arrow.maxBytesPerBatch", 2**22
 _LIMITS_BYTES_FROM = (4, 1)
 
 Undo = Callable[[], None]

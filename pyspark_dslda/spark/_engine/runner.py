@@ -74,6 +74,7 @@ class SparkRunner:
         self._is_small = cached and only_sums and self._size <= _SMALL
         self._is_large = cached and _SMALL < self._size < _UNKNOWN
         self._frame, self._tasks = self._merged(frame, cached, may_merge)
+        self._least_tasks = self._tasks if cached and not self._is_small else 1
         self._reader, self._transport, self._columns = reader, transport, frame.columns
         self._row_entries = cache(partial(_stored_entries, frame, width))
 
@@ -102,7 +103,8 @@ class SparkRunner:
         with _described(spark, job.description), small_batches(spark, self._row_entries):
             levels = self._levels() if job.is_sum else 0
             fan_in = _FAN_IN if levels else 0
-            mapped = _map_partitions(frame, partial(_map, job, reader, fan_in), transport)
+            step = partial(_map, job, reader, self._least_tasks, fan_in)
+            mapped = _map_partitions(frame, step, transport)
             if self._is_small and (sent := fetch_at_once(mapped)) is not None:
                 yield from _raised(_reduced(job, sent))
                 return
@@ -206,10 +208,12 @@ def _by_key(frame: DataFrame, tasks: int = 0) -> DataFrame:
     return frame.repartition(tasks, F.expr(number)).sortWithinPartitions("key", "position")
 
 
-def _map(job: Pass, reader: BatchReader, fan_in: int, batches: Batches, task: int) -> Batches:
+def _map(
+    job: Pass, reader: BatchReader, tasks: int, fan_in: int, batches: Batches, task: int
+) -> Batches:
     _freeze_imports()
     census = Census()
-    partition = Partition(task, reader.read(batches, census), census, _task_threads())
+    partition = Partition(task, reader.read(batches, census), census, _task_threads(), tasks)
     return _grouped(_guarded(job.map(partition)), task, fan_in)
 
 
