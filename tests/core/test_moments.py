@@ -10,7 +10,6 @@ from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._moments import moments as accumulation
 from pyspark_dslda.core._moments.folds import SampleFolds
 from pyspark_dslda.core._moments.moments import MomentBuffer, Moments
-from pyspark_dslda.core._moments.products import whole
 from pyspark_dslda.core._moments.rows import Rows
 from tests.core.arrays import moments_of
 from tests.oracles import gaussian, pooled_covariance
@@ -122,6 +121,7 @@ def test_taking_out_a_fold_leaves_the_covariance_of_the_other_rows(form, count):
     folds, scales = SampleFolds(marginals, moments.sample, 3), marginals.scales()
     rows = (folds.residuals + marginals.means[folds.labels] / scales)[:, at]
     for fold, span in enumerate(folds.spans):
-        found = pooled_covariance(rows, folds.labels) - whole(folds.removed_scatter(fold, at))
+        removed = folds.removed_rows(fold, at)(np.arange(count))
+        found = pooled_covariance(rows, folds.labels) - removed
         expected = pooled_covariance(np.delete(rows, span, 0), np.delete(folds.labels, span))
         np.testing.assert_allclose(found / folds.kept[fold], expected, atol=1e-6)

@@ -93,16 +93,15 @@ def test_a_fold_has_the_moments_of_the_other_rows(seed, classes):
     x, y = gaussian(80, 8, seed, classes)
     pool = Pool.of(moments_of(x, y, 4000))
     listed = Shortlist(np.arange(8), np.zeros(0, int), 0.0, 8, PathSettings(), 8, np.arange(8))
-    standardized = (x - x.mean(axis=0)) / pool.marginals.scales()
     for fold in dealt_folds(pool, listed, seed, 4000):
-        rest = ~np.isclose(standardized[:, :1], fold.x[0], atol=1e-12).any(axis=1)
+        rest = ~np.isin(x[:, 0], fold.rows.x[:, 0])
         assert rest.sum() == 80 - len(fold.labels)
-        sigma = pooled_covariance(standardized[rest], y[rest])
+        sigma = pooled_covariance(x[rest], y[rest])
         found = fold.train.correlations(np.arange(8)) * np.outer(
             fold.train.scales, fold.train.scales
         )
         np.testing.assert_allclose(found, sigma, atol=1e-10)
-        means = [standardized[rest & (y == k)].mean(axis=0) for k in range(classes)]
+        means = [x[rest & (y == k)].mean(axis=0) for k in range(classes)]
         np.testing.assert_allclose(fold.train.marginals.means, means, atol=1e-10)
 
 

@@ -1,10 +1,13 @@
 """Folds of a row sample, and what taking each one out does to the moments of all the rows."""
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 
+from pyspark_dslda.core._moments.centring import marginals_of
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.moments import Moments
-from pyspark_dslda.core._moments.products import Covariance, Factored
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.sample import RowSample
 
@@ -37,10 +40,10 @@ def deal(labels: np.ndarray, count: int, shuffle: int | None) -> np.ndarray:
 
 
 class SampleFolds:
-    """All in standardized units, with the K classes that have rows, and m sampled rows by fold.
+    """The m rows of the `sample` by fold, in the K classes that have rows. Sparse rows stay sparse.
 
-    Without fold f the class means move by `shifts[f]`, and Σ becomes (Σ − UᵀU) / kept[f], where
-    U is `removed`. Each `shuffle` gives other folds.
+    In standardized units: without fold f the class means move by `shifts[f]`, and Σ becomes
+    (Σ − UᵀU) / kept[f], where U is `removed`. Each `shuffle` gives other folds.
     """
 
     def __init__(
@@ -50,67 +53,78 @@ class SampleFolds:
         classes, scales = marginals.classes, marginals.scales()
         self.marginals, self.shares = marginals, marginals.shares[classes]
         self.offsets = marginals.offsets[classes] / scales  # (K, d)
-        labels = np.searchsorted(classes, rows.labels)
-        residuals = rows.x.astype(float) if isinstance(rows.x, np.ndarray) else rows.x.toarray()
-        ends = np.cumsum(np.bincount(labels))  # The sample is in the order of its classes.
-        for k, own in zip(classes, np.split(residuals, ends), strict=False):
-            own -= marginals.means[k]
-        residuals /= scales
 
         # 1. Deal each class in turn. Dealing by length, and not by hash, gives the same folds in
         #    any units or order of columns. Groups are dealt whole.
-        lengths = np.einsum("ij,ij->i", residuals, residuals).astype(np.float32)
-        folds = np.empty(len(labels), dtype=int)
-        folds[np.lexsort((lengths, labels))] = deal(labels, count, shuffle)
-        if rows.groups is not None and len(groups := np.unique(rows.groups)) >= _MIN_GROUPS:
-            places = np.random.default_rng(shuffle or 0).permutation(len(groups))
-            folds = places[groups.searchsorted(rows.groups)] % count
-        order = np.lexsort((lengths, folds))
-        self.residuals, self.labels, copies = residuals[order], labels[order], copies[order]
+        folds = np.zeros(len(rows), dtype=int)
+        if count > 1:
+            blocks = map(self._standardized, rows.dense_blocks())
+            lengths = np.concatenate([np.einsum("ij,ij->i", z, z) for z in blocks], dtype="f")
+            folds[np.lexsort((lengths, rows.labels))] = deal(rows.labels, count, shuffle)
+            if rows.groups is not None and len(groups := np.unique(rows.groups)) >= _MIN_GROUPS:
+                places = np.random.default_rng(shuffle or 0).permutation(len(groups))
+                folds = places[groups.searchsorted(rows.groups)] % count
+            order = np.lexsort((lengths, folds))
+            rows, copies = rows[order], copies[order]
+        self.sample, self.labels = rows, classes.searchsorted(rows.labels)
         ends = np.cumsum(np.bincount(folds)).tolist()
         self.spans = list(map(slice, [0, *ends], ends))
 
         # 2. `weights` are the rows' shares of all the weight, and `tested` sum to the class shares.
-        self.weights = rows.weights[order] / marginals.weights.sum()
+        self.weights = rows.weights / marginals.weights.sum()
         totals = np.bincount(self.labels, self.weights)
         self.tested = self.weights * (self.shares / totals)[self.labels]
         # The copies of one case, as after oversampling, leave together.
-        is_common = copies > _OWN_COPIES * marginals.rows[classes][self.labels]
-        leaving = self.weights / np.where(is_common, copies, 1)
+        is_common = copies > _OWN_COPIES * marginals.rows[rows.labels]
+        self._leaving = Rows(rows.x, self.labels, self.weights / np.where(is_common, copies, 1))
 
         # 3. Chan's update of the moments, in reverse.
-        self._leaving, self._x, self._order = leaving, rows.x, order
-        self._class_sums, shifts, lost = [], [], []
-        for span in self.spans:
-            members = (self.labels[span] == np.arange(len(classes))[:, None]) * leaving[span]
-            left = self.shares - members.sum(axis=1)
-            left[left < 1e-9 * self.shares] = np.inf  # A class of one row keeps its mean.
-            own = self.residuals[span]
-            shifts.append(-(sums := members @ own) / left[:, None])
-            lost.append(np.einsum("i,ij,ij->j", leaving[span], own, own) + 1 / left @ sums**2)
-            self._class_sums.append(members / np.sqrt(left)[:, None])
-        self.shifts = np.array(shifts)  # (folds, K, d)
-        self.kept = np.array([1 - leaving[span].sum() for span in self.spans])
-        whole = marginals.variances / scales**2
-        self.variances = (whole - np.array(lost)).clip(min=0) / self.kept[:, None]  # (folds, d)
-        self.steady = is_steady(self.variances, whole)
+        whole, count = marginals.variances / scales**2, len(self.spans)
+        self.shifts, self._between = np.zeros((2, count, *self.offsets.shape))
+        self.kept, self.variances = np.ones(count), np.tile(whole, (count, 1))
+        self._left = np.zeros((count, len(classes)))
+        for fold, span in enumerate(self.spans):
+            if span.stop > span.start:
+                own = marginals_of(self._leaving[span]).padded(len(classes))
+                left = self.shares - own.weights
+                left[left < 1e-9 * self.shares] = np.inf  # A class of one row keeps its mean.
+                moved = (own.means - marginals.means[classes]) / scales
+                self.shifts[fold] = -(own.weights / left)[:, None] * moved
+                self._between[fold] = np.sqrt(own.weights + own.weights**2 / left)[:, None] * moved
+                self._left[fold], self.kept[fold] = 1 / left, 1 - own.weights.sum()
+                lost = own.weights.sum() * own.variances / scales**2
+                lost += np.sum(self._between[fold] ** 2, axis=0)
+                self.variances[fold] = (whole - lost).clip(min=0) / self.kept[fold]
+        self.steady = is_steady(self.variances, whole)  # (folds, d)
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        """(m, d): the rows less their class means."""
+        return self._standardized(self.sample)
+
+    def _standardized(self, rows: Rows) -> np.ndarray:
+        residuals = self.marginals.means[rows.labels]
+        np.subtract(rows.dense(), residuals, out=residuals)
+        residuals /= self.marginals.scales()
+        return residuals
 
     def removed(self, fold: int, own: np.ndarray) -> np.ndarray:
         """The fold's U, from its `own` residuals: on any of the features, or in another basis."""
-        roots = np.sqrt(self._leaving[self.spans[fold], None])
-        return np.vstack([own * roots, self._class_sums[fold] @ own])
-
-    def removed_scatter(self, fold: int, at: np.ndarray) -> Covariance:
-        """UᵀU on the features `at`. For many rows it is summed as moments, so they stay sparse."""
-        span, marginals = self.spans[fold], self.marginals.columns(at)
-        if not 0 < len(at) < len(labels := self.labels[span]):
-            return Factored(self.removed(fold, self.residuals[span].take(at, axis=1)))
-        rows = Rows(self._x[self._order[span]], labels, self._leaving[span])
-        (moments := Moments(len(at))).add(rows.columns(at))
-        own, scales = moments.marginals.padded(len(self.shares)), marginals.scales()
-        gaps = (own.means - marginals.means[marginals.classes]) / scales
-        between = gaps.T * (own.weights + self._class_sums[fold].sum(axis=1) ** 2) @ gaps
-        return own.weights.sum() * moments.into_covariance(scales) + between
+        labels, weights = self.labels[span := self.spans[fold]], self._leaving.weights[span]
+        members = (labels == np.arange(len(self.shares))[:, None]) * weights
+        class_sums = np.sqrt(self._left[fold])[:, None] * members @ own
+        return np.vstack([own * np.sqrt(weights)[:, None], class_sums])
 
     def all_removed(self, residuals: np.ndarray) -> list[np.ndarray]:
         return [self.removed(fold, residuals[span]) for fold, span in enumerate(self.spans)]
+
+    def removed_rows(self, fold: int, at: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """A function that gives some rows of UᵀU on the features `at`."""
+        rows = self._leaving[self.spans[fold]].columns(at)
+        if not 0 < len(at) < len(rows):
+            root = self.removed(fold, self.residuals[self.spans[fold]].take(at, axis=1))
+            return lambda some: root[:, some].T @ root
+        (moments := Moments(len(at))).add(rows)  # Many rows are quicker summed once.
+        within = moments.into_covariance(self.marginals.scales()[at] / rows.weights.sum() ** 0.5)
+        between = self._between[fold][:, at]
+        return lambda some: within[some] + between[:, some].T @ between

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -13,7 +13,7 @@ from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.folds import SampleFolds, is_steady
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.moments import Moments
-from pyspark_dslda.core._moments.products import Covariance, rows_of, times
+from pyspark_dslda.core._moments.products import times
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._path.forward import Candidates
@@ -77,23 +77,22 @@ def candidates_of(parts: Sequence[Pool], shortlist: Shortlist, whole: Marginals)
     )
 
 
-@dataclass
 class RowFold:
-    """Tested on held-out rows: `x` is (candidates, m), and the others are (m,)."""
+    """Tested on held-out `rows` of the whole shortlist. `others` gives the rest of the sample."""
 
-    train: Candidates
-    x: np.ndarray
-    labels: np.ndarray
-    weights: np.ndarray
-    other_rows: Callable[[np.ndarray], Rows]  # the rest of the sample, on some of the shortlist
+    def __init__(self, train: Candidates, rows: Rows, others: Callable[[np.ndarray], Rows]) -> None:
+        self.train, self.rows, self.others = train, rows, others
+        self.labels, self.weights = rows.labels, rows.weights
+        x = rows.x.T  # A row a feature, so that a short list reads only its own.
+        self._x = (x if isinstance(x, np.ndarray) else x.tocsr())[train.features]
 
     def scores(self, model: LinearModel) -> np.ndarray:
         """(K, m)."""
-        if 4 * len(model.features) < len(self.x):
-            return model.coefficients @ self.x[model.features] + model.intercepts[:, None]
-        spread = np.zeros((len(model.intercepts), len(self.x)))  # Zeros cost less than a copy of x.
+        if 4 * len(model.features) < (count := self._x.shape[0]):
+            return model.coefficients @ self._x[model.features] + model.intercepts[:, None]
+        spread = np.zeros((len(model.intercepts), count))  # Zeros cost less than a copy of x.
         spread[:, model.features] = model.coefficients
-        return spread @ self.x + model.intercepts[:, None]
+        return spread @ self._x + model.intercepts[:, None]
 
 
 class MomentFold:
@@ -147,48 +146,36 @@ def dealt_folds(
         sampled = np.bincount(rows.labels, copies)[whole.classes] / whole.rows[whole.classes]
         count = math.ceil(count * sampled.max() - 0.25) or 1
     folds = SampleFolds(whole, pool.sample, count, shuffle)
-    scales, classes = whole.scales(), whole.classes
+    rows = replace(folds.sample, weights=folds.tested * whole.weights.sum())
     for fold, span in enumerate(folds.spans):
-        kept, means = folds.kept[fold], np.zeros_like(whole.means)
-        means[classes] = (folds.offsets + folds.shifts[fold]) * folds.steady[fold]
-        variances = folds.variances[fold] * folds.steady[fold]
-        rest = Marginals(whole.rows, whole.weights, whole.inverse_sizes / kept, means, variances)
-        at = shortlist.candidates(rest)
-        x, labels = folds.residuals[span].take(at, axis=1), folds.labels[span]
-        covariances = partial(
-            _downdated, pool.sigma, scales, folds.removed_scatter(fold, at), at, kept
-        )
-        x += folds.offsets[:, at][labels]
-        tested = slice(None, None, math.ceil(len(folds.labels) / most_rows))
+        others = np.delete(np.arange(len(rows)), span)
         yield RowFold(
-            Candidates(at, rest.columns(at), covariances, shortlist),
-            np.ascontiguousarray(x[tested].T),
-            classes[labels[tested]],
-            folds.tested[span][tested] * whole.weights.sum(),
-            partial(_other_rows, folds, span, pool.sample.complete),
+            _without_fold(pool, folds, fold, shortlist),
+            rows[span][:: math.ceil(len(rows) / most_rows)],
+            partial(_other_rows, rows, others, pool.sample.complete),
         )
 
 
-def _other_rows(folds: SampleFolds, span: slice, is_complete: bool, at: np.ndarray) -> Rows:
-    others = np.delete(np.arange(len(folds.labels)), span)
+def _without_fold(pool: Pool, folds: SampleFolds, fold: int, shortlist: Shortlist) -> Candidates:
+    whole, kept, scales = pool.marginals, folds.kept[fold], pool.marginals.scales()
+    means, variances = whole.means.copy(), folds.variances[fold] * scales**2
+    means[whole.classes] += folds.shifts[fold] * scales
+    rest = Marginals(whole.rows, whole.weights, whole.inverse_sizes / kept, means, variances)
+    at = shortlist.candidates(rest)
+    at = at[folds.steady[fold][at] & whole.varies[at]]
+    removed, scales = folds.removed_rows(fold, at), scales[at]
+
+    def covariances(some: np.ndarray) -> np.ndarray:
+        lost = removed(some) * scales * scales[some, None]
+        return (pool.sigma[at[some]].take(at, axis=1) - lost) / kept
+
+    return Candidates(at, rest.columns(at), covariances, shortlist)
+
+
+def _other_rows(rows: Rows, others: np.ndarray, is_complete: bool, at: np.ndarray) -> Rows:
     if not is_complete:  # A step on them only stands in for one on all the rows.
         others = others[:: math.ceil(len(others) * len(at) / _TRIAL_ENTRIES) or 1]
-    labels, weights = folds.labels[others], folds.tested[others] * folds.marginals.weights.sum()
-    x = folds.residuals[np.ix_(others, at)] + folds.offsets[:, at][labels]
-    return Rows(x, folds.marginals.classes[labels], weights)
-
-
-def _downdated(
-    sigma: np.ndarray,
-    scales: np.ndarray,
-    removed: Covariance,
-    at: np.ndarray,
-    kept: float,
-    some: np.ndarray,
-) -> np.ndarray:
-    """The rows `some` of (Σ − removed) / kept, standardized, on the features `at`."""
-    rows = sigma[at[some]].take(at, axis=1) / scales[at] / scales[at[some], None]
-    return (rows - rows_of(removed, some)) / kept
+    return rows.columns(at)[others]
 
 
 def given_folds(
@@ -201,10 +188,8 @@ def given_folds(
         if not part.sample:
             yield MomentFold(candidates, part)
             continue
-        rows = part.sample.trimmed(most_rows // len(parts)).weighted().columns(candidates.features)
-        x = rows.dense()
-        x = np.ascontiguousarray(x.T)
-        yield RowFold(candidates, x, rows.labels, rows.weights, partial(_sampled_rows, others))
+        rows = part.sample.trimmed(most_rows // len(parts)).weighted()
+        yield RowFold(candidates, rows, partial(_sampled_rows, others))
 
 
 def _sampled_rows(parts: Sequence[Pool], at: np.ndarray) -> Rows:

@@ -12,7 +12,6 @@ from pyspark_dslda.core._classifier.held_out import FoldModel, nested_sums
 from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._errors import TOO_FEW_TO_HOLD_OUT, Refusal
 from pyspark_dslda.core._moments.folds import can_hold_out
-from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._path.folds import (
     Fold,
@@ -143,10 +142,8 @@ def _fold_models(folds: Sequence[Fold], trial: Trial, pool: Pool) -> Iterator[Fo
         if isinstance(fold, RowFold):
             coefficients, intercepts = trial.slope * own.coefficients, trial.slope * own.intercepts
             model = LinearModel(np.arange(len(own.features)), coefficients, intercepts + shifts)
-            test = Rows(fold.x[own.features].T, fold.labels, fold.weights)
-            yield FoldModel(
-                model, partial(fold.other_rows, fold.train.features[own.features]), test
-            )
+            at = fold.train.features[own.features]
+            yield FoldModel(model, partial(fold.others, at), fold.rows.columns(at))
 
 
 def _ridges(pool: Pool) -> tuple[float, ...]:
