@@ -7,16 +7,19 @@ import stat
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from pathlib import Path
+from threading import Event, Semaphore
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from pyspark_dslda._io.storage import LocalStorage
-from pyspark_dslda._io.writer import MLFLOW, Kind, Output, read_model, write_model
+from pyspark_dslda._io.writer import MLFLOW, Kind, Output, read_model, read_part, write_model
 from pyspark_dslda.spark._storage import ConnectStorage, HadoopStorage
 from tests.marks import slow
 
 LOCAL, FILE = LocalStorage(), Kind("report")
-STEPS = ("write", "write_lines", "make_folder", "replace_file", "rename", "exchange", "delete")
+STEPS = ("write", "write_lines", "make_folder", "move", "exchange", "delete")
 
 
 def parts(name):
@@ -117,7 +120,70 @@ def test_with_only_dataframes_a_model_outlives_the_emptying_of_any_folder(spark,
 
     storage.write_lines = emptied_first
     write_model(storage, str(path), parts("new"), True)
-    assert seen == ["old", "new", "new"] and uid_at(storage, path) == "new"
+    write_model(storage, str(path), parts("next"), True)
+    assert seen == ["old", "new", "new", "next", "next"] and uid_at(storage, path) == "next"
+    assert len(storage.files_under(str(path))) == 3  # Only the latest copy stays.
+
+
+class Emptying:
+    """As Connect writes, with a turn for any other save between its two steps."""
+
+    exists, is_folder, read = LOCAL.exists, LOCAL.is_folder, LOCAL.read
+    files_under = LOCAL.files_under
+
+    def __init__(self, wait):
+        self.wait = wait
+
+    def write_lines(self, folder, content, replace):
+        self.wait()
+        if replace:
+            LOCAL.delete(folder)
+        self.wait()
+        if content:
+            LOCAL.write(f"{folder}/part-00000-{hash(content)}.txt", content)
+
+
+@given(st.lists(st.integers(0, 2), max_size=30))
+def test_with_only_dataframes_saves_in_any_order_leave_a_model(tmp_path_factory, turns):
+    """Three saves take their steps in turns, and are then killed."""
+    path, stepped, is_over = str(tmp_path_factory.mktemp("m")), Semaphore(0), Event()
+    write_model(LOCAL, path, parts("first"), False)
+
+    def save(name, turn):
+        def wait():
+            stepped.release()
+            turn.acquire()
+            if is_over.is_set():
+                raise InterruptedError
+
+        turn.acquire()
+        for _ in range(9):
+            write_model(Emptying(wait), path, parts(name), True)
+
+    locks = [Semaphore(0) for _ in "abc"]
+    with ThreadPoolExecutor(3) as pool:
+        jobs = [pool.submit(save, *pair) for pair in zip("abc", locks, strict=True)]
+        try:
+            for turn in turns:
+                locks[turn].release()
+                assert stepped.acquire(timeout=60), jobs[turn].exception(0)
+                assert uid_at(LOCAL, path) in ("first", *"abc")
+        finally:
+            is_over.set()
+            for lock in locks:
+                lock.release(2)
+
+
+@pytest.mark.thorough
+def test_with_only_dataframes_saves_at_one_time_all_succeed(spark, tmp_path):
+    storage, path, names = ConnectStorage(spark), str(tmp_path / "m"), [*"abcdef"]
+    write_model(storage, path, parts("first"), False)
+    with ThreadPoolExecutor(2) as pool:
+        jobs = [pool.submit(write_model, storage, path, parts(name), True) for name in names]
+        while not all(job.done() for job in jobs):
+            assert uid_at(storage, path) in ("first", *names)
+    assert [job.result() for job in jobs] == [None] * len(names)
+    assert json.loads(read_part(LOCAL, f"{path}/metadata"))["uid"] in names
 
 
 def test_a_folder_is_swapped_in_one_step(storage, tmp_path):
@@ -132,7 +198,7 @@ def test_a_folder_is_swapped_in_one_step(storage, tmp_path):
     assert seen == {frozenset({b"old", False}), frozenset({b"new", False})}
 
 
-@pytest.mark.parametrize("failing", ["write", "rename"])
+@pytest.mark.parametrize("failing", ["write", "move"])
 def test_a_failure_leaves_all_as_it_was(storage, failing, tmp_path):
     write_folder(storage, tmp_path / "m", b"old")
     before, step, calls = contents(tmp_path), getattr(storage, failing), count()

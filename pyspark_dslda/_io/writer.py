@@ -11,20 +11,22 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from pyspark_dslda._io.storage import TABLE_PREFIX, Folders, Storage, TextFolders, base_name
+from pyspark_dslda._io.storage import TABLE_PREFIX, Folders, Storage, base_name
 from pyspark_dslda._messages import Message, by_interface
 
-#: A model's folder has its document in the first. On Connect, the second has it during a save.
+#: Where a model's folder has its document. On Connect, an overwrite first puts it in the second.
 CURRENT, SPARE = "metadata", "previous"
 PART = "part-00000"
 MAX_BYTES = 2**30
 #: The names that Spark gives the files of a table that it writes, with their checksum files.
 SPARK_FILES = r"\.?(_SUCCESS|_(started|committed)_[^/]*|part-\d[^/]*)(\.crc)?"
+_COPY = "save-"
+_OWN = rf"({CURRENT}|{SPARE}(/{_COPY}[\w-]+)?)"
 _SCRATCH = ".dslda-new-"
 _IGNORED = re.compile(rf"(^|/)(\.DS_Store$|{re.escape(_SCRATCH)}|_temporary/)")
-_ATTEMPTS = 5
+ATTEMPTS = 5
 
 _Parsed = TypeVar("_Parsed")
 
@@ -45,8 +47,8 @@ class Kind:
 MODEL = Kind(
     "model",
     rb'\{"class": ?"[^"]+",.{0,80}"sparkVersion":(?!.*\n\{)|\{\s*"formatVersion"|\d+\t',
-    rf"(stages/0_\w+/)?({CURRENT}|{SPARE})/part-[^/]*|dslda\.json",
-    rf"((stages/\d_\w+/)?({CURRENT}|{SPARE})|dslda\.json)/{SPARK_FILES}",
+    rf"(stages/0_\w+/)?{_OWN}/part-[^/]*|dslda\.json",
+    rf"((stages/\d_\w+/)?{_OWN}|dslda\.json)/{SPARK_FILES}",
 )
 #: As in Spark ML, a model may also replace one of Spark's own stages, which have more folders.
 _SPARK_STAGE = replace(
@@ -63,7 +65,10 @@ MLFLOW = Kind(
 
 @dataclass(frozen=True)
 class Output:
-    """Where a result goes. `inputs` are paths or globs, of which no file is ever replaced."""
+    """Where a result goes. Making one refuses, before any work is done, what writing would.
+
+    `inputs` are paths or globs, of which no file is ever replaced.
+    """
 
     storage: Storage
     path: str
@@ -71,8 +76,10 @@ class Output:
     overwrite: bool
     inputs: Sequence[str | None] = ()
 
+    def __post_init__(self) -> None:
+        self.check()
+
     def check(self) -> None:
-        """Refuse, before any work is done, what writing would refuse."""
         storage, path = self.storage, self.path
         if plain := storage.on_disk(path):
             if ":" in (name := base_name(plain)):  # Spark may open any result later.
@@ -92,50 +99,60 @@ class Output:
     @contextmanager
     def replacing(self) -> Iterator[str]:
         """An unused name for the file or folder. Any other name that starts with it is scratch."""
-        self.check()
         storage, path = self.storage, self.storage.resolved(self.path)
         with _scratch(storage, path.rpartition("/")[0], storage.exists(path)) as fresh:
             yield fresh
             self.check()  # A long job leaves time for something else to appear there.
             if storage.exists(path):
                 _keep_permissions(storage, path, fresh)
-            if storage.is_folder(fresh):
+            if storage.is_folder(path):
                 _replace_folder(storage, fresh, path)
             else:
-                storage.replace_file(fresh, path)
+                storage.move(fresh, path)
 
 
 def write_model(
-    storage: Folders,
-    path: str,
-    parts: Mapping[str, Sequence[str]],
-    overwrite: bool,
+    storage: Folders, path: str, parts: Mapping[str, Sequence[str]], overwrite: bool
 ) -> None:
     """`parts` are lines by subfolder. All but `CURRENT` must be the same in every save."""
     contents = {name: "".join(f"{line}\n" for line in parts[name]).encode() for name in parts}
     contents[CURRENT] = contents.pop(CURRENT)  # It goes last.
-    is_sparks = re.match(
-        rb'\{"class": ?"(org\.apache|pyspark)\.', read_part(storage, f"{path}/{CURRENT}")
-    )
-    kind = _SPARK_STAGE if is_sparks else MODEL
-    if isinstance(storage, TextFolders):
-        is_replaced = _check_replaceable(storage, path, kind, overwrite)
-        return _write_without_renaming(storage, path, contents, is_replaced)
-    assert isinstance(storage, Storage)
-    Output(storage, path, kind, overwrite).check()
-    path, old = storage.resolved(path), _parts_of(storage, f"{path}/{CURRENT}")
+    old = read_part(storage, f"{path}/{CURRENT}")
+    kind = _SPARK_STAGE if re.match(rb'\{"class": ?"(org\.apache|pyspark)\.', old) else MODEL
+    if not isinstance(storage, Storage):
+        names = _check_replaceable(storage, path, kind, overwrite)
+        return _write_without_moving(storage, path, contents, names)
+    path = storage.resolved(Output(storage, path, kind, overwrite).path)
     storage.make_folder(path)
     with _scratch(storage, path, bool(old)) as fresh:
         for name, content in contents.items():
             storage.write(fresh, content)
-            for like in old[:1]:
+            for like in _parts_of(storage, f"{path}/{CURRENT}")[:1]:
                 with suppress(FileNotFoundError):
                     storage.copy_permissions(like, fresh)
-            if storage.exists(f"{path}/{name}") and not storage.is_folder(f"{path}/{name}"):
-                storage.delete(f"{path}/{name}")
             storage.make_folder(f"{path}/{name}")
-            storage.replace_file(fresh, f"{path}/{name}/{PART}")
-    _delete_leftovers(storage, path, kind, [f"{name}/{PART}" for name in contents])
+            storage.move(fresh, f"{path}/{name}/{PART}")
+    _delete_others(storage, path, [f"{path}/{name}/{PART}" for name in contents])
+
+
+def _write_without_moving(
+    storage: Any, path: str, contents: dict[str, bytes], old: list[str]
+) -> None:
+    """For `ConnectStorage`, which empties a folder before it fills it. `old` are the files there.
+
+    So each overwrite first writes a numbered copy, for readers in between. It empties only copies
+    of lower numbers, and thus the highest is always whole, whatever other saves do.
+    """
+    folders = {name.rpartition("/")[0] for name in old} - {"", SPARE, *contents}
+    if old:
+        numbers = re.findall(rf"{_COPY}(\d+)-", " ".join(folders))
+        copy = f"{SPARE}/{_COPY}{1 + max(map(int, numbers), default=0):09}-{uuid.uuid4().hex[:12]}"
+        storage.write_lines(f"{path}/{copy}", contents[CURRENT], False)
+    for name, content in contents.items():
+        if name == CURRENT or read_part(storage, f"{path}/{name}") != content:
+            storage.write_lines(f"{path}/{name}", content, bool(old))
+    for folder in folders:
+        storage.write_lines(f"{path}/{folder}", b"", True)
 
 
 def read_model(storage: Folders, path: str, parse: Callable[[bytes], _Parsed]) -> _Parsed:
@@ -143,7 +160,7 @@ def read_model(storage: Folders, path: str, parse: Callable[[bytes], _Parsed]) -
     document = _document(storage, path)
     if not document and not storage.exists(path):
         raise FileNotFoundError(f"There is no model at {path}. Check the path.")
-    for _ in range(_ATTEMPTS):
+    for _ in range(ATTEMPTS):
         try:
             return parse(document)
         except (ValueError, OSError):
@@ -154,7 +171,7 @@ def read_model(storage: Folders, path: str, parse: Callable[[bytes], _Parsed]) -
 
 def read_part(storage: Folders, folder: str) -> bytes:
     """The one text file of a folder, whether we named it or Spark did; b"" if there is none."""
-    for _ in range(_ATTEMPTS):
+    for _ in range(ATTEMPTS):
         with suppress(FileNotFoundError):  # A save came between the listing and the reading.
             contents = (storage.read(part, MAX_BYTES) for part in _parts_of(storage, folder))
             return next(filter(None, contents), b"")
@@ -162,46 +179,25 @@ def read_part(storage: Folders, folder: str) -> bytes:
 
 
 def _document(storage: Folders, path: str) -> bytes:
-    """A save on Connect may empty the spare folder just after we found the current one empty."""
-    parts = (read_part(storage, f"{path}/{name}") for name in (CURRENT, SPARE, CURRENT))
+    """A save on Connect may empty a copy just after we have listed it, and found no other."""
+    parts = (read_part(storage, f"{path}/{name}") for name in (CURRENT, SPARE) * 2)
     return next(filter(None, parts), b"")
 
 
 def _parts_of(storage: Folders, folder: str) -> list[str]:
-    """`PART` sorts before the longer names of Spark's, which are left from an earlier save."""
-    children = storage.children(folder) if storage.is_folder(folder) else []
-    return [child for child in children if base_name(child).startswith("part-")]
+    """The newest first: the highest copy, or `PART` before the longer names of Spark's."""
+    names = [name for name in storage.files_under(folder) if re.match(f"part-|{_COPY}", name)]
+    parts = [name for name in names if "part-" in name and not _IGNORED.search(name)]
+    return [f"{folder}/{name}" for name in sorted(parts, reverse=base_name(folder) == SPARE)]
 
 
-def _write_without_renaming(
-    storage: TextFolders, path: str, contents: dict[str, bytes], is_replaced: bool
-) -> None:
-    """A folder is emptied before it is filled, so a spare copy serves readers in between."""
-    document = contents.pop(CURRENT)
-    for name, content in contents.items():
-        if read_part(storage, f"{path}/{name}") != content:
-            storage.write_lines(f"{path}/{name}", content, is_replaced)
-    if is_replaced:
-        has_current = bool(_parts_of(storage, f"{path}/{CURRENT}"))
-        storage.write_lines(f"{path}/{SPARE}", document, replace=has_current)
-    storage.write_lines(f"{path}/{CURRENT}", document, is_replaced)
-    if is_replaced:
-        names = (name.rpartition("/")[0] for name in storage.files_under(path))
-        for folder in set(names) - {"", CURRENT, *contents}:
-            storage.write_lines(f"{path}/{folder}", b"", replace=True)
-
-
-def _delete_leftovers(storage: Storage, folder: str, kind: Kind, kept: list[str]) -> None:
-    """Of an earlier format, or of another kind of stage. Any file of the user's stays."""
-    for name in set(storage.files_under(folder)) - set(kept):
-        if re.fullmatch(f"{kind.marker}|{kind.files}", name) and not _IGNORED.search(name):
+def _delete_others(storage: Storage, folder: str, kept: list[str]) -> None:
+    """What is left of an earlier format, or of another kind of stage."""
+    for name in map(base_name, storage.children(folder)):
+        if any(each.startswith(f"{folder}/{name}/") for each in kept):
+            _delete_others(storage, f"{folder}/{name}", kept)
+        elif f"{folder}/{name}" not in kept and not _IGNORED.search(name):
             storage.delete(f"{folder}/{name}")
-            for parent in Path(name).parents[:-1]:
-                emptied = f"{folder}/{parent.as_posix()}"
-                is_needed = any(each.startswith(f"{parent.as_posix()}/") for each in kept)
-                with suppress(OSError):
-                    if not is_needed and not storage.children(emptied):
-                        storage.delete(emptied)
 
 
 @contextmanager
@@ -209,7 +205,7 @@ def _scratch(storage: Storage, parent: str, is_private: bool) -> Iterator[str]:
     """A name in a hidden folder. What replaces a file is private until it has its permissions."""
     folder = f"{parent}/{_SCRATCH}{uuid.uuid4().hex[:12]}"
     try:
-        storage.make_folder(folder, is_private)
+        storage.make_folder(folder, 0o700 if is_private else 0o777)
     except OSError as error:
         raise OSError(f"can't write in {parent}: {error.strerror or error}") from None
     try:
@@ -220,63 +216,57 @@ def _scratch(storage: Storage, parent: str, is_private: bool) -> Iterator[str]:
 
 def _keep_permissions(storage: Storage, old: str, fresh: str) -> None:
     """Spark names its parts anew each time, so a folder's files all take those of an old one."""
-    if storage.is_folder(fresh):
-        for like in sorted(storage.files_under(old))[-1:]:
-            for name in storage.files_under(fresh):
-                storage.copy_permissions(f"{old}/{like}", f"{fresh}/{name}")
+    for like in sorted(storage.files_under(old))[-1:]:
+        for name in storage.files_under(fresh):
+            storage.copy_permissions(f"{old}/{like}", f"{fresh}/{name}")
     storage.copy_permissions(old, fresh)
 
 
 def _replace_folder(storage: Storage, fresh: str, path: str) -> None:
-    if not storage.exists(path):
-        return storage.rename(fresh, path)
     if storage.exchange(fresh, path):
         return
     # Outside the scratch folder, so that the old result outlives any failure.
     aside = f"{path}.dslda-old-{uuid.uuid4().hex[:12]}"
-    storage.rename(path, aside)
+    storage.move(path, aside)
     try:
-        storage.rename(fresh, path)
+        storage.move(fresh, path)
     except BaseException:
         with suppress(OSError):
-            storage.rename(aside, path)
+            storage.move(aside, path)
         raise
     storage.delete(aside)
 
 
-def _check_replaceable(storage: Folders, path: str, kind: Kind, overwrite: bool) -> bool:
-    """Whether there is a result at `path`. Anything else there is refused."""
+def _check_replaceable(storage: Folders, path: str, kind: Kind, overwrite: bool) -> list[str]:
+    """The files of the result at `path`, if there is one. Anything else there is refused."""
     if not storage.exists(path):
-        return False
+        return []
     if storage.is_folder(path) != bool(kind.marker):
         found, wanted = ("file", "folder") if kind.marker else ("folder", "file")
         raise FileExistsError(f"{path} is a {found}, and the {kind.name} is a {wanted}; rename one")
-    if not kind.marker:
-        if not _starts_as(kind, storage, path):
-            raise FileExistsError(f"{path} exists, and is not a {kind.name}; choose another path")
-    else:
-        names = [name for name in storage.files_under(path) if not _IGNORED.search(name)]
-        markers = [name for name in names if re.fullmatch(kind.marker, name)]
-        strangers = [name for name in markers if not _starts_as(kind, storage, f"{path}/{name}")]
-        strangers += [
-            name
-            for name in names
-            if name not in markers and not (markers and re.fullmatch(kind.files, name))
-        ]
-        if strangers:
+    names = [name for name in storage.files_under(path) if not _IGNORED.search(name)]
+    markers = [name for name in names if re.fullmatch(kind.marker, name)]
+    for name in names:
+        if name in markers:
+            is_ours = _starts_as(kind, storage, f"{path}/{name}")
+        else:
+            is_ours = bool(markers and re.fullmatch(kind.files, name))
+        if not is_ours:
             raise FileExistsError(
-                f"{path} holds files that are not part of a saved {kind.name}, such as "
-                f"{strangers[0]}, so it is never replaced; choose another path"
+                f"{path} holds files that are not part of a saved {kind.name}, such as {name}, so "
+                "it is never replaced; choose another path"
             )
-        if not names:
-            return False
+    if kind.marker and not names:
+        return []
+    if not kind.marker and not _starts_as(kind, storage, path):
+        raise FileExistsError(f"{path} exists, and is not a {kind.name}; choose another path")
     if not overwrite:
         python = "pass overwrite=True, or in Spark use write().overwrite(),"
         how = by_interface(python, flags="pass --overwrite")
         raise FileExistsError(
             Message("{path} already exists; {how} to replace it", path=path, how=how)
         )
-    return True
+    return names
 
 
 def _starts_as(kind: Kind, storage: Folders, path: str) -> bool:
@@ -292,8 +282,8 @@ def _check_apart(storage: Storage, path: str, source: str) -> None:
     target = _lineage(storage, path)
     for name in [source] if storage.exists(source) else storage.glob(source):
         own = _lineage(storage, name)
-        is_walked = storage.on_disk(name) and storage.is_folder(name)  # Any file may be a link.
-        files = (f"{name}/{file}" for file in storage.files_under(name)) if is_walked else ()
+        inside = storage.files_under(name) if storage.on_disk(name) else ()  # Any may be a link.
+        files = (f"{name}/{file}" for file in inside)
         if own[0] in target[1:]:
             raise ValueError(f"{path} is inside the input {source}; choose another path")
         if target[0] in own or any(target[0] in _lineage(storage, file) for file in files):

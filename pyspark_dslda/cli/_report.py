@@ -16,7 +16,6 @@ def report(engine: Engine, args: Namespace) -> Result:
 
     inputs = args.input, args.labels, args.model
     output = Output(engine.storage, args.output, Kind("report"), args.overwrite, inputs)
-    output.check()
     model = model_of(engine, args)
     evaluation, notes = evaluate(source_of(engine, args), model) if args.input else (None, [])
     model.record.notes = [worded(note, COMMAND_LINE) for note in model.record.notes]

@@ -1,24 +1,19 @@
 """Files wherever Spark can reach: through Hadoop's FileSystem, or on Connect through DataFrames."""
 
-import os
+import random
 import re
-from collections.abc import Iterator, Sequence
-from itertools import takewhile
+import time
+from collections.abc import Sequence
+from contextlib import closing
 from typing import Any
 from urllib.parse import unquote
 
 from pyspark.errors import AnalysisException
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import Column, SparkSession
 from pyspark.sql import functions as F
 
-from pyspark_dslda._io.storage import (
-    OPENERS,
-    Folders,
-    LocalStorage,
-    Storage,
-    TextFolders,
-    base_name,
-)
+from pyspark_dslda._io.storage import OPENERS, Folders, Storage, base_name
+from pyspark_dslda._io.writer import ATTEMPTS
 
 #: Where a rename may replace a file. Elsewhere, as on S3, writing an object is the one step.
 _RENAMES_OVER = ("hdfs", "viewfs", "webhdfs", "swebhdfs")
@@ -34,189 +29,152 @@ def literal(path: str) -> str:
 
 
 class HadoopStorage(Storage):
+    """Python still handles this machine's files: bytes cross slowly from the JVM, and Hadoop
+    would add a checksum file, by which Spark refuses an output once it is edited.
+    """
+
     def __init__(self, spark: SparkSession) -> None:
         jvm: Any = spark._jvm
         self._gateway: Any = spark.sparkContext._gateway
-        self._apache = jvm.org.apache
-        self._path = self._apache.hadoop.fs.Path
+        self._hadoop, self._io = jvm.org.apache.hadoop, jvm.org.apache.commons.io
+        self._path = self._hadoop.fs.Path
         self._conf = spark._jsparkSession.sessionState().newHadoopConf()
 
-    def _locate(self, path: str) -> tuple[Any, Any]:
+    def _call(self, method: str, path: str, *arguments: Any) -> Any:
+        """A method of the path's FileSystem."""
         location = self._path(path)
-        return location.getFileSystem(self._conf), location
+        return getattr(location.getFileSystem(self._conf), method)(location, *arguments)
 
     def absolute(self, path: str) -> str:
-        system, location = self._locate(path)
-        return system.makeQualified(location).toString()
+        return self._call("makeQualified", path).toString()
 
     def exists(self, path: str) -> bool:
-        system, location = self._locate(path)
-        return system.exists(location)
+        return self._call("exists", path)
 
     def is_folder(self, path: str) -> bool:
-        system, location = self._locate(path)
-        return system.isDirectory(location)
-
-    def children(self, path: str) -> list[str]:
-        if plain := self.on_disk(path):
-            return [f"file:{child}" for child in LocalStorage().children(plain)]
-        system, location = self._locate(path)
-        return sorted(entry.getPath().toString() for entry in system.listStatus(location))
-
-    def glob(self, pattern: str) -> list[str]:
-        system, location = self._locate(pattern)
-        return sorted(entry.getPath().toString() for entry in system.globStatus(location) or [])
+        return self._call("isDirectory", path)
 
     def size(self, path: str) -> int:
-        system, location = self._locate(path)
-        return system.getFileStatus(location).getLen()
+        return self._call("getFileStatus", path).getLen()
 
-    def read(self, path: str, limit: int) -> bytes:
-        system, location = self._locate(path)
-        codec = self._apache.hadoop.io.compress.CompressionCodecFactory(self._conf).getCodec(
-            location
+    def children(self, path: str) -> list[str]:
+        return super().children(path) if self.on_disk(path) else self._listed("listStatus", path)
+
+    def glob(self, pattern: str) -> list[str]:
+        return self._listed("globStatus", pattern)
+
+    def _listed(self, method: str, path: str) -> list[str]:
+        return sorted(entry.getPath().toString() for entry in self._call(method, path) or [])
+
+    def read(self, path: str, limit: int, start: int = 0) -> bytes:
+        codec = self._hadoop.io.compress.CompressionCodecFactory(self._conf).getCodec(
+            self._path(path)
         )
-        is_known = os.name == "posix" and (not codec or codec.getDefaultExtension() in OPENERS)
-        if is_known and (local := self.absolute(path)).startswith("file:"):
-            return LocalStorage().read(local, limit)  # Bytes cross slowly from the JVM.
-        stream = system.open(location)
-        try:
-            if codec is not None:
-                stream = codec.createInputStream(stream)
-            io = self._apache.commons.io
-            return bytes(io.IOUtils.toByteArray(io.input.BoundedInputStream(stream, limit)))
-        finally:
-            stream.close()
-
-    def read_end(self, path: str, count: int) -> bytes:
-        system, location = self._locate(path)
-        stream = system.open(location)
-        try:
-            stream.seek(max(self.size(path) - count, 0))
-            return bytes(self._apache.commons.io.IOUtils.toByteArray(stream))
-        finally:
-            stream.close()
+        if self.on_disk(path) and (not codec or codec.getDefaultExtension() in OPENERS):
+            return super().read(path, limit, start)
+        with closing(self._call("open", path)) as stream:
+            stream.seek(start)
+            plain = codec.createInputStream(stream) if codec else stream
+            return bytes(
+                self._io.IOUtils.toByteArray(self._io.input.BoundedInputStream(plain, limit))
+            )
 
     def write(self, path: str, content: bytes, then: Sequence[str] = ()) -> None:
-        # Hadoop would add a checksum file, and Spark then refuses the output once it is edited.
-        if plain := self.on_disk(path):
-            return LocalStorage().write(plain, content, then)
-        system, location = self._locate(path)
-        stream = system.create(location)
+        if self.on_disk(path):
+            return super().write(path, content, then)
+        stream = self._call("create", path)
         stream.write(bytearray(content))
         for part in then:
-            source = system.open(self._path(part))
-            try:
-                self._apache.commons.io.IOUtils.copyLarge(source, stream)
-            finally:
-                source.close()
+            with closing(self._call("open", part)) as source:
+                self._io.IOUtils.copyLarge(source, stream)
         stream.close()  # Not after a failure, as this is what publishes an object.
 
-    def make_folder(self, path: str, is_private: bool = False) -> None:
-        if plain := self.on_disk(path):
-            return LocalStorage().make_folder(plain, is_private)
-        system, location = self._locate(path)
-        mode = self._apache.hadoop.fs.permission.FsPermission("700" if is_private else "777")
-        system.mkdirs(location, mode)
+    def make_folder(self, path: str, mode: int = 0o777) -> None:
+        if self.on_disk(path):
+            return super().make_folder(path, mode)
+        self._call("mkdirs", path, self._hadoop.fs.permission.FsPermission(f"{mode:o}"))
 
     def delete(self, path: str) -> None:
-        system, location = self._locate(path)
-        system.delete(location, True)
+        self._call("delete", path, True)
 
-    def rename(self, source: str, target: str) -> None:
-        system, location = self._locate(source)
-        # Hadoop would move the source into a folder that is in the way.
-        if self.exists(target) or not system.rename(location, self._path(target)):
-            raise OSError(f"could not move {source} to {target}")
-
-    def replace_file(self, source: str, target: str) -> None:
-        fs, uri = self._apache.hadoop.fs, self._locate(target)[0].getUri()
-        if plain := self.on_disk(target):
-            LocalStorage().replace_file(source, plain)
-        elif uri.getScheme() in _RENAMES_OVER:
+    def move(self, source: str, target: str) -> None:
+        fs = self._hadoop.fs
+        if self.on_disk(target):
+            super().move(source, target)
+        elif self.absolute(target).partition(":")[0] in _RENAMES_OVER:
             options = self._gateway.new_array(fs.Options.Rename, 1)
             options[0] = fs.Options.Rename.OVERWRITE
-            context = fs.FileContext.getFileContext(uri, self._conf)
+            context = fs.FileContext.getFileContext(self._path(target).toUri(), self._conf)
             context.rename(self._path(source), self._path(target), options)
-        elif self.exists(target):
+        elif self.exists(target):  # A rename would refuse a file, and move into a folder.
             self.write(target, b"", [source])
-        else:
-            self.rename(source, target)
+        elif not self._call("rename", source, self._path(target)):
+            raise OSError(f"could not move {source} to {target}")
 
     def copy_permissions(self, source: str, target: str) -> None:
-        system, location = self._locate(source)
-        if plain := self.on_disk(target):
-            LocalStorage().copy_permissions(source, plain)
-        elif system.getUri().getScheme() in _RENAMES_OVER:
-            system.setPermission(self._path(target), system.getFileStatus(location).getPermission())
+        if self.on_disk(target):
+            super().copy_permissions(source, target)
+        elif self.absolute(target).partition(":")[0] in _RENAMES_OVER:
+            self._call("setPermission", target, self._call("getFileStatus", source).getPermission())
 
 
-class ConnectStorage(TextFolders):
+class ConnectStorage:
     """It sees no empty file or folder, and none whose name starts with a dot or an underscore."""
 
     def __init__(self, spark: SparkSession) -> None:
         self._spark = spark
 
-    def _files(self, path: str) -> DataFrame | None:
-        reader = self._spark.read.format("binaryFile").option("recursiveFileLookup", True)
+    def _of_files(self, path: str, column: Column | str) -> list[Any]:
+        reader = self._spark.read.options(recursiveFileLookup=True, ignoreMissingFiles=True)
         try:  # The path goes twice, as Spark logs a Java trace when a lone one does not exist.
-            files = reader.load([literal(path)] * 2).where("length > 0")
-            return files if files.columns else None
+            files = reader.load([literal(path)] * 2, "binaryFile").where("length > 0")
+            return [row[0] for row in files.select(column).collect()]
         except AnalysisException as error:
             if "PATH_NOT_FOUND" not in str(error):
                 raise
-            return None
+            return []
 
     def exists(self, path: str) -> bool:
-        return self._files(path) is not None
+        return bool(self._of_files(path, "path"))
 
     def is_folder(self, path: str) -> bool:
-        return self.exists(path) and self._names(path) != [""]
+        return any(self.files_under(path))
 
-    def children(self, path: str) -> list[str]:
-        return sorted({f"{path}/{name.partition('/')[0]}" for name in self._names(path)})
-
-    def files_under(self, folder: str) -> Iterator[str]:
-        return iter(self._names(folder))
-
-    def _names(self, path: str) -> list[str]:
-        """Spark gives whole URIs, and `path` may be relative, so its end is found by its name."""
-        files = self._files(path)
-        uris = sorted({unquote(row[0]) for row in files.select("path").collect()} if files else ())
-        if not uris:
-            return []
-        pairs = zip(uris[0].split("/"), uris[-1].split("/"), strict=False)
-        shared = [one for one, _ in takewhile(lambda pair: pair[0] == pair[1], pairs)]
-        depths = range(len(shared), 0, -1)
-        named = [depth for depth in depths if shared[depth - 1] == base_name(path)] or depths
-        choices = ([*("/".join(uri.split("/")[depth:]) for uri in uris)] for depth in named)
-        # The longest names that are really there.
-        return next(
-            names
-            for names in reversed([*choices])
-            if len(named) == 1 or not names[0] or self.exists(f"{path}/{names[0]}")
-        )
+    def files_under(self, folder: str) -> list[str]:
+        """Spark gives whole URIs, and `folder` may be relative, so its end is found by its name."""
+        uris = [unquote(uri).split("/") for uri in sorted({*self._of_files(folder, "path")})]
+        deepest = max(uris, key=len, default=[])
+        ends = range(1, len(deepest) + 1)
+        *doubts, last = [at for at in ends if deepest[at - 1] == base_name(folder)] or ends or [0]
+        end = next((at for at in doubts if self.exists("/".join([folder, *deepest[at:]]))), last)
+        return ["/".join(uri[end:]) for uri in uris]
 
     def read(self, path: str, limit: int) -> bytes:
-        files = self._files(path)
         try:
-            rows = files.select(F.substring("content", 1, limit)).take(1) if files else []
+            contents = self._of_files(path, F.substring("content", 1, limit))
         except Exception as error:  # A local file system's own checksums have no Python class.
-            if "ChecksumException" in str(error):
-                return b""
-            if not re.search("FileNotFound|FILE_NOT_EXIST", str(error)):
+            if "ChecksumException" not in str(error):
                 raise
-            rows = []
-        if not rows:
+            return b""
+        if not contents:
             raise FileNotFoundError(path)
-        return bytes(rows[0][0])
+        return bytes(contents[0])
 
     def write_lines(self, folder: str, content: bytes, replace: bool) -> None:
+        """Two jobs that fill one folder delete each other's unfinished files, so it tries again."""
         lines = content.decode().split("\n")[:-1]
         if len(lines) > 1:
             rows = [(line,) for line in lines]
             frame = self._spark.createDataFrame(rows, "value string").coalesce(1)
         else:  # A literal starts no Python worker.
             frame = self._spark.range(len(lines), numPartitions=1).select(F.lit("".join(lines)))
-        mode = "overwrite" if replace else "append"
-        frame.write.mode(mode).option("compression", "none").text(folder)
+        for attempt in range(1, ATTEMPTS + 1):
+            try:
+                frame.write.mode("overwrite" if replace else "append").text(folder, "none")
+                if not lines or self.exists(folder):
+                    return
+            except Exception:
+                if attempt == ATTEMPTS:
+                    raise
+            time.sleep(random.uniform(0, attempt))
+        raise OSError(f"{folder} is emptied as often as it is written; is another save running?")

@@ -55,8 +55,7 @@ def table_output(storage: Storage, path: str, overwrite: bool, *inputs: str | No
     if extension in _UNWRITTEN or path.startswith(TABLE_PREFIX):
         raise ValueError("--output must end in .csv, .tsv, .jsonl or .parquet, or name a folder")
     kind = Kind("output") if extension in _KINDS else _FOLDER
-    (output := Output(storage, path, kind, overwrite, inputs)).check()
-    return output
+    return Output(storage, path, kind, overwrite, inputs)
 
 
 def write_output(output: Output, table: Table, decimal: str) -> None:
@@ -78,7 +77,7 @@ def write_output(output: Output, table: Table, decimal: str) -> None:
                 table.rows.write_text(partial(as_csv, header), fresh, zipped)
                 for part in storage.children(fresh):
                     if ".txt" in base_name(part):
-                        storage.rename(part, f"{fresh}/{base_name(part).replace('.txt', '.csv')}")
+                        storage.move(part, f"{fresh}/{base_name(part).replace('.txt', '.csv')}")
             storage.write(f"{fresh}/{MARKER}", b"")
             return
         # The executors write the parts, and the driver only streams them into one file.

@@ -51,8 +51,9 @@ def parquet_rows(source: Any, own: pa.Schema, schema: pa.Schema, file: str) -> B
 def footer(storage: Storage, path: str) -> "pa.parquet.ParquetFile":
     """A file ends in its footer, that footer's length in four bytes, and PAR1."""
     try:
-        length = int.from_bytes(storage.read_end(path, 8)[:4], "little")
-        return _opened(io.BytesIO(b"PAR1" + storage.read_end(path, length + 8)))
+        end = max(storage.size(path) - 8, 0)
+        length = min(int.from_bytes(storage.read(path, 4, end), "little"), end)
+        return _opened(io.BytesIO(b"PAR1" + storage.read(path, length + 8, end - length)))
     except (pa.ArrowException, OSError):
         raise _not_parquet(base_name(path)) from None
 
