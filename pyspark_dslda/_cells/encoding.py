@@ -37,6 +37,13 @@ class Feature:
     has_rare_levels: bool = False
     #: Numbers, such as -999, that are no amounts. They count as gaps, but each has its own feature.
     codes: list[float] = field(default_factory=list)
+    #: Whether the fit sees a level's place as a number, with a `mean`, and no dummies.
+    is_ordered: bool = False
+
+    @property
+    def dummies(self) -> list[str] | None:
+        """The levels, if each makes a feature."""
+        return None if self.is_ordered else self.levels
 
     @property
     def flags(self) -> list[float | None]:
@@ -46,9 +53,9 @@ class Feature:
     @property
     def names(self) -> list[str]:
         """Of the entries of the vector that it makes."""
-        own = [self.column] * (self.levels is None)
+        own = [self.column] * (self.dummies is None)
         flags = ("(missing)" if code is None else f"{code:.15g}" for code in self.flags)
-        return own + [f"{self.column}={mark}" for mark in (*(self.levels or ()), *flags)]
+        return own + [f"{self.column}={mark}" for mark in (*(self.dummies or ()), *flags)]
 
 
 def unseen_note(feature: Feature, texts: list[str]) -> str:
@@ -98,7 +105,7 @@ class Encoding:
     def categories(self) -> list[list[int]]:
         """Those of each column that has several levels."""
         pairs = zip(self.features, self.places.values(), strict=True)
-        return [entries for feature, entries in pairs if feature.levels and len(entries) > 1]
+        return [entries for feature, entries in pairs if feature.dummies and len(entries) > 1]
 
     def only(self, inputs: Iterable[int]) -> "Encoding":
         """With just the columns at these places. A column of vectors stays whole."""

@@ -12,7 +12,6 @@ from pyspark_dslda._export.sql_any_type import Categories, Numbers
 from pyspark_dslda._export.sql_parts import Part, cases
 from pyspark_dslda._export.sql_typed import TypedCategories, TypedNumbers
 from pyspark_dslda._model.additive import AdditiveModel
-from pyspark_dslda._model.terms import Levels, Term
 
 _TERMS = 50  # in one bracket or call: databases limit an expression's depth, and its arguments
 _CUMULATIVE = ("top", "odds", "total")  # the steps after which earlier values are still read
@@ -39,7 +38,7 @@ def query(
     steps, scored = _Steps(sql), [*labels][-len(model.intercepts) :]
     decimals = _DECIMALS + len(str(len(model.in_use)))
     terms = [[*own] for _, own in groupby(model.terms, lambda term: term.input)]
-    readers = _readers(sql, model, terms, any_types)
+    readers = _readers(sql, model, any_types)
     texts = {at: text for at, each in enumerate(readers) if (text := each.text())}
     names = [model.columns[at] for at in texts]
     texts = dict(zip(texts, steps.bind("texts", names, [*texts.values()]), strict=True))
@@ -169,7 +168,7 @@ class _Steps:
 
 
 def _readers(
-    sql: Dialect, model: AdditiveModel, terms: list[list[Term]], any_types: bool
+    sql: Dialect, model: AdditiveModel, any_types: bool
 ) -> list[Numbers | Categories | TypedCategories]:
     """For each input in use. One whose training cells needed a long reader gets it in any case."""
     encoding, trained = model.inputs.only(model.in_use), model.inputs.columns
@@ -178,13 +177,13 @@ def _readers(
         trained = model.features.names if isinstance(model.features.names, list) else []
     _check_apart(sql, model.columns, trained)
     readers: list[Numbers | Categories | TypedCategories] = []
-    for feature, (term, *_) in zip(encoding.features, terms, strict=True):
-        if not isinstance(term, Levels):
+    for feature, at in zip(encoding.features, model.in_use, strict=True):
+        if feature.levels is None:
             rules, name = encoding.rules, feature.column
             is_text = any_types or rules.reading_of(name)[1] or rules.words_of(name)
             readers.append((Numbers if is_text else TypedNumbers)(sql, feature, encoding))
         elif any_types or not TypedCategories.suits(feature.levels or []):
-            readers.append(Categories(sql, feature, term, encoding))
+            readers.append(Categories(sql, feature, model.part(at), encoding))
         else:
             readers.append(TypedCategories(sql, feature, encoding))
     return readers

@@ -19,7 +19,8 @@ from pyspark_dslda._cells.text import (
 )
 from pyspark_dslda._export.dialects import SPACES, Dialect
 from pyspark_dslda._export.sql_parts import Part, cases
-from pyspark_dslda._model.terms import NO_LEVEL, Levels
+from pyspark_dslda._model.additive import AdditiveModel
+from pyspark_dslda._model.terms import NO_LEVEL
 
 _DIGITS = 15  # A double tells apart all numbers of so many.
 
@@ -75,14 +76,15 @@ class Numbers:
 
 
 class Categories:
-    """A column of categories, read as far as its `term` tells them apart."""
+    """A column of categories, read as far as its `part` in the model tells them apart."""
 
-    def __init__(self, sql: Dialect, feature: Feature, term: Levels, encoding: Encoding) -> None:
+    def __init__(
+        self, sql: Dialect, feature: Feature, part: AdditiveModel, encoding: Encoding
+    ) -> None:
         self._sql, self._levels = sql, feature.levels or []
-        # Where an unseen category is not all zeros, it must be told from every known one.
-        every, own = range(len(self._levels)), term.levels.tolist()
-        self._used = used = [at for at in every if at in own] if not term.unseen.any() else every
-        has_own_gaps = bool((term.missing != term.unseen).any())
+        scores = part.scores(np.c_[[*range(len(self._levels)), np.nan, UNSEEN]])
+        *differs, has_own_gaps = (scores[:-1] != scores[-1]).any(axis=1).tolist()
+        self._used = used = [at for at, is_own in enumerate(differs) if is_own]
         self._gaps = encoding.rules.reading_of(feature.column)[0] * has_own_gaps
         self._column, self._find = f"source.{sql.identifier(feature.column)}", finder(self._levels)
         self._is_exact = len({*map(key, self._levels)}) < len(self._levels)

@@ -11,7 +11,7 @@ from scipy import sparse
 from pyspark_dslda._cells.encoding import UNSEEN
 from pyspark_dslda._export.dialects import Dialect
 from pyspark_dslda._model.basis import Basis
-from pyspark_dslda._model.terms import Code, Missing, PiecewiseLinear, Term
+from pyspark_dslda._model.terms import Code, Missing, PiecewiseLinear, Steps, Term
 
 
 def cases(whens: Sequence[str], otherwise: str = "", of: str = "") -> str:
@@ -55,6 +55,8 @@ class Part:
         terms = [term for term in self.terms if not isinstance(term, Missing | Code)]
         if terms and isinstance(terms[0], PiecewiseLinear):
             return cases([*whens, *self._curve(x, terms[0].knots)])
+        if terms and isinstance(terms[0], Steps):
+            return cases([*whens, *self._steps(x, np.sort(terms[0].edges))])
         products = [
             f"{sql.literal(weight)} * {function}"
             for term in terms or self.terms[:1]
@@ -63,6 +65,12 @@ class Part:
             )
         ]
         return cases(whens, " + ".join(products)) if whens else " + ".join(products)
+
+    def _steps(self, x: str, edges: np.ndarray) -> list[str]:
+        heights = map(self.constant, self.at(np.nextafter([*edges, np.inf], -np.inf).tolist()))
+        ends = [*map(self.number, edges), self.sql.infinity]
+        whens = [f"WHEN {x} < {end} THEN {h}" for end, h in zip(ends, heights, strict=True)]
+        return [f"WHEN {x} = -{self.sql.infinity} THEN NULL", *whens]
 
     def _curve(self, x: str, knots: np.ndarray) -> list[str]:
         heights, number = self.at(knots.tolist()), self.number

@@ -52,6 +52,7 @@ class ListRefit:
         self._sites = _site_marginals(fit, own) if sharding.by_site else {}
         self._present, self._model = own.classes, fit.model.padded(classes).coefficients
         self._sources, self._width = fit.sources, features.width
+        self._shaped = fit.sources[fit.selected % fit.view.transform.stride > 0]
         self._is_chosen = _is_chosen(fit, features.width)
         self._is_grouped = bool(sharding.groups) and not sharding.fold_names  # A few are strata.
 
@@ -81,8 +82,9 @@ class ListRefit:
         if self._is_grouped and not found:
             return {}
 
-        # A column that bends has several terms. They are allowed for, and get no numbers.
-        columns, lines, sizes = np.unique(self._sources, return_index=True, return_counts=True)
+        # Hinges and steps are allowed for, and their columns get no numbers.
+        columns, lines = np.unique(self._sources, return_index=True)
+        is_shaped = np.isin(columns, self._shaped)
         values = coding.odds(found or gaussian) | self._as_coefficients(found or gaussian)
         return {
             "kind": "logistic" if found else "gaussian",
@@ -92,7 +94,7 @@ class ListRefit:
             "bySite": bool(self._sites),
             "features": columns.tolist(),
         } | {
-            name: np.where(sizes > 1, np.array(None), np.array(own, object)[..., lines]).tolist()
+            name: np.where(is_shaped, np.array(None), np.array(own, object)[..., lines]).tolist()
             for name, own in values.items()
         }
 

@@ -106,6 +106,12 @@ class LocalModel:
         index = rows.index if isinstance(rows, pd.DataFrame) else None
         return pd.DataFrame(parts, index, [*self.columns, CONSTANT])
 
+    def scorecardTable(
+        self, points: float = 600, odds: float = 50, doubling: float = 20
+    ) -> pd.DataFrame:
+        """That of the Spark models: each `column`'s `bin`s, with their counts and `points`."""
+        return self._model.scorecard_table(points, odds, doubling)
+
     def driftTable(self, rows: Any) -> pd.DataFrame:
         """The population stability index, `psi`, of each `column` in use and of `(score)`.
 

@@ -103,6 +103,11 @@ class AdditiveModel:
         inputs = Encoding(vector="features")
         return AdditiveModel(inputs, self.features, terms, self.intercepts, self.labels)
 
+    def part(self, at: int) -> AdditiveModel:
+        """What the input at this place adds to the scores."""
+        terms, zeros = [term for term in self.terms if term.input == at], 0 * self.intercepts
+        return AdditiveModel(self.inputs, self.features, terms, zeros, self.labels)
+
     def select(self, x: Any) -> Any:
         """The `values` in an (n, d) array or CSR matrix of vectors."""
         if x.shape[1] != self.features.width:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda._cells.encoding import Encoding, Feature
+from pyspark_dslda._model.basis import codes_of
 from pyspark_dslda._model.terms import (
     Code,
     Levels,
@@ -15,9 +16,10 @@ from pyspark_dslda._model.terms import (
     Missing,
     PiecewiseLinear,
     SignedRoot,
+    Steps,
     Term,
 )
-from pyspark_dslda.core._moments.transform import UNBOUNDED, Transform
+from pyspark_dslda.core._moments.transform import Transform
 
 
 def terms_of(
@@ -29,8 +31,10 @@ def terms_of(
     for feature, start, size in zip(features.tolist(), starts, sizes, strict=True):
         at = np.arange(start, start + size)
         own, fields = transform.columns(at), _fitted(feature, weights, means, at)
-        if own.knots is None or own.knots.max() == UNBOUNDED:
+        if own.knots is None or np.isinf(own.knots).any():
             terms.append((SignedRoot if own.kind == "sqrt" else Linear)(**fields))
+        elif own.kind == "steps":
+            terms.append(Steps(**fields, edges=own.knots[:, 0]))
         else:
             knots = np.unique(own.knots)
             heights = own.apply(np.tile(knots[:, None], size)).T
@@ -47,7 +51,7 @@ def terms_on_columns(terms: Sequence[Term], encoding: Encoding, average: np.ndar
     for at, group in groupby(terms, lambda term: int(starts.searchsorted(term.input, "right")) - 1):
         own = [replace(term, input=term.input - int(starts[at])) for term in group]
         feature, size = encoding.features[at], sum(term.size for term in own)
-        make = _of_number if feature.levels is None else _of_category
+        make = _of_number if feature.dummies is None else _of_category
         found += [replace(t, input=at) for t in make(feature, own, average[done : done + size])]
         done += size
     return found
@@ -65,11 +69,9 @@ def _of_number(feature: Feature, terms: list[Term], average: np.ndarray) -> list
         fields: dict[str, Any] = {"input": 0, "weights": term.weights, "means": term.means}
         if not term.input:
             term = replace(term, missing=None if feature.mean is None else missing)
-            coded: dict[str, Any] = {
-                "codes": np.array(feature.codes),
-                "at_codes": filled if flags else own,
-            }
-            found.append(replace(term, **coded) if feature.codes else term)
+            if (codes := codes_of(feature)) is not None:
+                term = replace(term, codes=codes, at_codes=filled if flags else own)
+            found.append(term)
         elif (code := feature.flags[term.input - 1]) is None:
             found.append(Missing(**fields, missing=_at(term, 1)))
         else:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyspark_dslda._cells.encoding import Encoding
+from pyspark_dslda._cells.encoding import UNSEEN, Encoding, Feature
 from pyspark_dslda._model.terms import Code, Levels, Linear, Missing, Term
 from pyspark_dslda.core._scans.runner import row_sums
 
@@ -43,14 +43,14 @@ class Basis:
         """The features of a fit on a table, as `Encoding.names` has them."""
         terms: list[Term] = []
         for at, feature in enumerate(encoding.features):
-            if feature.levels is None:
+            if feature.dummies is None:
                 mean = None if feature.mean is None else np.array([feature.mean])
-                codes = np.array(feature.codes) if feature.codes else None
+                codes = codes_of(feature)
                 terms.append(Linear(input=at, missing=mean, codes=codes, at_codes=mean))
                 terms += [Missing(input=at, missing=np.ones(1))] if feature.has_gap_term else []
                 terms += [Code(input=at, missing=np.zeros(1), value=c) for c in feature.codes]
                 continue
-            shares = feature.shares or [0.0] * len(feature.levels)
+            shares = feature.shares or [0.0] * len(feature.dummies)
             unseen = np.array(shares + [1 - sum(shares)] * feature.has_gap_term)
             levels = np.arange(len(unseen))
             missing = (levels == len(shares)) * 1.0 if feature.keeps_gaps else unseen
@@ -97,6 +97,12 @@ class Basis:
             np.r_[0, np.concatenate(counts).cumsum()],
         )
         return sparse.csc_matrix(parts, (values.shape[0], self.width)).tocsr()
+
+
+def codes_of(feature: Feature) -> np.ndarray | None:
+    """The values of a number, or of an ordered category, that are no amounts."""
+    codes = [UNSEEN] if feature.is_ordered else feature.codes
+    return np.array(codes, float) if codes else None
 
 
 def _runs(terms: Sequence[Term], places: list[int]) -> Iterator[_Run]:

@@ -43,6 +43,11 @@ class Term:
         """m"""
         return 1
 
+    @property
+    def is_straight(self) -> bool:
+        """Whether one weight says what one unit of the input does."""
+        return self.size == 1
+
     def basis(self, values: np.ndarray) -> Any:
         """(n, m), dense or CSR, from (n, 1) values. `Basis` fills the rows of a number's gaps."""
         raise NotImplementedError
@@ -127,6 +132,29 @@ class PiecewiseLinear(Term):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class Steps(Term):
+    """Each basis function rises by 1 at its edge. A value on an edge is in the bin above it."""
+
+    edges: np.ndarray  # (m,)
+
+    @property
+    def size(self) -> int:
+        return len(self.edges)
+
+    @property
+    def is_straight(self) -> bool:
+        return False
+
+    def basis(self, values: np.ndarray) -> np.ndarray:
+        return 1.0 * (values >= self.edges) - (self.edges <= 0)
+
+    def sql(self, value: str, literal: Literal) -> list[str]:
+        return [
+            f"(CAST({value} >= {literal(edge)} AS INT) - {int(edge <= 0)})" for edge in self.edges
+        ]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Levels(Term):
     """Of a category. Basis function i is `heights[i]` at the level `levels[i]`, and else 0."""
 
@@ -163,5 +191,6 @@ class Levels(Term):
 
 
 KINDS: dict[str, Callable[..., Term]] = {
-    kind.__name__: kind for kind in (Linear, SignedRoot, PiecewiseLinear, Levels, Missing, Code)
+    kind.__name__: kind
+    for kind in (Linear, SignedRoot, PiecewiseLinear, Steps, Levels, Missing, Code)
 }

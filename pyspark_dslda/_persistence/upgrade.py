@@ -27,6 +27,7 @@ FORMAT_VERSION = 5
 VECTOR_MODEL, TABLE_MODEL = "pyspark_dslda.DistributedSparseLDAModel", "pyspark_dslda.TableLDAModel"
 Document = dict[str, Any]
 
+_UNBOUNDED = 1e300  # the knots of a column that stayed straight
 _ON_P_VALUES = ("Do not rely on p-values or intervals", "debiasedPValue is only a rough guide")
 
 
@@ -94,6 +95,8 @@ def _of_vectors(document: Document) -> FittedModel:
         names, width = screening.pop("allNames"), screening.pop("numFeatures")
     tables = state.get("transform", {"kind": "none"})
     arrays = [np.array(tables[k]) for k in ("knots", "scores") if tables.get(k) is not None]
+    if tables["kind"] == "curves":
+        arrays[0] = np.where(np.abs(arrays[0]) == _UNBOUNDED, np.inf, arrays[0])
     terms = terms_of(
         np.array(state["selectedFeatures"], int),
         np.array(state["coefficients"]),

@@ -50,4 +50,7 @@ def with_entries(roles: Roles, table: Table) -> Roles:
         return [*dict.fromkeys(each for at in places for each in table.entries.get(at, [at]))]
 
     candidates, together = sorted(expanded(roles.candidates)), [*map(expanded, roles.together)]
+    roles = replace(
+        roles, increasing=expanded(roles.increasing), decreasing=expanded(roles.decreasing)
+    )
     return replace(roles, candidates=candidates, forced=expanded(roles.forced), together=together)

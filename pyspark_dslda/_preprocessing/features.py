@@ -255,7 +255,7 @@ def without_rare_levels(
     """
     features, unlisted = list(encoding.features), {}
     for at, feature in enumerate(features):
-        if levels := feature.levels:
+        if levels := feature.dummies:
             is_kept = [rows >= min_rows for rows in level_rows(contents[feature.column], levels)]
             if not all(is_kept):
                 shares = feature.shares and [*compress(feature.shares, is_kept)]

@@ -8,7 +8,7 @@ from pyspark_dslda._cells.names import Columns
 from pyspark_dslda._cells.schema import Labels
 from pyspark_dslda._io.table import Table
 from pyspark_dslda._messages import Message, option
-from pyspark_dslda._settings.settings import OPTIONS, Settings
+from pyspark_dslda._settings.settings import FEATURE_LISTS, OPTIONS, Settings
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,8 @@ class Roles:
     categorical: set[int]
     forced: list[int]
     together: list[list[int]]
+    increasing: list[int]
+    decreasing: list[int]
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,10 @@ class Request:
     categorical: Sequence[str] = ()
     force: Sequence[str] = ()
     together: Sequence[Sequence[str]] = ()
+    increasing: Sequence[str] = ()
+    decreasing: Sequence[str] = ()
+    #: The levels of any columns whose type gives them an order.
+    orders: Mapping[str, Sequence[str]] = field(default_factory=dict)
     site: str | None = None
     site_per_file: bool = False
     group: str | None = None
@@ -55,10 +61,11 @@ class Request:
     @classmethod
     def of(cls, params: Mapping[str, Any]) -> "Request":
         """From the Params of `TableLDA`."""
-        lists = [params.get("forcedFeatures") or (), *(params.get("featureGroups") or ())]
+        lists = [params.get(name) or () for name in FEATURE_LISTS]
+        lists += params.get("featureGroups") or ()
         for odd in (item for items in lists for item in items if not isinstance(item, str)):
-            raise TypeError(f"forcedFeatures and featureGroups take columns' names; got {odd!r}.")
-        known = {*OPTIONS, "thresholds"} - {"forcedFeatures", "featureGroups"}
+            raise TypeError(f"A table's features go by their columns' names; got {odd!r}.")
+        known = {*OPTIONS, "thresholds"} - {*FEATURE_LISTS, "featureGroups"}
         columns: dict[str, Any] = {role: params.get(f"{role}Col") or None for role in _ROLES}
         return cls(
             params["labelCol"],
@@ -67,7 +74,9 @@ class Request:
             drop=params.get("dropCols") or (),
             categorical=params.get("categoricalCols") or (),
             force=lists[0],
-            together=lists[1:],
+            increasing=lists[1],
+            decreasing=lists[2],
+            together=lists[3:],
             positive=params.get("positiveLabel"),
             **columns,
         )
@@ -110,6 +119,8 @@ class Request:
             find_each(self.drop, option("dropCols")),
         )
         together = [find_each(names, option("featureGroups")) for names in self.together]
+        rising = find_each(self.increasing, option("increasingFeatures"))
+        falling = find_each(self.decreasing, option("decreasingFeatures"))
         if both := sorted(set(forced) & set(dropped)):
             raise ValueError(
                 Message(
@@ -117,15 +128,16 @@ class Request:
                     name=table.names[both[0]],
                 )
             )
-        if label in (site, group, weight, fold, *features, *forced):
+        if label in (site, group, weight, fold, *features, *forced, *rising, *falling):
             raise ValueError(
                 f"the label {self.label!r} can't also be the site, group, weight or a feature"
             )
         # The site is a feature only when it is asked for: a new site would have no coefficient.
         usual = set(features) or set(range(len(table.names))) - {site, group, weight, fold}
         asked = {*features, *categorical, *forced, *(at for own in together for at in own)}
+        asked |= {*rising, *falling} & usual
         candidates = sorted((usual | asked) - {label, *dropped})
-        chosen = candidates, asked, set(categorical), forced, together
+        chosen = candidates, asked, set(categorical), forced, together, rising, falling
         return Roles(label, site, group, weight, fold, *chosen)
 
 

@@ -1,4 +1,4 @@
-"""The features' names, and `forcedFeatures` and `featureGroups` as indices."""
+"""The features' names, and the options that list features as indices."""
 
 import difflib
 from collections import Counter
@@ -53,12 +53,17 @@ class Features:
 
 
 def with_indices(settings: Settings, features: Features) -> Settings:
-    """With the forced features and the groups checked, and as indices."""
+    """With the features that they list checked, and as indices."""
 
     def indices(some: Iterable[int | str], param: str) -> tuple[int, ...]:
         return tuple(dict.fromkeys(features.index(each, param) for each in some))
 
     forced = indices(settings.forcedFeatures or (), "forcedFeatures")
+    rising = indices(settings.increasingFeatures or (), "increasingFeatures")
+    falling = indices(settings.decreasingFeatures or (), "decreasingFeatures")
+    if both := sorted({*rising} & {*falling}):
+        text = "{name!r} is in both {@increasingFeatures} and {@decreasingFeatures}. Pick one."
+        raise ValueError(Message(text, name=features.named(both)[0]))
     groups = tuple(indices(each, "featureGroups") for each in settings.featureGroups or ())
     if shared := [j for j, count in Counter(chain(*groups)).items() if count > 1]:
         text = "{@featureGroups} overlap in {name!r}. Put each feature in one group, or join them."
@@ -71,4 +76,5 @@ def with_indices(settings: Settings, features: Features) -> Settings:
             "Raise it, or force fewer."
         )
         raise ValueError(Message(text, count=count, top=top))
+    settings = replace(settings, increasingFeatures=rising, decreasingFeatures=falling)
     return replace(settings, forcedFeatures=forced, featureGroups=groups)

@@ -20,7 +20,10 @@ from pyspark_dslda._settings.option import (
     whole_number,
 )
 
-TRANSFORMS = ("none", "sqrt", "normal", "curves")
+PIECEWISE = ("curves", "steps")  # the transforms that give a column several basis functions
+TRANSFORMS = ("none", "sqrt", "normal", *PIECEWISE)
+#: The options that list features; for a table, columns.
+FEATURE_LISTS = ("forcedFeatures", "increasingFeatures", "decreasingFeatures")
 MAX_FEATURES = 2**22
 FOLDS = 5
 
@@ -69,6 +72,16 @@ class Settings:
         None,
         list_of(list_of(name_or_index)),
         "lists of indices or names of features that enter together.",
+    )
+    increasingFeatures: tuple[int | str, ...] | None = option(
+        None,
+        list_of(name_or_index),
+        "indices or names of features along which class 1, of two, never gets less likely.",
+    )
+    decreasingFeatures: tuple[int | str, ...] | None = option(
+        None,
+        list_of(name_or_index),
+        "indices or names of features along which class 1, of two, never gets more likely.",
     )
 
     # The first round.
@@ -172,12 +185,13 @@ class Settings:
         None,
         text,
         "fit on the signed 'sqrt' or the 'normal' scores of the features, or give each of them "
-        "'curves'; 'none', or when tuning 'auto'. Coefficients then refer to the transformed "
-        "features. Unset, a raw table with no shards gets curves, and all else 'none'.",
+        "'curves', or the 'steps' of a scorecard; 'none', or when tuning 'auto'. Coefficients "
+        "then refer to the transformed features. Unset, a raw table with no shards gets "
+        "curves, and all else 'none'.",
         one_of(*TRANSFORMS, "auto"),
         flag=Flag(
             "--transform",
-            "fit on signed square roots, normal scores or curves; auto tunes, and picks",
+            "fit on signed square roots, normal scores, curves or steps; auto tunes, and picks",
         ),
     )
     logisticRefit: bool | None = option(
@@ -272,6 +286,8 @@ class Settings:
 
     #: No option: the features that each column of a table makes. They count as one in a list.
     columns: tuple[tuple[int, ...], ...] = ()
+    #: No option: the features that are a table's levels. They need no steps.
+    dummies: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         for name, declared in OPTIONS.items():

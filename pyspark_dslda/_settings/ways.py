@@ -3,11 +3,11 @@
 from typing import Literal, cast
 
 from pyspark_dslda._messages import Message, option
-from pyspark_dslda._settings.settings import OPTIONS, Settings
+from pyspark_dslda._settings.settings import FEATURE_LISTS, OPTIONS, PIECEWISE, Settings
 
 Way = Literal["paper", "one round", "path"]
 
-_LIST = ("numTopFeatures", "forcedFeatures", "featureGroups")
+_LIST = ("numTopFeatures", "featureGroups", *FEATURE_LISTS)
 #: Only the path can honour these.
 _OF_THE_PATH = (
     *_LIST,
@@ -108,14 +108,15 @@ def check(settings: Settings) -> None:
                 "{@DistributedSparseLDACV}, or name 'sqrt', 'normal' or 'curves'."
             )
         )
-    if settings.featureTransform == "curves" and has_first_round(settings):
+    if settings.featureTransform in PIECEWISE and has_first_round(settings):
         name = settings.given(
             "siteCol", "numPartitions", "aggregation", *_OF_A_ROUND, "way", "refine", "screenSize"
         )[0]
         raise ValueError(
             Message(
-                "{@featureTransform='curves'} needs the path on pooled rows, and does not "
+                "{kind} needs the path on pooled rows, and does not "
                 "work with {name}, or between sites. Unset one of the two.",
+                kind=option("featureTransform", settings.featureTransform),
                 name=option(name),
             )
         )

@@ -9,7 +9,7 @@ import pandas as pd
 from pyspark_dslda._inference.contrasts import reported_contrasts
 from pyspark_dslda._messages import Message
 from pyspark_dslda._model.additive import AdditiveModel
-from pyspark_dslda._model.terms import PiecewiseLinear
+from pyspark_dslda._model.terms import PiecewiseLinear, Steps
 from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.transform import TERMS
 from pyspark_dslda.core._ways.result import Fit
@@ -19,7 +19,7 @@ _BINS = 24
 
 def by_column(fit: Fit) -> Fit:
     """The fit with each column's line standing for all its terms. It cannot score rows."""
-    if fit.view.transform.kind != "curves":
+    if not fit.view.transform.is_piecewise:
         return fit
     assert fit.selection
     lines, selection = np.flatnonzero(fit.columns % TERMS == 0), fit.selection
@@ -38,10 +38,10 @@ def by_column(fit: Fit) -> Fit:
 
 def describe_curves(fit: Fit, classes: int) -> dict[str, Any] | None:
     """Each selected column's `slopes` and a histogram; and the `intercepts` of those lines."""
-    if fit.view.transform.kind != "curves":
+    if not fit.view.transform.is_piecewise:
         return None
     assert fit.selection and fit.selection.sample
-    lines = fit.selected[fit.selected % TERMS == 0]
+    lines = TERMS * np.unique(fit.sources)
     rows = fit.selection.sample.weighted().columns(fit.selection.columns.searchsorted(lines))
     values = rows.dense() + (at_zero := fit.view.narrowed(lines).transform.at_zero)
     histograms = [np.histogram(each, _BINS, weights=rows.weights) for each in values.T]
@@ -59,19 +59,19 @@ def describe_curves(fit: Fit, classes: int) -> dict[str, Any] | None:
 def _slopes(fit: Fit) -> np.ndarray:
     """(K, columns): of the straight line that moves the scores as much as each curve does."""
     assert fit.selection and fit.selection.sample
-    at, sources = fit.selection.columns.searchsorted(fit.selected), fit.sources
-    rows, slopes = fit.selection.sample.weighted().columns(at), []
-    x = rows.dense()
-    for column in np.unique(sources):
-        own = fit.model.coefficients[:, sources == column]
-        sigma = np.atleast_2d(np.cov(x[:, sources == column].T, aweights=rows.weights, ddof=0))
-        if own.shape[1] == 1 or not sigma[0, 0]:
+    rows, slopes = fit.selection.sample.weighted(), []
+    for column in np.unique(fit.sources):
+        functions = np.append(TERMS * column, fit.selected[fit.sources == column])
+        own = fit.model.coefficients[:, fit.sources == column]
+        x = rows.columns(fit.selection.columns.searchsorted(functions)).dense()
+        sigma = np.cov(x.T, aweights=rows.weights, ddof=0)
+        if functions[-1] == functions[0] or not sigma[0, 0]:
             slopes.append(own.sum(axis=1))
             continue
         # With two classes only their difference counts, and so the rows keep opposite signs.
         own = own - fit.marginals.shares @ own
-        sizes = np.sqrt(np.einsum("ki,ij,kj->k", own, sigma, own).clip(min=0) / sigma[0, 0])
-        slopes.append(np.copysign(sizes, own @ sigma[0]))
+        variances = np.einsum("ki,ij,kj->k", own, sigma[1:, 1:], own).clip(min=0)
+        slopes.append(np.copysign(np.sqrt(variances / sigma[0, 0]), own @ sigma[0, 1:]))
     return np.reshape(slopes, (-1, len(fit.model.intercepts))).T
 
 
@@ -83,6 +83,8 @@ def curve_table(model: AdditiveModel, curves: dict[str, Any] | None) -> pd.DataF
     labels, rows = model.labels.classes[-len(model.intercepts) :], []
     for term, span in zip(model.on_features.terms, curves["ranges"], strict=True):
         knots = term.knots if isinstance(term, PiecewiseLinear) else np.array(span)
+        if isinstance(term, Steps):  # Each edge has the value before it, and its own.
+            knots = np.unique([*span, *term.edges, *np.nextafter(term.edges, -np.inf)])
         (name,), centred = model.features.named([term.input]), term.basis(np.c_[knots]) - term.means
         for label, odds in zip(labels, term.weights @ centred.T, strict=True):
             rows += [(name, knot, label, value) for knot, value in zip(knots, odds, strict=True)]

@@ -22,6 +22,7 @@ from pyspark_dslda._settings.option import NOT_NEGATIVE, Option, list_of, number
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._summary.curves import curve_table
 from pyspark_dslda._summary.record import SummaryData, describe, training_means
+from pyspark_dslda._summary.scorecard import card_of_vectors, scorecard_table
 from pyspark_dslda._summary.summary import Summary
 from pyspark_dslda.core._ways.result import Fit
 
@@ -48,10 +49,12 @@ class FittedModel(AdditiveModel):
         declared_classes: list[str],
         remarks: Sequence[str] = (),
         has_rows: bool = True,
+        is_of_table: bool = False,
     ) -> FittedModel:
         """A model of vectors, which issues the fit's warnings.
 
-        `remarks` are further notes, and `has_rows` is that of `describe`.
+        `remarks` are further notes, and `has_rows` is that of `describe`. A table's scorecard is
+        counted on its own columns, and not here.
         """
         names = class_names(declared_classes, fit.marginals.rows.tolist())
         record, alarms = describe(fit, settings, features, len(names), has_rows)
@@ -62,7 +65,7 @@ class FittedModel(AdditiveModel):
         fisher = fit.logistic.start if fit.logistic else fit.model
         axes = discriminant_axes(fisher.padded(len(names)), fit.marginals.padded(len(names)))
         transform = fit.view.narrowed(fit.selected).transform
-        return cls(
+        made = cls(
             Encoding(vector="features"),
             features,
             terms_of(fit.sources, contrasts @ model.coefficients, training_means(fit), transform),
@@ -71,6 +74,9 @@ class FittedModel(AdditiveModel):
             np.c_[axes.intercepts, axes.coefficients],
             record,
         )
+        if made.has_card and not is_of_table:
+            record.card = card_of_vectors(made, fit)
+        return made
 
     def on_table(
         self, schema: Schema, params: Mapping[str, Any], average: np.ndarray | None = None
@@ -89,6 +95,10 @@ class FittedModel(AdditiveModel):
         own = {**params, **self.summary.chosenParams, "weightCol": schema.weight}
         # The fit's lists are of features, and a table's would be of columns.
         own |= {"labelCol": schema.labels.column, "forcedFeatures": None, "featureGroups": None}
+        for name in ("increasingFeatures", "decreasingFeatures"):
+            own[name] = [
+                j if isinstance(j, str) else features.named([j])[0] for j in own.get(name) or ()
+            ] or None
         return replace(model, labels=schema.labels).with_params(own)
 
     def with_params(self, params: Mapping[str, Any]) -> FittedModel:
@@ -152,6 +162,13 @@ class FittedModel(AdditiveModel):
 
     def curve_table(self) -> pd.DataFrame:
         return curve_table(self, self.record.curves)
+
+    @property
+    def has_card(self) -> bool:
+        return self.record.featureTransform == "steps" and self.numClasses == 2
+
+    def scorecard_table(self, points: float, odds: float, doubling: float) -> pd.DataFrame:
+        return scorecard_table(self, self.record.card, points, odds, doubling)
 
     def coefficients(self, features: np.ndarray | None = None) -> np.ndarray:
         """(scores, d), with zeros; or on some rising `features` that hold the selected ones."""

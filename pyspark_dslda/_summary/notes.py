@@ -51,6 +51,8 @@ def warnings_of(fit: Fit, features: Features, classes: int) -> list[str]:
 
 
 def _why_empty(fit: Fit) -> str:
+    if fit.selection and fit.selection.shortlist.signs.any():
+        return Message("none has the sign of {@increasingFeatures} or {@decreasingFeatures}")
     if not fit.round or not fit.marginals.offsets.any():
         return "the classes have the same means"
     if fdr := fit.round.settings.fdr:
@@ -99,7 +101,7 @@ def remarks_of(fit: Fit, settings: Settings, features: Features) -> list[str]:
             )
         )
     kind, path = fit.view.transform.kind, fit.selection
-    if path and np.isin(path.directions.features, path.bends).any():
+    if path and not np.array_equal(path.directions.features, path.entered):
         notes.append(
             Message(
                 "The coefficient of a column that bends is that of a straight line which moves "
@@ -167,12 +169,14 @@ def _on_the_path(fit: Fit, features: Features) -> list[str]:
     notes: list[str] = []
     settings, entered = selection.settings, selection.entered
     first = {j: column[0] for column in settings.columns for j in column}
-    size = len({first.get(step[0], step[0]) for step in selection.steps if step[0] in entered})
+    first |= {j: group[0] for group in settings.groups for j in group}
+    size = len({first.get(j, j) for j in entered})
     if constant := np.setdiff1d(np.array(settings.forced, int), entered).tolist():
         names = features.named(selection.columns[constant])
         notes.append(
             Message(
-                "These forced features are constant, and get no weight: {names}.",
+                "These forced features are against their sign or constant, and get no "
+                "weight: {names}.",
                 code="forced_constant",
                 names=some(names),
             )
@@ -210,7 +214,8 @@ def _copies(selection: Selection) -> Iterator[list[int]]:
     for j in selection.settings.forced:
         alike = np.flatnonzero(np.abs(selection.pool.sigma[j]) / scales / scales[j] > _COPY)
         own = next((group for group in groups if j in group), (j,))
-        for other in np.setdiff1d(alike, [*own, *selection.bends])[:1]:
+        alike = alike[selection.shortlist.leads_of(alike) == alike]
+        for other in np.setdiff1d(alike, own)[:1]:
             yield [j, int(other)]
 
 

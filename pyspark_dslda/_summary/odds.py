@@ -67,7 +67,7 @@ def _table(
     if len(classes) > 2:
         labels = [name for name, n in zip(classes, record.classRows, strict=True) if n]
         table.insert(0, "label", np.repeat(labels[1:], len(names)))
-    is_straight = [term.size == 1 for term in model.on_features.terms]
+    is_straight = [term.is_straight for term in model.on_features.terms]
     return table[np.tile(np.array(is_straight, bool), len(logs))].reset_index(drop=True)
 
 

@@ -69,6 +69,7 @@ class SummaryData:
     foldsAreSites: bool = False  # whether tuning dealt whole sites to its folds
     stretched: bool = False  # whether each interval takes in the model's coefficient
     bins: list[dict[str, Any]] | None = None  # for drift: of each input in use, and of the score
+    card: list[dict[str, Any]] | None = None  # the rows of the scorecard, less their points
     #: Not saved. It gives the `refit` and any doubt of it, and may have to scan the training rows.
     pending: Callable[[], tuple[dict[str, Any], list[str]]] | None = None
 
@@ -205,17 +206,18 @@ def _path(fit: Fit, features: Features) -> dict[str, Any] | None:
     if not (selection := fit.selection):
         return None
     best, rows, done = selection.trials[selection.chosen], [], 0
+    further, seen = " (step)" if selection.shortlist.has_steps else " (bend)", set()
     is_tested = selection.tested_on != "nothing"
     for trial in (each for each in selection.trials if each.ridge == best.ridge):
         added = [j for step in selection.steps[done : trial.size] for j in step]
         if done and not added and trial is not best:
             continue  # The folds' paths were longer than that of all the rows.
         error, loss = trial.means[[ERROR, LOSS]].tolist() if is_tested else (None, None)
-        names = zip(features.named(selection.columns[added]), added, strict=True)
-        row = {
-            "size": trial.size,
-            "added": [n + " (bend)" * (j in selection.bends) for n, j in names],
-        }
+        names = features.named(selection.columns[added])
+        for at, lead in enumerate(selection.shortlist.leads_of(np.array(added, int))):
+            names[at] += further * (lead in seen)
+            seen.add(lead)
+        row = {"size": trial.size, "added": names}
         rows.append(row | {"error": error, "logLoss": loss, "chosen": trial is best})
         done = trial.size
     return {"testedOn": selection.tested_on, "table": rows}

@@ -16,7 +16,7 @@ def stability_of(fit: Fit, features: Features) -> dict[str, Any] | None:
     if not (selection := fit.selection) or not selection.fold_lists:
         return None
     selected, pool, columns = selection.entered, selection.pool, selection.columns
-    lists = [np.setdiff1d(each, selection.bends) for each in selection.fold_lists]
+    lists = [np.unique(selection.shortlist.leads_of(each)) for each in selection.fold_lists]
     scales, votes = pool.marginals.scales(), [Counter[int]() for _ in selected]
     for chosen in lists:
         dropped, others = np.flatnonzero(~np.isin(selected, chosen)), np.setdiff1d(chosen, selected)

@@ -59,7 +59,9 @@ def _table(fit: Fit, settings: Settings, is_best: bool) -> Iterator[dict[str, An
             "refinePrune": False,
             "numTopFeatures": None if selection.settings.keeps_all else trial.size or None,
         }
-        if len(selection.bends) or settings.columns:  # No Param fixes the number of terms.
+        if (
+            fit.view.transform.is_piecewise or settings.columns
+        ):  # No Param fixes the number of terms.
             own |= {"refinePrune": None, "numTopFeatures": settings.numTopFeatures}
         yield params | own | scores(trial.sums, trial.count, is_best and at == selection.chosen)
 

@@ -10,11 +10,11 @@ import pandas as pd
 from pyspark_dslda._cells.arrays import as_text, from_pandas, type_name
 from pyspark_dslda._cells.rules import Rules
 from pyspark_dslda._cells.schema import Labels
-from pyspark_dslda._cells.text import key
+from pyspark_dslda._cells.text import key, tidy
 from pyspark_dslda._io.table import in_memory
 from pyspark_dslda._preprocessing.request import Request, settings_of
 from pyspark_dslda._preprocessing.source import Source
-from pyspark_dslda._settings.settings import OPTIONS
+from pyspark_dslda._settings.settings import FEATURE_LISTS, OPTIONS
 from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda._tables.sentences import SKLEARN, as_sentences, errors_in_python
 from pyspark_dslda._tables.training import train
@@ -64,7 +64,7 @@ def fit_table(
         del params["featureTransform"]  # A table of only numbers stays straight.
     params |= {role: added[name] for role, name in roles.items()}
     params["labelCol"] = names[X.shape[1]]
-    params["forcedFeatures"] = by_name(settings.forcedFeatures or ())
+    params |= {name: by_name(getattr(settings, name) or ()) for name in FEATURE_LISTS}
     params["featureGroups"] = [*map(by_name, settings.featureGroups or ())]
     kind = type_name(arrays[X.shape[1]].type)
     labels = Labels(
@@ -72,8 +72,13 @@ def fit_table(
     )
     is_gap = Rules().gap_test(labels.column)
     source = Source(table, not_missing=[(labels.column, c) for c in labels.classes if is_gap(c)])
+    orders = {
+        tidy(name): as_text(from_pandas(pd.Series(kind.categories))).to_pylist()
+        for name, kind in zip(names, X.dtypes, strict=False)
+        if getattr(kind, "ordered", False)
+    }
     with errors_in_python(SKLEARN):
-        model, notes, _ = train(source, replace(Request.of(params), labels=labels))
+        model, notes, _ = train(source, replace(Request.of(params), labels=labels, orders=orders))
     model.record.notes += as_sentences(notes, SKLEARN)
     given = json.loads(json.dumps({name: v for name, v in params.items() if v != []}))
     return model.with_params(model.params | given)

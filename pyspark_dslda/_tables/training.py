@@ -23,6 +23,7 @@ from pyspark_dslda._preprocessing.features import (
 )
 from pyspark_dslda._preprocessing.groups import Groups, hashed_cells, with_held_out
 from pyspark_dslda._preprocessing.labels import FileSites, label_column, learn_labels, site_column
+from pyspark_dslda._preprocessing.order import as_ordered
 from pyspark_dslda._preprocessing.profile import Profile, profile
 from pyspark_dslda._preprocessing.reader import FeatureReader, TableReader, vector_width
 from pyspark_dslda._preprocessing.refinements import (
@@ -36,11 +37,13 @@ from pyspark_dslda._preprocessing.request import Request, Roles, settings_of
 from pyspark_dslda._preprocessing.source import Source
 from pyspark_dslda._preprocessing.subjects import subject_column
 from pyspark_dslda._settings.features import Features, with_indices
+from pyspark_dslda._settings.settings import PIECEWISE
 from pyspark_dslda._settings.small_counts import MIN_ROWS
 from pyspark_dslda._settings.ways import choose_way, has_first_round, names_the_papers_round
 from pyspark_dslda._summary.evaluation import Evaluation
 from pyspark_dslda._summary.fitted_model import FittedModel, checked_thresholds
 from pyspark_dslda._tables.monitoring import training_bins
+from pyspark_dslda._tables.scorecard import card_of_table
 from pyspark_dslda._tables.scoring import measure
 from pyspark_dslda.core._fitting.fit import check_settings, fit
 from pyspark_dslda.core._fitting.screening import check_width, width_limit
@@ -118,6 +121,14 @@ def learn(
     at_of = {name: at for at, name in enumerate(names)}
     table.notes += gaps_note(found, {at_of[each.column]: each for each in encoding.features})
     contents = {names[at]: content for at, content in found.columns.items()}
+    monotone = {names[at] for at in (*roles.increasing, *roles.decreasing)}
+    ordered = [
+        as_ordered(f, contents[f.column], request.orders, table.notes)
+        if f.column in monotone
+        else f
+        for f in encoding.features
+    ]
+    encoding = replace(encoding, features=ordered)
     encoding, unlisted = without_rare_levels(encoding, contents, min_rows)
     params = _with_lists(request.fit_params, encoding, roles, names)
     # The user's own folds stay, and groups would turn one round into the path.
@@ -218,17 +229,16 @@ def features_of(table: Table, encoding: Encoding) -> Features:
 def _with_lists(
     params: dict[str, Any], encoding: Encoding, roles: Roles, names: list[str]
 ) -> dict[str, Any]:
-    """A forced category is a group. So is any under `numTopFeatures`, but for curves."""
-    if encoding.vector and (roles.forced or roles.together):
-        text = (
-            "{@forcedFeatures} names columns, and the features are the vectors in {name!r}; {how}"
-        )
-        how = by_interface(
-            "fit on the vectors themselves", flags="use --param forcedFeatures=[INDEX,...]"
-        )
-        raise ValueError(Message(text, name=encoding.vector, how=how))
+    """A forced category is a group. So is any under `numTopFeatures`, but for curves and steps."""
+    signed = {"increasingFeatures": roles.increasing, "decreasingFeatures": roles.decreasing}
+    for param, named in ({"forcedFeatures": roles.forced or roles.together} | signed).items():
+        if encoding.vector and named:
+            text = "{param} names columns, and the features are the vectors in {name!r}; {how}"
+            flags = f"use --param {param}=[INDEX,...]"
+            how = by_interface("fit on the vectors themselves", flags=flags)
+            raise ValueError(Message(text, param=option(param), name=encoding.vector, how=how))
     places = encoding.places
-    has_top = params.get("numTopFeatures") and params.get("featureTransform") != "curves"
+    has_top = params.get("numTopFeatures") and params.get("featureTransform") not in PIECEWISE
     forced, joined = (
         [names[at] for at in roles.forced],
         {names[at] for at in chain(*roles.together)},
@@ -240,6 +250,8 @@ def _with_lists(
         if len(entries) > 1 and column not in joined and (has_top or column in forced)
     ]
     lists = {"forcedFeatures": [j for column in forced for j in places.get(column, [])]}
+    for param, own in signed.items():  # The flags of missing values and of codes are free.
+        lists[param] = [j for at in own for j in places.get(names[at], [])[:1]]
     return params | {name: v for name, v in (lists | {"featureGroups": groups}).items() if v}
 
 
@@ -256,7 +268,7 @@ def train(
         request = replace(request, options={**request.options, "featureTransform": "curves"})
     # Sites read their columns as a study's plan does, and the paper's way as they are.
     is_plain = transform or asked.siteCol or names_the_papers_round(asked)
-    request = replace(request, is_refined=transform == "curves" or not is_plain)
+    request = replace(request, is_refined=transform in PIECEWISE or not is_plain)
     data = learn(source, request, MIN_ROWS, finds_subjects=True)
     if is_default and data.schema.encoding.vector:
         data = replace(data, params=data.params | {"featureTransform": None})
@@ -265,6 +277,7 @@ def train(
         text = "values of {names} that few rows have are not named, and count as the average row"
         table.notes.append(Message(text, "rare_levels", names=listing([*data.unlisted])))
     settings = with_indices(settings_of(data.params), data.features)
+    settings = replace(settings, dummies=tuple(chain(*data.features.categories)))
     if settings.numTopFeatures:
         grouped, places = {*chain(*settings.featureGroups or ())}, schema.encoding.places.values()
         columns = (tuple(own) for own in places if len(own) > 1 and own[0] not in grouped)
@@ -273,11 +286,19 @@ def train(
     with table.rows.cached() if measures and table.format != "parquet" else nullcontext():
         source.engine.describe("fitting")
         result = fit(table.rows.runner(data.reader, settings), settings)
-        model = FittedModel.of(result, settings, data.features, schema.labels.classes)
+        model = FittedModel.of(
+            result,
+            settings,
+            data.features,
+            schema.labels.classes,
+            is_of_table=not schema.encoding.vector,
+        )
         own = {"groupCol": None, **request.params, "positiveLabel": request.positive}
         model = model.on_table(schema, data.params | own)
         if not request.group and settings.groupCol:  # It would name subjects.
             model.record.groupErrors = None
+        if model.has_card and not schema.encoding.vector:
+            model.record.card = card_of_table(table, data.reader, model)
         model.record.bins = training_bins(table, data.reader, model)
         if not measures:
             return model, table.notes, None

@@ -137,6 +137,8 @@ def _add_training(flags: _Flags) -> None:
     add("[--drop COLS]...", "leave these columns out")
     add("[--categorical COLS]...", "these hold categories, even where they are numbers")
     add("[--force COLS]...", "always keep these columns")
+    add("[--increasing COLS]...", "the second of two classes never gets less likely along these")
+    add("[--decreasing COLS]...", "it never gets more likely along these")
     add("[--weight COL]", "how much each row counts against the others")
     add("[--group COL]", "rows with one value share a fold, and a side of --holdout")
     add = flags("train plan", "classes", are_exclusive=True)

@@ -69,9 +69,15 @@ def cautions(texts: Iterable[str]) -> str:
 
 
 def table(
-    header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1, total: int = 0
+    header: Sequence[str],
+    rows: Sequence[Sequence[str]],
+    text_columns: int = 1,
+    total: int = 0,
+    folds: bool = True,
 ) -> str:
     """Rows past the first few fold away. `total` counts those that the caller left out too."""
+    if not folds:
+        return _table(header, rows, text_columns)
     shown = _table(header, rows[:_OPEN_ROWS], text_columns)
     if rest := rows[_OPEN_ROWS:MAX_ROWS]:
         shown += (

@@ -13,7 +13,7 @@ from pyspark_dslda._summary.record import ON_P_VALUES, is_rare
 from pyspark_dslda._summary.shareable import shareable
 from pyspark_dslda._summary.summary import WAYS
 from pyspark_dslda.report import _html, _plots
-from pyspark_dslda.report._curves import curves_section
+from pyspark_dslda.report._curves import curves_section, scorecard_section
 from pyspark_dslda.report._evidence import (
     cohort_section,
     evaluations_section,
@@ -45,6 +45,7 @@ def render_report(
         *_cautions(model, evaluation),
         *cohort_section(model),
         *_features(model),
+        *scorecard_section(model),
         *odds_section(model),
         *evaluations_section(model),
         *validation_section(model),

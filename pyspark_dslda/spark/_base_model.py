@@ -106,6 +106,18 @@ class ModelMembers(FitParams, Persistent):
         """
         return self._fitted.curve_table()
 
+    def scorecardTable(
+        self, points: float = 600, odds: float = 50, doubling: float = 20
+    ) -> pd.DataFrame:
+        """Each `column`'s `bin`s, with their training `rows`, `events`, `logOdds` and `points`.
+
+        It needs two classes, of which the second is the event, and `featureTransform="steps"`.
+        A row's points add up to `points` where the odds against the event are `odds` to 1, and to
+        `doubling` more for each doubling of those. `logOdds` are against the mean row. Counts that
+        would single out one or two rows are missing.
+        """
+        return self._fitted.scorecard_table(points, odds, doubling)
+
     def toLocal(self) -> LocalModel:
         """This model with its present `thresholds`, to score arrays and tables with no Spark."""
         return LocalModel(self._described())

@@ -6,7 +6,7 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from pyspark_dslda._settings.features import with_indices
-from pyspark_dslda._settings.settings import Settings
+from pyspark_dslda._settings.settings import FEATURE_LISTS, Settings
 from pyspark_dslda._settings.ways import has_first_round
 from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda.core._algorithm.settings import RoundSettings
@@ -55,7 +55,7 @@ def fit_models(
 def _settings(dataset: DataFrame, params: SparseLDAParams) -> Settings:
     """Only features that the Params name are worth a look at the first row, for the width."""
     check_settings(settings := params._settings())
-    if settings.forcedFeatures or settings.featureGroups:
+    if settings.given("featureGroups", *FEATURE_LISTS):
         field = _columns.features_field(dataset, params.getFeaturesCol())
         if width := _columns.width(dataset, field):
             return with_indices(settings, _columns.features(field, width))

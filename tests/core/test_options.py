@@ -21,7 +21,7 @@ COLUMNS = {
 }
 VALUES = {
     "way": ["paper", "one round", "path"],
-    "featureTransform": ["sqrt", "normal", "curves", "curves", "auto"],
+    "featureTransform": ["sqrt", "normal", "curves", "steps", "auto"],
     "method": ["naive", "centralized"],
     "aggregation": ["median"],
     "refine": [True, False],
@@ -30,6 +30,8 @@ VALUES = {
     "seed": [5],
     "numTopFeatures": [2],
     "forcedFeatures": [[4]],
+    "increasingFeatures": [[1]],
+    "decreasingFeatures": [[2]],
     "featureGroups": [[[0, 4]]],
     "regScale": [0.5],
     "precisionRegScale": [0.7],

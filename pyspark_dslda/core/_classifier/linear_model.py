@@ -1,6 +1,6 @@
 """Fisher's rule (1.1), for any number of classes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,8 @@ class LinearModel:
     features: np.ndarray
     coefficients: np.ndarray
     intercepts: np.ndarray
+    #: With two classes: those that each feature's weight in the log odds must keep, or 0.
+    signs: np.ndarray | None = None
 
     def scores(self, x: Any) -> np.ndarray:
         """(K, n), from an (n, d) array or CSR matrix."""
@@ -28,7 +30,12 @@ class LinearModel:
         """With more classes, which are never predicted."""
         extra = (0, classes - len(self.intercepts))
         intercepts = np.pad(self.intercepts, extra, constant_values=IMPOSSIBLE)
-        return LinearModel(self.features, np.pad(self.coefficients, (extra, (0, 0))), intercepts)
+        coefficients = np.pad(self.coefficients, (extra, (0, 0)))
+        return replace(self, coefficients=coefficients, intercepts=intercepts)
+
+    def only(self, kept: np.ndarray) -> "LinearModel":
+        """With some of its features, and no signs."""
+        return LinearModel(self.features[kept], self.coefficients[:, kept], self.intercepts)
 
 
 def fisher_model(coefficients: np.ndarray, marginals: Marginals) -> LinearModel:

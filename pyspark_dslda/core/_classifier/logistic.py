@@ -2,15 +2,15 @@
 
 It minimises  mean loss(i) + penalty · ‖Δ‖² / 2,  where Δ is the (K, 1 + k) change in each class's
 intercept and in its coefficients of the standardized features. SciPy's L-BFGS (Byrd et al., 1995)
-takes the steps, in variables that make the Hessian about the identity.
+takes the steps, in variables that make the Hessian about the identity. Weights keep their signs.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg.lapack import dtrtri
-from scipy.optimize import minimize
+from scipy.optimize import Bounds, minimize
 from scipy.special import softmax
 
 from pyspark_dslda.core._classifier.linear_model import LinearModel
@@ -42,7 +42,23 @@ class Start:
     def moved(self, change: np.ndarray) -> LinearModel:
         slopes = change[:, 1:] / self.scales
         intercepts = self.model.intercepts + change[:, 0] - slopes @ self.centre
-        return LinearModel(self.model.features, self.model.coefficients + slopes, intercepts)
+        coefficients = self.model.coefficients + slopes
+        if self.signs.any():  # At a bound, rounding leaves a trace of either sign.
+            weights = self.signs[1:] * (coefficients[1] - coefficients[0]) * self.scales
+            coefficients[:, (self.signs[1:] != 0) & (weights < 1e-12)] = 0
+        return replace(self.model, coefficients=coefficients, intercepts=intercepts)
+
+    @property
+    def signs(self) -> np.ndarray:
+        """(1 + k,), laid out as a row of Δ is."""
+        signs = self.model.signs
+        return np.zeros(1 + len(self.scales)) if signs is None else np.r_[0, signs]
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """On a Δ of two classes. Each may take half of a weight that must keep its sign."""
+        first, second = self.model.coefficients * self.scales
+        at_zero, signs = (np.outer([-1, 1], v) for v in (np.r_[0, first - second] / 2, self.signs))
+        return np.where(signs > 0, at_zero, -np.inf), np.where(signs < 0, at_zero, np.inf)
 
     def losses(self, changes: Sequence[np.ndarray], rows: Rows) -> Losses:
         """At each change, the weighted sum of these rows' log losses. Sparse rows stay sparse."""
@@ -65,7 +81,7 @@ class SampleLoss:
 
     def __init__(self, start: Start, rows: Rows) -> None:
         x = rows.dense()
-        self._scores = start.model.scores(x)
+        self._start, self._scores = start, start.model.scores(x)
         self._z = np.ones((len(x), 1 + x.shape[1]))
         self._targets = one_hot(rows.labels, len(self._scores))
         self._weights = rows.weights / rows.weights.sum()
@@ -106,7 +122,8 @@ class SampleLoss:
         """The best Δ for `loss`, by default its own, and whether it was reached."""
         origin, loss = self.zero if start is None else start, loss or self
         ridge = np.diag(np.broadcast_to(penalty + 1e-6 * self.curvature, len(self._hessian)))
-        basis = dtrtri(np.linalg.cholesky(self._hessian + ridge), lower=True)[0]
+        is_bounded = self._start.signs != 0
+        basis = _whitening(self._hessian + ridge, is_bounded)
 
         def penalised(change: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = loss(change)
@@ -124,8 +141,20 @@ class SampleLoss:
             value, gradient = penalised(change_at(point)) if point.any() else first
             return value / unit**2, gradient.ravel() / unit
 
+        bounds, zero = None, np.zeros(origin.size)
+        if is_bounded.any():  # These are not whitened among themselves, so steps gain less.
+            ends = ((end - origin) / (unit * basis.diagonal()) for end in self._start.bounds())
+            bounds, gain = Bounds(*(end.ravel() for end in ends)), gain / 100
         options = {"maxfun": _MAX_STEPS, "ftol": gain, "gtol": 1e-9 / unit, "maxcor": 20}
         found = minimize(
-            objective, np.zeros(origin.size), jac=True, method="L-BFGS-B", options=options
+            objective, zero, jac=True, method="L-BFGS-B", bounds=bounds, options=options
         )
         return change_at(found.x), found.status != 1
+
+
+def _whitening(hessian: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
+    """A B for which BHBᵀ is about I. Only its own row moves a bounded variable."""
+    order, free = np.argsort(is_bounded, kind="stable"), np.sum(~is_bounded)
+    lower = np.linalg.cholesky(hessian[np.ix_(order, order)])
+    lower[free:, free:] = np.diag(np.linalg.norm(lower[free:, free:], axis=1))
+    return dtrtri(lower, lower=True)[0][np.ix_(order.argsort(), order.argsort())]

@@ -1,55 +1,84 @@
-"""The terms of curves: flexible discriminant analysis (Hastie, Tibshirani and Buja, 1994).
+"""The basis functions of curves and of steps, among which the path picks.
 
-A column offers a line, which is the column clipped to its outer knots, and a bend between each
-two neighbouring knots, which is the column clipped to those. The path picks among these terms.
+This is flexible discriminant analysis (Hastie, Tibshirani and Buja, 1994). A column offers a line,
+which is the column clipped to its outer knots. Between each two neighbouring knots it offers a
+hinge, which is the column clipped to those; or else a step, and then its line only describes it.
 """
 
 from collections.abc import Collection
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from pyspark_dslda.core._fitting.quantiles import knot_sample
 from pyspark_dslda.core._moments.rows import Rows
-from pyspark_dslda.core._moments.transform import TERMS, UNBOUNDED, Transform
+from pyspark_dslda.core._moments.transform import TERMS, Transform
 from pyspark_dslda.core._scans.view import View
 
 _LEAST_KNOTS = 7  # On a few thousand rows, more gain nothing.
-_MOST_BENT = 150  # columns
-_MOST_BENDS = _MOST_BENT * (_LEAST_KNOTS - 1)  # that are added to the covariance
+_MOST_SHAPED = 150  # columns
+_MOST_FUNCTIONS = _MOST_SHAPED * (_LEAST_KNOTS - 1)  # that are added to the covariance
+
+#: The two knots of each basis function of a column, as `Transform` takes them.
+Functions = list[tuple[float, float]]
+_AS_IT_IS: Functions = [(-np.inf, np.inf)]
 
 
-def with_curves(view: View, straight: Collection[object] = ()) -> View:
-    """A view of the terms of its columns, after one scan for a sample.
+def with_basis_functions(view: View, kind: str, straight: Collection[object] = ()) -> View:
+    """A view of those of its columns, after one scan for a sample.
 
     A column of n values has √n / 8 knots, if the covariance has room. The `straight` have none.
     """
-    rows = knot_sample(view)
-    columns = np.arange(rows.d) if view.features is None else view.features
+    rows, straight = knot_sample(view), set(straight)
+    columns = list(range(rows.d)) if view.features is None else view.features.tolist()
     values = np.ascontiguousarray(rows.dense().T)
-    knots = [knots_of(each, rows.weights) for each in values]
+    knots = {j: knots_of(values[j], rows.weights) for j in range(rows.d)}
+    knots = {j: own for j, own in knots.items() if columns[j] not in straight}
     # A dummy may have a third value: its share, in the rows that count as the average.
-    bent = [
-        j
-        for j, own in enumerate(knots)
-        if len(own) > 2 + (own[0] == 0 and own[-1] <= 1) and columns[j] not in straight
-    ]
+    is_dummy = {j: kind == "curves" and own[0] == 0 and own[-1] <= 1 for j, own in knots.items()}
+    shaped = [j for j, own in knots.items() if len(own) > 2 + is_dummy[j]]
     size = sum(view.scans[0].class_rows.values())
-    most = min(TERMS, _MOST_BENDS // max(len(bent), 1))
-    if len(bent) > _MOST_BENT:
-        bent.sort(key=lambda j: -np.float32(_association(values[j], knots[j], rows)))
+    most = min(TERMS, _MOST_FUNCTIONS // max(len(shaped), 1))
+    if len(shaped) > _MOST_SHAPED:
+        shaped.sort(key=lambda j: -np.float32(_association(values[j], knots[j], rows)))
 
-    terms = {TERMS * column: (-UNBOUNDED, UNBOUNDED) for column in columns.tolist()}
-    for j in bent[:_MOST_BENT]:
-        # The rows that share the commonest value, as filled gaps do, say nothing of the shape.
+    functions = [_AS_IT_IS] * rows.d
+    if kind == "steps":
+        for j, own in knots.items():
+            functions[j] = _steps(values[j], own[[0, -1]])
+    for j in shaped[:_MOST_SHAPED]:
+        # The rows that share the commonest value, as filled ones do, say nothing of the shape.
         others = 1 - np.unique(values[j], return_counts=True)[1].max() / len(rows)
         count = max(_LEAST_KNOTS, min(most, round((size * others) ** 0.5 / 8)))
-        own, line = knots_of(values[j], rows.weights, count), TERMS * int(columns[j])
-        terms[line] = own[0], own[-1]
-        terms |= {line + at: (own[at - 1], own[at]) for at in range(1, len(own))}
-    features = sorted(terms)
-    transform = Transform("curves", np.array([terms[each] for each in features]))
+        own = knots_of(values[j], rows.weights, count)
+        functions[j] = _steps(values[j], own) if kind == "steps" else _hinges(own)
+    features = [TERMS * columns[j] + at for j in range(rows.d) for at in range(len(functions[j]))]
+    transform = Transform(kind, np.concatenate(functions))
     return replace(view, features=np.array(features), transform=transform)
+
+
+def _hinges(knots: np.ndarray) -> Functions:
+    return [(knots[0], knots[-1]), *pairwise(knots)]
+
+
+def _steps(values: np.ndarray, knots: np.ndarray) -> Functions:
+    """The most even cut comes first, as a forced column enters by it. A flag is its own line."""
+    if knots[0] == knots[-1] or np.isin(values, (0, 1)).all():
+        return [(knots[0] + 1,) * 2]
+    ranked = np.sort(values)
+    edges = [_edge(ranked, *pair) for pair in pairwise(knots)]
+    edges.sort(key=lambda edge: abs(2 * ranked.searchsorted(edge) - len(ranked)))
+    return [(knots[0], knots[-1]), *zip(edges, edges, strict=True)]
+
+
+def _edge(ranked: np.ndarray, after: float, last: float) -> float:
+    """The roundest number that cuts in the middle half of the values between two knots."""
+    start, stop = ranked.searchsorted([after, last], "right")
+    first, middle, high = ranked[start + (stop - start) * np.arange(1, 4) // 4]
+    low = ranked[ranked.searchsorted(first) - 1]
+    rounded = (float(f"{middle:.{digits}g}") for digits in range(1, 18))
+    return next(each for each in (0.0, *rounded) if low < each <= high)
 
 
 def knots_of(values: np.ndarray, weights: np.ndarray, count: int = _LEAST_KNOTS) -> np.ndarray:

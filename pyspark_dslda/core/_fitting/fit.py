@@ -10,7 +10,6 @@ from pyspark_dslda._settings.ways import check, may_refine
 from pyspark_dslda.core._fitting.logistic_step import with_logistic_step
 from pyspark_dslda.core._fitting.nested import with_nested_error
 from pyspark_dslda.core._fitting.outliers import fences_for
-from pyspark_dslda.core._fitting.site_step import with_site_step
 from pyspark_dslda.core._fitting.stages import Plan, fit_plans, view_of
 from pyspark_dslda.core._fitting.tuning import tune
 from pyspark_dslda.core._scans.runner import Runner
@@ -56,11 +55,7 @@ def _fit_again(runner: Runner, settings: Settings) -> Fit:
 
 
 def _finish(view: View, fitted: Fit, settings: Settings) -> Fit:
-    if not may_refine(settings):
-        fitted = with_logistic_step(fitted, settings)
-    elif fitted.selection:  # An unasked second round stands in for the fit on pooled rows.
-        is_home = view.sharding.keeps_rows_home
-        fitted = with_site_step(fitted) if is_home else with_logistic_step(fitted, settings)
+    fitted = with_logistic_step(fitted, settings)
     if not settings.priors:
         return fitted
     marginals, priors = fitted.marginals, np.divide(settings.priors, sum(settings.priors))

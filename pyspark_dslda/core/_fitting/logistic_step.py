@@ -9,19 +9,28 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda._settings.settings import Settings
-from pyspark_dslda._settings.ways import may_step
+from pyspark_dslda._settings.ways import may_refine, may_step
 from pyspark_dslda.core._classifier.logistic import EXACT, ROUGH, USUAL, Losses, SampleLoss, Start
 from pyspark_dslda.core._fitting.logistic_folds import USUAL_PENALTY, choose_penalty
+from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._scans.runner import Partition, Pass, Records
 from pyspark_dslda.core._scans.sharding import Sharding
 from pyspark_dslda.core._ways.result import Fit, LogisticStep
 
 _SAMPLE_ROWS = 100_000  # at most; `RowSample` bounds the memory of wide ones
+_SITE_PENALTY = 1.0  # the weakest that the path's folds try: there the gain itself must be clear
+_GAUSSIAN_ROWS = 2000  # They only give the Hessian.
 
 
 def with_logistic_step(fit: Fit, settings: Settings) -> Fit:
     """Unless the settings say, the path takes it where its held-out rows clearly gain."""
+    if may_refine(settings) and not fit.selection:
+        return fit
+    # A second round that nobody asked for stands in for the fit on pooled rows.
+    if may_refine(settings) and fit.view.sharding.keeps_rows_home:
+        return _at_sites(fit)
     is_open = may_step(settings)
     if not (settings.logisticRefit or is_open) or not len(fit.model.features):
         return fit
@@ -58,8 +67,10 @@ class ExactLoss:
     def moved(self, penalty: float, change: np.ndarray, converged: bool) -> Fit:
         fit = self.fit
         model = replace(self.start.moved(change), features=fit.model.features)
-        step = LogisticStep(penalty, len(fit.view.scans) - self._scans, converged, fit.model)
-        return replace(fit, model=model, logistic=step)
+        kept = np.flatnonzero(model.coefficients.any(axis=0))  # A sign may hold a weight at 0.
+        scans = len(fit.view.scans) - self._scans
+        step = LogisticStep(penalty, scans, converged, fit.model.only(kept))
+        return replace(fit, model=model.only(kept), logistic=step)
 
 
 def _change(loss: ExactLoss, penalty: float, is_exact: bool) -> tuple[np.ndarray, bool]:
@@ -102,6 +113,42 @@ def _change(loss: ExactLoss, penalty: float, is_exact: bool) -> tuple[np.ndarray
     ]
     best = tried[int(np.argmin(losses))]
     return step(whole, exact[-1][1]) if best is whole else (best, converged)
+
+
+def _at_sites(fit: Fit) -> Fit:
+    """L-BFGS on the sites' summed gradients, where it gains more than it would by chance.
+
+    One scan rules out most.
+    """
+    assert fit.selection
+    loss = ExactLoss(fit)
+    marginals = loss.marginals
+    size, count = marginals.size, (len(marginals.classes) - 1) * (len(fit.selected) + 1)
+    chance = (count / 2 + 2 * count**0.5) / size  # half a χ², three standard deviations up
+    if not len(fit.selected) or chance > np.log(len(marginals.classes)) / 2:
+        return fit
+    penalty = _SITE_PENALTY / size
+    rows = _gaussian_rows(marginals, fit.selection.pool.sigma[np.ix_(fit.places, fit.places)])
+    gaussian = SampleLoss(loss.start, rows)
+    before, gradient = loss(gaussian.zero)
+    surrogate = gaussian.surrogate(gaussian.zero, gradient)
+    promised = gaussian.minimize(penalty, surrogate, gain=ROUGH)[0]
+    if surrogate(gaussian.zero)[0] - surrogate(promised)[0] < chance:
+        return fit
+    change, converged = gaussian.minimize(penalty, loss, gain=ROUGH)
+    return (
+        fit if before - loss(change)[0] < chance else loss.moved(_SITE_PENALTY, change, converged)
+    )
+
+
+def _gaussian_rows(marginals: Marginals, sigma: np.ndarray) -> Rows:
+    """Made-up rows with these class means and this (k, k) covariance."""
+    classes, scales = marginals.classes, marginals.scales()
+    labels = np.repeat(classes, max(_GAUSSIAN_ROWS, 4 * len(sigma)) // len(classes) + 1)
+    values, vectors = np.linalg.eigh(sigma / np.outer(scales, scales))
+    root = (vectors * np.sqrt(values.clip(min=0))) @ vectors.T
+    noise = np.random.default_rng(0).normal(size=(len(labels), len(sigma))) @ root * scales
+    return Rows(marginals.means[labels] + noise, labels, marginals.shares[labels])
 
 
 @dataclass

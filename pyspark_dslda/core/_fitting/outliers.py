@@ -9,7 +9,7 @@ import numpy as np
 from pyspark_dslda.core._algorithm.local import LocalEstimate
 from pyspark_dslda.core._moments.outliers import Fences, fences_of
 from pyspark_dslda.core._moments.rows import Rows
-from pyspark_dslda.core._moments.transform import UNBOUNDED, Transform
+from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.core._path.shortlist import SAMPLE_ROWS
 from pyspark_dslda.core._scans.sample_pass import sample_folds
 from pyspark_dslda.core._ways.result import Fit
@@ -62,8 +62,8 @@ def _untransformed(fit: Fit, columns: np.ndarray, fences: Fences) -> Fences:
     """Normal scores are bounded already, and so are curves, but for a straight column."""
     features, values, transform = columns[fences.features], fences.values, fit.view.transform
     kept = np.full(len(features), transform.kind != "normal")
-    if transform.kind == "curves" and transform.knots is not None:
-        kept = transform.knots[fit.view.places(features), 1] == UNBOUNDED
+    if transform.is_piecewise and transform.knots is not None:
+        kept = np.isinf(transform.knots[fit.view.places(features), 1])
     if transform.kind == "sqrt":
         values = values * np.abs(values)
     return Fences(features[kept] // transform.stride, values[kept])

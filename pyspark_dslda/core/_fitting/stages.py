@@ -3,10 +3,10 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
-from pyspark_dslda._settings.settings import Settings
+from pyspark_dslda._settings.settings import PIECEWISE, Settings
 from pyspark_dslda._settings.ways import choose_way, has_first_round, may_refine
 from pyspark_dslda.core._algorithm.settings import RoundSettings
-from pyspark_dslda.core._fitting.curves import with_curves
+from pyspark_dslda.core._fitting.curves import with_basis_functions
 from pyspark_dslda.core._fitting.gaps import GapPass
 from pyspark_dslda.core._fitting.quantiles import knot_pass, learn_transform
 from pyspark_dslda.core._fitting.screening import screen, screened_above
@@ -76,8 +76,9 @@ def fit_plans(view: View, settings: Settings, plans: Sequence[Plan]) -> list[Fit
     fits: dict[Plan, Fit] = {}
     for kind in dict.fromkeys(plan.transform for plan in plans):
         # 2. Transform.
-        if kind == "curves":
-            transformed = with_curves(view, settings.forcedFeatures or ())
+        if kind in PIECEWISE:
+            straight = settings.forcedFeatures if kind == "curves" else settings.dummies
+            transformed = with_basis_functions(view, kind, straight or ())
         else:
             transformed = replace(view, transform=learn_transform(view, kind))
         alike = [plan for plan in plans if plan.transform == kind]
@@ -113,7 +114,7 @@ def _on_screened_rows(view: View, plan: Plan) -> Plan:
 def _opening(view: View, plans: Sequence[Plan]) -> tuple[View, Pass]:
     """The first pass of a fit on narrow rows, and its view."""
     first = plans[0]
-    if first.transform in ("normal", "curves"):
+    if first.transform in ("normal", *PIECEWISE):
         return view, knot_pass(view.sharding)
     view = replace(view, transform=Transform(first.transform))
     if rounds := _rounds([plan for plan in plans if plan.transform == first.transform]):

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda._messages import Message
-from pyspark_dslda._settings.settings import TRANSFORMS, Settings
+from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda.core._algorithm.aggregate import UnusableShards
 from pyspark_dslda.core._algorithm.local import Penalties
 from pyspark_dslda.core._algorithm.settings import RoundSettings
@@ -41,7 +41,7 @@ def tune(view: View, settings: Settings) -> Fit:
     base = Plan.of(settings)
     kinds = [base.transform]
     if base.transform == "auto":
-        kinds = [kind for kind in TRANSFORMS if kind != "curves" or not base.round]
+        kinds = ["none", "sqrt", "normal", *["curves"] * (not base.round)]
     plans = [replace(plan, transform=kind) for kind in kinds for plan in _grid(base, settings)]
     if base.path:
         fits = fit_plans(view, settings, plans)
@@ -65,9 +65,9 @@ def _margins(sums: np.ndarray, plans: list[Plan], untuned: Plan) -> np.ndarray:
     """What each plan must gain on the untuned one: a standard error, or luck would pick."""
     if untuned not in plans:
         return np.zeros(len(plans))
-    gaps = sums[:, LOSS] - sums[:, LOSS, [plans.index(untuned)]]
-    gaps -= sums[:, WEIGHT] * gaps.sum(axis=0) / sums[:, WEIGHT].sum(axis=0)
-    errors = np.sqrt(np.sum(gaps**2, axis=0) * len(sums) / max(len(sums) - 1, 1))
+    gains = sums[:, LOSS] - sums[:, LOSS, [plans.index(untuned)]]
+    gains -= sums[:, WEIGHT] * gains.sum(axis=0) / sums[:, WEIGHT].sum(axis=0)
+    errors = np.sqrt(np.sum(gains**2, axis=0) * len(sums) / max(len(sums) - 1, 1))
     return errors / sums[:, WEIGHT].sum(axis=0)
 
 

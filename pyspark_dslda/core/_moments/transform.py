@@ -9,17 +9,20 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from pyspark_dslda._settings.settings import PIECEWISE
+
 _LEVELS = np.linspace(0, 1, 33)
-#: Under curves, feature TERMS · j is the line of column j, and the next ones are its bends.
+#: Under curves and steps, feature TERMS · j is the line of column j, and the next ones are its
+#: other basis functions.
 TERMS = 40
-UNBOUNDED = 1e300  # the knot of a column that stays as it is; JSON and SQL have no infinity
 
 
 @dataclass
 class Transform:
     """For "normal", feature j goes linearly between (knots[j], scores[j]), and is flat beyond.
 
-    For "curves" it is clipped to its two knots, less what that makes of 0.
+    For "curves" and "steps" it is clipped to its two knots, which may be infinite; or, where they
+    are equal, it is 1 from there on. What that makes of 0 is subtracted.
     """
 
     kind: str = "none"
@@ -48,19 +51,23 @@ class Transform:
     @property
     def stride(self) -> int:
         """How many features' numbers one column takes."""
-        return TERMS if self.kind == "curves" else 1
+        return TERMS if self.is_piecewise else 1
+
+    @property
+    def is_piecewise(self) -> bool:
+        return self.kind in PIECEWISE
 
     @property
     def at_zero(self) -> np.ndarray:
         assert self.knots is not None
-        return np.clip(0.0, *self.knots.reshape(-1, 2).T)
+        return _ramps(np.zeros(len(self.knots)), *self.knots.reshape(-1, 2).T)
 
     def apply(self, x: Any) -> Any:
         """On an (n, d) array or CSR matrix, which stays sparse."""
         if self.kind == "none":
             return x
-        if self.kind == "curves":
-            return self._clipped(x)
+        if self.is_piecewise:
+            return self._piecewise(x)
         if isinstance(x, np.ndarray):
             return (
                 self._by_column(x.T.ravel(), np.arange(x.shape[1] + 1) * len(x))
@@ -71,13 +78,13 @@ class Transform:
         columns.data = self._by_column(columns.data, columns.indptr)
         return columns.tocsr()
 
-    def _clipped(self, x: Any) -> Any:
+    def _piecewise(self, x: Any) -> Any:
         assert self.knots is not None
         (low, high), at_zero = self.knots.reshape(-1, 2).T, self.at_zero
         if isinstance(x, np.ndarray):
-            return x.clip(low, high) - at_zero
+            return _ramps(x, low, high) - at_zero
         x = x.astype(float)  # a copy
-        x.data = x.data.clip(low[x.indices], high[x.indices]) - at_zero[x.indices]
+        x.data = _ramps(x.data, low[x.indices], high[x.indices]) - at_zero[x.indices]
         x.eliminate_zeros()
         return x
 
@@ -89,3 +96,8 @@ class Transform:
             if stop > start:
                 result[start:stop] = np.interp(values[start:stop], self.knots[j], self.scores[j])
         return result
+
+
+def _ramps(x: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    ramps = x.clip(low, high)
+    return np.greater_equal(x, low, out=ramps, where=low == high) if (low == high).any() else ramps

@@ -3,6 +3,7 @@
 S is the candidates' correlation matrix within classes, and row k of W is √πₖ(μₖ − μ̄), standardized.
 For a set of features let A = W(S + ρI)⁻¹Wᵀ. Pillai's trace is then tr A(I + A)⁻¹, and each step
 adds the feature that raises it most. That takes one more row of a Cholesky factor of S + ρI.
+A feature that must have a sign enters only with it, and is 0 in a model that would reverse it.
 
 All products are NumPy's. SciPy has a BLAS of its own, and where both run several threads, as on a
 driver, taking turns between them doubles the time. Its `dtrsv` starts none.
@@ -12,6 +13,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import blas
+from scipy.optimize import nnls
 
 from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.marginals import Marginals
@@ -53,18 +55,21 @@ class Candidates:
         forced = (j for feature in settings.forced for j in np.flatnonzero(features == feature))
         self.forced = list(dict.fromkeys(int(self.entering[j][0]) for j in forced))
         self.full_size = len(features) - sum(len(group) - 1 for group in self.groups)
-        lines = features if shortlist.lines is None else shortlist.lines[features]
-        #: Under curves: the bends, and for each the first of what enters with its line.
-        self.bends = np.flatnonzero(lines != features)
-        at = features.searchsorted(lines[self.bends])
-        at = np.where(features[at] == lines[self.bends], at, self.bends)  # With no line, it waits.
+        self.signs, leads = shortlist.signs[features], shortlist.leads_of(features)
+        #: The basis functions that are no leads, and for each the first that enters with its own.
+        self.followers = np.flatnonzero(leads != features)
+        at = features.searchsorted(leads[self.followers])
+        at = np.where(features[at] == leads[self.followers], at, self.followers)  # It is constant.
         self.leads = np.array([self.entering[j][0] for j in at], dtype=int)
+        #: Which wait for their leads. A step needs none, nor does a hinge that must have a sign.
+        self.waits = (self.signs[self.followers] == 0) & (not shortlist.has_steps)
+        self.waits |= np.array([len(self.entering[j]) > 1 for j in at], dtype=bool)
         #: For each feature, the first of those that are one of the `top` with it.
         self.owners = np.array([own[0] for own in self.entering], dtype=int)
         for column in settings.columns:
             at = np.flatnonzero(np.isin(features, column))
             self.owners[at] = at[:1]
-        self.owners[self.bends] = self.owners[self.leads]
+        self.owners[self.followers] = self.owners[self.leads]
 
     def correlations(self, at: np.ndarray) -> np.ndarray:
         """(len(at), c)."""
@@ -75,15 +80,35 @@ class Candidates:
 
     def ridge_model(self, at: np.ndarray, ridge: float) -> LinearModel:
         """Ridge LDA on the features `at`."""
-        ridged, gaps = self.correlations(at).take(at, axis=1), self.offsets[:, at].T
+        ridged, offsets = self.correlations(at).take(at, axis=1), self.offsets[:, at]
         ridged[np.diag_indices(len(at))] += ridge or _LEAST_RIDGE
-        return self.model(at, np.linalg.solve(ridged, gaps).T, ridge)
+        if not self.signs[at].any():
+            return self.model(at, np.linalg.solve(ridged, offsets.T).T, ridge)
+        solved = _solve_with_signs(ridged, offsets[1] - offsets[0], self.signs[at])
+        first, second = self.marginals.shares
+        return self.model(at[solved != 0], np.outer([-second, first], solved[solved != 0]), ridge)
 
     def model(self, at: np.ndarray, solved: np.ndarray, ridge: float) -> LinearModel:
         """Fisher's rule less its log priors, from the (K, len(at)) `solved` = (μ − μ̄)(S + ρI)⁻¹."""
         # The factor 1 + ρ makes the ridge shrink the correlations, and leave the variances.
         coefficients = (1 + ridge) * solved / self.scales[at]
-        return LinearModel(at, coefficients, -(coefficients * self._midpoints[:, at]).sum(axis=1))
+        intercepts = -(coefficients * self._midpoints[:, at]).sum(axis=1)
+        return LinearModel(at, coefficients, intercepts, self.signs[at])
+
+
+def _solve_with_signs(sigma: np.ndarray, delta: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """The β that minimises βᵀΣβ/2 − βᵀδ, with signs · β ≥ 0.
+
+    With Σ = LLᵀ and D = diag(signs), it is Σ⁻¹(δ + Dλ), for the λ ≥ 0 that minimises
+    ‖L⁻¹(δ + Dλ)‖: the dual is non-negative least squares (Lawson and Hanson, 1974).
+    """
+    values, vectors = np.linalg.eigh(sigma)  # Rounding may leave it short of a Cholesky factor.
+    whiten, at = (vectors / np.sqrt(values.clip(min=_LEAST_RIDGE))).T, np.flatnonzero(signs)
+    normals, whitened = whiten[:, at] * signs[at], whiten @ delta
+    multipliers = nnls(normals, -whitened, maxiter=100 * len(at))[0]
+    beta = (whitened + normals @ multipliers) @ whiten
+    beta[at[(multipliers > 0) | (signs[at] * beta[at] < 0)]] = 0
+    return beta
 
 
 class ForwardSelection:
@@ -141,7 +166,7 @@ class ForwardSelection:
         self.grow(size)
         candidates = self._candidates
         at = np.array(self._order[: sum(map(len, self.steps[:size]))], dtype=int)
-        if (ridge or _LEAST_RIDGE) != self._ridge or not len(at):
+        if (ridge or _LEAST_RIDGE) != self._ridge or not len(at) or candidates.signs[at].any():
             return candidates.ridge_model(at, ridge)
         lower = self._factor[: len(at)].take(at, axis=1).T
         solved = [blas.dtrsv(lower, w, lower=True, trans=True) for w in self._whitened[: len(at)].T]
@@ -162,6 +187,7 @@ class ForwardSelection:
         # |(I + A)⁻¹r|² / (v + rᵀ(I + A)⁻¹r).
         explained = np.maximum(np.einsum("kj,kj->j", residuals, damped), 0)
         gains = np.einsum("kj,kj->j", damped, damped) / (self._variances + explained) + self._barred
+        gains[self._candidates.signs * residuals[-1] < 0] = -np.inf
         for members, blocks in self._stacks:
             left, right = (each.T[members] for each in (residuals, damped))
             solved = np.linalg.solve(blocks + left @ right.swapaxes(1, 2), right)
@@ -171,22 +197,22 @@ class ForwardSelection:
             noise = max(self._unexplained, 0) / self._candidates.marginals.size
             gain -= (members.shape[1] - 1) * noise
             gains[members[:, 0]] = gain
-        if len(self._candidates.bends):
-            self._weigh_bends(gains)
+        if len(self._candidates.followers):
+            self._weigh_followers(gains)
         owners, top = self._candidates.owners, self._candidates.top
         if top and len(listed := np.unique(owners[self._has_entered])) == top:
             gains[~np.isin(owners, listed)] = -np.inf
         return gains.astype(np.float32)  # This makes ties of features that differ by rounding.
 
-    def _weigh_bends(self, gains: np.ndarray) -> None:
-        """A bend must gain more than the best of so many would by chance, and follows its line."""
-        candidates, bends = self._candidates, self._candidates.bends
+    def _weigh_followers(self, gains: np.ndarray) -> None:
+        """Each must gain more than the best of so many would by chance, and may await its lead."""
+        candidates, followers = self._candidates, self._candidates.followers
         noise = max(self._unexplained, 0) / (len(candidates.marginals.classes) - 1)
         noise /= candidates.marginals.size * (1 + self._ridge)
-        gains[bends] -= _LUCK * np.log(len(bends)) * noise
-        is_waiting = ~self._has_entered[candidates.leads]
-        np.maximum.at(gains, candidates.leads[is_waiting], gains[bends[is_waiting]])
-        gains[bends[is_waiting]] = -np.inf
+        gains[followers] -= _LUCK * np.log(len(followers)) * noise
+        is_waiting = candidates.waits & ~self._has_entered[candidates.leads]
+        np.maximum.at(gains, candidates.leads[is_waiting], gains[followers[is_waiting]])
+        gains[followers[is_waiting]] = -np.inf
 
     def _unexplained_rows(self, at: np.ndarray) -> np.ndarray:
         """(len(at), c): those rows of S, less what the features so far explain."""

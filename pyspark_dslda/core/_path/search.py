@@ -52,7 +52,7 @@ class Search:
         """Fills `trials`, and gives the index of the best."""
         settings, trials = self._shortlist.settings, self.trials
         # The walk starts from the likelier end: many rows for each candidate need little ridge.
-        columns = len(self._whole.features) - len(self._whole.bends)
+        columns = len(self._whole.features) - len(self._whole.followers)
         is_tall = self._whole.marginals.size >= _TALL * columns
         for ridge in sorted(set(settings.ridges or self._ridges), reverse=not is_tall):
             start = len(trials)

@@ -8,6 +8,7 @@ from itertools import chain
 
 import numpy as np
 
+from pyspark_dslda._messages import Message
 from pyspark_dslda.core._classifier.held_out import FoldModel, nested_sums
 from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._errors import TOO_FEW_TO_HOLD_OUT, Refusal
@@ -52,13 +53,12 @@ class Selection:
     shortlist: Shortlist
     sample: RowSample | None  # of the shortlist
     fold_models: Callable[[], Iterator[FoldModel]]
-    bends: np.ndarray  # those of the shortlist that are bends of curves
     fold_sums: np.ndarray | None  # (folds, 4), at the ridge and size that the other folds choose
 
     @property
     def entered(self) -> np.ndarray:
-        """The selected features in their order of entry, less any bends."""
-        return self.directions.features[~np.isin(self.directions.features, self.bends)]
+        """The selected features in their order of entry; of basis functions, their leads."""
+        return np.array([*dict.fromkeys(self.shortlist.leads_of(self.directions.features))], int)
 
     @property
     def is_relaxed(self) -> bool:
@@ -72,6 +72,9 @@ def select(pool: Pool, parts: Sequence[Pool], shortlist: Shortlist, seed: int | 
     `seed` deals further folds. It is None if only the user's own folds may be used.
     """
     settings, whole = shortlist.settings, candidates_of([pool], shortlist, pool.marginals)
+    if (settings.increasing or settings.decreasing) and len(pool.marginals.rows) != 2:
+        text = "{@increasingFeatures} and {@decreasingFeatures} need two classes, not {classes}."
+        raise Refusal(Message(text, classes=len(pool.marginals.rows)))
     deals = _deals(pool, parts, shortlist, seed)
     folds = [*chain(*deals)]
 
@@ -110,7 +113,6 @@ def select(pool: Pool, parts: Sequence[Pool], shortlist: Shortlist, seed: int | 
         shortlist=shortlist,
         sample=pool.sample,
         fold_models=partial(_fold_models, first, best, pool),
-        bends=whole.features[whole.bends],
         fold_sums=fold_sums,
     )
 
@@ -142,6 +144,7 @@ def _fold_models(folds: Sequence[Fold], trial: Trial, pool: Pool) -> Iterator[Fo
         if isinstance(fold, RowFold):
             coefficients, intercepts = trial.slope * own.coefficients, trial.slope * own.intercepts
             model = LinearModel(np.arange(len(own.features)), coefficients, intercepts + shifts)
+            model.signs = own.signs
             at = fold.train.features[own.features]
             yield FoldModel(model, partial(fold.others, at), fold.rows.columns(at))
 
@@ -149,10 +152,10 @@ def _fold_models(folds: Sequence[Fold], trial: Trial, pool: Pool) -> Iterator[Fo
 def _ridges(pool: Pool) -> tuple[float, ...]:
     """The lightest must leave the difference of near copies, such as a start and an end time."""
     scales = pool.marginals.scales()
-    gaps = np.abs(pool.sigma)
-    gaps /= scales
-    gaps /= scales[:, None]
-    nearest = 1 - gaps.max(initial=0, where=gaps < 1 - _ROUNDING)
+    sizes = np.abs(pool.sigma)
+    sizes /= scales
+    sizes /= scales[:, None]
+    nearest = 1 - sizes.max(initial=0, where=sizes < 1 - _ROUNDING)
     return min(RIDGES[0], float(f"{nearest / 100:.0e}")), *RIDGES[1:]
 
 

@@ -21,6 +21,8 @@ class PathSettings:
     forced: tuple[int, ...] = ()
     groups: tuple[tuple[int, ...], ...] = ()
     columns: tuple[tuple[int, ...], ...] = ()  # Each enters by parts, and is one of the `top`.
+    increasing: tuple[int, ...] = ()  # The second class's log odds never fall along these,
+    decreasing: tuple[int, ...] = ()  # and never rise along these.
     tuned: bool = False
     folds: int = FOLDS
     if_needed: bool = False  # One round comes first, and may be enough.
@@ -38,6 +40,8 @@ class PathSettings:
             forced=cast(tuple[int, ...], settings.forcedFeatures or ()),
             groups=cast(tuple[tuple[int, ...], ...], settings.featureGroups or ()),
             columns=settings.columns,
+            increasing=cast(tuple[int, ...], settings.increasingFeatures or ()),
+            decreasing=cast(tuple[int, ...], settings.decreasingFeatures or ()),
             tuned=settings.tune,
             folds=settings.numFolds or FOLDS,
             if_needed=may_refine(settings),
@@ -50,8 +54,14 @@ class PathSettings:
             moved = (tuple(places[j] for j in each if j in places) for each in lists)
             return tuple(filter(None, moved))
 
-        forced = sum(at(self.forced), ())
-        return replace(self, forced=forced, groups=at(*self.groups), columns=at(*self.columns))
+        return replace(
+            self,
+            forced=sum(at(self.forced), ()),
+            increasing=sum(at(self.increasing), ()),
+            decreasing=sum(at(self.decreasing), ()),
+            groups=at(*self.groups),
+            columns=at(*self.columns),
+        )
 
     @property
     def keeps_all(self) -> bool:

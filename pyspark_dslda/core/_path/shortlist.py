@@ -5,6 +5,7 @@ that a fold holds out. Each fold therefore ranks the shortlist again, and stays 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 
 import numpy as np
@@ -37,26 +38,42 @@ class Shortlist:
     limit: int  # the most candidates
     order: np.ndarray  # all of them: the forced ones, and then by rank
     counts_forced: bool = False  # towards `limit`
-    lines: np.ndarray | None = None  # under curves, for each feature that of its column's line
+    #: For each basis function, the one that stands for its column; -1 if it never enters.
+    leads: np.ndarray | None = None
+    has_steps: bool = False
 
-    def with_terms(self, terms: np.ndarray) -> "Shortlist":
-        """Under curves: with those of the rising `terms` that are of its columns, in their place.
+    def with_functions(self, functions: np.ndarray, kind: str) -> "Shortlist":
+        """With those of the rising basis `functions` that are of its columns, in their place.
 
-        A column is still ranked by its line, and its bends are candidates whenever that is.
+        A column's lead is its line, or its first step. It is ranked by that, and its other
+        functions are candidates whenever that is.
         """
-        terms = terms[np.isin(terms // TERMS, self.features)]
-        at = terms.searchsorted(TERMS * self.features)
+        functions = functions[np.isin(functions // TERMS, self.features)]
+        lines = functions.searchsorted(functions - functions % TERMS)
+        leads = lines + (np.bincount(lines)[lines] > 1) * (kind == "steps")
+        at = leads[functions.searchsorted(TERMS * self.features)]
         return replace(
             self,
-            features=terms,
+            features=functions,
             significant=at[self.significant],
             settings=self.settings.moved(dict(enumerate(at.tolist()))),
-            lines=terms.searchsorted(terms - terms % TERMS),
+            leads=np.where(np.arange(len(leads)) < leads, -1, leads),
+            has_steps=kind == "steps",
         )
+
+    def leads_of(self, features: np.ndarray) -> np.ndarray:
+        return features if self.leads is None else self.leads[features]
+
+    @cached_property
+    def signs(self) -> np.ndarray:
+        """Of each feature's weight in the second class's log odds; 0 where it is free."""
+        leads, settings = self.leads_of(np.arange(len(self.features))), self.settings
+        return 1 * np.isin(leads, settings.increasing) - np.isin(leads, settings.decreasing)
 
     def leaders(self, marginals: Marginals) -> np.ndarray:
         """The candidates by these marginals of `features`, best first."""
-        at = np.arange(len(self.features)) if self.lines is None else np.unique(self.lines)
+        every = np.arange(len(self.features))
+        at = every[self.leads_of(every) == every]
         marginals, significant = marginals.columns(at), at.searchsorted(self.significant)
         count = self.settings.candidates or self.limit
         if self.bar and not self.settings.candidates:
@@ -70,8 +87,8 @@ class Shortlist:
         others = [j for j in self.leaders(marginals).tolist() if j not in self.settings.forced]
         room = max(self.limit - len(self.settings.forced), 0) if self.counts_forced else None
         features = completed(np.array(others[:room], int), self.settings)
-        if self.lines is not None:
-            features = np.flatnonzero(np.isin(self.lines, features))
+        if self.leads is not None:
+            features = np.flatnonzero(np.isin(self.leads, features))
         return features[marginals.varies[features]]
 
 
@@ -150,7 +167,7 @@ def _wanted(marginals: Marginals, settings: PathSettings) -> int:
 def _summed(marginals: Marginals) -> int:
     """How many features to sum: the significant ones, as many again, and what more is cheap.
 
-    The cost is rows · count², and the more rows there are, the less an insignificant gap can hide.
+    The cost is rows · count², and the more rows there are, the less an insignificant one can hide.
     """
     significant = int(is_significant(marginals, len(marginals.variances)).sum())
     is_sure = significant >= _SUMMED_IF_SURE or _held_out_share(marginals) < 1 / FOLDS
@@ -188,7 +205,7 @@ def completed(features: np.ndarray, settings: PathSettings) -> np.ndarray:
 
 
 def gap_statistics(marginals: Marginals) -> np.ndarray:
-    """(d,): the z of each feature's gap between class means; with more classes, the root of χ²."""
+    """(d,): the z of the difference of the class means; with more classes, the root of χ²."""
     between = marginals.shares @ (marginals.offsets / marginals.scales()) ** 2
     return np.sqrt(marginals.size * between)
 
@@ -196,7 +213,7 @@ def gap_statistics(marginals: Marginals) -> np.ndarray:
 def _ranked(significant: np.ndarray, marginals: Marginals) -> np.ndarray:
     """The features that vary, with two rankings taking turns.
 
-    The first round finds features that matter only jointly. The gap between the class means finds
+    The first round finds features that matter only jointly. The class means find
     collinear ones, none of which is significant given the others.
     """
     # Single precision makes ties of features that differ only by rounding.

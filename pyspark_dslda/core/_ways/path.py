@@ -53,12 +53,12 @@ def fit_path(
 
     # 1. Sum the moments of all the features; or, once they have been ranked, of a shortlist.
     job = MomentsPass(view.sharding, sample_size=sample_size(view.sharding, settings))
-    terms = view.features if view.transform.kind == "curves" else None
+    terms = view.features if view.transform.is_piecewise else None
     if first or screening:
         listed = _shortlist(view, settings, first, screening)
         if first and not len(listed.features):
             return first
-        listed = listed if terms is None else listed.with_terms(terms)
+        listed = listed if terms is None else listed.with_functions(terms, view.transform.kind)
         parts = sum_moments(view, _narrowed(job, view, listed, first))
         pool, debiased = Pool.total(parts), first.debiased if first else None
     else:
@@ -69,7 +69,7 @@ def fit_path(
         known = pool.marginals if terms is None else pool.marginals.columns(terms % TERMS == 0)
         everything = np.arange(len(known.variances))
         listed = shortlist(Ranking(known, significant), settings, given=everything)
-        listed = listed if terms is None else listed.with_terms(terms)
+        listed = listed if terms is None else listed.with_functions(terms, view.transform.kind)
 
     # 2. Walk the path in each fold, choose a ridge and a size, and fit those on all the rows.
     has_own_folds = view.sharding.own_folds or view.sharding.fold_names
@@ -82,6 +82,7 @@ def fit_path(
     coefficients[:, selection.directions.features] = selection.directions.coefficients
     model = fisher_model(coefficients[:, order], marginals)
     model.intercepts += selection.directions.intercepts
+    model.signs = listed.signs[order][model.features]
     if first and not screening:  # The summary describes all the features.
         model.features, columns, marginals = columns[model.features], first.columns, first.marginals
     fit = Fit(view, columns, marginals, model, first.round if first else None, selection, debiased)

@@ -1,0 +1,61 @@
+"""Categories that are fitted as their levels' ranks, so that a model can be monotone in them."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pyspark_dslda._cells.encoding import Feature
+from pyspark_dslda._cells.names import listing
+from pyspark_dslda._cells.text import finder, key, looks_numeric
+from pyspark_dslda._messages import Message
+from pyspark_dslda._preprocessing.features import level_rows
+from pyspark_dslda._preprocessing.profile import Content
+from pyspark_dslda._settings.small_counts import MIN_ROWS
+
+_NO_AND_YES = ({"no", "yes"}, {"n", "y"}, {"false", "true"})
+_NUMBERED = re.compile(r"(\D*)(\d+(?:\.\d+)?)?.*", re.DOTALL)
+
+
+def as_ordered(
+    feature: Feature, content: Content, orders: Mapping[str, Sequence[str]], notes: list[str]
+) -> Feature:
+    """`orders` has the levels of the columns whose type gives an order. A number stays as it is."""
+    if feature.levels is None:
+        return feature
+    if given := orders.get(feature.column):
+        levels = sorted(feature.levels, key=finder(given))
+    else:
+        levels = _in_evident_order(feature.column, feature.levels)
+    rows = dict(zip(levels, level_rows(content, levels), strict=True))
+    if not (kept := [level for level in levels if rows[level] >= MIN_ROWS]):
+        return feature
+    shares = np.array([rows[level] for level in kept]) / sum(map(rows.__getitem__, kept))
+    mean = float(shares @ np.arange(len(kept)))
+    text = "column {name!r}: its levels rise in the order {levels}"
+    notes.append(Message(text, "order", name=feature.column, levels=listing(kept)))
+    return replace(
+        feature,
+        levels=kept,
+        is_ordered=True,
+        has_rare_levels=len(kept) < len(levels),
+        mean=mean,
+        spread=float(shares @ (np.arange(len(kept)) - mean) ** 2) ** 0.5,
+    )
+
+
+def _in_evident_order(column: str, levels: list[str]) -> list[str]:
+    """Numbers; no and yes; grades such as A, B1 and B2; or a word with numbers: stage 2, 18-25."""
+    if all(map(looks_numeric, levels)) or {*map(key, levels)} in _NO_AND_YES:
+        return levels
+    parts = {level: _NUMBERED.findall(key(level))[0] for level in levels}
+    ranks = {level: (word, float(number or 0)) for level, (word, number) in parts.items()}
+    words = {word for word, _ in ranks.values()}
+    are_grades = min(words) == "a" and all(len(word) == 1 for word in words)
+    if len({*ranks.values()}) < len(levels) or not (are_grades or len(words) == 1):
+        raise ValueError(
+            f"column {column!r} cannot be monotone, as {listing(levels, 3)} have no evident order; "
+            "number them, as in '1 low' and '2 high', or use an ordered pandas Categorical"
+        )
+    return sorted(levels, key=ranks.__getitem__)
