@@ -17,9 +17,8 @@ from pyspark_dslda._io.rows import MemoryRows, Rows, Step
 MAX_COLUMNS = 50_000  # that Spark reads
 MAX_PACKED_COLUMNS = 1_000_000
 
-#: Spark and Arrow slow down with every column, so rows that were read whole keep
-#: their cells in one string.
-PACKED, PACKING = "cells", "\x1f"
+#: Spark and Arrow slow down with every column, so rows of text keep their cells in one list.
+PACKED = "cells"
 
 # Beside the user's columns: a row's file, and whether it is held out.
 FILE = "file"
@@ -75,10 +74,10 @@ class Cells:
         loose = Coded.of(own, rows, decimal)
         if len(own) == len(at):
             return loose
-        cells, wanted = pc.split_pattern(batch.column(PACKED), PACKING).values, at[at < self.packed]
+        cells, wanted = batch.column(PACKED).flatten(), at[at < self.packed]
         if not np.array_equal(wanted, np.arange(self.packed)):
             cells = cells.take((self.packed * np.arange(rows)[:, None] + wanted).ravel())
-        coded, codes = cells.cast(pa.string()).dictionary_encode(), np.empty((rows, len(at)), int)
+        coded, codes = cells.dictionary_encode(), np.empty((rows, len(at)), int)
         codes[:, at < self.packed] = coded.indices.to_numpy().reshape(rows, -1)
         codes[:, at >= self.packed] = loose.codes + len(coded.dictionary)
         return Coded(pa.concat_arrays([coded.dictionary, loose.texts]), codes)
@@ -128,8 +127,6 @@ class Table:
     renamed: dict[int, str] = field(default_factory=dict)
     #: Columns that the file declares to be categories.
     categorical: set[int] = field(default_factory=set)
-    #: Names that the file gives to several columns, with the names that those have here.
-    ambiguous: dict[str, list[str]] = field(default_factory=dict)
     zero_based: bool = False
     #: Texts that the file declares to be no values, such as a workbook's #DIV/0!.
     gaps: set[str] = field(default_factory=set)

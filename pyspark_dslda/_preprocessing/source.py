@@ -7,9 +7,9 @@ from typing import Any
 
 from pyspark_dslda._cells.names import Columns, listing
 from pyspark_dslda._cells.rules import Rules
-from pyspark_dslda._io.formats.engine import Engine, MemoryEngine
-from pyspark_dslda._io.formats.layout import OpenQuote
+from pyspark_dslda._io.formats.engine import Engine
 from pyspark_dslda._io.formats.sources import read_table
+from pyspark_dslda._io.formats.splitting import OpenQuote
 from pyspark_dslda._io.formats.typed import with_counted_durations
 from pyspark_dslda._io.label_sheet import with_labels
 from pyspark_dslda._io.table import ReadOptions, Table
@@ -22,7 +22,7 @@ class Source:
     """`input` is a path that `engine` reads, or a table at hand. docs/files.md has the rest."""
 
     input: str | Table
-    engine: Engine = field(default_factory=MemoryEngine)
+    engine: Engine = field(default_factory=Engine)
     options: ReadOptions = field(default_factory=ReadOptions)
     names: Sequence[str] = ()
     labels: str | None = None  # a second table, which holds them

@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 from pyspark_dslda import __version__
 from pyspark_dslda._export.dialects import DIALECTS
-from pyspark_dslda._io.formats.sources import FORMATS
+from pyspark_dslda._io.formats.detection import FORMATS
 from pyspark_dslda._settings.option import boolean
 from pyspark_dslda._settings.settings import FLAGS, OPTIONS
 from pyspark_dslda._settings.small_counts import MIN_ROWS
@@ -173,7 +173,7 @@ def _add_reading(flags: _Flags) -> None:
     add("[--transpose]", "each sample is a column, as in GCT and GEO files")
     add("[--labels SHEET]", "a table of sample names and their labels")
     add = flags(_READERS, "reading (needed only where a message asks)")
-    add("[--format NAME]", "the input's format", choices=[name for name in FORMATS if name != "r"])
+    add("[--format NAME]", "the input's format", choices=list(FORMATS))
     add("[--encoding ENCODING]", "as in utf-8, cp1252 or shift_jis")
     add("[--separator CHAR]", "one character, or tab")
     add("[--decimal {point,comma}]", "the decimal mark")

@@ -8,7 +8,7 @@ from pyspark_dslda._federated.documents import Document, SiteEvaluation
 from pyspark_dslda._federated.evaluation import model_id
 from pyspark_dslda._federated.plan import Plan
 from pyspark_dslda._io.formats.engine import Engine
-from pyspark_dslda._io.formats.grid import read_whole
+from pyspark_dslda._io.formats.text import read_whole
 from pyspark_dslda._io.storage import Storage
 from pyspark_dslda._io.writer import Kind, Output
 from pyspark_dslda._summary.fitted_model import FittedModel

@@ -7,7 +7,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pyspark_dslda._io.formats.engine import Engine, MemoryEngine
+from pyspark_dslda._io.formats.engine import Engine
 from pyspark_dslda._io.formats.sources import size_in_memory
 from pyspark_dslda._io.storage import local_path
 
@@ -26,7 +26,7 @@ def engine_for(args: Namespace) -> Iterator[Engine]:
     size = sum(map(size_in_memory, inputs)) if is_local else math.inf
     is_asked = args.master or any(map(os.environ.get, _ASKS_FOR_SPARK)) or _has_session()
     if size <= MAX_BYTES and not is_asked:
-        yield MemoryEngine()
+        yield Engine()
         return
 
     from pyspark_dslda.cli._progress import progress_bar

@@ -8,8 +8,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from pyspark_dslda._io.formats import statistics
-from pyspark_dslda._io.storage import LocalStorage
-from pyspark_dslda._io.table import PACKING, ReadOptions
+from pyspark_dslda._io.storage import Storage
+from pyspark_dslda._io.table import ReadOptions
 
 
 def write_arff(frame, path):
@@ -75,8 +75,8 @@ def test_what_pandas_saves_in_parquet(read, tmp_path):
 
 
 def cells(path, format, **options):
-    grid = statistics.read_statistics(LocalStorage(), str(path), format, ReadOptions(**options))
-    return [line.split(PACKING) for line in grid.lines], grid
+    table = statistics.read_statistics(Storage(), str(path), format, ReadOptions(**options))
+    return table.rows.table[0].to_pylist(), table
 
 
 def test_without_the_extra_it_is_named(tmp_path, monkeypatch):
@@ -117,9 +117,9 @@ def test_labelled_scales_are_numbers_and_labelled_categories_words(tmp_path):
     frame = pd.DataFrame({"pain": [1, 4, 7], "sex": [1, 2, 1], "kg": np.float32([999.9, 0.1, 2])})
     labels = {"pain": {1: "none", 7: "worst"}, "sex": {1: "f", 2: "m"}}
     frame.to_stata(path := tmp_path / "f.dta", write_index=False, value_labels=labels)
-    rows, grid = cells(path, "stata")
+    rows, table = cells(path, "stata")
     assert rows == [["1", "f", "999.9"], ["4", "m", "0.1"], ["7", "f", "2"]]
-    assert grid.categorical == {1} and "7 is 'worst'" in grid.notes[0]
+    assert table.categorical == {1} and "7 is 'worst'" in table.notes[0]
     # A model reads each column as it did in training, whichever codes a file happens to hold.
     assert cells(path, "stata", numeric=("sex",), coded=("pain",))[0][0][:2] == ["none", "1"]
 
@@ -138,8 +138,8 @@ def test_labelled_scales_are_numbers_and_labelled_categories_words(tmp_path):
 def test_arff(tmp_path, kind, rows, expected):
     head = f"@relation r\n@attribute x numeric\n@attribute c {kind}\n@data\n"
     (path := tmp_path / "f.arff").write_text(f"{head}{rows}\n", "utf-8")
-    found, grid = cells(path, "arff")
-    assert found == expected and grid.categorical == ({1} if "{" in kind else set())
+    found, table = cells(path, "arff")
+    assert found == expected and table.categorical == ({1} if "{" in kind else set())
 
 
 def test_a_surplus_cell_in_arff_is_refused(tmp_path):

@@ -1,6 +1,12 @@
+import csv
+import io
+
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from pyspark_dslda._io.formats.layout import sniff
+from pyspark_dslda._io.formats.splitting import split_rows
 from pyspark_dslda._io.formats.text import whole_characters
 from pyspark_dslda._io.table import ReadOptions
 
@@ -42,7 +48,7 @@ def test_label_value_that_equals_its_name_is_not_the_header():
 def test_number_in_the_data_is_not_taken_for_a_column_name():
     with pytest.raises(ValueError, match="--no-header"):
         layout("5,7,3\n3,1,0\n", expected=("3",))
-    assert layout("0,1,2\n3,1,0\n", expected=("2",)).has_header
+    assert layout("0,1,2\n3,1,0\n", expected=("2",)).names == ("0", "1", "2")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be", "utf-16-le", "cp1252"])
@@ -56,7 +62,7 @@ def test_head_may_end_inside_a_character_and_a_row(encoding):
     ("content", "message"),
     [
         ("x,y\n1,Москва\n".encode("cp1251"), "--encoding"),
-        (b'x,y\n1,"a\n2,b\n3,c\n', "quote on line 2"),
+        (b'x,y\n1,"a\n2,b\n3,c\n', 'quote that is not closed.*1,"a'),
         (b"1,2,3\nx,z,y\n4,5,6\n", "numbers above its header"),
         (bytes(range(256)) * 9, "not text|not a text file"),
     ],
@@ -84,3 +90,18 @@ def test_a_header_that_is_one_cell_short(rows, first):
 @pytest.mark.parametrize("rows", [1, 4, 300])
 def test_utf_8_is_never_taken_for_another_encoding(word, rows):
     assert layout("c,y\n" + f"{word},1\nα,0\n" * rows).encoding == "utf-8"
+
+
+@given(
+    st.sampled_from(["aé", 'a,"', 'a,"\r\n\x1f']).flatmap(
+        lambda signs: st.lists(st.lists(st.text(signs, max_size=3), min_size=1, max_size=3))
+    ),
+    st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    st.integers(1, 4),
+)
+def test_rows_come_back_as_they_were_written_wherever_the_blocks_end(rows, quoting, size):
+    rows = [["x", *row] for row in rows]
+    csv.writer(text := io.StringIO(), quoting=quoting).writerows(rows)
+    lines = [f"{line}\n" for line in text.getvalue().split("\n")[:-1]]
+    blocks = ["".join(lines[at : at + size]) for at in range(0, len(lines), size)]
+    assert [row for part in split_rows(blocks, ",", "f") for row in part.to_pylist()] == rows

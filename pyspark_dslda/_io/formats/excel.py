@@ -11,37 +11,35 @@ from typing import Any
 from pyspark_dslda._cells.names import listing
 from pyspark_dslda._cells.text import key, looks_numeric
 from pyspark_dslda._io.formats import header
-from pyspark_dslda._io.formats.grid import Grid, packed, read_whole
+from pyspark_dslda._io.formats.packed import packed_table
+from pyspark_dslda._io.formats.text import read_whole
 from pyspark_dslda._io.storage import Storage, base_name
-from pyspark_dslda._io.table import ReadOptions
+from pyspark_dslda._io.table import ReadOptions, Table
 
 MAX_CELLS = 10_000_000
 _MAX_BYTES = 200 << 20
 _MAX_UNPACKED_BYTES = 1 << 30
-_VALUE_END = re.compile(rb"</(?<!></)(?:\w+:)?[vt]>")
 # What a formula that fails leaves in its cell, but for #N/A, which is missing in any file.
 _ERROR = re.compile(r"#(DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC|FIELD|BLOCKED|CONNECT|BUSY)!|#NAME\?")
 
 
-def read_excel(storage: Storage, path: str, options: ReadOptions) -> Grid | None:
-    source, content = base_name(path), read_whole(storage, path, _MAX_BYTES)
-    sheet = _choose_sheet(_open(content, source), options, source)
-    if _count_cells(content, sheet) > MAX_CELLS:
-        raise ValueError(f"{source} has over {MAX_CELLS:,} cells; save it as CSV")
-    if not (rows := list(filter(header.filled, _rows(sheet)))):
+def read_excel(storage: Storage, path: str, options: ReadOptions) -> Table | None:
+    source, rows, count = base_name(path), [], 0
+    book = _open(read_whole(storage, path, _MAX_BYTES), source)
+    for row in filter(header.filled, _rows(_choose_sheet(book, options, source))):
+        rows.append(row)
+        if (count := count + header.filled(row)) > MAX_CELLS:
+            raise ValueError(f"{source} has over {MAX_CELLS:,} cells; save it as CSV")
+    if not rows:
         return None
     used = sorted({index for row in rows for index, cell in enumerate(row) if cell})
     rows = [[row[index] if index < len(row) else "" for index in used] for row in rows]
-    top = header.find_header(rows, options, source)
-    names = header.numbered(len(used)) if top is None else rows[top]
-    data, notes = (
-        rows if top is None else rows[top + 1 :],
-        header.skipped_note(rows[: top or 0], source),
-    )
-    cells = {cell for row in data for cell in row if cell.startswith("#")}
+    names, start, notes = header.names_in(rows, options, source)
+    cells = {cell for row in rows[start:] for cell in row if cell.startswith("#")}
     categories = {name.rpartition("=")[2] for name in options.known}  # A saved model keeps them.
     errors = set(filter(_ERROR.fullmatch, cells)) - categories
-    return Grid(path, "xlsx", names, packed(data), notes, top is not None, gaps=errors)
+    about = {"has_header": start > 0, "notes": notes, "gaps": errors}
+    return packed_table(path, names, rows[start:], "xlsx", **about)
 
 
 def _open(content: bytes, source: str) -> Any:
@@ -58,16 +56,6 @@ def _open(content: bytes, source: str) -> Any:
         raise ValueError(f"{source} is empty, damaged or not an xlsx workbook") from None
 
 
-def _count_cells(content: bytes, sheet: Any) -> int:
-    """Those with a value, by their tags: that takes seconds where parsing would take minutes."""
-    with (
-        zipfile.ZipFile(io.BytesIO(content)) as archive,
-        archive.open(sheet._worksheet_path) as xml,
-    ):
-        blocks = iter(lambda: xml.read(1 << 22), b"")
-        return sum(len(_VALUE_END.findall(block)) for block in blocks)
-
-
 def _choose_sheet(book: Any, options: ReadOptions, source: str) -> Any:
     sheets = book.worksheets
     if options.sheet is not None:
@@ -75,10 +63,10 @@ def _choose_sheet(book: Any, options: ReadOptions, source: str) -> Any:
     else:
         expected = [name for name in options.expected if name != options.label_elsewhere]
         heads = [(sheet, list(islice(_rows(sheet), header.SEARCHED_ROWS))) for sheet in sheets]
-        matches = [sheet for sheet, rows in heads if header.named_row(rows, expected)]
+        matches = [sheet for sheet, rows in heads if header.named_row(rows, expected)[1]]
         labels = [options.label_elsewhere] if options.label_elsewhere else []
         filled = [(sheet, rows) for sheet, rows in heads if any(map(header.filled, rows))]
-        matches = matches or [sheet for sheet, rows in filled if not header.named_row(rows, labels)]
+        matches = matches or [s for s, rows in filled if not header.named_row(rows, labels)[1]]
         matches = matches or [sheet for sheet, _ in filled]
         tops = {sheet: _top(rows, expected) for sheet, rows in filled if sheet in matches}
         lists = [s for s, rows in filled if any(_lists(rows, t) for o, t in tops.items() if o != s)]
@@ -91,8 +79,8 @@ def _choose_sheet(book: Any, options: ReadOptions, source: str) -> Any:
 
 def _top(rows: header.Rows, expected: Sequence[str]) -> set[str]:
     """The words in the row that would be the header."""
-    match = header.named_row(rows, expected)
-    row = rows[match[0]] if match else max(rows, key=header.filled)
+    index, count = header.named_row(rows, expected)
+    row = rows[index] if count else max(rows, key=header.filled)
     return {key(cell) for cell in row if cell.strip() and not looks_numeric(cell)}
 
 

@@ -22,8 +22,8 @@ def filled(row: Sequence[str]) -> int:
     return sum(map(bool, map(str.strip, row)))
 
 
-def named_row(rows: Rows, expected: Sequence[str]) -> tuple[int, int] | None:
-    """The row that holds most of the expected column names, and how many it holds."""
+def named_row(rows: Rows, expected: Sequence[str]) -> tuple[int, int]:
+    """The row that holds most of the expected column names, and how many: maybe none."""
     wanted = {key(unquoted(name)) for name in expected}
     rows = rows[:SEARCHED_ROWS]
     widest = max(map(filled, rows), default=0)
@@ -36,29 +36,36 @@ def named_row(rows: Rows, expected: Sequence[str]) -> tuple[int, int] | None:
         by_numbers = found == wanted and (len(wanted) > 2 or _counts_up(row))
         if found and (by_numbers or not all(map(looks_numeric, found))):
             ranked.append((-len(found), filled(row) < widest - 1, index))
-    if not ranked:
-        return None
-    count, _, index = min(ranked)
+    count, _, index = min(ranked, default=(0, False, 0))
     return index, -count
 
 
-def find_header(rows: Rows, options: ReadOptions, source: str) -> int | None:
-    """The index of the header among non-blank rows, or None if the data starts at once."""
+def names_in(rows: Rows, options: ReadOptions, source: str) -> tuple[list[str], int, list[str]]:
+    """Of rows that are not blank: the columns' names, the first row of data, and notes."""
+    if (top := _find_header(rows, options, source)) is None:
+        return [f"c{at + 1}" for at in range(usual_width(rows)[0])], 0, []
+    names, is_trailing = _fit_to_data(list(rows[top]), rows[top + 1 :], options)
+    notes = [f"{source}: ignored the separator at the end of each row"] * is_trailing
+    if top:
+        first = tidy(" ".join(rows[0]))[:40]
+        notes.insert(0, f"{source}: skipped {top} row(s) above the header, starting with {first!r}")
+    return names, top + 1, notes
+
+
+def _find_header(rows: Rows, options: ReadOptions, source: str) -> int | None:
     if options.no_header:
         return None
     widest = max(map(filled, rows[:SEARCHED_ROWS]))
+    first_full = next(at for at, row in enumerate(rows) if 2 * filled(row) > widest)
     if options.transpose:
-        return next(i for i, row in enumerate(rows) if 2 * filled(row) > widest)
-    match = named_row(rows, options.expected)
-    if _is_turned(rows, match, options.expected):
+        return first_full
+    index, count = named_row(rows, options.expected)
+    if count and _is_turned(rows, rows[index], count, options.expected):
         raise ValueError(f"{source} seems to have a column for each sample; pass --transpose")
-    if match:
-        index = match[0]
-    elif options.header_optional:
-        return None
-    else:
-        index = next(i for i, row in enumerate(rows) if 2 * filled(row) > widest)
-        if any(map(looks_numeric, rows[index])) and not options.label_elsewhere:
+    if not count:
+        if options.header_optional:
+            return None
+        if any(map(looks_numeric, rows[index := first_full])) and not options.label_elsewhere:
             raise ValueError(
                 f"{source} has no header with {options.expected[0]!r} in it, and its first row "
                 "holds numbers; if it has no header at all, pass --no-header, and if its "
@@ -70,17 +77,14 @@ def find_header(rows: Rows, options: ReadOptions, source: str) -> int | None:
     return index
 
 
-def _is_turned(rows: Rows, match: tuple[int, int] | None, expected: Sequence[str]) -> bool:
-    """Whether the expected names run down the first column, or the "header" is a row of labels."""
+def _is_turned(rows: Rows, header: Sequence[str], count: int, expected: Sequence[str]) -> bool:
+    """Whether more expected names run down the first column, or the header is a row of labels."""
     wanted = {key(name) for name in expected if not looks_numeric(name)}
-    if not match or not (down := wanted & {key(row[0]) for row in rows}):
-        return False
-    row = rows[match[0]]
-    labels = key(row[0]) in wanted and match[1] == 1 and 3 * len(set(row[1:])) <= filled(row[1:])
-    return len(down) > match[1] or labels
+    are_labels = key(header[0]) in wanted and 3 * len(set(header[1:])) <= filled(header[1:])
+    return len(wanted & {key(row[0]) for row in rows}) > count or (are_labels and count == 1)
 
 
-def fit_to_data(header: list[str], data: Rows, options: ReadOptions) -> tuple[list[str], bool]:
+def _fit_to_data(header: list[str], data: Rows, options: ReadOptions) -> tuple[list[str], bool]:
     """A name for each cell of the data, and whether that meant dropping the rows' last cell.
 
     A header may be one cell short because R wrote it above row names, or because each row ends in
@@ -92,20 +96,17 @@ def fit_to_data(header: list[str], data: Rows, options: ReadOptions) -> tuple[li
     ends_blank = not any(filled(row[min(width, len(header)) :]) for row in [header, *data])
     if width != len(header) + 1 or len({row[0] for row in rows}) < len(rows):
         return padded if data and ends_blank else header, False
-    if not ends_blank:
-        return shifted, False
-    misfits = [_misfits(names, rows, options) for names in (padded, shifted)]
-    if misfits[0] == misfits[1]:
-        firsts = [row[0].strip() for row in rows]
-        numbers = [int(cell) for cell in firsts if cell.isdecimal()]
-        counted = len(numbers) == len(rows) and numbers == sorted(numbers)
-        counted = (
-            counted
-            and numbers[-1] - numbers[0] < 5 * len(rows)
-            and (len(rows) > 2 or numbers[0] == 1)
-        )
-        misfits[0] += counted and not named_like_id(header[0])
-    return (shifted, False) if misfits[0] > misfits[1] else (padded, True)
+    excess = _misfits(padded, rows, options) - _misfits(shifted, rows, options)
+    are_numbered = _count_rows([row[0].strip() for row in rows]) and not named_like_id(header[0])
+    has_row_names = not ends_blank or excess > 0 or (excess == 0 and are_numbered)
+    return (shifted, False) if has_row_names else (padded, True)
+
+
+def _count_rows(cells: list[str]) -> bool:
+    """Whether these may be R's row numbers, of a table or of a subset of it."""
+    if not all(map(str.isdecimal, cells)) or (numbers := [*map(int, cells)]) != sorted(numbers):
+        return False
+    return numbers[-1] - numbers[0] < 5 * len(cells) and (len(cells) > 2 or numbers[0] == 1)
 
 
 def _misfits(names: list[str], rows: Rows, options: ReadOptions) -> int:
@@ -123,18 +124,6 @@ def _misfits(names: list[str], rows: Rows, options: ReadOptions) -> int:
 def usual_width(rows: Rows) -> tuple[int, int]:
     """The commonest number of cells, and how many rows have it."""
     return max(Counter(map(len, rows)).items(), key=lambda item: item[::-1], default=(0, 0))
-
-
-def skipped_note(rows: Rows, source: str) -> list[str]:
-    if not rows:
-        return []
-    first = tidy(" ".join(rows[0]))[:40]
-    return [f"{source}: skipped {len(rows)} row(s) above the header, starting with {first!r}"]
-
-
-def numbered(count: int) -> list[str]:
-    """The names of columns that have none."""
-    return [f"c{number}" for number in range(1, count + 1)]
 
 
 def _counts_up(row: Sequence[str]) -> bool:

@@ -1,18 +1,18 @@
 """Writes predictions: CSV or JSON Lines as one file, Parquet or CSV parts as a folder."""
 
-import csv
 import gzip
-import io
 import json
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import chain
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pyspark_dslda._cells.arrays import Coded, as_text, is_number, is_plain
+from pyspark_dslda._cells.arrays import as_text, is_number, is_plain
 from pyspark_dslda._cells.text import key, tidy
+from pyspark_dslda._io.formats.packed import as_rows
 from pyspark_dslda._io.formats.records import NOT_FINITE
 from pyspark_dslda._io.formats.typed import as_stored
 from pyspark_dslda._io.rows import Batches
@@ -23,14 +23,7 @@ from pyspark_dslda._io.writer import SPARK_FILES, Kind, Output
 #: Marks a folder as ours to replace. Spark and pandas skip names that start with an underscore.
 MARKER = "_DSLDA_OUTPUT"
 
-_KINDS = {
-    "csv": "csv",
-    "tsv": "csv",
-    "txt": "csv",
-    "jsonl": "json",
-    "ndjson": "json",
-    "json": "json",
-}
+_CSV, _JSON = ("csv", "tsv", "txt"), ("jsonl", "ndjson", "json")
 _UNWRITTEN = {"xlsx", "xls", "zip", "bz2", "libsvm", "svm", "orc", "avro", "html"}
 _FOLDER = Kind("output", marker=MARKER, files=SPARK_FILES)
 # What a spreadsheet would run, but for numbers and a lone sign.
@@ -46,15 +39,14 @@ def _extension(path: str) -> str:
 
 def is_text(path: str) -> bool:
     """Whether the output is CSV, which has no types."""
-    return _extension(path) != "parquet" and _KINDS.get(_extension(path)) != "json"
+    return _extension(path) not in ("parquet", *_JSON)
 
 
 def table_output(storage: Storage, path: str, overwrite: bool, *inputs: str | None) -> Output:
-    """It is checked."""
     extension = _extension(path)
     if extension in _UNWRITTEN or path.startswith(TABLE_PREFIX):
         raise ValueError("--output must end in .csv, .tsv, .jsonl or .parquet, or name a folder")
-    kind = Kind("output") if extension in _KINDS else _FOLDER
+    kind = Kind("output") if extension in _CSV + _JSON else _FOLDER
     return Output(storage, path, kind, overwrite, inputs)
 
 
@@ -62,13 +54,13 @@ def write_output(output: Output, table: Table, decimal: str) -> None:
     storage, path = output.storage, output.path
     extension, zipped = _extension(path), path.lower().endswith(".gz")
     separator = "\t" if extension == "tsv" else table.separator or ","
-    header = _csv_text([_as_text(pa.array(table.names)).to_pylist()], separator)
+    header = separator.join(_csv_cells(pa.array(table.names), separator).to_pylist())
     # Text has no types, but can show a time's every digit.
     table = as_stored(table) if extension == "parquet" else as_stored(table, pa.types.is_timestamp)
     cells = table.cells(range(len(table.names)))
     as_csv = partial(_csv_lines, cells, separator, decimal)
     with output.replacing() as fresh:
-        if extension not in _KINDS:
+        if extension not in _CSV + _JSON:
             if extension == "parquet":
                 is_whole = table.rows.schema.names == positional(len(table.names))
                 rows = (table if is_whole else table.picked(cells.indices)).rows
@@ -82,7 +74,7 @@ def write_output(output: Output, table: Table, decimal: str) -> None:
             return
         # The executors write the parts, and the driver only streams them into one file.
         folder = f"{fresh}-parts"
-        is_csv = _KINDS[extension] == "csv"
+        is_csv = extension in _CSV
         as_json = partial(_json_lines, cells, _distinct(table.names))
         table.rows.write_text(partial(as_csv, None) if is_csv else as_json, folder, zipped)
         parts = [p for p in storage.children(folder) if base_name(p).startswith("part-")]
@@ -109,27 +101,31 @@ def _csv_lines(
         columns = [_time_text(c) if pa.types.is_timestamp(c.type) else c for c in batch.columns]
         texts, codes = cells.texts(pa.RecordBatch.from_arrays(columns, batch.schema.names), decimal)
         yield from [header] if header else []
-        yield _csv_text(Coded(_as_text(texts), codes).to_numpy().tolist(), separator)
+        yield _joined(_csv_cells(texts, separator).take(codes.ravel()), codes.shape[1], separator)
         header = None
 
 
+def _joined(cells: pa.Array, width: int, separator: str) -> str:
+    """The rows with no line end after the last, which the writer adds."""
+    return "\n".join(pc.binary_join(as_rows(cells, width), separator).to_pylist())
+
+
 def _json_lines(cells: Cells, names: list[str], batches: Batches) -> Iterator[str]:
-    starts = [f"{_quoted(name)}:" for name in names]
+    starts = [f"{',' if at else '{'}{_quoted(name)}:" for at, name in enumerate(names)]
     for batch in batches:
-        rows = zip(*map(_json_values, cells.arrays(batch)), strict=True)
-        yield "\n".join(f"{{{','.join(map(str.__add__, starts, row))}}}" for row in rows)
+        pairs = zip(starts, map(_json_values, cells.arrays(batch)), strict=True)
+        yield _joined(pc.binary_join_element_wise(*chain(*pairs), "}", ""), 1, "")
 
 
-def _json_values(cells: pa.Array) -> list[str]:
+def _json_values(cells: pa.Array) -> pa.Array:
     """As Spark writes them. Numbers go by their text, which keeps every digit of a decimal."""
     kind = cells.type
     if pa.types.is_timestamp(kind):
         cells = pc.replace_substring(_time_text(cells), " ", "T")
     is_bare = is_number(kind) or kind == pa.bool_() or not is_plain(kind)
-    return [
-        "null" if text is None else text if is_bare and text not in NOT_FINITE else _quoted(text)
-        for text in as_text(cells).to_pylist()
-    ]
+    distinct = (coded := as_text(cells).dictionary_encode()).dictionary.to_pylist()
+    texts = [text if is_bare and text not in NOT_FINITE else _quoted(text) for text in distinct]
+    return pa.array(texts, pa.string()).take(coded.indices).fill_null("null")
 
 
 def _time_text(times: pa.Array) -> pa.Array:
@@ -138,20 +134,10 @@ def _time_text(times: pa.Array) -> pa.Array:
     return pc.binary_join_element_wise(text, "Z", "") if times.type.tz else text
 
 
-def _csv_text(rows: Iterable[Sequence[str]], separator: str) -> str:
-    """The rows with no line end after the last, which the writer adds."""
-    lines = []
-    for row in rows:
-        line = io.StringIO()
-        csv.writer(line, delimiter=separator).writerow(row)  # Its CRLF has both characters quoted.
-        lines.append(line.getvalue()[:-2])
-    return "\n".join(lines)
-
-
-def _as_text(cells: pa.Array) -> pa.Array:
-    """An apostrophe before what looks like a formula makes a spreadsheet show it as text."""
-    cells = cells.cast(pa.string()).fill_null("")
-    formula = pc.and_not(
-        pc.match_substring_regex(cells, _FORMULA), pc.match_substring_regex(cells, _NUMBER)
-    )
-    return pc.if_else(formula, pc.binary_join_element_wise("'", cells, ""), cells)
+def _csv_cells(cells: pa.Array, separator: str) -> pa.Array:
+    """Quoted as in RFC 4180. After an apostrophe, a spreadsheet shows a formula as text."""
+    matches, join = partial(pc.match_substring_regex, cells), pc.binary_join_element_wise
+    cells = pc.if_else(pc.and_not(matches(_FORMULA), matches(_NUMBER)), join("'", cells, ""), cells)
+    quoted = join('"', pc.replace_substring(cells, '"', '""'), '"', "")
+    is_special = pc.match_substring_regex(cells, rf'["\r\n\x{{{ord(separator):x}}}]')
+    return pc.if_else(is_special, quoted, cells)

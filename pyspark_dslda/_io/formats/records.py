@@ -10,13 +10,13 @@ from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.json
 
 from pyspark_dslda._cells.names import shorten
 from pyspark_dslda._io.formats.engine import Engine
-from pyspark_dslda._io.formats.grid import read_head
-from pyspark_dslda._io.formats.text import LINES, decode, file_key, name_of, texts
-from pyspark_dslda._io.formats.typed import conformed, row_schema, unified
+from pyspark_dslda._io.formats.text import LINES, decode, file_key, name_of, read_head, texts
+from pyspark_dslda._io.formats.typed import conformed, retyped, row_schema, unified
 from pyspark_dslda._io.rows import Batches
 from pyspark_dslda._io.storage import base_name
 from pyspark_dslda._io.table import Table
@@ -30,11 +30,7 @@ def read_json(engine: Engine, files: Sequence[str], encoding: str | None) -> Tab
     is_array = start.lstrip().startswith("[")
     lines = engine.read_lines(files, not is_array and encoding == "utf-8")
     places = {file_key(path): at for at, path in enumerate(files)}
-    found = [
-        each
-        for own in lines.scan(LINES.names, partial(_schemas, encoding, is_array))
-        for each in own
-    ]
+    found = [*chain(*lines.scan(LINES.names, partial(_schemas, encoding, is_array)))]
     found.sort(key=lambda each: places[file_key(unquote(each[0]))])
     schema = unified((own for _, own in found), mixed_is_text=True)
     schema = pa.schema((f.name, f.type if _is_settled(f.type) else pa.string()) for f in schema)
@@ -48,34 +44,42 @@ def _is_settled(kind: pa.DataType) -> bool:
     return kind not in (pa.null(), pa.struct([])) and all(map(_is_settled, inner))
 
 
-def _blocks(encoding: str, is_array: bool, batches: Batches) -> Iterator[tuple[str, str]]:
-    """Texts that hold whole records, each with its `FILE`."""
+def _tables(
+    encoding: str, is_array: bool, schema: pa.Schema | None, batches: Batches
+) -> Iterator[tuple[str, pa.Table]]:
+    """Blocks of records, each with its `FILE`."""
     for file, blocks in texts(batches, lambda _: encoding):
-        yield from (
-            (file, text) for text in (["".join(blocks)] if is_array else blocks) if text.strip()
-        )
+        for text in filter(str.strip, ["".join(blocks)] if is_array else blocks):
+            part = _by_arrow(text, schema)
+            yield file, _by_json(text, is_array, file) if part is None else part
 
 
 def _schemas(encoding: str, is_array: bool, batches: Batches) -> list[tuple[str, pa.Schema]]:
-    blocks = _blocks(encoding, is_array, batches)
-    return [*dict.fromkeys((file, _table(text, is_array, file).schema) for file, text in blocks)]
+    """Text stays text, though Arrow would take some for times."""
+    tables = _tables(encoding, is_array, None, batches)
+    as_text = partial(retyped, leaf=lambda t: pa.string() if pa.types.is_timestamp(t) else t)
+    found = dict.fromkeys((file, part.schema) for file, part in tables)
+    return [(file, pa.schema((f.name, as_text(f.type)) for f in own)) for file, own in found]
 
 
 def _rows(encoding: str, is_array: bool, schema: pa.Schema, batches: Batches) -> Batches:
-    """Arrow's parser is the faster by far, but takes no array and no key with mixed types."""
-    options = pyarrow.json.ParseOptions(explicit_schema=schema)
-    for file, text in _blocks(encoding, is_array, batches):
-        whole = pyarrow.json.ReadOptions(
-            use_threads=False, block_size=len(content := text.encode())
-        )
-        try:
-            part = pyarrow.json.read_json(pa.BufferReader(content), whole, options)
-        except pa.ArrowException:
-            part = _table(text, is_array, file)
+    for file, part in _tables(encoding, is_array, schema, batches):
         yield from conformed(part, schema, file)
 
 
-def _table(text: str, is_array: bool, file: str) -> pa.Table:
+def _by_arrow(text: str, schema: pa.Schema | None) -> pa.Table | None:
+    """The quick way. It takes no array and no key with mixed types, and rounds long codes."""
+    whole = pyarrow.json.ReadOptions(use_threads=False, block_size=len(content := text.encode()))
+    with suppress(pa.ArrowException):
+        options = pyarrow.json.ParseOptions(explicit_schema=schema)
+        part = pyarrow.json.read_json(pa.BufferReader(content), whole, options)
+        sizes = (pc.max(pc.abs(c)).as_py() or 0 for c in part.columns if c.type == pa.float64())
+        if schema or (len(part) == text.count("\n") and max(sizes, default=0) < 2**63):
+            return part
+    return None
+
+
+def _by_json(text: str, is_array: bool, file: str) -> pa.Table:
     """In the types that these records alone show."""
     lines = [text] if is_array else text.replace("\r", "\n").split("\n")
     records = [row for line in lines if line.strip() for row in _records(line, file)]

@@ -1,7 +1,6 @@
 """Turns the INPUT argument, a file, folder, glob or catalog table, into one table."""
 
 import math
-import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 from urllib.parse import unquote
@@ -9,45 +8,20 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from pyspark_dslda._cells.names import listing
-from pyspark_dslda._cells.text import key
-from pyspark_dslda._io.formats import statistics
 from pyspark_dslda._io.formats.delimited import read_delimited
+from pyspark_dslda._io.formats.detection import detect_format, format_by_name
 from pyspark_dslda._io.formats.engine import Engine
 from pyspark_dslda._io.formats.excel import read_excel
 from pyspark_dslda._io.formats.genes import read_turned_text, turned
-from pyspark_dslda._io.formats.grid import Grid, packed, stacked
 from pyspark_dslda._io.formats.lakes import check_no_log, is_delta, read_delta
 from pyspark_dslda._io.formats.libsvm import read_libsvm
+from pyspark_dslda._io.formats.packed import packed_table, stacked
 from pyspark_dslda._io.formats.parquet import footer, read_parquet
 from pyspark_dslda._io.formats.records import read_json
-from pyspark_dslda._io.storage import TABLE_PREFIX, LocalStorage, Storage, base_name, local_path
+from pyspark_dslda._io.formats.statistics import read_statistics
+from pyspark_dslda._io.storage import OPENERS, TABLE_PREFIX, Storage, base_name, local_path
 from pyspark_dslda._io.table import FILE, ReadOptions, Table
 
-FORMATS = {
-    "csv": ("csv", "tsv", "tab", "txt", "data", "dat", "gct"),
-    "parquet": ("parquet", "pq"),
-    "json": ("jsonl", "ndjson", "json"),
-    "libsvm": ("libsvm", "svm", "svmlight"),
-    "xlsx": ("xlsx", "xlsm"),
-    **{name: about[0] for name, about in statistics.FORMATS.items()},
-}
-
-# Formats that are not read, by how their files start, with what to give in their place.
-_UNREAD = {
-    rb"\^(DATABASE|SERIES|DATASET|PLATFORM|SAMPLE) ?=": "a GEO SOFT file; use the series matrix",
-    rb"%%MatrixMarket": "a Matrix Market file; save it as LIBSVM",
-    rb"##fileformat=VCF": "a VCF file; export the genotypes as a table",
-    rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html)": "XML or a web page; save the table as CSV",
-    rb"\x89HDF\r\n": "an HDF5 file; save it as Parquet",
-    rb"ARROW1\x00|FEA1\x00": "an Arrow or Feather file; save it as Parquet",
-    rb"ORC[\x00-\x1f]": "an ORC file; save it as Parquet, or name it as table:NAME",
-    rb"Obj\x01": "an Avro file; save it as Parquet, or name it as table:NAME",
-    rb"MATLAB \d": "a MATLAB file; export it as CSV with writetable",
-    rb"SQLite format 3": "an SQLite database; export the table as CSV",
-    rb"\x93NUMPY": "a NumPy file; save it as CSV with a header",
-    rb"\x80[\x02-\x05][\x95c]": "a Python pickle; save it as Parquet",
-    rb"%PDF-": "a PDF file; get the table as CSV",
-}
 _MAX_TURNED_CELLS = 50_000_000
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 _HADOOP_CODECS = (".deflate", ".lz4", ".snappy", ".zst")
@@ -61,20 +35,13 @@ def read_table(engine: Engine, source: str, options: ReadOptions) -> Table:
         table = read_delta(engine, source)
     else:
         table = _read_files(engine, source, options)
-    if options.transpose and not table.packed:
-        table = _turned(table, source)
-    for name in (name for name in table.ambiguous if key(name) in map(key, options.required)):
-        raise ValueError(
-            f"the samples have {name!r} more than once, with different values; name one of "
-            f"{listing(table.ambiguous[name])}"
-        )
-    return table
+    return _turned(table, source) if options.transpose and not table.packed else table
 
 
 def _read_files(engine: Engine, source: str, options: ReadOptions) -> Table:
     storage = engine.storage
     files, root, notes = _list_files(storage, source)
-    format = options.format or _detect_format(storage, files[0])
+    format = options.format or detect_format(storage, files[0])
     if format == "csv" and not options.transpose:
         table = read_delimited(engine, files, options, source)
     elif format == "json":
@@ -84,8 +51,8 @@ def _read_files(engine: Engine, source: str, options: ReadOptions) -> Table:
     elif format == "libsvm":
         table = read_libsvm(engine.read_lines(files), options)
     else:
-        grids = [grid for path in files if (grid := _read_grid(storage, path, format, options))]
-        table = stacked(grids, source) if grids else None
+        tables = [own for path in files if (own := _read_whole(storage, path, format, options))]
+        table = stacked(tables, source) if tables else None
     if not table:
         raise ValueError(f"{source} is empty")
     table.notes[:0] = notes
@@ -112,14 +79,14 @@ def _folder_values(names: list[str], batch: pa.RecordBatch) -> list[pa.Array]:
     return [each.take(files.indices) for each in values]
 
 
-def _read_grid(storage: Storage, path: str, format: str, options: ReadOptions) -> Grid | None:
+def _read_whole(storage: Storage, path: str, format: str, options: ReadOptions) -> Table | None:
     if format == "csv":
         return read_turned_text(storage, path, options)
     if format == "xlsx":
-        grid = read_excel(storage, path, options)
+        table = read_excel(storage, path, options)
     else:
-        grid = statistics.read_statistics(storage, path, format, options)
-    return turned(grid) if grid and options.transpose else grid
+        table = read_statistics(storage, path, format, options)
+    return turned(table, path) if table and options.transpose else table
 
 
 def _turned(table: Table, source: str) -> Table:
@@ -127,8 +94,8 @@ def _turned(table: Table, source: str) -> Table:
     order = sorted(range(len(table.names)), key=lambda at: table.types[at] != pa.string())
     if (cells := table.head(order, _MAX_TURNED_CELLS // len(order))).size > _MAX_TURNED_CELLS:
         raise ValueError(f"--transpose takes up to {_MAX_TURNED_CELLS:,} cells of {table.format}")
-    grid = Grid(source, table.format, [table.names[index] for index in order], packed(cells))
-    return stacked([turned(grid)], source)
+    names = [table.names[index] for index in order]
+    return turned(packed_table(source, names, cells.tolist(), table.format), source)
 
 
 def size_in_memory(source: str) -> float:
@@ -136,11 +103,11 @@ def size_in_memory(source: str) -> float:
     if source.startswith(TABLE_PREFIX) or local_path(source) is None:
         return math.inf
     try:
-        storage, size = LocalStorage(), 0
+        storage, size = Storage(), 0
         for path in _list_files(storage, source)[0]:
             if path.endswith(_HADOOP_CODECS):
                 return math.inf
-            if _format_by_name(path) == "parquet" or storage.read(path, 4) == b"PAR1":
+            if format_by_name(path) == "parquet" or storage.read(path, 4) == b"PAR1":
                 about = footer(storage, path).metadata
                 groups = map(about.row_group, range(about.num_row_groups))
                 # Repeated values take next to no room in the file.
@@ -149,15 +116,10 @@ def size_in_memory(source: str) -> float:
                     8 * about.num_rows * about.num_columns,
                 )
             else:  # Compressed text is taken to be five times as large.
-                size += storage.size(path) * (5 if path.endswith((".gz", ".bz2")) else 1)
+                size += storage.size(path) * (5 if path.endswith((*OPENERS,)) else 1)
     except (ValueError, OSError):
         return 0
     return size
-
-
-def _format_by_name(path: str) -> str | None:
-    extension = re.sub(r"\.(gz|bz2)$", "", base_name(path).lower()).rpartition(".")[2]
-    return next((format for format, known in FORMATS.items() if extension in known), None)
 
 
 def _is_hidden(path: str) -> bool:
@@ -191,8 +153,8 @@ def _list_files(storage: Storage, source: str) -> tuple[list[str], str | None, l
     if not files:
         raise ValueError(f"{source} holds no files")
     check_no_log(storage, files)
-    data = [path for path in files if _format_by_name(path)] or files
-    formats = sorted({_format_by_name(path) or "" for path in data})
+    data = [path for path in files if format_by_name(path)] or files
+    formats = sorted({format_by_name(path) or "" for path in data})
     if len(formats) > 1:
         raise ValueError(
             f"{source} mixes {' and '.join(formats)} files; choose with a glob, such as '*.csv'"
@@ -203,27 +165,3 @@ def _list_files(storage: Storage, source: str) -> tuple[list[str], str | None, l
         "=" in base_name(p.rpartition("/")[0]) for p in data
     )
     return data, storage.absolute(source) if partitioned else None, notes
-
-
-def _detect_format(storage: Storage, path: str) -> str:
-    named = _format_by_name(path)
-    head = storage.read(path, 4096)
-    if not head and named != "csv":
-        raise ValueError(f"{base_name(path)} is empty")
-    if head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{base_name(path)} is an old or locked workbook; save it as xlsx or CSV")
-    if head.startswith(b"PK\x03\x04"):
-        if base_name(path).lower().endswith(".zip"):
-            raise ValueError(f"{base_name(path)} is a zip archive; unpack it first")
-        return "xlsx"
-    for what in (what for start, what in _UNREAD.items() if re.match(start, head)):
-        raise ValueError(f"{base_name(path)} is not read here, as it is {what}")
-    if named not in (None, "csv"):
-        return str(named)
-    if program := statistics.format_by_content(head):
-        return program
-    if head.startswith(b"PAR1\x15"):
-        return "parquet"
-    if re.match(rb"(#.*\n)*[-+.\d]+[ \t]+\d+:[-+.\deE]+\s", head):
-        return "libsvm"
-    return "json" if re.match(rb'(\xef\xbb\xbf)?[\s\[]*\{\s*"', head) else "csv"

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterator
 from itertools import groupby, pairwise
 from operator import itemgetter
+from typing import AnyStr
 from urllib.parse import unquote
 
 import numpy as np
@@ -12,12 +13,43 @@ import pyarrow as pa
 from charset_normalizer import from_bytes
 
 from pyspark_dslda._io.rows import Batches
-from pyspark_dslda._io.storage import base_name
+from pyspark_dslda._io.storage import Storage, base_name
 from pyspark_dslda._io.table import FILE
 
 #: Of the rows that an engine makes of text files: one line or several, less the last line feed.
 LINES = pa.schema([("lines", pa.binary()), (FILE, pa.string())])
 _USUAL_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+HEAD_BYTES = (1 << 18, 1 << 21, 1 << 24)
+_BLOCK = 1 << 22
+
+
+def read_whole(storage: Storage, path: str, limit: int = 1 << 30) -> bytes:
+    if storage.size(path) >= limit or len(content := storage.read(path, limit)) == limit:
+        raise ValueError(
+            f"{base_name(path)} is over {limit >> 20:,} MB, the limit for a file that the driver "
+            "reads whole; save it as Parquet or plain CSV, with a row for each case"
+        )
+    return content
+
+
+def read_head(storage: Storage, path: str) -> tuple[bytes, bool]:
+    """Enough of the file to hold some rows, and whether that is all of it."""
+    for size in HEAD_BYTES:
+        head = storage.read(path, size)
+        if len(head) < size or max(head.count(b"\n"), head.count(b"\r")) > 10:
+            break
+    if head.startswith(b"\x1f\x8b"):
+        raise ValueError(f"{base_name(path)} is compressed; make its name end in .gz")
+    return (head, True) if len(head) < size else (whole_characters(head), False)
+
+
+def in_blocks(content: AnyStr, line_feed: AnyStr) -> Iterator[AnyStr]:
+    """Some megabytes of lines at a time, less the last line feed."""
+    start, stop = 0, len(content) - content.endswith(line_feed)
+    while start < stop:
+        end = content.find(line_feed, start + _BLOCK)
+        yield content[start : (end := end if end >= 0 else stop)]
+        start = end + 1
 
 
 def decode(content: bytes, encoding: str | None, source: str) -> tuple[str, str]:

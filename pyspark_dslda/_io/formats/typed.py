@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial, reduce
+from typing import Any
 
 import pyarrow as pa
 
@@ -102,53 +103,38 @@ def retyped(kind: pa.DataType, leaf: Callable[[pa.DataType], pa.DataType]) -> pa
 
 def typed_table(rows: Rows, names: Sequence[str], format: str) -> Table:
     """In the types that a fit reads. `as_stored` gives the others back."""
+    table, schema = Table(rows, list(names), format), rows.schema
     fitted = {
-        name: kind
-        for name in positional(len(names))
-        if (kind := as_spark_has_it(pa.nulls(0, own := rows.schema.field(name).type)).type) != own
+        field.name: field.name
+        for field in schema
+        if as_spark_has_it(pa.nulls(0, field.type)).type != field.type
     }
-    if fitted:
-        keep = [name for name in rows.schema.names if name not in fitted]
-        added = [pa.field(name, kind) for name, kind in fitted.items()]
-        added += [rows.schema.field(name).with_name(_STORED + name) for name in fitted]
-        rows = rows.mapped(keep, partial(_in_both_types, [*fitted]), added)
-    return Table(rows, list(names), format)
+    table = _copied(table, {_STORED + name: name for name in fitted})
+    return _copied(table, fitted, as_spark_has_it)
 
 
-def _in_both_types(names: list[str], batch: pa.RecordBatch) -> list[pa.Array]:
-    columns = [*map(batch.column, names)]
-    return [*map(as_spark_has_it, columns), *columns]
-
-
-def as_stored(table: Table, only: Callable[[pa.DataType], bool] = lambda _: True) -> Table:
-    """With its columns, or `only` those of some types, as their files had them."""
-    schema = table.rows.schema
-    stored = [field for field in schema if field.name.startswith(_STORED) and only(field.type)]
-    added = [field.with_name(field.name.removeprefix(_STORED)) for field in stored]
-    if not added:
-        return table
-    keep = [name for name in schema.names if name not in {field.name for field in added}]
-    step = partial(_columns, [field.name for field in stored])
-    return replace(table, rows=table.rows.mapped(keep, step, added))
+def as_stored(
+    table: Table, only: Callable[[pa.DataType], bool] = lambda _: True, convert: Any = None
+) -> Table:
+    """With its columns, or `only` those of some types, made anew from what their files had."""
+    stored = [f.name for f in table.rows.schema if f.name.startswith(_STORED) and only(f.type)]
+    return _copied(table, {name.removeprefix(_STORED): name for name in stored}, convert)
 
 
 def with_counted_durations(table: Table) -> Table:
     """With each duration as the count that its file stores, in place of seconds."""
-    names = [
-        field.name.removeprefix(_STORED)
-        for field in table.rows.schema
-        if field.name.startswith(_STORED) and pa.types.is_duration(field.type)
-    ]
-    if not names:
+    return as_stored(table, pa.types.is_duration, partial(as_spark_has_it, counts_durations=True))
+
+
+def _copied(table: Table, sources: dict[str, str], convert: Any = None) -> Table:
+    """With each of these columns of its rows made from its source."""
+    if not sources:
         return table
-    keep = [name for name in table.rows.schema.names if name not in names]
-    added = [pa.field(name, pa.int64()) for name in names]
-    return replace(table, rows=table.rows.mapped(keep, partial(_counts, names), added))
+    schema, step = table.rows.schema, partial(_converted, [*sources.values()], convert)
+    kinds = (cells.type for cells in step({f.name: pa.nulls(0, f.type) for f in schema}))
+    keep = [name for name in schema.names if name not in sources]
+    return replace(table, rows=table.rows.mapped(keep, step, [*map(pa.field, sources, kinds)]))
 
 
-def _counts(names: list[str], batch: pa.RecordBatch) -> list[pa.Array]:
-    return [as_spark_has_it(batch.column(_STORED + name), counts_durations=True) for name in names]
-
-
-def _columns(names: list[str], batch: pa.RecordBatch) -> list[pa.Array]:
-    return [*map(batch.column, names)]
+def _converted(names: list[str], convert: Any, batch: Any) -> list[pa.Array]:
+    return [convert(batch[name]) if convert else batch[name] for name in names]

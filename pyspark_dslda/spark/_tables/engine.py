@@ -9,9 +9,9 @@ import pyarrow as pa
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
 
+from pyspark_dslda._io.formats.engine import Engine
 from pyspark_dslda._io.formats.text import LINES
 from pyspark_dslda._io.rows import BATCH_CELLS, Batches, MemoryRows, Rows, from_bytes, to_bytes
-from pyspark_dslda._io.storage import Storage
 from pyspark_dslda._io.table import Table
 from pyspark_dslda.spark._storage import HadoopStorage, literal
 from pyspark_dslda.spark._tables.parquet import parquet_rows_on_spark
@@ -39,10 +39,10 @@ JOB_PREFIX = "dslda: "
 _PARTITION_BYTES = 1 << 24
 
 
-class SparkEngine:
+class SparkEngine(Engine):
     def __init__(self, spark: SparkSession) -> None:
         self._spark = spark
-        self.storage: Storage = HadoopStorage(spark)
+        self.storage = HadoopStorage(spark)
 
     def describe(self, step: str) -> None:
         self._spark.sparkContext.setJobDescription(JOB_PREFIX + step)
