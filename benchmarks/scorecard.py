@@ -58,10 +58,12 @@ def _optbinning(x: pd.DataFrame, y: pd.Series) -> Fitted:
     from optbinning import BinningProcess, Scorecard
     from sklearn.linear_model import LogisticRegression
 
+    # Without the cutoff it overfits the zip codes, and its area is 0.650.
+    own = {"monotonic_trend": "auto_asc_desc", "cat_cutoff": 0.01}
     binning = BinningProcess(
         list(x),
         selection_criteria={"iv": {"strategy": "highest", "top": COLUMNS}},
-        binning_fit_params={name: {"monotonic_trend": "auto_asc_desc"} for name in x},
+        binning_fit_params=dict.fromkeys(x, own),
     )
     model = Scorecard(binning, LogisticRegression()).fit(x, y)
     return model, COLUMNS, int(model.table()["Bin"].astype(str).ne("Special").sum())
