@@ -1,8 +1,8 @@
 """A monotone scorecard on the loans, beside interpret's EBM and optbinning's scorecard; and what
 its options cost on the raw flights.
 
-Name some of `ours`, `EBM`, `optbinning` and `flights` to run only those. The peers need
-interpret-core and optbinning, which the package does not install.
+Name some of `METHODS`, or `flights`, to run only those. The peers need interpret-core and
+optbinning, which the package does not install.
 """
 
 import sys
@@ -54,12 +54,11 @@ def _ebm(x: pd.DataFrame, y: pd.Series) -> Fitted:
     return model, x.shape[1], sum(map(len, model.term_scores_))
 
 
-def _optbinning(x: pd.DataFrame, y: pd.Series) -> Fitted:
+def _optbinning(x: pd.DataFrame, y: pd.Series, cutoff: float | None = None) -> Fitted:
     from optbinning import BinningProcess, Scorecard
     from sklearn.linear_model import LogisticRegression
 
-    # Without the cutoff it overfits the zip codes, and its area is 0.650.
-    own = {"monotonic_trend": "auto_asc_desc", "cat_cutoff": 0.01}
+    own = {"monotonic_trend": "auto_asc_desc", "cat_cutoff": cutoff}
     binning = BinningProcess(
         list(x),
         selection_criteria={"iv": {"strategy": "highest", "top": COLUMNS}},
@@ -73,6 +72,7 @@ METHODS: dict[str, Callable[[pd.DataFrame, pd.Series], Fitted]] = {
     "ours": _ours,
     "EBM": _ebm,
     "optbinning": _optbinning,
+    "optbinning-pooled": partial(_optbinning, cutoff=0.01),  # or it overfits the zip codes
 }
 
 

@@ -70,6 +70,10 @@ class Candidates:
             at = np.flatnonzero(np.isin(features, column))
             self.owners[at] = at[:1]
         self.owners[self.followers] = self.owners[self.leads]
+        #: Among how many each is the best: all the hinges, or the steps or levels of its column.
+        self.rivals = np.where(leads != features, len(self.followers), 1)
+        if shortlist.has_steps:
+            self.rivals = np.bincount(self.owners)[self.owners]
 
     def correlations(self, at: np.ndarray) -> np.ndarray:
         """(len(at), c)."""
@@ -205,11 +209,11 @@ class ForwardSelection:
         return gains.astype(np.float32)  # This makes ties of features that differ by rounding.
 
     def _weigh_followers(self, gains: np.ndarray) -> None:
-        """Each must gain more than the best of so many would by chance, and may await its lead."""
+        """Each must gain more than the best of its rivals would by chance, and may await its lead."""
         candidates, followers = self._candidates, self._candidates.followers
         noise = max(self._unexplained, 0) / (len(candidates.marginals.classes) - 1)
         noise /= candidates.marginals.size * (1 + self._ridge)
-        gains[followers] -= _LUCK * np.log(len(followers)) * noise
+        gains -= _LUCK * np.log(candidates.rivals) * noise
         is_waiting = candidates.waits & ~self._has_entered[candidates.leads]
         np.maximum.at(gains, candidates.leads[is_waiting], gains[followers[is_waiting]])
         gains[followers[is_waiting]] = -np.inf
