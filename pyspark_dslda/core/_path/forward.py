@@ -209,7 +209,7 @@ class ForwardSelection:
         return gains.astype(np.float32)  # This makes ties of features that differ by rounding.
 
     def _weigh_followers(self, gains: np.ndarray) -> None:
-        """Each must gain more than the best of its rivals would by chance, and may await its lead."""
+        """Each must gain more than its best rival would by chance, and may await its lead."""
         candidates, followers = self._candidates, self._candidates.followers
         noise = max(self._unexplained, 0) / (len(candidates.marginals.classes) - 1)
         noise /= candidates.marginals.size * (1 + self._ridge)
