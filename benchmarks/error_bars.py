@@ -67,7 +67,7 @@ def patients(rows: int, seed: int, base: float = -1.0) -> tuple[pd.DataFrame, np
 def by_files(x: pd.DataFrame, y: np.ndarray, sites: np.ndarray) -> tuple[pd.DataFrame, int]:
     """The odds ratios of a study that keeps every feature, and how many evaluations they took."""
     settings = Settings(forcedFeatures=tuple(x), solver="highs")
-    model, start = exchange(x, y, sites, [], settings, Limits())[0].model(), None
+    model, start = exchange(x, y, sites, [], settings, Limits()).model(), None
     runners = {
         name: ArrayRunner(*(each[sites == name] for each in (x.to_numpy(), y, sites)))
         for name in np.unique(sites).tolist()

@@ -16,7 +16,6 @@ from pyspark_dslda._federated.disclosure import Limits
 from pyspark_dslda._federated.documents import SiteRequest, SiteSummary
 from pyspark_dslda._federated.respond import summarize_rows
 from pyspark_dslda._federated.study import Study
-from pyspark_dslda._federated.values import Values
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda.core._scans.memory import ArrayRunner
@@ -38,7 +37,7 @@ def exchange(
     numeric: list[int],
     settings: Settings,
     limits: Limits,
-) -> tuple[Study, Values]:
+) -> Study:
     """A whole study, of the sites that have enough rows of each class."""
     x, features = table.to_numpy(), Features(list(table), table.shape[1])
     counts = pd.crosstab(sites, y)
@@ -50,10 +49,9 @@ def exchange(
             summaries.append(
                 summarize_rows(runner, features, [], settings, name, request, limits, numeric)
             )
-        values = Values.of(summaries, numeric)
-        study = Study.of(settings, summaries, values)
+        study = Study.of(settings, summaries, numeric)
         if not isinstance(study.result, SiteRequest):
-            return study, values
+            return study
         request = study.result
 
 
@@ -65,8 +63,8 @@ def costs(folder: Path) -> Iterator[list[Any]]:
             found: list[Any] = []
             for a, b in zip(halves["train"], halves["test"], strict=True):
                 how = Settings(refine=refine), Limits(least)
-                study, values = exchange(table.iloc[a], y[a], sites[a], numeric, *how)
-                means = dict(zip(table.columns[numeric], values.pooled()[0], strict=True))
+                study = exchange(table.iloc[a], y[a], sites[a], numeric, *how)
+                means = dict(zip(table.columns, study.profiles.pooled[0], strict=True))
                 x, model = table.iloc[b].fillna(means).to_numpy(), study.model()
                 ill = expit(model.score_features(x)[:, 0])
                 first = study.roster.rounds[1].values()

@@ -4,50 +4,61 @@ import hashlib
 import json
 import os
 import re
-from dataclasses import Field, fields, is_dataclass
+from dataclasses import fields, is_dataclass
 from functools import cache
 from itertools import accumulate
 from pathlib import Path
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
+import numpy as np
+
 from pyspark_dslda._federated.upgrade import FORMAT_VERSION
 
 MAX_BYTES = 2**30
 # Parsing takes about 80 bytes for each list or object. A plan of a million columns has that many.
 _MAX_CONTAINERS, _MAX_DEPTH = 3_000_000, 16
+_KEYS = {
+    **{"query": "ask", "withheld_features": "withheld", "serves": "for"},
+    **{"lams": "lambdas", "dantzig": "lambda", "clime": "lambdaPrime"},
+}
 _hints = cache(get_type_hints)
 
 
 def to_json(value: Any) -> Any:
-    if isinstance(value, list) and value and is_dataclass(value[0]):
+    if is_dataclass(value):
+        return {_key(each.name): to_json(getattr(value, each.name)) for each in fields(value)}
+    if isinstance(value, list):
         return [*map(to_json, value)]
-    if not is_dataclass(value):
-        return value
-    # A file's site comes first, so that an error can name it though the file is cut short.
-    ordered = sorted(fields(value), key=lambda each: each.name != "site")
-    return {_key(each): to_json(getattr(value, each.name)) for each in ordered}
+    if isinstance(value, tuple):  # The baselines have no λ', which is NaN here and null in JSON.
+        return [None if np.isnan(each) else float(each) for each in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
 def from_json(kind: Any, value: Any) -> Any:
-    """Raises TypeError or KeyError unless `value` is of that `kind`, which is a type hint."""
+    """Raises TypeError or ValueError unless `value` is of that `kind`, which is a type hint."""
     if kind is Any or type(value) is kind or (kind is float and type(value) is int):
         return value
     outer, inner = get_origin(kind), get_args(kind)
     if outer is UnionType:
         return value if type(value) in inner else from_json(inner[0], value)
+    if kind is np.ndarray and np.isfinite(array := np.array(value)).all():
+        return array
+    if outer is tuple:
+        return tuple(np.array(value, float).reshape(len(inner)).tolist())
     if outer is list and isinstance(value, list):
         return [from_json(inner[0], each) for each in value]
     if outer is dict and isinstance(value, dict):
         return {key: from_json(inner[1], each) for key, each in value.items()}
     if isinstance(kind, type) and is_dataclass(kind) and isinstance(value, dict):
-        hints = _hints(kind)
-        return kind(**{f.name: from_json(hints[f.name], value[_key(f)]) for f in fields(kind)})
+        given = (each.name for each in fields(kind) if _key(each.name) in value)
+        return kind(**{name: from_json(_hints(kind)[name], value[_key(name)]) for name in given})
     raise TypeError(f"Expected {kind}.")
 
 
-def _key(field: Field[Any]) -> str:
-    return field.metadata.get("key") or re.sub("_(.)", lambda found: found[1].upper(), field.name)
+@cache
+def _key(name: str) -> str:
+    return _KEYS.get(name) or re.sub("_(.)", lambda found: found[1].upper(), name)
 
 
 def digest(value: Any) -> str:

@@ -6,8 +6,9 @@ round leaves out the same.
 """
 
 from collections import Counter
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -19,9 +20,11 @@ from pyspark_dslda._federated.leverage import (
     exposures,
     run_width,
 )
-from pyspark_dslda._federated.suppression import Suppression
-from pyspark_dslda._federated.tally import ROWS, Tally, TallyPass, UnusualRowsPass, effective_rows
+from pyspark_dslda._federated.suppression import Suppression, row_keys
+from pyspark_dslda._federated.tally import ROWS, Tally, effective_rows
 from pyspark_dslda._settings.small_counts import MIN_ROWS
+from pyspark_dslda.core._moments.rows import Rows
+from pyspark_dslda.core._scans.runner import Records
 from pyspark_dslda.core._scans.view import View
 
 
@@ -42,6 +45,7 @@ class Checked:
 
     suppression: Suppression
     tally: Tally
+    min_rows: int
 
     @property
     def class_rows(self) -> list[int]:
@@ -55,7 +59,7 @@ class Checked:
     @property
     def value_counts(self) -> np.ndarray:
         """(d,), of the values that tell a row from others of its class."""
-        return self.tally.usual[1][ROWS].sum(axis=0)
+        return self.tally.unusual[ROWS].sum(axis=0)
 
     @property
     def fewest(self) -> int:
@@ -70,7 +74,7 @@ class Checked:
 
         None is all of them.
         """
-        varies, rows = self.tally.usual[1][ROWS][:, self.live] > 0, self.tally.classes[ROWS]
+        varies, rows = self.tally.unusual[ROWS][:, self.live] > 0, self.tally.classes[ROWS]
         pairs = zip([len(self.live), *varies.sum(axis=1)], [rows.sum(), *rows], strict=True)
         return [None if (width := run_width(d, n)) == d else width for d, n in pairs]
 
@@ -94,14 +98,12 @@ def check(
         start = Suppression(np.setdiff1d(np.arange(view.width or 0), scored))
     suppression, tally, passed = start, None, set[Hashable]()
     while True:
-        if not (tally := tally or dict(view.run(TallyPass(suppression, min_rows))).get("tally")):
-            check_classes(np.zeros(0))
-            raise ValueError("There are no rows to check.")
+        tally = tally or Tally(view, suppression, min_rows)
         check_classes(effective_rows(tally.classes))
-        checked = Checked(suppression, tally)
+        checked = Checked(suppression, tally, min_rows)
         if min_rows <= 1:
             return checked
-        costs = _Costs(checked, min_rows, keeps_rows)
+        costs = _Costs(checked, keeps_rows)
         costs.rows *= scored is None
         # Single columns come first: they are counted exactly, at any width.
         features, found = _rare_values(view, checked, costs)
@@ -125,12 +127,12 @@ def check(
 class _Costs:
     """In values lost. A row counts for more in a small class, which can spare only so many."""
 
-    def __init__(self, checked: Checked, min_rows: int, keeps_rows: bool) -> None:
+    def __init__(self, checked: Checked, keeps_rows: bool) -> None:
         rows = checked.tally.classes[ROWS]
-        self.min_rows, self.features = min_rows, checked.value_counts
+        self.min_rows, self.features = checked.min_rows, checked.value_counts
         self.rows = len(checked.live) * rows[rows > 0].mean() / rows.clip(min=1)
         worth = np.ceil(effective_rows(checked.tally.classes))
-        self.spare = (worth - min_rows) * (not keeps_rows)
+        self.spare = (worth - self.min_rows) * (not keeps_rows)
 
     def choose(self, found: list[Exposure]) -> tuple[list[int], list[int]]:
         """The features to withhold, and the keys of the rows to leave out."""
@@ -161,17 +163,27 @@ def _rare_values(view: View, checked: Checked, costs: _Costs) -> tuple[np.ndarra
     tally, suppression = checked.tally, checked.suppression
     is_rare = tally.behind <= costs.min_rows - 1
     is_rare[:, suppression.features] = False
-    usual, others = tally.usual
     # Where the values themselves are few, all of them show, and not only the unusual ones.
     is_scarce = effective_rows(tally.known) <= costs.min_rows - 1
-    odd_rows = np.where(is_scarce, tally.known[ROWS], others[ROWS]) * is_rare
+    odd_rows = np.where(is_scarce, tally.known[ROWS], tally.unusual[ROWS]) * is_rare
     is_cheaper = is_rare.any(axis=0) & (costs.features <= costs.rows @ odd_rows)
     if is_cheaper.any() or not is_rare.any():
         return np.flatnonzero(is_cheaper), []
-    cells = [(int(label), int(feature)) for label, feature in np.argwhere(is_rare)]
-    job = UnusualRowsPass(suppression, cells, np.where(is_scarce, np.nan, usual))
-    found = [
-        Exposure(np.array(keys, np.uint64), np.full(len(keys), label), np.array([feature]))
-        for (label, feature), keys in zip(cells, dict(view.run(job))["rows"], strict=True)
+    labels, features = np.nonzero(is_rare)
+    usual = np.where(is_scarce, np.nan, tally.usual)[is_rare]
+    terms = partial(_unusual_rows, labels, features, usual)
+    keys = suppression.sums(view, "looking for rows with rare values", terms)
+    found = ((int(at), np.array(own, np.uint64)) for at, own in keys.items())
+    return features[:0], [
+        Exposure(k, np.full(len(k), labels[at]), features[[at]]) for at, k in found
     ]
-    return np.zeros(0, int), found
+
+
+def _unusual_rows(
+    labels: np.ndarray, features: np.ndarray, usual: np.ndarray, batches: Iterable[Rows]
+) -> Records:
+    """For each place in the first three: the keys of that class's rows with another value."""
+    for batch in batches:
+        for rows in replace(batch, keys=row_keys(batch)).columns(features).dense_blocks():
+            is_odd = ~np.isnan(rows.x) & (rows.x != usual) & (rows.labels[:, None] == labels)
+            yield from ((str(at), [rows.hashes()[row]]) for row, at in np.argwhere(is_odd))

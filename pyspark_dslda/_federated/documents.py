@@ -1,11 +1,15 @@
 """The files that travel, as dataclasses. docs/format.md lists their fields."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
+import numpy as np
+
+from pyspark_dslda._cells.names import listing
 from pyspark_dslda._federated import codec
+from pyspark_dslda._federated.passes import Query, Result, has_shapes
 from pyspark_dslda._federated.upgrade import FORMAT_VERSION, upgrade
 from pyspark_dslda._io.storage import LocalStorage
 from pyspark_dslda._io.writer import Kind, Output
@@ -13,11 +17,18 @@ from pyspark_dslda._messages import Message
 from pyspark_dslda._settings.features import Features
 
 CHECK = "pairs"  # names the disclosure check that this release makes
-_MOST_NAMED = 10
+_NOT_SENT = {
+    "site_withheld": "Site {site!r} withheld {what}, as the values of a few rows would show. The "
+    "other sites' data serve for them.",
+    "site_rows_left_out": "Site {site!r} left out {what:,} row(s) that stand alone, in a rare or "
+    "wild value or in a sum of columns, and whose values would show.",
+    "site_candidates_left_out": "Site {site!r} left {what:,} candidate(s) out of its covariance, "
+    "as its rows would show. The other sites' correlations serve for them.",
+}
 _Self = TypeVar("_Self", bound="Document")
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Document:
     _kind: ClassVar[str]
 
@@ -30,6 +41,9 @@ class Document:
     def load(cls: type[_Self], path: str | os.PathLike[str]) -> _Self:
         """Read a local file. It is only ever parsed as JSON."""
         return cls._from_bytes(codec.read_file(path), os.fspath(path))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Document) and self._to_json() == other._to_json()
 
     def _to_json(self) -> dict[str, Any]:
         head = {"format": f"dslda {self._kind}", "formatVersion": FORMAT_VERSION}
@@ -50,7 +64,7 @@ class Document:
             ) from None
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class SiteRequest(Document):
     """What the sites are to compute next. It comes from `DistributedSparseLDA.nextRequest`."""
 
@@ -60,7 +74,7 @@ class SiteRequest(Document):
     sites: list[str]  # that must respond
     rows_left_out: dict[str, int]  # by each site in round 1, where that is known
     num_features: int
-    query: dict[str, Any] = field(metadata={"key": "ask"})
+    query: Query
 
     def __repr__(self) -> str:
         return f"SiteRequest(round={self.round}, sites={self.sites})"
@@ -72,26 +86,21 @@ class Origin:
 
     version: int
     checksum: str
+    sketch: np.ndarray | None  # S with SᵀS about Σ, which later summaries do not hold
 
 
-@dataclass(frozen=True, kw_only=True)
-class Audit:
-    """Which rows a file is of, and how they were checked."""
-
-    class_rows: list[int]
-    skipped_rows: int
-    rows_left_out: int
-    check: str  # "none", "columns", "sums" or "pairs": each covers more
-    min_rows: int
-    checked_together: list[int | None]
-    smallest_count: int | None
-
-
-@dataclass(frozen=True, kw_only=True, repr=False)
-class Response(Audit, Document):
-    site: str
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Response(Document):
+    site: str  # It comes first, so that an error can name it though the file is cut short.
     round: int
     class_names: list[str]
+    class_rows: list[int]
+    skipped_rows: int
+    rows_left_out: int = 0
+    check: str  # "none", "columns", "sums" or "pairs": each covers more
+    min_rows: int = 1
+    checked_together: list[int | None]
+    smallest_count: int | None = None
 
     @property
     def numRows(self) -> int:
@@ -102,7 +111,7 @@ class Response(Audit, Document):
         return f"{name}(site={self.site!r}, round={self.round}, numRows={self.numRows})"
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class SiteSummary(Response):
     """One site's statistics for one round. It comes from `DistributedSparseLDA.summarize`."""
 
@@ -112,8 +121,8 @@ class SiteSummary(Response):
     num_features: int
     feature_names: list[str] | str
     fingerprint: list[float]
-    withheld_features: list[int] = field(metadata={"key": "withheld"})
-    columns: list[int] | None
+    withheld_features: list[int]
+    columns: list[int] | None = None
     max_candidates: int | None
     plan: str | None = None
     # Of each numeric column of a table, in round 1
@@ -121,7 +130,7 @@ class SiteSummary(Response):
     value_means: list[float | None] | None = None
     value_spreads: list[float | None] | None = None
     origin: Origin | None = None
-    result: dict[str, Any] | None
+    result: Result | None
 
     @property
     def withheld(self) -> list[str]:
@@ -136,63 +145,42 @@ class SiteSummary(Response):
     @property
     def _unsent(self) -> int:
         """How many candidates vary at the site, and are left out of its covariance."""
-        if self.step != "moments" or not self.result:
+        if self.step != "moments" or not self.result or not self.result.marginals:
             return 0
-        varying = sum(each > 0 for each in self.result["marginals"]["variances"])
-        return max(varying - len(self.result["sent"]), 0)
+        return max(int(np.sum(self.result.marginals.variances > 0)) - len(self.result.sent), 0)
+
+    def _check_shapes(self, width: int) -> None:
+        if not self.result or not has_shapes(self.result, {"K": len(self.class_rows), "d": width}):
+            raise ValueError(
+                f"The round {self.round} summary of site {self.site!r} was edited: its statistics "
+                "are missing or misshapen. Get the file as it was written."
+            )
 
     def _notes(self) -> list[str]:
         """What both ends are told of what was not sent."""
-        notes, names = list[str](), [*map(repr, self.withheld)]
-        if names:
-            more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
-            notes.append(
-                Message(
-                    "Site {site!r} withheld {names}, as the values of a few rows would show. The "
-                    "other sites' data serve for them.",
-                    code="site_withheld",
-                    site=self.site,
-                    names=", ".join(names[:_MOST_NAMED]) + more,
-                )
-            )
-        if self.rows_left_out:
-            notes.append(
-                Message(
-                    "Site {site!r} left out {count:,} row(s) that stand alone, in a rare or wild "
-                    "value or in a sum of columns, and whose values would show.",
-                    code="site_rows_left_out",
-                    site=self.site,
-                    count=self.rows_left_out,
-                )
-            )
-        if self._unsent:
-            notes.append(
-                Message(
-                    "Site {site!r} left {count:,} candidate(s) out of its covariance, as its rows "
-                    "would show. The other sites' correlations serve for them.",
-                    code="site_candidates_left_out",
-                    site=self.site,
-                    count=self._unsent,
-                )
-            )
-        return notes
+        found = self.withheld and listing(self.withheld, 10), self.rows_left_out, self._unsent
+        return [
+            Message(text, code=code, site=self.site, what=what)
+            for (code, text), what in zip(_NOT_SENT.items(), found, strict=True)
+            if what
+        ]
 
 
 @dataclass(frozen=True, kw_only=True)
 class SiteLikelihood:
     """A site's `Likelihood` of the model's features."""
 
-    point: list[list[float]]
-    has_own_intercept: bool
+    point: np.ndarray
+    has_own_intercept: bool = False
     class_rows: list[int]
     withheld: list[str]
     weight: float
-    gradient: list[list[float]]
-    hessian: list[list[float]]
-    squares: list[list[float]] | None  # None if every weight is 1
+    gradient: np.ndarray
+    hessian: np.ndarray
+    squares: np.ndarray | None  # None if every weight is 1
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class SiteEvaluation(Response):
     """How a study's model does on one site's rows."""
 
@@ -202,7 +190,7 @@ class SiteEvaluation(Response):
     measures: dict[str, float]
     std_errors: dict[str, float]
     withheld_measures: list[str]
-    likelihood: SiteLikelihood | None
+    likelihood: SiteLikelihood | None = None
 
 
 @dataclass(frozen=True)
@@ -210,5 +198,5 @@ class NextEvaluation:
     """In a plan: where the sites are to sum the likelihood of the `model` with this id."""
 
     model: str
-    start: list[list[float]]
+    start: np.ndarray
     round: int

@@ -1,88 +1,99 @@
 """Sites in other units, or whose labels or 0/1 features are the wrong way round, by round 1."""
 
 import shlex
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from pyspark_dslda._federated.profiles import Profile
+from pyspark_dslda._federated.profiles import Profiles
 from pyspark_dslda._messages import Message, by_interface, code_of, joined
 from pyspark_dslda._settings.features import Features
-from pyspark_dslda._summary.fitted_model import class_names
 from pyspark_dslda._summary.notes import some
 
 _MOST_CLASSES = 12  # whose pairs are compared
 # A site's gap between two classes points against the others' by this many standard errors; or by
 # the second, if its share of those classes mirrors theirs too.
 _OPPOSED, _OPPOSED_IF_MIRRORED = 3.0, 1.0
-# Variances between sites, of the log odds of a class or a feature, and of a log odds ratio.
-_SHARE_DRIFT, _EFFECT_DRIFT = 0.3, 0.1
+# Variances between sites: of the log odds of a class or a feature, of a log odds ratio, and of a
+# feature's mean in its standard deviations.
+_SHARE_DRIFT, _EFFECT_DRIFT, _LEVEL_DRIFT = 0.3, 0.1, 0.25
 _MISPLACED, _MIRRORED, _REVERSED = 2.0, 4.0, 6.0  # logs of likelihood ratios
-# A site whose gap agrees by fewer standard errors is judged by its level too, in so many features.
-_VOUCHES, _LEVELS = 1.0, 10
-_LEVEL_DRIFT = 0.25  # between sites, of a feature's mean: half its standard deviation, squared
+_STRONGEST = 10  # features, by which a site's level is judged; and half as many for its gap
 _ALIKE = 4.0  # a ratio of variances
-_JUDGES = 10  # of the largest sites, against which each site is held
-_STRONGEST = 5  # features that are compared, where no site has sent a classifier
 # A spread in other units is so many times the usual one, beyond so many standard errors. The second
 # ratio is enough if the mean has about the same one, and lies so many spreads away.
 _OTHER_UNITS, _SURE, _WITH_MEAN, _FAR = 6.0, 4.0, 1.6, 2.0
-_GRAVE = ("site_units", "site_labels")  # the codes of the faults that stop a study
+
+_TEXTS = {
+    "site_units": "Site {site!r} seems to have other units than {others}, by the spread of "
+    "{names}. If so, convert its values, and have it summarize again.",
+    "site_flag": "Site {site!r} seems to have {names} the wrong way round: how common it is, and "
+    "how it goes with the classes, mirror {others}. If so, swap its two values in that site's "
+    "file, and summarize again.",
+    "site_flag_share": "Site {site!r} seems to have {names} the wrong way round, or other "
+    "subjects: how common it is mirrors {others}. If it is a fault, swap its two values in that "
+    "site's file, and summarize again.",
+    "site_labels": "Site {site!r} seems to have the labels {one!r} and {other!r} the wrong way "
+    "round: {sign} {others}. It has {own:.0%} {other!r}, against {usual:.0%}. If so, have it "
+    "summarize again with them swapped{how}.",
+}
 
 
-def stop_at_faults(faults: list[str]) -> None:
-    if grave := [each for each in faults if code_of(each) in _GRAVE]:
-        otherwise = Message(
+def stop_at(faults: list[str]) -> None:
+    """A flag's share alone does not stop a study: a women's hospital mirrors a veterans' one."""
+    if faults := [each for each in faults if code_of(each) != "site_flag_share"]:
+        text = (
             "Or leave that site's files out. If it truly differs so, use {@aggregation='median'}."
         )
-        raise ValueError(joined(" ", [*grave[:3], otherwise]))
+        raise ValueError(joined(" ", [*faults[:3], Message(text)]))
 
 
-def faults_of(sites: Sequence[Profile], features: Features, declared: list[str]) -> list[str]:
-    if len(sites) < 2:
+def faults_of(sites: Profiles, features: Features, classes: list[str]) -> list[str]:
+    if len(sites.names) < 2:
         return []
-    classes = class_names(declared, max((each.rows.tolist() for each in sites), key=len))
-    notes, swapped = [*_on_units(sites, features)], set[str]()
-    flags = _Flags.of(sites)
+    notes, flags, signs = [], _Flags(sites), np.ones((len(sites.names), 1))
+
+    def note(code: str, site: int, peers: int = len(sites.names) - 1, **fields: Any) -> None:
+        others = "the other sites" if peers > 1 else "the other site, which may be the one at fault"
+        notes.append(Message(_TEXTS[code], code, site=sites.names[site], others=others, **fields))
+
+    for site, ratios in enumerate(_in_other_units(sites)):
+        if len(found := np.flatnonzero(ratios)):
+            pairs = zip(features.named(found), ratios[found], strict=True)
+            note("site_units", site, names=some([f"{n!r} ({r:.3g} times)" for n, r in pairs]))
+
     # A reversed feature that carries the signal would look like reversed labels.
-    is_trusted = np.ones(features.width, bool)
-    is_trusted[flags.features] = ~(flags.by_share() > _MIRRORED).any(axis=0)
-    for pair in combinations(range(len(classes)), 2) if len(classes) <= _MOST_CLASSES else ():
-        own = [each for each in sites if all(each.rows_of(k) for k in pair)]
-        for site, others, sign in _opposed(own, list(pair), is_trusted):
-            swapped.add(site.name)
-            notes.append(_on_labels(site, others, sign, list(pair), classes))
-
-    is_reversed = flags.reversed([each.name in swapped for each in sites])
-    for site, row in zip(sites, is_reversed, strict=True):
-        if row.any():
-            notes.append(
-                Message(
-                    "Site {site!r} seems to have {names} the wrong way round: how common it is, "
-                    "and how it goes with the classes, mirror {others}. If so, swap its two values "
-                    "in that site's file, and summarize again.",
-                    code="site_flag",
-                    site=site.name,
-                    names=some([*map(repr, features.named(flags.features[row]))]),
-                    others=_others(len(sites)),
-                )
+    is_used = sites.is_known.copy()
+    is_used[:, flags.features] &= ~(flags.by_share() > _MIRRORED).any(axis=0)
+    count = sites.rows.shape[1]
+    for a, b in combinations(range(count), 2) if count <= _MOST_CLASSES else ():
+        for site, peers, sign in _Pair(sites, [a, b], is_used).swapped():
+            signs[site], one, other = -1, classes[a], classes[b]
+            own, usual = (
+                n[b] / (n[a] + n[b]) for n in (sites.rows[site], sites.rows[peers].sum(0))
             )
-    return notes
+            maps = map(shlex.quote, (f"{one}={other}", f"{other}={one}"))
+            how = by_interface(flags=" (--map-label {} --map-label {})".format(*maps))
+            fields = {"one": one, "other": other, "sign": sign, "own": own, "usual": usual}
+            note("site_labels", site, len(peers), how=how, **fields)
+
+    is_reversed, by_effect = flags.reversed(signs)
+    for code, found in ("site_flag", by_effect), ("site_flag_share", is_reversed & ~by_effect):
+        for site in np.flatnonzero(found.any(axis=1)).tolist():
+            note(code, site, names=some([*map(repr, features.named(flags.features[found[site]]))]))
+    return [*notes]
 
 
-def _on_units(sites: Sequence[Profile], features: Features) -> Iterator[str]:
-    """Each site is held against the one of middle spread; of two sites, against the larger."""
-    is_number = np.array([s.is_known & ~s.is_flag & (s.variances > 0) for s in sites])
-    spreads = np.sqrt(np.where(is_number, [each.variance for each in sites], np.nan))
-    means, sizes = np.array([s.mean for s in sites]), np.array([s.rows.sum() for s in sites])
-    # The variance of a spread's logarithm is (κ − 1) / 4n.
-    variances = np.array([each.kurtosis - 1 for each in sites]).clip(min=2) / (4 * sizes[:, None])
-    order, columns = np.argsort(spreads, axis=0), np.arange(features.width)  # NaN goes last.
+def _in_other_units(sites: Profiles) -> np.ndarray:
+    """(sites, d): a faulty spread over that of the middle site (of two, the larger); or else 0."""
+    is_number = sites.is_known & ~sites.is_flag & (sites.variances > 0)
+    spreads, means = np.sqrt(np.where(is_number, sites.variance, np.nan)), sites.mean
+    variances = (sites.kurtosis - 1).clip(min=2) / (4 * sites.sizes)  # of a spread's logarithm
+    order, columns = np.argsort(spreads, axis=0), np.arange(spreads.shape[1])  # NaN goes last.
     low, high = (order[at, columns] for at in (is_number.sum(axis=0) - [[1], [0]]) // 2)
-    usual = np.where(sizes[low] >= sizes[high], low, high), columns
+    usual = np.where(sites.sizes[low, 0] >= sites.sizes[high, 0], low, high), columns
 
     ratios = spreads / spreads[usual]
     beyond = np.abs(np.log(ratios)) - _SURE * np.sqrt(variances + variances[usual])
@@ -90,185 +101,104 @@ def _on_units(sites: Sequence[Profile], features: Features) -> Iterator[str]:
         is_scaled = np.abs(np.log(means / means[usual] / ratios)) < np.log(_WITH_MEAN)
     is_scaled &= np.abs(means - means[usual]) > _FAR * np.maximum(spreads, spreads[usual])
     is_scaled &= np.abs(np.log(ratios)) > np.log(_WITH_MEAN)
-    is_faulty = (beyond > np.log(_OTHER_UNITS)) | (is_scaled & (beyond > 0))
-    for site, row, own in zip(sites, is_faulty, ratios, strict=True):
-        if len(found := np.flatnonzero(row)):
-            pairs = zip(features.named(found), own[found], strict=True)
-            yield Message(
-                "Site {site!r} seems to have other units than {others}, by the spread of {names}. "
-                "If so, convert its values, and have it summarize again.",
-                code="site_units",
-                site=site.name,
-                others=_others(len(sites)),
-                names=some([f"{name!r} ({ratio:.3g} times)" for name, ratio in pairs]),
-            )
+    return np.where((beyond > np.log(_OTHER_UNITS)) | (is_scaled & (beyond > 0)), ratios, 0)
 
 
-def _others(sites: int) -> str:
-    return "the other sites" if sites > 2 else "the other site, which may be the one at fault"
+class _Pair:
+    """Two classes, at the sites that have both."""
+
+    def __init__(self, sites: Profiles, pair: list[int], is_used: np.ndarray) -> None:
+        self.at = at = np.flatnonzero(sites.rows[:, pair].all(axis=1) & sites.is_known.any(axis=1))
+        cells = at[:, None], pair
+        self.rows, self.shares, self.means = (
+            sites.rows[cells],
+            sites.shares[cells],
+            sites.means[cells],
+        )
+        self.variances, self.is_used = sites.variances[at], is_used[at]
+        self.gaps, self.betas = (
+            np.diff(v, axis=1)[:, 0] for v in (self.means, sites.coefficients[cells])
+        )
+        self.worths = 1 / (1 / self.rows).sum(axis=1)  # a gap's precision, at unit variance
+
+    def swapped(self) -> Iterator[tuple[int, np.ndarray, str]]:
+        """Each site that is against the greater number of the sites, with those, and in what."""
+        if len(self.at) < 2:
+            return
+        # Holding each site against all the others would let one large faulty site accuse the rest.
+        # So the sides are those of the gaps' first principal axis, which no swap of labels moves.
+        scores = _ratio(self.gaps * self.is_used * self.worths[:, None] ** 0.5, self.variances**0.5)
+        sides = np.where(np.linalg.eigh(scores @ scores.T)[1][:, -1] < 0, -1, 1)
+        is_usual = sides == (np.sign(sides.sum() or sides @ self.rows.sum(axis=1)) or 1)
+        for site in range(len(self.at)):
+            peers = np.flatnonzero(is_usual & (np.arange(len(sides)) != site))
+            if len(peers) and (sign := self._sign_of_swap(site, peers, is_usual[site])):
+                yield self.at[site], self.at[peers], sign
+
+    def _sign_of_swap(self, site: int, peers: np.ndarray, is_usual: bool) -> str | None:
+        worths = self.worths[peers, None] * self.is_used[peers] * (self.variances[peers] > 0)
+        shares = _ratio(worths, worths.sum(axis=0))
+        means, own = np.einsum("sd,skd->kd", shares, self.means[peers]), self.variances[site]
+        variances = (shares * self.variances[peers]).sum(axis=0) * self.is_used[site]
+        sizes = _ratio(means[1] - means[0], variances**0.5)
+        scores, best = np.abs(sizes) * worths.sum(axis=0) ** 0.5, np.argsort(-np.abs(sizes))
+
+        # 1. Its gap along the others' classifier, in standard errors. Larger units must not decide.
+        shares = self.worths[peers] / self.worths[peers].sum()
+        beta, spread = shares @ self.betas[peers], shares @ (self.betas * self.gaps)[peers].sum(1)
+        if np.isnan(spread):  # They sent none. This bounds βᵀΣβ, whatever the correlations are.
+            few = sizes * np.isin(range(len(sizes)), best[: _STRONGEST // 2])
+            beta, spread = _ratio(few, variances**0.5), np.abs(few).sum() ** 2
+        gap = self.gaps[site] * _ratio(variances, np.maximum(variances, own)) ** 0.5
+        agreement = beta @ gap * np.sqrt(self.worths[site] / spread) if spread > 0 else 0.0
+        odds = np.diff(np.log([self.rows[site], self.rows[peers].sum(axis=0)]))[:, 0]
+        is_mirrored = _mirrored(odds[0], odds[1], _SHARE_DRIFT + 1 / self.worths[site]) > _MIRRORED
+        has_signal = scores.max() ** 2 > 2 * np.log(len(scores)) + _OPPOSED**2
+        bar = _OPPOSED_IF_MIRRORED if is_mirrored and has_signal else _OPPOSED
+        if not is_usual and agreement < -bar:
+            return "its features point against those of"
+
+        # 2. Where a class has only a few rows, their gap says little. But the many rows of the
+        # other should then look like that class elsewhere. Another unit or zero must not decide.
+        is_alike = (own < _ALIKE * variances) & (variances < _ALIKE * own) & (scores > _OPPOSED)
+        best, mix = best[is_alike[best]][:_STRONGEST], self.shares[site] / self.shares[site].sum()
+        levels = (mix @ self.means[site] - means.mean(axis=0))[best] / variances[best] ** 0.5
+        drift = _LEVEL_DRIFT + 1 / self.rows[site].sum()
+        misplaced = _mirrored(levels.clip(-1, 1), (mix[1] - 0.5) * sizes[best], drift).sum()
+        is_swapped = agreement < _OPPOSED_IF_MIRRORED and misplaced > _MISPLACED
+        return "most of its rows look like the opposite class at" if is_swapped else None
 
 
-def _on_labels(
-    site: Profile, others: list[Profile], sign: str, pair: list[int], classes: list[str]
-) -> str:
-    (one, other), own = (classes[k] for k in pair), site.rows[pair]
-    usual = sum(each.rows[pair] for each in others)
-    flags = f" (--map-label {_word(one, other)} --map-label {_word(other, one)})"
-    return Message(
-        "Site {site!r} seems to have the labels {one!r} and {other!r} the wrong way round: {sign} "
-        "{others}. It has {own:.0%} {other!r}, against {usual:.0%}. If so, have it summarize again "
-        "with them swapped{how}.",
-        code="site_labels",
-        site=site.name,
-        one=one,
-        other=other,
-        sign=sign,
-        others=_others(len(others) + 1),
-        own=own[1] / own.sum(),
-        usual=np.divide(usual, np.sum(usual))[1],
-        how=by_interface(flags=flags),
-    )
-
-
-def _word(old: str, new: str) -> str:
-    return shlex.quote(f"{old}={new}")
-
-
-def _opposed(
-    sites: list[Profile], pair: list[int], is_trusted: np.ndarray
-) -> Iterator[tuple[Profile, list[Profile], str]]:
-    """Each site that is against the greater number of the sites, with those, and in what."""
-    if len(sites) < 2:
-        return
-    # Holding each site against all the others would let one large faulty site accuse the rest.
-    judges = sorted(sites, key=lambda each: -each.worth(pair))[:_JUDGES]
-    votes = np.array(
-        [[(a is not b) * _agreement(a, [b], pair, is_trusted) for b in judges] for a in sites]
-    )
-    among = votes[[sites.index(each) for each in judges]]
-    leading = np.linalg.eigh(among + among.T)[1][:, -1]
-    sides = np.where(votes @ leading < 0, -1, 1)
-    majority = np.sign(sides.sum() or sides @ [each.rows.sum() for each in sites]) or 1
-    others = [each for each, side in zip(sites, sides, strict=True) if side == majority]
-    usual = _log_odds(sum(each.rows[pair] for each in others))
-    for site in sites:
-        if not (peers := [each for each in others if each is not site]):
-            continue
-        mirrored = _mirrored(_log_odds(site.rows[pair]), usual, _SHARE_DRIFT + 1 / site.worth(pair))
-        is_telling = mirrored > _MIRRORED and _has_signal(peers, pair)
-        bar = _OPPOSED_IF_MIRRORED if is_telling else _OPPOSED
-        agreement = _agreement(site, peers, pair, is_trusted)
-        if site not in others and agreement < -bar:
-            yield site, peers, "its features point against those of"
-        elif agreement < _VOUCHES and _misplaced(site, peers, pair, is_trusted) > _MISPLACED:
-            yield site, peers, "most of its rows look like the opposite class at"
-
-
-def _has_signal(sites: list[Profile], pair: list[int]) -> bool:
-    """Whether some feature tells the classes apart, beyond the best of as many that do not."""
-    worths = np.array([each.worth(pair) for each in sites])
-    gaps = [
-        each.gap(pair) / np.sqrt(np.where(each.variances > 0, each.variances, np.inf))
-        for each in sites
-    ]
-    sizes = np.abs(worths @ gaps) / np.sqrt(worths.sum())
-    return bool(sizes.max() > np.sqrt(2 * np.log(len(sizes)) + _OPPOSED**2))
-
-
-def _misplaced(
-    site: Profile, others: list[Profile], pair: list[int], is_trusted: np.ndarray
-) -> float:
-    """The log of how much likelier the site's mean row is with its labels swapped.
-
-    Where a class has only a few rows, their gap says little. But the many rows of the other class
-    should then look like that class elsewhere, in the features that tell the two apart best.
-    """
-    worths = np.array([each.worth(pair) * each.is_known * (each.variances > 0) for each in others])
-    shares = worths / worths.sum(axis=0).clip(min=1e-300)
-    means = np.einsum("sd,skd->kd", shares, [each.means[pair] for each in others])
-    variances = (shares * [each.variances for each in others]).sum(axis=0)
-    # A feature that is in other units at this site must not decide.
-    is_alike = (site.variances < _ALIKE * variances) & (variances < _ALIKE * site.variances)
-    scales = np.where(is_trusted & site.is_known & is_alike, np.sqrt(variances), np.inf)
-    own = site.shares[pair] / site.shares[pair].sum()
-    gaps, levels = (means[1] - means[0]) / scales, (own @ site.means[pair] - means.mean(0)) / scales
-    gaps *= np.abs(gaps) * np.sqrt(worths.sum(axis=0)) > _OPPOSED
-    best = np.argsort(-np.abs(gaps), kind="stable")[:_LEVELS]
-    levels = levels.clip(-1, 1)  # Nor must one with another zero.
-    drift = _LEVEL_DRIFT + 1 / site.rows[pair].sum()
-    return float(_mirrored(levels[best], (own[1] - 0.5) * gaps[best], drift).sum())
-
-
-def _agreement(
-    site: Profile, others: list[Profile], pair: list[int], is_trusted: np.ndarray
-) -> float:
-    """The site's gap along the others' classifier, in standard errors."""
-    shares = np.array([each.worth(pair) for each in others])
-    shares, gaps = shares / shares.sum(), np.array([each.gap(pair) for each in others])
-    scales = np.sqrt(shares @ [each.variances for each in others])
-    is_used = is_trusted & site.is_known & (scales > 0)
-    # A feature in larger units must not decide.
-    gap = site.gap(pair) * is_used * scales / np.maximum(scales, site.variances**0.5).clip(1e-300)
-    directions = [each.coefficients for each in others if each.coefficients is not None]
-    if len(directions) == len(others):
-        betas = np.array([each[pair[1]] - each[pair[0]] for each in directions])
-        beta, variance = shares @ betas, shares @ (betas * gaps).sum(axis=1)  # βᵀΣβ = βᵀμ
-    else:
-        scales = np.where(is_used, scales, np.inf)
-        sizes = shares @ gaps / scales
-        sizes[np.argsort(-np.abs(sizes), kind="stable")[_STRONGEST:]] = 0
-        beta, variance = sizes / scales, np.abs(sizes).sum() ** 2  # whatever their correlations
-    return float(beta @ gap * np.sqrt(site.worth(pair) / variance)) if variance > 0 else 0.0
-
-
-def _log_odds(rows: Any) -> float:
-    return float(np.log(rows[1] / rows[0]))
-
-
-def _mirrored(own: Any, usual: Any, variance: Any) -> Any:
-    """The log of how much likelier `own` is about −`usual` than about `usual`, if it is normal."""
-    return -2 * own * usual / variance
-
-
-@dataclass
 class _Flags:
     """The features that are 0 or 1 wherever they are known. The arrays are (sites, features)."""
 
-    features: np.ndarray
-    sizes: np.ndarray  # (sites,)
-    odds: np.ndarray  # each one's log odds, with NaN where it is withheld
-    effects: np.ndarray  # its log odds ratio between the two commonest classes
-    variances: np.ndarray  # (2, sites, features), of those two
-
-    @classmethod
-    def of(cls, sites: Sequence[Profile]) -> "_Flags":
-        is_flag = np.all([each.is_flag | ~each.is_known for each in sites], axis=0)
-        features = np.flatnonzero(is_flag & (sum(each.is_known for each in sites) > 1))
-        classes = max(len(each.rows) for each in sites)
-        rows = np.array([[each.rows_of(k) for k in range(classes)] for each in sites])
-        ones = np.zeros((*rows.shape, len(features)))
-        for own, site in zip(ones, sites, strict=True):
-            own[: len(site.rows)] = site.rows[:, None] * site.means[:, features]
-            own[:, ~site.is_known[features]] = np.nan
-        cells = np.array([ones, rows[:, :, None] - ones]).clip(min=0) + 0.5  # as Haldane does
-        pair, totals = cells[:, :, np.argsort(-rows.sum(axis=0))[:2]], cells.sum(axis=2)
-        effects = np.diff(np.log(pair[0] / pair[1]), axis=1)[:, 0]
-        variances = np.array([(1 / totals).sum(axis=0), (1 / pair).sum(axis=(0, 2))])
-        return cls(features, rows.sum(axis=1), np.log(totals[0] / totals[1]), effects, variances)
+    def __init__(self, sites: Profiles) -> None:
+        is_flag = (sites.is_flag | ~sites.is_known).all(axis=0) & (sites.is_known.sum(axis=0) > 1)
+        self.features, self._sizes = np.flatnonzero(is_flag), sites.sizes
+        means = np.where(sites.is_known[:, None, is_flag], sites.means[:, :, is_flag], np.nan)
+        cells = (np.array([means, 1 - means]) * sites.rows[:, :, None]).clip(min=0) + 0.5  # Haldane
+        pair, totals = cells[:, :, np.argsort(-sites.rows.sum(axis=0))[:2]], cells.sum(axis=2)
+        # Each one's log odds, and its log odds ratio between the two commonest classes
+        self._odds = np.log(totals[0] / totals[1])
+        self._effects = np.diff(np.log(pair[0] / pair[1]), axis=1).sum(axis=1)
+        self._variances = (1 / totals).sum(axis=0), (1 / pair).sum(axis=(0, 2))
 
     def by_share(self, signs: Any = 1) -> np.ndarray:
-        return self._evidence(signs * self.odds, self.variances[0] + _SHARE_DRIFT)
+        return self._evidence(signs * self._odds, self._variances[0] + _SHARE_DRIFT)
 
-    def reversed(self, has_swapped_labels: list[bool]) -> np.ndarray:
-        """One site at a time is turned round, as a faulty one makes its neighbours look wrong."""
-        effects = self.effects * np.where(has_swapped_labels, -1, 1)[:, None]
-        signs, columns = np.ones_like(effects), np.arange(len(self.features))
+    def reversed(self, label_signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those that seem so; and those of them whose effect on the classes speaks for it too."""
+        signs, columns = np.ones_like(self._effects), np.arange(len(self.features))
+
+        def by_effect() -> np.ndarray:
+            effects = signs * label_signs * self._effects
+            return self._evidence(effects, self._variances[1] + _EFFECT_DRIFT)
+
+        # One site at a time is turned round, as a faulty one makes its neighbours look wrong.
         for _ in range(len(signs) // 2):
-            evidence = self._evidence(signs * effects, self.variances[1] + _EFFECT_DRIFT)
-            evidence += self.by_share(signs)
-            worst = evidence.argmax(axis=0)
+            worst = (evidence := by_effect() + self.by_share(signs)).argmax(axis=0)
             signs[worst, columns] *= np.where(evidence[worst, columns] > _REVERSED, -1, 1)
-        return signs < 0
+        return signs < 0, (signs < 0) & (by_effect() < -_MISPLACED)
 
     def _evidence(self, values: np.ndarray, variances: np.ndarray) -> np.ndarray:
         """That a site mirrors the others' mean. Of two sites, only the smaller is judged."""
@@ -278,5 +208,15 @@ class _Flags:
         usual = (terms.sum(axis=0) - terms) / rest
         evidence = np.nan_to_num(_mirrored(values, usual, variances + 1 / rest))
         if len(values) == 2:
-            evidence[self.sizes.argmax()] = 0
+            evidence[self._sizes.argmax()] = 0
         return evidence
+
+
+def _mirrored(own: Any, usual: Any, variance: Any) -> Any:
+    """The log of how much likelier `own` is about −`usual` than about `usual`, if it is normal."""
+    return -2 * own * usual / variance
+
+
+def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
+    """0 where there is nothing to divide by."""
+    return above / np.where(below > 0, below, np.inf)

@@ -6,17 +6,18 @@ Welsch, 1978), and for a set of rows it is the top eigenvalue of their block of 
 means that the sum is all but constant without them, so its mean and its covariances show them.
 """
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyspark_dslda._federated.suppression import Suppression, row_keys
+from pyspark_dslda._federated.suppression import Suppression, Terms, row_keys
 from pyspark_dslda._federated.tally import ROWS, Tally
 from pyspark_dslda.core._moments.rows import Rows
-from pyspark_dslda.core._scans.runner import Partition, Pass, Records
+from pyspark_dslda.core._scans.runner import Records
 from pyspark_dslda.core._scans.view import View
 
 ROWS_PER_COLUMN = 3  # DataSHIELD's default for a parameter of a model (Gaye et al., 2014)
@@ -69,7 +70,7 @@ def checks_of(tally: Tally, live: np.ndarray, min_rows: int) -> Iterator[Check]:
     for label in (None, *np.flatnonzero(rows).tolist()):
         among = slice(None) if label is None else [label]
         gaps, count = tally.gaps[ROWS, among].sum(axis=0), rows[among].sum()
-        varying = np.flatnonzero(tally.usual[1][ROWS, among].sum(axis=0))
+        varying = np.flatnonzero(tally.unusual[ROWS, among].sum(axis=0))
         own = varying[is_live[varying]]
         width, slack = run_width(len(own), count), _WILD if label is None else _EXACT
         if width < 1 + (label is not None):  # The tally has seen each column of a class.
@@ -93,12 +94,16 @@ def exposures(
     found: dict[Hashable, list[Exposure]] = {check.name: [] for check in checks}
     if not checks:
         return found
-    designs = _Designs(suppression, checks, tally.means, tally.fills)
-    grams = dict(view.run(_GramPass(designs)))["grams"]
-    bases = [_basis(grams[at]) for at in range(len(checks))]
-    suspects = dict(view.run(_SuspectPass(designs, bases, min_rows))).get("suspects", {})
-    for at, (rows, white) in sorted(suspects.items()):
-        check, scales = checks[at], np.sqrt(grams[at].diagonal())
+    designs, most = (
+        partial(_designs, checks, tally.means, tally.fills),
+        max(_SUSPECTS, 4 * min_rows),
+    )
+    grams = suppression.sums(view, "the sums that might show a row", partial(_grams, designs))
+    bases = {at: _basis(gram) for at, gram in grams.items()}
+    terms, add = partial(_suspects, designs, bases, most), partial(_highest, most)
+    suspects = suppression.sums(view, "looking for rows that stand alone", terms, add)
+    for at, check in ((str(at), check) for at, check in enumerate(checks)):
+        (rows, white), scales = suspects[at], np.sqrt(grams[at].diagonal())
         for members, direction in _lone_sets(white, check.slack, min_rows - 1):
             # Single precision makes ties, so that the choice does not depend on rounding.
             sizes = np.abs(bases[at] @ direction * scales)[len(tally.means) :].astype(np.float32)
@@ -137,76 +142,35 @@ def _lone_sets(white: np.ndarray, slack: float, most: int) -> Iterator[tuple[np.
         directions = np.einsum("sm,smc->sc", held, white[tops])[~is_alone.any(axis=1)]
 
 
-@dataclass
-class _Designs:
-    suppression: Suppression
-    checks: list[Check]
-    means: np.ndarray  # (K, d)
-    fills: np.ndarray  # (d,)
-
-    def of(self, partition: Partition) -> Iterator[tuple[int, Rows]]:
-        """Each check's number with some rows of its Z, and their keys."""
-        for batch in self.suppression.each(partition):
-            whole = replace(batch.rows, keys=row_keys(batch.rows))
-            parts: dict[int | None, Rows] = {}
-            for at, check in enumerate(self.checks):
-                if (label := check.label) not in parts:
-                    part = whole if label is None else whole[whole.labels == label]
-                    x = part.x if isinstance(part.x, np.ndarray) else part.x.tocsc()
-                    parts = {label: replace(part, x=x)}
-                if len(parts[label]):
-                    yield at, self._design(parts[label].columns(check.columns), check)
-
-    def _design(self, rows: Rows, check: Check) -> Rows:
-        x = rows.dense()
-        is_gap = np.isnan(x)
-        x = np.where(is_gap, self.fills[check.columns], x)
-        x -= self.means[:, check.columns][rows.labels]
-        z = np.hstack([np.eye(len(self.means))[rows.labels], x, is_gap[:, check.gapped]])
-        return replace(rows, x=z * np.sqrt(rows.weights)[:, None])
+def _designs(
+    checks: list[Check], means: np.ndarray, fills: np.ndarray, batches: Iterable[Rows]
+) -> Iterator[tuple[str, Rows]]:
+    """Each check's number with some rows of its Z, and their keys. `means` are those by class."""
+    for whole in (replace(batch, keys=row_keys(batch)) for batch in batches):
+        for label, own in groupby(enumerate(checks), lambda pair: pair[1].label):
+            part = whole if label is None else whole[whole.labels == label]
+            part = part if isinstance(part.x, np.ndarray) else replace(part, x=part.x.tocsc())
+            for at, check in own if len(part) else ():
+                is_gap = np.isnan(x := part.columns(check.columns).dense())
+                x = np.where(is_gap, fills[check.columns], x) - means[:, check.columns][part.labels]
+                z = np.hstack([np.eye(len(means))[part.labels], x, is_gap[:, check.gapped]])
+                yield str(at), replace(part, x=z * np.sqrt(part.weights)[:, None])
 
 
-@dataclass
-class _GramPass(Pass):
-    designs: _Designs
-    description = "the covariances that might show a row"
-
-    def map(self, partition: Partition) -> Records:
-        grams: dict[int, Any] = {}
-        for at, rows in self.designs.of(partition):
-            grams[at] = grams.get(at, 0) + rows.x.T @ rows.x
-        yield "grams", grams
-
-    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[dict[int, Any]]:
-        yield reduce(lambda a, b: {at: a.get(at, 0) + b.get(at, 0) for at in a | b}, values)
+def _grams(designs: Terms, batches: Iterable[Rows]) -> Records:
+    return ((at, rows.x.T @ rows.x) for at, rows in designs(batches))
 
 
-#: For some checks: the (2, ·) keys and labels of the rows of highest leverage, and their ZB.
-_Suspects = dict[int, tuple[np.ndarray, np.ndarray]]
+def _suspects(
+    designs: Terms, bases: dict[str, np.ndarray], most: int, batches: Iterable[Rows]
+) -> Records:
+    for at, rows in designs(batches):
+        names = np.array([rows.hashes(), rows.labels.astype(np.uint64)])
+        yield at, _highest(most, (names, rows.x @ bases[at]))
 
 
-@dataclass
-class _SuspectPass(Pass):
-    designs: _Designs
-    bases: list[np.ndarray]
-    min_rows: int
-    description = "looking for rows that stand alone"
-
-    def map(self, partition: Partition) -> Records:
-        found: _Suspects = {}
-        for at, rows in self.designs.of(partition):
-            names = np.array([rows.hashes(), rows.labels.astype(np.uint64)])
-            self._add(found, {at: (names, rows.x @ self.bases[at])})
-        yield "suspects", found
-
-    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[_Suspects]:
-        yield reduce(self._add, values)
-
-    def _add(self, found: _Suspects, more: _Suspects) -> _Suspects:
-        for at, (names, white) in more.items():
-            if at in found:
-                names, white = np.hstack([found[at][0], names]), np.vstack([found[at][1], white])
-            leverages = (white**2).sum(axis=1).astype(np.float32)
-            kept = np.lexsort((names[0], -leverages))[: max(_SUSPECTS, 4 * self.min_rows)]
-            found[at] = names[:, kept], white[kept]
-        return found
+def _highest(most: int, *parts: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Of some rows' (2, ·) keys and labels, and their ZB: those of the highest leverage."""
+    names, white = np.hstack([part[0] for part in parts]), np.vstack([part[1] for part in parts])
+    kept = np.lexsort((names[0], -(white**2).sum(axis=1).astype(np.float32)))[:most]
+    return names[:, kept], white[kept]

@@ -1,4 +1,4 @@
-"""A study that an earlier release began, on the terms under which its rounds were requested.
+"""A study that an earlier release began, in today's terms. Nothing after this knows a version.
 
 The coordinator replays the fit, and a later release may rank the features by other rules. So the
 lists that sites have responded for are taken as they are. Summaries name them in `columns`, but for
@@ -6,22 +6,23 @@ those of version 1. There a feature's gaps between class means and its variances
 same in every round, tell which it is, and the request's id, which hashes the list, confirms it.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from pyspark_dslda._federated import queries
 from pyspark_dslda._federated.codec import digest
-from pyspark_dslda._federated.results import from_json
+from pyspark_dslda._federated.documents import SiteSummary
+from pyspark_dslda._federated.passes import BY_SITE, Query, RequestedFit, Result
 from pyspark_dslda._federated.roster import Roster
 from pyspark_dslda._federated.upgrade import FORMAT_VERSION
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._settings.ways import choose_way
 from pyspark_dslda.core._algorithm.aggregate import aggregate, effect_sizes
+from pyspark_dslda.core._algorithm.local import LocalEstimate
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._fitting.gaps import GapSums, violations
 from pyspark_dslda.core._fitting.screening import pilot_of
@@ -39,8 +40,9 @@ _CLEAR_GAIN = 0.06  # Version 1 stopped below half of this, by a fit that differ
 
 def as_begun(roster: Roster, settings: Settings) -> tuple[Roster, Settings]:
     versions = {each.origin.version if each.origin else FORMAT_VERSION for each in roster.first}
-    if versions == {1}:
-        roster = _Version1Roster(roster, settings)
+    summaries = map(_with_sketch, roster)
+    roster = _Version1Roster(summaries, settings) if versions == {1} else Roster(summaries)
+    roster.has_model = all(each.origin for each in roster)
     if max(versions) <= 2 and roster.first[0].step == "screening":
         # If only the width spoke for the path, it followed a screening in version 2, but not in 1.
         unscreened = replace(settings, screenSize=None)
@@ -50,140 +52,126 @@ def as_begun(roster: Roster, settings: Settings) -> tuple[Roster, Settings]:
     return roster, settings
 
 
+@dataclass
+class _SketchedResult(Result):
+    sketch: Any = None
+
+    def estimate(self, query: Query, known: Any = True) -> LocalEstimate:
+        return replace(super().estimate(query, known), sketch=self.sketch)
+
+
+def _with_sketch(summary: SiteSummary) -> SiteSummary:
+    if not summary.origin or (sketch := summary.origin.sketch) is None:
+        return summary
+    return replace(summary, result=_SketchedResult(**vars(summary.result), sketch=sketch))
+
+
 class _Version1Roster(Roster):
     """Its requests have other ids, and rounds may lie between them that are no longer needed."""
 
-    def __init__(self, roster: Roster, settings: Settings) -> None:
-        super().__init__(roster)
-        self._settled = 0  # Rounds up to this one belong to a screening that is taken as it ended.
-        steps = {each.round: each.step for each in self}
-        estimates = [number for number, step in steps.items() if step == "estimate"]
+    def __init__(self, summaries: Iterable[SiteSummary], settings: Settings) -> None:
+        super().__init__(summaries)
+        self._screened_by = 0  # the last round of the screening
+        self._requested = requested = RoundSettings.of(settings)
+        pilot = _estimate_query(pilot_of([requested]), requested)
+        steps, latest = {each.round: each.step for each in self}, pilot
         # A damaged or incomplete round is left to the fit, whose error names the site and cause.
-        with suppress(ValueError, LookupError, TypeError):
-            for number in estimates if steps[1] == "screening" else []:
-                if number > 2 and steps[number - 1] != "screening":
-                    break  # This round is of transformed features.
-                self._screen(number, steps, settings)
-        with suppress(ValueError, LookupError, TypeError):
-            for number in (number for number, step in steps.items() if step == "moments"):
-                self._shortlist(number, estimates[-1], settings)
+        with suppress(ValueError, LookupError, AttributeError):
+            for number, step in steps.items():
+                if step == "estimate":
+                    latest, fitted_in = _estimate_query(requested), number
+                if step == "estimate" and steps.get(number - 1) == "screening":
+                    kept = np.sort(self._match(number, 1, np.arange(self.width)))
+                    if self._id(number, replace(pilot, features=kept.tolist())):
+                        self._screened_by = number + (steps.get(number + 1) == "screening")
+                        is_last = number == 2 * _MAX_FITS or steps.get(number + 2) in _AFTER
+                        has_ended = self._screened_by > number and (
+                            is_last or self._gain(number, kept, pilot, settings) < _CLEAR_GAIN
+                        )  # A screening that was cut short starts anew.
+                        self.terms = replace(self.terms, screened=kept if has_ended else None)
+                        latest = pilot
+                if step == "moments":
+                    self._find_candidates(number, fitted_in, latest, settings.featureTransform)
 
-    def find(self, query: dict[str, Any], after: int) -> tuple[int, str]:
+    def find(self, query: Query, after: int) -> tuple[int, str]:
         for number in sorted(each for each in self.rounds if each > after):
             if name := self._id(number, query):
                 return number, name
-        return super().find(query, max(after, self._settled))
+        return super().find(query, max(after, self._screened_by))
 
     def check_end(self, last: int) -> None:
-        super().check_end(max(last, self._settled))
+        super().check_end(max(last, self._screened_by))
 
-    def _id(self, number: int, query: dict[str, Any]) -> str | None:
+    def _id(self, number: int, query: Query) -> str | None:
         """That of this round, if version 1 requested `query` in it."""
-        name = digest([query, self.checksums_before(number)])[:16]
+        name = digest([query.identity, self.checksums_before(number)])[:16]
         return name if any(each.request == name for each in self.rounds[number].values()) else None
 
-    def _screen(self, number: int, steps: dict[int, str], settings: Settings) -> None:
-        requested = RoundSettings.of(settings)
-        features = np.sort(_match(self, number, 1, np.arange(self.width)))
-        fits = queries.estimate_fields([pilot_of([requested]), requested])
-        if self._id(number, _query(features, "none") | fits):
-            self._settled = number + (steps.get(number + 1) == "screening")  # and its check
-            # A screening that was cut short starts anew.
-            is_last = number == 2 * _MAX_FITS or steps.get(number + 2) in _AFTER
-            ended = self._settled > number and (
-                is_last
-                or _gain(self, number, features, requested, settings.screenSize) < _CLEAR_GAIN
-            )
-            self.terms = replace(self.terms, screened=features if ended else None)
+    def _results(self, number: int) -> list[Any]:
+        return [self.rounds[number][site].result for site in self.sites]
 
-    def _shortlist(self, number: int, first: int, settings: Settings) -> None:
+    def _gain(self, number: int, kept: np.ndarray, fitted: Query, settings: Settings) -> float:
+        """What the check of the fit of this round promised of the features that it left out."""
+        pilot, estimates, view = pilot_of([self._requested]), Spool(), View(None, BY_SITE)
+        for site, result in zip(self.sites, self._results(number), strict=True):
+            estimates.put(site, result.estimate(fitted))
+        total = Marginals.total(each.marginals for each in self._results(1))
+        remember(view, FirstRound(BY_SITE, [pilot], estimates, total.columns(kept)))
+        model, checks = fit_one_round(view, pilot).model, self._results(number + 1)
+        sums = reduce(GapSums.add, (GapSums(each.marginals, each.product) for each in checks))
+        sums.marginals = sums.marginals or total
+        room = max((settings.screenSize or _DEFAULT_SIZE) - len(model.features), 0)
+        found = violations(sums, replace(model, features=kept[model.features]), kept, room)
+        return found.gains[found.p_values * found.tested <= 0.05].sum()
+
+    def _find_candidates(self, number: int, fitted_in: int, fitted: Query, transform: str) -> None:
         silent = sorted(site for site, each in self.rounds[number].items() if not each.result)
         screened = self.terms.screened
-        for preference in _rankings(self, first, settings, screened):
-            at = _match(self, number, first, preference)
-            fields = {"step": "moments", "candidates": at.tolist(), "excluded": silent}
-            if self._id(number, _query(screened, settings.featureTransform) | fields):
+        query = Query("moments", None if screened is None else screened.tolist(), transform)
+        for preference in self._rankings(fitted_in, fitted):
+            at = self._match(number, fitted_in, preference)
+            if self._id(number, replace(query, candidates=at.tolist(), excluded=silent)):
                 self.terms = SiteTerms(None, screened, at)  # It had no limit on their number.
                 return
 
+    def _rankings(self, number: int, query: Query) -> Iterator[np.ndarray]:
+        """The orders in which version 1 may have listed features with the very same moments."""
+        estimates, how = [each.estimate(query) for each in self._results(number)], self._requested
+        yield np.arange(len(estimates[0].marginals.variances))
+        for penalties in {key for estimate in estimates for key in estimate.directions}:
+            consensus = aggregate(estimates, penalties, how.robust, how.weighted)
+            total = consensus.marginals
+            joint = effect_sizes(consensus.coefficients, total) * total.scales()
+            alone = effect_sizes(total.offsets, total) / total.scales()
+            turns = [np.argsort(np.argsort(-size, kind="stable")) for size in (joint, alone)]
+            yield np.argsort(np.minimum(turns[0], turns[1] + 0.5), kind="stable")
 
-def _results(roster: Roster, number: int, query: dict[str, Any], width: int) -> list[Any]:
-    summaries, query = (
-        (roster.rounds[number][site] for site in roster.sites),
-        {"features": None, "chooses": False, **query},
-    )
-    return [from_json(s.result, query, len(s.class_rows), width) for s in summaries]
+    def _match(self, later: int, earlier: int, preference: np.ndarray) -> np.ndarray:
+        """For each feature of the `later` round, its index in the `earlier` one."""
+        from scipy.spatial import KDTree  # slow to import
 
-
-def _gain(
-    roster: Roster, number: int, kept: np.ndarray, requested: RoundSettings, size: int | None
-) -> float:
-    """What the check of the fit of this round promised of the features that it left out."""
-    pilot = pilot_of([requested])
-    estimates = Spool()
-    results = _results(roster, number, queries.estimate_fields([pilot, requested]), len(kept))
-    for site, estimate in zip(roster.sites, results, strict=True):
-        estimates.put(site, estimate)
-    total = Marginals.total(estimate.marginals for estimate in estimates)
-    view = View(None, queries.BY_SITE)
-    remember(view, FirstRound(queries.BY_SITE, [pilot], estimates, total))
-    model = fit_one_round(view, pilot).model
-    means, check = (
-        reduce(GapSums.add, _results(roster, each, {"step": "screening"}, roster.width))
-        for each in (1, number + 1)
-    )
-    check.marginals = check.marginals or means.marginals
-    room = max((size or _DEFAULT_SIZE) - len(model.features), 0)
-    found = violations(check, replace(model, features=kept[model.features]), kept, room)
-    return found.gains[found.p_values * found.tested <= 0.05].sum()
+        for summary in self.rounds[later].values():
+            if summary.columns:  # A later version has responded, and lists them.
+                return np.array(summary.columns)
+        sites = [site for site, each in self.rounds[later].items() if each.result]
+        wanted, known = (_signatures([self.rounds[n][s] for s in sites]) for n in (later, earlier))
+        tree, taken = KDTree(known[preference]), dict[int, None]()
+        for signature in wanted:
+            alike = tree.query_ball_point(signature, _SAME, p=np.inf)
+            taken[min(each for each in alike if each not in taken)] = None
+        return preference[list(taken)]
 
 
-def _query(features: np.ndarray | None, transform: str) -> dict[str, Any]:
-    return {"features": None if features is None else features.tolist(), "transform": transform}
+def _estimate_query(*grid: RoundSettings) -> Query:
+    return Query("estimate", standardize=grid[0].standardize, fits=[*map(RequestedFit.of, grid)])
 
 
-def _rankings(
-    roster: Roster, first: int, settings: Settings, screened: np.ndarray | None
-) -> Iterator[np.ndarray]:
-    """The orders in which version 1 may have listed features that have the very same moments."""
-    width = roster.width if screened is None else len(screened)
-    yield np.arange(width)
-    requested = RoundSettings.of(settings)
-    is_of_screening = screened is not None and settings.featureTransform == "none"
-    rounds = [pilot_of([requested])] * is_of_screening + [requested]
-    estimates = _results(roster, first, queries.estimate_fields(rounds), width)
-    for penalties in {key for estimate in estimates for key in estimate.directions}:
-        consensus = aggregate(estimates, penalties, requested.robust, requested.weighted)
-        total = consensus.marginals
-        joint = effect_sizes(consensus.coefficients, total) * total.scales()
-        alone = effect_sizes(total.offsets, total) / total.scales()
-        turns = [np.argsort(np.argsort(-size, kind="stable")) for size in (joint, alone)]
-        yield np.argsort(np.minimum(turns[0], turns[1] + 0.5), kind="stable")
-
-
-def _match(roster: Roster, later: int, earlier: int, preference: np.ndarray) -> np.ndarray:
-    """For each feature of the `later` round, its index in the `earlier` one."""
-    from scipy.spatial import KDTree  # slow to import
-
-    for summary in roster.rounds[later].values():
-        if summary.columns:  # A later version has responded, and lists them.
-            return np.array(summary.columns)
-    sites = [site for site, each in roster.rounds[later].items() if each.result]
-    wanted, known = (_signatures(roster, number, sites) for number in (later, earlier))
-    tree, taken = KDTree(known[preference]), dict[int, None]()
-    for signature in wanted:
-        alike = tree.query_ball_point(signature, _SAME, p=np.inf)
-        taken[min(each for each in alike if each not in taken)] = None
-    return preference[list(taken)]
-
-
-def _signatures(roster: Roster, number: int, sites: list[str]) -> np.ndarray:
+def _signatures(summaries: list[Any]) -> np.ndarray:
     """(features, ·): each site's gaps and spreads, on a scale where rounding is small."""
     parts = []
-    for site in sites:
-        marginals = (roster.rounds[number][site].result or {})["marginals"]
-        means = np.array(marginals["means"])[np.array(marginals["rows"]) > 0]
-        parts += [*(means[1:] - means[0]), np.sqrt(marginals["variances"])]
+    for own in (each.result.marginals for each in summaries):
+        means = own.means[own.classes]
+        parts += [*(means[1:] - means[0]), np.sqrt(own.variances)]
     values = np.transpose(parts)
     sizes = np.abs(values).max(axis=1, keepdims=True) + 1e-300
     return np.hstack([values / sizes, np.log(sizes)])

@@ -1,77 +1,55 @@
 """What an evaluation holds for the odds ratios, and the coordinator's step from those sums."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyspark_dslda._federated import queries
 from pyspark_dslda._federated.disclosure import check
 from pyspark_dslda._federated.documents import NextEvaluation, SiteEvaluation, SiteLikelihood
+from pyspark_dslda._federated.evaluation import shown_features
 from pyspark_dslda._federated.site import Site
-from pyspark_dslda._federated.suppression import SuppressingRunner
 from pyspark_dslda._federated.upgrade import LAST_EVALUATION
-from pyspark_dslda._inference.gaussian_refit import Refit
 from pyspark_dslda._inference.likelihood import EVERY_SITE, Design, Likelihood, Point
 from pyspark_dslda._inference.reference_coding import Categories, ReferenceCoding
 from pyspark_dslda._inference.refit import MOST_LOGISTIC, TOO_FEW, are_enough
 from pyspark_dslda._model.additive import AdditiveModel, class_scores
 from pyspark_dslda._summary.fitted_model import FittedModel
-from pyspark_dslda.core._classifier.loss import LogLoss
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
-from pyspark_dslda.core._scans.runner import Partition, Records
-from pyspark_dslda.core._scans.sum_pass import SumPass
-from pyspark_dslda.core._scans.view import View
+from pyspark_dslda.core._scans.runner import Records
 
 _LEAST_WEIGHT = 1e-100  # A row that the model is sure of must still weigh something.
 
 
-def point_of(model: FittedModel, start: Any = None) -> Point | None:
-    """With the model's own slopes, or those of `start`. None if its list gets no refit."""
+def point_of(model: FittedModel, again: NextEvaluation | None = None) -> Point | None:
+    """With the model's own slopes, or those of `again`. None if its list gets no refit."""
     classes, is_of_study = np.flatnonzero(model.record.classRows), model.record.cohort or {}
     count = len(model.selected) * (len(classes) - 1)
     if not (is_of_study.get("fromFiles") and model.has_means and 0 < count <= MOST_LOGISTIC):
         return None
     own = class_scores(np.c_[model.mean_scores, model.weights].T).T
     own = own[classes[1:]] - own[classes[0]]
-    return Point(own if start is None else np.array(start, float), model.means, classes)
+    return Point(again.start if again else own, model.means, classes)
 
 
-@dataclass
-class _Shown:
-    """The model's features of some rows, with their mean for those that are hidden."""
-
-    model: AdditiveModel  # of the features
-    fills: np.ndarray  # (k,)
-    is_hidden: np.ndarray  # (k,)
-    point: Point
-    #: With one of the `_factors`, the rows are as the check must see them for that sum.
-    factor: int | None = None
-
-    def __call__(self, whole: Rows) -> Rows:
-        raw = whole.columns(self.model.selected).dense()
-        x = self.model.basis(np.where(np.isnan(raw), self.fills, raw))
-        rows = Rows(np.where(self.is_hidden, self.point.centre, x), whole.labels, whole.weights)
-        if self.factor is None:
-            return rows
-        weights = _factors(self.point.loss(rows)[0])[self.factor].clip(min=_LEAST_WEIGHT)
-        x = np.where(np.isnan(raw) & ~self.is_hidden, np.nan, rows.x)
-        return Rows(x, np.zeros_like(whole.labels), weights)
+def _likelihoods(shown: Callable[[Rows], Any], point: Point, batches: Iterable[Rows]) -> Records:
+    return (("sums", point.likelihood(replace(r, x=shown(r), groups=None))) for r in batches)
 
 
-def _likelihoods(point: Point, partition: Partition) -> Records:
-    return (("sums", point.likelihood(batch.rows)) for batch in partition.batches)
-
-
-def _factors(loss: LogLoss) -> np.ndarray:
-    """(·, n): how much each row counts in each part of g, then of H, and last of S."""
+def _as_summed(
+    model: AdditiveModel, shown: Callable[[Rows], Any], point: Point, part: int, whole: Rows
+) -> Rows:
+    """The rows as the check must see them: weighted as in one `part` of g, H or, last of all, S."""
+    loss, _ = point.loss(rows := replace(whole, x=shown(whole)))
     p, (a, b) = loss.probabilities[1:], np.triu_indices(len(loss.targets) - 1)
     curves = np.abs(p[a] * (np.c_[a == b] - p[b])) * loss.weights
-    return np.vstack([np.abs(loss.residuals[1:]), curves, curves * loss.weights])
+    weights = np.vstack([np.abs(loss.residuals[1:]), curves, curves * loss.weights])[part]
+    x = np.where(np.isnan(whole.columns(model.selected).dense()), np.nan, rows.x)
+    return Rows(x, np.zeros_like(whole.labels), weights.clip(min=_LEAST_WEIGHT))
 
 
 def likelihood_at(
@@ -85,38 +63,34 @@ def likelihood_at(
     if len(own.classes) < 2 or (most is not None and len(features) > most):
         return None
     is_hidden = np.isin(features, np.r_[site.withheld, site.in_small_cells(features)])
-    shown = _Shown(model.on_features, fills[features], is_hidden, point)
+    shown = partial(shown_features, model.on_features, fills[features], is_hidden)
     is_weighted = not np.array_equal(own.weights, own.rows) or own.size != own.rows.sum()
     later, shares = len(point.coefficients), own.padded(model.numClasses).shares[point.classes]
-
-    def view(**changes: Any) -> View:
-        runner = SuppressingRunner(site.source, site.checked.suppression, replace(shown, **changes))
-        return View(runner, queries.BY_SITE)
+    kept = site.checked.suppression
 
     def sums_at(point: Point) -> Likelihood:
-        ((_, sums),) = view().run(SumPass("the likelihood", partial(_likelihoods, point)))
-        return sums
+        return kept.sums(site.whole, "the likelihood", partial(_likelihoods, shown, point))["sums"]
 
     # These sums rest on the rows that the model doubts or gets wrong, which may be a few. So they
     # are checked under their own weights, and again whenever a feature's going changes those.
-    factor, count = 0, later + later * (later + 1) // 2 * (1 + is_weighted)
-    while factor < count:
-        point = point if factor else point.refitted(sums_at, shares)
-        checked = check(view(point=point, factor=factor), site.limits.min_rows, keeps_rows=True)
-        found, factor = checked.suppression.features, factor + 1
+    part, count = 0, later + later * (later + 1) // 2 * (1 + is_weighted)
+    while part < count:
+        point = point if part else point.refitted(sums_at, shares)
+        view = kept.view(site.whole, partial(_as_summed, model.on_features, shown, point, part))
+        found, part = check(view, site.min_rows, keeps_rows=True).suppression.features, part + 1
         if not is_hidden[found].all():
-            is_hidden[found], factor = True, 0
+            is_hidden[found], part = True, 0
             is_hidden |= np.isin(features, site.in_small_cells(features[~is_hidden]))
     sums = sums_at(point)
     return SiteLikelihood(
-        point=point.coefficients.tolist(),
+        point=point.coefficients,
         has_own_intercept=True,
         class_rows=site.checked.class_rows,
         withheld=model.features.named(features[is_hidden]),
         weight=float(sums.weight),
-        gradient=sums.score.tolist(),
-        hessian=sums.information.tolist(),
-        squares=sums.squares.tolist() if is_weighted else None,
+        gradient=sums.score,
+        hessian=sums.information,
+        squares=sums.squares if is_weighted else None,
     )
 
 
@@ -134,21 +108,23 @@ def pooled_odds(model: FittedModel, evaluations: Sequence[SiteEvaluation]) -> Od
         return Odds(obstacle=f"they need a list of 1 to {MOST_LOGISTIC} coefficients")
     if not (sent := {each.site: each.likelihood for each in evaluations if each.likelihood}):
         return Odds(obstacle="no site sent the sums that they need")
-    points = {site: replace(start, coefficients=np.array(own.point)) for site, own in sent.items()}
-    kinds = {
-        (p.coefficients[:, 1:].tobytes(), sent[s].has_own_intercept) for s, p in points.items()
-    }
-    if len(kinds) > 1:
+    points = {site: replace(start, coefficients=own.point) for site, own in sent.items()}
+    if len({(own.point[:, 1:].tobytes(), own.has_own_intercept) for own in sent.values()}) > 1:
         raise ValueError("The evaluations are of different plans. Give those of the last one.")
     counts = [np.pad(own.class_rows, (0, model.numClasses))[start.classes] for own in sent.values()]
     if not are_enough((rows := np.sum(counts, axis=0)).min(), len(start.centre)):
         return Odds(obstacle=TOO_FEW)
 
-    sums = {site: _sums(own) for site, own in sent.items()}
+    sums = {
+        site: Likelihood(
+            s.weight, s.gradient, s.hessian, s.hessian if s.squares is None else s.squares
+        )
+        for site, s in sent.items()
+    }
     total = reduce(add, sums.values())
     coding = _coding(model, total, rows.sum())
     own_terms = {site: _own_terms(model, coding, own.withheld) for site, own in sent.items()}
-    if not any(own.has_own_intercept for own in sent.values()):
+    if not (by_site := sent[min(sent)].has_own_intercept):
         sums, points = {EVERY_SITE: total}, {EVERY_SITE: points[min(points)]}
         own_terms = {EVERY_SITE: _own_terms(model, coding, [])}
     design = Design(coding, rows / rows.sum(), own_terms)
@@ -156,33 +132,15 @@ def pooled_odds(model: FittedModel, evaluations: Sequence[SiteEvaluation]) -> Od
     if not (step := design.step(sums, points, is_last=number >= LAST_EVALUATION)):
         return Odds(obstacle="the list separates the classes")
     if step.refit:
-        return Odds(_recorded(model, coding, step.refit, by_site=EVERY_SITE not in sums))
+        is_chosen = (model.record.refit or {}).get("isChosen", True)
+        # Evaluations with one intercept for all give the table that they gave.
+        share = len(model.selected) / model.features.width if is_chosen and by_site else None
+        about = {"kind": "logistic", "isChosen": is_chosen, "selectedShare": share}
+        return Odds(about | {"bySite": by_site} | coding.odds(step.refit))
     if number >= LAST_EVALUATION:
         return Odds(obstacle="the list all but separates the classes")
-    moved = start.coefficients.copy()
-    moved[:, 1:] = step.slopes
-    return Odds(again=NextEvaluation(evaluations[0].model, moved.tolist(), number + 1))
-
-
-def _recorded(
-    model: FittedModel, coding: ReferenceCoding, found: Refit, by_site: bool
-) -> dict[str, Any]:
-    is_chosen = (model.record.refit or {}).get("isChosen", True)
-    return {
-        "kind": "logistic",
-        "isChosen": is_chosen,
-        # Evaluations of an earlier release give the table that they gave.
-        "selectedShare": len(model.selected) / model.features.width
-        if is_chosen and by_site
-        else None,
-        "bySite": by_site,
-        **coding.odds(found),
-    }
-
-
-def _sums(sent: SiteLikelihood) -> Likelihood:
-    squares = np.array(sent.squares or sent.hessian)
-    return Likelihood(sent.weight, np.array(sent.gradient), np.array(sent.hessian), squares)
+    moved = np.c_[start.coefficients[:, 0], step.slopes]
+    return Odds(again=NextEvaluation(evaluations[0].model, moved, number + 1))
 
 
 def _coding(model: FittedModel, total: Likelihood, rows: int) -> ReferenceCoding:

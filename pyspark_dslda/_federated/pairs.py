@@ -4,28 +4,27 @@ The product of two flags counts the rows that have both, and that of a flag and 
 of those rows. So any file with products of features must pass this check too.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
 from pyspark_dslda._federated.disclosure import Checked
-from pyspark_dslda._federated.suppression import Suppression
 from pyspark_dslda._federated.tally import ROWS, effective_rows
-from pyspark_dslda.core._scans.runner import Partition, Pass, Records
+from pyspark_dslda.core._moments.rows import Rows
+from pyspark_dslda.core._scans.runner import Records
 from pyspark_dslda.core._scans.view import View
 
 
-def in_small_cells(view: View, checked: Checked, features: np.ndarray, min_rows: int) -> np.ndarray:
+def in_small_cells(view: View, checked: Checked, features: np.ndarray) -> np.ndarray:
     """Those of the `features` to leave out, so that no cell of the rest is under `min_rows`."""
-    tally, features = checked.tally, np.intersect1d(features, checked.live)
-    usual = tally.usual[0][tally.known[ROWS].argmax(axis=0)[features], features]
-    features, usual = features[~np.isnan(usual)], usual[~np.isnan(usual)]
+    features, min_rows = np.intersect1d(features, checked.live), checked.min_rows
+    features = features[~np.isnan(checked.tally.mode[features])]
     if min_rows <= 1 or len(features) < 2:
         return features[:0]
-    ((_, (masses, low, high)),) = view.run(_CrossPass(checked.suppression, features, usual))
+    terms = partial(_cross_tables, features, usual := checked.tally.mode[features])
+    found = checked.suppression.sums(view, "looking for pairs of rare values", terms, _add)
+    masses, low, high = found["cross"]
 
     # Each indicator is a sum of the pass's columns. That of a flag is its higher value.
     is_flag, indicators = low == high, np.eye(1 + len(features))[1:]
@@ -66,31 +65,13 @@ def _exclusive_runs(flags: np.ndarray, shared: np.ndarray) -> list[list[int]]:
 _Cross = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-@dataclass
-class _CrossPass(Pass):
-    suppression: Suppression
-    features: np.ndarray
-    usual: np.ndarray
-    description = "looking for pairs of rare values"
-    is_sum = True
-
-    def map(self, partition: Partition) -> Records:
-        total = None
-        for batch in self.suppression.each(partition):
-            for rows in batch.rows.columns(self.features).dense_blocks():
-                is_odd = (rows.x != self.usual) & ~np.isnan(rows.x)
-                u = np.c_[np.ones(len(rows)), is_odd]
-                own = (
-                    np.array([(u.T * rows.weights**power) @ u for power in range(3)]),
-                    np.where(is_odd, rows.x, np.inf).min(axis=0),
-                    np.where(is_odd, rows.x, -np.inf).max(axis=0),
-                )
-                total = _add(total, own) if total else own
-        if total:
-            yield "cross", total
-
-    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[_Cross]:
-        yield reduce(_add, values)
+def _cross_tables(features: np.ndarray, usual: np.ndarray, batches: Iterable[Rows]) -> Records:
+    for rows in (block for batch in batches for block in batch.columns(features).dense_blocks()):
+        is_odd = (rows.x != usual) & ~np.isnan(rows.x)
+        u = np.c_[np.ones(len(rows)), is_odd]
+        masses = np.array([(u.T * rows.weights**power) @ u for power in range(3)])
+        low, high = np.where(is_odd, rows.x, np.inf), np.where(is_odd, rows.x, -np.inf)
+        yield "cross", (masses, low.min(axis=0), high.max(axis=0))
 
 
 def _add(one: _Cross, other: _Cross) -> _Cross:

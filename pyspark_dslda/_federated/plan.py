@@ -15,7 +15,7 @@ class Column:
     levels: list[str] | None  # None for a number
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Plan(Document):
     _kind = "plan"
     id: str = ""
@@ -56,17 +56,9 @@ class Plan(Document):
             params={},
         )
         # Not the Params: each summary names the request that it responds to, which covers those.
-        named = codec.to_json(plan)
-        for key in (
-            "id",
-            "openColumns",
-            "countsDurations",
-            "params",
-            "request",
-            "refit",
-            *["weight"] * (not schema.weight),
-        ):
-            del named[key]
+        unnamed = {"id", "openColumns", "countsDurations", "params", "request", "refit"}
+        unnamed |= set() if schema.weight else {"weight"}
+        named = {key: value for key, value in codec.to_json(plan).items() if key not in unnamed}
         return replace(plan, id=codec.digest(named)[:16], params=params)
 
     def schema(self, levels: dict[str, tuple[float, float | None]] | None = None) -> Schema:

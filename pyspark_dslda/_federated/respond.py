@@ -37,7 +37,7 @@ def check_arguments(
         raise ValueError(f"site must be a name, such as 'north'; got {site!r}.")
     if not isinstance(request, SiteRequest | None):
         raise TypeError("request must come from nextRequest, or from SiteRequest.load.")
-    if request and site not in (*request.sites, *request.query.get("excluded", ())):
+    if request and site not in (*request.sites, *request.query.excluded):
         raise ValueError(
             f"The request is for the sites {request.sites}, and not for {site!r}. Use the name "
             "that the site had in round 1. A new site starts with round 1."
@@ -65,25 +65,25 @@ def summarize_rows(
         )
     if not request and features.width:
         request = first_request(settings, features)
-    own = Site.of(runner, limits, partial(_check_rows, site, classes, limits.min_rows))
+    own = Site(runner, limits, partial(_check_rows, site, classes, limits.min_rows))
     assert request
-    _check_same_rows_go(site, request, own.audit.rows_left_out)
+    _check_same_rows_go(site, request, own.audit["rows_left_out"])
     result, withheld = own.result(request, RoundSettings.of(settings).solver)
     values: Any = own.values_of(numeric) if numeric is not None and request.round == 1 else {}
     summary = SiteSummary(
         site=site,
         round=request.round,
         request=request.id,
-        step=request.query["step"],
+        step=request.query.step,
         num_features=features.width,
         feature_names=features.names,
         class_names=classes,
         fingerprint=own.fingerprint,
         withheld_features=withheld,
-        columns=request.query.get("candidates") or request.query["features"],
+        columns=request.query.candidates or request.query.features,
         max_candidates=own.most_candidates,
         result=result,
-        **vars(own.audit),
+        **own.audit,
         **values,
     )
     for note in summary._notes():
@@ -101,8 +101,8 @@ def evaluate_rows(
 ) -> SiteEvaluation:
     """As `summarize_rows`, for the study's finished `model`. It has the (d,) `fills` for gaps."""
     refuse = partial(_check_rows, site, model.classNames, limits.min_rows)
-    own = Site.of(runner, limits, refuse, scored=model.selected)
-    summarized, point = Site.of(own.source, limits, refuse), point_of(model, again and again.start)
+    own = Site(runner, limits, refuse, scored=model.selected)
+    summarized, point = Site(own.source, limits, refuse), point_of(model, again)
     likelihood = likelihood_at(summarized, model, fills, point) if point else None
     # Rows go first, as a score needs every feature; but not if what a summary keeps is less biased.
     found = ((each, measures_at(each, model, fills)) for each in (own, summarized))
@@ -117,7 +117,7 @@ def evaluate_rows(
         std_errors=measured.errors,
         withheld_measures=measured.withheld,
         likelihood=likelihood,
-        **vars(own.audit),
+        **own.audit,
     )
 
 

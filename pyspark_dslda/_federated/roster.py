@@ -1,23 +1,24 @@
 """Sorts summaries into rounds, and refuses those that do not belong together."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from itertools import chain, combinations, zip_longest
 from typing import Any
 
 import numpy as np
 
+from pyspark_dslda._cells.names import listing
 from pyspark_dslda._federated.codec import digest
 from pyspark_dslda._federated.documents import CHECK, SiteSummary
+from pyspark_dslda._federated.passes import Query
 from pyspark_dslda._messages import Message, by_interface
 from pyspark_dslda.core._scans.view import SiteTerms
 
 _SALT = 2  # Requests in sites' files have these ids, so the recipe must stay.
 
 
-def request_id(query: dict[str, Any], earlier: list[str]) -> str:
+def request_id(query: Query, earlier: list[str]) -> str:
     """Names what is requested, and the checksums of the summaries that it was worked out from."""
-    return digest([query, earlier, _SALT] if earlier else [query, earlier])[:16]
+    return digest([query.identity, earlier, *[_SALT] * bool(earlier)])[:16]
 
 
 class Roster:
@@ -41,7 +42,13 @@ class Roster:
         _check_copies(self.first)
         self.width = self.first[0].num_features
         self.feature_names, self.class_names = _feature_names(self.first), _class_names(self.first)
-        self.terms = _terms(self.first, [each for each in self if each.step == "moments"])
+        for summary in self.first:
+            summary._check_shapes(self.width)
+        # Candidates that sites have responded for stay, though another release would rank anew.
+        given = (np.array(each.columns) for each in self if each.step == "moments" and each.columns)
+        limits: list[Any] = [each.max_candidates for each in self.first]
+        self.terms = SiteTerms(None if None in limits else max(1, *limits), None, next(given, None))
+        self.has_model = False  # whether an earlier release may have made one of these very files
 
     def __iter__(self) -> Iterator[SiteSummary]:
         """By round, and then by site."""
@@ -69,7 +76,7 @@ class Roster:
     def checksums_before(self, number: int) -> list[str]:
         return [each._checksum for each in self if each.round < number]
 
-    def find(self, query: dict[str, Any], after: int) -> tuple[int, str]:
+    def find(self, query: Query, after: int) -> tuple[int, str]:
         """The number and the id of the round that responds to `query`, or that would."""
         return after + 1, request_id(query, self.checksums_before(after + 1))
 
@@ -87,7 +94,9 @@ class Roster:
                 )
             )
 
-    def responses(self, number: int, request: str, sites: list[str]) -> list[SiteSummary] | None:
+    def responses(
+        self, number: int, request: str, query: Query, sites: list[str]
+    ) -> list[SiteSummary] | None:
         """Those of these `sites` to this request; None if the round has not begun."""
         found = self.rounds.get(number, {})
         if not found and number > max(self.rounds):
@@ -108,18 +117,13 @@ class Roster:
                 f"Round {number} has no summary from {_sites(missing)}. Wait for it; or, to go on "
                 "without, leave out its summaries and everyone's after round 1, and combine again."
             )
+        for site in sites:
+            found[site]._check_shapes(len(query.columns(self.width)))
         return [found[site] for site in sites]
 
 
-def _terms(first: list[SiteSummary], covariances: list[SiteSummary]) -> SiteTerms:
-    """Candidates that sites have responded for stay, though another release would rank anew."""
-    limits: list[Any] = [each.max_candidates for each in first]
-    given = next((np.array(each.columns) for each in covariances if each.columns), None)
-    return SiteTerms(None if None in limits else max(1, *limits), candidates=given)
-
-
 def _sites(names: list[str]) -> str:
-    return ("site " if len(names) == 1 else "sites ") + ", ".join(map(repr, names[:10]))
+    return ("site " if len(names) == 1 else "sites ") + listing(names, 10)
 
 
 def _check_same_rows(first: SiteSummary, later: SiteSummary) -> None:
@@ -146,11 +150,9 @@ def _check_copies(summaries: list[SiteSummary]) -> None:
     """Rows in another order give the same statistics, but for rounding."""
     seen: dict[tuple[int, ...], list[tuple[str, np.ndarray]]] = {}
     for summary in summaries:
-        with suppress(ValueError, LookupError, TypeError):  # The fit names a damaged summary.
-            result = summary.result or {}
-            means = np.array(result.get("sliceMeans") or result["marginals"]["means"], float)
-            alike = seen.setdefault((*summary.class_rows, *means.shape), [])
-            alike.append((summary.site, means))
+        if (result := summary.result) and (result.marginals or result.slice_means is not None):
+            means = result.marginals.means if result.marginals else np.array(result.slice_means)
+            seen.setdefault((*summary.class_rows, *means.shape), []).append((summary.site, means))
     for (site, own), (other, theirs) in chain(*(combinations(each, 2) for each in seen.values())):
         if own.any() and np.allclose(own, theirs, rtol=1e-9, atol=1e-12 * np.abs(own).max()):
             raise ValueError(

@@ -4,13 +4,15 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from pyspark_dslda._cells.names import listing
 from pyspark_dslda._federated.documents import SiteRequest, SiteSummary
-from pyspark_dslda._federated.faults import faults_of, stop_at_faults
+from pyspark_dslda._federated.faults import faults_of, stop_at
 from pyspark_dslda._federated.migration import as_begun
-from pyspark_dslda._federated.profiles import parts_of, profiles_of
+from pyspark_dslda._federated.profiles import Profiles
 from pyspark_dslda._federated.roster import Roster
 from pyspark_dslda._federated.runner import RoundNeeded, SummaryRunner
-from pyspark_dslda._federated.values import Values
 from pyspark_dslda._messages import Message
 from pyspark_dslda._settings.features import Features, with_indices
 from pyspark_dslda._settings.settings import Settings
@@ -58,7 +60,7 @@ class Study:
     settings: Settings
     features: Features
     result: Fit | SiteRequest
-    values: Values | None
+    profiles: Profiles
     faults: list[str]  # what seems wrong at some site, but does not stop the study
 
     @classmethod
@@ -66,14 +68,14 @@ class Study:
         cls,
         settings: Settings,
         summaries: Iterable[SiteSummary],
-        values: Values | None = None,
+        numeric: Sequence[int] = (),
         categories: Sequence[Sequence[int]] = (),
     ) -> "Study":
-        """It issues the `faults` as warnings. `categories` are as in `Features`."""
+        """It issues the `faults` as warnings. The last two are as in `Profiles` and `Features`."""
         roster = Roster(summaries)
         features = Features(roster.feature_names, roster.width, categories=categories)
         roster, settings = as_begun(roster, with_indices(study_settings(settings), features))
-        runner = SummaryRunner(roster.width, roster, values.fills() if values else None)
+        runner = SummaryRunner(roster.width, roster, profiles := Profiles(roster.first, numeric))
         result: Fit | SiteRequest
         try:
             result = fit(runner, settings, roster.terms)
@@ -83,13 +85,14 @@ class Study:
         except UnusableShards:
             raise ValueError(_unlinked(roster)) from None
 
-        faults = faults_of(profiles_of(roster, values), features, roster.class_names)
-        # Files of earlier releases must go on giving the models that they gave.
-        if settings.aggregation != "median" and not all(each.origin for each in roster.first):
-            stop_at_faults(faults)
+        classes = class_names(roster.class_names, profiles.rows[0].tolist())
+        faults = faults_of(profiles, features, classes)
+        # A finished study must go on giving the model that it gave.
+        if settings.aggregation != "median" and not (roster.has_model and isinstance(result, Fit)):
+            stop_at(faults)
         for fault in faults:
             warnings.warn(fault, stacklevel=3)
-        return cls(roster, settings, features, result, values, faults)
+        return cls(roster, settings, features, result, profiles, faults)
 
     def model(self) -> FittedModel:
         roster, result = self.roster, self.result
@@ -99,17 +102,22 @@ class Study:
                 f"{result.sites}, and add their summaries."
             )
         notes = sorted({note for summary in roster for note in summary._notes()})
+        text = (
+            "Site {site!r} has no values of {names}, or too few to use. The other sites' mean "
+            "takes their place."
+        )
+        for site, counts in zip(roster.sites, self.profiles.counts, strict=True):
+            if names := listing(self.features.named(np.flatnonzero(counts == 0))):
+                notes.append(Message(text, code="site_lacks_columns", site=site, names=names))
         model = FittedModel.of(
             result, self.settings, self.features, roster.class_names, notes, has_rows=False
         )
         model.record.settled().notes[:0] = self.faults
-        parts = parts_of(profiles_of(roster, self.values), self.values, result.view.transform.kind)
+        parts = self.profiles.parts(result.view.transform.kind)
         cohort = cohort_of(parts, self.features, result.selected, model.numClasses)
-        model.record.cohort = {"features": [], "sites": [], **(cohort or {})}
-        model.record.cohort |= {
-            "fromFiles": True,
-            "excluded": sorted(result.excluded),
-            "evaluation": None,
+        model.record.cohort = {
+            **(cohort or {"features": [], "sites": []}),
+            **{"fromFiles": True, "excluded": sorted(result.excluded), "evaluation": None},
         }
         return model
 

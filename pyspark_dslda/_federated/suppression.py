@@ -1,18 +1,24 @@
-"""What a site leaves out of every response, and a runner that shows passes only the rest.
+"""What a site leaves out of every response, and how passes are shown only the rest.
 
 A missing number is NaN until it is filled here.
 """
 
-from collections.abc import Callable, Iterator
+import operator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from pyspark_dslda._federated.passes import BY_SITE
 from pyspark_dslda.core._moments.hashing import hash_rows, mix
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._scans.runner import Batch, Partition, Pass, Records, Runner, checksum
+from pyspark_dslda.core._scans.sum_pass import SumPass
+from pyspark_dslda.core._scans.view import View
+
+Terms = Callable[[Iterable[Rows]], Records]
 
 
 def row_keys(rows: Rows) -> np.ndarray:
@@ -34,13 +40,21 @@ class Suppression:
             np.union1d(self.keys, np.array(keys, np.uint64)),
         )
 
-    def kept(self, batch: Batch) -> Batch:
-        return batch[~np.isin(row_keys(batch.rows), self.keys)] if len(self.keys) else batch
+    def kept(self, partition: Partition) -> Iterator[Batch]:
+        for batch in partition.batches:
+            if len(self.keys):
+                batch = batch[~np.isin(row_keys(batch.rows), self.keys)]
+            if len(batch.rows):
+                yield batch
 
-    def each(self, partition: Partition) -> Iterator[Batch]:
-        return (kept for batch in partition.batches if len((kept := self.kept(batch)).rows))
+    def sums(self, view: View, about: str, terms: Terms, add: Any = operator.add) -> dict[str, Any]:
+        """By key, the sum of the `terms` of the rows that are kept. It takes a scan."""
+        return dict(view.run(SumPass(about, partial(self._terms, terms), add)))
 
-    def filled(self, rows: Rows, fills: np.ndarray) -> Rows:
+    def _terms(self, terms: Terms, partition: Partition) -> Records:
+        return terms(batch.rows for batch in self.kept(partition))
+
+    def filled(self, fills: np.ndarray, rows: Rows) -> Rows:
         """With the (d,) `fills` in the gaps, and 0 for what is withheld."""
         x = rows.x.copy()
         if isinstance(x, np.ndarray):
@@ -52,41 +66,33 @@ class Suppression:
             x.eliminate_zeros()
         return Rows(x, rows.labels, rows.weights)
 
+    def view(self, view: View, shown: Callable[[Rows], Rows]) -> View:
+        """Of the rows that are kept, as they are `shown`. `view` is of whole rows."""
+        assert view.runner
+        return View(_SuppressingRunner(view.runner, self, shown), BY_SITE)
 
-class SuppressingRunner:
-    """A runner with the rows that `suppression` keeps, as they are `shown`."""
 
-    def __init__(
-        self, runner: Runner, suppression: Suppression, shown: Callable[[Rows], Rows]
-    ) -> None:
-        self._runner, self._suppression, self._shown = runner, suppression, shown
+class _SuppressingRunner:
+    def __init__(self, runner: Runner, *how: Any) -> None:
+        self._runner, self._how = runner, how
         self.width, self.classes = runner.width, runner.classes
 
-    @classmethod
-    def filled(
-        cls, runner: Runner, suppression: Suppression, fills: np.ndarray
-    ) -> "SuppressingRunner":
-        """With the (d,) `fills` in the gaps, and 0 for what is withheld."""
-        return cls(runner, suppression, partial(suppression.filled, fills=fills))
-
     def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
-        return self._runner.run(_SuppressingPass(job, self._suppression, self._shown))
+        return self._runner.run(_SuppressingPass(job, *self._how))
 
 
 class _SuppressingPass(Pass):
     def __init__(self, job: Pass, suppression: Suppression, shown: Callable[[Rows], Rows]) -> None:
         self._job, self._suppression, self._shown = job, suppression, shown
-        self.description, self.slow_keys = job.description, job.slow_keys
-        self.is_sum = job.is_sum
+        self.description, self.slow_keys, self.is_sum = job.description, job.slow_keys, job.is_sum
 
     def map(self, partition: Partition) -> Records:
         return self._job.map(replace(partition, batches=self._batches(partition)))
 
     def _batches(self, partition: Partition) -> Iterator[Batch]:
         total = np.zeros(2)
-        for batch in self._suppression.each(partition):
-            rows = self._shown(batch.rows)
-            total += checksum(rows)
+        for batch in self._suppression.kept(partition):
+            total += checksum(rows := self._shown(batch.rows))
             yield replace(batch, rows=rows)
         partition.census.checksum = total  # It becomes the summary's fingerprint.
 

@@ -25,7 +25,6 @@ def _plan(old: _Fields, version: int) -> _Fields:
     request, refit = old["request"], old.get("refit")
     return {
         **{"byColumn": {}, "zeroBased": None, "weight": None, "openColumns": [], **old},
-        "label": {"above": None, "type": "string", **old["label"]},
         "request": request and upgrade(request),
         "countsDurations": True,
         "refit": refit and {**refit, "round": 2},
@@ -36,35 +35,26 @@ def _request(old: _Fields, version: int) -> _Fields:
     """A site that began before version 3 left no row out."""
     began = dict(zip(old["sites"], old.get("versions", [version] * len(old["sites"])), strict=True))
     whole = [site for site in began if began[site] < 3 or site in old.get("keepRows", [])]
-    query = {"chooses": False, **old["ask"]}
+    query = old["ask"]
     if query["step"] == "moments":  # Version 1 lists the best candidates first.
         query = {"order": [*range(len(query["candidates"]))], **query}
     return {**old, "rowsLeftOut": dict.fromkeys(whole, 0), "ask": query}
 
 
 def _summary(old: _Fields, version: int) -> _Fields:
-    absent = "smallestCount", "columns", "plan", "valueCounts", "valueMeans", "valueSpreads"
     result = old["result"]
     if result and old["step"] == "moments":  # Version 1 sends all the candidates.
         result = {"sent": [*range(len(result["scatter"]))], **result}
+    sketch = result and result.get("sketch")
     return {
-        **dict.fromkeys(absent),
-        **{"minRows": 1, "withheld": [], "checkedTogether": []},
-        "maxCandidates": sum(old["classRows"]) // 3,
+        **{"withheld": [], "checkedTogether": [], "maxCandidates": sum(old["classRows"]) // 3},
         **old,
         "rowsLeftOut": old.get("rowsLeftOut") or 0,
         "check": _CHECKS[version],
-        "origin": {"version": version, "checksum": old["checksum"]},
+        "origin": {"version": version, "checksum": old["checksum"], "sketch": sketch},
         "result": result,
     }
 
 
 def _evaluation(old: _Fields, version: int) -> _Fields:
-    likelihood = old.get("likelihood")
-    return {
-        **old,
-        "round": LAST_EVALUATION,
-        "check": _CHECKS[version],
-        "withheldMeasures": [],
-        "likelihood": likelihood and {**likelihood, "hasOwnIntercept": False},
-    }
+    return {**old, "round": LAST_EVALUATION, "check": _CHECKS[version], "withheldMeasures": []}

@@ -2,22 +2,17 @@
 
 from argparse import Namespace
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from pyspark_dslda._cells.encoding import MIN_GAP_ROWS, Encoding
-from pyspark_dslda._cells.names import listing
 from pyspark_dslda._federated.documents import SiteRequest, SiteSummary
 from pyspark_dslda._federated.plan import Plan
 from pyspark_dslda._federated.study import Study
-from pyspark_dslda._federated.values import Values
 from pyspark_dslda._io.formats.engine import Engine
 from pyspark_dslda._io.storage import Storage
-from pyspark_dslda._messages import Message
 from pyspark_dslda._persistence.folder import check_model_path, save
 from pyspark_dslda._preprocessing.request import settings_of
-from pyspark_dslda._settings.small_counts import is_small
 from pyspark_dslda.cli._combine_evaluations import combine_evaluations
 from pyspark_dslda.cli._exchange import is_evaluation, output, read
 from pyspark_dslda.cli._plan import site_command
@@ -44,14 +39,17 @@ def combine(engine: Engine, args: Namespace) -> Result:
                 f"site {args.plan}"
             )
     encoding = plan.schema().encoding
-    levels, values, notes = _pooled_levels(encoding, summaries)
-    study = Study.of(settings_of(plan.params), summaries, values, encoding.categories)
+    numeric = {
+        f.column: encoding.places[f.column][0] for f in encoding.features if f.levels is None
+    }
+    study = Study.of(settings_of(plan.params), summaries, [*numeric.values()], encoding.categories)
     if isinstance(study.result, SiteRequest):
         return _next_round(storage, args, plan, study.result, study.faults)
 
     engine.describe("saving the model")
-    schema, model = plan.schema(levels), study.model()
-    model.record.notes += notes
+    means, spreads = (each.tolist() for each in study.profiles.pooled)
+    schema = plan.schema({name: (means[j], spreads[j] or None) for name, j in numeric.items()})
+    model = study.model()
     encoding = _with_gap_levels(schema.encoding, study.result, plan.open_columns)
     # In an open column a level that is not listed is all zeros, as it was at the sites.
     is_open = np.isin(
@@ -59,7 +57,16 @@ def combine(engine: Engine, args: Namespace) -> Result:
     )
     model = model.on_table(replace(schema, encoding=encoding), plan.params, model.means * ~is_open)
     save(storage, model, args.model, args.overwrite)
-    result = training_result(model, None, args.model, [], [*map(_site_facts, study.roster.first)])
+    facts = [
+        {
+            "shard": each.site,
+            "classShares": [count / each.numRows for count in each.class_rows],
+            "missingValues": int(np.nansum(gaps)),
+            "withheld": each.withheld,
+        }
+        for each, gaps in zip(study.roster.first, study.profiles.shown_gaps, strict=True)
+    ]
+    result = training_result(model, None, args.model, [], facts)
     last = (
         "No round is left. For the model's error at each site, and intervals for its odds ratios, "
         "send it out. Each runs: dslda site INPUT --plan PLAN --name NAME --model DIR "
@@ -101,37 +108,3 @@ def _with_gap_levels(encoding: Encoding, fit: Fit, open_columns: list[str]) -> E
             feature = replace(feature, shares=own, keeps_gaps=bool(gaps > MIN_GAP_ROWS - 0.5))
         features.append(feature)
     return replace(encoding, features=features)
-
-
-def _site_facts(summary: SiteSummary) -> dict[str, Any]:
-    rows = summary.numRows
-    gaps = [rows - count for count in summary.value_counts or () if count is not None]
-    return {
-        "shard": summary.site,
-        "classShares": [count / rows for count in summary.class_rows],
-        "missingValues": sum(count for count in gaps if not is_small(count, summary.min_rows)),
-        "withheld": summary.withheld,
-    }
-
-
-def _pooled_levels(
-    encoding: Encoding, summaries: list[SiteSummary]
-) -> tuple[dict[str, tuple[float, float | None]], Values, list[str]]:
-    """Each numeric column's mean and spread; each site's values; and notes on lacking columns."""
-    places = encoding.places
-    numeric = {places[f.column][0]: f.column for f in encoding.features if f.levels is None}
-    values, columns = Values.of(summaries, list(numeric)), list(numeric.values())
-    pairs = zip(columns, *values.pooled(), strict=True)
-    levels = {name: (mean.item(), spread.item() or None) for name, mean, spread in pairs}
-    notes: list[str] = [
-        Message(
-            "Site {site!r} has no values of {names}, or too few to use. The other sites' mean "
-            "takes their place.",
-            code="site_lacks_columns",
-            site=site,
-            names=listing(lacking),
-        )
-        for site, counts in zip(values.sites, values.counts, strict=True)
-        if (lacking := [columns[j] for j in np.flatnonzero(counts == 0)])
-    ]
-    return levels, values, notes

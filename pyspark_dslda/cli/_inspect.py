@@ -78,23 +78,23 @@ def column_lines(plan: Plan) -> list[str]:
 
 
 def _request_lines(request: SiteRequest) -> list[str]:
-    query = request.query
-    count = len(query.get("candidates") or query["features"] or range(request.num_features))
+    query, count = request.query, len(request.query.columns(request.num_features))
     lines = [f"Of {count:,} features, {_all(request.sites)} are to send:"]
-    lines += [f"  - {part}" for part in _HOLDS[query["step"]]]
-    if query["knots"] or query.get("coefficients"):
+    lines += [f"  - {part}" for part in _HOLDS[query.step]]
+    if query.knots is not None or query.selected:
         lines.append("It holds quantiles or coefficients that were pooled from all those sites.")
     return lines
 
 
 def _summary(summary: SiteSummary) -> Result:
-    result = summary.result or {}
+    result, origin = summary.result, summary.origin
     holds = [*_HOLDS[summary.step]] if result else []
     if summary.step == "quantiles":
         is_sorted = summary.check in ("none", "columns")
         holds = ["each feature's sorted values, as means of runs of five"] if is_sorted else holds
-        holds += [_MEANS] * bool(result.get("marginals"))
-    holds += ["up to eight sums over the rows with random signs"] * bool(result.get("sketch"))
+        holds += [_MEANS] * bool(result and result.marginals)
+    if origin and origin.sketch is not None:
+        holds.append("up to eight sums over the rows with random signs")
     if summary.value_counts is not None:
         holds.append("how many values each numeric column has, their mean and spread")
     lines = [
@@ -106,8 +106,8 @@ def _summary(summary: SiteSummary) -> Result:
         "  - the features' names, and a sum by which later rounds are matched to these rows",
         *(f"  - {part}" for part in holds),
     ]
-    if "scatter" in result:
-        lines.append(f"The covariance is of {len(result['scatter']):,} features.")
+    if result and summary.step == "moments":
+        lines.append(f"The covariance is of {len(result.sent):,} features.")
     if summary._unsent:
         lines.append(f"{summary._unsent:,} candidate(s) were left out of the covariance.")
     about = _about(summary) | {"round": summary.round, "smallestCount": summary.smallest_count}

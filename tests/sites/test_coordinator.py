@@ -10,7 +10,7 @@ from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss, roc_auc_score
 
-from pyspark_dslda import DistributedSparseLDA
+from pyspark_dslda import DistributedSparseLDA, SiteSummary
 from pyspark_dslda._federated.disclosure import Limits
 from pyspark_dslda._federated.documents import NextEvaluation
 from pyspark_dslda._federated.evaluation import evaluation_table
@@ -25,7 +25,8 @@ from pyspark_dslda.core._scans.memory import ArrayRunner
 from tests.core.test_likelihood import hospitals, with_site_intercepts
 from tests.oracles import gaussian
 from tests.sites.test_disclosure import KINDS, at_one_site, planted
-from tests.sites.test_exchange import summary
+from tests.sites.test_exchange import ROOT, pooled, summary
+from tests.spark.frames import assert_same_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -98,6 +99,39 @@ def test_a_reversed_flag_is_named_and_not_its_sites_labels(sizes):
     x[sites == sites[-1], 4] = 1 - x[sites == sites[-1], 4]
     (note,) = faults((x, y, sites, weights))
     assert note.startswith(f"Site '{sites[-1]}' seems to have 'x_4' the wrong way round")
+
+
+@pytest.mark.parametrize("effect", [2, 0])
+def test_a_reversed_flag_stops_a_study_unless_only_its_share_speaks_for_that(effect):
+    (x, _, sites, _), rng = cohort([800, 700, 500], 0), np.random.default_rng(1)
+    y = (rng.random(2000) < expit(x[:, 0] + effect * x[:, 4] - 1)).astype(int)
+    x[sites == "c", 4] = 1 - x[sites == "c", 4]
+    first = [summary(lda := DistributedSparseLDA(), (x, y, sites), site) for site in "abc"]
+    outcome = pytest.raises if effect else pytest.warns
+    with outcome(ValueError if effect else UserWarning, match="'c' seems to have 'x_4' the wrong"):
+        lda.combine(first)
+
+
+def test_a_site_that_the_median_left_out_is_sent_no_check_of_the_screening():
+    x, y, sites, _ = cohort([300, 300, 300, 300], 0, base=0)
+    rows = np.c_[x, gaussian(1200, 20)[0][::-1]], np.where(sites == "d", 1 - y, y), sites
+    lda, sent, asked = DistributedSparseLDA(aggregation="median", screenSize=8), [], None
+    for _ in range(2):
+        sent += [summary(lda, rows, site, asked) for site in "abcd"]
+        asked = lda.nextRequest(sent)
+    assert (asked.query.step, asked.sites) == ("screening", ["a", "b", "c"])
+    while asked:
+        sent += [summary(lda, rows, site, asked) for site in asked.sites]
+        asked = lda.nextRequest(sent)
+    assert_same_model(lda.combine(sent), pooled(lda, rows), 1e-6)
+
+
+def test_a_fault_in_files_of_an_earlier_release_stops_only_a_study_that_is_not_finished():
+    first = [*map(SiteSummary.load, (ROOT / "tests/saved_models/sites1").glob("plain-*.json"))]
+    with pytest.warns(UserWarning, match="'d' seems to have other units"):
+        DistributedSparseLDA().combine(first)
+    with pytest.raises(ValueError, match="'d' seems to have other units"):
+        DistributedSparseLDA(refine=True).nextRequest(first)
 
 
 @pytest.mark.parametrize("refine", [None, True])
@@ -179,7 +213,7 @@ def test_the_likelihood_does_not_show_the_one_row_that_the_model_gets_wrong():
     x[:, 0] += 9 * y
     model = lda.combine([summary(lda, at_one_site(x, y), "a")])._described()
     x[0, 0] = 3.5 if y[0] else 6.5
-    runner, steep = ArrayRunner(*at_one_site(x, y)), NextEvaluation("", [[0, 6, 0]], 2)
+    runner, steep = ArrayRunner(*at_one_site(x, y)), NextEvaluation("", np.array([[0.0, 6, 0]]), 2)
     shown, sent = (
         evaluate_rows(runner, "a", model, np.zeros(2), Limits(n), steep).likelihood for n in (1, 3)
     )
@@ -233,7 +267,7 @@ def test_a_withheld_level_does_not_pass_for_the_reference():
     x = np.c_[levels[:, None] == np.arange(4), flag].astype(float)
     rows, lda = (x, y, sites), DistributedSparseLDA(hardThreshold=0.0)
     first = [summary(lda, rows, site) for site in "ab"]
-    table, sent = evaluated(Study.of(lda._settings(), first, None, [[0, 1, 2, 3]]).model(), rows)
+    table, sent = evaluated(Study.of(lda._settings(), first, (), [[0, 1, 2, 3]]).model(), rows)
     assert sent[1].likelihood.withheld == ["x_2", "x_3"]
     expected = with_site_intercepts(x[:, 1:], y, sites)[0][0]
     error = np.log(table["upper"] / table["oddsRatio"])[1] / 1.96

@@ -1,6 +1,7 @@
 """The tests play the coordinator, and try to read a row off a site's files."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,8 +10,9 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from pyspark_dslda import DistributedSparseLDA, SiteRequest, SiteSummary
-from pyspark_dslda._federated.codec import dumps, to_json
+from pyspark_dslda._federated.codec import dumps, from_json, to_json
 from pyspark_dslda._federated.disclosure import Limits
+from pyspark_dslda._federated.passes import Query
 from pyspark_dslda._federated.site import Site
 from pyspark_dslda._federated.study import first_request
 from pyspark_dslda._federated.suppression import row_keys
@@ -33,9 +35,8 @@ def at_one_site(x, y, weights=None):
 
 
 def request(step, d, **more):
-    ask = {"step": step, "features": None, "transform": "none", "knots": None, "scores": None}
-    ask |= {"excluded": [], "candidates": [*range(d)], "selected": None, "centres": None, **more}
-    ask["order"] = [*range(len(ask["candidates"]))]
+    fields = from_json(Query, {"step": step, "candidates": [*range(d)], **more})
+    ask = replace(fields, order=[*range(len(fields.candidates))])
     return SiteRequest(round=2, id="x", sites=["a"], rows_left_out={}, num_features=d, query=ask)
 
 
@@ -46,17 +47,17 @@ def files(x, y, min_rows, weights=None):
     asked = [request(step, d) for step in ("moments", "quantiles", "screening")]
     asked += [request("screening", d, **check), request("moments", d, transform="sqrt")]
     rows = at_one_site(x, y, weights)
-    site = Site.of(ArrayRunner(*rows), Limits(min_rows))
+    site = Site(ArrayRunner(*rows), Limits(min_rows))
     asked.insert(0, first_request(Settings(), Features("x", d)))
-    fields = to_json(site.audit) | site.values_of(range(d)) | {"fingerprint": site.fingerprint}
+    fields = site.audit | site.values_of(range(d)) | {"fingerprint": site.fingerprint}
     results = (site.result(each, "highs") for each in asked)
-    return [fields | {"result": result, "withheld": withheld} for result, withheld in results]
+    return [fields | {"result": to_json(own), "withheld": withheld} for own, withheld in results]
 
 
 def readable_rows(x, y, response):
     """Rows that some sum of the features in the covariance sets apart from all the others."""
     centred = x - np.array([x[y == k].mean(axis=0) for k in (0, 1)])[y]
-    sent = centred[:, response.result["sent"]]
+    sent = centred[:, response.result.sent]
     own = np.eye(len(y)) - (y[:, None] == y) / np.bincount(y)[y]
     misses = own - sent @ np.linalg.lstsq(sent, own, rcond=1e-9)[0]
     return np.flatnonzero(np.abs(misses).max(axis=0) < 1e-6).tolist()
@@ -108,7 +109,7 @@ def test_no_file_changes_when_an_odd_patients_value_does(kind, seed, min_rows, i
         x, y, weights = planted(kind, seed, min_rows, value)
         seen.append(files(sparse.csr_matrix(x) if is_sparse else x, y, min_rows, weights))
     assert json.dumps(seen[0]) == json.dumps(seen[1])
-    assert seen[0][0]["rowsLeftOut"] + len(seen[0][0]["withheld"]) <= min_rows + 4
+    assert seen[0][0]["rows_left_out"] + len(seen[0][0]["withheld"]) <= min_rows + 4
 
 
 def small_and_wild(seed, value):
@@ -129,7 +130,7 @@ def test_no_feature_stays_withheld_for_a_row_that_is_left_out(seed):
 @pytest.mark.parametrize("kind", KINDS)
 def test_without_the_check_the_odd_value_shows(kind):
     tables = [planted(kind, 0, 3, value) for value in (37.5, 91.25)]
-    one, other = (Site.of(ArrayRunner(*at_one_site(*each)), Limits(1)) for each in tables)
+    one, other = (Site(ArrayRunner(*at_one_site(*each)), Limits(1)) for each in tables)
     assert not np.allclose(one.marginals.means, other.marginals.means, rtol=1e-9)
 
 
@@ -147,10 +148,10 @@ def test_the_row_or_the_feature_goes_whichever_costs_less(kind, rows, withheld):
 def test_gaps_are_no_rows_and_take_the_mean_of_the_rows_that_are_kept():
     x, y = gaussian(100, 3)
     x[:10, 0], x[20, 0], x[np.flatnonzero(y)[2:], 1] = np.nan, 1e4, np.nan
-    site = Site.of(ArrayRunner(*at_one_site(x, y)), Limits())
+    site = Site(ArrayRunner(*at_one_site(x, y)), Limits())
     known = np.setdiff1d(np.arange(10, 100), [20, *np.flatnonzero(y)[:2]])
     values = site.values_of([0])
-    assert site.audit.rows_left_out == 3 and values["value_counts"] == [len(known)]
+    assert site.audit["rows_left_out"] == 3 and values["value_counts"] == [len(known)]
     assert values["value_means"][0] == pytest.approx(x[known, 0].mean())
     assert values["value_spreads"][0] == pytest.approx(x[known, 0].std(ddof=1))
 
@@ -161,7 +162,7 @@ def test_what_is_left_out_is_the_same_for_any_order_and_partitions(seed, min_row
     x[5, 1], sites = 500, np.full(len(y), "a")
     parts = np.array_split(np.random.default_rng(seed).permutation(len(y)), 3)
     one, other = (
-        Site.of(runner, Limits(min_rows)).checked.suppression
+        Site(runner, Limits(min_rows)).checked.suppression
         for runner in (ArrayRunner(x, y, sites), Partitioned(x, y, parts, sites=sites))
     )
     assert np.array_equal(one.keys, other.keys) and np.array_equal(one.features, other.features)
@@ -176,7 +177,7 @@ def test_with_more_features_than_rows_a_covariance_is_checked_when_it_is_asked_f
         summary(DistributedSparseLDA(), at_one_site(x, y), "a", asked, limits=Limits(n))
         for n in (3, 1)
     )
-    assert checked.checked_together[0] == 12 and checked.result["sent"] == [1]
+    assert checked.checked_together[0] == 12 and checked.result.sent == [1]
     assert readable_rows(x[:, [0, 50, 99]], y, unchecked) == [7]
     assert readable_rows(x[:, [0, 50, 99]], y, checked) == []
 
@@ -189,7 +190,7 @@ def test_quantiles_show_no_rare_value(doses):
     x[:, 1] = np.r_[doses, np.zeros(100 - len(doses))]
     asked = request("quantiles", 2)
     sent = summary(DistributedSparseLDA(), at_one_site(x, y), "a", asked).result
-    shown = set(np.array(sent["sliceMeans"])[:, 1].round(9))
+    shown = set(sent.slice_means[:, 1].round(9))
     assert shown - {0, 2} == ({round(np.mean(rare), 9)} if len(rare) > 2 else set())
 
 
@@ -222,8 +223,8 @@ def flags_and_a_dose(seed, rows=150):
 def test_a_covariance_has_no_small_cell_of_two_features(seed, is_sparse):
     x, y = flags_and_a_dose(seed)
     rows = at_one_site(sparse.csr_matrix(x) if is_sparse else x, y)
-    site = Site.of(ArrayRunner(*rows), Limits())
-    sent = site.result(request("moments", 8), "highs")[0]["sent"]
+    site = Site(ArrayRunner(*rows), Limits())
+    sent = site.result(request("moments", 8), "highs")[0].sent
     x = x[~np.isin(row_keys(Rows(x, y, rows[3])), site.checked.suppression.keys)]
     levels = [j for j in sent if 1 <= j <= 4]
     cells = [x[:, j] > 0 for j in sent if j] + [x[:, j] == 0 for j in sent if 1 <= j <= 6]
@@ -235,7 +236,7 @@ def test_large_cells_cost_no_feature():
     sent = summary(
         DistributedSparseLDA(), at_one_site(*flags_and_a_dose(0, 3000)), "a", request("moments", 8)
     )
-    assert sent.result["sent"] == [*range(8)]
+    assert sent.result.sent == [*range(8)]
 
 
 def test_near_copies_are_withheld_together():
@@ -252,7 +253,7 @@ def test_no_count_below_the_limit_can_be_worked_out(seed, min_rows, is_sparse):
     rows = at_one_site(sparse.csr_matrix(x) if is_sparse else x, y)
     sent = summary(DistributedSparseLDA(), rows, "a", limits=Limits(min_rows))
     sizes = np.c_[sent.class_rows]
-    ones = np.rint(sizes * np.array(sent.result["marginals"]["means"])[:, 1:])
+    ones = np.rint(sizes * sent.result.marginals.means[:, 1:])
     counts = np.c_[ones, sizes - ones, sizes - ones.sum(axis=1, keepdims=True)]
     assert counts[counts > 0].min() >= min_rows and sent.smallest_count >= min_rows
 
@@ -303,14 +304,14 @@ def test_a_small_site_sends_a_small_covariance_and_stops_no_study(tmp_path):
     sites = np.repeat(list("abcd"), [300, 300, 300, 30])
     rows, lda = (x, y, sites, np.ones(930)), DistributedSparseLDA(refine=True)
     summaries = exchange(lda, rows, tmp_path)
-    sizes = {s.site: len(s.result["scatter"]) for s in summaries if s.round == 2}
+    sizes = {s.site: len(s.result.scatter) for s in summaries if s.round == 2}
     assert sizes == {"a": 40, "b": 40, "c": 40, "d": 10}
     model, expected = lda.combine(summaries), pooled(lda, rows)
     test = gaussian(20_000, 40, seed=1)
     assert error(model, *test) < error(expected, *test) + 0.01
     asked = lda.nextRequest(each for each in summaries if each.round == 1)
     wide = summary(lda, rows, "d", asked, limits=Limits(3, True))
-    assert len(wide.result["scatter"]) == 40
+    assert len(wide.result.scatter) == 40
 
 
 def test_a_request_names_no_more_candidates_than_some_site_sends():
@@ -321,7 +322,7 @@ def test_a_request_names_no_more_candidates_than_some_site_sends():
     )
     for own, count in ((Limits(), 20), (Limits(3, True), 40)):
         asked = lda.nextRequest(summary(lda, rows, site, limits=own) for site in "ab")
-        assert len(asked.query["candidates"]) == count
+        assert len(asked.query.candidates) == count
 
 
 def test_sorted_rows_under_a_second_name_are_refused():

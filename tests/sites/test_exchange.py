@@ -176,10 +176,9 @@ def test_damaged_files_are_named(tmp_path):
         original.save(path)
     path.write_text(json.dumps(json.loads(text), indent=4), encoding="utf-16")
     assert SiteSummary.load(path).numRows == 200
-    fields = json.loads(text)
-    fields["result"]["marginals"]["variances"].pop()
+    short = replace(original.result.marginals, variances=original.result.marginals.variances[1:])
     with pytest.raises(ValueError, match=r"site 'a'.*misshapen"):
-        lda.combine([replace(original, result=fields["result"])])
+        lda.combine([replace(original, result=replace(original.result, marginals=short))])
     path.write_bytes(replace(original, class_rows=["200"])._to_bytes())
     with pytest.raises(ValueError, match=r"site 'a'.*misshapen"):
         SiteSummary.load(path)
