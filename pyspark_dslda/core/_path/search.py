@@ -15,6 +15,8 @@ from pyspark_dslda.core._path.shortlist import Shortlist
 from pyspark_dslda.core._path.trials import Ridge, Tester, Trial
 
 _EVERY_SIZE, _SIZE_STEP = 20, 2 ** (1 / 3)  # Past 20, sizes are tested three to a doubling.
+_LONGEST = 1000  # list, unless the user has asked for more
+_COSTLY = 100  # From this size on, a step costs more than its test.
 _TALL = 30  # rows for each candidate
 _LEVEL = 0.05  # the chance that any of d idle features takes a significant step
 _SAMPLING_ERRORS = 2.0  # the usual bar for a difference that is more than chance
@@ -75,6 +77,8 @@ class Search:
         start = len(self.trials)
         for size in sizes:
             self.trials.append(self.held_out.test(ridge, size))
+            if size >= _COSTLY and self._is_overtaken(self.trials[-1]):
+                return
             walked, half = range(start, len(self.trials)), size // 2 + 1
             if size < _EVERY_SIZE or self._cheapest(walked, self._losses(walked)) > half:
                 continue
@@ -82,6 +86,14 @@ class Search:
             recent = walked[max(0, sum(self.trials[at].size <= half for at in walked) - 1) :]
             if not self._unseen or self._cheapest(recent, self._expected(recent)) <= half:
                 return
+
+    def _is_overtaken(self, trial: Trial) -> bool:
+        """By a heavier ridge at this size. The longer the list, the more a ridge helps."""
+        rivals = [t for t in self.trials if t.size == trial.size and t.ridge > trial.ridge]
+        if not rivals or self._shortlist.settings.ridges:
+            return False
+        gain, doubt = _gain(rivals, [trial], self.held_out.weights)
+        return gain < -doubt
 
     def _best(self) -> int:
         """A sample of the rows places each trial's loss within its sampling error.
@@ -136,6 +148,8 @@ class Search:
 def _sizes(whole: Candidates, settings: PathSettings) -> Iterator[int]:
     further = whole.full_size - len(np.unique(whole.owners))  # steps that add no column
     largest = min(whole.full_size, (settings.top or whole.full_size) + further)
+    if settings.prune and not (settings.top or settings.candidates):
+        largest = min(largest, _LONGEST + len(whole.forced))
     size = max(1, len(whole.forced)) if settings.prune else largest
     while size < largest:
         yield size

@@ -19,8 +19,9 @@ from pyspark_dslda.core._path.settings import PathSettings
 
 SAMPLE_ROWS = 4000  # that are tested; one shard keeps as many, and so gives the same model
 SUMMED = 2000  # Their covariance takes 32 MB.
-_CANDIDATES = SUMMED // 2  # Twice as many gain half a point on text, at five times the cost.
-_SUMMED_IF_SURE = 1200  # where a fold would hardly change the ranking
+_CANDIDATES = 1000, 2000  # The more gain a point on long texts, at several times the cost,
+_ROWS_A_CANDIDATE = 10  # so they need the rows for it.
+_SPARE_IF_SURE = 1.2  # summed for each candidate, where a fold would hardly change the ranking
 _LEAST_SUMMED = 400  # leaves room for screening's pilot, and for as many violators
 _LEAST_CANDIDATES = 50  # A fold's best few would be listed whatever its held-out rows were.
 _CLEARANCE = 2.0  # standard deviations of what a fold's held-out rows add to a feature's z
@@ -117,7 +118,7 @@ def shortlist(
     """
     marginals, significant = ranking.marginals, ranking.significant
     ranked = _ranked(significant, marginals)
-    most = settings.candidates or max(_CANDIDATES, settings.top or 0)
+    most = settings.candidates or max(_most_candidates(marginals), settings.top or 0)
     # Where a first round has summed all the features, the shortlist's cost is no concern.
     count = _wanted(marginals, settings) if ranking.is_screened else max(_summed(marginals), most)
     if ranking.allowed is not None:
@@ -156,12 +157,18 @@ def sure_features(marginals: Marginals) -> np.ndarray:
     is_clear = _is_clear(marginals, z[ranked[_summed(marginals) :]].max(initial=0.0), len(z))[
         ranked
     ]
-    is_clear[_CANDIDATES:] &= is_significant(marginals, len(z))[ranked[_CANDIDATES:]]
+    beyond = slice(_most_candidates(marginals), None)
+    is_clear[beyond] &= is_significant(marginals, len(z))[ranked[beyond]]
     return ranked[is_clear]
 
 
 def _wanted(marginals: Marginals, settings: PathSettings) -> int:
     return max(_summed(marginals), settings.candidates or settings.top or 0)
+
+
+def _most_candidates(marginals: Marginals) -> int:
+    significant = is_significant(marginals, len(marginals.variances)).sum()
+    return int(np.clip(min(significant, marginals.size / _ROWS_A_CANDIDATE), *_CANDIDATES))
 
 
 def _summed(marginals: Marginals) -> int:
@@ -170,9 +177,10 @@ def _summed(marginals: Marginals) -> int:
     The cost is rows · count², and the more rows there are, the less an insignificant one can hide.
     """
     significant = int(is_significant(marginals, len(marginals.variances)).sum())
-    is_sure = significant >= _SUMMED_IF_SURE or _held_out_share(marginals) < 1 / FOLDS
+    enough = round(_SPARE_IF_SURE * _most_candidates(marginals))
+    is_sure = significant >= enough or _held_out_share(marginals) < 1 / FOLDS
     cheap = int(SUMMED * (SAMPLE_ROWS / marginals.rows.sum()) ** 0.5)
-    return min(_SUMMED_IF_SURE if is_sure else SUMMED, max(2 * significant, cheap, _LEAST_SUMMED))
+    return min(enough if is_sure else max(SUMMED, enough), max(2 * significant, cheap, _LEAST_SUMMED))
 
 
 def _held_out_share(marginals: Marginals) -> float:
