@@ -86,6 +86,20 @@ def test_gaussian_rows_spend_no_scan_on_it(classes):
     assert fit(runner, Settings()).logistic is None and len(runner.passes) == 1
 
 
+@pytest.mark.parametrize("seed", one_in(2, range(4)))
+def test_a_sample_foretells_the_gain_where_a_step_on_it_would_be_noise(seed):
+    """With 8 classes and 150 features, a step has 1,200 coefficients."""
+    rng = np.random.default_rng(seed)
+    x = (rng.random((90_000, 150)) < 0.03).astype(float)
+    y = (x @ rng.normal(0, 2, (150, 8)) + rng.gumbel(size=(90_000, 8))).argmax(axis=1)
+    fitted = fit_params(sparse.csr_matrix(x[:80_000]), y[:80_000])
+    before, after = (
+        arrays.log_loss(model, x[80_000:], y[80_000:])
+        for model in (fitted.logistic.start, fitted.model)
+    )
+    assert after < 0.97 * before
+
+
 def test_it_is_not_taken_by_itself_where_rows_stay_at_their_sites():
     x, y = skewed(4000)
     assert fit_params(x, y, np.arange(4000) % 4, refine=True).logistic is None

@@ -117,3 +117,12 @@ def test_what_the_check_finds_reaches_the_path():
     )
     fitted = fit_params(x.tocsr(), y)
     assert {30, 31} <= set(fitted.selected)
+
+
+def test_many_faint_words_all_count_where_the_rows_bear_them():
+    rng = np.random.default_rng(0)
+    y, tilt = rng.integers(0, 2, 16_000), np.resize([0.012, -0.012], 2500)
+    blocks = (rng.random((1000, 2500)) < 0.05 + np.outer(k - 0.5, tilt) for k in y.reshape(16, -1))
+    x = sparse.vstack([*map(sparse.csr_matrix, blocks)], "csr", float)
+    assert fit_params(x, y, logisticRefit=False).selection.leaders == 1600
+    assert fit_params(x[:5000], y[:5000], logisticRefit=False).selection.leaders <= 1000

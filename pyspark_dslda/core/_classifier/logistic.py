@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dtrtri
 from scipy.optimize import Bounds, minimize
 from scipy.special import softmax
@@ -16,6 +17,7 @@ from scipy.special import softmax
 from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._classifier.loss import LogLoss, one_hot
 from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda.core._moments.moments import Moments
 from pyspark_dslda.core._moments.rows import Rows
 
 #: The mean log loss at a change Δ, and its gradient.
@@ -60,47 +62,64 @@ class Start:
         at_zero, signs = (np.outer([-1, 1], v) for v in (np.r_[0, first - second] / 2, self.signs))
         return np.where(signs > 0, at_zero, -np.inf), np.where(signs < 0, at_zero, np.inf)
 
+    def centred(self, rows: Rows) -> tuple["Start", Rows]:
+        """The same loss, with dense rows less the centre, which saves digits."""
+        if not (isinstance(rows.x, np.ndarray) and self.centre.any()):
+            return self, rows
+        model = replace(self.model, intercepts=self.model.scores(self.centre[None])[:, 0])
+        return Start(model, 0 * self.centre, self.scales), replace(rows, x=rows.x - self.centre)
+
     def losses(self, changes: Sequence[np.ndarray], rows: Rows) -> Losses:
         """At each change, the weighted sum of these rows' log losses. Sparse rows stay sparse."""
-        origin = self.centre * isinstance(rows.x, np.ndarray)  # Centring saves digits.
-        x, models = rows.x - origin if origin.any() else rows.x, [*map(self.moved, changes)]
-        slopes = np.vstack([model.coefficients for model in models])
-        intercepts = np.concatenate([model.intercepts for model in models]) + slopes @ origin
-        scores = np.split(slopes @ x.T + intercepts[:, None], len(changes))
+        start, rows = self.centred(rows)
+        models = [*map(start.moved, changes)]
+        scores = np.vstack([model.coefficients for model in models]) @ rows.x.T
         targets = one_hot(rows.labels, len(self.model.intercepts))
-        losses = [LogLoss(each, targets, rows.weights) for each in scores]
+        losses = [
+            LogLoss(own + model.intercepts[:, None], targets, rows.weights)
+            for own, model in zip(scores.reshape(-1, *targets.shape), models, strict=True)
+        ]
         residuals = np.vstack([loss.residuals for loss in losses])
         totals = residuals.sum(axis=1, keepdims=True)
-        gradients = np.c_[totals, (residuals @ x - totals * (self.centre - origin)) / self.scales]
+        gradients = np.hstack([totals, (residuals @ rows.x - totals * start.centre) / self.scales])
         values = (loss.value for loss in losses)
-        return list(zip(values, np.split(gradients, len(changes)), strict=True))
+        return list(zip(values, gradients.reshape(-1, *changes[0].shape), strict=True))
 
 
 class SampleLoss:
     """The `Loss` of rows in memory."""
 
     def __init__(self, start: Start, rows: Rows) -> None:
-        x = rows.dense()
-        self._start, self._scores = start, start.model.scores(x)
-        self._z = np.ones((len(x), 1 + x.shape[1]))
-        self._targets = one_hot(rows.labels, len(self._scores))
-        self._weights = rows.weights / rows.weights.sum()
-        np.subtract(x, start.centre, out=self._z[:, 1:])
-        self._z[:, 1:] /= start.scales
-        self.zero = np.zeros((len(self._scores), self._z.shape[1]))
-        #: (1 + k,), the mean squares of the constant and the standardized features
-        self.squares = np.einsum("i,ij,ij->j", self._weights, self._z, self._z)
+        start, rows = start.centred(replace(rows, weights=rows.weights / rows.weights.sum()))
+        self._start, self._rows = start, rows
+        self.zero = np.zeros((len(start.model.intercepts), 1 + rows.d))
         # Each class's Hessian is about the mean of h·zzᵀ, where h is the mean of its p(1 − p).
-        odds = softmax(self._scores, axis=0)
+        odds = softmax(start.model.scores(rows.x), axis=0)
         curvatures = (1 - np.einsum("kn,kn->n", odds, odds)) / (len(odds) - 1)
-        self.curvature = max(float(self._weights @ curvatures), 1e-4)
+        self.curvature = max(float(rows.weights @ curvatures), 1e-4)
         # Rows that the start is sure of may not stay so, and a floor keeps them in.
-        rooted = self._z * np.sqrt(self._weights * (curvatures + self.curvature / 10))[:, None]
-        self._hessian = rooted.T @ rooted
+        weights = rows.weights * (curvatures + self.curvature / 10)
+        (moments := Moments(rows.d)).add(Rows(rows.x, 0 * rows.labels, weights))
+        mean = np.append(1, (moments.marginals.means[0] - start.centre) / start.scales)
+        self._hessian = np.outer(mean, mean)
+        self._hessian[1:, 1:] += moments.into_covariance(start.scales)
+        self._hessian *= weights.sum()
 
     def __call__(self, change: np.ndarray) -> tuple[float, np.ndarray]:
-        loss = LogLoss(self._scores + change @ self._z.T, self._targets, self._weights)
-        return loss.value, loss.gradient(self._z)
+        return self._start.losses([change], self._rows)[0]
+
+    def promised(self, size: float) -> tuple[float, float]:
+        """The loss that a step on `size` rows like these would save on new ones, and its error.
+
+        Rao's (1948) score statistic, gᵀH⁻¹g / 2, is free of the sample's noise if each g is of one
+        half of it. Their difference gives that noise, and so Takeuchi's (1976) penalty.
+        """
+        halves = (self._start.losses([self.zero], self._rows[at::2])[0][1] for at in (0, 1))
+        lower = np.linalg.cholesky(self._hessian + 1e-4 * np.eye(len(self._hessian)))
+        one, other = (solve_triangular(lower, 2 * each.T, lower=True) for each in halves)
+        noise, count = np.sum((one - other) ** 2) / 4, one.size - len(one)
+        gain = np.vdot(one, other) - noise * len(self._rows) / size
+        return float(gain / 2), float(noise / count**0.5)
 
     def surrogate(self, origin: np.ndarray, gradient: np.ndarray) -> Loss:
         """This loss, tilted to have that `gradient` at `origin` (Jordan, Lee and Yang, 2019)."""

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -16,7 +15,6 @@ from pyspark_dslda.core._classifier.held_out import (
 )
 from pyspark_dslda.core._classifier.logistic import ROUGH, SampleLoss, Start
 from pyspark_dslda.core._moments.centring import marginals_of
-from pyspark_dslda.core._moments.folds import deal
 from pyspark_dslda.core._ways.result import Fit
 
 USUAL_PENALTY = 10.0
@@ -27,8 +25,9 @@ _WORTH_A_SCAN = 0.01  # of that loss
 
 def choose_penalty(fit: Fit, given: float | None, must_be_clear: bool) -> tuple[Fit, float]:
     """The best penalty, and the fit with its folds' results under it. Infinity means no step."""
-    if not (folds := _two_or_more([*fit.fold_models()])):
-        return fit, math.inf
+    if len(folds := [*fit.fold_models()]) < 2:
+        is_taken = folds and (not must_be_clear or _is_promising(fit, folds[0]))
+        return fit, (USUAL_PENALTY if given is None else given) if is_taken else math.inf
     weights = np.concatenate([fold.test.weights for fold in folds])
     weights = weights / weights.sum()
 
@@ -76,16 +75,11 @@ def _error_as_chosen(fit: Fit) -> float:
     return float(mean_scores(sums)[ERROR])
 
 
-def _two_or_more(folds: list[FoldModel]) -> list[FoldModel]:
-    """A small sample of many rows is held out whole. Each half of it then tests the other."""
-    if len(folds) != 1:
-        return folds
-    model, _, rows = folds[0]
-    halves = np.empty(len(rows), dtype=int)
-    halves[np.argsort(rows.labels, kind="stable")] = deal(rows.labels, 2, None)
-    return [
-        FoldModel(model, partial(rows.__getitem__, halves != h), rows[halves == h]) for h in (0, 1)
-    ]
+def _is_promising(fit: Fit, fold: FoldModel) -> bool:
+    """A small sample of many rows is held out whole. A step fitted on it would be mostly noise."""
+    loss = SampleLoss(Start.of(fold.model, marginals_of(fold.test)), fold.test)
+    gain, error = loss.promised(fit.marginals.size)
+    return gain > max(2 * _CLEAR * error, _WORTH_A_SCAN * loss(loss.zero)[0])
 
 
 class _FoldStep:

@@ -12,6 +12,7 @@ from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._settings.ways import may_refine, may_step
 from pyspark_dslda.core._classifier.logistic import EXACT, ROUGH, USUAL, Losses, SampleLoss, Start
 from pyspark_dslda.core._fitting.logistic_folds import USUAL_PENALTY, choose_penalty
+from pyspark_dslda.core._moments.centring import marginals_of
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.sample import RowSample
@@ -95,8 +96,11 @@ def _change(loss: ExactLoss, penalty: float, is_exact: bool) -> tuple[np.ndarray
 
     # 3. The sample's curvature is off by its noise, and by any rare feature that it all but lacks.
     #    Such a coefficient would run away, so as much again is added.
-    squares = (marginals.variances + marginals.shares @ marginals.offsets**2) / start.scales**2
-    lacking = (np.r_[1, squares] - sample.squares).clip(min=0)
+    exact_squares, squares = (
+        each.variances + each.shares @ (each.means - start.centre) ** 2
+        for each in (marginals, Marginals.total(map(marginals_of, rows.dense_blocks())))
+    )
+    lacking = np.append(0, (exact_squares - squares).clip(min=0) / start.scales**2)
     damping = sample.curvature * (lacking + 2 * rows.d / len(rows))
 
     def step(origin: np.ndarray, exact_gradient: np.ndarray) -> tuple[np.ndarray, bool]:

@@ -180,7 +180,8 @@ def _summed(marginals: Marginals) -> int:
     enough = round(_SPARE_IF_SURE * _most_candidates(marginals))
     is_sure = significant >= enough or _held_out_share(marginals) < 1 / FOLDS
     cheap = int(SUMMED * (SAMPLE_ROWS / marginals.rows.sum()) ** 0.5)
-    return min(enough if is_sure else max(SUMMED, enough), max(2 * significant, cheap, _LEAST_SUMMED))
+    most = enough if is_sure else max(SUMMED, enough)
+    return min(most, max(2 * significant, cheap, _LEAST_SUMMED))
 
 
 def _held_out_share(marginals: Marginals) -> float:
