@@ -24,7 +24,7 @@ class LinearModel:
     def scores(self, x: Any) -> np.ndarray:
         """(K, n), from an (n, d) array or CSR matrix."""
         own = x if np.array_equal(self.features, np.arange(x.shape[1])) else x[:, self.features]
-        return self.coefficients @ own.T + self.intercepts[:, None]
+        return np.add(self.coefficients @ own.T, self.intercepts[:, None], order="C")
 
     def padded(self, classes: int) -> "LinearModel":
         """With more classes, which are never predicted."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import dsyrk
 
-from pyspark_dslda.core._compiler import compiled, numba_works
+from pyspark_dslda.core._compiler import compiled, is_ready, numba_works
 
 _WORTH_COMPILING = 1e7  # products of two entries
 _COMPILED_COST, _SCIPY_COST = 25, 100  # of one product of non-zeros, in those of a dense matrix
@@ -44,7 +44,7 @@ def _pairs(x: sparse.csr_matrix) -> float:
 
 
 def _is_compiled(x: sparse.csr_matrix) -> bool:
-    return _pairs(x) > _WORTH_COMPILING and numba_works()
+    return is_ready(_add_rows) or (_pairs(x) > _WORTH_COMPILING and numba_works())
 
 
 def _add_rows(lower: np.ndarray, starts: np.ndarray, at: np.ndarray, values: np.ndarray) -> None:

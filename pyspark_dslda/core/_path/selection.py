@@ -33,6 +33,7 @@ from pyspark_dslda.core._path.trials import Trial
 _TESTED_ROWS, _DEALS = 1000, 3
 _TESTED_SCORES = 2**19  # rows times classes; with hundreds of classes, fewer rows are tested
 _ROUNDING = 1e-11  # of a correlation
+_BAND = 64  # rows of the covariance, which stay in the cache
 
 
 @dataclass
@@ -151,12 +152,12 @@ def _fold_models(folds: Sequence[Fold], trial: Trial, pool: Pool) -> Iterator[Fo
 
 def _ridges(pool: Pool) -> tuple[float, ...]:
     """The lightest must leave the difference of near copies, such as a start and an end time."""
-    scales = pool.marginals.scales()
-    sizes = np.abs(pool.sigma)
-    sizes /= scales
-    sizes /= scales[:, None]
-    nearest = 1 - sizes.max(initial=0, where=sizes < 1 - _ROUNDING)
-    return min(RIDGES[0], float(f"{nearest / 100:.0e}")), *RIDGES[1:]
+    scales, closest = pool.marginals.scales(), 0.0
+    for start in range(0, len(scales), _BAND):
+        at, before = slice(start, start + _BAND), slice(start + _BAND)
+        sizes = np.abs(pool.sigma[at, before]) / scales[before] / scales[at, None]
+        closest = sizes.max(initial=closest, where=sizes < 1 - _ROUNDING)
+    return min(RIDGES[0], float(f"{(1 - closest) / 100:.0e}")), *RIDGES[1:]
 
 
 def _unseen_share(parts: Sequence[Pool]) -> float:

@@ -81,7 +81,7 @@ class Tester:
 
     def _trial(self, ridge: Ridge, size: int, models: list[LinearModel], is_limited: bool) -> Trial:
         pairs = zip(self._folds, models, strict=True)
-        scores = np.hstack([fold.scores(model) for fold, model in pairs])
+        scores = np.ascontiguousarray(np.hstack([fold.scores(model) for fold, model in pairs]))
         spreads = np.ptp(scores, axis=0)
         quartile = np.partition(spreads, at := 3 * len(spreads) // 4)[at]
         if is_limited and quartile:
