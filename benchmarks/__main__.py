@@ -5,8 +5,8 @@ import subprocess
 import sys
 
 SPEED = (
-    *("large", "paper_way", "flight_curves", "width", "real_speed", "fits", "growth", "shards"),
-    *("solvers", "auto_solver", "gene_tables", "serving", "commands", "raw_table", "transform"),
+    *("large", "paper_way", "flight_curves", "width", "real_speed", "fits", "shards"),
+    *("solvers", "auto_solver", "gene_tables", "raw_table", "transform", "interfaces"),
 )
 ACCURACY = ("simulation", "error_bars", "real_data", "tables", "hospitals")
 
