@@ -2,12 +2,11 @@
 
 import hashlib
 import json
-import os
 import re
+from collections.abc import Container
 from dataclasses import fields, is_dataclass
 from functools import cache
 from itertools import accumulate
-from pathlib import Path
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
@@ -15,7 +14,6 @@ import numpy as np
 
 from pyspark_dslda._federated.upgrade import FORMAT_VERSION
 
-MAX_BYTES = 2**30
 # Parsing takes about 80 bytes for each list or object. A plan of a million columns has that many.
 _MAX_CONTAINERS, _MAX_DEPTH = 3_000_000, 16
 _KEYS = {
@@ -80,8 +78,10 @@ def _layout(value: Any, indent: str) -> str:
     return json.dumps(value, separators=(",", ":"), ensure_ascii=False, allow_nan=False)
 
 
-def loads(content: bytes, kind: str, source: str) -> tuple[dict[str, Any], str]:
-    """The fields of a whole file of this `kind`; and `source` with its site, for errors."""
+def loads(
+    content: bytes, kind: str, formats: Container[Any], source: str
+) -> tuple[dict[str, Any], str]:
+    """The fields of a file of a `kind` that has these `formats`; and `source` with any site."""
     # Mail and editors may change the encoding or the line ends, which changes no value.
     text = content.decode(json.detect_encoding(content), errors="replace")
     if site := re.search(r'"site": ?"([^"]*)"', text[:1000]):
@@ -97,9 +97,8 @@ def loads(content: bytes, kind: str, source: str) -> tuple[dict[str, Any], str]:
         raise ValueError(
             f"{source} is too large for the memory here. Check that it is the right file."
         ) from None
-    found = document.get("format") if isinstance(document, dict) else None
-    if found != f"dslda {kind}":
-        other = f"a {found[6:]}, " if str(found).startswith("dslda ") and found else ""
+    if (found := str(document.get("format") if isinstance(document, dict) else "")) not in formats:
+        other = f"a {found[6:]}, " if found.startswith("dslda ") else ""
         raise ValueError(f"{source} is {other}not a {kind}.")
     version = document.get("formatVersion")
     if isinstance(version, int) and version > FORMAT_VERSION:
@@ -126,22 +125,3 @@ def _check_nesting(text: str, source: str) -> None:
         f"{source} has over {_MAX_CONTAINERS:,} lists and objects, or nests them over "
         f"{_MAX_DEPTH} deep, as no file of dslda does. Get the file as it was written."
     )
-
-
-def kind_of(content: bytes) -> str | None:
-    """What a file says that it is, in any encoding of Unicode."""
-    named = re.search(rb'"format": ?"dslda ([a-z ]+)"', content.replace(b"\0", b""))
-    return named[1].decode() if named else None
-
-
-def check_size(size: int, source: str) -> None:
-    if size > MAX_BYTES:
-        raise ValueError(
-            f"{source} is over {MAX_BYTES >> 20:,} MB, the limit for a file that sites exchange. "
-            "Check that it is the right file, or plan with fewer features."
-        )
-
-
-def read_file(path: str | os.PathLike[str]) -> bytes:
-    check_size(Path(path).stat().st_size, os.fspath(path))
-    return Path(path).read_bytes()

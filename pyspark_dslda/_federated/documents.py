@@ -11,7 +11,7 @@ from pyspark_dslda._cells.names import listing
 from pyspark_dslda._federated import codec
 from pyspark_dslda._federated.passes import Query, Result, has_shapes
 from pyspark_dslda._federated.upgrade import FORMAT_VERSION, upgrade
-from pyspark_dslda._io.storage import LocalStorage
+from pyspark_dslda._io.storage import Storage
 from pyspark_dslda._io.writer import Kind, Output
 from pyspark_dslda._messages import Message
 from pyspark_dslda._settings.features import Features
@@ -25,22 +25,37 @@ _NOT_SENT = {
     "site_candidates_left_out": "Site {site!r} left {what:,} candidate(s) out of its covariance, "
     "as its rows would show. The other sites' correlations serve for them.",
 }
+_MAX_BYTES = 2**30
+_FORMATS: dict[str, Any] = {}
 _Self = TypeVar("_Self", bound="Document")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Document:
-    _kind: ClassVar[str]
+    _kind: ClassVar[str] = "plan or a site's file"
+
+    def __init_subclass__(cls) -> None:
+        _FORMATS[f"dslda {cls._kind}"] = cls
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a local file, whole or not at all. Only a file of the same kind is replaced."""
         kind = Kind(self._kind, start=rb'\{\s*"format": ?"dslda %b"' % self._kind.encode())
-        Output(LocalStorage(), os.fspath(path), kind, overwrite=True).write(self._to_bytes())
+        Output(Storage(), os.fspath(path), kind, overwrite=True).write(self._to_bytes())
 
     @classmethod
     def load(cls: type[_Self], path: str | os.PathLike[str]) -> _Self:
         """Read a local file. It is only ever parsed as JSON."""
-        return cls._from_bytes(codec.read_file(path), os.fspath(path))
+        return cls._read(Storage(), os.fspath(path))
+
+    @classmethod
+    def _read(cls: type[_Self], storage: Storage, path: str) -> _Self:
+        """A file of this class, or of any subclass."""
+        if storage.size(path) > _MAX_BYTES:
+            raise ValueError(
+                f"{path} is over {_MAX_BYTES >> 20:,} MB, the limit for a file that sites "
+                "exchange. Check that it is the right file, or plan with fewer features."
+            )
+        return cls._from_bytes(storage.read(path, _MAX_BYTES), path)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Document) and self._to_json() == other._to_json()
@@ -54,9 +69,10 @@ class Document:
 
     @classmethod
     def _from_bytes(cls: type[_Self], content: bytes, source: str) -> _Self:
-        fields, source = codec.loads(content, cls._kind, source)
+        kinds = {name: kind for name, kind in _FORMATS.items() if issubclass(kind, cls)}
+        fields, source = codec.loads(content, cls._kind, kinds, source)
         try:
-            return codec.from_json(cls, upgrade(fields))
+            return codec.from_json(kinds[fields["format"]], upgrade(fields))
         except (LookupError, TypeError, ValueError):
             raise ValueError(
                 f"{source} was edited: a field is missing or misshapen. Get the file as it was "
@@ -91,6 +107,7 @@ class Origin:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Response(Document):
+    _kind = "site summary or evaluation"
     site: str  # It comes first, so that an error can name it though the file is cut short.
     round: int
     class_names: list[str]

@@ -19,6 +19,7 @@ from pyspark_dslda._model.assembly import terms_of
 from pyspark_dslda._persistence.state import State, encoding_of, state_of
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda._settings.settings import OPTIONS
+from pyspark_dslda._settings.small_counts import is_small
 from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda._summary.record import ON_P_VALUES, SummaryData
 from pyspark_dslda.core._moments.transform import Transform
@@ -152,6 +153,19 @@ def _of_table(model: FittedModel, pipeline: State) -> FittedModel:
     schema = Schema(encoding, labels, table, model.features.width, own.get("weightCol"))
     average, thresholds = model.basis(model.select(shares))[0], model.params.get("thresholds")
     model = model.on_table(schema, model.params, average)
+    model.record.rareLevels = _rare_levels(model)
     return model.with_params(
         model.params | own | {"thresholds": thresholds, "labelCol": labels.column}
     )
+
+
+def _rare_levels(model: FittedModel) -> list[int]:
+    """These releases named every level. Before format 4, only its variance tells how rare it is."""
+    shares = np.zeros(model.features.width)
+    shares[model.record.kept] = np.square(model.record.scales)
+    shares[model.selected] = 0  # So small a variance may also be that of the commonest level.
+    inputs, rows, rare = model.inputs, sum(model.record.classRows), list[int]()
+    for feature, entries in zip(inputs.features, inputs.places.values(), strict=True):
+        counts = np.round(rows * np.array(feature.shares or shares[entries]))
+        rare += np.array(entries)[is_small(counts)].tolist() if feature.levels else []
+    return rare

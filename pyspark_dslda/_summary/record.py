@@ -1,6 +1,6 @@
 """The data behind a model's summary."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -70,6 +70,7 @@ class SummaryData:
     stretched: bool = False  # whether each interval takes in the model's coefficient
     bins: list[dict[str, Any]] | None = None  # for drift: of each input in use, and of the score
     card: list[dict[str, Any]] | None = None  # the rows of the scorecard, less their points
+    rareLevels: Sequence[int] = ()  # features whose names `shareable` has yet to hide
     #: Not saved. It gives the `refit` and any doubt of it, and may have to scan the training rows.
     pending: Callable[[], tuple[dict[str, Any], list[str]]] | None = None
 

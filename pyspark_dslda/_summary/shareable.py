@@ -1,4 +1,4 @@
-"""A model as it is saved or shown to others: with no cell of a column that it does not use."""
+"""A model as it is saved or shown to others: it names no level that it must not."""
 
 import re
 from dataclasses import replace
@@ -11,23 +11,28 @@ _QUOTED = re.compile(r"'[^']*'|\"[^\"]*\"")
 
 
 def shareable(model: FittedModel) -> FittedModel:
-    """Such a column's levels are numbered, and not named. A study's plan has shown its own."""
-    model.record.settled()
-    in_use, inputs = set(model.in_use.tolist()), model.inputs
-    hidden = {at: f for at, f in enumerate(inputs.features) if f.levels and at not in in_use}
-    if not hidden or (model.record.cohort or {}).get("fromFiles"):
+    """Rare levels, and those of a column that it does not use, are numbered and not named.
+
+    A study's plan has shown its own.
+    """
+    in_use, rare = {*model.in_use.tolist()}, {*model.record.settled().rareLevels}
+    inputs, features, cells = model.inputs, list(model.inputs.features), {}
+    for at, (own, entries) in enumerate(zip(inputs.features, inputs.places.values(), strict=True)):
+        levels = [
+            level if at in in_use and entries[0] + n not in rare else f"#{n + 1}"
+            for n, level in enumerate(own.levels or ())
+        ]
+        if hidden := set(own.levels or ()) - {*levels}:
+            features[at] = replace(own, levels=levels, has_rare_levels=True)
+            cells[repr(own.column)] = {*map(repr, hidden)}
+    if not cells or (model.record.cohort or {}).get("fromFiles"):
         return model
-    features = list(inputs.features)
-    for at, feature in hidden.items():
-        numbers = [f"#{n}" for n, _ in enumerate(feature.levels or (), 1)]
-        features[at] = replace(feature, levels=numbers)
     numbered = replace(inputs, features=features)
 
     # The summary and its notes name features. A note on how a column was read quotes its cells.
-    names = {old: new for old, new in zip(inputs.names, numbered.names, strict=True) if old != new}
-    cells = {repr(f.column): {*map(repr, f.levels or ())} for f in hidden.values()}
+    names = {old: new for old, new in zip(inputs.names, numbered.names, strict=True) if "=" in old}
     notes = [to_json(note) for note in model.record.notes if not _quotes(note, cells)]
-    record = _renamed({**vars(model.record), "notes": notes}, names)
+    record = _renamed({**vars(model.record), "notes": notes, "rareLevels": ()}, names)
     record["notes"] = [*map(from_json, record["notes"])]
     return replace(
         model,
@@ -52,6 +57,5 @@ def _renamed(value: Any, names: dict[str, str]) -> Any:
     if value in names:
         return names[value]
     # One name may begin with another, so the longest go first.
-    for old in sorted((each for each in names if each in value), key=len, reverse=True):
-        value = value.replace(old, names[old])
-    return value
+    found = sorted((each for each in names if each in value), key=len, reverse=True)
+    return re.sub("|".join(map(re.escape, found)), lambda old: names.get(old[0], ""), value)

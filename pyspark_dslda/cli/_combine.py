@@ -2,11 +2,12 @@
 
 from argparse import Namespace
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from pyspark_dslda._cells.encoding import MIN_GAP_ROWS, Encoding
-from pyspark_dslda._federated.documents import SiteRequest, SiteSummary
+from pyspark_dslda._federated.documents import Response, SiteEvaluation, SiteRequest
 from pyspark_dslda._federated.plan import Plan
 from pyspark_dslda._federated.study import Study
 from pyspark_dslda._io.formats.engine import Engine
@@ -14,7 +15,7 @@ from pyspark_dslda._io.storage import Storage
 from pyspark_dslda._persistence.folder import check_model_path, save
 from pyspark_dslda._preprocessing.request import settings_of
 from pyspark_dslda.cli._combine_evaluations import combine_evaluations
-from pyspark_dslda.cli._exchange import is_evaluation, output, read
+from pyspark_dslda.cli._exchange import output, read
 from pyspark_dslda.cli._plan import site_command
 from pyspark_dslda.cli._results import Result, training_result
 from pyspark_dslda.core._ways.result import Fit
@@ -22,27 +23,28 @@ from pyspark_dslda.core._ways.result import Fit
 
 def combine(engine: Engine, args: Namespace) -> Result:
     storage = engine.storage
-    plan, summaries = read(storage, Plan, args.plan), []
+    plan = read(storage, Plan, args.plan)
     paths = [
         path
         for pattern in args.summaries
         for path in ([pattern] if storage.exists(pattern) else storage.glob(pattern) or [pattern])
     ]
-    if is_evaluation(storage, paths[0]):
-        return combine_evaluations(engine, args, plan, paths)
+    first = read(storage, Response, paths[0])
+    sent: list[Any] = [first, *(read(storage, type(first), path) for path in paths[1:])]
+    if isinstance(first, SiteEvaluation):
+        return combine_evaluations(engine, args, plan, [*zip(paths, sent, strict=True)])
     check_model_path(storage, args.model, args.overwrite, args.plan, *paths)
-    for path in paths:
-        summaries.append(read(storage, SiteSummary, path))
-        if summaries[-1].plan != plan.id:
+    for path, summary in zip(paths, sent, strict=True):
+        if summary.plan != plan.id:
             raise ValueError(
-                f"{path} (site {summaries[-1].site!r}) was made with another plan; send that "
-                f"site {args.plan}"
+                f"{path} (site {summary.site!r}) was made with another plan; send that site "
+                f"{args.plan}"
             )
     encoding = plan.schema().encoding
     numeric = {
         f.column: encoding.places[f.column][0] for f in encoding.features if f.levels is None
     }
-    study = Study.of(settings_of(plan.params), summaries, [*numeric.values()], encoding.categories)
+    study = Study.of(settings_of(plan.params), sent, [*numeric.values()], encoding.categories)
     if isinstance(study.result, SiteRequest):
         return _next_round(storage, args, plan, study.result, study.faults)
 

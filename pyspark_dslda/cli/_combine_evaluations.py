@@ -15,7 +15,7 @@ from pyspark_dslda._messages import Message
 from pyspark_dslda._persistence.folder import save
 from pyspark_dslda._summary.odds import about_refit, refit_table
 from pyspark_dslda.cli._evidence import ratio_lines, records, site_lines
-from pyspark_dslda.cli._exchange import output, read, study_model
+from pyspark_dslda.cli._exchange import output, study_model
 from pyspark_dslda.cli._results import Result
 
 _NOTES = {
@@ -42,12 +42,14 @@ _NOTES = {
 }
 
 
-def combine_evaluations(engine: Engine, args: Namespace, plan: Plan, paths: list[str]) -> Result:
+def combine_evaluations(
+    engine: Engine, args: Namespace, plan: Plan, sent: list[tuple[str, SiteEvaluation]]
+) -> Result:
     model, storage = study_model(engine, args, plan), engine.storage
     cohort = model.record.cohort or {}
     excluded, evaluations, notes = cohort.get("excluded", []), [], []
-    for path in paths:
-        if (each := read(storage, SiteEvaluation, path)).model != model_id(model):
+    for path, each in sent:
+        if each.model != model_id(model):
             raise ValueError(
                 f"{path} (site {each.site!r}) evaluates another model; send that site {args.model}"
             )

@@ -3,32 +3,22 @@
 from argparse import Namespace
 from typing import TypeVar
 
-from pyspark_dslda._federated.codec import check_size, kind_of
-from pyspark_dslda._federated.documents import Document, SiteEvaluation
+from pyspark_dslda._federated.documents import Document
 from pyspark_dslda._federated.evaluation import model_id
 from pyspark_dslda._federated.plan import Plan
 from pyspark_dslda._io.formats.engine import Engine
-from pyspark_dslda._io.formats.text import read_whole
 from pyspark_dslda._io.storage import Storage
 from pyspark_dslda._io.writer import Kind, Output
 from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda.cli._inputs import model_of
 
-_SMALL_BYTES = 2**22  # An evaluation holds at most two matrices of about 100 x 100.
 _Document = TypeVar("_Document", bound=Document)
 
 
 def read(storage: Storage, kind: type[_Document], path: str) -> _Document:
     if not storage.exists(path) or storage.is_folder(path):
         raise ValueError(f"there is no file {path}")
-    check_size(storage.size(path), path)
-    return kind._from_bytes(read_whole(storage, path), path)
-
-
-def is_evaluation(storage: Storage, path: str) -> bool:
-    if not storage.exists(path) or storage.is_folder(path) or storage.size(path) > _SMALL_BYTES:
-        return False
-    return kind_of(read_whole(storage, path)) == SiteEvaluation._kind
+    return kind._read(storage, path)
 
 
 def study_model(engine: Engine, args: Namespace, plan: Plan) -> FittedModel:

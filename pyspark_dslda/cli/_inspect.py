@@ -1,11 +1,11 @@
 """`dslda inspect`: the page to read before a plan or a summary leaves the building."""
 
 from argparse import Namespace
-from pathlib import Path
 from typing import Any
 
 from pyspark_dslda._federated import codec
 from pyspark_dslda._federated.documents import (
+    Document,
     Response,
     SiteEvaluation,
     SiteLikelihood,
@@ -13,12 +13,11 @@ from pyspark_dslda._federated.documents import (
     SiteSummary,
 )
 from pyspark_dslda._federated.plan import Plan
+from pyspark_dslda._io.storage import Storage
 from pyspark_dslda._summary.fitted_model import class_names
+from pyspark_dslda.cli._exchange import read
 from pyspark_dslda.cli._results import Result
 
-_KINDS: dict[str | None, Any] = {
-    each._kind: each for each in (Plan, SiteSummary, SiteRequest, SiteEvaluation)
-}
 _PERSONAL = "This file is still personal data. Send it only under the study's agreement."
 _NO_NOISE = (
     "No noise is added: who knows all the other rows can work out the last one, as can who gets "
@@ -39,18 +38,14 @@ _HOLDS = {
 
 
 def inspect(args: Namespace) -> Result:
-    if not Path(args.input).is_file():
-        raise ValueError(f"there is no file {args.input}; inspect reads local files")
-    content = codec.read_file(args.input)
-    if (kind := codec.kind_of(content)) not in _KINDS:
-        raise ValueError(f"{args.input} is not a plan or a site's summary, or is cut short")
-    document = _KINDS[kind]._from_bytes(content, args.input)
+    document = read(Storage(), Document, args.input)
     if isinstance(document, SiteSummary):
         return _summary(document)
     if isinstance(document, SiteEvaluation):
         return _evaluation(document)
+    assert isinstance(document, Plan | SiteRequest)
     request = document.request if isinstance(document, Plan) else document
-    fields: dict[str, Any] = {"kind": kind, "round": request.round if request else 1}
+    fields: dict[str, Any] = {"kind": document._kind, "round": request.round if request else 1}
     lines = [f"This is a coordinator's {fields['kind']} for round {fields['round']}."]
     if isinstance(document, Plan):
         fields |= {name: codec.to_json(document)[name] for name in ("label", "features", "params")}

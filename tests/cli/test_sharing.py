@@ -76,3 +76,13 @@ def test_an_old_folder_loses_its_hashes_of_rows_when_it_is_saved_again(tmp_path)
     LocalModel.load(SAVED / "command_line4").save(tmp_path / "m")
     text = "".join(path.read_text() for path in tmp_path.rglob("*") if path.is_file())
     assert keys and not any(str(key) in text for key in keys)
+
+
+def test_an_old_folder_loses_its_rare_levels_when_it_is_saved_again(tmp_path):
+    """Two rows were of Lapland, and three of Bern."""
+    (old := LocalModel.load(SAVED / "rare_levels4")).save(tmp_path / "m")
+    assert found_in(SAVED / "rare_levels4") == ["Lapland"]
+    assert found_in(tmp_path / "m", render_report(old)) == []
+    rows = pd.DataFrame({"dose": 1.0, "city": ["Bern", "Oslo", "Rome", "Lapland", "Paris"]})
+    then, now = (each.predict_proba(rows)[:, 1] for each in (old, LocalModel.load(tmp_path / "m")))
+    assert then[3] == then[0] != then[4] and now.tolist() == then[[0, 1, 2, 4, 4]].tolist()

@@ -16,9 +16,8 @@ from pyspark_dslda import (
     SiteRequest,
     SiteSummary,
 )
-from pyspark_dslda._federated.codec import kind_of
 from pyspark_dslda._federated.disclosure import Limits
-from pyspark_dslda._federated.documents import SiteEvaluation
+from pyspark_dslda._federated.documents import Document, SiteEvaluation
 from pyspark_dslda._federated.plan import Plan
 from pyspark_dslda._federated.respond import summarize_rows
 from pyspark_dslda._federated.study import study_settings
@@ -260,13 +259,11 @@ def test_a_finished_study_of_format_4_combines_to_the_same_model(name):
 
 
 def test_every_released_file_opens_and_is_the_same_when_saved_again():
-    kinds = {each._kind: each for each in (Plan, SiteEvaluation, SiteRequest, SiteSummary)}
     paths = (ROOT / "tests" / "saved_models").rglob("*.json")
-    files = {path: kind for path in paths if (kind := kinds.get(kind_of(path.read_bytes())))}
-    assert {*files.values()} == {*kinds.values()}
-    for path, kind in files.items():
-        document = kind.load(path)
-        assert kind._from_bytes(document._to_bytes(), "again") == document
+    documents = [Document.load(path) for path in paths if b'"dslda ' in path.read_bytes()[:30]]
+    assert {*map(type, documents)} == {Plan, SiteEvaluation, SiteRequest, SiteSummary}
+    for document in documents:
+        assert type(document)._from_bytes(document._to_bytes(), "again") == document
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
