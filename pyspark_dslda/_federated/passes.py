@@ -72,7 +72,7 @@ class RequestedFit:
 
     @property
     def penalties(self) -> Penalties:
-        clime = self.clime and Penalty(**vars(self.clime))
+        clime = Penalty(**vars(self.clime)) if self.clime else None
         return Penalties(Penalty(**vars(self.dantzig)), clime)
 
 
