@@ -4,10 +4,10 @@ Each function returns a matplotlib `Figure`. As the last line of a cell it shows
 `savefig` writes it. pyplot is not involved, so there is nothing to close.
 """
 
-from pyspark_dslda.report._curves import plot_curves
 from pyspark_dslda.report._plots import (
     plot_calibration,
     plot_coefficients,
+    plot_curves,
     plot_path,
     plot_precision_recall,
     plot_roc,

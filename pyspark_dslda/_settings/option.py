@@ -59,23 +59,15 @@ class Option:
         try:
             value = self.convert(value)
         except TypeError as error:
-            raise TypeError(
-                Message("{name} has the wrong type. {error}", name=named(name), error=error)
-            ) from None
+            text = "{name} has the wrong type. {error}"
+            raise TypeError(Message(text, name=named(name), error=error)) from None
         items = value if isinstance(value, list) else [value]
         if not items and self.range is not ANY:
-            raise ValueError(
-                Message("{name} is empty. Give it values, or leave it unset.", name=named(name))
-            )
+            text = "{name} is empty. Give it values, or leave it unset."
+            raise ValueError(Message(text, name=named(name)))
         if not all(map(self.range.allows, items)):
-            raise ValueError(
-                Message(
-                    "{name} must be {allowed}; got {value!r}.",
-                    name=named(name),
-                    allowed=self.range.text,
-                    value=value,
-                )
-            )
+            text = "{name} must be {allowed}; got {value!r}."
+            raise ValueError(Message(text, name=named(name), allowed=self.range.text, value=value))
         return self.default if value in ("", []) else _frozen(value)
 
 

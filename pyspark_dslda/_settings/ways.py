@@ -1,5 +1,6 @@
 """Which way to fit some settings mean, and which settings cannot go together."""
 
+from collections.abc import Iterator
 from typing import Literal, cast
 
 from pyspark_dslda._messages import Message, option
@@ -18,17 +19,19 @@ _OF_A_ROUND = (
     *("regScale", "regParam", "precisionRegScale", "precisionRegParam", "hardThreshold", "fdr"),
     *("standardization", "method", "regScaleGrid", "precisionRegScaleGrid", "hardThresholdGrid"),
 )
+_ASK_FOR_A_ROUND = (
+    *("siteCol", "numPartitions", "aggregation", *_OF_A_ROUND, "way", "refine", "screenSize"),
+)
+_GRIDS = [name for name in OPTIONS if name.endswith("Grid")]
 #: Pairs that answer one question, which is the third entry.
 _RIVALS = (
     ("siteCol", "numPartitions", "say what the shards are"),
     ("groupCol", "foldCol", "say what the folds are"),
     *(("fdr", name, "select the features") for name in (*_LIST, "hardThreshold", "refineSize")),
-    *(("fdr", name, "select the features") for name in ("hardThresholdGrid", "refineSizeGrid")),
-    ("fdr", "regScaleGrid", "select the features"),
-    ("fdr", "precisionRegScaleGrid", "select the features"),
+    *(("fdr", name, "select the features") for name in _GRIDS if name != "refineRidgeGrid"),
     ("regParam", "regScaleGrid", "say what λ is"),
     ("precisionRegParam", "precisionRegScaleGrid", "say what λ' is"),
-    *((name[:-4], name, "give its value") for name in OPTIONS if name.endswith("Grid")),
+    *((name[:-4], name, "give its value") for name in _GRIDS),
 )
 
 
@@ -85,101 +88,64 @@ def may_step(settings: Settings) -> bool:
 
 def check(settings: Settings) -> None:
     """Refuse any setting that could not act."""
+    for faults in (_rivals, _against_the_way, _lacking):
+        if fault := next(faults(settings), None):
+            raise ValueError(fault)
+
+
+def _rivals(settings: Settings) -> Iterator[str]:
     for one, other, question in _RIVALS:
         if len(settings.given(one, other)) == 2:
-            raise ValueError(
-                Message(
-                    "{one} and {other} both {question}. Set only one.",
-                    one=option(one),
-                    other=option(other),
-                    question=question,
-                )
-            )
-    _check_way(settings)
-    tuning = (name for name, declared in OPTIONS.items() if declared.scope == "tuning")
-    if not settings.tune and (names := settings.given(*tuning)):
-        raise ValueError(
-            Message("{name} is a setting of tuning. Set {@tune=True}.", name=option(names[0]))
+            text = "{one} and {other} both {question}. Set only one."
+            yield Message(text, one=option(one), other=option(other), question=question)
+
+
+def _against_the_way(settings: Settings) -> Iterator[str]:
+    way, method = option("way", settings.way), option("method", settings.method)
+    needs_path = [*map(option, settings.given(*_OF_THE_PATH))]
+    if settings.refine is False and (needs_path or settings.way == "path"):
+        text = "{name} needs the path, and {@refine=False} turns it off. Unset {@refine}."
+        yield Message(text, name=[*needs_path, way][0])
+    if settings.way in ("paper", "one round") and (needs_path or settings.refine):
+        text = "{name} needs the path, but {way}. Unset one of the two."
+        yield Message(text, name=[*needs_path, option("refine")][0], way=way)
+    if settings.way in ("one round", "path") and settings.method != "debiased":
+        text = "{method} is a baseline of the paper, but {way}. Unset one of the two."
+        yield Message(text, method=method, way=way)
+    if settings.way == "path" and not has_shards(settings):
+        text = (
+            "{name} is a setting of the shards' round, and {way} has none unless it is given "
+            "shards. Unset it, or set {@numPartitions}."
         )
+        for name in settings.given(*_OF_A_ROUND, "solver"):
+            yield Message(text, name=option(name), way=way)
+
+
+def _lacking(settings: Settings) -> Iterator[str]:
+    """Settings that need something else."""
+    if not settings.tune:
+        for name in settings.given(*(n for n, each in OPTIONS.items() if each.scope == "tuning")):
+            yield Message("{name} is a setting of tuning. Set {@tune=True}.", name=option(name))
     if not settings.tune and settings.featureTransform == "auto":
-        raise ValueError(
-            Message(
-                "{@featureTransform='auto'} is chosen by cross-validation. Use "
-                "{@DistributedSparseLDACV}, or name 'sqrt', 'normal' or 'curves'."
-            )
+        yield Message(
+            "{@featureTransform='auto'} is chosen by cross-validation. Use "
+            "{@DistributedSparseLDACV}, or name 'sqrt', 'normal' or 'curves'."
         )
     if settings.featureTransform in PIECEWISE and has_first_round(settings):
-        name = settings.given(
-            "siteCol", "numPartitions", "aggregation", *_OF_A_ROUND, "way", "refine", "screenSize"
-        )[0]
-        raise ValueError(
-            Message(
-                "{kind} needs the path on pooled rows, and does not "
-                "work with {name}, or between sites. Unset one of the two.",
-                kind=option("featureTransform", settings.featureTransform),
-                name=option(name),
-            )
+        text = (
+            "{kind} needs the path on pooled rows, and does not work with {name}, or between "
+            "sites. Unset one of the two."
         )
+        kind = option("featureTransform", settings.featureTransform)
+        yield Message(text, kind=kind, name=option(settings.given(*_ASK_FOR_A_ROUND)[0]))
     if settings.logisticPull is not None and not (settings.logisticRefit or may_step(settings)):
-        raise ValueError(
-            Message("{@logisticPull} is a setting of the logistic step. Set {@logisticRefit=True}.")
-        )
+        text = "{@logisticPull} is a setting of the logistic step. Set {@logisticRefit=True}."
+        yield Message(text)
     if settings.fdr and settings.method != "debiased":
-        raise ValueError(
-            Message(
-                "{@fdr} needs p-values, and {method} has none. Use 'debiased'.",
-                method=option("method", settings.method),
-            )
-        )
+        text = "{@fdr} needs p-values, and {method} has none. Use 'debiased'."
+        yield Message(text, method=option("method", settings.method))
     if settings.aggregation == "median" and settings.method == "centralized":
-        raise ValueError(
-            Message("{@method='centralized'} has one shard, so no median. Use 'debiased'.")
-        )
+        yield Message("{@method='centralized'} has one shard, so no median. Use 'debiased'.")
     if settings.screenSize and len(settings.forcedFeatures or ()) > settings.screenSize:
-        raise ValueError(
-            Message(
-                "More features are forced than {size} keeps. Raise it, or force fewer.",
-                size=option("screenSize", settings.screenSize),
-            )
-        )
-
-
-def _check_way(settings: Settings) -> None:
-    way, of_the_path = settings.way, settings.given(*_OF_THE_PATH)
-    if settings.refine is False and (of_the_path or way == "path"):
-        name = option(of_the_path[0]) if of_the_path else option("way", "path")
-        raise ValueError(
-            Message(
-                "{name} needs the path, and {@refine=False} turns it off. Unset {@refine}.",
-                name=name,
-            )
-        )
-    if way in ("paper", "one round") and (settings.refine or of_the_path):
-        name = option(of_the_path[0] if of_the_path else "refine")
-        raise ValueError(
-            Message(
-                "{name} needs the path, but {way}. Unset one of the two.",
-                name=name,
-                way=option("way", way),
-            )
-        )
-    if way in ("one round", "path") and settings.method != "debiased":
-        raise ValueError(
-            Message(
-                "{method} is a baseline of the paper, but {way}. Unset one of the two.",
-                method=option("method", settings.method),
-                way=option("way", way),
-            )
-        )
-    if (
-        way == "path"
-        and not has_shards(settings)
-        and (names := settings.given(*_OF_A_ROUND, "solver"))
-    ):
-        raise ValueError(
-            Message(
-                "{name} is a setting of the shards' round, and {@way='path'} has none unless "
-                "it is given shards. Unset it, or set {@numPartitions}.",
-                name=option(names[0]),
-            )
-        )
+        text = "More features are forced than {size} keeps. Raise it, or force fewer."
+        yield Message(text, size=option("screenSize", settings.screenSize))

@@ -110,8 +110,8 @@ def describe(
     """
     scored, fit = fit, by_column(fit)
     table = shard_table(fit)
-    alarms = shard_warnings(fit, table, features) + warnings_of(fit, features, classes)
-    notes = remarks_of(fit, settings, features) + shard_remarks(fit, table)
+    alarms = [*shard_warnings(fit, table, features), *warnings_of(fit, features, classes)]
+    notes = [*remarks_of(fit, settings, features), *shard_remarks(fit, table)]
     of_debiased = _doubt(fit, settings, table)
     if of_debiased and settings.fdr:
         text = "The false discovery rate may not hold: {why}."

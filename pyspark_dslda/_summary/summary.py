@@ -1,6 +1,7 @@
 """A fit's summary, as attributes, tables, text and HTML."""
 
 import html
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -22,77 +23,53 @@ WAYS = {
 
 
 class Summary:
-    """What `model.summary` returns. It is saved with the model."""
+    """What `model.summary` returns. It is saved with the model.
+
+    - `numRows`: those fitted on; not the `numSkipped`, or those of weight 0.
+    - `way`: "paper", "one round" or "path". None if that was not saved.
+    - `featureTransform`: what the features go through first.
+    - `screening`: `kept`, `scans`, and whether the last check was `clean`; None if not screened.
+    - `cvError`, with the choice of the `chosenParams` counted in; None if not tuned.
+    - `groupErrors`: where each group was left out in turn, its error under the others' model.
+
+    These are of the round over the `numShards`, and None if there was none:
+
+    - `regParam`, `precisionRegParam`: the shards' mean λ and λ'. `shardTable` has each one's.
+    - `hardThreshold`: t; None also where `fdr` selected the features.
+    - `numPrograms`: the linear programs behind the average; `numRelaxed` took the fallback ridge.
+    - `solver`: what solved them: "highs", "path", or both.
+    """
 
     def __init__(self, model: AdditiveModel, record: SummaryData, coefficients: np.ndarray) -> None:
         """The `coefficients` are those of the features that the record has kept."""
         self._model, self._record, self._coefficients = model, record, coefficients
-        self._features, self._classes, self._kept = (
-            model.features,
-            model.labels.classes,
-            record.kept,
+        self._features, self._classes = model.features, model.labels.classes
+        self._kept = record.kept
+        programs, settings, tuning = (
+            record.programs or {},
+            record.settings or {},
+            record.tuning or {},
         )
 
-    @property
-    def numRows(self) -> int:
-        """The rows fitted on; not those skipped, or of weight 0."""
-        return sum(self._record.classRows)
+        self.numRows, self.numSkipped = sum(record.classRows), record.numSkipped
+        self.way, self.featureTransform = record.way, record.featureTransform
+        self.screening: dict[str, Any] | None = None
+        if facts := record.screening:
+            self.screening = {
+                "kept": len(self._kept),
+                "scans": facts["scans"],
+                "clean": facts["clean"],
+            }
+        self.cvError: float | None = tuning.get("error")
+        self.chosenParams: dict[str, Any] = dict(tuning.get("chosen", {}))
+        self.groupErrors = dict(record.groupErrors or {})
 
-    @property
-    def way(self) -> str | None:
-        """How it was fitted: "paper", "one round" or "path". None if that was not saved."""
-        return self._record.way
-
-    @property
-    def numSkipped(self) -> int:
-        return self._record.numSkipped
-
-    @property
-    def numShards(self) -> int:
-        return len(self._record.shards)
-
-    @property
-    def numRelaxed(self) -> int:
-        """The linear programs that were solved with the fallback ridge."""
-        return sum(shard["relaxed"] for shard in self._record.shards)
-
-    @property
-    def numPrograms(self) -> int | None:
-        """The linear programs behind the average; None with no first round, or in an older save."""
-        programs = self._record.programs
-        return programs["count"] if programs else None
-
-    @property
-    def solver(self) -> str | None:
-        """What solved them: "highs", "path", or both. None if there were none."""
-        return " and ".join((self._record.programs or {}).get("solvers", [])) or None
-
-    @property
-    def regParam(self) -> float | None:
-        """λ, as the shards' mean; None with no first round. `shardTable` has each one's."""
-        return (self._record.settings or {}).get("regParam")
-
-    @property
-    def precisionRegParam(self) -> float | None:
-        """λ', likewise."""
-        return (self._record.settings or {}).get("precisionRegParam")
-
-    @property
-    def hardThreshold(self) -> float | None:
-        """The first round's t; None with no such round, or where `fdr` selected the features."""
-        return self._record.threshold
-
-    @property
-    def featureTransform(self) -> str:
-        """What the features go through first: "none", "sqrt", "normal" or "curves"."""
-        return self._record.featureTransform
-
-    @property
-    def screening(self) -> dict[str, Any] | None:
-        """`kept`, `scans`, and whether the last check was `clean`; None if not screened."""
-        if not (facts := self._record.screening):
-            return None
-        return {"kept": len(facts["features"]), "scans": facts["scans"], "clean": facts["clean"]}
+        self.numShards, self.hardThreshold = len(record.shards), record.threshold
+        self.regParam: float | None = settings.get("regParam")
+        self.precisionRegParam: float | None = settings.get("precisionRegParam")
+        self.numPrograms: int | None = programs.get("count")
+        self.numRelaxed: int = sum(shard["relaxed"] for shard in record.shards)
+        self.solver = " and ".join(programs.get("solvers", [])) or None
 
     @property
     def intervalsHold(self) -> bool:
@@ -109,20 +86,6 @@ class Summary:
         """The fit's warnings, and lesser remarks."""
         return list(self._record.settled().notes)
 
-    @property
-    def cvError(self) -> float | None:
-        """The cross-validated error, with the choice of Params counted in; None if not tuned."""
-        return self._record.tuning["error"] if self._record.tuning else None
-
-    @property
-    def chosenParams(self) -> dict[str, Any]:
-        return dict(self._record.tuning["chosen"]) if self._record.tuning else {}
-
-    @property
-    def groupErrors(self) -> dict[str, float]:
-        """Where each group was left out in turn: its error under the model of the others."""
-        return dict(self._record.groupErrors or {})
-
     def coefficientTable(self, level: float = 0.95) -> pd.DataFrame:
         """A row a feature, with intervals at this confidence `level`.
 
@@ -136,8 +99,8 @@ class Summary:
         After the path, `stability` is the share of the folds that selected a feature, and
         `standIn` is a near copy that other folds took in its place.
 
-        With `screenSize` set, or above 15,000 features, only the
-        kept features have rows, with their `index`.
+        With `screenSize` set, or above 15,000 features, only the kept features have rows, with
+        their `index`.
         """
         table, screening = self._kept_table(level), self._record.screening
         if not screening or not screening.get("listsAll"):
@@ -146,10 +109,7 @@ class Summary:
         table.index = table.pop("index").to_numpy() + d * (table.index // len(self._record.scales))
         table = table.reindex(range(count * d)).fillna({"coefficient": 0.0})
         table["feature"] = self._features.all_names * count
-        filled = {
-            "transform": self._record.featureTransform,
-            "label": np.repeat(self._classes[:count], d),
-        }
+        filled = {"transform": self.featureTransform, "label": np.repeat(self._classes[:count], d)}
         return table.assign(**{name: filled[name] for name in filled if name in table})
 
     def _kept_table(self, level: float = 0.95) -> pd.DataFrame:
@@ -174,9 +134,8 @@ class Summary:
             own = np.nan_to_num(np.array(refit["stdErrors"], float), nan=np.inf)
             errors[:, at], reach[:, at] = own, critical_value(refit, level) * own
             p_values[:, at] = np.array(refit["pValues"], float)
-        fitted = np.where(
-            record.stretched & (self._coefficients != 0), self._coefficients, debiased
-        )
+        is_stretched = record.stretched & (self._coefficients != 0)
+        fitted = np.where(is_stretched, self._coefficients, debiased)
         columns = {
             "coefficient": self._coefficients,
             "debiased": debiased,
@@ -199,10 +158,8 @@ class Summary:
         if count > 1:
             table.insert(0, "label", np.repeat(self._classes, d))
             table["jointPValue"] = np.tile(joint, count)
-        steady = self._steadiness().reindex(self._kept)
-        return table.assign(
-            **{name: np.tile(steady[name].to_numpy(), count) for name in ("stability", "standIn")}
-        )
+        steady = self._steadiness().reindex(np.tile(self._kept, count))
+        return table.assign(**{name: steady[name].to_numpy() for name in ("stability", "standIn")})
 
     def oddsRatioTable(self, level: float = 0.95) -> pd.DataFrame:
         """A row a selected feature: its `oddsRatio` for one unit, or against its `reference` level.
@@ -239,17 +196,15 @@ class Summary:
         """`stabilityTable`, by the features' indices."""
         found = self._record.stability or {}
         own, others = found.get("features", []), found.get("runnersUp", [])
-        table = pd.DataFrame(
-            {
-                "feature": pd.Series(self._features.named(own + others), dtype=object),
-                "selected": np.arange(len(own + others)) < len(own),
-                "stability": np.array(found.get("shares", []) + found.get("runnerUpShares", [])),
-                "standIn": pd.Series(
-                    found.get("standIns", []) + [None] * len(others), dtype=object
-                ),
-            }
+        table = pd.DataFrame(index=pd.Index(own + others, dtype=int))
+        return table.assign(
+            feature=np.array(self._features.named(own + others), object),
+            selected=np.arange(len(table)) < len(own),
+            stability=np.array(found.get("shares", []) + found.get("runnerUpShares", [])),
+            standIn=pd.Series(
+                found.get("standIns", []) + [None] * len(others), table.index, object
+            ),
         )
-        return table.set_axis(pd.Index(own + others, dtype=int))
 
     def shardTable(self) -> pd.DataFrame:
         """A row a shard: its size, its λ and λ', and how far it is from the median shard."""
@@ -284,16 +239,15 @@ class Summary:
 
     def _stability(self) -> dict[int, tuple[float, str | None]]:
         """For each selected feature's index, its `stability` and its `standIn`, if it has them."""
-        if not (found := self._record.stability):
-            return {}
-        pairs = zip(found["shares"], found["standIns"], strict=True)
-        return dict(zip(found["features"], pairs, strict=True))
+        rows = self._steadiness().query("selected").itertuples()
+        return {row.Index: (row.stability, row.standIn) for row in rows}
 
     def _selected_table(self) -> pd.DataFrame:
-        """The model's rows of `coefficientTable`, by the effect of one standard deviation."""
+        """The model's rows of `coefficientTable`, by the effect of one `scale`."""
         effects = np.abs(self._coefficients * self._record.scales).ravel()
         order = np.argsort(-effects, kind="stable")[: np.count_nonzero(effects)]
-        return self._kept_table().iloc[order]
+        scales = self._record.scales * len(self._coefficients)
+        return self._kept_table().assign(scale=scales).iloc[order]
 
     def _headline(self) -> str:
         selected, d = len(self._model.selected), self._features.width
@@ -313,9 +267,8 @@ class Summary:
         settings, parts = self._record.settings or {}, []
         if programs["count"]:
             solvers = " and ".join(_SOLVERS[each] for each in programs["solvers"])
-            parts.append(
-                f"solved {programs['count']:,} linear programs" + f" with {solvers}" * bool(solvers)
-            )
+            how = f" with {solvers}" if solvers else ""
+            parts.append(f"solved {programs['count']:,} linear programs{how}")
         if closed := programs["closedForms"]:
             ridge = settings.get("ridge", 0)
             parts.append(f"sent {closed:,} closed-form estimate(s), with a ridge of {ridge:.3g}")
@@ -331,22 +284,18 @@ class Summary:
             sentences.append(f"{rounds}, as {why}.")
         return " ".join(sentences)
 
-    def _tables(self) -> list[tuple[str, pd.DataFrame]]:
-        shown = []
+    def _tables(self) -> Iterator[tuple[str, pd.DataFrame]]:
+        groups = pd.DataFrame(self.groupErrors.items(), columns=["group", "error"])
         for title, table in (
-            ("Selected features", self._selected_table()),
+            ("Selected features", self._selected_table().drop(columns="scale")),
             ("On held-out rows", self.validationTable().dropna()),
             ("Shards", self.shardTable()),
-            (
-                "Each group, left out",
-                pd.DataFrame(self.groupErrors.items(), None, ["group", "error"]),
-            ),
+            ("Each group, left out", groups),
         ):
             if len(table) > _SHOWN_ROWS:
                 title += f" (first {_SHOWN_ROWS} of {len(table)} rows)"
             if len(table):
-                shown.append((title, table.dropna(axis=1, how="all").head(_SHOWN_ROWS)))
-        return shown
+                yield title, table.dropna(axis=1, how="all").head(_SHOWN_ROWS)
 
     def _all_notes(self) -> list[str]:
         return [self.aboutIntervals] * self.intervalsHold + self.notes

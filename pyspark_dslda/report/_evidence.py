@@ -1,12 +1,10 @@
 """The tables that a study's paper prints: cohort, odds ratios, validation and evaluations."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from itertools import compress
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pyspark_dslda._summary.cohort import (
     EVALUATION_HEADER,
@@ -14,13 +12,9 @@ from pyspark_dslda._summary.cohort import (
     evaluation_cells,
     folds_text,
 )
+from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda._summary.odds import about_refit, odds_cells, refit_table
-from pyspark_dslda.report import _drawing, _html
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from pyspark_dslda._summary.fitted_model import FittedModel
+from pyspark_dslda.report import _html, _plots
 
 _SITES_ACROSS = 6  # in one table
 _MOST_CLASSES, _RUNNERS_UP, _FOREST_ROWS = 12, 10, 30
@@ -58,61 +52,39 @@ def _mean(site: dict[str, Any], j: int) -> str:
 
 def odds_section(model: FittedModel) -> Iterator[str]:
     summary = model.summary
-    if refit := _evaluation(model).get("refit"):
+    if refit := sites_evaluation(model).get("refit"):
         odds, about = refit_table(model, model.record, refit), about_refit(refit)
     elif summary.intervalsHold and len(model.selected):
         odds, about = summary.oddsRatioTable(), summary.aboutIntervals
     else:
         return
     yield _html.heading("Odds ratios")
-    first, second = [
-        n for n, rows in zip(model.classNames, model.record.classRows, strict=True) if rows
-    ][:2]
-    unit = "one unit" + " of the transformed feature" * (
-        summary.featureTransform in ("sqrt", "normal")
-    )
+    first, second = [*compress(model.classNames, model.record.classRows)][:2]
+    unit = "one unit"
+    if summary.featureTransform in ("sqrt", "normal"):
+        unit += " of the transformed feature"
     whose = "each class" if "label" in odds else f"“{second}”"
     yield _html.paragraph(
         f"By these factors the odds of {whose} against “{first}” move: for {unit}, or for a level "
         f"against its reference. {about}"
     )
-    header = ["Class"] * ("label" in odds) + [
-        "Feature",
-        "Against",
-        "Odds ratio",
-        "95% interval",
-        "p",
-    ]
-    cells = odds_cells(odds.head(_html.MAX_ROWS))
-    yield _html.table(header, cells, len(header) - 3, len(odds))
+    header = ["Feature", "Against", "Odds ratio", "95% interval", "p"]
+    header = ["Class", *header] if "label" in odds else header
+    yield _html.table(header, odds_cells(odds), len(header) - 3)
     caption = "A dot is an odds ratio, and its line the 95% interval. The scale is logarithmic."
     if len(shown := odds[np.isfinite(odds["upper"]) & (odds["lower"] > 0)]):
-        yield _html.picture(_forest(shown.head(_FOREST_ROWS)), "A forest plot", caption)
-
-
-def _forest(odds: pd.DataFrame) -> Figure:
-    figure, axes = _drawing.canvas("Odds ratios", 1.3 + 0.28 * len(odds))
-    rows, names = np.arange(len(odds)), [*map(_drawing.short, odds["feature"])]
-    if "label" in odds:
-        names = [f"{n} → {_drawing.short(k)}" for n, k in zip(names, odds["label"], strict=True)]
-    axes.hlines(rows, odds["lower"], odds["upper"], color=_drawing.INK, linewidth=1.1)
-    axes.plot(odds["oddsRatio"], rows, "s", color=_drawing.BLUE, markersize=5)
-    axes.axvline(1, color=_drawing.GREY, linewidth=0.8)
-    axes.set_xscale("log", base=2)
-    axes.xaxis.set_major_formatter("{x:g}")
-    _drawing.name_rows(axes, names)
-    return figure
+        yield _html.picture(_plots.plot_odds(shown.head(_FOREST_ROWS)), "A forest plot", caption)
 
 
 def evaluations_section(model: FittedModel) -> Iterator[str]:
-    if found := _evaluation(model):
+    if found := sites_evaluation(model):
         yield _html.heading("Evaluations by site")
         yield _html.table(EVALUATION_HEADER, evaluation_cells(found["sites"]))
         yield _html.paragraph(" ".join(about_evaluations(model.classNames)))
         yield from [_html.cautions(found["notes"])] * bool(found["notes"])
 
 
-def _evaluation(model: FittedModel) -> dict[str, Any]:
+def sites_evaluation(model: FittedModel) -> dict[str, Any]:
     """What `combine` last made of the sites' evaluations."""
     return (model.record.cohort or {}).get("evaluation") or {}
 

@@ -1,18 +1,12 @@
 """The pieces of a self-contained page. Every function escapes the text that it is given."""
 
-from __future__ import annotations
-
 import base64
-import io
-import warnings
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from pyspark_dslda.report._drawing import Figure, as_svg
 
-_OPEN_ROWS, MAX_ROWS = 20, 500
+_OPEN_ROWS, _MOST_ROWS = 20, 500
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; margin: 0; }
@@ -69,22 +63,15 @@ def cautions(texts: Iterable[str]) -> str:
 
 
 def table(
-    header: Sequence[str],
-    rows: Sequence[Sequence[str]],
-    text_columns: int = 1,
-    total: int = 0,
-    folds: bool = True,
+    header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1, folds: bool = True
 ) -> str:
-    """Rows past the first few fold away. `total` counts those that the caller left out too."""
-    if not folds:
+    """If it `folds`, rows past the first few are folded away, and those past many left out."""
+    if not folds or not (rest := rows[_OPEN_ROWS:_MOST_ROWS]):
         return _table(header, rows, text_columns)
-    shown = _table(header, rows[:_OPEN_ROWS], text_columns)
-    if rest := rows[_OPEN_ROWS:MAX_ROWS]:
-        shown += (
-            f"<details><summary>Rows {_OPEN_ROWS + 1} to {_OPEN_ROWS + len(rest)} of "
-            f"{max(total, len(rows)):,}</summary>{_table(header, rest, text_columns)}</details>"
-        )
-    return shown
+    return _table(header, rows[:_OPEN_ROWS], text_columns) + (
+        f"<details><summary>Rows {_OPEN_ROWS + 1} to {_OPEN_ROWS + len(rest)} of {len(rows):,}"
+        f"</summary>{_table(header, rest, text_columns)}</details>"
+    )
 
 
 def _table(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int) -> str:
@@ -101,14 +88,7 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: i
 
 
 def picture(figure: Figure, description: str, caption: str) -> str:
-    """As SVG whose text stays text, so that the reader's browser finds a font for any script."""
-    from matplotlib import rc_context
-
-    buffer = io.BytesIO()
-    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "dslda"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(buffer, format="svg", metadata={"Date": None})
-    source = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+    source = "data:image/svg+xml;base64," + base64.b64encode(as_svg(figure)).decode()
     return (
         f'<figure><img alt="{escape(description)}" src="{source}">'
         f"<figcaption>{escape(caption)}</figcaption></figure>"

@@ -1,36 +1,29 @@
 """A model as one HTML page, for readers who did not fit it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pyspark_dslda._messages import code_of
-from pyspark_dslda._summary.odds import p_text
+from pyspark_dslda._summary.evaluation import Evaluation
+from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda._summary.record import ON_P_VALUES, is_rare
 from pyspark_dslda._summary.shareable import shareable
 from pyspark_dslda._summary.summary import WAYS
 from pyspark_dslda.report import _html, _plots
-from pyspark_dslda.report._curves import curves_section, scorecard_section
 from pyspark_dslda.report._evidence import (
     cohort_section,
     evaluations_section,
     odds_section,
+    sites_evaluation,
     validation_section,
 )
+from pyspark_dslda.report._features import features_section, scorecard_section
 from pyspark_dslda.report._scored import results_section
-
-if TYPE_CHECKING:
-    from pyspark_dslda._summary.evaluation import Evaluation
-    from pyspark_dslda._summary.fitted_model import FittedModel
 
 
 def render_report(
-    model: _plots.Model,
-    evaluation: Evaluation | None = None,
-    title: str = "Sparse LDA model",
+    model: _plots.Model, evaluation: Evaluation | None = None, title: str = "Sparse LDA model"
 ) -> str:
     """A self-contained page: what the model says, its caveats, its plots and its tables.
 
@@ -44,18 +37,16 @@ def render_report(
         *_overview(model, evaluation),
         *_cautions(model, evaluation),
         *cohort_section(model),
-        *_features(model),
+        *features_section(model),
         *scorecard_section(model),
         *odds_section(model),
         *evaluations_section(model),
         *validation_section(model),
         *_path(model),
+        *(results_section(model, evaluation) if evaluation else ()),
     ]
-    if evaluation is not None:
-        parts += results_section(model, evaluation)
-    return _html.page(
-        title, [*parts, *_left_out(model), *_sites(model), *_tuning(model), *_method(model)]
-    )
+    parts += [*_left_out(model), *_sites(model), *_tuning(model), *_method(model)]
+    return _html.page(title, parts)
 
 
 def _overview(model: FittedModel, evaluation: Evaluation | None) -> Iterator[str]:
@@ -89,17 +80,14 @@ def _overview(model: FittedModel, evaluation: Evaluation | None) -> Iterator[str
     if has_rare and (area := (model.record.validation or {}).get("areaUnderROC")):
         facts.append((f"{area[0]:.2f}", "area under the ROC curve in cross-validation"))
     if evaluation is not None:
-        kind = (
-            "records, training ones among them" if evaluation._training_share else "records scored"
-        )
+        which = ", training ones among them" if evaluation._training_share else " scored"
+        rows = f"{evaluation.numRows:,} records{which}"
         if has_rare:
             k = min(np.flatnonzero(sizes), key=lambda k: sizes[k])
             found = evaluation.confusionMatrix[k, k] / sizes[k]
-            facts.append(
-                (f"{found:.1%}", f"of “{names[k]}” found, in {evaluation.numRows:,} {kind}")
-            )
+            facts.append((f"{found:.1%}", f"of “{names[k]}” found, in {rows}"))
         else:
-            facts.append((f"{evaluation.error:.1%}", f"wrong on {evaluation.numRows:,} {kind}"))
+            facts.append((f"{evaluation.error:.1%}", f"wrong on {rows}"))
     yield _html.tiles(facts)
 
 
@@ -122,75 +110,12 @@ def _cautions(model: FittedModel, evaluation: Evaluation | None) -> Iterator[str
         ][:3]
         if evaluation.numSkipped:
             texts.append(f"{evaluation.numSkipped:,} records with missing values were not scored.")
-    elif not (
-        model.summary.cvError is not None
-        or model.record.validation
-        or (model.record.cohort or {}).get("evaluation")
-    ):
+    elif not (model.record.tuning or model.record.validation or sites_evaluation(model)):
         texts.append("This report does not show how often the model is right. Test it on new data.")
     yield _html.heading("Read with care")
     # The page shows no intervals that do not hold, and so needs no warning of them.
     notes = [note for note in model.summary.notes if code_of(note) != ON_P_VALUES]
     yield _html.cautions([*texts, *notes])
-
-
-def _features(model: FittedModel) -> Iterator[str]:
-    summary, names, two = model.summary, model.classNames, model.numClasses == 2
-    selected = summary._selected_table()
-    if selected.empty:
-        return
-    yield _html.heading("What the model looks at")
-    caption = (
-        "A bar shows how far the score moves when that feature rises by one standard deviation "
-        "(its usual spread within a class) and the others stay the same."
-    )
-    if summary.intervalsHold:
-        caption += " A line shows the doubt in it, and a dot the estimate with no shrinkage."
-    yield _html.picture(_plots.plot_coefficients(model), "The strongest coefficients", caption)
-    if model.record.curves:
-        yield from curves_section(model)
-    elif summary.featureTransform != "none":
-        kind = {"sqrt": "signed square root", "normal": "normal score"}[summary.featureTransform]
-        yield _html.paragraph(
-            f"The feature transform “{summary.featureTransform}” is on. Each value is replaced "
-            f"by its {kind}, and the weights and standard deviations here refer to that."
-        )
-    if not model.record.curves:
-        yield _html.paragraph(_recipe(model))
-
-    header = ["Feature", "Higher values point to" if two else "Class", "Weight"]
-    header += ["Standard deviation", "Weight × standard deviation"]
-    # A refit's intervals stand beside its odds ratios, where levels have their references.
-    if has_intervals := summary.intervalsHold and not model.record.refit:
-        header += ["95% interval of the weight", "p"]
-    if stability := model.record.stability:
-        header.append("Folds that chose it too")
-    rows = []
-    for row in selected.head(_html.MAX_ROWS).itertuples():
-        scale = model.record.scales[row.Index % len(model.record.scales)]
-        cells = [row.feature, names[int(row.coefficient > 0)] if two else row.label]
-        cells += [f"{row.coefficient:.5g}", _html.number(scale), f"{row.coefficient * scale:+.2f}"]
-        if has_intervals:
-            cells += [f"{_html.number(row.lower)} to {_html.number(row.upper)}", p_text(row.pValue)]
-        if stability:
-            other = f" (others took {row.standIn})" if isinstance(row.standIn, str) else ""
-            cells.append(f"{row.stability:.0%}{other}")
-        rows.append(cells)
-    yield _html.table(header, rows, text_columns=2, total=len(selected))
-    if stability:
-        yield _html.paragraph(
-            f"The features were chosen anew in {stability['folds']} fold(s), each without some of "
-            "the records. One that few folds chose may owe its place to chance, or to a near copy."
-        )
-    if has_intervals:
-        yield _html.paragraph(
-            "Each interval and p-value is for one feature on its own. Among many features, about "
-            "one in twenty of those that do not matter has a p-value below 0.05 by chance."
-        )
-    if not two:
-        starts = zip(names, model.record.classRows, model.reported_intercepts, strict=True)
-        rows = [[name, f"{n:,}", f"{start:.5g}" if n else "–"] for name, n, start in starts]
-        yield _html.table(["Class", "Records learned from", "Starting score"], rows)
 
 
 def _path(model: FittedModel) -> Iterator[str]:
@@ -208,34 +133,11 @@ def _path(model: FittedModel) -> Iterator[str]:
         f"Features were added one at a time, the most useful first, and tested on {tested}. The "
         "choice weighs how good the probabilities are, so it need not be the lowest mark.",
     )
-    rows = [
-        [
-            _listed(row["added"]),
-            f"{row['size']}" + " (chosen)" * row["chosen"],
-            f"{row[measure]:.3f}",
-        ]
-        for row in path["table"]
-    ]
-    yield _html.table(["Added", "Size", title], rows[: _html.MAX_ROWS], 1, len(rows))
-
-
-def _recipe(model: FittedModel) -> str:
-    names, shifts = model.classNames, model.shifts
-    if model.numClasses > 2:
-        adjusted = ", once adjusted by the model's thresholds," if len(set(shifts)) > 1 else ""
-        return (
-            "Each class has a score: its starting score, plus each feature's value times its "
-            f"weight for that class. The highest score{adjusted} gives the prediction."
-        )
-    cutoff = shifts[0] - shifts[1]
-    decision = f"A score above {cutoff:.3g} predicts “{names[1]}”, and any other “{names[0]}”."
-    if 0 in (model.params.get("thresholds") or []):
-        decision = f"The model's thresholds make it predict “{names[cutoff < 0]}” at any score."
-    start = model.intercepts[0]
-    return (
-        f"To score a record, start from {start:.5g} and add each feature's value times "
-        f"its weight. {decision}"
-    )
+    rows = []
+    for row in path["table"]:
+        size = f"{row['size']}" + " (chosen)" * row["chosen"]
+        rows.append([_listed(row["added"]), size, f"{row[measure]:.3f}"])
+    yield _html.table(["Added", "Size", title], rows)
 
 
 def _left_out(model: FittedModel) -> Iterator[str]:
@@ -267,9 +169,9 @@ def _sites(model: FittedModel) -> Iterator[str]:
     )
     rows = [
         [s.shard, s.note or "used" + ", outlier" * s.outlier, f"{s.rows:,}", f"{s.distance:.2f}"]
-        for s in shards.head(_html.MAX_ROWS).itertuples()
+        for s in shards.itertuples()
     ]
-    yield _html.table([kind.title(), "Status", "Records", "Distance"], rows, 2, len(shards))
+    yield _html.table([kind.title(), "Status", "Records", "Distance"], rows, 2)
 
 
 def _tuning(model: FittedModel) -> Iterator[str]:
@@ -294,10 +196,7 @@ def _tuning(model: FittedModel) -> Iterator[str]:
 
 def _method(model: FittedModel) -> Iterator[str]:
     summary = model.summary
-    values = {
-        "method": model.params.get("method", "debiased"),
-        **(model.record.settings or {}),
-    }
+    values = {"method": model.params.get("method", "debiased"), **(model.record.settings or {})}
     way = f" {WAYS[summary.way]}," if summary.way else ""
     listed = ", ".join(
         f"{name}={_html.number(value) if isinstance(value, float) else value}"

@@ -1,25 +1,31 @@
 """The pictures that `pyspark_dslda.plots` exports, and that the report shows."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
+from pyspark_dslda._summary.evaluation import Evaluation
+from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda._summary.record import is_rare
-from pyspark_dslda.report import _drawing
-from pyspark_dslda.report._drawing import BLUE, GREY, INK, ORANGE, short
+from pyspark_dslda.report._drawing import (
+    BLUE,
+    GREY,
+    INK,
+    ORANGE,
+    Axes,
+    Figure,
+    as_label,
+    blank,
+    canvas,
+    finish,
+    rows_canvas,
+    short,
+)
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-    from pyspark_dslda._summary.evaluation import Evaluation
-    from pyspark_dslda._summary.fitted_model import FittedModel
-
-_ROW_HEIGHT = 0.27
 _SCORE_BINS = 40
+_ACROSS, _MOST_NAMED = 3, 10  # curves in a row, and classes in their legend
+_SQUARE = 4.8, 4.8
 
 
 class Model(Protocol):
@@ -35,70 +41,95 @@ def plot_coefficients(model: Model, *, top: int = 20) -> Figure:
     and dots the estimates with no shrinkage.
     With more than two classes a row is a feature and a class.
     """
-    model = described(model)
-    summary = model.summary
-    selected = summary._selected_table()
-    table, title = _first(selected, top, "Coefficients", "largest")
-    figure, axes = _drawing.canvas(title, 1.9 + _ROW_HEIGHT * len(table))
-    if table.empty:
-        axes.text(0.5, 0.5, "The model uses no features.", ha="center", transform=axes.transAxes)
-        axes.set_axis_off()
-        return figure
-
-    scales = np.array(model.record.scales)[table.index % len(model.record.scales)]
-    effects = table[["coefficient", "debiased", "lower", "upper"]].mul(scales, axis=0)
-    rows = np.arange(len(table))
-    bars = axes.barh(rows, effects["coefficient"], height=0.66, color="#8ec1e0")
-    entries: list[tuple[Any, str]] = [(bars, "In the model")]
-    if summary.intervalsHold:
-        entries.append(_draw_intervals(axes, effects))
-    axes.axvline(0, color=INK, linewidth=0.8)
-    axes.use_sticky_edges = False
-
-    names = [short(name) for name in table["feature"]]
+    summary = (model := described(model)).summary
+    table, title = _first(summary._selected_table(), top, "Coefficients", "largest")
     label = "Change in score for one standard deviation"
     if summary.featureTransform in ("sqrt", "normal"):
         label += " of the transformed feature"
     if model.numClasses == 2:
         label += f"\n← {short(model.classNames[0])}   |   {short(model.classNames[1])} →"
-    else:
-        names = [f"{name} → {short(k)}" for name, k in zip(names, table["label"], strict=True)]
-    axes.set_xlabel(label, **_drawing.literal(label))
-    _drawing.name_rows(axes, names)
-    _drawing.legend(axes, entries)
-    return figure
+    axes = rows_canvas(title, _feature_names(table), xlabel=label)
+    if table.empty:
+        axes.text(0.5, 0.5, "The model uses no features.", ha="center", transform=axes.transAxes)
+        axes.set_axis_off()
+        return finish(axes)
+
+    rows = np.arange(len(table))
+    effects = table[["coefficient", "debiased", "lower", "upper"]].mul(table["scale"], axis=0)
+    axes.barh(rows, effects["coefficient"], height=0.66, color="#8ec1e0", label="In the model")
+    if summary.intervalsHold:
+        ends = effects.where(np.isfinite(effects))
+        axes.hlines(rows, ends["lower"], ends["upper"], color=INK, linewidth=1.1)
+        label = "Without shrinkage, and the 95% interval"
+        axes.plot(effects["debiased"], rows, "o", color=INK, markersize=4, label=label)
+    axes.axvline(0, color=INK, linewidth=0.8)
+    axes.use_sticky_edges = False
+    return finish(axes, "x")
 
 
-def _draw_intervals(axes: Axes, effects: pd.DataFrame) -> tuple[Any, str]:
-    rows, bounded = np.arange(len(effects)), np.isfinite(effects["lower"]).to_numpy()
-    low, high = effects["lower"][bounded], effects["upper"][bounded]
-    axes.hlines(rows[bounded], low, high, color=INK, linewidth=1.1)
-    (dots,) = axes.plot(effects["debiased"], rows, "o", color=INK, markersize=4)
-    return dots, "Without shrinkage, and the 95% interval"
+def plot_odds(odds: pd.DataFrame) -> Figure:
+    """A forest plot of some rows of `oddsRatioTable`."""
+    axes, rows = rows_canvas("Odds ratios", _feature_names(odds)), np.arange(len(odds))
+    axes.hlines(rows, odds["lower"], odds["upper"], color=INK, linewidth=1.1)
+    axes.plot(odds["oddsRatio"], rows, "s", color=BLUE, markersize=5)
+    axes.axvline(1, color=GREY, linewidth=0.8)
+    axes.set_xscale("log", base=2)
+    axes.xaxis.set_major_formatter("{x:g}")
+    return finish(axes, "x")
+
+
+def _feature_names(table: pd.DataFrame) -> list[str]:
+    names = table[["feature", "label"] if "label" in table else ["feature"]].to_numpy()
+    return [" → ".join(map(short, own)) for own in names]
+
+
+def plot_curves(model: Model, *, top: int = 12) -> Figure:
+    """The `top` strongest curves: log odds against the mean row. Grey bars show where the rows lie.
+
+    It needs a model with curves or steps. With more than two classes each has a line.
+    """
+    table, curves = (model := described(model)).curve_table(), model.record.curves
+    assert curves
+    strongest = _first(pd.DataFrame(index=[*model.summary._strengths()]), top, "", "")[0].index
+    down = max(1, -(-len(strongest) // _ACROSS))
+    figure = blank(0.9 + 1.9 * down)
+    figure.suptitle("Curves", x=0.02, ha="left", fontsize=11, fontweight="bold")
+    figure.supylabel("Log odds", fontsize=9)
+    grid = figure.subplots(down, _ACROSS, sharey=True, squeeze=False).ravel()
+    for axes, column in zip(grid, strongest, strict=False):
+        (name,), at = model.features.named([column]), model.selected.searchsorted(column)
+        for label, points in table[table["column"] == name].groupby("class", sort=False):
+            colour = BLUE if model.numClasses == 2 else None
+            label = as_label(label) if 2 < model.numClasses <= _MOST_NAMED else None
+            axes.plot(points["knot"], points["logOdds"], ".-", color=colour, label=label)
+        shares, (low, high) = np.array(curves["shares"][at]), curves["ranges"][at]
+        edges = np.linspace(low, high, len(shares) + 1)
+        heights, across = 0.25 * shares / shares.max(), axes.get_xaxis_transform()
+        axes.stairs(heights, edges, fill=True, color=GREY, alpha=0.4, transform=across)
+        axes.set_xlabel(short(name), fontsize=9)
+        axes.tick_params(labelsize=8)
+    for axes in grid[max(len(strongest), 1) :]:
+        axes.remove()
+    return finish(grid[0], None)
 
 
 def plot_sites(model: Model, *, top: int = 20) -> Figure:
     """How far each site, or shard, lies from the median one; the `top` furthest."""
-    model = described(model)
-    shards = model.summary.shardTable().sort_values("distance", ascending=False, kind="stable")
-    kind = model.shard_kind
+    shards, kind = (model := described(model)).summary.shardTable(), model.shard_kind
+    shards = shards.sort_values("distance", ascending=False, kind="stable")
     table, title = _first(shards, top, f"Agreement between {kind}s", "furthest")
-    figure, axes = _drawing.canvas(title, 1.7 + _ROW_HEIGHT * len(table))
-    rows, entries = np.arange(len(table)), []
+    names = [f"{short(each.shard)} ({each.rows:,} rows)" for each in table.itertuples()]
+    axes = rows_canvas(title, names, xlabel=f"Distance from the median {kind}")
     for among, colour, label in (
         (table["used"] & ~table["outlier"], BLUE, "Not an outlier"),
         (table["used"] & table["outlier"], ORANGE, "Outlier"),
         (~table["used"], GREY, "Gave no estimate"),
     ):
         if among.any():
-            bars = axes.barh(rows[among], table["distance"][among], height=0.66, color=colour)
-            entries.append((bars, label))
-    names = zip(table["shard"], table["rows"], strict=True)
-    _drawing.name_rows(axes, [f"{short(name)} ({size:,} rows)" for name, size in names])
+            rows = np.flatnonzero(among)
+            axes.barh(rows, table["distance"][among], height=0.66, color=colour, label=label)
     axes.set_xlim(0, max(1.0, 1.05 * table["distance"].max()))
-    axes.set_xlabel(f"Distance from the median {kind}")
-    _drawing.legend(axes, entries, columns=3)
-    return figure
+    return finish(axes, "x")
 
 
 def plot_tuning(model: Model) -> Figure:
@@ -106,34 +137,25 @@ def plot_tuning(model: Model) -> Figure:
     table = described(model).summary.tuningTable()
     if table.empty:
         raise ValueError("This model was not tuned. Fit it with DistributedSparseLDACV.")
-    figure, axes = _drawing.canvas("Tuning")
-    entries: list[tuple[Any, str]] = []
-    for refined, colour, marker, label in (
-        (False, BLUE, "o", "One round"),
-        (True, ORANGE, "s", "Refined"),
-    ):
-        tried = table[table["refine"] == refined]
-        if len(tried):
-            least = tried.groupby("features")["error"].min()
-            axes.plot(least.index, least, color=colour, linewidth=1)
-            dots = axes.scatter(tried["features"], tried["error"], 18, colour, marker=marker)
-            entries.append((dots, label))
-    return _finish_errors(figure, axes, table, "features", entries, "Cross-validated error")
+    axes = canvas("Tuning", ylabel="Cross-validated error")
+    for refined, tried in table.groupby("refine"):
+        colour, marker, label = (ORANGE, "s", "Refined") if refined else (BLUE, "o", "One round")
+        axes.plot(tried.groupby("features")["error"].min(), color=colour, linewidth=1)
+        axes.scatter(tried["features"], tried["error"], 18, colour, marker=marker, label=label)
+    return _with_choice(axes, table["features"], table["error"], table["chosen"])
 
 
 def plot_path(model: Model) -> Figure:
     """The held-out error, or with a rare class the log loss, at each size of the path."""
-    table = described(model).summary.pathTable()
+    table, (measure, label) = described(model).summary.pathTable(), path_measure(described(model))
     if table["error"].isna().all():
         raise ValueError(
             "This model has no path that was tested on held-out rows. Fit it with refine=True "
             "or numTopFeatures, on ten rows or more."
         )
-    figure, axes = _drawing.canvas("What each further feature buys")
-    measure, label = path_measure(described(model))
-    table["error"] = table[measure]
-    (line,) = axes.plot(table["size"], table["error"], "o-", color=BLUE, linewidth=1, markersize=4)
-    return _finish_errors(figure, axes, table, "size", [(line, "The path")], label)
+    axes, sizes = canvas("What each further feature buys", ylabel=label), table["size"]
+    axes.plot(sizes, table[measure], "o-", color=BLUE, linewidth=1, markersize=4, label="The path")
+    return _with_choice(axes, sizes, table[measure], table["chosen"])
 
 
 def path_measure(model: FittedModel) -> tuple[str, str]:
@@ -143,45 +165,35 @@ def path_measure(model: FittedModel) -> tuple[str, str]:
     return "error", "Held-out error"
 
 
-def _finish_errors(
-    figure: Figure, axes: Axes, table: pd.DataFrame, size: str, entries: list[Any], label: str
-) -> Figure:
-    """Ring the chosen row of `table`, and label a plot of its errors against its column `size`."""
-    chosen = table[table["chosen"]]
-    ring = axes.scatter(chosen[size], chosen["error"], 170, "none", edgecolors=INK, zorder=3)
-    if table[size].max() > 50:
+def _with_choice(axes: Axes, sizes: pd.Series, errors: pd.Series, chosen: pd.Series) -> Figure:
+    """Ring the chosen mark of a plot of errors against sizes."""
+    ring = {"edgecolors": INK, "zorder": 3, "label": "Chosen"}
+    axes.scatter(sizes[chosen], errors[chosen], 170, "none", **ring)  # type: ignore[arg-type]
+    if sizes.max() > 50:
         axes.set_xscale("symlog", linthresh=1, linscale=0.3)
         axes.xaxis.set_major_formatter("{x:,.0f}")
     else:
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)
-    axes.set(xlabel="Features used", ylabel=label)
-    axes.grid(color="#e6e6e6")
-    _drawing.legend(axes, [*entries, (ring, "Chosen")], columns=3)
-    return figure
+    axes.set_xlabel("Features used")
+    return finish(axes)
 
 
 def plot_scores(model: Model, evaluation: Evaluation) -> Figure:
     """Each true class's scores, from `model.evaluate`, and the cut-off. For two classes."""
-    model = described(model)
-    histogram, shifts = _histogram(evaluation), model.shifts
+    histogram, shifts = _histogram(evaluation), (model := described(model)).shifts
     scores, cutoff = histogram.index.to_numpy(), shifts[0] - shifts[1]
     cuts = abs(cutoff) < 1e3  # A threshold of 0 puts it at infinity.
     edges = _score_edges(histogram, cutoff if cuts else 0.0)
     inside = scores.clip(edges[0], edges[-1])
-
-    figure, axes = _drawing.canvas("Scores by true class")
-    entries: list[tuple[Any, str]] = []
-    for label, colour in enumerate((BLUE, ORANGE)):
-        if total := histogram[label].sum():
-            shares = np.histogram(inside, edges, weights=histogram[label] / total)[0]
-            area = axes.stairs(shares, edges, fill=True, color=colour, alpha=0.55)
-            entries.append((area, short(model.classNames[label])))
-    if cuts:
-        entries.append((axes.axvline(cutoff, color=INK, linestyle="dashed"), "Cut-off"))
     clipped = " (the end bars include the scores beyond them)" if (inside != scores).any() else ""
-    axes.set(xlabel=f"Score{clipped}", ylabel="Share of the class")
-    _drawing.legend(axes, entries, columns=3)
-    return figure
+    axes = canvas("Scores by true class", xlabel=f"Score{clipped}", ylabel="Share of the class")
+    for k, (colour, name) in enumerate(zip((BLUE, ORANGE), model.classNames, strict=True)):
+        if total := histogram[k].sum():
+            shares = np.histogram(inside, edges, weights=histogram[k] / total)[0]
+            axes.stairs(shares, edges, fill=True, color=colour, alpha=0.55, label=as_label(name))
+    if cuts:
+        axes.axvline(cutoff, color=INK, linestyle="dashed", label="Cut-off")
+    return finish(axes, None)
 
 
 def _score_edges(histogram: pd.DataFrame, cutoff: float) -> np.ndarray:
@@ -201,37 +213,29 @@ def plot_roc(evaluation: Evaluation) -> Figure:
     roc, confusion = evaluation.roc, evaluation.confusionMatrix
     if roc is None:
         raise ValueError("The evaluated rows hold only one class, and a ROC curve needs both.")
-    figure, axes = _drawing.canvas(f"ROC curve, area {evaluation.areaUnderROC:.3f}", 4.8, 4.8)
-    (curve,) = axes.plot(roc["FPR"], roc["TPR"], color=BLUE, linewidth=1.8)
-    (chance,) = axes.plot([0, 1], [0, 1], color=GREY, linestyle="dotted")
-    (point,) = axes.plot(*(confusion[:, 1] / confusion.sum(axis=1)), "o", color=ORANGE)
-    axes.set(
-        xlabel="False positive rate (1 − specificity)", ylabel="True positive rate (sensitivity)"
-    )
-    axes.grid(color="#e6e6e6")
-    _drawing.legend(axes, [(curve, "Model"), (point, "Cut-off"), (chance, "Chance")], columns=3)
-    return figure
+    axes = canvas(f"ROC curve, area {evaluation.areaUnderROC:.3f}", *_SQUARE)
+    axes.plot(roc["FPR"], roc["TPR"], color=BLUE, linewidth=1.8, label="Model")
+    axes.plot(*(confusion[:, 1] / confusion.sum(axis=1)), "o", color=ORANGE, label="Cut-off")
+    axes.plot([0, 1], [0, 1], ":", color=GREY, label="Chance")
+    axes.set_xlabel("False positive rate (1 − specificity)")
+    axes.set_ylabel("True positive rate (sensitivity)")
+    return finish(axes)
 
 
 def plot_precision_recall(evaluation: Evaluation) -> Figure:
     """Precision against recall for the `positiveClass` of `model.evaluate`, of two classes."""
     _histogram(evaluation)
     evaluation.thresholdTable()  # It refuses rows of one class.
-    table, order = evaluation._rates(k := evaluation.positiveClass)[::-1], [1 - k, k]
-    confusion = evaluation.confusionMatrix[np.ix_(order, order)]
-    title = f"Precision and recall, area {evaluation.areaUnderPR:.3f}"
-    figure, axes = _drawing.canvas(title, 4.8, 4.8)
-    (curve,) = axes.step(table["sensitivity"], table["precision"], where="post", color=BLUE)
-    chance = axes.axhline(confusion[1].sum() / confusion.sum(), color=GREY, linestyle="dotted")
-    entries: list[tuple[Any, str]] = [(curve, "Model"), (chance, "Chance")]
-    if called := confusion[:, 1].sum():
-        found = confusion[1, 1]
-        (point,) = axes.plot(found / confusion[1].sum(), found / called, "o", color=ORANGE)
-        entries.append((point, "Cut-off"))
+    table, confusion = evaluation._rates(k := evaluation.positiveClass), evaluation.confusionMatrix
+    truly, called, found = confusion[k].sum(), confusion[:, k].sum(), confusion[k, k]
+    axes = canvas(f"Precision and recall, area {evaluation.areaUnderPR:.3f}", *_SQUARE)
+    recall, precision = table["sensitivity"][::-1], table["precision"][::-1]
+    axes.step(recall, precision, where="post", color=BLUE, label="Model")
+    axes.axhline(truly / confusion.sum(), color=GREY, linestyle="dotted", label="Chance")
+    if called:
+        axes.plot(found / truly, found / called, "o", color=ORANGE, label="Cut-off")
     axes.set(xlabel="Recall (sensitivity)", ylabel="Precision", xlim=(-0.03, 1.03), ylim=(0, 1.03))
-    axes.grid(color="#e6e6e6")
-    _drawing.legend(axes, entries, columns=3)
-    return figure
+    return finish(axes)
 
 
 def plot_calibration(evaluation: Evaluation) -> Figure:
@@ -239,16 +243,14 @@ def plot_calibration(evaluation: Evaluation) -> Figure:
 
     With two classes the probability is that of label 1, and with more that of the predicted class.
     """
-    table, two = evaluation._calibration, len(evaluation.confusionMatrix) == 2
-    figure, axes = _drawing.canvas(f"Calibration, log loss {evaluation.logLoss:.3f}", 4.8, 4.8)
-    (ideal,) = axes.plot([0, 1], [0, 1], color=GREY, linestyle="dotted")
-    areas = 12 + 160 * table["rows"] / table["rows"].max()
-    dots = axes.scatter(table["predicted"], table["observed"], areas, BLUE, zorder=3)
-    axes.set_xlabel("Predicted probability" + ("" if two else " of the predicted class"))
+    table, whose = evaluation._calibration, " of the predicted class"
+    axes = canvas(f"Calibration, log loss {evaluation.logLoss:.3f}", *_SQUARE)
+    areas, label = 12 + 160 * table["rows"] / table["rows"].max(), "Rows (larger: more)"
+    axes.scatter(table["predicted"], table["observed"], areas, BLUE, zorder=3, label=label)
+    axes.plot([0, 1], [0, 1], ":", color=GREY, label="Perfect")
+    axes.set_xlabel("Predicted probability" + whose * (len(evaluation.confusionMatrix) > 2))
     axes.set_ylabel("Share that came true")
-    axes.grid(color="#e6e6e6")
-    _drawing.legend(axes, [(dots, "Rows (larger: more)"), (ideal, "Perfect")], columns=2)
-    return figure
+    return finish(axes)
 
 
 def described(model: Model) -> FittedModel:

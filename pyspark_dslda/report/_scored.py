@@ -1,17 +1,12 @@
 """The report's section on the records that were scored."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from pyspark_dslda._summary.cohort import has_small_cell
+from pyspark_dslda._summary.evaluation import Evaluation
+from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda.report import _html, _plots
-
-if TYPE_CHECKING:
-    from pyspark_dslda._summary.evaluation import Evaluation
-    from pyspark_dslda._summary.fitted_model import FittedModel
 
 _MAX_CONFUSION_CLASSES = 12
 _SENSITIVITIES = (0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99)  # that the table of thresholds shows
@@ -46,14 +41,10 @@ def results_section(model: FittedModel, evaluation: Evaluation) -> Iterator[str]
         rows = [[name, what, _share(right[k], of[k], counts)] for name, what, k, of in measures]
         yield _html.table(["Measure", "Meaning", "Result"], rows, text_columns=2)
     else:
-        rows = [
-            [
-                name,
-                _amount(truly[k]),
-                *(_share(right[k], of[k], counts) for of in (truly, predicted)),
-            ]
-            for k, name in enumerate(names)
-        ]
+        rows = []
+        for k, name in enumerate(names):
+            shares = (_share(right[k], of[k], counts) for of in (truly, predicted))
+            rows.append([name, _amount(truly[k]), *shares])
         yield _html.table(["Class", "Records", "Share found", "Right when predicted"], rows)
     if len(names) <= _MAX_CONFUSION_CLASSES:
         rows = [[name, *map(_amount, row)] for name, row in zip(names, confusion, strict=True)]

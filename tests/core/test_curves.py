@@ -14,8 +14,6 @@ from pyspark_dslda.sklearn import SparseLDA
 from tests.marks import cases
 from tests.oracles import gaussian
 
-HINT = "Try featureTransform='curves'"
-
 
 def bent(n, seed=0, d=8):
     """A U in feature 0, a line in 1, a flag in 2 and a step in the mostly zero 3; and the odds."""
@@ -38,13 +36,10 @@ def test_they_come_near_the_true_odds(params):
     assert log_loss(truth, lda.predict_proba(new)) < log_loss(truth, expit(odds)) + 0.012
 
 
-def test_a_straight_fit_suggests_them_only_where_they_help_and_auto_takes_them():
+def test_auto_takes_them_where_they_help():
     x, y, _ = bent(3000)
     x[:, 0] += 0.7 * (x[:, 0] > 0) * x[:, 0]  # A line then sees something of the U.
-    assert HINT in str(SparseLDA().fit(x, y).summary_.notes)
     assert SparseLDA(featureTransform="auto").fit(x, y).summary_.featureTransform == "curves"
-    for classes in (2, 3):
-        assert HINT not in str(SparseLDA().fit(*gaussian(3000, classes=classes)).summary_.notes)
 
 
 def test_gaussian_columns_stay_straight():
