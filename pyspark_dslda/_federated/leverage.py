@@ -100,7 +100,7 @@ def exposures(
     )
     grams = suppression.sums(view, "the sums that might show a row", partial(_grams, designs))
     bases = {at: _basis(gram) for at, gram in grams.items()}
-    terms, add = partial(_suspects, designs, bases, most), partial(_highest, most)
+    terms, add = partial(_suspects, designs, bases, most), partial(_joined, most)
     suspects = suppression.sums(view, "looking for rows that stand alone", terms, add)
     for at, check in ((str(at), check) for at, check in enumerate(checks)):
         (rows, white), scales = suspects[at], np.sqrt(grams[at].diagonal())
@@ -151,10 +151,12 @@ def _designs(
             part = whole if label is None else whole[whole.labels == label]
             part = part if isinstance(part.x, np.ndarray) else replace(part, x=part.x.tocsc())
             for at, check in own if len(part) else ():
-                is_gap = np.isnan(x := part.columns(check.columns).dense())
-                x = np.where(is_gap, fills[check.columns], x) - means[:, check.columns][part.labels]
+                is_gap = np.isnan(x := part.columns(check.columns).dense())  # of a copy
+                np.copyto(x, fills[check.columns], where=is_gap)
+                x -= means[:, check.columns][part.labels]
                 z = np.hstack([np.eye(len(means))[part.labels], x, is_gap[:, check.gapped]])
-                yield str(at), replace(part, x=z * np.sqrt(part.weights)[:, None])
+                z *= np.sqrt(part.weights)[:, None]
+                yield str(at), replace(part, x=z)
 
 
 def _grams(designs: Terms, batches: Iterable[Rows]) -> Records:
@@ -166,11 +168,14 @@ def _suspects(
 ) -> Records:
     for at, rows in designs(batches):
         names = np.array([rows.hashes(), rows.labels.astype(np.uint64)])
-        yield at, _highest(most, (names, rows.x @ bases[at]))
+        yield at, _highest(most, names, rows.x @ bases[at])
 
 
-def _highest(most: int, *parts: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _highest(most: int, names: np.ndarray, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of some rows' (2, ·) keys and labels, and their ZB: those of the highest leverage."""
-    names, white = np.hstack([part[0] for part in parts]), np.vstack([part[1] for part in parts])
-    kept = np.lexsort((names[0], -(white**2).sum(axis=1).astype(np.float32)))[:most]
+    kept = np.lexsort((names[0], -np.einsum("ij,ij->i", white, white).astype(np.float32)))[:most]
     return names[:, kept], white[kept]
+
+
+def _joined(most: int, one: Any, other: Any) -> tuple[np.ndarray, np.ndarray]:
+    return _highest(most, np.hstack([one[0], other[0]]), np.vstack([one[1], other[1]]))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -77,16 +77,21 @@ def _class_sums(most: int, batches: Iterable[Rows]) -> Records:
         for block in (batch[start : start + step] for start in range(0, len(batch), step)):
             for label, rows in split(block, block.labels):
                 empty = _ClassSums(np.zeros(3), np.zeros((7, rows.d)), np.zeros((5, 0)))
-                total, x = totals.get(label, empty), sparse.coo_matrix(rows.x)
-                masses = rows.weights ** np.c_[[0, 1, 2]]
-                own, is_gap = masses[:, x.row], np.isnan(x.data)
-                is_value = (x.data != 0) & ~is_gap
-                terms = *own * is_gap, *own * is_value, own[WEIGHT] * np.where(is_gap, 0, x.data)
-                sums = np.array([np.bincount(x.col, each, rows.d) for each in terms])
-                at = is_value & (_distinct(total.values, rows.d) < most)[x.col]
-                values = np.vstack([x.col[at], x.data[at], own[:, at]])
+                total, masses = totals.get(label, empty), rows.weights ** np.c_[[0, 1, 2]]
+                x, is_gap = _each(np.nan_to_num, rows.x), _each(np.isnan, rows.x)
+                sums = np.vstack([masses @ is_gap, masses @ (x != 0), rows.weights @ x])
+                few = np.flatnonzero(_distinct(total.values, rows.d) < most)
+                at = sparse.coo_matrix(x[:, few])
+                values = np.vstack([few[at.col], at.data, masses[:, at.row]])[:, at.data != 0]
                 totals[label] = _add(most, total, _ClassSums(masses.sum(axis=1), sums, values))
     yield from ((str(label), total) for label, total in totals.items())
+
+
+def _each(function: Any, x: Any) -> Any:
+    """Of an array, or of a CSR matrix's entries."""
+    if isinstance(x, np.ndarray):
+        return function(x)
+    return sparse.csr_matrix((function(x.data), x.indices, x.indptr), x.shape)
 
 
 def _add(most: int, one: _ClassSums, other: _ClassSums) -> _ClassSums:
