@@ -1,7 +1,7 @@
 """The data behind a model's summary."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import Any
 
@@ -71,14 +71,15 @@ class SummaryData:
     bins: list[dict[str, Any]] | None = None  # for drift: of each input in use, and of the score
     card: list[dict[str, Any]] | None = None  # the rows of the scorecard, less their points
     rareLevels: Sequence[int] = ()  # features whose names `shareable` has yet to hide
-    #: Not saved. It gives the `refit` and any doubt of it, and may have to scan the training rows.
-    pending: Callable[[], tuple[dict[str, Any], list[str]]] | None = None
+    #: Not saved. By name, the parts that are slow to make: each gives some of the fields above.
+    pending: Mapping[str, Callable[[], dict[str, Any]]] = field(default_factory=dict)
 
-    def settled(self) -> "SummaryData":
-        """Itself, with the refit made. Until then it has none, and its intervals do not hold."""
-        if self.pending:
-            (self.refit, doubts), self.pending = self.pending(), None
-            self.intervalsHold, self.notes = not doubts, self.notes + doubts
+    def settled(self, *parts: str) -> "SummaryData":
+        """Itself, with these parts made, or all. Until the refit is, its intervals do not hold."""
+        for part in self.pending.keys() & (parts or self.pending):
+            values = self.pending[part]()
+            vars(self).update(values, notes=self.notes + values.get("notes", []))
+            self.pending = {name: each for name, each in self.pending.items() if name != part}
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -117,8 +118,13 @@ def describe(
         text = "The false discovery rate may not hold: {why}."
         alarms.append(Message(text, code="false_discoveries", why=of_debiased))
     advice = _where_intervals_are(fit, settings, has_rows)
+    pending = {}
     if not fit.selection:
         notes += _do_not_rely(of_debiased, advice)
+    else:
+        pending["refit"] = _refit(scored, features, classes, has_rows, advice)
+        if fit.selection.tested_on == "sites":  # It selects again, without each site.
+            pending["validation"] = cache(lambda: {"validation": validation_of(scored)})
     if fit.selection and fit.debiased and of_debiased:
         text = "debiasedPValue is only a rough guide: {why}."
         notes.append(Message(text, code=ON_P_VALUES, why=of_debiased))
@@ -149,9 +155,9 @@ def describe(
         groupErrors=_group_errors(fit),
         curves=describe_curves(scored, classes),
         refit={} if fit.selection else None,
-        pending=_refit(scored, features, classes, has_rows, advice) if fit.selection else None,
+        pending=pending,
         positive=int(not is_rare(np.array(class_rows))[0]) if classes == 2 else 1,
-        validation=validation_of(scored),
+        validation=None if "validation" in pending else validation_of(scored),
         cohort=cohort_of(parts_of_fit(fit, features.width), features, fit.selected, classes),
         programs=programs_of(fit),
     )
@@ -234,8 +240,8 @@ def _group_errors(fit: Fit) -> dict[str, float] | None:
 
 def _refit(
     fit: Fit, features: Features, classes: int, has_rows: bool, advice: str
-) -> Callable[[], tuple[dict[str, Any], list[str]]]:
-    """A record's `pending`. It must not keep the whole fit alive."""
+) -> Callable[[], dict[str, Any]]:
+    """It may scan the training rows, and must not keep the whole fit alive."""
     if not len(fit.selected) or not has_enough_rows(fit):
         why = TOO_FEW if len(fit.selected) else "the list is empty"
         return partial(_doubted, dict, {None: why}, advice)
@@ -252,10 +258,11 @@ def _refit(
 
 def _doubted(
     refit: Callable[[], dict[str, Any]], doubts: dict[Any, str], advice: str
-) -> tuple[dict[str, Any], list[str]]:
+) -> dict[str, Any]:
     """`doubts` are by the kind of refit."""
     found = refit()
-    return found, _do_not_rely(doubts.get(found.get("kind")), advice)
+    notes = _do_not_rely(doubts.get(found.get("kind")), advice)
+    return {"refit": found, "intervalsHold": not notes, "notes": notes}
 
 
 def _do_not_rely(why: str | None, advice: str) -> list[str]:

@@ -178,7 +178,7 @@ class Summary:
         They are "error", "logLoss" and "areaUnderROC"; with more than two classes, that is the
         mean of each against the rest. It is empty unless the path or tuning held something out.
         """
-        found = self._record.validation or {}
+        found = self._record.settled("validation").validation or {}
         rows = [(name, *found.get(name, [np.nan] * 2)) for name in MEASURES if found]
         table = pd.DataFrame(rows, columns=["measure", "value", "stdError"])
         return table.astype({"value": float, "stdError": float})
