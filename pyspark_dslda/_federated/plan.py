@@ -40,6 +40,11 @@ class Plan(Document):
     def of(cls, schema: Schema, params: dict[str, Any], open_columns: list[str]) -> "Plan":
         """It takes the schema's names, types and levels, and none of its means."""
         encoding, table = schema.encoding, schema.table
+        for name in (each.column for each in encoding.features if each.is_ordered):
+            raise ValueError(
+                f"across sites only a number can be monotone, and {name!r} is a category; write "
+                "its levels as numbers"
+            )
         plan = cls(
             label=schema.labels,
             features=[Column(each.column, each.levels) for each in encoding.features],

@@ -153,3 +153,21 @@ def test_vectors_on_spark_get_the_card_and_the_scores_of_arrays(spark):
     assert "(missing)" not in ", ".join(model.scorecardTable().bin)
     found = [row.probability for row in model.transform(frame).collect()]
     np.testing.assert_allclose(found, lda.predict_proba(x), atol=1e-9)
+
+
+def test_a_study_keeps_a_number_monotone_and_refuses_a_category(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for seed, site in enumerate("ab"):
+        table = loans(600, seed).query("debt >= 0").drop(columns="years")
+        table.to_csv(f"{site}.csv", index=False)
+    plan = "plan a.csv --label bad --output plan1.json --decreasing "
+    assert main(f"{plan}grade".split()) == 1 and "is a category" in capsys.readouterr().err
+    assert main(f"{plan}debt".split()) == 0
+    sent = []
+    for n in (1, 2):  # The list is chosen in the second round.
+        for site in "ab":
+            sent.append(f"{site}{n}.json")
+            main(f"site {site}.csv --plan plan{n}.json --name {site} --output {sent[-1]}".split())
+        main(["combine", *sent, "--plan=plan1.json", "--model=m", f"--next=plan{n + 1}.json"])
+    columns = LocalModel.load("m").columns
+    assert "grade" in columns and "debt" not in columns  # In the data, the risk rises with it.
