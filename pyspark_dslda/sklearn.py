@@ -39,7 +39,7 @@ _DEFAULTS = {
     name: option.default
     for name, option in OPTIONS.items()
     if option.scope != "spark" and not name.endswith("Col")
-}
+} | dict.fromkeys(("timeCol", "textCols"))
 
 
 class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
@@ -76,7 +76,9 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
         against the others, and not how often it occurs, so it is no `sample_weight`.
         """
         is_table = isinstance(X, pd.DataFrame)
-        if is_raw := is_raw_table(X):
+        if (names_columns := bool(self.timeCol or self.textCols)) and not is_table:
+            raise TypeError("timeCol and textCols name columns, so X must be a pandas table.")
+        if is_raw := names_columns or is_raw_table(X):
             validate_data(self, X, y, skip_check_array=True)
             label, y = getattr(y, "name", None), _column("y", column_or_1d(y, warn=True), len(X))
         else:
@@ -182,7 +184,7 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
         if self._fitted.table:
             return np.isin(
                 self._fitted.table.columns[: self.n_features_in_],
-                [*self._fitted.columns, *map(array_of, self._fitted.columns)],
+                [*self._fitted.columns_read, *map(array_of, self._fitted.columns)],
             )
         return np.isin(np.arange(self.n_features_in_), self._fitted.selected)
 

@@ -54,7 +54,9 @@ def spark(tmp_path_factory):
             .config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))
         )
     session = builder.config("spark.sql.ansi.enabled", "true").getOrCreate()
-    yield session
+    with pytest.MonkeyPatch.context() as patch:  # Or else every small table would leave Spark.
+        patch.setattr("pyspark_dslda.spark._tables.rows._FETCHED_BYTES", -1)
+        yield session
     session.stop()
 
 

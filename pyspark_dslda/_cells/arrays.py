@@ -52,6 +52,9 @@ class Coded(NamedTuple):
             count += len(texts[-1])
         return cls(pa.concat_arrays(texts), codes)
 
+    def column(self, at: int) -> pa.Array:
+        return self.texts.take(self.codes[:, at])
+
     def to_numpy(self) -> np.ndarray:
         """(rows, columns) strings."""
         return self.texts.to_numpy(zero_copy_only=False)[self.codes]

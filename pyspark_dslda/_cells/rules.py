@@ -1,9 +1,8 @@
 """How a table's cells are read: which mean no value, and which stand for a number."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pyspark_dslda._cells.arrays import Coded
+from pyspark_dslda._cells.dates import days
 from pyspark_dslda._cells.text import (
     MISSING_WORDS,
     is_missing,
@@ -28,7 +28,8 @@ _WHOLE = re.compile("0|-?[1-9][0-9]*")
 class Rules:
     """`by_column` goes by a column's `key`. It may give further `missing` words, words that are
     `kept` as values, a `unit`, such as `$`, that stands beside each number, and the `values` of
-    words that stand for numbers.
+    words that stand for numbers. A column of `dates` gives their order, and is read as days: as
+    those `before` the date in another column, if it names one.
     """
 
     missing: list[str] = field(default_factory=list)
@@ -56,6 +57,10 @@ class Rules:
         """The words that stand for a number in this column."""
         return self.by_column.get(key(column), {}).get("values", {}) | self.replaced_words
 
+    def dates_of(self, column: str) -> str | None:
+        """Their order, if the column holds dates."""
+        return self.by_column.get(key(column), {}).get("dates")
+
     def gap_test(self, column: str) -> Callable[[str], bool]:
         """Tells whether a text means no value in this column."""
         keys = {*map(number_key, self.reading_of(column)[0])}
@@ -64,66 +69,64 @@ class Rules:
     def reading_of(self, column: str) -> tuple[list[str], str]:
         """The words that mean no value in this column, and its unit."""
         own = self.by_column.get(key(column), {})
-        return self._words(own), own.get("unit", "")
-
-    def _words(self, own: Mapping[str, Any]) -> list[str]:
         words, kept = [*MISSING_WORDS, *self.missing, *own.get("missing", [])], own.get("kept", [])
-        return [word for word in words if key(word) not in map(key, kept)]
+        return [word for word in words if key(word) not in map(key, kept)], own.get("unit", "")
 
     def of(self, columns: Sequence[str]) -> "BlockRules":
         """For blocks of cells that have these columns."""
         ruled = enumerate(map(key, columns) if self.by_column else ())
-        own = [at for at, name in ruled if name in self.by_column]
-        special = {at: (*self.reading_of(columns[at]), self.words_of(columns[at])) for at in own}
-        return BlockRules(self._words({}), self.replaced_words, self.recoded, special)
+        return BlockRules(self, {name: at for at, name in ruled if name in self.by_column})
 
 
 @dataclass(frozen=True)
 class BlockRules:
-    words: list[str]
-    replacements: dict[str, float]
-    recoded: dict[float, float]
-    special: dict[int, tuple[list[str], str, dict[str, float]]]  # words, unit and replacements
+    rules: Rules
+    special: dict[str, int]  # the places of the columns that have rules of their own
 
-    def read(self, cells: Coded, marks: str) -> tuple[list[np.ndarray], np.ndarray]:
-        """The (rows, width) values under each decimal mark, with NaN for what is no number; and
-        which cells are missing.
+    @property
+    def _words(self) -> list[str]:
+        return [*MISSING_WORDS, *self.rules.missing]
+
+    def read(self, cells: Coded, marks: str) -> tuple[np.ndarray, np.ndarray]:
+        """The (marks, rows, width) values under each decimal mark, with NaN for what is no number;
+        and which cells are missing.
         """
-        texts = trimmed(cells.texts)
-        values, absent = self._read(texts, self.words, self.replacements, marks)
-        values, absent = [each[cells.codes] for each in values], absent[cells.codes]
-        for at, (words, unit, replacements) in self.special.items():
-            own = texts.take(cells.codes[:, at])
-            if unit:
-                sign = re.escape(unit)
+        rules, texts = self.rules, trimmed(cells.texts)
+        values, absent = self._read(texts, self._words, rules.replaced_words, marks)
+        values, absent = values[:, cells.codes], absent[cells.codes]
+        for name, at in self.special.items():
+            used, codes = np.unique(cells.codes[:, at], return_inverse=True)
+            own, (words, unit) = texts.take(used), rules.reading_of(name)
+            if sign := re.escape(unit):
                 own = pc.replace_substring_regex(own, rf"^([+−-]?){sign} ?|[ \xa0]?{sign}$", r"\1")
-            numbers, absent[:, at] = self._read(own, words, replacements, marks)
-            for whole, column in zip(values, numbers, strict=True):
-                whole[:, at] = column
+            numbers, is_gap = self._read(own, words, rules.words_of(name), marks)
+            if order := rules.dates_of(name):
+                numbers[:] = np.where(is_gap, np.nan, days(own, order))
+            values[:, :, at], absent[:, at] = numbers[:, codes], is_gap[codes]
+        for name, at in self.special.items():
+            if (time := self.special.get(rules.by_column[name].get("before", ""))) is not None:
+                absent[:, at] |= np.isnan(values[0, :, time])
+                values[:, :, at] = values[:, :, time] - values[:, :, at]
         return values, absent
-
-    @cached_property
-    def _codes(self) -> list[float]:
-        return missing_numbers(self.words)
 
     def read_typed(self, numbers: np.ndarray) -> np.ndarray:
         """The values of (rows, width) numbers, with NaN for the missing; perhaps no copy."""
         numbers = self._recode(numbers)
-        if not (self._codes or self.special):
+        if not (self.rules.missing or self.special):
             return numbers
-        gaps = np.isin(numbers, self._codes)
-        for at, (words, *_) in self.special.items():
-            gaps[:, at] = np.isin(numbers[:, at], missing_numbers(words))
+        gaps = np.isin(numbers, missing_numbers(self._words))
+        for name, at in self.special.items():
+            gaps[:, at] = np.isin(numbers[:, at], missing_numbers(self.rules.reading_of(name)[0]))
         return np.where(gaps, np.nan, numbers)
 
     def _recode(self, numbers: np.ndarray) -> np.ndarray:
-        found = [numbers == old for old in self.recoded]
-        return np.select(found, [*self.recoded.values()], numbers) if found else numbers
+        found = [numbers == old for old in self.rules.recoded]
+        return np.select(found, [*self.rules.recoded.values()], numbers) if found else numbers
 
     def _read(
         self, cells: pa.Array, words: list[str], replacements: dict[str, float], marks: str
-    ) -> tuple[list[np.ndarray], np.ndarray]:
-        values = [self._recode(parse_numbers(cells, mark, replacements)) for mark in marks]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        values = self._recode(np.array([parse_numbers(cells, m, replacements) for m in marks]))
         unread = np.isnan(values[0])
         is_code = np.isin(np.where(unread, values[-1], values[0]), missing_numbers(words))
         return values, is_missing(cells, words, unread) | is_code

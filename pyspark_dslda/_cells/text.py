@@ -2,8 +2,7 @@
 
 import re
 import unicodedata
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal
 from functools import lru_cache
 
@@ -59,19 +58,31 @@ def finder(levels: Sequence[str]) -> Callable[[str], int]:
     Leading zeros and quotes may be lost, if that leaves no doubt. Where the levels are just true
     and false, or 1 and 0, either pair stands for the other.
     """
-    exact, loose = {key(level): at for at, level in enumerate(levels)}, dict[str, int]()
-    for at, name in enumerate(number_key(unquoted(level)) for level in levels):
-        loose[name] = -1 if name in loose else at
+    return _finder(tuple(levels))
+
+
+@lru_cache(maxsize=256)  # Each batch of rows asks again, and there may be 100,000 levels.
+def _finder(levels: tuple[str, ...]) -> Callable[[str], int]:
+    spelt = {level: at for at, level in enumerate(levels)}
+    # Levels that share a key, as AA and Aa do, are found only as they are spelt.
+    exact, loose = _places(map(key, levels)), _places(number_key(unquoted(x)) for x in levels)
     for twins in ({"false": "0", "true": "1"}, {"0": "false", "1": "true"}):
         if exact.keys() <= twins.keys():
             loose |= {twins[name]: at for name, at in exact.items()}
-    # Levels that share a key, as AA and Aa do, are found only as they are spelt.
-    keys = Counter(map(key, levels))
-    spelt = {level: at for at, level in enumerate(levels) if keys[key(level)] > 1}
-    exact |= dict.fromkeys(map(key, spelt), -1)
-    return lambda text: spelt.get(
-        tidy(text), exact.get(key(text), loose.get(number_key(unquoted(text)), -1))
-    )
+
+    def find(text: str) -> int:
+        at = spelt.get(text, spelt.get(tidy(text)))
+        return exact.get(key(text), loose.get(number_key(unquoted(text)), -1)) if at is None else at
+
+    return lru_cache(max(2 * len(levels), 1024))(find)
+
+
+def _places(names: Iterable[str]) -> dict[str, int]:
+    """-1 for a name that comes twice."""
+    places: dict[str, int] = {}
+    for at, name in enumerate(names):
+        places[name] = -1 if name in places else at
+    return places
 
 
 def bare(text: str) -> str:

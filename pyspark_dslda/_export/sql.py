@@ -9,11 +9,13 @@ from typing import Any
 from pyspark_dslda._cells.encoding import Encoding, Feature
 from pyspark_dslda._export.dialects import DIALECTS, Dialect
 from pyspark_dslda._export.sql_any_type import Categories, Numbers
-from pyspark_dslda._export.sql_parts import Part, cases
+from pyspark_dslda._export.sql_dates import Ages
+from pyspark_dslda._export.sql_parts import MOST_TERMS, Part, cases, nested
 from pyspark_dslda._export.sql_typed import TypedCategories, TypedNumbers
+from pyspark_dslda._export.sql_words import Texts
 from pyspark_dslda._model.additive import AdditiveModel
+from pyspark_dslda._model.terms import Words
 
-_TERMS = 50  # in one bracket or call: databases limit an expression's depth, and its arguments
 _CUMULATIVE = ("top", "odds", "total")  # the steps after which earlier values are still read
 _PREFIXES = {"texts": "text", "cells": "x", "parts": "part"}  # of the names of values
 _DECIMALS = 9  # of a score; its parts have more, as their errors add up
@@ -55,12 +57,10 @@ def query(
     parts, sums = steps.bind("parts", about, parts), []
     for score, start in enumerate(model.intercepts):
         own = parts[score * len(terms) : (score + 1) * len(terms)]
-        sums.append(
-            _nested([f"CAST({sql.literal(start)} AS {sql.double})", *own], "\n  + ", "({})")
-        )
+        sums.append(nested([f"CAST({sql.literal(start)} AS {sql.double})", *own], "\n  + ", "({})"))
     scores = steps.bind("scores", ["log odds"] if is_one else [f"score {k}" for k in scored], sums)
     results = (_of_two if is_one else _of_many)(sql, steps, scores, [*labels.values()], shifts)
-    outputs = map(sql.identifier, _output_names(sql, [*labels], model.columns, prefix))
+    outputs = map(sql.identifier, _output_names(sql, [*labels], model.columns_read, prefix))
     source = ".".join(map(sql.identifier, table.split(".")))
     return steps.select(dict(zip(outputs, results, strict=True)), source)
 
@@ -84,14 +84,14 @@ def _of_many(
     """Likewise."""
     number, least = sql.literal, sql.literal(_LEAST_EXPONENT)
     shifted = [f"{s} + {number(by)}" if by else s for s, by in zip(scores, shifts, strict=True)]
-    tops = [_nested(each, ", ", sql.greatest + "({})") for each in (scores, shifted)]
+    tops = [nested(each, ", ", sql.greatest + "({})") for each in (scores, shifted)]
     highest, winning = steps.bind("top", ["highest", "winning"], tops)
     powers = [
         f"EXP(CASE WHEN {s} - {highest} < {least} THEN {least} ELSE {s} - {highest} END)"
         for s in scores
     ]
     odds = steps.bind("odds", [f"odds {label}" for label in labels], powers)
-    summed = f"NULLIF({_nested(odds, ' + ', '({})')}, {sql.nan})"  # A score may overflow.
+    summed = f"NULLIF({nested(odds, ' + ', '({})')}, {sql.nan})"  # A score may overflow.
     (total,) = steps.bind("total", ["total"], [summed])
     whens = [
         f"WHEN {score} >= {winning} THEN {number(label)}"
@@ -157,28 +157,32 @@ class _Steps:
             body = _listed(["*"] * (step in _CUMULATIVE and bool(source)) + _named(values))
             steps.append(f"{step} AS (SELECT\n{body}{source}{self._sql.fence})")
             source = f"\nFROM {step}"
-        chunks = [results[at : at + _TERMS] for at in range(0, len(results), _TERMS)]
+        chunks = [results[at : at + MOST_TERMS] for at in range(0, len(results), MOST_TERMS)]
         arrays = _listed([f"json_array(\n{_listed(chunk)}\n)" for chunk in chunks])
         packed = (
             "WITH " + ",\n".join(steps) + f"\nSELECT json_array(json_array(\n{arrays}\n)){source}"
         )
-        paths = (f"'$[{at // _TERMS}][{at % _TERMS}]'" for at in range(len(results)))
+        paths = (f"'$[{at // MOST_TERMS}][{at % MOST_TERMS}]'" for at in range(len(results)))
         joins = f"CROSS JOIN json_each((\n{indent(packed, '  ')}\n)) AS answers"
         return joins, [f"json_extract(answers.value, {path})" for path in paths]
 
 
 def _readers(
     sql: Dialect, model: AdditiveModel, any_types: bool
-) -> list[Numbers | Categories | TypedCategories]:
+) -> list[Numbers | Categories | TypedCategories | Ages | Texts]:
     """For each input in use. One whose training cells needed a long reader gets it in any case."""
     encoding, trained = model.inputs.only(model.in_use), model.inputs.columns
     if encoding.vector:
         encoding = Encoding([*map(Feature, model.columns)])
         trained = model.features.names if isinstance(model.features.names, list) else []
-    _check_apart(sql, model.columns, trained)
-    readers: list[Numbers | Categories | TypedCategories] = []
-    for feature, at in zip(encoding.features, model.in_use, strict=True):
-        if feature.levels is None:
+    _check_apart(sql, model.columns_read, trained)
+    readers: list[Numbers | Categories | TypedCategories | Ages | Texts] = []
+    for feature, at in zip(encoding.features, model.in_use, strict=False):  # Any time is last.
+        if feature.kind == "age":
+            readers.append(Ages(sql, feature, encoding))
+        elif isinstance(term := model.part(at).terms[0], Words):
+            readers.append(Texts(sql, feature, term))
+        elif feature.levels is None:
             rules, name = encoding.rules, feature.column
             is_text = any_types or rules.reading_of(name)[1] or rules.words_of(name)
             readers.append((Numbers if is_text else TypedNumbers)(sql, feature, encoding))
@@ -198,15 +202,6 @@ def _check_apart(sql: Dialect, used: Sequence[str], trained: Sequence[str]) -> N
                 f"{sql.name} SQL takes the columns {name!r} and {twin!r} for one. Rename one, and "
                 "fit again."
             )
-
-
-def _nested(items: Sequence[str], between: str, bracket: str) -> str:
-    if len(items) <= _TERMS:
-        return bracket.format(between.join(items)) if len(items) > 1 else items[0]
-    parts = [
-        _nested(items[at : at + _TERMS], between, bracket) for at in range(0, len(items), _TERMS)
-    ]
-    return _nested(parts, between, bracket)
 
 
 def _named(values: Mapping[str, str]) -> list[str]:

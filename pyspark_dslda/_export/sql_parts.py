@@ -13,6 +13,18 @@ from pyspark_dslda._export.dialects import Dialect
 from pyspark_dslda._model.basis import Basis
 from pyspark_dslda._model.terms import Code, Missing, PiecewiseLinear, Steps, Term
 
+MOST_TERMS = 50  # in one bracket or call: databases limit an expression's depth, and its arguments
+
+
+def nested(items: Sequence[str], between: str, bracket: str) -> str:
+    if len(items) <= MOST_TERMS:
+        return bracket.format(between.join(items)) if len(items) > 1 else items[0]
+    parts = [
+        nested(items[at : at + MOST_TERMS], between, bracket)
+        for at in range(0, len(items), MOST_TERMS)
+    ]
+    return nested(parts, between, bracket)
+
 
 def cases(whens: Sequence[str], otherwise: str = "", of: str = "") -> str:
     """Each of `whens` starts with WHEN, and then has a test, or a value `of` an expression."""

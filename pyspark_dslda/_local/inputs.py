@@ -115,7 +115,9 @@ def values_of(table: Table, places: Sequence[int], encoding: Encoding) -> np.nda
 
 def _is_numbers(frame: pd.DataFrame, encoding: Encoding) -> bool:
     is_numpy = all(isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in frame.dtypes)
-    return is_numpy and all(feature.levels is None for feature in encoding.features)
+    return is_numpy and all(
+        feature.levels is None and not feature.kind for feature in encoding.features
+    )
 
 
 def _cells(feature: Feature, column: pd.Series, encoding: Encoding) -> pa.Array:

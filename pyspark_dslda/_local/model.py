@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pyspark_dslda._cells.arrays import from_pandas
-from pyspark_dslda._cells.encoding import Feature
+from pyspark_dslda._cells.encoding import Feature, plain
 from pyspark_dslda._cells.names import Columns
 from pyspark_dslda._export.sql import query
 from pyspark_dslda._io.storage import LocalStorage, local_path
@@ -50,7 +50,7 @@ class LocalModel:
             self._encoding = replace(
                 model.inputs, features=[*map(Feature, model.columns)], vector=None
             )
-        self.columns: list[str] = list(model.columns)
+        self.columns: list[str] = model.columns_read
         is_text = model.table and model.table.separator  # Such a file has no types.
         self.classes: np.ndarray = _labels(model.classNames, "" if is_text else model.labels.type)
 
@@ -104,7 +104,7 @@ class LocalModel:
             starts = model.inputs.starts[[*model.in_use, -1]]
             parts = np.add.reduceat(parts, model.selected.searchsorted(starts), axis=1)
         index = rows.index if isinstance(rows, pd.DataFrame) else None
-        return pd.DataFrame(parts, index, [*self.columns, CONSTANT])
+        return pd.DataFrame(parts, index, [*model.columns, CONSTANT])
 
     def scorecardTable(
         self, points: float = 600, odds: float = 50, doubling: float = 20
@@ -118,10 +118,11 @@ class LocalModel:
         It compares these rows with the training rows: under 0.1 is stable, and over 0.25 a shift.
         """
         bins, (values, is_read) = saved_bins(self._model.record.bins), self._read(rows)
-        if not is_read:
+        if not (is_read or self._model.inputs.vector):
             raise TypeError("Drift is measured on a table that has the model's own columns.")
-        counts = counted(bins, variables(values, self._model.scores(values)))
-        return drift_table(self.columns, bins, counts)
+        values = values if is_read else self._model.select(values)
+        counts = counted(bins, variables(plain(values, len(bins) - 1), self._model.scores(values)))
+        return drift_table(self._model.columns, bins, counts)
 
     def to_sql(
         self, table: str, dialect: str = "spark", prefix: str = "", any_types: bool = False

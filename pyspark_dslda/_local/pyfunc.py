@@ -72,6 +72,7 @@ def _example(model: FittedModel) -> tuple[Any, Schema]:
     if not features:
         raise ValueError("This model uses no columns, and MLflow's signature needs one.")
     row = {each.column: each.levels[0] if each.levels else each.mean or 0.0 for each in features}
+    row |= {each.column: "2000-01-01" for each in features if each.kind in ("age", "time")}
     return pd.DataFrame([row]), Schema([ColSpec(_type_of(each), each.column) for each in features])
 
 

@@ -57,6 +57,11 @@ class AdditiveModel:
             return self.features.named(self.in_use)
         return [self.inputs.features[at].column for at in self.in_use]
 
+    @property
+    def columns_read(self) -> list[str]:
+        """Those, and then any column of times that their ages need."""
+        return list(self.columns) if self.inputs.vector else self.inputs.only(self.in_use).columns
+
     @cached_property
     def weights(self) -> np.ndarray:
         """(scores, M)"""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda._cells.encoding import Encoding, Feature
-from pyspark_dslda._model.basis import codes_of
+from pyspark_dslda._model.basis import Basis, codes_of
 from pyspark_dslda._model.terms import (
     Code,
     Levels,
@@ -18,6 +18,7 @@ from pyspark_dslda._model.terms import (
     SignedRoot,
     Steps,
     Term,
+    Words,
 )
 from pyspark_dslda.core._moments.transform import Transform
 
@@ -75,7 +76,7 @@ def _of_number(feature: Feature, terms: list[Term], average: np.ndarray) -> list
         elif (code := feature.flags[term.input - 1]) is None:
             found.append(Missing(**fields, missing=_at(term, 1)))
         else:
-            found.append(Code(**fields, missing=missing, value=code))
+            found.append(Code(**fields, missing=missing, value=code, height=_at(term, 1).item()))
     return found
 
 
@@ -84,17 +85,15 @@ def _of_category(feature: Feature, terms: list[Term], average: np.ndarray) -> li
     levels = np.repeat([term.input for term in terms], [term.size for term in terms])
     heights = np.concatenate([_at(term, 1) for term in terms])
     means = [term.means for term in terms if term.means is not None]
+    own: dict[str, Any] = {"input": 0, "levels": levels, "heights": heights}
+    own["weights"] = np.hstack([term.weights for term in terms])
+    own["means"] = np.concatenate(means) if means else None
+    if feature.kind == "text":
+        return [Words(**own, known=len(feature.levels or ()))]
+    if feature.has_rare_levels and not feature.shares:  # The fit saw zeros in those rows.
+        average = 0 * average
     at_gap = heights * (levels == len(feature.levels or ()))
-    term = Levels(
-        input=0,
-        weights=np.hstack([term.weights for term in terms]),
-        means=np.concatenate(means) if means else None,
-        levels=levels,
-        heights=heights,
-        unseen=average,
-        missing=at_gap if feature.keeps_gaps else average,
-    )
-    return [term]
+    return [Levels(**own, unseen=average, missing=at_gap if feature.keeps_gaps else average)]
 
 
 def _at(term: Term, value: float) -> np.ndarray:
@@ -108,19 +107,21 @@ def terms_on_features(terms: Sequence[Term], encoding: Encoding) -> list[Term]:
         start = int(encoding.starts[term.input])
         if isinstance(term, Missing | Code):
             flag = encoding.features[term.input].flags.index(getattr(term, "value", None))
-            found.append(Linear(input=start + 1 + flag, weights=term.weights, means=term.means))
-            continue
-        if not isinstance(term, Levels):
+            at_flag = np.c_[[getattr(term, "value", np.nan)]]
+            levels, heights = np.array([1 + flag]), Basis([term])(at_flag)[0]
+        elif isinstance(term, Levels | Words):
+            levels, heights = term.levels, term.heights
+        else:
             found.append(replace(term, input=start, missing=None, codes=None, at_codes=None))
             continue
-        for level in np.unique(term.levels).tolist():
-            at = np.flatnonzero(term.levels == level)
+        for level in np.unique(levels).tolist():
+            at = np.flatnonzero(levels == level)
             fields = _fitted(start + level, term.weights, term.means, at)
-            if term.heights[at].tolist() == [1]:
+            if heights[at].tolist() == [1]:
                 found.append(Linear(**fields))
             else:
-                heights = np.outer(term.heights[at], [0, 1])
-                found.append(PiecewiseLinear(**fields, knots=np.array([0.0, 1.0]), heights=heights))
+                ends = np.outer(heights[at], [0, 1])
+                found.append(PiecewiseLinear(**fields, knots=np.array([0.0, 1.0]), heights=ends))
     return found
 
 

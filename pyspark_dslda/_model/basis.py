@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pyspark_dslda._cells.encoding import UNSEEN, Encoding, Feature
-from pyspark_dslda._model.terms import Code, Levels, Linear, Missing, Term
+from pyspark_dslda._cells.encoding import UNSEEN, Encoding, Feature, plain
+from pyspark_dslda._model.terms import Code, Levels, Linear, Missing, Term, Words
 from pyspark_dslda.core._scans.runner import row_sums
 
 _SPARSE_FROM = 4  # basis functions to an input
@@ -27,7 +27,8 @@ class _Run(NamedTuple):
 class Basis:
     """Of terms in the order of their inputs.
 
-    `values` are (n, `inputs`): an array, or where no term takes gaps, a CSR matrix.
+    `values` are (n, `inputs`): an array, or where no term takes gaps, a CSR matrix. With texts
+    they are CSR too, and each text's words follow them.
     """
 
     def __init__(self, terms: Sequence[Term]) -> None:
@@ -36,6 +37,7 @@ class Basis:
         )
         self.width = sum(term.size for term in terms)
         self._runs = [*_runs(terms, places.tolist())]
+        self._has_words = any(isinstance(term, Words) for term in terms)
         self._required = places[[t.missing is None for t in terms]]
 
     @classmethod
@@ -43,19 +45,24 @@ class Basis:
         """The features of a fit on a table, as `Encoding.names` has them."""
         terms: list[Term] = []
         for at, feature in enumerate(encoding.features):
-            if feature.dummies is None:
+            if feature.kind == "text":
+                levels = np.arange(known := len(feature.names))
+                terms.append(Words(input=at, levels=levels, heights=np.ones(known), known=known))
+            elif feature.dummies is None and feature.kind != "time":
                 mean = None if feature.mean is None else np.array([feature.mean])
                 codes = codes_of(feature)
                 terms.append(Linear(input=at, missing=mean, codes=codes, at_codes=mean))
                 terms += [Missing(input=at, missing=np.ones(1))] if feature.has_gap_term else []
                 terms += [Code(input=at, missing=np.zeros(1), value=c) for c in feature.codes]
-                continue
-            shares = feature.shares or [0.0] * len(feature.dummies)
-            unseen = np.array(shares + [1 - sum(shares)] * feature.has_gap_term)
-            levels = np.arange(len(unseen))
-            missing = (levels == len(shares)) * 1.0 if feature.keeps_gaps else unseen
-            own = {"heights": np.ones(len(levels)), "unseen": unseen, "missing": missing}
-            terms.append(Levels(input=at, levels=levels, **own))
+            elif feature.dummies is not None:
+                shares = feature.shares or [0.0] * len(feature.dummies)
+                of_gaps = 1 - sum(shares) if feature.shares else 0.0
+                levels = np.arange(
+                    len(unseen := np.array(shares + [of_gaps] * feature.has_gap_term))
+                )
+                missing = (levels == len(shares)) * 1.0 if feature.keeps_gaps else unseen
+                own = {"heights": np.ones(len(levels)), "unseen": unseen, "missing": missing}
+                terms.append(Levels(input=at, levels=levels, **own))
         return cls(terms)
 
     def is_valid(self, values: Any) -> np.ndarray:
@@ -65,16 +72,20 @@ class Basis:
 
     def __call__(self, values: Any) -> Any:
         """(n, `width`). It is CSR if the values are, or if most of it is dummies."""
-        if sparse.issparse(values):
+        if sparse.issparse(values) and not self._has_words:
             return self._of_sparse(values)
-        blocks = [*self._blocks(values)] or [np.zeros((len(values), 0))]
+        blocks = [*self._blocks(values)] or [np.zeros((values.shape[0], 0))]
         if self.width >= _SPARSE_FROM * len(self.inputs) and any(map(sparse.issparse, blocks)):
             return sparse.hstack([*map(sparse.csr_matrix, blocks)], "csr")
         blocks = [each.toarray() if sparse.issparse(each) else each for each in blocks]
         return np.hstack(blocks) if len(blocks) > 1 else blocks[0]
 
-    def _blocks(self, values: np.ndarray) -> Iterator[Any]:
+    def _blocks(self, whole: Any) -> Iterator[Any]:
+        values = plain(whole, end := len(self.inputs))
         for term, columns, missing in self._runs:
+            if isinstance(term, Words):
+                yield term.basis(whole[:, end : (end := end + term.known)])
+                continue
             block = term.basis(own := values[:, columns])
             if term.codes is not None and term.at_codes is not None:
                 block = np.where(np.isin(own, term.codes), term.at_codes, block)

@@ -79,12 +79,13 @@ class Missing(Term):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Code(Term):
-    """It is 1 at one number, and else 0."""
+    """It is `height` at one number, and else 0."""
 
     value: float
+    height: float = 1.0
 
     def basis(self, values: np.ndarray) -> np.ndarray:
-        return (values == self.value) * 1.0
+        return (values == self.value) * self.height
 
     def sql(self, value: str, literal: Literal) -> list[str]:
         return [f"CASE {value} WHEN {literal(self.value)} THEN 1 ELSE 0 * {value} END"]
@@ -190,7 +191,26 @@ class Levels(Term):
         return functions
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Words(Term):
+    """Of a text. Basis function i is `heights[i]` if it has the word `levels[i]`, and else 0."""
+
+    levels: np.ndarray  # (m,), rising places among the input's words
+    heights: np.ndarray
+    known: int  # how many words the input has
+
+    @property
+    def size(self) -> int:
+        return len(self.levels)
+
+    def basis(self, values: Any) -> Any:
+        """From the (n, `known`) CSR matrix of the words that each text has."""
+        return (values if self.size == self.known else values[:, self.levels]) @ sparse.diags(
+            self.heights
+        )
+
+
 KINDS: dict[str, Callable[..., Term]] = {
     kind.__name__: kind
-    for kind in (Linear, SignedRoot, PiecewiseLinear, Steps, Levels, Missing, Code)
+    for kind in (Linear, SignedRoot, PiecewiseLinear, Steps, Levels, Words, Missing, Code)
 }

@@ -18,11 +18,6 @@ _LIMIT, _BELOW = re.compile(r"([<>≤≥])=? ?(\d*[.,]?\d+)"), "<≤"
 _UNDETECTED = ("<lod", "<loq", "<lloq", "<dl", "bdl", "blq")
 
 
-def check_rows(table: Table, found: Profile) -> None:
-    if not found.rows:
-        raise ValueError("the input has no rows")
-
-
 def check_totals(found: Profile, notes: list[str] | None = None) -> None:
     """A word that starts one row of a file is a totals row; in more rows it is a category.
 
@@ -43,8 +38,7 @@ def decimal_mark(
     numeric = {
         index: content
         for index in columns
-        if (content := found.columns.get(index))
-        and 2 * max(reading.numbers for reading in content.readings.values()) > content.present
+        if (content := found.columns.get(index)) and 2 * content.numbers > content.present
     }
     point, comma = (sum(p.readings[mark].numbers for p in numeric.values()) for mark in MARKS)
     if point != comma:
@@ -76,8 +70,8 @@ class Fault:
     flags: tuple[str, ...] = ()
 
 
-def number_fault(name: str, content: Content, decimal: str) -> Fault | None:
-    """Of a numeric column that holds anything but numbers and missing values."""
+def number_fault(name: str, content: Content, decimal: str, is_dated: bool = False) -> Fault | None:
+    """Of a column of numbers or dates that holds anything but those and missing values."""
     reading = content.readings[decimal]
     if reading.numbers == content.present:
         return None
@@ -94,10 +88,11 @@ def number_fault(name: str, content: Content, decimal: str) -> Fault | None:
     ]
     words = list(dict.fromkeys(words))
     censored = any(map(is_censored, words))
+    kind = "dates" if is_dated else "numbers"
     limits = " (beyond a detection limit, and so no gap)" * censored
     return Fault(
         name,
-        f"should hold numbers, but {content.present - reading.numbers:,} of its "
+        f"should hold {kind}, but {content.present - reading.numbers:,} of its "
         f"{content.present:,} values do not: {listing(words, 3)}{limits}",
         tuple(map(_mending_flag, words)) if len(words) <= _MAX_MENDED_WORDS else (),
     )

@@ -1,7 +1,6 @@
 """Adds the entries of a table's arrays to it, as columns."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import groupby
 
@@ -41,16 +40,3 @@ def add_entries(table: Table, entries: Sequence[Entry]) -> None:
 def _values(entries: Sequence[Entry], batch: pa.RecordBatch) -> list[pa.Array]:
     by_array = groupby(entries, lambda entry: entry.column)
     return [each for at, own in by_array for each in entry_values(batch.column(f"c{at}"), own)]
-
-
-def with_entries(roles: Roles, table: Table) -> Roles:
-    """Where they name an array, they name its entries."""
-
-    def expanded(places: Sequence[int]) -> list[int]:
-        return [*dict.fromkeys(each for at in places for each in table.entries.get(at, [at]))]
-
-    candidates, together = sorted(expanded(roles.candidates)), [*map(expanded, roles.together)]
-    roles = replace(
-        roles, increasing=expanded(roles.increasing), decreasing=expanded(roles.decreasing)
-    )
-    return replace(roles, candidates=candidates, forced=expanded(roles.forced), together=together)

@@ -1,7 +1,9 @@
 """The column that says which rows belong to one subject, and the rows that are held out."""
 
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -62,22 +64,27 @@ def _row_hashes(cells: Cells, batch: pa.RecordBatch) -> np.ndarray:
     return hashes
 
 
-def with_held_out(table: Table, share: float, seed: int, groups: Groups | None) -> Table:
-    """Whole groups, or rows, by a hash of their cells, so that every runner picks the same."""
-    step = _HeldOut(share, seed, groups, hashed_cells(table))
+def hold_out(table: Table, which: Callable[[pa.RecordBatch], np.ndarray]) -> None:
+    """Marks these rows, in place of any that were."""
     kept = [name for name in table.rows.schema.names if name != HELD_OUT]
-    return replace(table, rows=table.rows.mapped(kept, step, [pa.field(HELD_OUT, pa.bool_())]))
+    table.rows = table.rows.mapped(kept, partial(_marks, which), [pa.field(HELD_OUT, pa.bool_())])
+
+
+def _marks(which: Callable[[pa.RecordBatch], np.ndarray], batch: pa.RecordBatch) -> list[pa.Array]:
+    return [pa.array(which(batch) > 0)]
 
 
 @dataclass
-class _HeldOut:
+class Draw:
+    """Of whole groups or rows, by a hash of their cells, so that every runner picks the same."""
+
     share: float
     seed: int
     groups: Groups | None
     cells: Cells
     copies: Counter[int] = field(default_factory=Counter)  # in this partition so far
 
-    def __call__(self, batch: pa.RecordBatch) -> list[pa.Array]:
+    def __call__(self, batch: pa.RecordBatch) -> np.ndarray:
         if self.groups:
             names = self.groups(batch)
             may_go = pd.notna(names)  # Rows with no group stay in the fit, which refuses them.
@@ -85,7 +92,7 @@ class _HeldOut:
         else:
             hashes, may_go = self._of_rows(batch), np.ones(batch.num_rows, bool)
         draws = mix(mix(hashes) + np.uint64(self.seed % 2**64)) / 2.0**64
-        return [pa.array(may_go & (draws < self.share))]
+        return may_go & (draws < self.share)
 
     def _of_rows(self, batch: pa.RecordBatch) -> np.ndarray:
         hashes = _row_hashes(self.cells, batch)

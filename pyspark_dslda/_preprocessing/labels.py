@@ -2,14 +2,14 @@
 
 import posixpath
 import shlex
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
 
-from pyspark_dslda._cells.arrays import is_number, type_name
+from pyspark_dslda._cells.arrays import Coded, is_number, type_name
 from pyspark_dslda._cells.names import listing
 from pyspark_dslda._cells.rules import Rules
 from pyspark_dslda._cells.schema import Labels
@@ -18,31 +18,24 @@ from pyspark_dslda._cells.text import (
     finder,
     in_order,
     key,
+    looks_numeric,
     parse_numbers,
     tidy,
     trimmed,
 )
-from pyspark_dslda._io.table import FILE, Lookup, Table
+from pyspark_dslda._io.table import FILE, Cells, Table
 from pyspark_dslda._messages import Message, by_interface
-from pyspark_dslda._preprocessing.features import merged_note, spell
-from pyspark_dslda._preprocessing.profile import MAX_SPELLINGS, Content, Profile
+from pyspark_dslda._preprocessing.profile import MAX_LEVELS, Content, Profile
+from pyspark_dslda._preprocessing.readings import Draft, spell
 from pyspark_dslda.core._scans.runner import MAX_CLASSES
 
 
-def learn_labels(
-    table: Table,
-    found: Profile,
-    index: int,
-    above: float | None,
-    positive: str | None,
-    rules: Rules,
-) -> Labels:
-    name, content = tidy(table.names[index]), _content(table, found, index)
+def learn_labels(draft: Draft, above: float | None, positive: str | None) -> Labels:
+    name, content = draft.name(at := draft.label), _content(draft.table, draft.found, draft.label)
     if above is not None:
         return Labels(name, [f"{above:g} or below", f"above {above:g}"], above)
-    names = spell(content, rules.gap_test(name))
-    kind = table.types[index]
-    classes = in_order(list(names if is_number(kind) else names.values()))
+    levels, kind = draft.levels(at), draft.table.types[at]
+    classes = in_order([*map(key, levels)] if is_number(kind) else [*levels])
     if len(classes) < 2:
         held = f"only the label {classes[0]!r}" if classes else "no labels"
         raise ValueError(f"column {name!r} has {held}; training needs at least two classes")
@@ -58,12 +51,9 @@ def learn_labels(
                 advice=by_interface(flags="; --positive-above splits numbers"),
             )
         )
-    for text in classes:
-        if bare(text) != key(text) and bare(text) in names:
-            raise ValueError(
-                f"column {name!r} has both {names[bare(text)]!r} and {text!r}; mend one"
-            )
-    table.notes += merged_note(name, content, names)
+    for text, other in strays(classes):
+        raise ValueError(f"column {name!r} has both {other!r} and {text!r}; mend one")
+    draft.table.notes += merged_note(name, content, levels)
     if positive is not None:
         if len(classes) > 2 or (second := finder(classes)(positive)) < 0:
             text = (
@@ -76,108 +66,132 @@ def learn_labels(
     return Labels(name, classes, type=type_name(kind) if typed else "string")
 
 
-def label_column(
-    table: Table,
-    found: Profile,
-    index: int,
-    labels: Labels,
-    decimal: str,
-    rules: Rules,
-    aliases: Mapping[str, str] | None = None,
-    remedy: str = "",
-) -> tuple[Lookup, list[int]]:
-    """The class index of each row, None where it has no label, and the rows of each class.
-
-    `aliases` give the classes of labels that the table writes in its own way.
-    """
-    content, is_gap = _content(table, found, index), rules.gap_test(table.names[index])
-    texts = [text for text in content.spellings if not is_gap(text)]
-    find, own = finder(labels.classes), {key(a): b for a, b in (aliases or {}).items()}
-    if unknown := [name for name in own.values() if find(name) < 0]:
-        raise ValueError(
-            f"--map-label names {unknown[0]!r}; the classes are {listing(labels.classes)}"
-        )
-    indices = {text: float(find(own[key(text)])) for text in texts if key(text) in own}
-    texts = [text for text in texts if text not in indices]
-    if labels.above is None:
-        indices |= {text: float(find(text)) for text in texts if find(text) >= 0}
-        loose = {bare(name): float(place) for place, name in enumerate(labels.classes)}
-        for text in (text for text in texts if text not in indices and bare(text) in loose):
-            indices[text] = loose[bare(text)]
-            table.notes.append(f"read the label {text!r} as {labels.classes[int(indices[text])]!r}")
-        problem = f"which the model does not know; its labels are {listing(labels.classes)}"
-    else:
-        values = parse_numbers(trimmed(pa.array(texts, pa.string())), decimal)
-        pairs = zip(texts, values, strict=True)
-        indices |= {
-            text: float(value > labels.above) for text, value in pairs if not np.isnan(value)
-        }
-        problem = "but the classes are split at a number"
-    if odd := [text for text in texts if text not in indices]:
-        skip = shlex.quote(f"{labels.column}={odd[0]}")
-        if aliases is not None:
-            remedy += f"pass --map-label={shlex.quote(f'{odd[0]}=CLASS')}, "
-        advice = by_interface(flags=f", {remedy}or skip them with --missing={skip}")
-        text = "column {name!r} holds {odd}, {problem}\nMend those rows{advice}."
-        raise ValueError(
-            Message(text, name=labels.column, odd=listing(odd), problem=problem, advice=advice)
-        )
-    counts = [0] * len(labels.classes)
-    for text, place in indices.items():
-        counts[int(place)] += content.spellings[text]
-    if not sum(counts):
-        raise ValueError(f"column {labels.column!r} has no labels")
-    if unlabelled := found.rows - sum(counts):
-        why = ""
-        if words := sorted({tidy(text) for text in content.spellings if is_gap(text)} - {""}):
-            keep = shlex.quote(f"{labels.column}={words[0]}")
-            advice = by_interface(flags=f"; --not-missing={keep} makes it a class")
-            why = Message(
-                ", where {words} means no value{advice}", words=listing(words), advice=advice
-            )
-        text = "skipped {count:,} row(s) with no label in {name!r}{why}"
-        table.notes.append(
-            Message(text, "unlabelled", count=unlabelled, name=labels.column, why=why)
-        )
-    return Lookup(table.cells([index]), indices), counts
+def merged_note(column: str, content: Content, levels: Collection[str]) -> list[str]:
+    """Letter case can carry meaning, as in the genotypes AA and Aa, so say where it is ignored."""
+    names = {key(level): level for level in levels}
+    others = {tidy(text) for text in content.spellings if key(text) in names} - {*levels}
+    pairs = [f"{t!r} as {names[key(t)]!r}" for t in sorted(others) if not looks_numeric(t)]
+    return [f"column {column!r}: read {', '.join(pairs[:3])}"] if pairs else []
 
 
-def site_column(table: Table, found: Profile, index: int) -> Lookup:
-    """Only a blank cell is no site: NA may well be North America."""
-    content = _content(table, found, index)
-    names = spell(content, lambda text: not tidy(text))
-    table.notes += merged_note(tidy(table.names[index]), content, names)
-    sites = {text: names.get(key(text), "(no site)") for text in content.spellings}
-    return Lookup(table.cells([index]), sites)
+def strays(levels: Collection[str]) -> list[tuple[str, str]]:
+    """Each that only a final period or an unseen character sets apart from another; and that."""
+    names = {key(level): level for level in levels}
+    odd = (text for text in levels if not (text.isprintable() and text[-1:].isalnum()))
+    return [(t, names[bare(t)]) for t in odd if bare(t) != key(t) and bare(t) in names]
 
 
 @dataclass(frozen=True)
-class FileSites:
-    """Each row's file, named by as much of its path as tells it from the others."""
+class LabelReader:
+    """Gives each row's class, or NaN. `class_rows` refuses a label that is none of the classes."""
+
+    cells: Cells
+    labels: Labels
+    rules: Rules
+    decimal: str
+    aliases: Mapping[str, str] = field(default_factory=dict)  # by key, of a table's own labels
+
+    @property
+    def columns(self) -> list[str]:
+        return self.cells.columns
+
+    def __call__(self, batch: pa.RecordBatch) -> np.ndarray:
+        texts, codes = self.cells.texts(batch)
+        return np.where((found := self._indices(texts)) < 0, np.nan, found)[codes[:, 0]]
+
+    def _indices(self, cells: pa.Array) -> np.ndarray:
+        """NaN for no label, and -1 for an unknown one."""
+        labels, texts, find = self.labels, cells.to_pylist(), finder(self.labels.classes)
+        if labels.above is None:
+            loose = {bare(name): at for at, name in enumerate(labels.classes)}
+            found = [find(text) if find(text) >= 0 else loose.get(bare(text), -1) for text in texts]
+        else:
+            numbers = parse_numbers(trimmed(cells), self.decimal)
+            found = np.where(np.isnan(numbers), -1, numbers > labels.above).tolist()
+        is_gap, aliases = self.rules.gap_test(labels.column), self.aliases
+        pairs = zip(texts, found, strict=True)
+        found = [find(aliases[key(text)]) if key(text) in aliases else at for text, at in pairs]
+        return np.where([*map(is_gap, texts)], np.nan, found)
+
+    def class_rows(self, table: Table, found: Profile, remedy: str | None = None) -> list[int]:
+        """It notes the rows that it skips. With a `remedy`, it also suggests --map-label."""
+        labels, content = self.labels, _content(table, found, self.cells.indices[0])
+        name, classes, find = labels.column, listing(labels.classes), finder(labels.classes)
+        for unknown in (each for each in self.aliases.values() if find(each) < 0):
+            raise ValueError(f"--map-label names {unknown!r}; the classes are {classes}")
+        texts, counts = [*content.spellings], [0] * len(labels.classes)
+        indices = dict(zip(texts, self._indices(pa.array(texts, pa.string())), strict=True))
+        if odd := [text for text in texts if indices[text] < 0]:
+            problem = f"which the model does not know; its labels are {classes}"
+            problem = problem if labels.above is None else "but the classes are split at a number"
+            mapping = f"{remedy}pass --map-label={shlex.quote(f'{odd[0]}=CLASS')}, "
+            skip = f"or skip them with --missing={shlex.quote(f'{name}={odd[0]}')}"
+            advice = by_interface(flags=f", {mapping * (remedy is not None)}{skip}")
+            text = "column {name!r} holds {odd}, {problem}\nMend those rows{advice}."
+            fields = {"odd": listing(odd), "problem": problem, "advice": advice}
+            raise ValueError(Message(text, name=name, **fields))
+        for text, at in ((text, int(at)) for text, at in indices.items() if at >= 0):
+            counts[at] += content.spellings[text]
+            if labels.above is None and find(text) < 0 and key(text) not in self.aliases:
+                table.notes.append(f"read the label {text!r} as {labels.classes[at]!r}")
+        if not sum(counts):
+            raise ValueError(f"column {name!r} has no labels")
+        if unlabelled := found.rows - sum(counts):
+            words = sorted({tidy(text) for text in texts if np.isnan(indices[text])} - {""})
+            table.notes.append(_unlabelled_note(name, unlabelled, words))
+        return counts
+
+
+def _unlabelled_note(name: str, count: int, words: list[str]) -> Message:
+    text = "skipped {count:,} row(s) with no label in {name!r}"
+    text += ", where {words} means no value{advice}" * bool(words)
+    keep = shlex.quote(f"{name}={min(words, default='')}")
+    advice = by_interface(flags=f"; --not-missing={keep} makes it a class")
+    return Message(text, "unlabelled", count=count, name=name, words=listing(words), advice=advice)
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Gives each row's site, by the text of its cell; or with no `cells`, by its file."""
 
     names: dict[str, str]
+    cells: Cells | None = None
 
     @classmethod
-    def of(cls, table: Table, found: Profile) -> "FileSites":
+    def of(cls, table: Table, found: Profile, at: int) -> "Sites":
+        """Only a blank cell is no site: NA may well be North America."""
+        levels = spell(content := _content(table, found, at), lambda text: not tidy(text))
+        table.notes += merged_note(tidy(table.names[at]), content, levels)
+        names = {key(level): level for level in levels}
+        sites = {text: names.get(key(text), "(no site)") for text in content.spellings}
+        return cls(sites, table.cells([at]))
+
+    @classmethod
+    def of_files(cls, table: Table, found: Profile) -> "Sites":
+        """Each is named by as much of its path as tells it from the others."""
         if table.format == "table":
             raise ValueError("a catalog table has no files; name a column with --site")
         shared = len(posixpath.commonprefix(sorted(found.files)).rpartition("/")[0])
         return cls({path: unquote(path[shared:]).lstrip("/") for path in found.files})
 
+    @property
+    def columns(self) -> list[str]:
+        return self.cells.columns if self.cells else [FILE]
+
     def __call__(self, batch: pa.RecordBatch) -> np.ndarray:
-        coded = batch.column(FILE).dictionary_encode()
-        names = [self.names[path] for path in coded.dictionary.to_pylist()]
-        return np.array(names, object)[coded.indices.to_numpy()]
+        texts, codes = (
+            self.cells.texts(batch) if self.cells else Coded.of([batch[FILE]], len(batch))
+        )
+        return np.array([*map(self.names.get, texts.to_pylist())], object)[codes[:, 0]]
 
 
-def _content(table: Table, found: Profile, index: int) -> Content:
-    name = tidy(table.names[index])
-    if index not in found.columns:
-        kind = type_name(table.types[index])
+def _content(table: Table, found: Profile, at: int) -> Content:
+    name, kind = tidy(table.names[at]), type_name(table.types[at])
+    if at not in found.columns:
         raise ValueError(f"column {name!r} holds {kind}, not one word or number a row")
-    if found.columns[index].overflowed:
+    if found.columns[at].overflowed:
         raise ValueError(
-            f"column {name!r} has over {MAX_SPELLINGS:,} different values, "
+            f"column {name!r} has over {MAX_LEVELS:,} different values, "
             "too many for labels or sites"
         )
-    return found.columns[index]
+    return found.columns[at]

@@ -8,10 +8,8 @@ import numpy as np
 
 from pyspark_dslda._cells.encoding import Feature
 from pyspark_dslda._cells.names import listing
-from pyspark_dslda._cells.text import finder, key, looks_numeric
+from pyspark_dslda._cells.text import finder, in_order, key, looks_numeric
 from pyspark_dslda._messages import Message
-from pyspark_dslda._preprocessing.features import level_rows
-from pyspark_dslda._preprocessing.profile import Content
 from pyspark_dslda._settings.small_counts import MIN_ROWS
 
 _NO_AND_YES = ({"no", "yes"}, {"n", "y"}, {"false", "true"})
@@ -19,16 +17,13 @@ _NUMBERED = re.compile(r"(\D*)(\d+(?:\.\d+)?)?.*", re.DOTALL)
 
 
 def as_ordered(
-    feature: Feature, content: Content, orders: Mapping[str, Sequence[str]], notes: list[str]
+    feature: Feature, rows: Mapping[str, int], given: Sequence[str] | None, notes: list[str]
 ) -> Feature:
-    """`orders` has the levels of the columns whose type gives an order. A number stays as it is."""
-    if feature.levels is None:
-        return feature
-    if given := orders.get(feature.column):
-        levels = sorted(feature.levels, key=finder(given))
-    else:
-        levels = _in_evident_order(feature.column, feature.levels)
-    rows = dict(zip(levels, level_rows(content, levels), strict=True))
+    """`rows` are those of every level, and `given` is the order of the column's type, if any."""
+    levels = in_order([*rows])
+    levels = (
+        sorted(levels, key=finder(given)) if given else _in_evident_order(feature.column, levels)
+    )
     if not (kept := [level for level in levels if rows[level] >= MIN_ROWS]):
         return feature
     shares = np.array([rows[level] for level in kept]) / sum(map(rows.__getitem__, kept))

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,9 +17,9 @@ from pyspark_dslda._cells.text import to_mask, trimmed
 from pyspark_dslda._io.table import FILE, Cells, Table, held_out
 from pyspark_dslda._messages import Message
 
-#: A column's spellings are counted up to here, which bounds the memory of a pass.
-MAX_SPELLINGS = 10_000
-_MAX_ALL_SPELLINGS = 1_000_000
+#: To bound a pass's memory, a category's spellings are counted up to here, and others' less far.
+MAX_LEVELS, _MAX_SPELLINGS, _MAX_ALL_SPELLINGS = 100_000, 10_000, 1_000_000
+_EXAMPLES = 30  # that are kept of a column with more
 _MIN_COUNTED_ROWS = 20  # Fewer could be in order by chance.
 _TOTAL = r"^(grand |sub)?(totals?|sum|summe|gesamt|average|mean):?$"
 
@@ -73,12 +73,18 @@ class Content:
     ends: tuple[float, float] = (np.nan, np.nan)  # the least and the greatest number
     #: If they were asked for: the rows of each of its `TAIL` least and greatest numbers.
     tails: Mapping[float, int] = field(default_factory=dict)
-    #: Those that are codes, and have enough rows for a term.
-    codes: tuple[float, ...] = ()
+    #: The rows of those that are codes, and enough for a term. They count in nothing else here.
+    codes: Mapping[float, int] = field(default_factory=dict)
+    is_whole: bool = False  # Every value is a whole number.
     #: Whether it is text, and some cell is digits with a leading zero.
-    has_codes: bool = False
+    is_padded: bool = False
     #: Spellings that are levels of their own, though only their case or their zeros differ.
     apart: frozenset[str] = frozenset()
+
+    @property
+    def numbers(self) -> int:
+        """Under the mark that makes the most."""
+        return max(reading.numbers for reading in self.readings.values())
 
 
 @dataclass
@@ -88,6 +94,9 @@ class Profile:
     files: set[str] = field(default_factory=set)
     #: The file of each row that starts with a word such as Total.
     totals: Counter[str] = field(default_factory=Counter)
+
+    def gaps(self, at: int) -> int:
+        return self.rows - self.columns[at].present - sum(self.columns[at].codes.values())
 
 
 @dataclass
@@ -100,7 +109,7 @@ class _Sums:
     spellings: dict[int, Counter[str]] = field(default_factory=dict)
     overflowed: set[int] = field(default_factory=set)
 
-    def add(self, other: "_Sums") -> None:
+    def add(self, other: "_Sums", coded: Collection[int]) -> None:
         mine, theirs = self.found, other.found
         mine.rows += theirs.rows
         mine.files |= theirs.files
@@ -113,10 +122,14 @@ class _Sums:
         for place, counts in other.spellings.items():
             merged = self.spellings.setdefault(place, Counter())
             merged.update(counts)
-            if len(merged) > MAX_SPELLINGS or place in other.overflowed:
+            most = MAX_LEVELS + 1 if place in coded else _MAX_SPELLINGS  # One is the empty cell.
+            if len(merged) > most or place in other.overflowed | self.overflowed:
                 self.overflowed.add(place)
-                self.spellings[place] = Counter(dict(merged.most_common(20)))
-        if sum(map(len, self.spellings.values())) > _MAX_ALL_SPELLINGS:
+                self.spellings[place] = Counter(dict(merged.most_common(_EXAMPLES)))
+        if (
+            sum(len(self.spellings[at]) for at in self.spellings.keys() - coded)
+            > _MAX_ALL_SPELLINGS
+        ):
             text = (
                 "the text columns hold over {most:,} different values; choose columns with "
                 "{@inputCols} or {@dropCols}"
@@ -148,7 +161,8 @@ class _Sums:
                 counts_rows,
                 (sums["low"][place], sums["high"][place]),
                 {x: int(n) for x, n in zip(*tails[place], strict=True) if n} if tails else {},
-                has_codes=bool(sums["padded"][place]),
+                is_whole=sums["whole"][place] == sums["present"][place],
+                is_padded=bool(sums["padded"][place]),
             )
 
     def _counters(self) -> np.ndarray:
@@ -167,7 +181,7 @@ class _Sums:
 
 
 @dataclass(frozen=True)
-class _ProfileedColumns:
+class _Plan:
     """Places count the columns of text first, and then the typed ones."""
 
     texts: Cells
@@ -187,15 +201,20 @@ def profile(
     label: int | None,
     rules: Rules,
     counts_tails: bool = False,
+    scan: Callable[..., list[Any]] | None = None,
 ) -> Profile:
-    """Profile `columns`. In those that are `coded`, numbers too are names and are counted."""
+    """Profile `columns`. In those that are `coded`, numbers too are names and are counted.
+
+    A `scan` takes the place of that of the table's rows.
+    """
     plain = [index for index in sorted(columns) if is_plain(table.types[index])]
     numeric = {i for i in plain if is_number(table.types[i]) and i not in coded}
+    numeric -= {i for i in numeric if rules.by_column and rules.dates_of(table.names[i])}
     texts = [index for index in plain if index not in numeric]
     places = {index: place for place, index in enumerate(texts)}
     coded_places = [places[index] for index in coded if index in places]
     by_hand = table.format in ("csv", "xlsx")
-    plan = _ProfileedColumns(
+    plan = _Plan(
         table.cells(texts),
         table.cells(sorted(numeric)),
         table.cells([0]) if by_hand else None,
@@ -207,21 +226,21 @@ def profile(
     )
     needed = [*table.cells([*plain, *[0] * (by_hand or not plain)]).columns, *table.extra_columns]
     result = _Sums()
-    for part in table.rows.scan(needed, partial(_profile_partition, plan)):
-        result.add(part)
+    for part in (scan or table.rows.scan)(needed, partial(_profile_partition, plan)):
+        result.add(part, {*coded_places})
     if result.found.rows:
         result.found.columns = dict(zip([*texts, *sorted(numeric)], result.contents(), strict=True))
     return result.found
 
 
-def _profile_partition(plan: _ProfileedColumns, batches: Iterator[pa.RecordBatch]) -> _Sums:
+def _profile_partition(plan: _Plan, batches: Iterator[pa.RecordBatch]) -> _Sums:
     result = _Sums()
     for batch in batches:
-        result.add(_profile_batch(plan, batch, list(result.overflowed)))
+        result.add(_profile_batch(plan, batch, list(result.overflowed)), {*plan.coded})
     return result
 
 
-def _profile_rows(plan: _ProfileedColumns, batch: pa.RecordBatch) -> Profile:
+def _profile_rows(plan: _Plan, batch: pa.RecordBatch) -> Profile:
     """What is not of one column."""
     found, names = Profile(batch.num_rows, files={""}), batch.schema.names
     if FILE not in names:
@@ -234,7 +253,7 @@ def _profile_rows(plan: _ProfileedColumns, batch: pa.RecordBatch) -> Profile:
     return found
 
 
-def _profile_batch(plan: _ProfileedColumns, batch: pa.RecordBatch, full: list[int]) -> _Sums:
+def _profile_batch(plan: _Plan, batch: pa.RecordBatch, full: list[int]) -> _Sums:
     found, raw = _profile_rows(plan, batch), plan.texts.texts(batch)
     cells, shape = Coded(trimmed(raw.texts), raw.codes), raw.codes.shape
     numbers, absent = plan.text_rules.read(raw, MARKS)

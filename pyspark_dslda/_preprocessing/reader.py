@@ -1,5 +1,6 @@
 """From batches of a table's rows to features, and to the rows of a fit."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,21 +10,16 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from pyspark_dslda._cells.arrays import (
-    as_matrix,
-    is_vector,
-    type_name,
-    vector_sizes,
-)
+from pyspark_dslda._cells.arrays import as_matrix, is_vector, type_name, vector_sizes
 from pyspark_dslda._cells.encoding import CellReader, Encoding, Feature
 from pyspark_dslda._cells.names import Columns
 from pyspark_dslda._io.rows import Batches
-from pyspark_dslda._io.table import FILE, HELD_OUT, Lookup, Table, held_out
+from pyspark_dslda._io.table import HELD_OUT, Table, held_out
 from pyspark_dslda._messages import Message
 from pyspark_dslda._model.additive import wrong_width
 from pyspark_dslda._model.basis import Basis
 from pyspark_dslda._preprocessing.groups import Groups
-from pyspark_dslda._preprocessing.labels import FileSites
+from pyspark_dslda._preprocessing.labels import LabelReader, Sites
 from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._scans.runner import Batch, Census, check_values, checksum, row_sums
@@ -50,16 +46,16 @@ class FeatureReader:
 
     @classmethod
     def of_number(cls, table: Table, index: int, like: Encoding) -> "FeatureReader":
-        """For one column of numbers, such as weights, with NaN for a gap."""
         return cls(table, replace(like, features=[Feature(table.names[index])], vector=None))
+
+    def number(self, batch: pa.RecordBatch) -> np.ndarray:
+        """(rows,), of one column such as the weights, with NaN for a gap."""
+        return self.values(batch)[0][:, 0]
 
     def __call__(self, batch: pa.RecordBatch) -> tuple[Any, np.ndarray]:
         """The (rows, width) array or CSR matrix, and which rows have a null for a vector."""
         values, is_null = self.values(batch)
-        return self.basis(values), is_null
-
-    def basis(self, values: Any) -> Any:
-        return self._basis(values) if self._cells else values
+        return self._basis(values) if self._cells else values, is_null
 
     def values(self, batch: pa.RecordBatch) -> tuple[Any, np.ndarray]:
         """Likewise, but with one value for each column, as a model's terms take them."""
@@ -88,92 +84,71 @@ def _first_size(column: str, batches: Batches) -> int:
     return next((size.as_py() for size in sizes), 0)
 
 
-def _without_nan(x: Any) -> Any:
-    x = x.copy()
-    values = x if isinstance(x, np.ndarray) else x.data
-    values[np.isnan(values)] = 0
-    return x
-
-
 @dataclass
 class TableReader:
     """Gives the labelled rows that are not held out. A `site` that is text is that of every row."""
 
     features: FeatureReader
-    label: Lookup
-    classes: int
-    site: Lookup | FileSites | str | None = None
-    group: Groups | Lookup | None = None
+    label: LabelReader
+    site: Sites | str | None = None
+    group: Groups | Sites | None = None
     weight: FeatureReader | None = None
-    fold: FeatureReader | None = None
+    fold: Any = None  # a `FeatureReader` of the user's folds, or `Periods`
     skips_invalid: bool = False
     has_held_out: bool = False
     keeps_gaps: bool = False  # A feature may be NaN.
 
     def __post_init__(self) -> None:
-        self.width = self.features.width
-        parts: list[Any] = [
-            self.features,
-            self.label,
-            self.site,
-            self.group,
-            self.weight,
-            self.fold,
-        ]
-        owners = (p if hasattr(p, "columns") else getattr(p, "cells", None) for p in parts)
-        names = [name for owner in owners if owner for name in owner.columns]
-        names += [FILE] * isinstance(self.site, FileSites) + [HELD_OUT] * self.has_held_out
-        self.columns = [*dict.fromkeys(names)]
+        self.width, self.classes = self.features.width, len(self.label.labels.classes)
+        parts = self.features, self.label, self.site, self.group, self.weight, self.fold
+        names = [name for part in parts for name in getattr(part, "columns", ())]
+        self.columns = [*dict.fromkeys(names), *[HELD_OUT] * self.has_held_out]
 
-    def labelled(self, batch: pa.RecordBatch, wanted: Any = True) -> tuple[Any, np.ndarray]:
-        """The `wanted` rows that have a label, and those labels."""
-        labels = self.label(batch, float)
-        keep = wanted & ~np.isnan(labels)
+    def labelled(self, batch: pa.RecordBatch) -> tuple[Any, np.ndarray]:
+        """Those rows, and their labels."""
+        labels = self.label(batch)
+        keep = ~np.isnan(labels) & ~held_out(batch)
         return (batch, labels) if keep.all() else (batch.filter(pa.array(keep)), labels[keep])
 
     def weights(self, batch: pa.RecordBatch) -> np.ndarray:
-        return self.weight(batch)[0][:, 0] if self.weight else np.ones(batch.num_rows)
+        return self.weight.number(batch) if self.weight else np.ones(batch.num_rows)
 
     def read(self, batches: Batches, census: Census) -> Iterator[Batch]:
-        for whole in batches:
-            batch, labels = self.labelled(whole, ~held_out(whole))
+        for batch, labels in map(self.labelled, batches):
             if batch.num_rows and len((rows := self._read(batch, labels, census)).rows):
                 yield rows
 
     def _read(self, batch: pa.RecordBatch, labels: np.ndarray, census: Census) -> Batch:
         (x, is_null), weights = self.features(batch), self.weights(batch)
-        groups, sums = (
-            self.group(batch) if self.group else None,
-            row_sums(_without_nan(x) if self.keeps_gaps else x),
-        )
-        keep = np.ones(len(labels), bool)
+        sums = row_sums(_without_nan(x) if self.keeps_gaps else x)
+        groups = self.group(batch) if self.group else None
         faults = {"features": is_null | ~np.isfinite(sums), "weight": np.isnan(weights)}
-        for name, is_bad in (
-            faults | ({} if groups is None else {"group": pd.isna(groups)})
-        ).items():
-            if is_bad.any() and not self.skips_invalid:
-                raise Refusal(
-                    Message(
-                        "The {name} column has a gap, or infinity. Fill those values, or set "
-                        "{@handleInvalid='skip'} to leave their rows out.",
-                        name=name,
-                    )
-                )
-            keep &= ~is_bad
+        faults |= {} if groups is None else {"group": pd.isna(groups)}
+        for name in (name for name in faults if faults[name].any() and not self.skips_invalid):
+            text = (
+                "The {name} column has a gap, or infinity. Fill those values, or set "
+                "{@handleInvalid='skip'} to leave their rows out."
+            )
+            raise Refusal(Message(text, name=name))
+        keep = ~np.any([*faults.values()], axis=0)
         census.skipped += int(np.sum(~keep))
         check_values(labels[keep], weights[keep])
 
         keep &= weights != 0
-        which = slice(None) if keep.all() else keep
-        rows = Rows(x if keep.all() else x[keep], labels[which].astype(np.int64), weights[which])
-        census.check_width(self.width)
-        census.class_rows.update(
-            {k: n for k, n in enumerate(np.bincount(rows.labels).tolist()) if n}
-        )
-        census.checksum += checksum(rows, sums[which])
         site: Any = self.site
         sites = np.full(len(keep), site, object) if isinstance(site, str) else site and site(batch)
-        folds = self.fold(batch)[0][:, 0] if self.fold else None
-        return Batch(
-            rows, *(None if each is None else each[which] for each in (sites, folds, groups))
-        )
+        folds = self.fold and self.fold.number(batch)
+        groups = None if groups is None else np.where(faults["group"], "", groups)
+        made = Batch(Rows(x, labels.astype(np.int64), weights), sites, folds, groups)
+        made = made if keep.all() else made[keep]
+        census.check_width(self.width)
+        census.class_rows += Counter(dict(enumerate(np.bincount(made.rows.labels).tolist())))
+        census.checksum += checksum(made.rows, sums[keep])
+        return made
+
+
+def _without_nan(x: Any) -> Any:
+    x = x.copy()
+    values = x if isinstance(x, np.ndarray) else x.data
+    values[np.isnan(values)] = 0
+    return x

@@ -2,31 +2,39 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 from pyspark_dslda._cells.names import Columns
 from pyspark_dslda._cells.schema import Labels
 from pyspark_dslda._io.table import Table
 from pyspark_dslda._messages import Message, option
-from pyspark_dslda._settings.settings import FEATURE_LISTS, OPTIONS, Settings
+from pyspark_dslda._settings.settings import OPTIONS, Settings
+
+#: The fields that name one column. Each has the Param NAMECol.
+_ROLES = ("site", "group", "weight", "fold", "time")
+#: Those that list columns, with their Params.
+LISTS = {
+    "features": "inputCols",
+    "categorical": "categoricalCols",
+    "text": "textCols",
+    "force": "forcedFeatures",
+    "increasing": "increasingFeatures",
+    "decreasing": "decreasingFeatures",
+    "drop": "dropCols",
+}
 
 
 @dataclass(frozen=True)
 class Roles:
-    """The places of the columns that a request names."""
+    """The places of the columns that a request names. Its entries stand for an array."""
 
     label: int
-    site: int | None
-    group: int | None
-    weight: int | None
-    fold: int | None
-    candidates: list[int]
-    asked: set[int]
-    categorical: set[int]
-    forced: list[int]
+    of: dict[str, int]  # by those of `_ROLES` that have a column
+    lists: dict[str, list[int]]  # by `LISTS`
     together: list[list[int]]
-    increasing: list[int]
-    decreasing: list[int]
+    candidates: list[int]
+    asked: set[int]  # candidates that are to be used or refused, and not left out
 
 
 @dataclass(frozen=True)
@@ -39,6 +47,7 @@ class Request:
     features: Sequence[str] = ()
     drop: Sequence[str] = ()
     categorical: Sequence[str] = ()
+    text: Sequence[str] = ()
     force: Sequence[str] = ()
     together: Sequence[Sequence[str]] = ()
     increasing: Sequence[str] = ()
@@ -50,98 +59,74 @@ class Request:
     group: str | None = None
     weight: str | None = None
     fold: str | None = None
+    time: str | None = None
     positive: str | None = None
     positive_above: float | None = None
     holdout: float | None = None
-    #: The classes, where the caller has settled them. Then every cell of the label is one.
+    #: The classes, where the caller has settled them.
     labels: Labels | None = None
-    #: Whether gaps, codes, bands, rare levels and arrays are read as `refinements` has it.
-    is_refined: bool = False
 
     @classmethod
     def of(cls, params: Mapping[str, Any]) -> "Request":
         """From the Params of `TableLDA`."""
-        lists = [params.get(name) or () for name in FEATURE_LISTS]
-        lists += params.get("featureGroups") or ()
-        for odd in (item for items in lists for item in items if not isinstance(item, str)):
+        own: dict[str, Any] = {name: params.get(param) or () for name, param in LISTS.items()}
+        together = params.get("featureGroups") or ()
+        for odd in (item for item in chain(*own.values(), *together) if not isinstance(item, str)):
             raise TypeError(f"A table's features go by their columns' names; got {odd!r}.")
-        known = {*OPTIONS, "thresholds"} - {*FEATURE_LISTS, "featureGroups"}
-        columns: dict[str, Any] = {role: params.get(f"{role}Col") or None for role in _ROLES}
-        return cls(
-            params["labelCol"],
-            {name: v for name, v in params.items() if name in known and not name.endswith("Col")},
-            features=params.get("inputCols") or (),
-            drop=params.get("dropCols") or (),
-            categorical=params.get("categoricalCols") or (),
-            force=lists[0],
-            increasing=lists[1],
-            decreasing=lists[2],
-            together=lists[3:],
-            positive=params.get("positiveLabel"),
-            **columns,
-        )
+        own |= {role: params.get(f"{role}Col") or None for role in _ROLES}
+        known = {*OPTIONS, "thresholds"} - {*LISTS.values(), "featureGroups"}
+        options = {n: v for n, v in params.items() if n in known and not n.endswith("Col")}
+        positive = params.get("positiveLabel")
+        return cls(params["labelCol"], options, together=together, positive=positive, **own)
 
     @property
     def params(self) -> dict[str, Any]:
-        """Those of `TableLDA` that ask for this, as far as it has them."""
-        columns = {f"{role}Col": getattr(self, role) for role in _ROLES}
-        return {"labelCol": self.label, **{name: v for name, v in columns.items() if v}}
+        """Those of `TableLDA` that name one column."""
+        columns = {f"{role}Col": getattr(self, role) for role in ("label", *_ROLES)}
+        return {param: name for param, name in columns.items() if name}
 
     @property
     def fit_params(self) -> dict[str, Any]:
         """The options, with the columns of the encoded rows."""
         roles = [role for role in _ROLES if getattr(self, role)] + ["site"] * self.site_per_file
-        return {**self.options, **{f"{role}Col": role for role in roles}}
+        same = {"groupCol": "site"} if self.group and self.group == self.site else {}
+        return {**self.options, **{f"{role}Col": role for role in roles}, **same}
 
     def roles(self, table: Table) -> Roles:
         columns = Columns(table.names)
 
-        def find(name: str, purpose: str) -> int:
+        def find(name: str, param: str) -> int:
             by_number = not table.has_header and name.strip().isdecimal()
             if by_number and 1 <= int(name) <= len(table.names):
                 return int(name) - 1
-            return columns.find(name, purpose)
+            return columns.find(name, option(param))
 
-        def find_each(lists: Sequence[str], purpose: str) -> list[int]:
+        def find_each(lists: Sequence[str], param: str) -> list[int]:
             # A column's own name may hold a comma.
             parts = [[text] if columns.get(text) is not None else text.split(",") for text in lists]
-            return [find(name, purpose) for names in parts for name in names]
+            places = (find(name, param) for name in chain(*parts))
+            return [*chain(*(table.entries.get(at, [at]) for at in places))]
 
-        label = find(self.label, option("labelCol"))
-        site, group, weight, fold = (
-            find(name, option(f"{role}Col")) if (name := getattr(self, role)) else None
-            for role in _ROLES
-        )
-        features = find_each(self.features, option("inputCols"))
-        categorical = find_each(self.categorical, option("categoricalCols"))
-        forced, dropped = (
-            find_each(self.force, option("forcedFeatures")),
-            find_each(self.drop, option("dropCols")),
-        )
-        together = [find_each(names, option("featureGroups")) for names in self.together]
-        rising = find_each(self.increasing, option("increasingFeatures"))
-        falling = find_each(self.decreasing, option("decreasingFeatures"))
-        if both := sorted(set(forced) & set(dropped)):
+        label = find(self.label, "labelCol")
+        of = {role: find(name, f"{role}Col") for role in _ROLES if (name := getattr(self, role))}
+        lists = {name: find_each(getattr(self, name), param) for name, param in LISTS.items()}
+        together = [find_each(names, "featureGroups") for names in self.together]
+        for pair in (("force", "drop"), ("text", "categorical"), ("text", "force")):
+            for at in sorted({*lists[pair[0]]} & {*lists[pair[1]]}):
+                one, other = (option(LISTS[name]) for name in pair)
+                text = "{name!r} is in both {one} and {other}; pick one"
+                raise ValueError(Message(text, name=table.names[at], one=one, other=other))
+        monotone = {*lists["increasing"], *lists["decreasing"]}
+        asked = {*chain(lists["features"], lists["text"], lists["force"], *together)}
+        if label in {*of.values(), *asked, *monotone}:
             raise ValueError(
-                Message(
-                    "{name!r} is in both {@forcedFeatures} and {@dropCols}; pick one",
-                    name=table.names[both[0]],
-                )
-            )
-        if label in (site, group, weight, fold, *features, *forced, *rising, *falling):
-            raise ValueError(
-                f"the label {self.label!r} can't also be the site, group, weight or a feature"
+                f"the label {self.label!r} can't also be the site, group, weight, time or a feature"
             )
         # The site is a feature only when it is asked for: a new site would have no coefficient.
-        usual = set(features) or set(range(len(table.names))) - {site, group, weight, fold}
-        asked = {*features, *categorical, *forced, *(at for own in together for at in own)}
-        asked |= {*rising, *falling} & usual
-        candidates = sorted((usual | asked) - {label, *dropped})
-        chosen = candidates, asked, set(categorical), forced, together, rising, falling
-        return Roles(label, site, group, weight, fold, *chosen)
-
-
-_ROLES = ("site", "group", "weight", "fold")
+        usual = {*lists["features"]} or {*range(len(table.names))} - {*of.values(), *table.entries}
+        asked |= {*lists["categorical"]} | (monotone & usual)
+        candidates = sorted((usual | asked) - {label, *lists["drop"], of.get("time", -1)})
+        return Roles(label, of, lists, together, candidates, asked)
 
 
 def settings_of(params: Mapping[str, Any]) -> Settings:

@@ -13,7 +13,6 @@ from pyspark_dslda._io.formats.splitting import OpenQuote
 from pyspark_dslda._io.formats.typed import with_counted_durations
 from pyspark_dslda._io.label_sheet import with_labels
 from pyspark_dslda._io.table import ReadOptions, Table
-from pyspark_dslda._preprocessing.checks import check_rows
 from pyspark_dslda._preprocessing.profile import Profile
 
 
@@ -79,7 +78,8 @@ class Source:
             # Splitting lets many tasks read a file, and seldom falls on a line break inside quotes.
             unsplit = replace(self, options=replace(self.options, multiline=True))
             return unsplit.read(inspect, beside_label)
-        check_rows(table, found)
+        if not found.rows:
+            raise ValueError("the input has no rows")
         return table, found
 
     def _read(self, path: str, beside_label: Sequence[str]) -> Table:

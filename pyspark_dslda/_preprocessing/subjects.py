@@ -1,58 +1,60 @@
-"""Finds a column of subjects' IDs. A subject that is both fitted and tested flatters the error."""
+"""What a column's values show by their classes: subjects' IDs, and spellings that differ.
+
+A subject that is both fitted and tested flatters the error.
+"""
 
 import re
-from collections.abc import Collection, Iterable
-from functools import partial
+from collections import Counter, defaultdict
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
-from pyspark_dslda._cells.rules import Rules
-from pyspark_dslda._cells.text import named_like_id, tidy
-from pyspark_dslda._io.rows import Batches
-from pyspark_dslda._io.table import Lookup, Table
-from pyspark_dslda._preprocessing.groups import Groups
-from pyspark_dslda._preprocessing.profile import Content, Profile
+from pyspark_dslda._cells.encoding import MIN_GAP_ROWS
+from pyspark_dslda._cells.text import key, named_like_id, tidy
+from pyspark_dslda._preprocessing.class_counts import class_counts
+from pyspark_dslda._preprocessing.labels import LabelReader
+from pyspark_dslda._preprocessing.profile import Content
+from pyspark_dslda._preprocessing.readings import Draft
 
 _SUBJECT = "(?i:patient|subject|participant|person|customer|client|user|member|account|student)"
 _BARE_SUBJECT = re.compile(_SUBJECT + r"(?i:[\W_]?(no|nr|number|code))?\.?")
 _FEW = 20  # With no more values, a column may well say which kind of subject.
 _REPEATS = 0.05  # Fewer rows than this share can hardly move an error.
 _AGREEMENT = 0.9  # κ of the labels within a value, from which it is all but one label a value
-_COUNTED = 2**16  # Of more values, those with the lowest hashes stand for all.
-_SAMPLE_ROWS = 30_000
+_MOST_NUMBERED = 30  # columns of whole numbers that are looked at, from either end of the table
+_ROWS = 100_000  # that are looked at in each partition
+_LEVEL = 0.001  # of the test of whether two spellings mean different things
 
 
 def is_named_id(name: str, content: Content) -> bool:
-    low, high = content.ends
-    is_many = content.overflowed or len(content.spellings) > _FEW or high - low > _FEW
+    is_many = len(content.spellings) > _FEW or content.ends[1] - content.ends[0] > _FEW
     return named_like_id(name) or bool(is_many and _BARE_SUBJECT.fullmatch(tidy(name)))
 
 
 def subject_column(
-    table: Table, found: Profile, columns: Collection[int], label: Lookup, rules: Rules, folds: int
+    draft: Draft, label: LabelReader, columns: Collection[int], folds: int
 ) -> int | None:
-    """Its values repeat, and it is named like an ID, or is text with one label to each value.
+    """Its values repeat, and it is named like an ID, or has one label to each value.
 
     Of several, one that is named after subjects wins, and else that whose labels agree most.
     """
-    contents = {at: found.columns[at] for at in sorted(columns) if at in found.columns}
-    named = [at for at, own in contents.items() if is_named_id(table.names[at], own)]
-    texts = [at for at, own in contents.items() if own.overflowed or len(own.spellings) > _FEW]
-    if not (suspects := [*dict.fromkeys([*named, *texts])]):
-        return None
-    needed = [*table.cells(suspects).columns, *label.cells.columns]
-    rows = table.rows if named else table.rows.sampled(needed, _SAMPLE_ROWS / found.rows)
-    count = partial(_count, [Groups.of(table, at, rules) for at in suspects], label)
+    contents = {at: draft.found.columns[at] for at in sorted(draft.found.columns.keys() & columns)}
+    named = [at for at, own in contents.items() if is_named_id(draft.name(at), own)]
+    texts = [at for at, own in contents.items() if len(own.spellings) > _FEW]
+    whole = [at for at, own in contents.items() if own.is_whole and np.ptp(own.ends) > _FEW]
+    suspects = {*named, *texts, *whole[:_MOST_NUMBERED], *whole[-_MOST_NUMBERED:]}
     ranks = {}
-    for at, *parts in zip(suspects, *rows.scan(needed, count), strict=True):
-        counts = _lowest(parts).to_numpy()
-        is_subject = at in named and bool(re.search(f"{_SUBJECT}|^(?i:id)$", table.names[at]))
+    for at, counts in class_counts(draft, label, sorted(suspects), _ROWS).items():
+        counts = counts.drop("", errors="ignore")
+        is_subject = at in named and bool(re.search(f"{_SUBJECT}|^(?i:id)$", draft.name(at)))
         least = folds if is_subject else max(folds, _FEW + 1)
-        if not least <= len(counts) <= (1 - _REPEATS) * counts.sum():
+        if not least <= len(counts) <= (1 - _REPEATS) * counts.to_numpy().sum():
             continue
-        if (kappa := _agreement(counts)) >= _AGREEMENT or at in named:
-            ranks[at] = is_subject, kappa
+        kappa = _agreement(counts.to_numpy())
+        if at in named or (kappa >= _AGREEMENT and (at not in whole or _is_arbitrary(counts))):
+            ranks[at] = is_subject, at not in whole, kappa
     return max(ranks, key=ranks.__getitem__, default=None)
 
 
@@ -65,19 +67,37 @@ def _agreement(counts: np.ndarray) -> float:
     return float((agreed - chance) / (1 - chance)) if chance < 1 else 0.0
 
 
-def _count(columns: list[Groups], label: Lookup, batches: Batches) -> list[pd.DataFrame]:
-    """For each column: its rows by their value's hash, and by class."""
-    found = [pd.DataFrame(index=np.array([], np.uint64)) for _ in columns]
-    for batch in batches:
-        labels = label(batch, float)
-        for at, column in enumerate(columns):
-            is_known = pd.notna(names := column(batch)) & ~np.isnan(labels)
-            hashes, places = np.unique(pd.util.hash_array(names[is_known]), return_inverse=True)
-            counts = np.zeros((len(hashes), int(labels[is_known].max(initial=0)) + 1))
-            np.add.at(counts, (places, labels[is_known].astype(int)), 1)
-            found[at] = _lowest([found[at], pd.DataFrame(counts, hashes)])
-    return found
+def _is_arbitrary(counts: pd.DataFrame) -> bool:
+    """Whether neighbouring numbers hardly share their class, as those of a measurement would."""
+    order = np.argsort(pd.to_numeric(counts.index, errors="coerce").to_numpy(float))
+    classes = np.eye(counts.shape[1])[counts.to_numpy().argmax(axis=1)[order]]
+    return _agreement(classes[1:] + classes[:-1]) < _AGREEMENT / 2
 
 
-def _lowest(counts: Iterable[pd.DataFrame]) -> pd.DataFrame:
-    return pd.concat(counts).groupby(level=0).sum().iloc[:_COUNTED]
+def tell_spellings_apart(draft: Draft, label: LabelReader, columns: Collection[int]) -> None:
+    """Marks in the profile the spellings of one word, such as AA and Aa, whose classes differ."""
+    contents = draft.found.columns
+    twins = {at: own for at in sorted(contents.keys() & columns) if (own := _twins(contents[at]))}
+    for at, counts in class_counts(draft, label, [*twins]).items():
+        counts = counts.groupby(tidy).sum()
+        for texts in twins[at]:
+            rows = counts[counts.index.isin(texts)].to_numpy()
+            if min((rows := rows[:, rows.any(axis=0)]).shape) > 1 and _chance_of(rows) < _LEVEL:
+                contents[at].apart |= {*texts}
+
+
+def _twins(content: Content) -> list[list[str]]:
+    """For each word that has several common spellings, those."""
+    counts, spellings = Counter[str](), defaultdict(list)
+    for text, count in content.spellings.items():
+        counts[tidy(text)] += count
+    for text in (text for text, count in counts.items() if count >= MIN_GAP_ROWS):
+        spellings[key(text)].append(text)
+    return [texts for texts in spellings.values() if len(texts) > 1]
+
+
+def _chance_of(counts: np.ndarray) -> float:
+    """The p-value of Pearson's χ² test of independence."""
+    expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+    freedom = (len(counts) - 1) * (counts.shape[1] - 1)
+    return float(chdtrc(freedom, np.sum((counts - expected) ** 2 / expected)))

@@ -39,8 +39,8 @@ class Flag(NamedTuple):
     opposite: str | None = None  # the help of --no-NAME, if there is one
 
 
-#: Who has an option: every estimator, those that tune, or only those of Spark.
-Scope = Literal["fit", "tuning", "spark"]
+#: Who has an option: every estimator, those that tune, those of Spark, or those of tables.
+Scope = Literal["fit", "tuning", "spark", "table"]
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ TRANSFORMS = ("none", "sqrt", "normal", *PIECEWISE)
 FEATURE_LISTS = ("forcedFeatures", "increasingFeatures", "decreasingFeatures")
 MAX_FEATURES = 2**22
 FOLDS = 5
+PERIODS = 4  # that are tested, under timeCol
 
 _numbers = list_of(number)
 
@@ -171,6 +172,14 @@ class Settings:
         "rows with one value of this column, such as a patient's visits, share a fold. If it is "
         "the siteCol, each site is left out in turn.",
         scope="spark",
+    )
+
+    timeCol: str | None = option(
+        None,
+        text,
+        "a column of dates or numbers. The list is tested on later rows than it is fitted on, and "
+        "other dates become their days before this one.",
+        scope="table",
     )
 
     # Before and after the way.

@@ -12,6 +12,7 @@ _LIST = ("numTopFeatures", "featureGroups", *FEATURE_LISTS)
 #: Only the path can honour these.
 _OF_THE_PATH = (
     *_LIST,
+    "timeCol",
     *("refineSize", "refineRidge", "refinePrune", "refineSizeGrid", "refineRidgeGrid"),
 )
 #: Only Algorithm 1 can honour these.
@@ -27,6 +28,7 @@ _GRIDS = [name for name in OPTIONS if name.endswith("Grid")]
 _RIVALS = (
     ("siteCol", "numPartitions", "say what the shards are"),
     ("groupCol", "foldCol", "say what the folds are"),
+    *(("timeCol", name, "say what the folds are") for name in ("groupCol", "foldCol")),
     *(("fdr", name, "select the features") for name in (*_LIST, "hardThreshold", "refineSize")),
     *(("fdr", name, "select the features") for name in _GRIDS if name != "refineRidgeGrid"),
     ("regParam", "regScaleGrid", "say what λ is"),
@@ -81,7 +83,7 @@ def has_first_round(settings: Settings) -> bool:
 
 def may_step(settings: Settings) -> bool:
     """Whether the folds decide on the logistic step. It would undo a ridge that is set."""
-    has_rows = not settings.siteCol or settings.tune or bool(settings.groupCol)
+    has_rows = not settings.siteCol or settings.tune or bool(settings.groupCol or settings.timeCol)
     is_unset = not settings.given("logisticRefit", "refineRidge")
     return is_unset and has_rows and (choose_way(settings) == "path" or may_refine(settings))
 

@@ -106,6 +106,8 @@ def has_small_cell(record: Any, confusion: np.ndarray) -> bool:
 
 def folds_text(record: Any) -> str:
     """What cross-validation made of the sites, as words to follow its name."""
+    if record.periods:
+        return " on later rows than were fitted"
     sites, groups = {shard["shard"] for shard in record.shards}, {*(record.groupErrors or ())}
     if record.foldsAreSites or (record.path or {}).get("testedOn") == "sites" or sites == groups:
         return " that leaves whole sites out"

@@ -14,58 +14,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pyspark_dslda._cells.encoding import Feature
+from pyspark_dslda._model.additive import AdditiveModel
+
 SCORE = "(score)"
 STABLE, SHIFTED = 0.1, 0.25  # the usual limits of an index
 _BINS = 10
 _LEAST_ROWS = 3  # in a saved bin, as in any table that a site sends
 _LEAST_SHARE = 0.01  # Rarer levels share a bin, or their noise would add up.
-_CELLS = 4096
-
-
-@dataclass(frozen=True)
-class Histogram:
-    """Counts of floats by their leading bits, of which it keeps as many as give `_CELLS` cells.
-
-    So it needs no range beforehand, and does not depend on how the rows were divided.
-    """
-
-    keys: np.ndarray  # (cells,), rising as the floats do
-    counts: np.ndarray
-    lost_bits: int = 0
-    gaps: int = 0
-
-    @classmethod
-    def of(cls, values: np.ndarray) -> Histogram:
-        known = values[~np.isnan(values)] + 0.0
-        distinct, counts = np.unique(known, return_counts=True)
-        return cls(
-            _ordered(distinct.view(np.int64)), counts, 0, len(values) - len(known)
-        )._bounded()
-
-    def __add__(self, other: Histogram) -> Histogram:
-        lost = max(self.lost_bits, other.lost_bits)
-        keys = np.concatenate([each.keys >> (lost - each.lost_bits) for each in (self, other)])
-        order, counts = keys.argsort(kind="stable"), np.append(self.counts, other.counts)
-        return Histogram(keys[order], counts[order], lost, self.gaps + other.gaps)._bounded()
-
-    def _bounded(self) -> Histogram:
-        # Two neighbours stay apart until the highest bit in which they differ is lost.
-        differences = np.sort((self.keys[1:] ^ self.keys[:-1]).view(np.uint64))
-        lost = int(differences[-_CELLS]).bit_length() if len(differences) >= _CELLS else 0
-        keys, starts = np.unique(self.keys >> lost, return_index=True)
-        counts = np.add.reduceat(self.counts, starts) if len(keys) else self.counts
-        return Histogram(keys, counts, self.lost_bits + lost, self.gaps)
-
-    def ends(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lowest and the highest float that each cell may hold."""
-        low = self.keys << self.lost_bits
-        high = low | ((1 << self.lost_bits) - 1)
-        return _ordered(low).view(np.float64), _ordered(high).view(np.float64)
-
-
-def _ordered(bits: np.ndarray) -> np.ndarray:
-    """A float's bits as an integer that rises with it; and back."""
-    return bits ^ ((bits >> 63) & np.iinfo(np.int64).max)
+SAMPLE_ROWS = 30_000  # at most, for the bins. A sample of n rows adds about 9 / n to an index.
 
 
 @dataclass(frozen=True)
@@ -77,16 +34,16 @@ class Bins:
     rows: list[int]  # the training rows in each bin
 
     @classmethod
-    def of(cls, histogram: Histogram, levels: int | None = None) -> Bins:
+    def of(cls, values: np.ndarray, levels: int | None = None) -> Bins:
         """A number's deciles, or a category's `levels`. The last bin takes whatever is rare."""
-        (low, high), total = histogram.ends(), histogram.counts.sum() + histogram.gaps
+        distinct, counts = np.unique(values[~np.isnan(values)] + 0.0, return_counts=True)
         if levels is None:
-            after = _decile_ends(histogram.counts)
-            edges = np.array([*map(_round_between, high[after], low[after + 1])])
+            after = _decile_ends(counts)
+            edges = np.array([*map(_round_between, distinct[after], distinct[after + 1])])
         else:
             edges = np.arange(levels) - 0.5
-        counts = np.bincount(edges.searchsorted(low, "right"), histogram.counts, len(edges) + 1)
-        counts = np.append(counts, histogram.gaps).astype(int)
+        counts = np.bincount(edges.searchsorted(distinct, "right"), counts, len(edges) + 1)
+        counts = np.append(counts, (total := len(values)) - counts.sum()).astype(int)
         is_own = counts >= max(_LEAST_ROWS, _LEAST_SHARE * total)
         if 0 < counts[~is_own].sum() < _LEAST_ROWS:
             is_own[np.where(is_own, counts, total + 1).argmin()] = False
@@ -128,6 +85,15 @@ def variables(values: np.ndarray, scores: np.ndarray) -> list[np.ndarray]:
     """From (n, k) values and (n, ·) scores. With several scores, it is the likeliest class."""
     score = scores[:, 0] if scores.shape[1] == 1 else scores.argmax(axis=1)
     return [*values.T, np.where(np.isfinite(scores).all(axis=1), score, np.nan)]
+
+
+def bins_of(model: AdditiveModel, values: np.ndarray, scores: np.ndarray) -> list[dict[str, Any]]:
+    """The record's `bins`, from a sample of the training rows."""
+    features = model.inputs.only(model.in_use).features or [Feature("")] * values.shape[1]
+    levels = [len(each.levels or ()) if each.is_category else None for each in features]
+    levels[values.shape[1] :] = [scores.shape[1] if scores.shape[1] > 1 else None]
+    pairs = zip(variables(np.asfortranarray(values), scores), levels, strict=True)
+    return [vars(Bins.of(*each)) for each in pairs]
 
 
 def counted(bins: Sequence[Bins], columns: Sequence[np.ndarray]) -> list[np.ndarray]:

@@ -68,6 +68,7 @@ class SummaryData:
     positive: int = 1  # of two classes, the one that precision and recall are of
     foldsAreSites: bool = False  # whether tuning dealt whole sites to its folds
     stretched: bool = False  # whether each interval takes in the model's coefficient
+    periods: list[dict[str, Any]] | None = None  # under timeCol, the measures in each
     bins: list[dict[str, Any]] | None = None  # for drift: of each input in use, and of the score
     card: list[dict[str, Any]] | None = None  # the rows of the scorecard, less their points
     rareLevels: Sequence[int] = ()  # features whose names `shareable` has yet to hide

@@ -183,6 +183,10 @@ class Summary:
         table = pd.DataFrame(rows, columns=["measure", "value", "stdError"])
         return table.astype({"value": float, "stdError": float})
 
+    def periodTable(self) -> pd.DataFrame:
+        """Under `timeCol`: each later period's start, rows and measures, as fitted before it."""
+        return pd.DataFrame(self._record.periods or [], columns=["from", "rows", *MEASURES])
+
     def stabilityTable(self) -> pd.DataFrame:
         """A row for each `feature` that is `selected`, or that some fold of the path took.
 

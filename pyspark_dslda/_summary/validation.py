@@ -1,7 +1,7 @@
 """Error, log loss and the area under the ROC curve on held-out rows, with standard errors."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,6 +51,31 @@ def validation_of(fit: Fit) -> Measured | None:
     if fit.tuning:
         found["error"][0] = fit.tuning.error
     return found
+
+
+def periods_of(fit: Fit, starts: Sequence[str]) -> list[dict[str, Any]]:
+    """The measures in each period but the first, under the model of those before it."""
+    assert fit.selection
+    found, parts = [], fit.selection.parts[1:]
+    names = starts if len(starts) == len(parts) else [""] * len(parts)  # Weights of 0 emptied one.
+    for start, part, (model, _, rows) in zip(names, parts, fit.fold_models(), strict=False):
+        own = measure([Scored(model.scores(rows.x), rows.labels, rows.weights)])
+        values = {name: own.get(name, [None])[0] for name in MEASURES}
+        found.append({"from": start, "rows": int(part.marginals.rows.sum()), **values})
+    return found
+
+
+def period_cells(periods: Sequence[dict[str, Any]]) -> tuple[list[str], list[list[str]]]:
+    """The header and the rows of their table."""
+    rows = [
+        [
+            own["from"],
+            f"{own['rows']:,}",
+            *("–" if own[n] is None else f"{own[n]:.3f}" for n in MEASURES),
+        ]
+        for own in periods
+    ]
+    return ["from", "rows", *MEASURES.values()], rows
 
 
 def measure(folds: Sequence[Scored]) -> Measured:

@@ -14,6 +14,7 @@ from pyspark_dslda._cells.text import key, tidy
 from pyspark_dslda._io.table import in_memory
 from pyspark_dslda._preprocessing.request import Request, settings_of
 from pyspark_dslda._preprocessing.source import Source
+from pyspark_dslda._settings.option import list_of, name_or_index
 from pyspark_dslda._settings.settings import FEATURE_LISTS, OPTIONS
 from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda._tables.sentences import SKLEARN, as_sentences, errors_in_python
@@ -59,7 +60,9 @@ def fit_table(
         return [item if isinstance(item, str) else names[: X.shape[1]][item] for item in items]
 
     settings, transform = settings_of(params), params["featureTransform"]
+    texts = by_name(list_of(name_or_index)(params["textCols"] or []))
     params = {name: getattr(settings, name) for name in settings.given(*OPTIONS)}
+    params["textCols"] = texts
     if not transform and not all(map(pd.api.types.is_numeric_dtype, X.infer_objects().dtypes)):
         del params["featureTransform"]  # A table of only numbers stays straight.
     params |= {role: added[name] for role, name in roles.items()}

@@ -9,9 +9,9 @@ from pyspark_dslda._federated.plan import Plan
 from pyspark_dslda._federated.study import study_settings
 from pyspark_dslda._io.formats.engine import Engine
 from pyspark_dslda._messages import Message, code_of
+from pyspark_dslda._preprocessing.learning import learn
 from pyspark_dslda._preprocessing.request import settings_of
 from pyspark_dslda._settings.features import with_indices
-from pyspark_dslda._tables.training import learn
 from pyspark_dslda.cli._exchange import output
 from pyspark_dslda.cli._inputs import request_of, source_of
 from pyspark_dslda.cli._inspect import column_lines

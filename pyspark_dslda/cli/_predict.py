@@ -7,12 +7,15 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
+from pyspark_dslda._cells.arrays import named_type
 from pyspark_dslda._cells.names import Columns
 from pyspark_dslda._cells.text import key
 from pyspark_dslda._io.formats.engine import Engine
 from pyspark_dslda._io.formats.output import is_text, table_output, write_output
+from pyspark_dslda._io.rows import Batches
+from pyspark_dslda._model.additive import predictions, probabilities
 from pyspark_dslda._tables.matching import level_notes, prepare
-from pyspark_dslda._tables.scoring import Predictor, skipped_note
+from pyspark_dslda._tables.scoring import Scorer, skipped_note
 from pyspark_dslda.cli._inputs import model_of, source_of
 from pyspark_dslda.cli._results import Result
 
@@ -26,12 +29,13 @@ def predict(engine: Engine, args: Namespace) -> Result:
     prepared = prepare(source_of(engine, args), saved.schema, labelled=False)
     table, width = prepared.table, len(prepared.table.names)
     table.notes += level_notes(prepared, saved)
-    predictor = Predictor(table, saved, prepared.encoding, bool(args.explain))
-    labels = predictor.labels(is_typed=not is_text(args.output))
+    scorer, labels = Scorer(table, saved, prepared.encoding), pa.array(saved.classNames)
+    if saved.labels.type and not is_text(args.output):
+        labels = labels.cast(named_type(saved.labels.type))
 
     kinds = {"prediction": labels.type}
     kinds |= {f"probability_{name}": pa.float64() for name in saved.labels.classes}
-    for rank in range(1, (reasons := min(args.explain or 0, len(predictor.columns))) + 1):
+    for rank in range(1, (reasons := min(args.explain or 0, len(saved.columns))) + 1):
         kinds |= {f"reason_{rank}": pa.string(), f"part_{rank}": pa.float64()}
     shown = list(range(width - sum(map(len, table.entries.values()))))
     if args.transpose:  # Only the samples' names and descriptions, and not every gene.
@@ -41,13 +45,16 @@ def predict(engine: Engine, args: Namespace) -> Result:
     while taken & {key(name) for name in added}:
         added = [f"dslda_{name}" for name in added]
 
-    step = partial(_outputs, predictor, labels, reasons)
+    step = partial(_outputs, scorer, labels, saved.columns, reasons, saved.skips_invalid)
     output = replace(table, names=names).extended(step, [*zip(added, kinds.values(), strict=True)])
     if args.transpose or table.entries:
         output = output.picked([*shown, *range(width, len(output.names))])
     engine.describe("writing the predictions")
     write_output(target, output, prepared.encoding.decimal)
-    skipped = predictor.count_skipped(table.rows)
+    count_skipped = partial(_count_skipped, scorer)
+    skipped = sum(
+        table.rows.scan(scorer.reader.columns, count_skipped) if saved.skips_invalid else []
+    )
     table.notes += skipped_note(skipped)
     count = prepared.found.rows - skipped
     fields = {"rows": prepared.found.rows, "output": args.output, "columns": added}
@@ -55,15 +62,26 @@ def predict(engine: Engine, args: Namespace) -> Result:
 
 
 def _outputs(
-    predictor: Predictor, labels: pa.Array, reasons: int, batch: pa.RecordBatch
+    scorer: Scorer,
+    labels: pa.Array,
+    names: list[str],
+    reasons: int,
+    skips: bool,
+    batch: pa.RecordBatch,
 ) -> list[pa.Array]:
-    answers = predictor(batch)
-    columns = [labels.take(answers.predicted), *answers.probabilities.T]
-    if answers.parts is not None:
-        names, parts = pa.array(predictor.columns), answers.parts[:, :-1]
-        for strongest in np.argsort(-abs(parts), axis=1, kind="stable").T[:reasons]:
-            columns += [
-                names.take(strongest).cast(pa.string()),
-                parts[range(len(parts)), strongest],
-            ]
-    return [*map(answers.spread, columns)]
+    """They are null for a row that is skipped."""
+    values, scores = scorer(batch)
+    if not ((valid := np.isfinite(scores).all(axis=1)).all() or skips):
+        raise ValueError("a feature that the model uses has a gap, or infinity; fill it")
+    columns = [labels.take(predictions(scores[valid], scorer.shifts))]
+    columns += map(pa.array, probabilities(scores[valid]).T)
+    if reasons:
+        parts = scorer.model.contributions(values[valid], scorer.shifts)[:, :-1]
+        for at in np.argsort(-abs(parts), axis=1, kind="stable").T[:reasons]:
+            columns += [pa.array(names).take(at), pa.array(parts[range(len(parts)), at])]
+    places = pa.array(np.cumsum(valid) - 1, mask=~valid)
+    return [column.take(places) for column in columns]
+
+
+def _count_skipped(scorer: Scorer, batches: Batches) -> int:
+    return sum(int(np.sum(~np.isfinite(scorer(batch)[1]).all(axis=1))) for batch in batches)

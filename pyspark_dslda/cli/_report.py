@@ -5,7 +5,7 @@ from argparse import Namespace
 from pyspark_dslda._io.formats.engine import Engine
 from pyspark_dslda._io.writer import Kind, Output
 from pyspark_dslda._messages import worded
-from pyspark_dslda._tables.matching import evaluate
+from pyspark_dslda._tables.monitoring import evaluate
 from pyspark_dslda.cli._inputs import model_of, source_of
 from pyspark_dslda.cli._results import Result
 from pyspark_dslda.cli._wording import COMMAND_LINE

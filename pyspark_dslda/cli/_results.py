@@ -11,6 +11,7 @@ from pyspark_dslda._messages import code_of
 from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda._summary.record import ON_P_VALUES, is_rare
 from pyspark_dslda._summary.summary import WAYS
+from pyspark_dslda._summary.validation import period_cells
 from pyspark_dslda.cli._evidence import odds_lines, records, validation_lines
 from pyspark_dslda.cli._layout import table
 
@@ -56,6 +57,7 @@ def training_result(
         "classes": classes,
         "oddsRatios": records(summary.oddsRatioTable()),
         "validation": records(summary.validationTable()),
+        "periods": model.record.periods,
         "cohort": model.record.cohort,
         "error": error,
         "errorKind": kind,
@@ -68,6 +70,12 @@ def training_result(
     if rows := [[name, f"{value:.4f}"] for name, value in summary.groupErrors.items()]:
         lines.append("Each group, under a model that never saw it:")
         lines += [*table(["group", "error"], rows), ""]
+    if periods := model.record.periods:
+        lines += [
+            "Each period, under a model of the rows before it:",
+            *table(*period_cells(periods)),
+            "",
+        ]
     # Where a class is rare, the error is about its share whatever the model does.
     has_rare = bool(is_rare(np.array(model.record.classRows)).any())
     if kind and area and has_rare and (kind == "held-out" or not model.record.validation):

@@ -11,10 +11,10 @@ from pyspark_dslda._federated.plan import Plan
 from pyspark_dslda._federated.respond import check_arguments, evaluate_rows, summarize_rows
 from pyspark_dslda._io.formats.engine import Engine
 from pyspark_dslda._messages import Message
+from pyspark_dslda._preprocessing.learning import features_of
 from pyspark_dslda._preprocessing.reader import FeatureReader
 from pyspark_dslda._preprocessing.request import settings_of
-from pyspark_dslda._tables.matching import labelled_rows, prepare
-from pyspark_dslda._tables.training import features_of
+from pyspark_dslda._tables.matching import prepare
 from pyspark_dslda.cli._exchange import output, read, study_model
 from pyspark_dslda.cli._inputs import source_of
 from pyspark_dslda.cli._results import Result
@@ -62,7 +62,9 @@ def _respond(
     prepared = prepare(source, schema, labelled=True, open_columns=plan.open_columns)
     table, found, encoding = prepared.table, prepared.found, prepared.encoding
     remedy = "have the coordinator plan with that class, "
-    reader, class_rows = labelled_rows(source, prepared, schema, remedy)
+    unfilled = replace(encoding, features=[replace(each, mean=None) for each in encoding.features])
+    reader = prepared.labelled(FeatureReader(table, unfilled, schema.width))
+    class_rows = reader.label.class_rows(table, found, remedy)
     if schema.weight and not reader.weight:
         raise ValueError(f"the input has no column {schema.weight!r}, the plan's weights; add it")
     rows, notes = sum(class_rows), table.notes
@@ -75,7 +77,6 @@ def _respond(
 
     engine.describe("summarizing")
     names, places = features_of(table, encoding), encoding.places
-    unfilled = replace(encoding, features=[replace(each, mean=None) for each in encoding.features])
     own, skips = FeatureReader(table, unfilled, names.width), settings.handleInvalid == "skip"
     reader = replace(
         reader, features=own, site=args.name, skips_invalid=skips, keeps_gaps=not encoding.vector

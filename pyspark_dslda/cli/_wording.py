@@ -21,6 +21,8 @@ _FLAGS = {
     "minRows": "--min-rows",
     "positiveLabel": "--positive",
     "siteCol": "--site",
+    "textCols": "--text",
+    "timeCol": "--time",
     "weightCol": "--weight",
 }
 

@@ -14,6 +14,7 @@ from pyspark_dslda._summary.cohort import (
 )
 from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda._summary.odds import about_refit, odds_cells, refit_table
+from pyspark_dslda._summary.validation import period_cells
 from pyspark_dslda.report import _html, _plots
 
 _SITES_ACROSS = 6  # in one table
@@ -48,6 +49,17 @@ def _count(rows: int, site: dict[str, Any]) -> str:
 def _mean(site: dict[str, Any], j: int) -> str:
     mean, gaps = site["means"][j], site["gaps"][j]
     return ("–" if mean is None else f"{mean:.4g}") + (f" ({gaps:,.0f} missing)" if gaps else "")
+
+
+def periods_section(model: FittedModel) -> Iterator[str]:
+    if periods := model.record.periods:
+        yield _html.heading("By period")
+        yield _html.paragraph(
+            "Each period is scored by a model of the records before it. These results chose the "
+            "length of the list and its calibration, and the final model was fitted on all records."
+        )
+        header, rows = period_cells(periods)
+        yield _html.table([title[0].upper() + title[1:] for title in header], rows)
 
 
 def odds_section(model: FittedModel) -> Iterator[str]:

@@ -15,6 +15,7 @@ from pyspark_dslda.report._evidence import (
     cohort_section,
     evaluations_section,
     odds_section,
+    periods_section,
     sites_evaluation,
     validation_section,
 )
@@ -42,6 +43,7 @@ def render_report(
         *odds_section(model),
         *evaluations_section(model),
         *validation_section(model),
+        *periods_section(model),
         *_path(model),
         *(results_section(model, evaluation) if evaluation else ()),
     ]

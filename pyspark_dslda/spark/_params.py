@@ -23,7 +23,7 @@ _Self = TypeVar("_Self", bound="FitParams")
 _Class = TypeVar("_Class", bound=type)
 
 TUNING = [name for name, option in OPTIONS.items() if option.scope == "tuning"]
-SHARED = [name for name in OPTIONS if name not in (*TUNING, "tune")]
+SHARED = [name for name in OPTIONS if name not in (*TUNING, "tune", "timeCol")]
 _OUTPUTS = ("rawPrediction", "probability", "prediction", "discriminant", "contribution")
 
 

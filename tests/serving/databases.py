@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from contextlib import closing, contextmanager
+from datetime import date
 from decimal import Decimal
 from pathlib import Path
 
@@ -30,12 +31,12 @@ def _type_name(kind, text):
     if pa.types.is_decimal(kind):
         return f"decimal({kind.precision}, {kind.scale})"
     names = {"double": "double", "float": "real", "bool": "boolean", "int8": "smallint"}
-    return (names | {"int64": "bigint"}).get(str(kind), text)
+    return (names | {"int64": "bigint", "date32[day]": "date"}).get(str(kind), text)
 
 
 def on_sqlite(local, table, **options):
     columns = ", ".join(f"{_quoted(f.name)} {_type_name(f.type, 'text')}" for f in table.schema)
-    rows = [[str(v) if isinstance(v, Decimal) else v for v in row] for row in _rows(table)]
+    rows = [[str(v) if isinstance(v, Decimal | date) else v for v in row] for row in _rows(table)]
     with closing(sqlite3.connect(":memory:")) as connection:
         connection.execute(f"CREATE TABLE {_quoted(TABLE)} ({columns})")
         places = ", ".join("?" * table.num_columns)

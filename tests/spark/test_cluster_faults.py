@@ -14,7 +14,7 @@ from pyspark_dslda import DistributedSparseLDA, DistributedSparseLDAModel
 from pyspark_dslda._persistence import stored
 from pyspark_dslda.spark import _training
 from pyspark_dslda.spark._engine import batch_size
-from pyspark_dslda.spark._engine.runner import _estimated_bytes
+from pyspark_dslda.spark._engine.runner import estimated_bytes
 from tests.oracles import gaussian
 from tests.spark.frames import assert_same_model, column, fit, frame, sparse_vector
 
@@ -63,7 +63,7 @@ def test_only_small_partitions_are_merged_and_never_the_papers(spark, rows, para
     runner = _training.runner_for(dataset, DistributedSparseLDA(**params))
     assert runner._frame.select(F.spark_partition_id()).tail(1)[0][0] + 1 == tasks
     large = _training.runner_for(spark.range(10**12).selectExpr(*columns), DistributedSparseLDA())
-    assert _estimated_bytes(large._frame) > 10**12
+    assert estimated_bytes(large._frame) > 10**12
 
 
 def test_an_old_spark_gets_fewer_rows_in_a_batch_of_long_ones(spark, monkeypatch):

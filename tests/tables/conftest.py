@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from pyspark_dslda._messages import errors_worded, worded
-from pyspark_dslda._tables.training import learn
+from pyspark_dslda._preprocessing.learning import learn
 from pyspark_dslda.cli._arguments import build_parser
 from pyspark_dslda.cli._inputs import request_of, source_of
 from pyspark_dslda.cli._route import engine_for

@@ -24,9 +24,11 @@ def loans(count=600, seed=0):
 
 
 def by_hand(table):
-    """Enough rows lack a job for that to be all zeros."""
+    """Enough rows lack an income, and a job, for each gap to be a feature."""
     x = table.drop(columns=["client_id", "status"]).fillna(
         {"income": round(table.income.mean(), 10)}
     )
     x["owns.home"] = x["owns.home"].astype(str).str.lower()
+    x.insert(2, "income=(missing)", 1.0 * table.income.isna())
+    x["job"] = pd.Categorical(x.job.fillna("(missing)"), [*JOBS, "(missing)"])
     return pd.get_dummies(x, prefix_sep="=", dtype=float)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from sklearn.metrics import roc_auc_score
 
 from pyspark_dslda import LocalModel, TableLDA
-from pyspark_dslda._summary.drift import Bins, Histogram
+from pyspark_dslda._summary.drift import Bins
 from pyspark_dslda.cli import main
 from pyspark_dslda.sklearn import SparseLDA
 from tests.cli.conftest import Cli
@@ -114,14 +114,13 @@ def test_bins_are_exact_in_any_order_and_never_of_one_or_two_rows(seed, rows, di
     rng = np.random.default_rng(seed)
     values = (rng.standard_cauchy(rows) * (rng.random(rows) < rng.random())).round(digits)
     values[: rng.integers(4)] = np.nan
-    first, *rest = map(Histogram.of, np.split(rng.permutation(values), [1, rows // 2]))
-    bins = Bins.of(sum(rest, first))
-    assert bins == Bins.of(Histogram.of(values))
+    bins = Bins.of(rng.permutation(values))
+    assert bins == Bins.of(values)
     assert bins.count(values).tolist() == bins.rows and not {1, 2} & {*bins.rows}
 
 
 def test_on_spark_many_rows_are_sampled(spark, monkeypatch):
-    monkeypatch.setattr("pyspark_dslda._tables.monitoring._SAMPLE_ROWS", 2000)
+    monkeypatch.setattr("pyspark_dslda._tables.scoring.SAMPLE_ROWS", 2000)
     old = loans(0, 6000).sort_values("income")
     model = TableLDA(labelCol="paid", forcedFeatures=COLUMNS).fit(spark.createDataFrame(old))
     assert 0 < model.toLocal().driftTable(old)["psi"].max() < 0.02

@@ -13,9 +13,9 @@ from sklearn.model_selection import GridSearchCV
 
 from pyspark_dslda import LocalModel
 from pyspark_dslda._io.table import in_memory
+from pyspark_dslda._preprocessing.learning import learn
 from pyspark_dslda._preprocessing.request import Request
 from pyspark_dslda._preprocessing.source import Source
-from pyspark_dslda._tables.training import learn
 from pyspark_dslda.cli import main
 from pyspark_dslda.core._scans.runner import Census
 from pyspark_dslda.sklearn import SparseLDA

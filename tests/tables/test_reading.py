@@ -165,8 +165,8 @@ def test_doubtful_tables_are_refused(read, content, message):
 
 
 def test_limits_on_categories_and_features(read):
-    text = "c,d,y\n" + "".join(f"c{i},d{i % 101},{i % 2}\n" for i in range(1001))
-    with pytest.raises(ValueError, match="over 1,000 different values"):
+    text = "c,d,y\n" + "".join(f"c{i},d{i % 101},{i % 2}\n" for i in range(100_002))
+    with pytest.raises(ValueError, match="over 100,000 different values"):
         read(text, "--categorical", "c")
     with pytest.raises(ValueError, match="101 features, and --param maxFeatures is 100"):
         read(text)

@@ -40,7 +40,7 @@ def test_with_no_transform_it_is_the_fit_on_features_made_by_hand(frame):
     lda = TableLDA(labelCol="status", positiveLabel="bad", numTopFeatures=3, forcedFeatures=["AGE"])
     model = lda.setFeatureTransform("none").fit(frame)
     x, y = by_hand(loans()), loans().status == "bad"
-    groups = [[*x.filter(like=f"{name}=")] for name in ("job", "owns.home")]
+    groups = [[*x.filter(like=name)] for name in ("income", "job", "owns.home")]
     expected = SparseLDA(numTopFeatures=3, forcedFeatures=["Age"], featureGroups=groups).fit(x, y)
     assert model.selectedColumns == ["Age", "income", "job"] and model.featureNames == [*x]
     found = model.summary.coefficientTable().set_index("feature")["coefficient"][x.columns]
@@ -190,3 +190,22 @@ def test_times_that_are_asked_for_are_categories(spark):
     lda = TableLDA(labelCol="y", categoricalCols=["at"], featureTransform="none")
     scored = lda.fit(frame).transform(frame).orderBy("at").select("prediction").collect()
     assert [row.prediction for row in scored] == [1] * 30 + [0] * 60
+
+
+def test_a_small_table_is_fetched_once_and_gives_the_same_model(spark, frame, monkeypatch):
+    hours = F.expr("timestamp_seconds(3600 * int(status = 'bad' AND Age < 40))")
+    cached = frame.withColumns({"at": hours, "due": F.lit(Decimal("1.50"))}).coalesce(2).cache()
+    lda, zone = TableLDA(labelCol="status", categoricalCols=["at"]), "spark.sql.session.timeZone"
+    before = spark.conf.get(zone)
+    spark.conf.set(zone, "Asia/Tokyo")
+    try:
+        expected = lda.fit(cached)._described()
+        monkeypatch.setattr("pyspark_dslda.spark._tables.rows._FETCHED_BYTES", 2**26)
+        if hasattr(type(cached), "toArrow"):
+            monkeypatch.setattr(type(cached), "mapInArrow", None)
+        found = lda.fit(cached)._described()
+    finally:
+        spark.conf.set(zone, before)
+        cached.unpersist()
+    assert found.features.names == expected.features.names and "at" in found.columns
+    np.testing.assert_allclose(found.coefficients(), expected.coefficients(), atol=1e-8)

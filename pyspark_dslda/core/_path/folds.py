@@ -182,8 +182,9 @@ def given_folds(
     parts: Sequence[Pool], shortlist: Shortlist, whole: Marginals, most_rows: int
 ) -> Iterator[Fold]:
     """Each part is held out in turn, and tested on its sample, or failing that on its moments."""
-    for part in parts:
-        others = [each for each in parts if each is not part]
+    for at, part in enumerate(parts):
+        if not (others := [*parts[:at], *(() if shortlist.settings.in_time else parts[at + 1 :])]):
+            continue
         candidates = candidates_of(others, shortlist, whole)
         if not part.sample:
             yield MomentFold(candidates, part)

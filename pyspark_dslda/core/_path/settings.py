@@ -25,6 +25,7 @@ class PathSettings:
     decreasing: tuple[int, ...] = ()  # and never rise along these.
     tuned: bool = False
     folds: int = FOLDS
+    in_time: bool = False  # The given folds are periods, and each is fitted on those before it.
     if_needed: bool = False  # One round comes first, and may be enough.
 
     @classmethod
@@ -44,6 +45,7 @@ class PathSettings:
             decreasing=cast(tuple[int, ...], settings.decreasingFeatures or ()),
             tuned=settings.tune,
             folds=settings.numFolds or FOLDS,
+            in_time=bool(settings.timeCol),
             if_needed=may_refine(settings),
         )
 

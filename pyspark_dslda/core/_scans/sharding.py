@@ -9,7 +9,7 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 
 from pyspark_dslda._messages import Message
-from pyspark_dslda._settings.settings import FOLDS, Settings
+from pyspark_dslda._settings.settings import FOLDS, PERIODS, Settings
 from pyspark_dslda._settings.ways import choose_way
 from pyspark_dslda.core._errors import TOO_FEW_TO_HOLD_OUT, Refusal
 from pyspark_dslda.core._moments.hashing import hash_rows, mix
@@ -61,6 +61,7 @@ class Sharding:
     shards_by_copy: bool = False  # Each copy of a row has its own draw, as rows repeat heavily.
     folds_by_copy: bool = False  # The same for folds, where repeats are not copies of one case.
     groups: Groups | None = None
+    in_time: bool = False  # Its own folds are periods, of which the first is only fitted on.
     partitions: int = 1  # With 1, the whole input is dealt as if it were one.
 
     @property
@@ -146,7 +147,11 @@ class Sharding:
 
     def check_folds(self, classes: dict[int, np.ndarray]) -> None:
         """`classes` are those of each fold that has rows."""
-        if self.own_folds and (empty := sorted(set(range(self.folds)) - set(classes))):
+        if (
+            self.own_folds
+            and not self.in_time
+            and (empty := sorted(set(range(self.folds)) - set(classes)))
+        ):
             text = "{@foldCol} has no rows in fold {fold}. Lower {@numFolds}."
             raise Refusal(Message(text, fold=empty[0]))
         for held_out in classes if self.folds > 1 else ():
@@ -172,6 +177,9 @@ def sharding_of(settings: Settings) -> Sharding:
         count, by_site = 1, False
     elif is_path and not (count or by_site or settings.aggregation):
         count = 1  # So the partitions have no say in the model.
+    if settings.timeCol:
+        folds = 1 + (settings.numFolds or PERIODS)
+        return Sharding(settings.seed, by_site, count, folds, own_folds=True, in_time=True)
     if settings.groupCol and (is_path or settings.tune):
         groups = Groups(settings.numFolds or 3, apart_up_to=settings.numFolds or _GROUPS_APART)
         if settings.groupCol == settings.siteCol:

@@ -70,7 +70,7 @@ class SparkRunner:
                 "A stream cannot be fitted. Fit on a table; `transform` takes streams."
             )
         self._cores = _cores(spark)
-        self._size = _estimated_bytes(frame)
+        self._size = estimated_bytes(frame)
         self._is_small = cached and only_sums and self._size <= _SMALL
         self._is_large = cached and _SMALL < self._size < _UNKNOWN
         self._frame, self._tasks = self._merged(frame, cached, may_merge)
@@ -160,7 +160,7 @@ def _stored_entries(frame: DataFrame, width: int | None) -> int:
     return max((row[0] or 0 for row in frame.selectExpr("size(values)").take(16)), default=0)
 
 
-def _estimated_bytes(frame: Any) -> int:
+def estimated_bytes(frame: Any) -> int:
     """By Spark's optimizer, which answers 2⁶³ where it cannot tell."""
     with suppress(Exception):  # These are private, and some platforms forbid them.
         if "_jdf" in vars(frame):

@@ -2,12 +2,14 @@
 
 import re
 from dataclasses import replace
+from typing import cast
 
 from pyspark.ml import Estimator
 from pyspark.sql import DataFrame
 
-from pyspark_dslda._preprocessing.request import Request
+from pyspark_dslda._preprocessing.request import Request, settings_of
 from pyspark_dslda._preprocessing.source import Source
+from pyspark_dslda._settings.ways import has_first_round
 from pyspark_dslda._tables.sentences import as_sentences, errors_in_python
 from pyspark_dslda._tables.training import train
 from pyspark_dslda.spark._estimator import ByKeyword, keyword_constructor
@@ -15,7 +17,7 @@ from pyspark_dslda.spark._params import with_setters
 from pyspark_dslda.spark._persistence import Persistent
 from pyspark_dslda.spark._tables.model import TableLDAModel
 from pyspark_dslda.spark._tables.params import NAMES, TableParams
-from pyspark_dslda.spark._tables.rows import from_frame
+from pyspark_dslda.spark._tables.rows import SparkRows, from_frame
 
 # The random numbers by which Spark's tuners split the rows, and which they leave in the table.
 _OF_A_TUNER = re.compile(r"(CrossValidator|TrainValidationSplit)_[0-9a-f]+_rand")
@@ -30,6 +32,8 @@ class TableLDA(ByKeyword, TableParams, Estimator[TableLDAModel], Persistent):
     one in `numTopFeatures`. Beside the fit's Params it has:
 
     - `inputCols`, `dropCols`, `categoricalCols`: which columns to use, and how.
+    - `textCols`: columns of free text, whose words are candidates.
+    - `timeCol`: the rows' dates. The list is tested on later rows, and other dates become ages.
     - `positiveLabel`: of two labels, the one that a positive score means.
     - `tune`: fit as `DistributedSparseLDACV` does.
 
@@ -49,7 +53,10 @@ class TableLDA(ByKeyword, TableParams, Estimator[TableLDAModel], Persistent):
                 "A stream cannot be fitted. Fit on a table; `transform` takes streams."
             )
         with errors_in_python():
-            model, notes, _ = train(Source(table), Request.of(self._given()))
+            request = Request.of(self._given())
+            if not has_first_round(settings_of(request.fit_params)):  # Shards stay where they are.
+                table.rows = cast(SparkRows, table.rows).fetched()
+            model, notes, _ = train(Source(table), request)
         model.record.notes += as_sentences(notes)
         columns = {name: model.params.get(name) for name in ("labelCol", "weightCol")}
         model = model.with_params(model.params | self._given() | columns)

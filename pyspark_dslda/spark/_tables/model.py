@@ -22,8 +22,7 @@ from pyspark_dslda._model.additive import CONSTANT
 from pyspark_dslda._preprocessing.source import Source
 from pyspark_dslda._summary.evaluation import Evaluation
 from pyspark_dslda._summary.fitted_model import FittedModel
-from pyspark_dslda._tables.matching import evaluate
-from pyspark_dslda._tables.monitoring import monitor
+from pyspark_dslda._tables.monitoring import evaluate, monitor
 from pyspark_dslda._tables.sentences import as_sentences, errors_in_python
 from pyspark_dslda.spark import _columns, _score_udf, _scoring
 from pyspark_dslda.spark._base_model import ModelMembers, Output, shown
@@ -47,8 +46,8 @@ class TableLDAModel(ModelMembers, TableParams, Model):
 
     @property
     def selectedColumns(self) -> list[str]:
-        """Those that the model uses, in the table's order."""
-        return list(self._fitted.columns)
+        """Those that the model uses, in the table's order; and last any `timeCol` that it needs."""
+        return self._fitted.columns_read
 
     def evaluate(self, dataset: DataFrame) -> Evaluation:
         """The error, log loss, confusion matrix and ROC curve on labelled rows."""

@@ -25,6 +25,7 @@ _OWN = {
     "inputCols": Option(None, _NAMES, "the columns to choose from. Unset, all that can be used."),
     "dropCols": Option(None, _NAMES, "columns to leave out."),
     "categoricalCols": Option(None, _NAMES, "columns of categories, even where they are numbers."),
+    "textCols": Option(None, _NAMES, "columns of free text, whose words are candidates."),
     "positiveLabel": Option(None, _label, "of two labels, the one that is class 1."),
     "predictedLabelCol": Option(None, text, "output column for the predicted label itself."),
     "indexedLabelCol": Option(

@@ -30,13 +30,14 @@ from pyspark_dslda._io.rows import (
 from pyspark_dslda._io.table import Table, check_width, positional
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda.core._scans.runner import Batch, Census, Runner
-from pyspark_dslda.spark._engine.runner import is_cached
+from pyspark_dslda.spark._engine.runner import estimated_bytes, is_cached
 from pyspark_dslda.spark._engine.wire import loads
 from pyspark_dslda.spark._storage import HadoopStorage
 from pyspark_dslda.spark._training import frame_runner
 
 _Result = TypeVar("_Result")
 _PART_BYTES = 1 << 26
+_FETCHED_BYTES, _FETCHED_CELLS = 1 << 26, 4_000_000
 # Later versions of Spark ask for the zone that earlier ones assume.
 _ZONE: dict[str, Any] = dict.fromkeys({"timezone"} & {*signature(to_arrow_type).parameters}, "UTC")
 _SHARED_TYPES = (
@@ -94,9 +95,26 @@ class SparkRows(Rows):
     def sampled(self, columns: Sequence[str], share: float) -> Rows:
         if self.streams or share >= 1:
             return self
-        frame = self._needed(columns).sample(fraction=share, seed=0)
-        # Fetched as Arrow, from Spark 4 on, the rows need no Python worker.
-        return MemoryRows(frame.toArrow()) if hasattr(type(frame), "toArrow") else self.of(frame)
+        return self.of(self._needed(columns).sample(fraction=share, seed=0)).fetched(sure=True)
+
+    def fetched(self, sure: bool = False) -> Rows:
+        """On the driver, if they are `sure` or seen to be few: a scan of those is all overhead.
+
+        They come as Arrow, which needs Spark 4, and no Python worker.
+        """
+        frame, most = self.source, _FETCHED_CELLS // len(self.schema)
+        if not hasattr(type(frame), "toArrow") or pa.binary() in self.schema.types:
+            return self
+        if not (sure or (estimated_bytes(frame) <= _FETCHED_BYTES and frame.count() <= most)):
+            return self
+        table = frame.toArrow()
+        if any(getattr(kind, "tz", None) for kind in table.schema.types):  # as workers get them
+            zoned = pa.timestamp("us", frame.sparkSession.conf.get("spark.sql.session.timeZone"))
+            fields = (
+                f.with_type(zoned) if getattr(f.type, "tz", None) else f for f in table.schema
+            )
+            table = table.cast(pa.schema(fields))
+        return MemoryRows(table.combine_chunks())
 
     def runner(self, reader: Reader, settings: Settings) -> Runner:
         frame = self._needed(reader.columns)

@@ -1,0 +1,63 @@
+"""Dates in their common spellings, as days. A time of day after one is passed over."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import date
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+#: Of the year, month and day. ISO 8601's 2024-01-31 is read in any column.
+ORDERS = ("iso", "ymd", "ym", "my", "dmy", "mdy")
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+PIVOT = 50  # A year of two digits is in 1950 to 2049, as in a spreadsheet.
+
+_MARK = "(?:, |[-/. ])"
+_FIELDS = {"y": r"\d{4}|\d\d", "m": r"\d\d?|[a-z]{3,9}", "d": r"\d\d?"}
+_ISO = re.compile(r"(?P<y>\d{4})-(?P<m>\d\d)-(?P<d>\d\d)", re.ASCII)
+_PATTERNS = {"iso": _ISO} | {
+    order: re.compile(
+        r"(?=\d{4})" * (order[0] == "y") + _MARK.join(f"(?P<{f}>{_FIELDS[f]})" for f in order),
+        re.ASCII,
+    )
+    for order in ORDERS[1:]
+}
+_MONTH = rf"(?i:{'|'.join(MONTHS)})[a-z]{{0,6}}\.?"
+_DAYS = (
+    r"\d{1,4}(?P<mark>[-/.])\d{1,2}(?P=mark)\d{1,4}",
+    rf"\d{{1,2}}([ -][^\W\d]{{3,9}}[ -]|{_MONTH})\d{{2,4}}",
+    rf"([^\W\d]+, )?({_MONTH}[ /-]?(\d{{1,2}}\w{{0,2}},? )?\d{{2,4}}|\d{{2,4}}[ -]{_MONTH})",
+    r"(19|20)\d\d[-/](0[1-9]|1[0-2])|(0?[1-9]|1[0-2])/(19|20)\d\d",
+)
+_TIME = r"\d{1,2}:[0-5]\d(:[0-5]\d(\.\d+)?)?( ?(?i:[ap]m))?"
+#: It takes in more spellings than `days` reads, and times of day.
+DATE_OR_TIME = re.compile(rf"({'|'.join(_DAYS)})(,?[ T:].*)?|{_TIME}")
+
+
+def days(cells: pa.Array, order: str) -> np.ndarray:
+    """Of trimmed cells: each one's `date.toordinal`, or NaN if it is no date."""
+    bare = pc.replace_substring_regex(cells, r"^(\d{4}-\d\d-\d\d)T.*|,? \d\d?:\d\d.*", r"\1")
+    coded = pc.ascii_lower(bare).dictionary_encode()
+    known = np.array([_day(text, order) for text in coded.dictionary.to_pylist()], float)
+    return known[coded.indices.to_numpy()]
+
+
+def _day(text: str, order: str) -> float:
+    if match := _ISO.fullmatch(text) or _PATTERNS[order].fullmatch(text):
+        year, month, day = match["y"], match["m"], match.groupdict().get("d", 1)
+        century = 0 if len(year) == 4 else 2000 if int(year) < PIVOT else 1900
+        with suppress(ValueError):
+            number = int(month) if month.isdigit() else MONTHS.index(month[:3]) + 1
+            return date(century + int(year), number, int(day)).toordinal()
+    return np.nan
+
+
+def orders_of(texts: Sequence[str]) -> list[str]:
+    """Those in which all the texts are dates. With more than one, the dates are in doubt."""
+    cells = pa.array(texts, pa.string())
+    found = [order for order in ORDERS if not np.isnan(days(cells[:1], order)).any()]
+    if found[:1] == ["iso"] and not np.isnan(days(cells, "iso")).any():
+        return ["iso"]
+    return [order for order in found if not np.isnan(days(cells, order)).any()]

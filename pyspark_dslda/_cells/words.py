@@ -1,0 +1,29 @@
+"""The words of a text: its runs of letters and digits, in lower case."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from scipy import sparse
+
+#: Code points, with both ends: digits, the alphabets, and the scripts of East Asia. They are
+#: ranges, and no class of Unicode's, so that every database splits a text as Arrow does.
+LETTERS = ((0x30, 0x39), (0x41, 0x5A), (0x61, 0x7A), (0xC0, 0x1FFF), (0x3040, 0xD7FF))
+_OTHERS = "[^ " + "".join(f"{chr(first)}-{chr(last)}" for first, last in LETTERS) + "]+"
+
+
+def words_in(texts: pa.Array, known: pa.Array | None = None) -> tuple[sparse.csr_matrix, pa.Array]:
+    """(texts, words), with 1 where a text has a word; and the words: all, or the `known`."""
+    lists = pc.ascii_split_whitespace(
+        pc.utf8_lower(pc.replace_substring_regex(texts, _OTHERS, " "))
+    )
+    words = lists.flatten()
+    if known is None:
+        known = words.unique()
+        known = known.filter(pc.not_equal(known, ""))
+    places = pc.index_in(words, value_set=known).fill_null(-1).to_numpy()
+    starts = np.append(0, np.cumsum(places >= 0))[lists.offsets.to_numpy()]
+    parts = np.ones(starts[-1], bool), places[places >= 0], starts
+    # By way of its columns, the repeats of a word come together with no sorting.
+    matrix = sparse.csr_matrix(parts, (len(texts), len(known))).tocsc()
+    matrix.sum_duplicates()
+    return matrix.tocsr().astype(float), known

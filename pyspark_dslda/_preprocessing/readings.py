@@ -1,0 +1,223 @@
+"""Columns that a first profile misreads: amounts with a unit, bands, codes, and some categories."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
+from itertools import product, takewhile
+from typing import Any
+
+import numpy as np
+
+from pyspark_dslda._cells.dates import DATE_OR_TIME
+from pyspark_dslda._cells.encoding import MIN_GAP_ROWS
+from pyspark_dslda._cells.names import listing
+from pyspark_dslda._cells.rules import Rules
+from pyspark_dslda._cells.text import PADDING, key, looks_numeric, named_like_id, tidy
+from pyspark_dslda._io.table import Table
+from pyspark_dslda._messages import Message
+from pyspark_dslda._preprocessing.checks import is_censored
+from pyspark_dslda._preprocessing.profile import TAIL, Content, Profile, profile
+
+_MOST_BANDS = 30
+_MOST_CODES = TAIL - 3  # at one end of a column
+_MOST_PADDED = (
+    100  # In a text file, more zero-padded values are as likely numbers of a fixed width.
+)
+_LONGEST_LEVEL = 200  # characters
+_NINES = re.compile(r"-99|-?9{3,9}")
+_NUMBER = r"([0-9]{1,9}(?:\.[0-9]{1,9})?)"
+_BAND = re.compile(rf"([<>≤≥]=?)? ?{_NUMBER} ?(\+|(?:[-–/]|to) ?{_NUMBER})?(?: ?([^\W\d]+))?")
+# $12, 12%, (12), 12-, <12, 12 kg: numbers to a reader, and no use as categories. Not 10.0.0.1.
+_AMOUNT = re.compile(
+    r"[-+(]?[$€£¥<>]? ?-?(?!(\d+\.){3}\d+$)\d[\d.,]*( ?[$€£¥%)-]| [^\W\d][\w/]{0,5})?"
+)
+_WITH_UNIT = re.compile(r"[+−-]?([$€£¥]) ?-?[\d.,]+|[+−-]?[\d.,][\d., ]*([$€£¥%])")
+
+
+@dataclass
+class Draft:
+    """A table while its reading is being settled. Each step updates `found` and the `rules`."""
+
+    table: Table
+    found: Profile
+    label: int
+    rules: Rules
+    decimal: str = "."
+
+    def name(self, at: int) -> str:
+        return tidy(self.table.names[at])
+
+    def levels(self, at: int) -> dict[str, int]:
+        content = self.found.columns.get(at, Content())
+        return spell(content, self.rules.gap_test(self.name(at))) if content.spellings else {}
+
+    def note(self, at: int, text: str, code: str = "", **fields: Any) -> None:
+        note = Message("column {name!r}: " + text, code, name=self.name(at), **fields)
+        self.table.notes.append(note)
+
+    def amend(self, at: int, **rule: Any) -> None:
+        self.rules = self.rules.amended(self.name(at), **rule)
+
+    def again(self, columns: Collection[int], coded: Collection[int] = ()) -> dict[int, Content]:
+        """A new profile of these columns, if there are any."""
+        if not columns:
+            return {}
+        label = self.label
+        found = profile(self.table, {*columns, label}, {*coded, label}, label, self.rules)
+        return {at: found.columns[at] for at in columns}
+
+
+def spell(content: Content, is_gap: Callable[[str], bool]) -> dict[str, int]:
+    """The rows of each value, by its commonest spelling; but for those that mean no value."""
+    counts, names, rows = Counter[str](), dict[str, str](), Counter[str]()
+    for text, count in content.spellings.items():
+        counts[tidy(text)] += count
+    for text in sorted(counts, key=lambda text: (-counts[text], len(text), text)):
+        if not is_gap(text):
+            same = text if text in content.apart else key(text)
+            rows[names.setdefault(same, text)] += counts[text]
+    return rows
+
+
+def are_amounts(levels: Collection[str]) -> bool:
+    amounts = (_AMOUNT.fullmatch(text) and not DATE_OR_TIME.fullmatch(text) for text in levels)
+    return len(levels) > 5 and _mostly(amounts)
+
+
+def are_dates(levels: Collection[str]) -> bool:
+    return _mostly(map(DATE_OR_TIME.fullmatch, levels))
+
+
+def _mostly(tests: Iterable[object]) -> bool:
+    return sum(1 if each else -1 for each in tests) > 0
+
+
+def read_words(draft: Draft, columns: Collection[int], reads_bands: bool) -> None:
+    """Finds the units and the bands of numbers, and the categories that a profile did not count."""
+    amended, open_to_doubt = set(), set()
+    for at in sorted(draft.found.columns.keys() & columns):
+        content = draft.found.columns[at]
+        if not (content.spellings or content.is_padded):
+            continue
+        levels, numbers = draft.levels(at), content.numbers
+        signs = {m and (m[1] or m[2]) for m in map(_WITH_UNIT.fullmatch, levels)}
+        if not numbers and len(signs) == 1 and (sign := signs.pop()) and are_amounts(levels):
+            draft.amend(at, unit=sign)
+            draft.note(at, "read as numbers, without the {sign}", sign=sign)
+            amended.add(at)
+        elif reads_bands and (values := _band_values(content)):
+            draft.amend(at, values=values)
+            bands = listing(sorted(values, key=values.__getitem__), 3)
+            draft.note(
+                at, "read the bands {bands} as numbers, in their order", "bands", bands=bands
+            )
+            amended.add(at)
+        elif content.is_padded or (numbers and reads_bands and any(map(is_censored, levels))):
+            open_to_doubt.add(at)
+        elif (numbers or content.overflowed) and 2 * numbers < content.present:
+            is_other = named_like_id(draft.name(at)) or max(map(len, levels)) > _LONGEST_LEVEL
+            is_other = is_other or are_amounts(levels) or are_dates(levels)
+            open_to_doubt |= set() if is_other or any(map(is_censored, levels)) else {at}
+    for at, content in sorted(draft.again(amended | open_to_doubt, open_to_doubt).items()):
+        if at in amended or _is_category(draft, at, content):
+            draft.found.columns[at] = content
+            draft.table.categorical |= {at} - amended
+
+
+def _is_category(draft: Draft, at: int, whole: Content) -> bool:
+    """`whole` counts the column's numbers as well as its words."""
+    if whole.overflowed or (
+        draft.found.columns[at].overflowed and 2 * len(whole.spellings) > whole.present
+    ):
+        return False
+    levels = spell(whole, draft.rules.gap_test(draft.name(at)))
+    digits = [text for text in levels if looks_numeric(text)]
+    if whole.is_padded:
+        is_typed = draft.table.format not in ("csv", "xlsx")
+        is_one = is_typed or len(levels) <= _MOST_PADDED or 2 * len(digits) < len(levels)
+    elif any(map(is_censored, levels)):  # as `>4` is, beside `never`
+        is_one = len(levels) <= _MOST_BANDS
+    else:  # Many different numbers among a few words are measurements that are mostly missing.
+        is_one = 2 * len(digits) < len(levels)
+    if is_one and digits:
+        draft.note(at, "{digits} name categories", digits=listing(digits, 3))
+    return is_one
+
+
+def _band_values(content: Content) -> dict[str, float]:
+    """Empty unless every word is a band or a number, in one unit, and some band is open."""
+    words = {word.strip(PADDING) for word in content.spellings}
+    if content.overflowed or len(words) > _MOST_BANDS:
+        return {}
+    bands = {word: match for word in words if (match := _BAND.fullmatch(word))}
+    units = {(match[5] or "").lower().rstrip("s") for match in bands.values()}
+    # Closed ones alone may well be codes or dates, as 1-2 is.
+    is_open = any(match[1] or match[3] == "+" for match in bands.values())
+    if len(bands) < len(words) or len(units) > 1 or not is_open:
+        return {}
+    values = {}
+    for word, (sign, first, _, last, _) in ((word, m.groups("")) for word, m in bands.items()):
+        low = float(first)
+        if sign.startswith(("<", "≤")):
+            values[word] = low / 2 if low else -1.0
+        else:
+            step = min(1.0, low or 1.0) * (sign == ">")
+            values[word] = (low + float(last or first)) / 2 + step
+    return values if len({*values.values()}) == len(values) else {}
+
+
+def read_codes(draft: Draft, columns: Collection[int]) -> None:
+    """Marks in the profile the codes that have enough rows for a term. The others become gaps."""
+    contents = draft.found.columns
+    codes = {
+        at: own for at in sorted(contents.keys() & columns) if (own := _codes(contents[at].tails))
+    }
+    without = replace(draft)
+    for at, own in codes.items():
+        without.amend(at, missing=[f"{code:.17g}" for code in own])
+    for at, content in without.again(codes).items():
+        common = {code: rows for code, rows in codes[at].items() if rows >= MIN_GAP_ROWS}
+        contents[at] = replace(content, codes=common)
+        if rare := [f"{code:.15g}" for code in codes[at] if code not in common]:
+            draft.amend(at, missing=rare)
+        values = ", ".join(f"{code:.15g}" for code in codes[at])
+        draft.note(at, "read {values} as code(s), and not as amounts", "gap_code", values=values)
+
+
+def _codes(tails: Mapping[float, int]) -> dict[float, int]:
+    """The rows of each of a column's outermost numbers that stand apart from the rest."""
+    values = sorted(tails)
+    marked = {x for x in values if x and tails[x] >= MIN_GAP_ROWS}
+    marked |= {x for x in values if abs(x) >= 99 and _NINES.fullmatch(f"{x:.15g}")}
+    if not marked:
+        return {}
+    low, high = (
+        len([*takewhile(marked.__contains__, end[:_MOST_CODES])]) for end in (values, values[::-1])
+    )
+    signed, codes = _negative_codes(values, marked), list[float]()
+    for first, last in product(range(len(signed), max(low, len(signed)) + 1), range(high + 1)):
+        rest, outer = values[first : len(values) - last], values[:first] + values[::-1][:last]
+        if len(rest) > 1 and len(outer) > len(codes):
+            # Apart is by half of the range of the rest, and by over two of its steps there.
+            half = (rest[-1] - rest[0]) / 2
+            below = rest[0] - values[first - 1] if first > len(signed) else np.inf
+            above = values[-last] - rest[-1] if last else np.inf
+            steps = rest[1] - rest[0], rest[-1] - rest[-2]
+            is_apart = below > max(half, 2 * steps[0]) and above > max(half, 2 * steps[1])
+            is_few = len(outer) < len(rest) or all(abs(x) >= 99 for x in outer[len(signed) :])
+            codes = outer if is_apart and is_few else codes
+    return {code: tails[code] for code in sorted(codes)}
+
+
+def _negative_codes(values: list[float], marked: Collection[float]) -> list[float]:
+    """Whole numbers below a column that is otherwise never negative: -1, or -9, -8 and -7.
+
+    Several that run up to -1 are rather part of a scale.
+    """
+    signed = [x for x in values if x < 0]
+    is_few = 0 < len(signed) <= _MOST_CODES <= len(values) - len(signed)
+    if not is_few or any(x % 1 for x in signed) or not any(x in marked for x in signed):
+        return []
+    rest = values[len(signed) :]
+    return signed if len(signed) == 1 or rest[0] - signed[-1] > 2 * (rest[1] - rest[0]) else []
