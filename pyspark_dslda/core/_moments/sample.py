@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from copy import copy
+from typing import Any
 
 import numpy as np
 
@@ -40,6 +41,7 @@ class RowSample:
         self._bars: dict[int, np.uint64] = {}  # for each full stratum, the highest hash in it
         self._cuts: dict[int, np.uint64] = {}  # Above these hashes, `thin` has dropped rows.
         self._parts: list[tuple[Rows, np.ndarray]] = []
+        self.matrix: Any = None  # If it is set, `rows` are the sampled ones times it.
         self._compacted = 0  # how many rows the last compaction left
         self._drawn: tuple[Rows, np.ndarray] | None = None
         for k, rows in enumerate([] if class_rows is None else class_rows):
@@ -154,6 +156,7 @@ class RowSample:
             at = np.searchsorted(spans.cumsum(), np.concatenate(spaced))
             drawn = rows[slice(None) if np.array_equal(at, np.arange(len(rows))) else at]
             drawn.weights = drawn.weights / cases[at]
+            drawn.x = drawn.x if self.matrix is None else drawn.x @ self.matrix
             self._drawn = drawn, copies[at] / cases[at]
         return self._drawn
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, replace, replace
 from functools import cache, partial
 from typing import Any
 
@@ -35,6 +35,14 @@ class Pool:
     def of(cls, moments: Moments) -> "Pool":
         """It takes over the matrix of `moments`."""
         return cls(moments.marginals, moments.into_covariance(np.ones(moments.d)), moments.sample)
+
+    def mapped(self, matrix: Any) -> "Pool":
+        """That of the features x @ `matrix`. It takes over the sample."""
+        sigma, own = matrix.T @ (matrix.T @ self.sigma).T, self.marginals
+        own = replace(own, means=own.means @ matrix, variances=sigma.diagonal().clip(min=0))
+        if self.sample:
+            self.sample.matrix = matrix
+        return Pool(own, (sigma + sigma.T) / 2, self.sample)
 
     @classmethod
     def total(cls, parts: Sequence["Pool"]) -> "Pool":

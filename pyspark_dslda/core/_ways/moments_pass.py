@@ -1,12 +1,13 @@
 """The path's scan: exact moments and a sample of the rows, by fold where folds are given."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from pyspark_dslda._settings.settings import FOLDS
+from pyspark_dslda.core._moments.intervals import Intervals
 from pyspark_dslda.core._moments.moments import MomentBuffer, Moments
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._path.folds import Pool
@@ -84,6 +85,22 @@ def sum_moments(view: View, job: MomentsPass) -> list[Pool]:
     """Those of each fold that has rows. It takes no scan if it repeats the last such job."""
     if (last := view.memo.get("moments")) and last[:2] == (view.key, job):
         return last[2]
+    view.memo["moments"] = view.key, job, (pools := _by_intervals(view, job) or _sum(view, job))
+    return pools
+
+
+def _by_intervals(view: View, job: MomentsPass) -> list[Pool] | None:
+    if view.sources is None:
+        return None
+    at = np.array(range(len(view.sources)) if job.columns is None else job.columns, int)
+    columns, sources = np.unique(view.sources[at], return_inverse=True)
+    if not (found := Intervals.of(view.transform.columns(at), sources)):
+        return None
+    pools = _sum(replace(view, features=columns, transform=found[0]), replace(job, columns=None))
+    return [pool.mapped(found[1]) for pool in pools]
+
+
+def _sum(view: View, job: MomentsPass) -> list[Pool]:
     buffers: dict[Any, MomentBuffer] = {}
     for key, part in view.run(job):
         name = key.removeprefix(PART)
@@ -93,6 +110,4 @@ def sum_moments(view: View, job: MomentsPass) -> list[Pool]:
     folds = {fold: buffers.pop(fold).into_moments() for fold in sorted(buffers)}
     if not job.sharding.keeps_rows_home:
         job.sharding.check_folds({fold: each.marginals.classes for fold, each in folds.items()})
-    pools = [*map(Pool.of, folds.values())]
-    view.memo["moments"] = view.key, job, pools
-    return pools
+    return [*map(Pool.of, folds.values())]
