@@ -7,6 +7,7 @@ import sys
 SPEED = (
     *("large", "paper_way", "flight_curves", "width", "real_speed", "fits", "shards"),
     *("solvers", "auto_solver", "gene_tables", "raw_table", "transform", "interfaces"),
+    "table_options",
 )
 ACCURACY = ("simulation", "error_bars", "real_data", "tables", "hospitals")
 

@@ -11,7 +11,7 @@ from pyspark_dslda.sklearn import SparseLDA
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_matrix])
 def test_it_gives_the_fit_of_the_plain_basis(transform, form, monkeypatch):
     rng = np.random.default_rng(0)
-    x = rng.normal(size=(1500, 5)) + [0, 1e4, 0, 0, 0]
+    x = rng.normal(size=(1500, 5)) + np.array([0, 1e4, 0, 0, 0])
     x[:, 2], x[:, 3] = x[:, 2] > 1, np.maximum(3 * x[:, 3], 0).round()
     y = np.digitize(
         x[:, 0] ** 2 + x[:, 1] - 1e4 + 2 * x[:, 2] - x[:, 3] + rng.logistic(size=1500), [0, 2]

@@ -52,7 +52,7 @@ class Intervals(Transform):
 
     def apply(self, x: Any) -> Any:
         others = x[:, np.setdiff1d(np.arange(x.shape[1]), [*self.edges])]
-        if not np.isinf(self.knots).all():
+        if self.knots is not None and np.isfinite(self.knots).any():
             others = self._piecewise(others)
         shaped = x[:, [*self.edges]]
         shaped = shaped if isinstance(shaped, np.ndarray) else shaped.toarray()
