@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from pyspark_dslda.core import clime, dantzig_selector
-from pyspark_dslda.core._solvers import choice, lasso
+from pyspark_dslda.core._solvers import lasso
 from pyspark_dslda.core._solvers import solve as dispatch
 from pyspark_dslda.core._solvers.certificate import Claims, certify
 from pyspark_dslda.core._solvers.highs import solve_whole, solve_working_sets
@@ -60,14 +60,14 @@ def test_agrees_with_a_plain_lp(solver, kind, seed, lam):
 @pytest.mark.parametrize("threads", [1, 3])
 def test_a_grid_of_clime_columns_is_the_plain_lps(solver, threads):
     sigma = matrix_of("plain", 1, d=20)
-    results = dispatch.solve(sigma, sparse.identity(20, format="csr"), [0.05, 0.3], solver, threads)
-    for lam, result in results.items():
+    for lam in (0.05, 0.3):
+        result = dispatch.solve(sigma, sparse.identity(20, format="csr"), lam, solver, threads)
         expected = np.array([plain_lp(sigma, e, lam) for e in np.eye(20)])
         np.testing.assert_allclose(result.x.toarray(), expected, atol=1e-7)
         np.testing.assert_allclose(result.quadratic, np.diag(expected @ sigma @ expected.T), 1e-6)
     theta = clime(sigma, 0.3, solver)
     assert sparse.issparse(theta)
-    np.testing.assert_allclose(theta.toarray(), results[0.3].x.toarray().T, atol=1e-9)
+    np.testing.assert_allclose(theta.toarray(), result.x.toarray().T, atol=1e-9)
 
 
 @given(seed=st.integers(0, 1000), lam=st.sampled_from([0.15, 0.25, 1.5]))
@@ -75,7 +75,7 @@ def test_columns_of_one_entry_are_the_plain_lps(seed, lam):
     x = np.random.default_rng(seed).normal(size=(200, 8)) * np.linspace(1, 1.3, 8)
     x[:, 2] += x[:, 5]
     sigma, identity = np.cov(x.T), sparse.identity(8, format="csr")
-    result = dispatch.solve(sigma, identity, [lam], "highs")[lam]
+    result = dispatch.solve(sigma, identity, lam, "highs")
     expected = np.array([plain_lp(sigma, e, lam) for e in np.eye(8)])
     np.testing.assert_allclose(result.x.toarray(), expected, atol=1e-7)
     np.testing.assert_allclose(result.quadratic, np.diag(expected @ sigma @ expected.T), atol=1e-7)
@@ -85,8 +85,8 @@ def test_columns_of_one_entry_are_the_plain_lps(seed, lam):
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_grid_agrees_with_a_plain_lp_past_infeasible_values(solver, kind):
     sigma = matrix_of(kind, 7)
-    results = dispatch.solve(sigma, sparse.identity(10, format="csr"), [0.6, 0.3, 0.2, 0.1], solver)
-    for lam, result in results.items():
+    for lam in (0.6, 0.3, 0.2, 0.1):
+        result = dispatch.solve(sigma, sparse.identity(10, format="csr"), lam, solver)
         expected = [plain_lp(sigma, e, lam) for e in np.eye(10)]
         assert result.infeasible.tolist() == [x is None for x in expected]
         norms = [0 if x is None else np.abs(x).sum() for x in expected]
@@ -137,9 +137,9 @@ def test_scales_twelve_orders_apart_give_the_inverse_at_zero(solver, seed):
 @needs_numba
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_path_solver_proves_its_own_answers(kind):
-    sigma, lams = matrix_of(kind, 3), [0.4, 0.1]
-    for lam, answers in zip(lams, dispatch.solve_path(sigma, np.eye(10), lams), strict=True):
-        assert certify(sigma, np.eye(10), lam, answers).all()
+    sigma, targets = matrix_of(kind, 3), np.eye(10)
+    for lam in (0.4, 0.1):
+        assert certify(sigma, targets, lam, dispatch.solve_path(sigma, targets, lam)).all()
 
 
 def test_the_certificate_rejects_each_kind_of_wrong_answer():
@@ -164,7 +164,7 @@ def test_a_huge_null_vector_does_not_widen_the_certificates_tolerance():
 
 @needs_numba
 def test_a_wrong_path_answer_goes_to_highs(monkeypatch):
-    monkeypatch.setattr(dispatch, "solve_path", lambda _, b, *rest: [Claims.zeros(b.shape)])
+    monkeypatch.setattr(dispatch, "solve_path", lambda _, b, *rest: Claims.zeros(b.shape))
     sigma, b = matrix_of("plain", 5), np.linspace(-1, 1, 10)
     found = dantzig_selector(sigma, b, 0.1, "path")
     np.testing.assert_allclose(found, plain_lp(sigma, b, 0.1), atol=1e-8)
@@ -173,20 +173,20 @@ def test_a_wrong_path_answer_goes_to_highs(monkeypatch):
 @needs_numba
 def test_auto_compiles_only_for_work_that_repays_it():
     sigma, targets = matrix_of("plain", 6), sparse.identity(10, format="csr")
-    assert choice.choose_solver("auto", sigma, targets, 0.2) == "highs"
-    assert choice.choose_solver("auto", sigma, targets, 0.2, repeats=1000) == "path"
+    assert dispatch.choose_solver("auto", sigma, targets, 0.2) == "highs"
+    assert dispatch.choose_solver("auto", sigma, targets, 0.2, repeats=1000) == "path"
 
 
 @needs_numba
 def test_auto_does_not_compile_for_what_the_lasso_settles():
     sigma, targets = matrix_of("plain", 6, d=100), sparse.identity(100, format="csr")
-    assert choice.choose_solver("auto", sigma, targets, 0.8, repeats=100) == "highs"
-    assert choice.choose_solver("auto", sigma, targets, 0.2, repeats=100) == "path"
+    assert dispatch.choose_solver("auto", sigma, targets, 0.8, repeats=100) == "highs"
+    assert dispatch.choose_solver("auto", sigma, targets, 0.2, repeats=100) == "path"
 
 
 def test_without_numba_auto_is_highs_and_path_is_refused(monkeypatch):
-    monkeypatch.setattr(choice, "find_spec", lambda name: None)
-    assert choice.choose_solver("auto", np.eye(2), sparse.identity(2), 0.2, 1e6) == "highs"
+    monkeypatch.setattr(dispatch, "find_spec", lambda name: None)
+    assert dispatch.choose_solver("auto", np.eye(2), sparse.identity(2), 0.2, 1e6) == "highs"
     with pytest.raises(ImportError, match="fast"):
         clime(np.eye(2), 0.1, "path")
 
@@ -216,9 +216,9 @@ def test_auto_does_without_a_numba_that_does_not_load(monkeypatch, tmp_path):
     (tmp_path / "numba.py").write_text("raise ImportError('Numba needs an older NumPy')")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "numba", raising=False)
-    monkeypatch.setattr(choice, "numba_works", choice.numba_works.__wrapped__)
+    monkeypatch.setattr(dispatch, "numba_works", dispatch.numba_works.__wrapped__)
     targets = sparse.identity(50, format="csr")
-    assert choice.choose_solver("auto", np.eye(50), targets, 0.1, repeats=1e6) == "highs"
+    assert dispatch.choose_solver("auto", np.eye(50), targets, 0.1, repeats=1e6) == "highs"
 
 
 @given(seed=st.integers(0, 1000))

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from pyspark_dslda.core._adaptive.folds import gaussian_slope
 from pyspark_dslda.core._adaptive.means_test import MeansTest
-from pyspark_dslda.core._algorithm.aggregate import Consensus, effect_sizes, feature_weights
+from pyspark_dslda.core._algorithm.aggregate import Consensus, feature_weights
 from pyspark_dslda.core._algorithm.local import HEAVY_TAILS, LocalEstimate, mean_kurtosis
 from pyspark_dslda.core._classifier.linear_model import LinearModel, fisher_model
 from pyspark_dslda.core._moments.marginals import Marginals
@@ -36,12 +36,10 @@ class PooledTests:
         self._marginals = total = consensus.basis
         self._is_bounded = not consensus.penalties.are_set  # Those give the published estimate.
         self._mean, self._product = np.zeros((2, 2, *total.means.shape))
-        weights, rows, (mass, known) = [], [], np.zeros((2, len(total.variances)))
-        self._estimates, self._tested = estimates, consensus.used & ~consensus.excluded
-        for at, estimate in compress(enumerate(estimates), self._tested.copy()):
+        weights, rows, (mass, known, self._variances) = [], [], np.zeros((3, len(total.variances)))
+        for estimate in compress(estimates, consensus.used & ~consensus.excluded):
             own, direction = estimate.marginals, estimate.directions[consensus.penalties]
             if not (test := direction.held_out):
-                self._tested[at] = False
                 continue
             weight, extra = own.weights.sum() / total.weights.sum(), len(total.rows) - len(own.rows)
             # A shard's numbers refer to its own class shares. These carry them to the total's,
@@ -49,14 +47,14 @@ class PooledTests:
             mixed = own.impurity / total.impurity
             by_class = ((1 - total.shares) / (1 - np.pad(own.shares, (0, extra)))) ** 2
             weight *= mixed if consensus.weighted else 1.0
-            sizes = effect_sizes(direction.coefficients, own) * own.scales()
-            b = direction.coefficients * (sizes > test.threshold * (1 + 1e-12))
+            b = direction.tested_part(own)
             both = np.array([b, direction.coefficients])
             feature_weight = feature_weights(estimate, total, consensus.weighted)
             self._mean[:, : len(b)] += weight * feature_weight * _recentred(both, own, total)
             mass, known = mass + weight * feature_weight, known + weight * estimate.known
             self._product[:, : len(b)] += weight * _recentred(test.products, own, total)
             weights.append(weight)
+            self._variances += weight * own.variances
             self._is_bounded &= test.correlated is not None
             rows.append(
                 {
@@ -83,7 +81,8 @@ class PooledTests:
         )
         if not rows:
             return
-        self._shares = shares = np.array(weights) / sum(weights)
+        shares = np.array(weights) / sum(weights)
+        self._variances /= sum(weights)
         self._count = 1 / (shares @ shares)  # how many shards of one size they are worth
         self._mean /= np.where(mass > 0, mass, 1.0)
         self._product /= np.where(known > 0, known, 1.0)
@@ -178,16 +177,6 @@ class PooledTests:
         seen = _separation(gap, spread) * rows / (len(self._marginals.classes) - 1)
         return gaussian_slope(gap, spread) * max(1 - _LUCK / max(seen, 1e-9), 0.1)
 
-    def _rough_spread(self, beta: np.ndarray) -> float:
-        """βᵀΣβ for a (K, d) array, by Σ's diagonal alone unless a shard has sent a sketch."""
-        spreads = [
-            beta**2 @ each.marginals.variances
-            if each.sketch is None
-            else np.sum((beta @ each.sketch.T) ** 2, axis=1)
-            for each in compress(self._estimates, self._tested)
-        ]
-        return float(self._shares @ spreads @ self._marginals.shares)
-
     def _on_new_rows(self, model: LinearModel) -> tuple[np.ndarray, np.ndarray, float]:
         """β, and βₖᵀ(μₖ − μ̄) and βᵀΣβ as they will be on new rows."""
         total, beta = self._marginals, np.zeros_like(self._mean[0])
@@ -199,9 +188,9 @@ class PooledTests:
         gram, overlaps = _dots(known, known, shares), _dots(known, wanted, shares)[:, 0]
         mix = np.linalg.lstsq(gram, overlaps, 1e-9)[0]
         rest = beta - np.tensordot(mix, self._mean, 1)
-        # Then βᵀΣβ = mᵀΣm + 2rᵀΣm + rᵀΣr. The tests give the first two.
+        # Then βᵀΣβ = mᵀΣm + 2rᵀΣm + rᵀΣr. The tests give the first two, Σ's diagonal the last.
         cross = _dots(rest[None], self._product, shares)[0] @ mix
-        spread = mix @ self._spreads @ mix + 2 * cross + self._rough_spread(rest)
+        spread = mix @ self._spreads @ mix + 2 * cross + shares @ rest**2 @ self._variances
         gaps = (beta * total.offsets).sum(axis=1) - self._optimism
         return beta, *(self._bounded(model, gaps, spread) if self._is_bounded else (gaps, spread))
 

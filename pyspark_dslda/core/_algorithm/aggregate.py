@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pyspark_dslda._messages import Message
 from pyspark_dslda.core._algorithm.drift import without_drift
-from pyspark_dslda.core._algorithm.local import LocalEstimate, Penalties
+from pyspark_dslda.core._algorithm.local import LocalEstimate, Penalties, effect_sizes
 from pyspark_dslda.core._algorithm.robust import median_by_class, site_distances
 from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._moments.marginals import Marginals
@@ -82,12 +82,6 @@ def hard_threshold(consensus: Consensus, threshold: float, standardize: bool) ->
     """HT of (3.5). A feature is kept or dropped for all classes together."""
     sizes = effect_sizes(consensus.coefficients, consensus.basis)
     return consensus.coefficients * (sizes * consensus.basis.scales(standardize) > threshold)
-
-
-def effect_sizes(coefficients: np.ndarray, marginals: Marginals) -> np.ndarray:
-    """|βⱼ|; with more classes, its root mean square over pairs of rows from different classes."""
-    shares = marginals.shares
-    return np.sqrt(2 * shares @ coefficients**2 / (1 - shares @ shares))
 
 
 def usable(estimates: Sequence[LocalEstimate]) -> np.ndarray:

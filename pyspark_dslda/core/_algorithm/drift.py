@@ -71,7 +71,7 @@ def with_drift(
         shares = own.weights[present] / total.weights.sum()
         means.append(np.sqrt(shares)[:, None] * (own.means[present] - total.means[present])[:, at])
         inside += shares.sum() * own.variances[at]
-        sketches.append(np.sqrt(shares.sum()) * _sketch(shard)[:, at] / scales)
+        sketches.append(np.sqrt(shares.sum()) * shard.covariance_factor()[:, at] / scales)
     between, beta = np.vstack(means) / scales, model.coefficients[:, moving] * scales
     diagonal = np.maximum(inside / scales**2, 1e-12)
     residuals = (total.offsets - within.offsets)[:, at] / scales - beta @ between.T @ between
@@ -87,22 +87,6 @@ def with_drift(
     moved = fisher_model(after, total)
     shifts = moved.intercepts - fisher_model(before, within).intercepts
     return replace(moved, intercepts=model.intercepts + shifts)
-
-
-def _sketch(shard: LocalEstimate) -> np.ndarray:
-    """S, for the part of Σ that the products of the shard's direction β show.
-
-    With two classes SᵀS is Nyström's approximation, ΣββᵀΣ / βᵀΣβ, which is at most Σ.
-    """
-    if shard.sketch is not None:
-        return shard.sketch
-    tested = [each for each in shard.directions.values() if each.held_out]
-    best = max(tested, key=lambda each: (each.ridge or 0, each.lams[0]), default=None)
-    if not best or not (test := best.held_out):
-        return np.zeros((0, len(shard.marginals.variances)))
-    spreads = (test.products[1] * best.coefficients).sum(axis=1)
-    rank, count = max(len(shard.marginals.classes) - 1, 1), max(np.sum(spreads > 0), 1)
-    return test.products[1][spreads > 0] * np.sqrt(rank / count / spreads[spreads > 0, None])
 
 
 def _solve(diagonal: np.ndarray, rows: np.ndarray, targets: np.ndarray) -> np.ndarray:

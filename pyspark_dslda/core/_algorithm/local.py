@@ -86,6 +86,12 @@ class Direction:
     held_out: HeldOut | None = None
     solver: str | None = None  # of the programs
 
+    def tested_part(self, own: Marginals) -> np.ndarray:
+        """The b of `held_out`."""
+        assert self.held_out
+        sizes = effect_sizes(self.coefficients, own) * own.scales()
+        return self.coefficients * (sizes > self.held_out.threshold * (1 + 1e-12))
+
 
 @dataclass
 class LocalEstimate:
@@ -98,6 +104,21 @@ class LocalEstimate:
     known: np.ndarray | bool = True  # (d,), False for what a site has withheld, or lacks
     sketch: np.ndarray | None = None  # S with SᵀS about Σ; only in files before version 3
 
+    def covariance_factor(self) -> np.ndarray:
+        """S, for the part of Σ that the products of the shard's direction β show.
+
+        With two classes SᵀS is Nyström's approximation, ΣββᵀΣ / βᵀΣβ, which is at most Σ.
+        """
+        if self.sketch is not None:
+            return self.sketch
+        tested = [each for each in self.directions.values() if each.held_out]
+        best = max(tested, key=lambda each: (each.ridge or 0, each.lams[0]), default=None)
+        if not best or not (test := best.held_out):
+            return np.zeros((0, len(self.marginals.variances)))
+        spreads = (test.products[1] * best.coefficients).sum(axis=1)
+        rank, count = max(len(self.marginals.classes) - 1, 1), max(np.sum(spreads > 0), 1)
+        return test.products[1][spreads > 0] * np.sqrt(rank / count / spreads[spreads > 0, None])
+
 
 def mean_kurtosis(estimates: Iterable[LocalEstimate]) -> np.ndarray:
     """(d,), over the shards. A rare flag's is high too, but does no harm, and counts as 0."""
@@ -107,6 +128,12 @@ def mean_kurtosis(estimates: Iterable[LocalEstimate]) -> np.ndarray:
         tails = 0.0 if each.kurtosis is None else each.kurtosis
         sums, total = sums + weight * tails * (own.continuous & each.known), total + weight
     return sums / total
+
+
+def effect_sizes(coefficients: np.ndarray, marginals: Marginals) -> np.ndarray:
+    """|βⱼ|; with more classes, its root mean square over pairs of rows from different classes."""
+    shares = marginals.shares
+    return np.sqrt(2 * shares @ coefficients**2 / (1 - shares @ shares))
 
 
 def contrasts(marginals: Marginals) -> np.ndarray:

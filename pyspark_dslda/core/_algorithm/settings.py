@@ -1,9 +1,9 @@
 """What a user's settings ask of one round of Algorithm 1."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from pyspark_dslda._settings.settings import Settings
-from pyspark_dslda._settings.ways import names_the_papers_round
+from pyspark_dslda._settings.ways import choose_way, names_the_papers_round
 from pyspark_dslda.core._algorithm.local import DEFAULT_PENALTIES, Penalties
 from pyspark_dslda.core._algorithm.shard_programs import Penalty
 
@@ -24,6 +24,7 @@ class RoundSettings:
     calibrated: bool = False
     solver: str = "auto"
     is_pilot: bool = False  # It only ranks screened features, so a rough fit will do.
+    finds_outliers: bool = field(default=False, compare=False)  # The shards send their fences.
 
     @classmethod
     def of(cls, settings: Settings) -> "RoundSettings":
@@ -47,6 +48,9 @@ class RoundSettings:
             adaptive=adaptive,
             chooses=may_choose and not adaptive and not penalties.are_set,
             calibrated=calibrated,
+            # The path looks for them in its own sample, which it lacks with sites.
+            finds_outliers=not penalties.are_set
+            and bool(settings.siteCol or choose_way(settings) != "path"),
             solver="highs"
             if (settings.way, settings.solver) == ("paper", "auto")
             else settings.solver,

@@ -14,7 +14,7 @@ from pyspark_dslda.core._fitting.stages import Plan, fit_plans, view_of
 from pyspark_dslda.core._fitting.tuning import tune
 from pyspark_dslda.core._scans.runner import Runner
 from pyspark_dslda.core._scans.view import SiteTerms, View
-from pyspark_dslda.core._solvers.choice import check_solver
+from pyspark_dslda.core._solvers.solve import check_solver
 from pyspark_dslda.core._ways.result import Fit
 
 

@@ -6,43 +6,40 @@ Only the rows and columns of the dictionary that are near a pivot go in, and mor
 prove too few. With hundreds of features in a solution, this is six times as fast as cold starts.
 """
 
+from contextlib import suppress
+
 import numpy as np
-from scipy import sparse
 from scipy.optimize import linprog
 
-from pyspark_dslda.core._solvers.highs import OPTIONS, VIOLATION
+from pyspark_dslda.core._solvers.certificate import Claims
+from pyspark_dslda.core._solvers.highs import OPTIONS, VIOLATION, solve_working_sets
 
+_WORTH_CONTINUING = 20  # features in a solution; smaller programs are quicker many at a call
 _CHANGES = 45  # λ falls by this over the support's size at a step, which is about so many pivots.
 _LONGEST_STEP = 0.9  # Longer ones take far more rows and columns.
 _BATCH = 60  # rows, and columns, that join at a time
 
 
 def continue_to(
-    sigma: np.ndarray,
-    target: np.ndarray,
-    start: tuple[float, np.ndarray, np.ndarray],
-    lam: float,
-    max_support: float,
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The primal and dual solutions at `lam`, from a `start` of λ and its two, all (d,).
+    sigma: np.ndarray, targets: np.ndarray, start: Claims, above: float, lam: float, most: float
+) -> Claims:
+    """Claims at `lam`, made of those at the λ `above`. None has over `most` features.
 
-    The flag is false if it stopped at a larger λ: at a degenerate basis, at what may be an
-    infeasible program, or past `max_support`.
+    A degenerate basis, or what may be an infeasible program, is left to the working sets.
     """
-    now, x, y = start
-    while now > lam:
-        size = np.count_nonzero(x)
-        if size != np.count_nonzero(y) or size > max_support:
-            return x, y, False
-        now = max(lam, now * max(1 - _CHANGES / size, _LONGEST_STEP))
-        try:
-            found = _Dictionary(sigma, target, now, x, y).optimum(max_support)
-        except np.linalg.LinAlgError:
-            found = None
-        if found is None:
-            return x, y, False
-        x, y = found
-    return x, y, bool(np.count_nonzero(x) <= max_support)
+    reached = np.full(len(targets), above)
+    for at, (x, y) in enumerate(zip(start.primal, start.dual, strict=True)):
+        with suppress(np.linalg.LinAlgError):
+            while reached[at] > lam and _WORTH_CONTINUING <= np.count_nonzero(x) <= most:
+                step = max(
+                    lam, reached[at] * max(1 - _CHANGES / np.count_nonzero(x), _LONGEST_STEP)
+                )
+                x[:], y[:] = _Dictionary(sigma, targets[at], step, x, y).optimum(most)
+                reached[at] = step
+    start.too_dense = np.count_nonzero(start.primal, axis=1) > most
+    rest = (reached > lam) & ~start.too_dense
+    start[rest] = solve_working_sets(sigma, targets[rest], lam, most, start[rest])
+    return start
 
 
 class _Dictionary:
@@ -64,7 +61,7 @@ class _Dictionary:
         self._of_support, self._of_tight = sigma[self._support], sigma[self._tight]
         self._inverse = np.linalg.inv(self._of_tight[:, self._support])
 
-    def optimum(self, max_support: float) -> tuple[np.ndarray, np.ndarray] | None:
+    def optimum(self, max_support: float) -> tuple[np.ndarray, np.ndarray]:
         """x and y; or, with an x of over `max_support` features, as far as it got."""
         k, d, zero = self._k, self._d, np.zeros(self._k + 2 * self._d)
         (x, bounds), (y, costs) = self._primal(zero, 0.0), self._dual(zero)
@@ -82,16 +79,17 @@ class _Dictionary:
         while True:
             more_rows, too_few_rows = _nearest(slacks / row_units, rows)
             more_columns, too_few_columns = _nearest(reduced / column_units, columns)
-            if np.count_nonzero(x) > max_support:
+            is_optimal = not (too_few_rows or too_few_columns)
+            if np.count_nonzero(x) > max_support or (is_optimal and t <= VIOLATION * self._lam):
                 return x, y
-            if not (too_few_rows or too_few_columns):
-                return (x, y) if t <= VIOLATION * self._lam else None
+            if is_optimal:
+                raise np.linalg.LinAlgError("The program may be infeasible.")
             rows, columns = np.union1d(rows, more_rows), np.union1d(columns, more_columns)
-            matrix = sparse.csc_matrix(-np.c_[self._block(rows, columns), widening[rows]])
+            matrix = -np.c_[self._block(rows, columns), widening[rows]]
             cost = np.append(costs[columns], price)
             result = linprog(cost, matrix, bounds[rows], method="highs-ds", options=OPTIONS)
             if result.status:
-                return None
+                raise np.linalg.LinAlgError(result.message)
             z, w = zero.copy(), zero.copy()
             z[columns], t, w[rows] = result.x[:-1], result.x[-1], -result.ineqlin.marginals
             (x, slacks), (y, reduced) = self._primal(z, t), self._dual(w)

@@ -6,8 +6,6 @@ The kernel is scalar loops on preallocated arrays, which Numba compiles several 
 than array expressions.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from pyspark_dslda.core._compiler import compiled
@@ -17,34 +15,27 @@ _PIVOT_TOLERANCE = 1e-11
 
 
 def solve_path(
-    sigma: np.ndarray, targets: np.ndarray, lams: Sequence[float], max_support: float = np.inf
-) -> list[Claims]:
-    """Claims for each of the falling `lams`, from one run a program."""
-    count, d = targets.shape
-    primal, dual = np.zeros((2, len(lams), count, d))
-    infeasible, too_dense = np.zeros((2, len(lams), count), dtype=np.bool_)
-    capacity = int(min(d, max_support)) + 1
+    sigma: np.ndarray, targets: np.ndarray, lam: float, max_support: float = np.inf
+) -> Claims:
+    claims, capacity = Claims.zeros(targets.shape), int(min(len(sigma), max_support)) + 1
     compiled(_follow_paths)(
         np.require(sigma, np.float64, ["C", "W", "A"]),
         unit_scales(sigma),
         np.require(targets, np.float64, ["C", "W", "A"]),
-        np.array(lams, dtype=np.float64),
-        primal,
-        dual,
-        infeasible,
-        too_dense,
+        float(lam),
+        *vars(claims).values(),
         np.empty((capacity, capacity)),
-        np.empty((10, d + 1)),
+        np.empty((10, len(sigma) + 1)),
         np.empty((2, capacity), dtype=np.int64),
     )
-    return [Claims(*parts) for parts in zip(primal, dual, infeasible, too_dense, strict=True)]
+    return claims
 
 
 def _follow_paths(
     sigma: np.ndarray,
     scales: np.ndarray,
     targets: np.ndarray,
-    lams: np.ndarray,
+    wanted: float,
     primal: np.ndarray,
     dual: np.ndarray,
     infeasible: np.ndarray,
@@ -62,18 +53,17 @@ def _follow_paths(
     support_sign, tight_sign = floats[8], floats[9]
 
     for program in range(len(targets)):
-        lam = lams[0]
+        lam = wanted
         for i in range(d):
             residual[i] = targets[program, i]
             gradient[i] = support_sign[i] = tight_sign[i] = 0.0
             if abs(residual[i]) > lam:
                 lam = abs(residual[i])
-        k = stop = 0
+        k = 0
 
         for _ in range(50 * d + 100):
             if k == len(inverse):
-                for lower in range(stop, len(lams)):
-                    too_dense[lower, program] = True
+                too_dense[program] = True
                 break
 
             # Primal ratio test: lower λ until a constraint turns tight or a coefficient hits 0.
@@ -108,12 +98,10 @@ def _follow_paths(
             if step < 0.0:
                 step = 0.0
 
-            while stop < len(lams) and lam - step <= lams[stop] + 1e-14 * lam:
+            if lam - step <= wanted + 1e-14 * lam:
                 for p in range(k):
-                    primal[stop, program, support[p]] = x[p] + (lam - lams[stop]) * dx[p]
-                    dual[stop, program, tight[p]] = y[p]
-                stop += 1
-            if stop == len(lams):
+                    primal[program, support[p]] = x[p] + (lam - wanted) * dx[p]
+                    dual[program, tight[p]] = y[p]
                 break
             lam -= step
             for p in range(k):
@@ -159,10 +147,9 @@ def _follow_paths(
                 if closing * scales[tight[q]] > floor and -y[q] / dy[q] < step:
                     step, new_column, old_row = -y[q] / dy[q], -1, q
             if new_column < 0 and old_row < 0:
-                for lower in range(stop, len(lams)):
-                    infeasible[lower, program] = True
-                    for q in range(moving):
-                        dual[lower, program, tight[q]] = dy[q]
+                infeasible[program] = True
+                for q in range(moving):
+                    dual[program, tight[q]] = dy[q]
                 break
             if step < 0.0:
                 step = 0.0

@@ -5,8 +5,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pyspark_dslda.core._solvers.certificate import to_sparse, unit_scales
-from pyspark_dslda.core._solvers.choice import choose_solver
-from pyspark_dslda.core._solvers.solve import solve
+from pyspark_dslda.core._solvers.solve import choose_solver, solve
 
 
 def dantzig_selector(
@@ -62,7 +61,7 @@ def _solve_all(
 ) -> sparse.csr_matrix:
     if not 0 <= lam < np.inf:
         raise ValueError(f"lam must be a finite number, 0 or more; got {lam!r}.")
-    solutions = solve(sigma, targets, [lam], choose_solver(solver, sigma, targets, lam))[lam]
+    solutions = solve(sigma, targets, lam, choose_solver(solver, sigma, targets, lam))
     if solutions.infeasible.any():
         columns = np.flatnonzero(solutions.infeasible)
         which = f" for {len(columns)} column(s), the first being {columns[0]}"

@@ -1,65 +1,121 @@
-"""One entry to both solvers: run one block by block, and check every answer."""
+"""The entries to both solvers. Every solution that they give has been checked."""
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from importlib.util import find_spec
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
-from pyspark_dslda.core._solvers import certificate, lasso
-from pyspark_dslda.core._solvers.certificate import Claims, certify
+from pyspark_dslda._messages import Message
+from pyspark_dslda._settings.settings import OPTIONS
+from pyspark_dslda.core._compiler import numba_works
+from pyspark_dslda.core._solvers import lasso
+from pyspark_dslda.core._solvers.certificate import Claims, certify, row_dots, to_sparse
 from pyspark_dslda.core._solvers.continuation import continue_to
 from pyspark_dslda.core._solvers.highs import solve_whole, solve_working_sets
 from pyspark_dslda.core._solvers.path import solve_path
 
 # The path solver likes blocks that stay in the cache, and HiGHS many programs a call.
 _BLOCK_ENTRIES = {"path": 2**17, "highs": 2**19}
-# Past this width the plain form needs gigabytes, so it is no fallback.
-_MAX_PLAIN_WIDTH = 2000
-_WORTH_CONTINUING = 20  # features in a solution; smaller programs are quicker many at a call
+_WORTH_GUESSING = 42  # With fewer programs at once, HiGHS alone is quicker.
+_MAX_PLAIN_WIDTH = 2000  # Past this width the plain form needs gigabytes, so it is no fallback.
+_TRIALS = 24  # programs, that tell how hard a job is
+# In units of the smallest HiGHS program: importing Numba and compiling, and a call of `linprog`.
+_COMPILE_COST, _CALL_COST = 7000, 25
 
 
-@dataclass
+@dataclass(eq=False)
 class Solutions:
     """Row p of `x` solves program p, or is zero where `solved` is false."""
 
     lam: float
     x: sparse.csr_matrix
+    quadratic: np.ndarray  # xᵀΣx
     solved: np.ndarray
     infeasible: np.ndarray
     too_dense: np.ndarray
-    quadratic: np.ndarray  # xᵀΣx
+
+    @classmethod
+    def of(cls, sigma: np.ndarray, lam: float, claims: Claims, solved: np.ndarray) -> "Solutions":
+        x = to_sparse(claims.primal)
+        quadratic = row_dots(x @ sigma, claims.primal)
+        return cls(lam, x, quadratic, solved, claims.infeasible, claims.too_dense)
+
+
+def check_solver(solver: str) -> None:
+    if solver not in (names := OPTIONS["solver"].range.choices):
+        raise ValueError(f"solver must be one of {', '.join(names)}; got {solver!r}.")
+    if solver == "path" and find_spec("numba") is None:
+        raise ImportError(
+            Message(
+                "{@solver='path'} needs Numba. Install the `fast` extra (pip install numba) on "
+                "every machine, or use {@solver='auto'}."
+            )
+        )
+
+
+def choose_solver(
+    solver: str, sigma: np.ndarray, targets: sparse.csr_matrix, lam: float, repeats: float = 1
+) -> str:
+    """Resolve "auto": the path solver if it would repay its compilation over `repeats` such jobs.
+
+    The choice rests on the problem alone, never on a clock or on what is already compiled: the
+    solvers break ties differently, and the same data must give the same model.
+    """
+    check_solver(solver)
+    if solver != "auto" or find_spec("numba") is None:
+        return "highs" if solver == "auto" else solver
+    # HiGHS gets only what the lasso's guess misses, and its time follows the size of the solutions.
+    guesses, settled = lasso.settle(sigma, trials(targets), lam, np.inf)
+    sizes = np.count_nonzero(guesses.primal[~settled], axis=1)
+    sizes[sizes > lasso.WIDEST] = len(sigma)  # The guess has given up.
+    cost = _CALL_COST + targets.shape[0] / len(settled) * np.sum(1 + (sizes / 10) ** 2.5)
+    return "path" if repeats * cost > _COMPILE_COST and numba_works() else "highs"
+
+
+def trials(targets: sparse.csr_matrix) -> np.ndarray:
+    """A few evenly spaced programs."""
+    step = -(-targets.shape[0] // _TRIALS)
+    return targets[step // 2 :: step].toarray()
 
 
 def solve(
     sigma: np.ndarray,
     targets: sparse.csr_matrix,
-    lams: Sequence[float],
+    lam: float,
     solver: str,
     threads: int = 1,
     max_support: float = np.inf,
-) -> dict[float, Solutions]:
-    """Solve one program for each row of `targets`, at every λ, with "highs" or "path".
+) -> Solutions:
+    """Solve one program for each row of `targets`, with "highs" or "path".
 
-    A program is left unsolved once its support outgrows `max_support`.
+    A program is left unsolved if its solution has more than `max_support` features.
     """
-    falling = sorted(set(lams), reverse=True)
     count, d = targets.shape
     size = max(1, min(_BLOCK_ENTRIES[solver] // d, -(-count // threads)))
+    room = 1.25 * max_support + 5  # A support can grow past its final size during a solve.
 
-    def solve_block(block: sparse.csr_matrix) -> list[Solutions]:
-        proved = _proved_answers(sigma, block.toarray(), falling, solver, max_support)
-        return [_solutions(sigma, lam, *next(proved)) for lam in falling]
+    def solve_block(start: int) -> Solutions:
+        block = targets[start : start + size].toarray()
+        if solver == "path":
+            claims = solve_path(sigma, block, lam, room)
+        elif len(block) < _WORTH_GUESSING:
+            claims = solve_working_sets(sigma, block, lam, room)
+        else:
+            claims, settled = lasso.settle(sigma, block, lam, room)
+            claims[~settled] = solve_working_sets(
+                sigma, block[~settled], lam, room, claims[~settled]
+            )
+        claims.too_dense |= np.count_nonzero(claims.primal, axis=1) > max_support
+        return Solutions.of(sigma, lam, claims, _prove(sigma, block, lam, solver, claims))
 
-    blocks = (targets[start : start + size] for start in range(0, targets.shape[0], size))
-    if threads > 1:
-        with ThreadPoolExecutor(threads) as pool:
-            solved = list(pool.map(solve_block, blocks))
-    else:
-        solved = list(map(solve_block, blocks))
-    return {parts[0].lam: _stack(parts) for parts in zip(*solved, strict=True)}
+    with ThreadPoolExecutor(threads) as pool:
+        blocks = [*(pool.map if threads > 1 else map)(solve_block, range(0, count, size))]
+    _, xs, *arrays = zip(*(vars(block).values() for block in blocks), strict=True)
+    return Solutions(lam, sparse.vstack(xs, format="csr"), *map(np.concatenate, arrays))
 
 
 def solve_falling(
@@ -67,123 +123,48 @@ def solve_falling(
 ) -> Iterator[Solutions]:
     """A few programs, the rows of `targets`, at each of the falling `lams` as it is asked for.
 
-    A program whose support would outgrow `max_support`, or that turns infeasible, stays at its
-    last solution. A result's `lam` is then their mean, and they end when none has moved.
+    There are none unless all can be solved at the first. After that, a program whose support would
+    outgrow `max_support`, or that turns infeasible, stays at its last solution. A result's `lam` is
+    then their mean, and they end when none has moved.
     """
-    answers, reached = Claims.zeros(targets.shape), np.full(len(targets), np.inf)
+    claims, reached = Claims.zeros(targets.shape), np.full(len(targets), np.inf)
     moving = np.arange(len(targets))
     for above, lam in pairwise([np.inf, *lams]):
         # One that is past half the limit would most likely outgrow it, after most of the work.
-        moving = moving[np.count_nonzero(answers.primal[moving], axis=1) <= max_support / 2]
-        if not len(moving):
-            return
-        some, start = targets[moving], answers[moving]
+        moving = moving[np.count_nonzero(claims.primal[moving], axis=1) <= max_support / 2]
         if solver == "path":
-            (found,) = solve_path(sigma, some, [lam], max_support)
+            found = solve_path(sigma, targets[moving], lam, max_support)
         else:
-            found = _warm_highs(sigma, some, start, above, lam, max_support)
-        solved = _prove(sigma, some, lam, solver, found)
-        if above == np.inf and not solved.all():
-            yield _solutions(sigma, lam, found, solved)
+            found = continue_to(sigma, targets[moving], claims[moving], above, lam, max_support)
+        solved = _prove(sigma, targets[moving], lam, solver, found)
+        moving = moving[solved]
+        claims[moving], reached[moving] = found[solved], lam
+        if not len(moving) or np.isinf(reached).any():
             return
-        if not len(moving := moving[solved]):
-            return
-        answers[moving], reached[moving] = found[solved], lam
-        yield _solutions(
-            sigma, lam + float(np.mean(reached - lam)), answers, np.ones(len(targets), dtype=bool)
-        )
-
-
-def _warm_highs(
-    sigma: np.ndarray, targets: np.ndarray, start: Claims, above: float, lam: float, most: float
-) -> Claims:
-    """From the solutions at the λ `above`, which it overwrites."""
-    rest = np.ones(len(targets), dtype=bool)
-    for at in np.flatnonzero(np.count_nonzero(start.primal, axis=1) >= _WORTH_CONTINUING):
-        begun = above, start.primal[at], start.dual[at]
-        start.primal[at], start.dual[at], is_done = continue_to(
-            sigma, targets[at], begun, lam, most
-        )
-        start.too_dense[at] = np.count_nonzero(start.primal[at]) > most
-        rest[at] = not (is_done or start.too_dense[at])
-    if rest.any():
-        start[rest] = solve_working_sets(sigma, targets[rest], lam, most, start[rest])
-    return start
-
-
-def _proved_answers(
-    sigma: np.ndarray,
-    targets: np.ndarray,
-    lams: list[float],
-    solver: str,
-    max_support: float,
-) -> Iterator[tuple[Claims, np.ndarray]]:
-    """For each of the falling `lams`: the answers, and which are solutions. The rest are zero."""
-    paths = solve_path(sigma, targets, lams, max_support) if solver == "path" else None
-    guess_first, start = len(targets) >= lasso.WORTH_GUESSING, None
-    for at, lam in enumerate(lams):
-        if paths:
-            answers = paths[at]
-        elif guess_first:
-            answers = _guess_then_highs(sigma, targets, lam, max_support)
-        else:
-            answers = start = solve_working_sets(sigma, targets, lam, max_support, start)
-        yield answers, _prove(sigma, targets, lam, solver, answers)
+        yield Solutions.of(sigma, lam + float(np.mean(reached - lam)), claims, np.isfinite(reached))
 
 
 def _prove(
-    sigma: np.ndarray, targets: np.ndarray, lam: float, solver: str, answers: Claims
+    sigma: np.ndarray, targets: np.ndarray, lam: float, solver: str, claims: Claims
 ) -> np.ndarray:
-    """Which answers are solutions, after another try at those that fail. The rest become zero."""
-    proved = certify(sigma, targets, lam, answers) & ~answers.too_dense
-    for index in np.flatnonzero(~proved & ~answers.too_dense):
-        retry = _retry(sigma, targets[index : index + 1], lam, solver)
-        proved[index] = retry is not None
-        answers.infeasible[index] = retry is not None and retry.infeasible[0]
-        if retry is not None:
-            answers.primal[index], answers.dual[index] = retry.primal[0], retry.dual[0]
-    solved = proved & ~answers.infeasible
-    answers.primal[~solved] = 0
+    """Which claims are solutions, after another try at those that fail. The rest become zero."""
+    proved = certify(sigma, targets, lam, claims) & ~claims.too_dense
+    for at in np.flatnonzero(~proved & ~claims.too_dense)[:, None]:
+        retry = _retry(sigma, targets[at], lam, solver)
+        proved[at], claims[at] = retry is not None, retry or Claims.zeros(targets[at].shape)
+    solved = proved & ~claims.infeasible
+    claims.primal[~solved] = 0
     return solved
-
-
-def _guess_then_highs(
-    sigma: np.ndarray, targets: np.ndarray, lam: float, max_support: float
-) -> Claims:
-    answers, settled = lasso.settle(sigma, targets, lam, max_support)
-    if not settled.all():
-        rest = ~settled
-        answers[rest] = solve_working_sets(sigma, targets[rest], lam, max_support, answers[rest])
-    return answers
-
-
-def _solutions(sigma: np.ndarray, lam: float, answers: Claims, solved: np.ndarray) -> Solutions:
-    x = certificate.to_sparse(answers.primal)
-    quadratic = certificate.row_dots(x @ sigma, answers.primal)
-    return Solutions(lam, x, solved, answers.infeasible.copy(), answers.too_dense.copy(), quadratic)
 
 
 def _retry(sigma: np.ndarray, target: np.ndarray, lam: float, failed: str) -> Claims | None:
     if failed == "path":
-        answers = solve_working_sets(sigma, target, lam)
-        if certify(sigma, target, lam, answers)[0]:
-            return answers
-    if len(sigma) > _MAX_PLAIN_WIDTH:
-        return None
-    for rescale in (True, False):
-        answers = solve_whole(sigma, target[0], lam, rescale)
-        # `linprog` hands out no ray, so here HiGHS's own verdict of infeasible stands.
-        if answers.infeasible[0] or certify(sigma, target, lam, answers)[0]:
-            return answers
+        claims = solve_working_sets(sigma, target, lam)
+        if certify(sigma, target, lam, claims)[0]:
+            return claims
+    for rescale in (True, False) if len(sigma) <= _MAX_PLAIN_WIDTH else ():
+        claims = solve_whole(sigma, target[0], lam, rescale)
+        # `linprog` hands out no ray, so here HiGHS's own finding of infeasibility stands.
+        if claims.infeasible[0] or certify(sigma, target, lam, claims)[0]:
+            return claims
     return None
-
-
-def _stack(blocks: Sequence[Solutions]) -> Solutions:
-    return Solutions(
-        blocks[0].lam,
-        sparse.vstack([block.x for block in blocks], format="csr"),
-        np.concatenate([block.solved for block in blocks]),
-        np.concatenate([block.infeasible for block in blocks]),
-        np.concatenate([block.too_dense for block in blocks]),
-        np.concatenate([block.quadratic for block in blocks]),
-    )

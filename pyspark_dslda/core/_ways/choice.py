@@ -1,15 +1,17 @@
-"""The driver's choice among the shards' averages, by their tests on held-out rows."""
+"""Which penalties a shard tries, and the driver's choice among their averages."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from pyspark_dslda.core._algorithm.aggregate import effect_sizes, hard_threshold
 from pyspark_dslda.core._algorithm.inference import default_threshold, least_threshold
-from pyspark_dslda.core._algorithm.local import CLOSED_FORMS, PROGRAMS, Penalties
+from pyspark_dslda.core._algorithm.local import CLOSED_FORMS, PROGRAMS, Direction, Penalties
 from pyspark_dslda.core._algorithm.settings import RoundSettings
-from pyspark_dslda.core._algorithm.shard_programs import DIAGONAL_LAM
+from pyspark_dslda.core._algorithm.shard_programs import DIAGONAL_LAM, FEW_FEATURES
 from pyspark_dslda.core._classifier.held_out import SizePenalty
 from pyspark_dslda.core._classifier.linear_model import fisher_model
 from pyspark_dslda.core._ways.first_round import FirstRound
@@ -19,6 +21,26 @@ from pyspark_dslda.core._ways.first_round import FirstRound
 _MIN_SOLVED = 0.75
 # Others must beat the paper's rates by this over √N, as near a tie those are the more exact.
 _MARGIN = 5.0
+_PAST_THE_BEST = 1.03
+_SLIGHT_LAM = 0.1  # Debiasing leaves this share, λ', of the bias that λ makes.
+
+
+def is_worth_trying(first: Direction) -> bool:
+    """Whether to solve for other penalties. A sparse Θ at a slight λ' is what the paper assumes."""
+    return bool(first.held_out) and (
+        first.lams[1] > _SLIGHT_LAM or len(first.precisions) <= FEW_FEATURES
+    )
+
+
+def until_worse(directions: Iterable[Direction]) -> list[Direction]:
+    """Up to one whose held-out loss is past the best, as an average bears more noise."""
+    tried, best = [], math.inf
+    for direction in directions:
+        assert direction.held_out
+        tried.append(direction)
+        if direction.held_out.loss > _PAST_THE_BEST * (best := min(best, direction.held_out.loss)):
+            break
+    return tried
 
 
 def best_penalties(shards: FirstRound, settings: RoundSettings) -> RoundSettings:
@@ -33,9 +55,9 @@ def best_penalties(shards: FirstRound, settings: RoundSettings) -> RoundSettings
             penalties == settings.penalties and average.lams[1] < DIAGONAL_LAM
         )
         margin = is_usual * _MARGIN / math.sqrt(max(shards.total.size, 1e4))
+        margin /= len(shards.total.classes) - 1  # as the predicted losses differ less
         model, tests = fisher_model(kept, average.basis), shards.tests(tried)
         if settings.chooses:  # A lower λ must pay for its longer list, as on the path.
-            margin /= len(shards.total.classes) - 1  # as the predicted losses differ less
             margin -= penalty.of(np.array(len(model.features))) / tests.own_loss
         return tests.log_loss(model) - margin
 
@@ -62,10 +84,11 @@ def _offered(shards: FirstRound, settings: RoundSettings) -> list[Penalties]:
             return [PROGRAMS]
         forms = CLOSED_FORMS[: len(shards.estimates)]
         return [*[PROGRAMS] * bool(programs.solved >= _MIN_SOLVED), *forms]
-    offered = [settings.penalties]
-    if settings.chooses and shards.tests(settings).shards:
-        others = settings.penalties.alternatives()
-        for sent in (each.directions for each in shards.estimates if each.directions):
-            others = [each for each in others if each in sent]
-        offered += others
-    return offered
+    if not (settings.chooses and shards.tests(settings).shards):
+        return [settings.penalties]
+    offered, fresh = [settings.penalties, *settings.penalties.alternatives()], {settings.penalties}
+    for sent in (each.directions for each in shards.estimates if each.directions):
+        offered = [each for each in offered if each in sent]
+        # A shard repeats its last direction for the penalties that it did not try.
+        fresh.update(after for one, after in pairwise(offered) if sent[after] is not sent[one])
+    return [each for each in offered if each in fresh]

@@ -101,6 +101,7 @@ class EstimatePass(Pass):
     def __post_init__(self) -> None:
         self.slow_keys = self.sharding.count or 0
         self._is_tested = any(each.calibrated for each in self.grid)
+        self._jobs = len({each.penalties.clime for each in self.grid})
         is_rough = not self._is_tested or self.grid[0].is_pilot
         self._sample_size = _ROUGH_ROWS if is_rough else self.sharding.sample_size
 
@@ -118,7 +119,7 @@ class EstimatePass(Pass):
         count = len(shards)
         for name in [*shards]:
             if is_intact and sharding.is_whole(name, partition, shards[name].d):
-                yield name, self._estimate(shards.pop(name), partition.threads, count, alone=False)
+                yield name, self._estimate(shards.pop(name), partition.threads, count)
             elif sharding.in_place:
                 shards[POOLED] = shards.pop(name)
         yield from _drain(shards)
@@ -138,12 +139,9 @@ class EstimatePass(Pass):
             del part, value  # It may be a d x d matrix, and the next one is about to be read.
         assert buffer
         # The size of the cluster is unknown, so assume that this worker gets half the shards.
-        alone = self.sharding.in_place or self.sharding.count == 1
-        yield self._estimate(buffer, threads, repeats=max(1, shards / 2), alone=alone)
+        yield self._estimate(buffer, threads, repeats=max(1, shards / 2))
 
-    def _estimate(
-        self, buffer: MomentBuffer, threads: int, repeats: float, alone: bool
-    ) -> LocalEstimate:
+    def _estimate(self, buffer: MomentBuffer, threads: int, repeats: float) -> LocalEstimate:
         common = self.grid[0]
         sigma, marginals, sample = buffer.into_shard(common.standardize)
         assert sample
@@ -152,9 +150,10 @@ class EstimatePass(Pass):
             tails = 3 * 2 ** np.log2(tails / 3).round()  # The exact one would show a large value.
         if len(marginals.classes) < 2:
             return LocalEstimate(marginals, kurtosis=tails)
-        options = ShardOptions(common.standardize, common.solver, threads, repeats, alone)
+        options = ShardOptions(common.standardize, common.solver, threads, repeats * self._jobs)
         shard = Shard(sigma, marginals, options, sample if self._is_tested else None)
-        fences = None if common.penalties.are_set else fences_of(sample.rows()[0], marginals)
+        wants_fences = any(each.finds_outliers for each in self.grid)
+        fences = fences_of(sample.rows()[0], marginals) if wants_fences else None
         return LocalEstimate(marginals, self.worker(shard, self.grid), tails, fences or None)
 
 

@@ -3,45 +3,39 @@ Analysis". Equation numbers are theirs. `solve_shard` is a worker's half, and `f
 """
 
 from collections.abc import Sequence
-from itertools import tee
+from functools import cache
+from itertools import chain
 
-from pyspark_dslda.core._adaptive.shard import Refits, Shard
+from pyspark_dslda.core._adaptive.shard import Shard
 from pyspark_dslda.core._algorithm.aggregate import hard_threshold
 from pyspark_dslda.core._algorithm.drift import with_drift
 from pyspark_dslda.core._algorithm.inference import significant_part
 from pyspark_dslda.core._algorithm.local import Direction, Penalties, by_class, contrasts
 from pyspark_dslda.core._algorithm.settings import RoundSettings
-from pyspark_dslda.core._algorithm.shard_programs import ShardPrograms
+from pyspark_dslda.core._algorithm.shard_programs import DIAGONAL_LAM, ShardPrograms
 from pyspark_dslda.core._classifier.linear_model import fisher_model
 from pyspark_dslda.core._moments.products import whole
 from pyspark_dslda.core._scans.view import View
 from pyspark_dslda.core._solvers.solve import Solutions
-from pyspark_dslda.core._ways.choice import best_penalties, own_threshold
+from pyspark_dslda.core._ways.choice import (
+    best_penalties,
+    is_worth_trying,
+    own_threshold,
+    until_worse,
+)
 from pyspark_dslda.core._ways.first_round import Worker, first_round
 from pyspark_dslda.core._ways.result import Fit
-
-# A shard goes on to a lower λ until its held-out loss is this many times its best. The average
-# bears more noise than one shard does, so it is sent that last one too.
-_PAST_THE_BEST = 1.03
 
 
 def solve_shard(shard: Shard, grid: Sequence[RoundSettings]) -> dict[Penalties, Direction]:
     """β̃ for each pair of penalties in `grid`, from the shard's means and pooled covariance."""
     shard.sigma, marginals = whole(shard.sigma), shard.marginals
-    programs = ShardPrograms(shard.sigma, marginals, shard.options)
     scales = marginals.scales(shard.options.standardize)
     gaps = contrasts(marginals) / scales  # μ: (1, d), or with more classes (K, d)
-    pairs = dict.fromkeys(each.penalties for each in grid)
-    others = {each.penalties: each.penalties.alternatives() for each in grid if each.chooses}
+    programs = ShardPrograms(shard.sigma, gaps, marginals, shard.options)
 
-    # (3.3), CLIME: θⱼ minimises ‖θ‖₁ subject to ‖Σθ − eⱼ‖∞ ≤ λ'.
-    climes = {pair.clime for pair in [*pairs, *(own[0] for own in others.values())] if pair.clime}
-    thetas = programs.clime(climes, sparse_only=bool(others))
-    # (3.1), the Dantzig selector: β̂ minimises ‖β‖₁ subject to ‖Σβ − μ‖∞ ≤ λ.
-    betas = programs.dantzig(gaps, {pair.dantzig for pair in pairs})
-
-    def debias(pair: Penalties, beta: Solutions, refits: Refits | None = None) -> Direction:
-        theta = thetas[pair.clime] if pair.clime else programs.no_precision()  # for the baselines
+    @cache
+    def debias(beta: Solutions, theta: Solutions) -> Direction:
         shrunken = beta.x.toarray()
         # (3.4): β̃ = β̂ − Θᵀ(Σβ̂ − μ).
         debiased = shrunken - (theta.x @ (programs.fitted(beta) - gaps).T).T
@@ -51,30 +45,25 @@ def solve_shard(shard: Shard, grid: Sequence[RoundSettings]) -> dict[Penalties, 
             separation=by_class(shrunken / scales, marginals) @ marginals.offsets.T,
             lams=(beta.lam, theta.lam),
             relaxed=int(sum(~beta.solved) + sum(~theta.solved)),
-            held_out=shard.test(beta.lam, theta.x, debiased, refits),
+            held_out=shard.test(shrunken, programs.ridges(beta), theta, debiased),
             solver=programs.solver,
         )
 
     directions = {}
-    for pair in pairs:
-        betas[pair.dantzig], falling = tee(betas[pair.dantzig])  # Pairs may share it.
-        if pair not in others or not shard.folds:
-            directions[pair] = last = debias(pair, next(falling))
-        else:
-            losses: list[float] = []
-            for other, beta in zip(others[pair], falling, strict=False):
-                refits = shard.refits(beta.x.toarray(), programs.ridges(beta))
-                directions[other] = last = debias(other, beta, refits)
-                if not losses and pair.clime and thetas[pair.clime].lam < last.lams[1]:
-                    # With two classes the rough lasso tests the rates best, as it does set ones.
-                    directions[pair] = debias(pair, beta, refits if len(gaps) > 1 else None)
-                directions.setdefault(pair, last)
-                assert last.held_out
-                losses.append(last.held_out.loss)
-                if losses[-1] > _PAST_THE_BEST * min(losses):
-                    break
-        for other in others.get(pair, ()):  # The last stands in for those that were not solved.
-            directions.setdefault(other, last)
+    for pair, chooses in dict.fromkeys((each.penalties, each.chooses) for each in grid):
+        # (3.3), CLIME: θⱼ minimises ‖θ‖₁ subject to ‖Σθ − eⱼ‖∞ ≤ λ'. The baselines have Θ = 0.
+        theta = programs.clime(pair.clime, sparse_only=chooses)
+        # (3.1), the Dantzig selector: β̂ minimises ‖β‖₁ subject to ‖Σβ − μ‖∞ ≤ λ.
+        betas = programs.dantzig(pair.dantzig)
+        directions[pair] = debias(beta := next(betas), theta)
+        if not chooses:
+            continue
+        # Beyond the paper: other values of the unset penalties, for the driver to choose among.
+        others, tried = pair.alternatives(), [directions[pair]]
+        if is_worth_trying(directions[pair]):
+            theta = theta if theta.lam >= DIAGONAL_LAM else programs.clime(others[0].clime, True)
+            tried = until_worse(debias(each, theta) for each in chain([beta], betas))
+        directions |= dict.fromkeys(others, tried[-1]) | dict(zip(others, tried, strict=False))
     return directions
 
 
