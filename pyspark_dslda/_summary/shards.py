@@ -1,6 +1,7 @@
 """What a summary says of the shards: their table, what they solved, and notes on them."""
 
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,13 @@ from pyspark_dslda._messages import Message
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda._summary.notes import some
 from pyspark_dslda._summary.unevenness import oddities
-from pyspark_dslda.core._algorithm.aggregate import MIN_ROWS, effect_sizes
-from pyspark_dslda.core._algorithm.local import Direction, LocalEstimate
+from pyspark_dslda.core._algorithm.aggregate import MIN_ROWS
+from pyspark_dslda.core._algorithm.local import effect_sizes
 from pyspark_dslda.core._algorithm.robust import site_distances
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._ways.result import Fit, Round
 
-_CONFOUNDING = 0.2  # By this many standard deviations, drift changes a gap between classes.
+_CONFOUNDING = 0.2  # By this many standard deviations, drift changes a difference between classes.
 
 ShardTable = list[dict[str, Any]]
 
@@ -63,12 +64,6 @@ def _row(name: str, marginals: Marginals) -> dict[str, Any]:
     }
 
 
-def _directions(made: Round) -> Iterator[tuple[LocalEstimate, Direction]]:
-    """Those that were averaged, one at a time: thousands of them would fill the memory."""
-    pairs = zip(made.shards.estimates, made.average.used, strict=True)
-    return ((each, each.directions[made.average.penalties]) for each, used in pairs if used)
-
-
 def programs_of(fit: Fit) -> dict[str, Any] | None:
     """How many linear programs went into the average and by which solvers, and how many not.
 
@@ -77,7 +72,9 @@ def programs_of(fit: Fit) -> dict[str, Any] | None:
     if not ((made := fit.round) or fit.why_rounds):
         return None
     count, closed, solvers = 0, 0, set()
-    for estimate, direction in _directions(made) if made else ():
+    for estimate in compress(made.shards.estimates, made.average.used) if made else ():
+        assert made
+        direction = estimate.directions[made.average.penalties]
         if direction.ridge is not None:
             closed += 1
             continue
@@ -93,133 +90,86 @@ def programs_of(fit: Fit) -> dict[str, Any] | None:
     }
 
 
-def shard_warnings(fit: Fit, table: ShardTable, features: Features) -> list[str]:
+def shard_warnings(fit: Fit, table: ShardTable, features: Features) -> Iterator[str]:
     if not (made := fit.round):
-        return []
-    sharding, alarms = made.shards.sharding, list[str]()
+        return
+    sharding = made.shards.sharding
     unused = [f"{row['shard']} ({row['note']})" for row in table if not row["used"]]
     if unused and (sharding.by_site or not fit.selection):
-        alarms.append(
-            Message(
-                "{count} of {shards} shards gave no estimate: {names}. Their rows count "
-                "towards {use} only.",
-                code="unused_shards",
-                count=len(unused),
-                shards=len(table),
-                names=some(unused),
-                use="the second round" if fit.selection else "the class means",
-            )
+        yield Message(
+            "{count} of {shards} shards gave no estimate: {names}. Their rows count towards {use} "
+            "only.",
+            code="unused_shards",
+            count=len(unused),
+            shards=len(table),
+            names=some(unused),
+            use="the second round" if fit.selection else "the class means",
         )
     if (empty := (sharding.count or 0) - len(table)) > 0:
-        alarms.append(
-            Message(
-                "{count} shards got no rows. Lower {@numPartitions}.",
-                code="empty_shards",
-                count=empty,
-            )
-        )
+        text = "{count} shards got no rows. Lower {@numPartitions}."
+        yield Message(text, code="empty_shards", count=empty)
     if excluded := sorted(made.excluded):
-        alarms.append(
-            Message(
-                "These shards lie far from the rest, and are left out of the means and the "
-                "second round: {names}. Check their labels and units.",
-                code="excluded_shards",
-                names=some(excluded),
-            )
+        yield Message(
+            "These shards lie far from the rest, and are left out of the means and the second "
+            "round: {names}. Check their labels and units.",
+            code="excluded_shards",
+            names=some(excluded),
         )
     if made.settings.robust and len(table) < 3:
-        remedy = Message("Unset {@aggregation}" if sharding.by_site else "Set {@siteCol}")
-        alarms.append(
-            Message(
-                "A median of fewer than 3 shards resists nothing. {remedy}.",
-                code="few_for_median",
-                remedy=remedy,
-            )
+        yield Message(
+            "A median of fewer than 3 shards resists nothing. {remedy}.",
+            code="few_for_median",
+            remedy=Message("Unset {@aggregation}" if sharding.by_site else "Set {@siteCol}"),
         )
-    return alarms + _unevenness(fit, made, features.named(made.columns))
+    if len(table) > 1:
+        yield from _unevenness(fit, made, features.named(made.columns))
 
 
-def _unevenness(fit: Fit, made: Round, names: list[str]) -> list[str]:
-    first = made.shards
-    shards, word = first.estimates.names, "site" if first.sharding.by_site else "shard"
+def _unevenness(fit: Fit, made: Round, names: list[str]) -> Iterator[str]:
+    shards = made.shards.estimates.names
+    word, is_pair = "site" if made.shards.sharding.by_site else "shard", len(shards) == 2
     findings: dict[tuple[int, int], str] = {}
-    for odd in oddities(first.estimates, dealt=first.sharding.count is not None):
-        others = f"{word} {shards[1 - odd.shard]!r}" if len(shards) == 2 else f"the other {word}s"
-        if odd.kind == "centre":
-            side = "higher" if odd.size > 0 else "lower"
-            how = f"is {abs(odd.size):.3g} standard deviations {side} than at {others}"
-        elif odd.size < 1e-12:
-            how = f"is constant, unlike at {others}"
-        else:
-            how = f"has {odd.size:.3g} times the spread that it has at {others}"
-        # Of two shards, each is as far off as the other.
-        findings.setdefault(
-            (odd.feature, odd.shard if len(shards) > 2 else 0),
-            f"{names[odd.feature]!r} at {word} {shards[odd.shard]!r} {how}",
-        )
-    alarms: list[str] = []
+    for _, shard, feature, how in oddities(made.shards.estimates, bool(made.shards.sharding.count)):
+        others = f"{word} {shards[1 - shard]!r}" if is_pair else f"the other {word}s"
+        finding = f"{names[feature]!r} at {word} {shards[shard]!r} {how} {others}"
+        findings.setdefault((feature, 0 if is_pair else shard), finding)  # Each is as far off.
     if findings:
         remedy = Message(" If they are right, {@refine=True} fits as pooled rows would.")
-        alarms.append(
-            Message(
-                "Some features are uneven: {findings}. Check their units, and look for wild "
-                "values or codes for a missing one.{remedy}",
-                code="uneven",
-                findings=some(list(findings.values()), "; "),
-                remedy="" if fit.selection else remedy,
-            )
+        yield Message(
+            "Some features are uneven: {findings}. Check their units, and look for wild values or "
+            "codes for a missing one.{remedy}",
+            code="uneven",
+            findings=some(list(findings.values()), "; "),
+            remedy="" if fit.selection else remedy,
         )
     pooled, within = made.average.marginals, made.average.within
     confounding = effect_sizes(pooled.offsets - within.offsets, pooled) / pooled.scales()
     worst = np.argsort(-confounding, kind="stable")[: np.sum(confounding > _CONFOUNDING)]
     if len(worst) and not fit.selection:
-        alarms.append(
-            Message(
-                "The {word}s differ both in their class shares and in the level of {names} (a"
-                " batch effect), so one round can miss the fit on pooled rows. Set "
-                "{@refine=True}, or correct the levels first.",
-                code="batch_effect",
-                word=word,
-                names=some([repr(names[j]) for j in worst]),
-            )
+        yield Message(
+            "The {word}s differ both in their class shares and in the level of {names} (a batch "
+            "effect), so one round can miss the fit on pooled rows. Set {@refine=True}, or correct "
+            "the levels first.",
+            code="batch_effect",
+            word=word,
+            names=some([repr(names[j]) for j in worst]),
         )
-    return alarms
 
 
-def shard_remarks(fit: Fit, table: ShardTable) -> list[str]:
+def shard_remarks(fit: Fit, table: ShardTable) -> Iterator[str]:
     if not (made := fit.round):
-        return []
-    notes: list[str] = []
+        return
     if not fit.selection and (relaxed := sum(row["relaxed"] for row in table)):
-        notes.append(
-            Message(
-                "{count} linear programs were infeasible or too dense, and were solved with a"
-                " ridge.",
-                code="relaxed",
-                count=relaxed,
-            )
-        )
+        text = "{count} linear programs were infeasible or too dense, and were solved with a ridge."
+        yield Message(text, code="relaxed", count=relaxed)
     outliers = [row["shard"] for row in table if row["outlier"]]
     if outliers and made.shards.sharding.by_site and not made.settings.robust:
-        notes.append(
-            Message(
-                "These sites lie far from the rest: {names}. If their data may be faulty, use"
-                " {@aggregation='median'}.",
-                code="outlying_sites",
-                names=some(outliers),
-            )
+        yield Message(
+            "These sites lie far from the rest: {names}. If their data may be faulty, use "
+            "{@aggregation='median'}.",
+            code="outlying_sites",
+            names=some(outliers),
         )
-    return notes if fit.selection else notes + _on_held_out_rows(made)
-
-
-def _on_held_out_rows(made: Round) -> list[str]:
-    if not made.settings.calibrated:
-        return []
-    if not any(each.held_out for _, each in _directions(made)):
-        return [
-            Message(
-                "No shard had enough rows to hold some out, so the probabilities are only rough.",
-                code="rough_probabilities",
-            )
-        ]
-    return []
+    if made.settings.calibrated and not (fit.selection or made.shards.tests(made.average).shards):
+        text = "No shard had enough rows to hold some out, so the probabilities are only rough."
+        yield Message(text, code="rough_probabilities")

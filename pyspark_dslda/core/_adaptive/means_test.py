@@ -5,8 +5,8 @@ from itertools import compress
 
 import numpy as np
 
-from pyspark_dslda.core._algorithm.aggregate import Consensus, effect_sizes, feature_weights
-from pyspark_dslda.core._algorithm.local import LocalEstimate
+from pyspark_dslda.core._algorithm.aggregate import Consensus, feature_weights
+from pyspark_dslda.core._algorithm.local import LocalEstimate, effect_sizes
 from pyspark_dslda.core._classifier.linear_model import LinearModel
 
 _MANY_GAPS = 12  # between class means; they measure a variance to 40%

@@ -3,7 +3,7 @@
 `estimates` is only ever read front to back, so it may live on disk.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 from pyspark_dslda._messages import Message
 from pyspark_dslda.core._algorithm.drift import without_drift
 from pyspark_dslda.core._algorithm.local import LocalEstimate, Penalties, effect_sizes
-from pyspark_dslda.core._algorithm.robust import median_by_class, site_distances
+from pyspark_dslda.core._algorithm.robust import class_table, median_of, site_distances
 from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._moments.marginals import Marginals
 
@@ -26,7 +26,7 @@ class UnusableShards(Refusal):
     """The shards do not hold enough to compare every class with every other."""
 
 
-@dataclass
+@dataclass(eq=False)
 class Consensus:
     """The shards' combined estimate. Feature j's coefficients have covariance vⱼ·A."""
 
@@ -65,7 +65,12 @@ def aggregate(
     used, excluded = usable(estimates), np.zeros(len(estimates), dtype=bool)
     mean = _average(estimates, used, excluded, penalties, marginals, weighted)
     if robust:
-        median = _median(estimates, used, penalties, marginals)
+
+        def table(each: LocalEstimate) -> np.ndarray:
+            sent = each.directions[penalties].coefficients
+            return class_table(np.where(each.known, sent, np.nan), each, len(marginals.rows))
+
+        median = median_of(estimates, table, among=used, free_shift=True)
         excluded = site_distances(estimates, median)[1]
         with suppress(UnusableShards):  # Outliers stay if the other shards lack a class or a link.
             rest = (estimate.marginals for estimate in compress(estimates, ~excluded))
@@ -172,17 +177,6 @@ def feature_weights(estimate: LocalEstimate, total: Marginals, weighted: bool) -
     shard = estimate.marginals
     weights = shard.varies * (shard.scales() / total.scales()) ** 2
     return estimate.known * (weights if weighted else np.ones_like(weights))
-
-
-def _median(
-    estimates: Sequence[LocalEstimate], used: np.ndarray, penalties: Penalties, total: Marginals
-) -> np.ndarray:
-    def tables() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for estimate in compress(estimates, used):
-            coefficients = estimate.directions[penalties].coefficients
-            yield estimate.marginals.classes, np.where(estimate.known, coefficients, np.nan)
-
-    return median_by_class(tables, (int(used.sum()), *total.means.shape), free_shift=True)
 
 
 def _nearest_psd(matrix: np.ndarray) -> np.ndarray:

@@ -76,10 +76,10 @@ def with_drift(
     diagonal = np.maximum(inside / scales**2, 1e-12)
     residuals = (total.offsets - within.offsets)[:, at] / scales - beta @ between.T @ between
     residuals -= beta * (inside - within.variances[at]) / scales**2
-    step = _solve(diagonal, between, residuals)
+    step = np.linalg.solve(np.diag(diagonal) + (gram := between.T @ between), residuals.T).T
     assumed = total.shares @ step**2 @ diagonal
     if (seen := sum(total.shares @ ((step @ s.T) ** 2).sum(axis=1) for s in sketches)) > assumed:
-        step = _solve(diagonal * seen / assumed, between, residuals)
+        step = np.linalg.solve(np.diag(diagonal * seen / assumed) + gram, residuals.T).T
 
     before, after = np.zeros((2, *total.means.shape))
     before[:, model.features] = after[:, model.features] = model.coefficients
@@ -87,13 +87,3 @@ def with_drift(
     moved = fisher_model(after, total)
     shifts = moved.intercepts - fisher_model(before, within).intercepts
     return replace(moved, intercepts=model.intercepts + shifts)
-
-
-def _solve(diagonal: np.ndarray, rows: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """targets @ (diag(diagonal) + rowsᵀrows)⁻¹."""
-    roots = np.sqrt(diagonal)
-    _, values, vectors = np.linalg.svd(rows / roots, full_matrices=False)
-    scaled = targets / roots
-    along = scaled @ vectors.T
-    across = scaled - along @ vectors if len(vectors) < len(roots) else 0.0
-    return (across + along / (1 + values**2) @ vectors) / roots

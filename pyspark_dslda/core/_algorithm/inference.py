@@ -3,8 +3,13 @@
 import numpy as np
 from scipy import special
 
-from pyspark_dslda.core._algorithm.aggregate import Consensus, aggregate, effect_sizes
-from pyspark_dslda.core._algorithm.local import DEFAULT_PENALTIES, Direction, LocalEstimate
+from pyspark_dslda.core._algorithm.aggregate import Consensus, aggregate
+from pyspark_dslda.core._algorithm.local import (
+    DEFAULT_PENALTIES,
+    Direction,
+    LocalEstimate,
+    effect_sizes,
+)
 from pyspark_dslda.core._moments.marginals import Marginals
 
 # The default threshold aims at prediction, where a missed feature costs more than a false one.

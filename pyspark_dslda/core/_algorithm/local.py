@@ -15,7 +15,7 @@ from pyspark_dslda.core._algorithm.shard_programs import (
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.outliers import Fences
 
-HEAVY_TAILS = 9.0  # the exponential's kurtosis; the Gaussian's is 3
+GAUSSIAN_KURTOSIS, HEAVY_TAILS = 3.0, 9.0  # The second is the exponential's.
 
 
 @dataclass(frozen=True)
@@ -103,6 +103,12 @@ class LocalEstimate:
     fences: Fences | None = None  # against gross outliers; a site's file never holds them
     known: np.ndarray | bool = True  # (d,), False for what a site has withheld, or lacks
     sketch: np.ndarray | None = None  # S with SᵀS about Σ; only in files before version 3
+
+    @property
+    def tails(self) -> np.ndarray:
+        """The kurtosis, but at least the Gaussian's: a few rows can look light-tailed by chance."""
+        measured = 0 * self.marginals.variances if self.kurtosis is None else self.kurtosis
+        return np.maximum(measured, GAUSSIAN_KURTOSIS)
 
     def covariance_factor(self) -> np.ndarray:
         """S, for the part of Σ that the products of the shard's direction β show.

@@ -1,11 +1,11 @@
 """Medians over shards, and how far each shard lies from them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from itertools import compress
 
 import numpy as np
 
 from pyspark_dslda.core._algorithm.local import LocalEstimate
-from pyspark_dslda.core._moments.marginals import Marginals
 
 _STACK_ENTRIES = 2**22
 _POLISH_STEPS = 20
@@ -13,67 +13,80 @@ _POLISH_STEPS = 20
 _OUTLIER_RATIO, _OUTLIER_FLOOR = 3.0, 0.5
 
 
-def median_by_class(
-    shards: Callable[[], Iterable[tuple[np.ndarray, np.ndarray]]],
-    shape: tuple[int, ...],
+def median_of(
+    estimates: Sequence[LocalEstimate],
+    table: Callable[[LocalEstimate], np.ndarray],
+    among: np.ndarray,
     free_shift: bool = False,
 ) -> np.ndarray:
-    """The (K, d) median of m tables, each given as its classes and one row a class.
+    """The median of the tables `among` some shards. They are (·, d), with NaN for no value.
 
     With `free_shift`, a table is known only up to a shift of all its rows, and median polish
-    aligns the tables. NaN is no value. Columns go in blocks, so memory does not grow with m.
+    aligns the tables. Columns go in blocks, so memory does not grow with the shards.
     """
-    count, classes, d = shape
-    result = np.zeros((classes, d))
-    width = max(1, _STACK_ENTRIES // (count * classes))
-    for start in range(0, d, width):
+    result = np.zeros_like(table(estimates[among.argmax()]))
+    width = max(1, _STACK_ENTRIES // (len(estimates) * len(result)))
+    for start in range(0, result.shape[1], width):
         block = result[:, start : start + width]
-        stack, held = np.zeros((count, *block.shape)), np.zeros((count, classes), dtype=bool)
-        for shard, (present, table) in enumerate(shards()):
-            stack[shard, present] = table[present, start : start + width]
-            held[shard, present] = True
+        tables = map(table, compress(estimates, among))
+        stack = np.array([each[:, start : start + width].copy() for each in tables])
+        held = ~np.isnan(stack)
+        middles = [(held.sum(axis=0) - 1) // 2, held.sum(axis=0) // 2]
         for _ in range(_POLISH_STEPS if free_shift and (held != held[0]).any() else 1):
             if free_shift:
-                stack -= np.mean(stack - block, axis=1, keepdims=True, where=held[:, :, None])
-            for label in np.flatnonzero(held.any(axis=0)):
-                values = stack[held[:, label], label]
-                values[:, np.isnan(values).all(axis=0)] = 0
-                block[label] = (np.nanmedian if np.isnan(values).any() else np.median)(values, 0)
+                shifts = np.nansum(stack - block, axis=1) / held.sum(axis=1).clip(min=1)
+                stack -= shifts[:, None]
+            ranked = np.sort(stack, axis=0)  # NaN goes last.
+            block[:] = np.nan_to_num(np.take_along_axis(ranked, np.array(middles), 0).mean(axis=0))
     return result
+
+
+def class_table(values: np.ndarray, estimate: LocalEstimate, classes: int) -> np.ndarray:
+    """(classes, d): a shard's row for each class, with NaN for those that it lacks."""
+    table, present = np.full((classes, values.shape[1]), np.nan), estimate.marginals.classes
+    table[present] = values[present]
+    return table
+
+
+def median_shard(estimates: Sequence[LocalEstimate], classes: int) -> tuple[np.ndarray, ...]:
+    """Its class means, (classes, d); its variances; and its kurtosis, at least the Gaussian's."""
+
+    def table(each: LocalEstimate) -> np.ndarray:
+        own = each.marginals
+        return np.vstack([class_table(own.means, each, classes), own.variances, each.tails])
+
+    medians = median_of(estimates, table, among=np.ones(len(estimates), dtype=bool))
+    return medians[:-2], medians[-2], medians[-1]
 
 
 def site_distances(
     estimates: Sequence[LocalEstimate], coefficients: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each shard's distance from the median shard, and whether that makes it an outlier."""
-    count, (classes, d) = len(estimates), coefficients.shape
-    means = median_by_class(
-        lambda: ((e.marginals.classes, e.marginals.means) for e in estimates), (count, classes, d)
-    )
-    variances = median_by_class(
-        lambda: ((np.arange(1), e.marginals.variances[None]) for e in estimates), (count, 1, d)
-    )[0]
-    gaps = np.array(
-        [_gaps(e.marginals, means, variances * e.known, coefficients * e.known) for e in estimates]
-    )
-    sizes = np.array([e.marginals.size for e in estimates])
+    """Each shard's distance from the median shard, and whether that makes it an outlier.
+
+    It is the largest of those in location, in spread, and in how the model separates its classes.
+    """
+    means, variances, _ = median_shard(estimates, len(coefficients))
+    distances, sizes = np.zeros((len(estimates), 3)), np.zeros((len(estimates), 1))
+    for at, estimate in enumerate(estimates):
+        own, varies = estimate.marginals, variances * estimate.known > 0
+        shares, both = (
+            own.shares[own.classes],
+            np.array([own.means[own.classes], means[own.classes]]),
+        )
+        location = np.sqrt((shares @ (both[0] - both[1]) ** 2)[varies] / variances[varies])
+        varies &= own.variances > 0
+        spread = np.abs(np.log(own.variances[varies] / variances[varies])) / 2
+        directions = (
+            coefficients[own.classes] - shares @ coefficients[own.classes]
+        ) * estimate.known
+        seen, expected = (shares @ (directions * (m - shares @ m)).sum(axis=1) for m in both)
+        separation = abs(1 - seen / expected) if expected > 0 else 0.0
+        distances[at], sizes[at] = (
+            (location.max(initial=0), spread.max(initial=0), separation),
+            own.size,
+        )
     # Chance alone takes a small shard further from the others.
-    allowance = np.sqrt(np.maximum(1, np.median(sizes) / sizes))[:, None]
-    limits = np.maximum(_OUTLIER_RATIO * np.median(gaps, axis=0) * allowance, _OUTLIER_FLOOR)
-    return gaps.max(axis=1), (gaps > limits).any(axis=1)
-
-
-def _gaps(
-    marginals: Marginals, means: np.ndarray, variances: np.ndarray, coefficients: np.ndarray
-) -> tuple[float, float, float]:
-    """How a shard differs in location, in spread, and in how the model separates its classes."""
-    classes, varying = marginals.classes, variances > 0
-    shares, own, usual = marginals.shares[classes], marginals.means[classes], means[classes]
-    location = np.sqrt((shares @ (own - usual) ** 2)[varying] / variances[varying])
-    both = varying & (marginals.variances > 0)
-    spread = np.abs(np.log(marginals.variances[both] / variances[both])) / 2
-
-    directions = coefficients[classes] - shares @ coefficients[classes]
-    seen, expected = (shares @ (directions * (m - shares @ m)).sum(axis=1) for m in (own, usual))
-    separation = abs(1 - seen / expected) if expected > 0 else 0.0
-    return location.max(initial=0.0), spread.max(initial=0.0), separation
+    allowance = np.sqrt(np.maximum(1, np.median(sizes) / sizes))
+    limits = np.maximum(_OUTLIER_RATIO * np.median(distances, axis=0) * allowance, _OUTLIER_FLOOR)
+    return distances.max(axis=1), (distances > limits).any(axis=1)

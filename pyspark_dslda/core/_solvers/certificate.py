@@ -1,4 +1,4 @@
-"""Proofs that an answer is optimal, or that a program has none, whichever solver found it.
+"""Proofs that a solution is optimal, or that a program has none, whichever solver found it.
 
 The dual program is  max bᵀy − λ‖y‖₁  subject to  ‖Σy‖∞ ≤ 1.  Programs come in blocks: row p of
 `targets`, `primal` and `dual` is the b, x and y of program p. `sigma` is one matrix for them
@@ -63,17 +63,25 @@ def times(rows: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     return to_sparse(rows) @ sigma
 
 
+def largest(sizes: np.ndarray, bars: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The places of each row's largest `sizes` above its bar, up to its count."""
+    rows, at = np.divmod(np.flatnonzero(sizes > bars[:, None]), sizes.shape[1])
+    order = np.lexsort((-sizes[rows, at], rows))
+    order = order[np.arange(len(rows)) - np.searchsorted(rows, rows) < counts[rows]]
+    return rows[order], at[order]
+
+
 def row_dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.einsum("...j,...j->...", left, right)
 
 
-def certify(sigma: np.ndarray, targets: np.ndarray, lam: float, answers: Claims) -> np.ndarray:
-    """Which answers are proved: by primal and dual feasibility and no gap, or by their ray."""
+def certify(sigma: np.ndarray, targets: np.ndarray, lam: float, claims: Claims) -> np.ndarray:
+    """Which claims are proved: by primal and dual feasibility and no gap, or by their ray."""
     scales = unit_scales(sigma)
-    # Wide answers are nearly all zeros, so the sums run over the other entries alone.
-    flat = np.flatnonzero((answers.primal != 0) | (answers.dual != 0) | (targets != 0))
+    # Wide claims are nearly all zeros, so the sums run over the other entries alone.
+    flat = np.flatnonzero((claims.primal != 0) | (claims.dual != 0) | (targets != 0))
     at = np.divmod(flat, targets.shape[1])
-    x, y, b = answers.primal[at], answers.dual[at], targets[at]
+    x, y, b = claims.primal[at], claims.dual[at], targets[at]
     s = np.broadcast_to(scales, targets.shape)[at]
 
     def sums(values: np.ndarray) -> np.ndarray:
@@ -83,7 +91,7 @@ def certify(sigma: np.ndarray, targets: np.ndarray, lam: float, answers: Claims)
     cost, gain = sums(np.abs(x)), sums(b * y - lam * np.abs(y))
     gap_ok = np.abs(cost - gain) <= TOLERANCE * (cost + sums(np.abs(b * y)))
 
-    fitted = times(answers.primal, sigma)
+    fitted = times(claims.primal, sigma)
     fitted /= scales
     reach = np.maximum(fitted.max(axis=1), -fitted.min(axis=1))
     fitted[at] -= b / s
@@ -91,7 +99,7 @@ def certify(sigma: np.ndarray, targets: np.ndarray, lam: float, answers: Claims)
     residual -= lam * (1 + TOLERANCE) / scales
     primal_ok = residual.max(axis=1) <= TOLERANCE * size_x
 
-    gradient = times(answers.dual, sigma)
+    gradient = times(claims.dual, sigma)
     gradient /= scales
     leak = np.abs(gradient, out=gradient).max(axis=1)
     gradient -= (1 + TOLERANCE) / scales
@@ -100,8 +108,8 @@ def certify(sigma: np.ndarray, targets: np.ndarray, lam: float, answers: Claims)
     no_noise = (reach >= _VANISHING * size_x) & (leak >= _VANISHING * size_y)
     proved = primal_ok & dual_ok & gap_ok & no_noise
 
-    if answers.infeasible.any():
+    if claims.infeasible.any():
         # Every feasible x has  gain ≤ xᵀΣy ≤ size_x · leak.
         size_b = (np.abs(targets) / scales).max(axis=1)
-        proved = np.where(answers.infeasible, gain > _UNBOUNDED * size_b * leak, proved)
+        proved = np.where(claims.infeasible, gain > _UNBOUNDED * size_b * leak, proved)
     return proved

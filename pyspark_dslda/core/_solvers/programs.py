@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.linalg import issymmetric
 
 from pyspark_dslda.core._solvers.certificate import to_sparse, unit_scales
 from pyspark_dslda.core._solvers.solve import choose_solver, solve
@@ -44,15 +45,14 @@ def _checked_matrix(sigma: ArrayLike) -> np.ndarray:
     matrix = np.ascontiguousarray(dense, dtype=np.float64)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"sigma must be a square matrix; got shape {matrix.shape}.")
-    for start in range(0, len(matrix), 256):
-        at = slice(start, start + 256)
-        rows, mirrored = matrix[at], matrix[:, at].T
-        if not np.isfinite(rows).all():
-            raise ValueError("sigma holds NaN or infinity. Remove or fill them in the data first.")
-        if not np.array_equal(rows, mirrored):
-            scales = unit_scales(matrix)
-            if (np.abs(rows - mirrored) > 1e-9 * np.outer(scales[at], scales)).any():
-                raise ValueError("sigma must be symmetric. Pass (sigma + sigma.T) / 2.")
+    if not np.isfinite(matrix).all():
+        raise ValueError("sigma holds NaN or infinity. Remove or fill them in the data first.")
+    scales = unit_scales(matrix)
+    if (
+        not issymmetric(matrix)
+        and (np.abs(matrix - matrix.T) > 1e-9 * np.outer(scales, scales)).any()
+    ):
+        raise ValueError("sigma must be symmetric. Pass (sigma + sigma.T) / 2.")
     return matrix
 
 

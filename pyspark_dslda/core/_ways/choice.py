@@ -7,9 +7,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from pyspark_dslda.core._algorithm.aggregate import effect_sizes, hard_threshold
+from pyspark_dslda.core._algorithm.aggregate import hard_threshold
 from pyspark_dslda.core._algorithm.inference import default_threshold, least_threshold
-from pyspark_dslda.core._algorithm.local import CLOSED_FORMS, PROGRAMS, Direction, Penalties
+from pyspark_dslda.core._algorithm.local import (
+    CLOSED_FORMS,
+    PROGRAMS,
+    Direction,
+    Penalties,
+    effect_sizes,
+)
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._algorithm.shard_programs import DIAGONAL_LAM, FEW_FEATURES
 from pyspark_dslda.core._classifier.held_out import SizePenalty
@@ -56,7 +62,7 @@ def best_penalties(shards: FirstRound, settings: RoundSettings) -> RoundSettings
         )
         margin = is_usual * _MARGIN / math.sqrt(max(shards.total.size, 1e4))
         margin /= len(shards.total.classes) - 1  # as the predicted losses differ less
-        model, tests = fisher_model(kept, average.basis), shards.tests(tried)
+        model, tests = fisher_model(kept, average.basis), shards.tests(average)
         if settings.chooses:  # A lower λ must pay for its longer list, as on the path.
             margin -= penalty.of(np.array(len(model.features))) / tests.own_loss
         return tests.log_loss(model) - margin
@@ -71,20 +77,21 @@ def own_threshold(shards: FirstRound, settings: RoundSettings) -> float:
     if settings.penalties not in CLOSED_FORMS:
         return factor * default_threshold(average, settings.standardize)
     sizes = effect_sizes(average.coefficients, average.basis) * average.basis.scales()
-    return max(factor * shards.tests(settings).threshold, least_threshold(sizes, average.basis))
+    return max(factor * shards.tests(average).threshold, least_threshold(sizes, average.basis))
 
 
 def _offered(shards: FirstRound, settings: RoundSettings) -> list[Penalties]:
     """Those that every shard has sent, and some have tested."""
     if settings.adaptive:
         programs, closed = (
-            shards.tests(replace(settings, penalties=each)) for each in (PROGRAMS, CLOSED_FORMS[0])
+            shards.tests(shards.average(replace(settings, penalties=each)))
+            for each in (PROGRAMS, CLOSED_FORMS[0])
         )
         if not programs.shards or closed.solved > 0.5:  # too small or too large for a closed form
             return [PROGRAMS]
         forms = CLOSED_FORMS[: len(shards.estimates)]
         return [*[PROGRAMS] * bool(programs.solved >= _MIN_SOLVED), *forms]
-    if not (settings.chooses and shards.tests(settings).shards):
+    if not (settings.chooses and shards.tests(shards.average(settings)).shards):
         return [settings.penalties]
     offered, fresh = [settings.penalties, *settings.penalties.alternatives()], {settings.penalties}
     for sent in (each.directions for each in shards.estimates if each.directions):

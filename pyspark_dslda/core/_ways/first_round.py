@@ -43,16 +43,10 @@ class FirstRound:
 
     def __post_init__(self) -> None:
         self._average = cache(partial(aggregate, self.estimates))
-        self._tests: dict[int, PooledTests] = {}
+        self.tests = cache(partial(PooledTests, self.estimates))  # of an average
 
     def average(self, settings: RoundSettings) -> Consensus:
         return self._average(settings.penalties, settings.robust, settings.weighted)
-
-    def tests(self, settings: RoundSettings) -> PooledTests:
-        average = self.average(settings)
-        if id(average) not in self._tests:
-            self._tests[id(average)] = PooledTests(self.estimates, average)
-        return self._tests[id(average)]
 
 
 def first_round(view: View, worker: Worker, grid: Sequence[RoundSettings]) -> FirstRound:

@@ -86,6 +86,6 @@ def fit_paper(view: View, settings: RoundSettings, worker: Worker = solve_shard)
     # 4. Beyond the paper: scale the scores so that the probabilities hold on held-out rows, and,
     #    if shards count by their precision, allow for features whose level differs between them.
     if settings.calibrated:
-        model = shards.tests(best).calibrated(model)
+        model = shards.tests(average).calibrated(model)
     model = with_drift(model, shards.estimates, ~average.excluded, average.basis, average.marginals)
     return Fit.of_round(view, shards, settings, average, threshold, model)

@@ -1,7 +1,5 @@
 """Whether one round's own figures show that it falls short of a fit on the pooled rows."""
 
-from dataclasses import replace
-
 from pyspark_dslda.core._algorithm.drift import drifting
 from pyspark_dslda.core._algorithm.local import HEAVY_TAILS, mean_kurtosis
 from pyspark_dslda.core._ways.result import Round
@@ -13,7 +11,7 @@ _ROWS_A_FEATURE = 10  # Dense directions of fewer are too noisy for a threshold 
 def shortfall(made: Round) -> str | None:
     """Why a second round is needed, if it is."""
     average, total, count = made.average, made.shards.total, len(made.shards.estimates)
-    tests = made.shards.tests(replace(made.settings, penalties=average.penalties))
+    tests = made.shards.tests(average)
     if (least := total.rows[total.classes].min() / count) < _CLASS_ROWS:
         return f"the shards are small, with {least:.0f} rows of the rarest class each"
     if not average.used.all():
