@@ -33,7 +33,7 @@ class ClosedForm:
         self._sigma, self._folds = sigma, folds
         self.is_tall = folds.marginals.size >= _TALL * len(sigma)
         # The ridge would count a feature once for each copy of it, so only the first is kept.
-        self._kept = kept = folds.marginals.varies & ~_is_copy(sigma, folds.whole_gaps)
+        self._kept = kept = folds.marginals.varies & ~_is_copy(sigma, folds.mu)
         if from_rows:  # With fewer rows than features, their n x n Gram matrix is the smaller.
             root = folds.residuals * np.sqrt(folds.weights)[:, None] * kept
             values, vectors = np.linalg.eigh(root @ root.T)
@@ -51,11 +51,11 @@ class ClosedForm:
             vectors**2,
             folds.all_removed(rotated),
         )
-        # Row 0 has the gaps of the whole shard. Their part outside Σ's range sees only the ridge.
-        gaps = np.concatenate([folds.whole_gaps[None], folds.gaps]) * kept
-        self._inside = _stacked(gaps, vectors)
-        self._outside = gaps - _stacked(self._inside, vectors.T)
-        self._outside *= np.abs(self._outside) > 1e-9 * np.abs(gaps).max()
+        # Row 0 has the whole shard's μ. Its part outside Σ's range sees only the ridge.
+        mus = np.concatenate([folds.mu[None], folds.fold_mus]) * kept
+        self._inside = _stacked(mus, vectors)
+        self._outside = mus - _stacked(self._inside, vectors.T)
+        self._outside *= np.abs(self._outside) > 1e-9 * np.abs(mus).max()
         self._solved: dict[float, np.ndarray] = {}
 
     def best_ridge(self, searches: bool) -> float:
@@ -104,7 +104,7 @@ class ClosedForm:
     def _harmless_cut(self, ridge: float) -> float:
         """The highest threshold that moves the scores no more than dropping noise would."""
         folds, beta = self._folds, self._solve(ridge)[0]
-        separation = folds.class_mean(beta, folds.whole_gaps)
+        separation = folds.class_mean(beta, folds.mu)
         noise = (len(folds.marginals.classes) - 1 + separation) / folds.marginals.size
         for cut in self._thresholds(ridge, _CUTS)[::-1]:
             dropped = beta - folds.cut(beta, cut)
@@ -158,13 +158,13 @@ def _stacked(stack: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return (stack.reshape(len(stack) * stack.shape[1], -1) @ matrix).reshape(*stack.shape[:2], -1)
 
 
-def _is_copy(sigma: Covariance, gaps: np.ndarray) -> np.ndarray:
+def _is_copy(sigma: Covariance, mus: np.ndarray) -> np.ndarray:
     """(d,): which standardized features equal an earlier one, up to their sign.
 
-    Copies have the same (C, d) `gaps` and the same row of Σ, as two random sums of each show.
+    Copies have the same (C, d) `mus` and the same row of Σ, as two random sums of each show.
     """
     rng = np.random.default_rng(0)
-    sums = times(sigma, rng.normal(size=(2, len(sigma)))) + rng.normal(size=(2, len(gaps))) @ gaps
+    sums = times(sigma, rng.normal(size=(2, len(sigma)))) + rng.normal(size=(2, len(mus))) @ mus
     signatures = (sums * np.sign(sums[0])).T.astype(np.float32)
     _, firsts = np.unique(signatures, axis=0, return_index=True)
     return ~np.isin(np.arange(len(sigma)), firsts)

@@ -26,15 +26,15 @@ class ShardFolds(SampleFolds):
     """
 
     def __init__(self, marginals: Marginals, sample: RowSample) -> None:
-        self.whole_gaps = contrasts(marginals) / marginals.scales()
-        count = min(_FOLDS, max(3, _FOLD_ENTRIES // self.whole_gaps.size))
+        self.mu = contrasts(marginals) / marginals.scales()
+        count = min(_FOLDS, max(3, _FOLD_ENTRIES // self.mu.size))
         super().__init__(marginals, sample, count)
         two = len(self.shares) == 2
         # (K, C): turns a direction into one row a class, centred on the class shares.
         self._to_classes = np.c_[[0.0, 1.0]] - self.shares[1] if two else np.eye(len(self.shares))
         self._centres = self.shares @ self.shifts
         moved = self.shifts - self._centres[:, None]
-        self.gaps = self.whole_gaps + (moved[:, 1:] - moved[:, :1] if two else moved)  # by fold
+        self.fold_mus = self.mu + (moved[:, 1:] - moved[:, :1] if two else moved)
 
     @property
     def rows(self) -> float:
@@ -60,8 +60,8 @@ class ShardFolds(SampleFolds):
 
     def slope(self, by_fold: np.ndarray) -> float:
         """The factor that makes these directions those of Fisher's rule, on held-out rows."""
-        gaps, spread = self._gaussian(self._scores(by_fold))
-        return gaussian_slope(self.shares @ gaps, spread)
+        margins, spread = self._gaussian(self._scores(by_fold))
+        return gaussian_slope(self.shares @ margins, spread)
 
     def standard_error(self, losses: np.ndarray, others: np.ndarray) -> float:
         """Of the difference between two sums of `losses`."""
@@ -84,9 +84,9 @@ class ShardFolds(SampleFolds):
         )
         by_class = self._to_classes @ directions
 
-        # 2. The gaps bₖᵀ(μₖ − μ̄).
+        # 2. The margins bₖᵀ(μₖ − μ̄), by which each class's mean score exceeds the overall mean.
         optimism = self._gaussian(fitted[0])[0] - self._gaussian(held_out[0])[0]
-        gaps = (by_class[0] * self.offsets).sum(axis=1) - optimism
+        margins = (by_class[0] * self.offsets).sum(axis=1) - optimism
 
         # 3. The products with Σ, and the (2, 2) covariances of the two scores within classes.
         new, seen = (np.array([*map(self._centred, each)]) for each in (held_out, fitted))
@@ -112,7 +112,7 @@ class ShardFolds(SampleFolds):
             products=np.array([padded(each * self.marginals.scales()) for each in products]),
             spreads=spreads,
             correlated=float(spreads[1, 1] / (self.class_mean(whole, whole) + 1e-300)),
-            gaps=padded(gaps),
+            gaps=padded(margins),
             loss=float(self.tested @ calibration.losses),
             correction=np.append(np.log(calibration.slope), padded(calibration.offsets)),
             error=float(self.tested @ (calibration.scores.argmax(axis=0) != self.labels)),
@@ -130,8 +130,8 @@ class ShardFolds(SampleFolds):
 
     def _calibration(self, scores: np.ndarray, offsets: bool) -> Calibration:
         """It starts from the log likelihood ratios that Gaussian scores would have."""
-        gaps, spread = self._gaussian(scores)
-        ratios = gaussian_slope(self.shares @ gaps, spread) * (scores - gaps[:, None] / 2)
+        margins, spread = self._gaussian(scores)
+        ratios = gaussian_slope(self.shares @ margins, spread) * (scores - margins[:, None] / 2)
         return calibrate(ratios, self.labels, self.tested, len(self.labels), offsets=offsets)
 
     def _class_means(self, scores: np.ndarray) -> np.ndarray:
@@ -145,13 +145,13 @@ class ShardFolds(SampleFolds):
     def _gaussian(self, scores: np.ndarray) -> tuple[np.ndarray, float]:
         """How far score k's mean in class k is above its mean, and the variance within classes."""
         means = self._class_means(scores)
-        gaps = means.diagonal() - means @ self.shares
+        margins = means.diagonal() - means @ self.shares
         spread = float(self.shares @ (scores - means[:, self.labels]) ** 2 @ self.tested)
-        return gaps, spread
+        return margins, spread
 
 
-def gaussian_slope(gap: float, spread: float) -> float:
+def gaussian_slope(margin: float, spread: float) -> float:
     """βᵀμ / βᵀΣβ, which is 1 for β = Σ⁻¹μ. It is bounded where either vanishes."""
     if spread <= 0:
-        return 1 / _MIN_SLOPE if gap > 0 else 1.0
-    return float(np.clip(gap / spread, _MIN_SLOPE, 1 / _MIN_SLOPE))
+        return 1 / _MIN_SLOPE if margin > 0 else 1.0
+    return float(np.clip(margin / spread, _MIN_SLOPE, 1 / _MIN_SLOPE))

@@ -9,7 +9,7 @@ from pyspark_dslda.core._algorithm.aggregate import Consensus, feature_weights
 from pyspark_dslda.core._algorithm.local import LocalEstimate, effect_sizes
 from pyspark_dslda.core._classifier.linear_model import LinearModel
 
-_MANY_GAPS = 12  # between class means; they measure a variance to 40%
+_MANY_DIFFERENCES = 12  # differences between class means; they measure a variance to 40%
 _FEW_ROWS, _FEW_CLASS_ROWS = 60, 14  # in a shard. With more, its own folds test better.
 
 
@@ -20,7 +20,7 @@ class MeansTest:
         total = consensus.marginals
         #: Whether this test is better than those of the shards' own folds.
         self.is_sharp = (
-            self.shards * (len(total.classes) - 1) >= _MANY_GAPS
+            self.shards * (len(total.classes) - 1) >= _MANY_DIFFERENCES
             and total.size < max(_FEW_ROWS, _FEW_CLASS_ROWS * len(total.classes)) * self.shards
         )
 
@@ -29,7 +29,7 @@ class MeansTest:
         consensus, at, beta = self._consensus, model.features, model.coefficients
         total, scales = consensus.basis, consensus.basis.scales()
         mass = sum(weights for _, weights in self._weighted())
-        gap = impurity = spread = freedom = between = 0.0
+        margin = impurity = spread = freedom = between = 0.0
         for estimate, weights in self._weighted():
             own = estimate.marginals.padded(len(total.rows))
             sent = estimate.directions[consensus.penalties].coefficients
@@ -39,7 +39,7 @@ class MeansTest:
             others /= np.where(mass - weights > 1e-9 * mass, mass - weights, np.inf)
             kept = np.argsort(-effect_sizes(others, total) * scales, kind="stable")[: len(at)]
             share = own.weights.sum() / total.weights.sum()
-            gap += share * own.shares @ (others[:, kept] * own.offsets[:, kept]).sum(axis=1)
+            margin += share * own.shares @ (others[:, kept] * own.offsets[:, kept]).sum(axis=1)
             impurity += share * own.impurity
 
             # A class mean of n rows has 1/n of a row's variance. A shift of them all is drift.
@@ -48,7 +48,7 @@ class MeansTest:
             spread += ((misses - drift) ** 2 @ total.shares) @ (1 / own.mean_variances)
             freedom += len(misses) - 1
             between += share * drift**2 @ total.shares
-        return gap / impurity * total.impurity, spread / freedom + between * (
+        return margin / impurity * total.impurity, spread / freedom + between * (
             not consensus.weighted
         )
 

@@ -17,11 +17,9 @@ from pyspark_dslda.core._moments.marginals import Marginals
 
 # The paper's estimate is left as it is, unless the log of its slope is further from 0 than this.
 _NEAR_ONE = 0.17
-_LEAST_SHARDS = 3  # whose class means can stand in for held-out rows
+_LEAST_SHARDS = 3  # whose class means can serve as held-out rows
 _LUCK = 6.0  # Picking among a few thresholds and ridges gives pure noise a χ² of about this size.
-# A bound is rough, so it binds only where it is passed by this factor. That on the spread binds at
-# once under heavy tails, where shards never share one Σ.
-_SLACK = 2.0
+_SLACK = 2.0  # The bound on the spread is rough, so it has this much, but for heavy tails.
 _LOSS_DECAY = 3.2  # The log loss of two equal Gaussian classes falls about as exp(−Δ² / 6.4).
 
 
@@ -61,7 +59,7 @@ class PooledTests:
                     "optimism": np.pad((b * own.offsets).sum(axis=1) - test.gaps, (0, extra))
                     * by_class,
                     "own spread": (test.spreads - _dots(both, test.products, own.shares)) / mixed,
-                    "gap": own.shares @ test.gaps / mixed,
+                    "margin": own.shares @ test.gaps / mixed,
                     "log spread": math.log(test.spreads[0, 0] / mixed + 1e-300),
                     "spread": test.spreads[0, 0] / mixed,
                     "threshold": test.threshold * math.sqrt(own.size * mixed),
@@ -122,13 +120,15 @@ class PooledTests:
         """
         shares, typical = self._marginals.shares, self._typical
         if self._by_means:
-            gap, spread = self._means.test(model)
+            margin, spread = self._means.test(model)
         else:
-            _, gaps, spread = self._on_new_rows(model)
-            gap = shares @ gaps
+            _, margins, spread = self._on_new_rows(model)
+            margin = shares @ margins
         rate = 1 / (_LOSS_DECAY * (1 - shares @ shares) * (len(self._marginals.classes) - 1))
-        misfit = math.log(typical["loss"]) + rate * _separation(typical["gap"], typical["spread"])
-        return misfit / self._count - rate * _separation(gap, spread)
+        misfit = math.log(typical["loss"]) + rate * _separation(
+            typical["margin"], typical["spread"]
+        )
+        return misfit / self._count - rate * _separation(margin, spread)
 
     def calibrated(self, model: LinearModel) -> LinearModel:
         """With the slope and offsets that new rows will need."""
@@ -139,8 +139,8 @@ class PooledTests:
         # N rows cannot show an error under 1/(N + 2), which is Platt's (1999) bound. Gaussian
         # scores have that error where the mean log odds between two classes are Δ²/2 = 2z².
         total = self._marginals
-        gaps = (model.coefficients * total.offsets[:, model.features]).sum(axis=1)
-        odds, most = total.shares @ gaps / total.impurity, 2 * ndtri(1 / (total.size + 2)) ** 2
+        margins = (model.coefficients * total.offsets[:, model.features]).sum(axis=1)
+        odds, most = total.shares @ margins / total.impurity, 2 * ndtri(1 / (total.size + 2)) ** 2
         if odds <= most:
             return model
         intercepts = np.where(total.rows > 0, most / odds, 1) * model.intercepts
@@ -148,34 +148,38 @@ class PooledTests:
 
     def _by_held_out_rows(self, model: LinearModel) -> LinearModel:
         """At the slope that Gaussian scores would need, times the shards' logistic correction."""
-        beta, gaps, spread = self._on_new_rows(model)
+        beta, margins, spread = self._on_new_rows(model)
         total = self._marginals
         if self._is_bounded and self._correction[0] > 0:
             # Wild values inflate the spread, but a logistic slope takes no notice of them.
             spread *= min(math.exp(self._typical["log spread"]) / spread, 1) ** self._trust
-        slope = self._slope(total.shares @ gaps, spread, self._size) * math.exp(self._correction[0])
+        slope = self._slope(total.shares @ margins, spread, self._size) * math.exp(
+            self._correction[0]
+        )
         if self.solved > 0.5 and abs(math.log(slope)) < _NEAR_ONE and not self.is_corrected:
             return model
         result = fisher_model(slope * beta, total)
         offsets = self._correction[1:]
         if self._is_bounded:  # They belong to the shards' own log odds, and shrink with those.
-            own = _separation(self._typical["gap"], self._typical["spread"]) * math.exp(
+            own = _separation(self._typical["margin"], self._typical["spread"]) * math.exp(
                 self._correction[0]
             )
-            offsets = offsets * min(slope * max(total.shares @ gaps, 0) / max(own, 1e-9), 1)
+            offsets = offsets * min(slope * max(total.shares @ margins, 0) / max(own, 1e-9), 1)
         result.intercepts[total.classes] += offsets[total.classes]
         return result
 
     def _by_class_means(self, model: LinearModel) -> LinearModel:
         """For shards too small to test on rows of their own."""
-        beta, (gap, spread) = np.zeros_like(self._mean[0]), self._means.test(model)
+        beta, (margin, spread) = np.zeros_like(self._mean[0]), self._means.test(model)
         beta[:, model.features] = model.coefficients
-        return fisher_model(self._slope(gap, spread, self._marginals.size) * beta, self._marginals)
+        return fisher_model(
+            self._slope(margin, spread, self._marginals.size) * beta, self._marginals
+        )
 
-    def _slope(self, gap: float, spread: float, rows: float) -> float:
+    def _slope(self, margin: float, spread: float, rows: float) -> float:
         """That of Gaussian scores, less what luck would give."""
-        seen = _separation(gap, spread) * rows / (len(self._marginals.classes) - 1)
-        return gaussian_slope(gap, spread) * max(1 - _LUCK / max(seen, 1e-9), 0.1)
+        seen = _separation(margin, spread) * rows / (len(self._marginals.classes) - 1)
+        return gaussian_slope(margin, spread) * max(1 - _LUCK / max(seen, 1e-9), 0.1)
 
     def _on_new_rows(self, model: LinearModel) -> tuple[np.ndarray, np.ndarray, float]:
         """β, and βₖᵀ(μₖ − μ̄) and βᵀΣβ as they will be on new rows."""
@@ -191,20 +195,13 @@ class PooledTests:
         # Then βᵀΣβ = mᵀΣm + 2rᵀΣm + rᵀΣr. The tests give the first two, Σ's diagonal the last.
         cross = _dots(rest[None], self._product, shares)[0] @ mix
         spread = mix @ self._spreads @ mix + 2 * cross + shares @ rest**2 @ self._variances
-        gaps = (beta * total.offsets).sum(axis=1) - self._optimism
-        return beta, *(self._bounded(model, gaps, spread) if self._is_bounded else (gaps, spread))
-
-    def _bounded(self, model: LinearModel, gaps: np.ndarray, spread: float) -> tuple[Any, float]:
-        """The tests take the shards to share one Σ, which tiny, sorted or heavy-tailed ones do not.
-
-        Their exact variances and class means show where the tests flatter the average.
-        """
-        total = self._marginals
-        uncorrelated = total.shares @ model.coefficients**2 @ total.variances[model.features]
-        least = self._typical["correlated"] * uncorrelated
-        if self._means.shards > 1 and (gap := total.shares @ gaps) > 0:
-            gaps = gaps * np.clip(_SLACK * self._means.test(model)[0] / gap, 0, 1)
-        return gaps, max(spread, least / (1 if self._is_heavy else _SLACK))
+        margins = (beta * total.offsets).sum(axis=1) - self._optimism
+        if self._is_bounded:
+            # The tests take the shards to share one Σ, which tiny, sorted or heavy-tailed ones do
+            # not. Their exact variances show where the tests flatter the average.
+            least = self._typical["correlated"] * (shares @ beta**2 @ total.variances)
+            spread = max(spread, least / (1 if self._is_heavy else _SLACK))
+        return beta, margins, spread
 
 
 def _recentred(stack: np.ndarray, own: Marginals, total: Marginals) -> np.ndarray:
@@ -213,9 +210,9 @@ def _recentred(stack: np.ndarray, own: Marginals, total: Marginals) -> np.ndarra
     return (stack - (shares @ stack)[:, None] / shares.sum()) * (own.rows > 0)[:, None]
 
 
-def _separation(gap: float, spread: float) -> float:
+def _separation(margin: float, spread: float) -> float:
     """The squared distance between the classes along a direction, times their shares."""
-    return max(gap, 0.0) * gaussian_slope(gap, spread)
+    return max(margin, 0.0) * gaussian_slope(margin, spread)
 
 
 def _dots(left: np.ndarray, right: np.ndarray, shares: np.ndarray) -> np.ndarray:

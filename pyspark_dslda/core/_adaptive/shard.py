@@ -42,10 +42,10 @@ class Shard:
 
     @cached_property
     def rough_beta(self) -> np.ndarray:
-        """The lasso's β̂, at a λ that few of the gaps between class means reach by chance."""
+        """The lasso's β̂, at a λ that few of the differences between class means reach by chance."""
         assert self.folds
         lam = math.sqrt(2 * math.log(len(self.sigma)) * np.mean(self.marginals.mean_variances))
-        return lasso.guess(whole(self.sigma), self.folds.whole_gaps, lam, _MOST_ROUGH)
+        return lasso.guess(whole(self.sigma), self.folds.mu, lam, _MOST_ROUGH)
 
     def test(
         self, beta: np.ndarray, ridges: np.ndarray, theta: Solutions, debiased: np.ndarray
@@ -69,8 +69,8 @@ class Shard:
             # β̃ then hardly depends on β̂, whose noise would triple the variance in the folds.
             beta = self.rough_beta
         # How β̂, and μ − Σβ̂, move in each fold.
-        steps = np.zeros_like(folds.gaps)
-        moves = folds.gaps - fitted(steps + beta) - (folds.whole_gaps - times(sigma, beta))
+        steps = np.zeros_like(folds.fold_mus)
+        moves = folds.fold_mus - fitted(steps + beta) - (folds.mu - times(sigma, beta))
         for row, at in enumerate(map(np.flatnonzero, beta)):
             system = block(sigma, at) + np.diag(ridges[row, at] + lasso.ROUGH_RIDGE)
             for fold, own in enumerate(rows[:, at] for rows in removed):

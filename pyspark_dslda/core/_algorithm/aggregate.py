@@ -110,7 +110,7 @@ def _average(
     """
     classes, d = total.means.shape
     laplacian, noise = np.zeros((2, classes, classes))
-    (sums, gaps), (precisions, mass, variances) = np.zeros((2, classes, d)), np.zeros((3, d))
+    (sums, offsets), (precisions, mass, variances) = np.zeros((2, classes, d)), np.zeros((3, d))
     lams, sizes = [], []
     for estimate in compress(estimates, used & ~excluded):
         marginals, direction = estimate.marginals, estimate.directions[penalties]
@@ -123,7 +123,7 @@ def _average(
         by_feature = feature_weights(estimate, total, weighted)
         sums[present] += local @ direction.coefficients[present] * by_feature
         mass += local.trace() * by_feature
-        gaps[present] += local @ marginals.offsets[present]
+        offsets[present] += local @ marginals.offsets[present]
         variances += local.trace() * marginals.variances
 
         separation = _nearest_psd(direction.separation[pairs])
@@ -145,7 +145,7 @@ def _average(
         lams=np.average(lams, axis=0, weights=sizes),
         used=used,
         excluded=excluded,
-        within=without_drift(trusted, total, solver @ gaps, variances / laplacian.trace()),
+        within=without_drift(trusted, total, solver @ offsets, variances / laplacian.trace()),
         weighted=weighted,
     )
 

@@ -25,7 +25,7 @@ def without_drift(
     (inside, shifted), count, cells = np.zeros((2, len(variances))), 0, 0
     for shard in shards:
         share, present = shard.weights.sum() / total.weights.sum(), shard.classes
-        # Only a shift that all classes share is drift; other gaps between them are averaged.
+        # Only a shift that all classes share is drift; any other difference is averaged.
         shifted += (
             share * (shard.shares[present] @ (shard.means[present] - total.means[present])) ** 2
         )

@@ -31,9 +31,11 @@ def wald_statistics(consensus: Consensus) -> np.ndarray:
     classes = consensus.marginals.classes
     identity = np.eye(len(consensus.coefficients))
     contrasts = identity[classes[1:]] - identity[classes[0]]
-    gaps = contrasts @ consensus.coefficients
+    differences = contrasts @ consensus.coefficients
     covariance = contrasts @ consensus.class_covariance @ contrasts.T
-    null = (gaps * np.linalg.solve(covariance, gaps)).sum(axis=0) / precisions(consensus)
+    null = (differences * np.linalg.solve(covariance, differences)).sum(axis=0) / precisions(
+        consensus
+    )
     return null / (1 + null / consensus.marginals.size)  # A coefficient's variance has β²/N in it.
 
 

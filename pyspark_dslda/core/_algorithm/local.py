@@ -1,4 +1,4 @@
-"""What a shard is asked for, and what it sends."""
+"""The penalties that a shard is given, and the estimate that it sends."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -75,7 +75,7 @@ class HeldOut:
 
 @dataclass
 class Direction:
-    """A shard's answer under one pair of penalties, on the features' own scale."""
+    """A shard's estimate under one pair of penalties, on the features' own scale."""
 
     coefficients: np.ndarray  # (K, d), a row a class, known up to a shift common to the rows
     precisions: np.ndarray  # (d,), θⱼᵀΣθⱼ

@@ -24,7 +24,7 @@ def median_of(
     With `free_shift`, a table is known only up to a shift of all its rows, and median polish
     aligns the tables. Columns go in blocks, so memory does not grow with the shards.
     """
-    result = np.zeros_like(table(estimates[among.argmax()]))
+    result = np.zeros_like(table(estimates[int(among.argmax())]))
     width = max(1, _STACK_ENTRIES // (len(estimates) * len(result)))
     for start in range(0, result.shape[1], width):
         block = result[:, start : start + width]
@@ -89,4 +89,4 @@ def site_distances(
     # Chance alone takes a small shard further from the others.
     allowance = np.sqrt(np.maximum(1, np.median(sizes) / sizes))
     limits = np.maximum(_OUTLIER_RATIO * np.median(distances, axis=0) * allowance, _OUTLIER_FLOOR)
-    return distances.max(axis=1), (distances > limits).any(axis=1)
+    return distances.max(axis=1), (distances - limits).max(axis=1) > 0

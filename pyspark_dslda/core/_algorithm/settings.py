@@ -14,7 +14,7 @@ class RoundSettings:
 
     penalties: Penalties = DEFAULT_PENALTIES
     standardize: bool = True
-    robust: bool = False  # The median of the shards stands in for their mean.
+    robust: bool = False  # The median of the shards takes the place of their mean.
     weighted: bool = False  # Shards count by their precision, and their drift is allowed for.
     threshold: float | None = None
     threshold_factor: float = 1.0  # times the t that the data choose

@@ -79,9 +79,9 @@ class ShardPrograms:
     """Every program gets a solution, once; `Solutions.solved` tells which are the paper's own."""
 
     def __init__(
-        self, sigma: np.ndarray, gaps: np.ndarray, marginals: Marginals, options: ShardOptions
+        self, sigma: np.ndarray, mu: np.ndarray, marginals: Marginals, options: ShardOptions
     ) -> None:
-        self._sigma, self._gaps, self._options, self.solver = sigma, gaps, options, options.solver
+        self._sigma, self._mu, self._options, self.solver = sigma, mu, options, options.solver
         self._d, self._n, self._varies = len(sigma), marginals.size, marginals.varies
         units = marginals.scales() / marginals.scales(options.standardize)
         self._ridge = FALLBACK_RIDGE * units**2
@@ -128,11 +128,11 @@ class ShardPrograms:
         d, n, rate = self._d, self._n, penalty.at(self._d, self._n)
         if not penalty.may_rise:
             affordable = math.inf if d <= _NARROW else min(max(n, 20), _NARROW)
-            yield self._solve(to_sparse(self._gaps), rate, affordable, is_capped=False)
+            yield self._solve(to_sparse(self._mu), rate, affordable, is_capped=False)
             return
-        self._choose_solver(to_sparse(self._gaps), rate)
+        self._choose_solver(to_sparse(self._mu), rate)
         # Where Σ is singular, a solution's size shoots up just before the program turns infeasible.
-        step, top = 2**0.5 if d > n else 2.0, np.abs(self._gaps).max()
+        step, top = 2**0.5 if d > n else 2.0, np.abs(self._mu).max()
         rungs = math.ceil(math.log(top / rate, step)) if d > FEW_FEATURES and top > rate else 0
         lams = [rate * step**k for k in range(rungs, -1, -1)]
         lams += [rate * share for share in LOWER_SHARES if n >= _FEW_ROWS]
@@ -141,7 +141,7 @@ class ShardPrograms:
         for at, found in enumerate(self._falling(lams, min(rows, 3 * _DENSE_ABOVE_RATE))):
             if at >= rungs:
                 yield found
-            if found.x.nnz > len(self._gaps) * (
+            if found.x.nnz > len(self._mu) * (
                 _DENSE_ABOVE_RATE if at < rungs else _DENSE_BELOW_RATE
             ):
                 break
@@ -155,7 +155,7 @@ class ShardPrograms:
         """With the ridge, if a program has no solution at the first λ."""
         for has_ridge in (False, True):
             sigma, found = self._ridged if has_ridge else self._sigma, None
-            for found in solve_falling(sigma, self._gaps, lams, self.solver, most):
+            for found in solve_falling(sigma, self._mu, lams, self.solver, most):
                 found.solved &= not has_ridge
                 yield found
             if found:

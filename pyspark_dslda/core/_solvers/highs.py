@@ -86,7 +86,7 @@ class _WorkingSets:
         self.claims, self.prices = Claims.zeros(targets.shape), np.full(len(targets), _PRICE)
         self.rows, self.columns = _both_signs(start.dual) > 0, _both_signs(start.primal) > 0
         # An infeasible start has a dual and no primal.
-        self.columns |= self.rows & ~self.columns.any(axis=1)[:, None]
+        self.columns |= self.rows & ~self.columns.any(axis=1, keepdims=True)
         # HiGHS's tolerances are absolute, so each leading constraint is brought to unit size.
         scales = unit_scales(sigma)
         leading = np.argmax((np.abs(targets) - lam) / scales, axis=1)

@@ -23,7 +23,7 @@ from pyspark_dslda.core._classifier.linear_model import fisher_model
 from pyspark_dslda.core._ways.first_round import FirstRound
 
 # The programs are an alternative if this share of the rows solved them. With fewer, their average
-# is mostly that of the closed forms which stood in for them.
+# is mostly that of the closed forms which were sent in their place.
 _MIN_SOLVED = 0.75
 # Others must beat the paper's rates by this over √N, as near a tie those are the more exact.
 _MARGIN = 5.0

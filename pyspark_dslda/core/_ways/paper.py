@@ -31,14 +31,14 @@ def solve_shard(shard: Shard, grid: Sequence[RoundSettings]) -> dict[Penalties, 
     """β̃ for each pair of penalties in `grid`, from the shard's means and pooled covariance."""
     shard.sigma, marginals = whole(shard.sigma), shard.marginals
     scales = marginals.scales(shard.options.standardize)
-    gaps = contrasts(marginals) / scales  # μ: (1, d), or with more classes (K, d)
-    programs = ShardPrograms(shard.sigma, gaps, marginals, shard.options)
+    mu = contrasts(marginals) / scales  # (1, d), or with more classes (K, d)
+    programs = ShardPrograms(shard.sigma, mu, marginals, shard.options)
 
     @cache
     def debias(beta: Solutions, theta: Solutions) -> Direction:
         shrunken = beta.x.toarray()
         # (3.4): β̃ = β̂ − Θᵀ(Σβ̂ − μ).
-        debiased = shrunken - (theta.x @ (programs.fitted(beta) - gaps).T).T
+        debiased = shrunken - (theta.x @ (programs.fitted(beta) - mu).T).T
         return Direction(
             coefficients=by_class(debiased / scales, marginals),
             precisions=marginals.varies * theta.quadratic / scales**2,
