@@ -57,7 +57,7 @@ train.select("hospital", "diagnosis", "age", "sex", *markers[:3]).show(5)
 
 # MAGIC %md
 # MAGIC ## Fit
-# MAGIC `TableLDA` takes the columns as they are: text, gaps and your own labels.
+# MAGIC `TableLDA` takes the columns as they are: text, missing values and your own labels.
 # MAGIC Forced columns count towards `numTopFeatures`, so 7 leaves room for five markers. With the
 # MAGIC hospital as the group, each fold leaves one hospital out.
 

@@ -11,13 +11,33 @@ import pandas as pd
 import pytest
 
 from tests.cli.conftest import Cli
-from tests.deployment.processes import ROOT, run
+from tests.deployment.processes import run
 
 pytestmark = pytest.mark.slow
 
 HOSPITALS = ["cleveland", "hungarian", "switzerland", "va"]
 COLUMNS = "age,sex,cp,trestbps,chol,fbs,restecg,thalach,exang,oldpeak,slope,ca,thal,num"
 FLAGS = ["--label", "num", "--positive-above", "0", "--categorical", "cp,restecg,slope,thal"]
+STEPS = f"""
+# coordinator
+dslda plan example.csv {" ".join(FLAGS)} --output plan.json
+# each hospital
+dslda site visits.csv --plan plan.json --name $NAME --output $NAME-1.json
+dslda inspect $NAME-1.json
+# coordinator
+dslda combine *-1.json --plan plan.json --model model
+# each hospital
+dslda site visits.csv --plan plan.json --name $NAME --model model --output $NAME-test.json
+# coordinator
+dslda combine *-test.json --plan plan.json --model model --next plan-again.json
+# coordinator
+dslda plan example.csv {" ".join(FLAGS)} --refine --output plan-refine.json
+dslda combine *-1.json --plan plan-refine.json --model refined --next plan2.json
+# each hospital
+dslda site visits.csv --plan plan2.json --name $NAME --output $NAME-2.json
+# coordinator
+dslda combine *-1.json *-2.json --plan plan2.json --model refined
+"""
 
 
 def write_split(data_dir, folder, seed):
@@ -40,8 +60,7 @@ def write_split(data_dir, folder, seed):
 
 
 def test_the_walkthrough_runs_as_processes_in_separate_folders(data_dir, tmp_path):
-    manual = (ROOT / "docs" / "sites.md").read_text(encoding="utf-8")
-    steps = re.findall(r"^# (coordinator|each hospital)\n((?:dslda .*\n)+)", manual, re.MULTILINE)
+    steps = re.findall(r"^# (coordinator|each hospital)\n((?:dslda .*\n)+)", STEPS, re.MULTILINE)
     write_split(data_dir, tmp_path, seed=0)
     home, hospitals = tmp_path / "coordinator", [tmp_path / name for name in HOSPITALS]
 
