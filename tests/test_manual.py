@@ -86,6 +86,9 @@ def test_python(run, spark):
     page = run("docs/python.md", spark=spark)
     assert {"grade", "debt_ratio", "income"} < {*page["model"].selectedColumns}
     assert {row.predictedLabel for row in page["scored"].collect()} == {"default", "repaid"}
+    assert page["ratios"].set_index("feature").loc["debt_ratio", "pValue"] < 1e-6
+    missed, found = page["model"].evaluate(page["test"]).confusionMatrix[1]
+    assert found / (missed + found) == pytest.approx(0.8, abs=0.02)
     assert "remark=urgent" in page["words"]
     assert {9, 10} <= {*page["paper"].selectedFeatures}
 
@@ -123,6 +126,7 @@ def test_sites(run, spark):
     page = run("docs/sites.md", spark=spark)
     assert error("study", "hospitals/west", "outcome") < 0.35
     assert {"age", "pressure", "smoker"} <= {*LocalModel.load("out/refined").columns}
+    assert Path("out/plan-again.json").exists() and not Path("out/plan-last.json").exists()
     assert page["model"].summary.numShards == 2
 
 

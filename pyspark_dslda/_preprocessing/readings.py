@@ -19,7 +19,7 @@ from pyspark_dslda._messages import Message
 from pyspark_dslda._preprocessing.checks import is_censored
 from pyspark_dslda._preprocessing.profile import TAIL, Content, Profile, profile
 
-_MOST_BANDS = 30
+_MOST_BANDS = 30  # different values in a column of bands
 _MOST_CODES = TAIL - 3  # at one end of a column
 _MOST_PADDED = (
     100  # In a text file, more zero-padded values are as likely numbers of a fixed width.

@@ -17,8 +17,8 @@ from pyspark_dslda.core._classifier.logistic import ROUGH, SampleLoss, Start
 from pyspark_dslda.core._moments.centring import marginals_of
 from pyspark_dslda.core._ways.result import Fit
 
-USUAL_PENALTY = 10.0
-_PENALTIES = (100.0, 10.0, 1.0)
+USUAL_PENALTY = 10.0  # where no folds judge the step
+_PENALTIES = (100.0, 10.0, 1.0)  # that the folds try, from nearly LDA to nearly logistic regression
 _CLEAR = 1.0  # standard errors of the gain in held-out log loss
 _WORTH_A_SCAN = 0.01  # of that loss
 

@@ -34,7 +34,7 @@ from pyspark_dslda.core._scans.sample_pass import sample_folds
 from pyspark_dslda.core._scans.view import View
 from pyspark_dslda.core._ways.result import Fit, Tuning
 
-_THRESHOLD_FACTORS = (0.5, 1.0, 1.5, 2.0, 3.0)
+_THRESHOLD_FACTORS = (0.5, 1.0, 1.5, 2.0, 3.0)  # times the t that the data choose
 
 
 def tune(view: View, settings: Settings) -> Fit:

@@ -27,7 +27,7 @@ from pyspark_dslda.core._ways.first_round import FirstRound
 _MIN_SOLVED = 0.75
 # Others must beat the paper's rates by this over √N, as near a tie those are the more exact.
 _MARGIN = 5.0
-_PAST_THE_BEST = 1.03
+_PAST_THE_BEST = 1.03  # λ falls until a shard's held-out loss is this many times its best.
 _SLIGHT_LAM = 0.1  # Debiasing leaves this share, λ', of the bias that λ makes.
 
 
