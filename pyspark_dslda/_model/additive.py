@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from pyspark_dslda._cells.schema import Labels
 from pyspark_dslda._model.assembly import terms_on_features
 from pyspark_dslda._model.basis import Basis
 from pyspark_dslda._model.ramps import Ramps
-from pyspark_dslda._model.terms import Term
+from pyspark_dslda._model.terms import Summed, Term
 from pyspark_dslda._settings.features import Features
 
 CONSTANT = "(constant)"  # the name of the last of a row's `contributions`
@@ -44,6 +45,19 @@ class AdditiveModel:
     @cached_property
     def _ramps(self) -> Ramps | None:
         return Ramps.of(self.terms, self.in_use)
+
+    @cached_property
+    def _summed(self) -> AdditiveModel:
+        return self._with(map(Summed.of, self.terms), self.intercepts)
+
+    @cached_property
+    def parts(self) -> list[AdditiveModel]:
+        """What each input in use adds to the scores."""
+        by_input = groupby(self.terms, lambda term: term.input)
+        return [self._with(own, 0 * self.intercepts) for _, own in by_input]
+
+    def _with(self, terms: Iterable[Term], intercepts: np.ndarray) -> AdditiveModel:
+        return AdditiveModel(self.inputs, self.features, [*terms], intercepts, self.labels)
 
     @property
     def in_use(self) -> np.ndarray:
@@ -108,11 +122,6 @@ class AdditiveModel:
         inputs = Encoding(vector="features")
         return AdditiveModel(inputs, self.features, terms, self.intercepts, self.labels)
 
-    def part(self, at: int) -> AdditiveModel:
-        """What the input at this place adds to the scores."""
-        terms, zeros = [term for term in self.terms if term.input == at], 0 * self.intercepts
-        return AdditiveModel(self.inputs, self.features, terms, zeros, self.labels)
-
     def select(self, x: Any) -> Any:
         """The `values` in an (n, d) array or CSR matrix of vectors."""
         if x.shape[1] != self.features.width:
@@ -125,7 +134,7 @@ class AdditiveModel:
         with np.errstate(invalid="ignore", over="ignore"):
             if self._ramps and self._ramps.suits(values):
                 return self._ramps(values) + self.intercepts
-            scores = self.basis(values) @ self.weights.T + self.intercepts
+            scores = self._summed.basis(values) @ self._summed.weights.T + self.intercepts
             scores[~self.basis.is_valid(values)] = np.nan
         return scores
 
@@ -141,13 +150,14 @@ class AdditiveModel:
 
         With more than two classes those are the odds of the predicted class against the next.
         """
-        weights, constant = self.weights, self.mean_scores
+        summed = self._summed
+        weights, constant = summed.weights, self.mean_scores
         if len(constant) > 1:
             first, second = np.argsort(-(self.scores(values) + shifts), 1, "stable").T[:2]
             weights, constant = (each[first] - each[second] for each in (weights, constant))
-        basis = self.basis(values)
-        parts = weights * ((basis.toarray() if sparse.issparse(basis) else basis) - self.means)
-        owners = np.repeat([t.input for t in self.terms], [t.size for t in self.terms] or 0)
+        basis = summed.basis(values)
+        parts = weights * ((basis.toarray() if sparse.issparse(basis) else basis) - summed.means)
+        owners = np.repeat([t.input for t in self.terms], [t.size for t in summed.terms] or 0)
         starts = np.append(owners.searchsorted(self.in_use), len(owners))
         return np.add.reduceat(np.c_[parts, np.resize(constant, len(parts))], starts, axis=1)
 

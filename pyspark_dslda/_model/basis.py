@@ -119,7 +119,7 @@ def codes_of(feature: Feature) -> np.ndarray | None:
 def _runs(terms: Sequence[Term], places: list[int]) -> Iterator[_Run]:
     def kind(at: int) -> object:
         term = terms[at]
-        is_shared = term.is_elementwise and term.codes is None
+        is_shared = term.elementwise and term.codes is None
         return (type(term), term.missing is None, places[at] - at) if is_shared else at
 
     for _, group in groupby(range(len(terms)), kind):

@@ -7,18 +7,13 @@ The basis functions of a number are 0 at 0, so that sparse rows stay sparse.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
 
-from pyspark_dslda._cells.encoding import UNSEEN
-
-#: Writes a number in some dialect of SQL.
-Literal = Callable[[float], str]
 #: In SQL, where NULL is a cell that cannot be read, this is the place of a missing category.
 NO_LEVEL = -2
 _MOST_DENSE = 8  # basis functions of a category
@@ -35,8 +30,8 @@ class Term:
     codes: np.ndarray | None = None  # numbers, such as -999, that are no amounts
     at_codes: np.ndarray | None = None  # (m,), the basis functions' values at those
 
-    #: Whether `basis` is one function with no parameters, and so takes many columns at once.
-    is_elementwise: ClassVar[bool] = False
+    #: If `basis` is one function with no parameters, and so takes many columns at once: its SQL.
+    elementwise: ClassVar[str] = ""
 
     @property
     def size(self) -> int:
@@ -52,19 +47,16 @@ class Term:
         """(n, m), dense or CSR, from (n, 1) values. `Basis` fills the rows of a number's gaps."""
         raise NotImplementedError
 
-    def sql(self, value: str, literal: Literal) -> list[str]:
-        """The m basis functions. They are NULL where `value` is."""
-        raise NotImplementedError
+    def scores(self, values: np.ndarray) -> np.ndarray:
+        """(n, scores), likewise."""
+        return self.basis(values) @ self.weights.T
 
 
 class Linear(Term):
-    is_elementwise = True
+    elementwise = "{0}"
 
     def basis(self, values: np.ndarray) -> np.ndarray:
         return values
-
-    def sql(self, value: str, literal: Literal) -> list[str]:
-        return [value]
 
 
 class Missing(Term):
@@ -72,9 +64,6 @@ class Missing(Term):
 
     def basis(self, values: np.ndarray) -> np.ndarray:
         return np.zeros_like(values)
-
-    def sql(self, value: str, literal: Literal) -> list[str]:
-        return [f"0 * {value}"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -87,18 +76,12 @@ class Code(Term):
     def basis(self, values: np.ndarray) -> np.ndarray:
         return (values == self.value) * self.height
 
-    def sql(self, value: str, literal: Literal) -> list[str]:
-        return [f"CASE {value} WHEN {literal(self.value)} THEN 1 ELSE 0 * {value} END"]
-
 
 class SignedRoot(Term):
-    is_elementwise = True
+    elementwise = "SIGN({0}) * SQRT(ABS({0}))"
 
     def basis(self, values: np.ndarray) -> np.ndarray:
         return np.sign(values) * np.sqrt(np.abs(values))
-
-    def sql(self, value: str, literal: Literal) -> list[str]:
-        return [f"SIGN({value}) * SQRT(ABS({value}))"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -115,21 +98,12 @@ class PiecewiseLinear(Term):
     def basis(self, values: np.ndarray) -> np.ndarray:
         return np.array([np.interp(values[:, 0], self.knots, own) for own in self.heights]).T
 
-    def sql(self, value: str, literal: Literal) -> list[str]:
-        return [self._sql(value, literal, own) for own in self.heights.tolist()]
+    def scores(self, values: np.ndarray) -> np.ndarray:
+        return self._summed.basis(values)
 
-    def _sql(self, x: str, literal: Literal, heights: list[float]) -> str:
-        slopes, is_corner = np.diff(heights) / np.diff(self.knots), np.ones(len(heights), bool)
-        is_corner[1:-1] = ~np.isclose(slopes[1:], slopes[:-1], rtol=1e-12, atol=0)
-        whens, reached = [], None
-        for (a, low), (b, high) in pairwise(np.c_[self.knots, heights][is_corner].tolist()):
-            if low != high:
-                whens += [f"{x} <= {literal(a)} THEN {literal(low)}"] * (a != reached)
-                rise = f"{literal((high - low) / (b - a))} * ({x} - {literal(a)})"
-                whens.append(f"{x} <= {literal(b)} THEN {literal(low)} + {rise}")
-                reached = b
-        whens.append(f"{x} IS NOT NULL THEN {literal(heights[-1])}")
-        return "\n  WHEN ".join(["CASE", *whens]) + "\nEND"
+    @cached_property
+    def _summed(self) -> PiecewiseLinear:
+        return replace(self, heights=self.weights @ self.heights)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -148,11 +122,6 @@ class Steps(Term):
 
     def basis(self, values: np.ndarray) -> np.ndarray:
         return 1.0 * (values >= self.edges) - (self.edges <= 0)
-
-    def sql(self, value: str, literal: Literal) -> list[str]:
-        return [
-            f"(CAST({value} >= {literal(edge)} AS INT) - {int(edge <= 0)})" for edge in self.edges
-        ]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -177,18 +146,17 @@ class Levels(Term):
         return table if self.size > _MOST_DENSE else table.toarray()
 
     def basis(self, values: np.ndarray) -> Any:
-        places = np.nan_to_num(values[:, 0], nan=NO_LEVEL).astype(int)
-        return self._table[np.minimum(places, self.levels[-1] + 1)]
+        return self._table[self._rows(values)]
 
-    def sql(self, value: str, literal: Literal) -> list[str]:
-        functions = []
-        for level, *heights in zip(
-            self.levels.tolist(), self.heights, self.unseen, self.missing, strict=True
-        ):
-            cases = zip((level, UNSEEN, NO_LEVEL), heights, strict=True)
-            whens = [f"WHEN {at} THEN {literal(h)}" for at, h in cases if h or at == level]
-            functions.append(f"CASE {value} {' '.join(whens)} ELSE 0 * {value} END")
-        return functions
+    def scores(self, values: np.ndarray) -> np.ndarray:
+        return self._scores[self._rows(values)]
+
+    @cached_property
+    def _scores(self) -> np.ndarray:
+        return self._table @ self.weights.T
+
+    def _rows(self, values: np.ndarray) -> np.ndarray:
+        return np.fmax(values[:, 0].clip(max=self.levels[-1] + 1), NO_LEVEL).astype(int)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -208,6 +176,28 @@ class Words(Term):
         return (values if self.size == self.known else values[:, self.levels]) @ sparse.diags(
             self.heights
         )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Summed(Term):
+    """A `term` with one basis function for each score, which is quicker if it had more."""
+
+    term: Term
+
+    @classmethod
+    def of(cls, term: Term) -> Term:
+        if term.size <= len(weights := term.weights) or isinstance(term, Words):
+            return term
+        given = {name: getattr(term, name) for name in ("means", "missing", "at_codes")}
+        own = {name: weights @ each for name, each in given.items() if each is not None}
+        return cls(input=term.input, weights=np.eye(len(weights)), codes=term.codes, term=term, **own)
+
+    @property
+    def size(self) -> int:
+        return len(self.weights)
+
+    def basis(self, values: np.ndarray) -> np.ndarray:
+        return self.term.scores(values)
 
 
 KINDS: dict[str, Callable[..., Term]] = {

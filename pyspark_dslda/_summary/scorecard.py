@@ -94,8 +94,7 @@ def card_of_vectors(model: AdditiveModel, fit: Fit) -> list[dict[str, Any]]:
 def card_of(model: AdditiveModel, counts: np.ndarray) -> list[dict[str, Any]]:
     """The record's `card`, from the sum of `count_rows` over the training rows."""
     card, start = [], 0
-    for at, column, cells in zip(model.in_use, model.columns, cells_of(model), strict=True):
-        part = model.part(at)
+    for part, column, cells in zip(model.parts, model.columns, cells_of(model), strict=True):
         table = pd.DataFrame(counts[start : (start := start + len(cells.names))])
         table["name"] = cells.names
         table["logOdds"] = (part.scores(cells.values[:, None]) - part.mean_scores).round(12)
