@@ -79,6 +79,11 @@ class Dialect:
         listed = [self.nan] * (self.nan != "NULL") + [*map(self.literal, codes)]
         return f"{column} IS NULL" + (f" OR {is_in(number, listed)}" if listed else "")
 
+    def is_missing(self, text: str, words: Iterable[str]) -> str:
+        """Whether the text is NULL, or one of the words in any case."""
+        listed = dict.fromkeys(self.literal(word.strip().lower()) for word in words)
+        return f"{text} IS NULL OR {is_in(f'LOWER({text})', [*listed])}"
+
     def is_plain(self, text: str) -> str:
         """Whether it is ASCII, with single spaces and no apostrophe first."""
         return "NOT " + self._matches(text, "[^ -~]|  |^'")

@@ -1,17 +1,16 @@
 """A model as one query: read the columns, name each one's part, add those up, and answer."""
 
 import re
-from collections.abc import Mapping, Sequence
-from itertools import groupby
+from collections.abc import Iterator, Mapping, Sequence
 from textwrap import indent
 from typing import Any
 
 from pyspark_dslda._cells.encoding import Encoding, Feature
 from pyspark_dslda._export.dialects import DIALECTS, Dialect
-from pyspark_dslda._export.sql_any_type import Categories, Numbers
+from pyspark_dslda._export.sql_categories import AnyCategories, Categories
 from pyspark_dslda._export.sql_dates import Ages
-from pyspark_dslda._export.sql_parts import MOST_TERMS, Part, cases, nested
-from pyspark_dslda._export.sql_typed import TypedCategories, TypedNumbers
+from pyspark_dslda._export.sql_numbers import AnyNumbers, Numbers
+from pyspark_dslda._export.sql_parts import MOST_TERMS, Part, Reader, cases, nested
 from pyspark_dslda._export.sql_words import Texts
 from pyspark_dslda._model.additive import AdditiveModel
 from pyspark_dslda._model.terms import Words
@@ -39,8 +38,7 @@ def query(
     sql = DIALECTS[dialect_name]
     steps, scored = _Steps(sql), [*labels][-len(model.intercepts) :]
     decimals = _DECIMALS + len(str(len(model.in_use)))
-    terms = [[*own] for _, own in groupby(model.terms, lambda term: term.input)]
-    readers = _readers(sql, model, any_types)
+    readers = [*_readers(sql, model, any_types)]
     texts = {at: text for at, each in enumerate(readers) if (text := each.text())}
     names = [model.columns[at] for at in texts]
     texts = dict(zip(texts, steps.bind("texts", names, [*texts.values()]), strict=True))
@@ -50,13 +48,13 @@ def query(
     parts = [
         reader.part(cell, Part(sql, own, score, decimals))
         for score in range(len(scored))
-        for reader, cell, own in zip(readers, cells, terms, strict=True)
+        for reader, cell, own in zip(readers, cells, model.parts, strict=True)
     ]
     is_one = len(scored) == 1
     about = [name if is_one else f"{name} for {k}" for k in scored for name in model.columns]
     parts, sums = steps.bind("parts", about, parts), []
     for score, start in enumerate(model.intercepts):
-        own = parts[score * len(terms) : (score + 1) * len(terms)]
+        own = parts[score * len(cells) : (score + 1) * len(cells)]
         sums.append(nested([f"CAST({sql.literal(start)} AS {sql.double})", *own], "\n  + ", "({})"))
     scores = steps.bind("scores", ["log odds"] if is_one else [f"score {k}" for k in scored], sums)
     results = (_of_two if is_one else _of_many)(sql, steps, scores, [*labels.values()], shifts)
@@ -131,11 +129,8 @@ class _Steps:
             for at, word in enumerate(words, 1)
         ]
         self._steps[step] = dict(zip(names, values, strict=True))
-        return (
-            names
-            if self._sql.name == "sqlite" or step == "cells"
-            else [f"{step}.{name}" for name in names]
-        )
+        is_bare = self._sql.name == "sqlite" or step == "cells"
+        return names if is_bare else [f"{step}.{name}" for name in names]
 
     def select(self, outputs: Mapping[str, str], table: str) -> str:
         sql, results = self._sql, list(outputs.values())
@@ -167,30 +162,26 @@ class _Steps:
         return joins, [f"json_extract(answers.value, {path})" for path in paths]
 
 
-def _readers(
-    sql: Dialect, model: AdditiveModel, any_types: bool
-) -> list[Numbers | Categories | TypedCategories | Ages | Texts]:
+def _readers(sql: Dialect, model: AdditiveModel, any_types: bool) -> Iterator[Reader]:
     """For each input in use. One whose training cells needed a long reader gets it in any case."""
     encoding, trained = model.inputs.only(model.in_use), model.inputs.columns
     if encoding.vector:
         encoding = Encoding([*map(Feature, model.columns)])
         trained = model.features.names if isinstance(model.features.names, list) else []
     _check_apart(sql, model.columns_read, trained)
-    readers: list[Numbers | Categories | TypedCategories | Ages | Texts] = []
-    for feature, at in zip(encoding.features, model.in_use, strict=False):  # Any time is last.
+    for feature, part in zip(encoding.features, model.parts, strict=False):  # Any time is last.
+        given, name = (sql, feature, encoding), feature.column
         if feature.kind == "age":
-            readers.append(Ages(sql, feature, encoding))
-        elif isinstance(term := model.part(at).terms[0], Words):
-            readers.append(Texts(sql, feature, term))
-        elif feature.levels is None:
-            rules, name = encoding.rules, feature.column
-            is_text = any_types or rules.reading_of(name)[1] or rules.words_of(name)
-            readers.append((Numbers if is_text else TypedNumbers)(sql, feature, encoding))
-        elif any_types or not TypedCategories.suits(feature.levels or []):
-            readers.append(Categories(sql, feature, model.part(at), encoding))
+            yield Ages(*given)
+        elif isinstance(term := part.terms[0], Words):
+            yield Texts(*given, term)
+        elif feature.levels is not None:
+            is_short = not any_types and Categories.suits(feature.levels)
+            yield Categories(*given) if is_short else AnyCategories(*given, part)
+        elif any_types or encoding.rules.reading_of(name)[1] or encoding.rules.words_of(name):
+            yield AnyNumbers(*given)
         else:
-            readers.append(TypedCategories(sql, feature, encoding))
-    return readers
+            yield Numbers(*given)
 
 
 def _check_apart(sql: Dialect, used: Sequence[str], trained: Sequence[str]) -> None:

@@ -1,9 +1,7 @@
 """The reader for a column of dates, which count as their days before the time's."""
 
 from pyspark_dslda._cells.dates import MONTHS, PIVOT
-from pyspark_dslda._cells.encoding import Encoding, Feature
-from pyspark_dslda._export.dialects import Dialect, is_in
-from pyspark_dslda._export.sql_parts import Part, cases
+from pyspark_dslda._export.sql_parts import Part, Reader, cases
 
 _BETWEEN = {
     "spark": "DATEDIFF(CAST({} AS DATE), CAST({} AS DATE))",
@@ -12,24 +10,14 @@ _BETWEEN = {
 _WIDTH = 20  # more than a date's fields have together
 
 
-class Ages:
-    def __init__(self, sql: Dialect, feature: Feature, encoding: Encoding) -> None:
-        self._sql, self._rules = sql, encoding.rules
-        self._names = encoding.features[-1].column, feature.column
-
-    def text(self) -> None:
-        return None
-
+class Ages(Reader):
     def read(self, text: str) -> str:
         """The days, with NULL for a gap and infinity for what cannot be read."""
-        sql, whens, dates = self._sql, [], []
-        for name in self._names:
+        sql, rules, whens, dates = self._sql, self._encoding.rules, [], []
+        for name in (self._encoding.features[-1].column, self._feature.column):
             cell = f"LOWER(TRIM(CAST(source.{sql.identifier(name)} AS {sql.text})))"
-            gaps = dict.fromkeys(word.strip().lower() for word in self._rules.reading_of(name)[0])
-            whens.append(
-                f"WHEN {cell} IS NULL OR {is_in(cell, [*map(sql.literal, gaps)])} THEN NULL"
-            )
-            dates.append(_as_iso(cell, self._rules.dates_of(name) or "iso"))
+            whens.append(f"WHEN {sql.is_missing(cell, rules.reading_of(name)[0])} THEN NULL")
+            dates.append(_as_iso(cell, rules.dates_of(name) or "iso"))
         between = _BETWEEN.get(sql.name, "CAST({} AS DATE) - CAST({} AS DATE)").format(*dates)
         return cases(whens, f"COALESCE(CAST({between} AS {sql.double}), {sql.infinity})")
 

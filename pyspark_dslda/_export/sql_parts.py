@@ -1,17 +1,17 @@
 """A column's part in a score, as one expression of SQL over its cell."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
 
-from pyspark_dslda._cells.encoding import UNSEEN
+from pyspark_dslda._cells.encoding import UNSEEN, Encoding, Feature
 from pyspark_dslda._export.dialects import Dialect
-from pyspark_dslda._model.basis import Basis
-from pyspark_dslda._model.terms import Code, Missing, PiecewiseLinear, Steps, Term
+from pyspark_dslda._model.additive import AdditiveModel
+from pyspark_dslda._model.terms import Code, PiecewiseLinear, Steps
 
 MOST_TERMS = 50  # in one bracket or call: databases limit an expression's depth, and its arguments
 
@@ -32,20 +32,40 @@ def cases(whens: Sequence[str], otherwise: str = "", of: str = "") -> str:
     return "\n  ".join([f"CASE {of}".rstrip(), *whens, *last]) + "\nEND"
 
 
+class Reader(ABC):
+    """Of one column. `text`, `read` and `part` each take the name of what the one before gave."""
+
+    def __init__(self, sql: Dialect, feature: Feature, encoding: Encoding) -> None:
+        self._sql, self._feature, self._encoding = sql, feature, encoding
+        self._column, self._levels = (
+            f"source.{sql.identifier(feature.column)}",
+            feature.levels or [],
+        )
+        self._gaps, self._unit = encoding.rules.reading_of(feature.column)
+
+    def text(self) -> str | None:
+        """The cell's text, if `read` needs that more than once."""
+        return None
+
+    @abstractmethod
+    def read(self, text: str) -> str: ...
+
+    @abstractmethod
+    def part(self, cell: str, part: "Part") -> str: ...
+
+
 @dataclass(frozen=True)
 class Part:
-    """What the `terms` of one input add to one `score`, right to so many `decimals`."""
+    """What the `model` of one input adds to one `score`, right to so many `decimals`."""
 
     sql: Dialect
-    terms: Sequence[Term]
+    model: AdditiveModel
     score: int
     decimals: int
 
     def at(self, values: Sequence[float]) -> np.ndarray:
         """NaN for a gap that has no score."""
-        basis = Basis(self.terms)(np.c_[np.array(values, float)])
-        weights = np.concatenate([term.weights[self.score] for term in self.terms])
-        return (basis.toarray() if sparse.issparse(basis) else basis) @ weights
+        return self.model.scores(np.c_[np.array(values, float)])[:, self.score]
 
     def constant(self, value: float) -> str:
         rounded = round(float(value), self.decimals) + 0.0
@@ -58,25 +78,20 @@ class Part:
 
     def of_number(self, x: str, is_gap: str, recoded: Mapping[float, float]) -> str:
         """It is NULL or infinite where `x` is."""
-        sql, (at_gap,) = self.sql, self.at([np.nan])
+        sql, first, (at_gap,) = self.sql, self.model.terms[0], self.at([np.nan])
         whens = [] if np.isnan(at_gap) else [f"WHEN {is_gap} THEN {self.constant(at_gap)}"]
-        codes = [term.value for term in self.terms if isinstance(term, Code)]
-        codes += [] if self.terms[0].codes is None else self.terms[0].codes.tolist()
+        codes = [term.value for term in self.model.terms if isinstance(term, Code)]
+        codes += [] if first.codes is None else first.codes.tolist()
         for old, new in ({code: code for code in codes} | {**recoded}).items():
             whens.append(f"WHEN {x} = {sql.literal(old)} THEN {self.constant(self.at([new])[0])}")
-        terms = [term for term in self.terms if not isinstance(term, Missing | Code)]
-        if terms and isinstance(terms[0], PiecewiseLinear):
-            return cases([*whens, *self._curve(x, terms[0].knots)])
-        if terms and isinstance(terms[0], Steps):
-            return cases([*whens, *self._steps(x, np.sort(terms[0].edges))])
-        products = [
-            f"{sql.literal(weight)} * {function}"
-            for term in terms or self.terms[:1]
-            for weight, function in zip(
-                term.weights[self.score], term.sql(x, sql.literal), strict=True
-            )
-        ]
-        return cases(whens, " + ".join(products)) if whens else " + ".join(products)
+        if isinstance(first, PiecewiseLinear):
+            return cases([*whens, *self._curve(x, first.knots)])
+        if isinstance(first, Steps):
+            return cases([*whens, *self._steps(x, np.sort(first.edges))])
+        line = f"0 * {x}"  # It may have only the terms of missing values and of codes.
+        if first.elementwise:
+            line = f"{sql.literal(first.weights[self.score, 0])} * {first.elementwise.format(x)}"
+        return cases(whens, line) if whens else line
 
     def _steps(self, x: str, edges: np.ndarray) -> list[str]:
         heights = map(self.constant, self.at(np.nextafter([*edges, np.inf], -np.inf).tolist()))

@@ -6,25 +6,22 @@ from itertools import chain
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pyspark_dslda._cells.encoding import Feature
+from pyspark_dslda._cells.encoding import Encoding, Feature
 from pyspark_dslda._cells.words import LETTERS
 from pyspark_dslda._export.dialects import Dialect
-from pyspark_dslda._export.sql_parts import Part, nested
+from pyspark_dslda._export.sql_parts import Part, Reader, nested
 from pyspark_dslda._model.terms import Words
 
 
-class Texts:
-    def __init__(self, sql: Dialect, feature: Feature, term: Words) -> None:
-        self._sql, self._term, self._name = sql, term, feature.column
-        self._words = [(feature.levels or [])[at] for at in term.levels]
-
-    def text(self) -> None:
-        return None
+class Texts(Reader):
+    def __init__(self, sql: Dialect, feature: Feature, encoding: Encoding, term: Words) -> None:
+        super().__init__(sql, feature, encoding)
+        self._term, self._words = term, [self._levels[at] for at in term.levels]
 
     def read(self, text: str) -> str:
         """In lower case, and with a space on either side of each word. SQLite does only half."""
         sql, letters = self._sql, {*"".join(self._words)}
-        text = f"COALESCE(CAST(source.{sql.identifier(self._name)} AS {sql.text}), '')"
+        text = f"COALESCE(CAST({self._column} AS {sql.text}), '')"
         if sql.name == "sqlite":
             return f"' ' || LOWER({text}) || ' '"
         text = sql._replaced(text, f"[^{sql._class(LETTERS)[1:]}+", " ")

@@ -190,7 +190,9 @@ class Summed(Term):
             return term
         given = {name: getattr(term, name) for name in ("means", "missing", "at_codes")}
         own = {name: weights @ each for name, each in given.items() if each is not None}
-        return cls(input=term.input, weights=np.eye(len(weights)), codes=term.codes, term=term, **own)
+        return cls(
+            input=term.input, weights=np.eye(len(weights)), codes=term.codes, term=term, **own
+        )
 
     @property
     def size(self) -> int:

@@ -1,14 +1,16 @@
 """The scores of a model of vectors, as SQL text. Only numbers ever enter it."""
 
 import json
-from collections.abc import Iterator
 
 import numpy as np
 
+from pyspark_dslda._export.dialects import DIALECTS
+from pyspark_dslda._export.sql_parts import Part
 from pyspark_dslda._model.additive import AdditiveModel
 
 # In reads of the vector. The JVM will not compile a longer method, and more steps are slow to plan.
 _PER_STEP, _MOST_UNROLLED = 40, 600
+_DECIMALS = 15
 
 
 def unrolled_steps(model: AdditiveModel, values: str, scores: str) -> list[str] | None:
@@ -19,24 +21,17 @@ def unrolled_steps(model: AdditiveModel, values: str, scores: str) -> list[str] 
     if model.weights.size > _MOST_UNROLLED:
         return None
     steps, sums, reads, total = [], [*map(double, model.intercepts)], 0, 0
-    for function, weights in zip(_functions(model, values), model.weights.T, strict=True):
-        cost = function.count(values) * len(sums)
+    for part in model.parts:
+        x, each = f"{values}[{part.in_use[0]}]", range(len(sums))
+        added = [Part(DIALECTS["spark"], part, k, _DECIMALS).of_number(x, "", {}) for k in each]
+        cost = sum(own.count(values) for own in added)
         if cost > _PER_STEP or (total := total + cost) > _MOST_UNROLLED:
             return None
         if (reads := reads + cost) > _PER_STEP:
             steps.append(sums)
-            sums, reads = [f"{scores}[{k}]" for k in range(len(sums))], cost
-        sums = [
-            f"{so_far} + {double(w)} * {function}" for so_far, w in zip(sums, weights, strict=True)
-        ]
+            sums, reads = [f"{scores}[{k}]" for k in each], cost
+        sums = [f"{so_far} + {own}" for so_far, own in zip(sums, added, strict=True)]
     return [f"array({', '.join(each)})" for each in [*steps, sums]]
-
-
-def _functions(model: AdditiveModel, values: str) -> Iterator[str]:
-    """The basis functions. Adding 0 · x keeps an invalid x invalid."""
-    for term in model.terms:
-        x = f"{values}[{term.input}]"
-        yield from (f if term.is_elementwise else f"({f} + 0 * {x})" for f in term.sql(x, double))
 
 
 def dense_scores(model: AdditiveModel, values: str) -> str:
@@ -79,7 +74,7 @@ def sparse_scores(model: AdditiveModel, indices: str, values: str) -> str:
 
 
 def _basis(model: AdditiveModel, value: str) -> str:
-    return model.terms[0].sql(value, double)[0] if model.terms else value
+    return model.terms[0].elementwise.format(value) if model.terms else value
 
 
 def let(value: str, name: str, body: str) -> str:

@@ -1,9 +1,9 @@
-"""Readers for a column of any type: what `CellReader` makes of a cell, or NULL where in doubt."""
+"""The readers for a column of categories. What they cannot tell is NULL."""
 
 import re
 import string
 import unicodedata
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -13,82 +13,92 @@ from pyspark_dslda._cells.text import (
     TRUTH,
     finder,
     key,
+    looks_numeric,
     missing_numbers,
     number_key,
     unquoted,
 )
-from pyspark_dslda._export.dialects import SPACES, Dialect
-from pyspark_dslda._export.sql_parts import Part, cases
+from pyspark_dslda._export.dialects import SPACES, Dialect, is_in
+from pyspark_dslda._export.sql_parts import Part, Reader, cases
 from pyspark_dslda._model.additive import AdditiveModel
 from pyspark_dslda._model.terms import NO_LEVEL
 
 _DIGITS = 15  # A double tells apart all numbers of so many.
 
 
-class Numbers:
-    """A column of numbers or their text. `text`, `read` and `part` each take the one before."""
+class Categories(Reader):
+    """Codes that are all numbers go by value, and other levels by their text in lower case."""
 
-    def __init__(self, sql: Dialect, feature: Feature, encoding: Encoding) -> None:
-        self._sql, self._name, self._decimal = sql, feature.column, encoding.decimal
-        self._column, self._rules = f"source.{sql.identifier(feature.column)}", encoding.rules
-        self._gaps, self._unit = self._rules.reading_of(feature.column)
+    @cached_property
+    def _are_codes(self) -> bool:
+        return all(re.fullmatch(r"0|-?[1-9][0-9]{0,14}", each) for each in self._levels)
 
-    def text(self) -> str | None:
-        """Without padding and unit. It is NULL for a typed number, which spares printing it."""
-        sql, text = self._sql, self._sql.trimmed(self._column)
-        if self._unit:
-            signed = f"REPLACE({text}, {sql.literal('-' + self._unit)}, '-')"
-            text = f"{sql.trim}({signed}, {sql.literal(self._unit + ' ' + chr(0xA0))})"
-        return f"CASE WHEN {sql.is_typed(self._column)} THEN NULL ELSE {text} END"
+    @staticmethod
+    def suits(levels: list[str]) -> bool:
+        """Whether no database's LOWER makes two levels one, and none is in quotes."""
+        lowered = {
+            unicodedata.normalize("NFD", each.lower()).replace("\u0307", "") for each in levels
+        }
+        return len(lowered) == len(levels) and all(each == unquoted(each) for each in levels)
 
     def read(self, text: str) -> str:
-        """The number, with NULL for a gap and infinity for what cannot be read."""
-        sql, quote = self._sql, self._sql.literal
-        whens = [f"WHEN {sql.is_typed(self._column)} THEN {sql.as_double(self._column)}"]
-        whens += [
-            f"WHEN {text} = {quote(word)} THEN {quote(float(number))}"
-            for word, number in self._rules.words_of(self._name).items()
-        ]
-        mark, plain = ",", text
-        if self._decimal == ",":
-            mark, plain = ".", f"REPLACE({text}, ',', '.')"
-        if self._unit:
-            joined = f"REPLACE(REPLACE({text}, '{mark}', ''), ',', '.')"
-            is_read = f"{sql.has_thousands(text, mark, self._decimal)} AND {sql.is_number(joined)}"
-            whens.append(f"WHEN {is_read} THEN CAST({joined} AS {sql.double})")
-        elif mark == ".":  # A point is read as a decimal point, unless it may be the other kind.
-            whens.append(f"WHEN {sql.has_thousands(text, mark, ',')} THEN {sql.infinity}")
-        whens.append(f"WHEN {sql.is_number(plain)} THEN CAST({plain} AS {sql.double})")
-        gaps = ", ".join(map(quote, dict.fromkeys(word.strip().lower() for word in self._gaps)))
-        whens.append(f"WHEN {text} IS NULL OR LOWER({text}) IN ({gaps}) THEN NULL")
-        whens += [f"WHEN LOWER({text}) = '{word}' THEN {quote(n)}" for word, n in TRUTH.items()]
-        return cases(whens, sql.infinity)
+        if self._are_codes:
+            return self._sql.cast_number(self._column)
+        return f"LOWER(TRIM(CAST({self._column} AS {self._sql.text})))"
 
-    def part(self, number: str, part: Part) -> str:
-        sql, recoded = self._sql, self._rules.recoded
-        codes = set(missing_numbers(self._gaps))
-        codes = (codes - recoded.keys()) | {old for old, new in recoded.items() if new in codes}
-        is_gap = sql.is_gap(self._nullable(number), number, sorted(codes))
-        return part.of_number(number, is_gap, recoded)
+    def part(self, cell: str, part: Part) -> str:
+        sql, find = self._sql, finder(self._levels)
+        if self._are_codes:
+            spellings = {float(at): [level] for at, level in enumerate(self._levels)}
+            is_gap = sql.is_gap(self._column, cell, sorted(set(missing_numbers(self._gaps))))
+            is_unseen = f"ABS({cell}) < {sql.infinity}"
+        else:
+            spellings = {float(at): [self._lowered(level)] for at, level in enumerate(self._levels)}
+            for word in {*TRUTH, "0", "1"} - {*map(str.lower, self._levels)}:
+                spellings.get(find(word), []).append(sql.literal(word))
+            for at, level in enumerate(self._levels):  # as Straße is STRASSE in capitals
+                if key(level).isascii() and not level.isascii() and find(key(level)) == at:
+                    spellings[at].append(sql.literal(key(level)))
+            gaps = [*dict.fromkeys(self._lowered(word.strip()) for word in self._gaps)]
+            is_gap = f"{cell} IS NULL"
+            # A word for a gap needs naming only if it would not pass as a new level.
+            if (
+                part.at_gap != part.unseen
+                or any(map(looks_numeric, self._gaps))
+                or not "".join(gaps).isascii()
+            ):
+                is_gap += f" OR {is_in(cell, gaps)}"
+            # Any other text might be a level in another spelling.
+            is_unseen = sql.is_plain(cell)
+            is_unseen += f" AND NOT {sql.is_number(cell)}" * self._may_be_numbers()
+        others = [f"WHEN {is_gap} THEN {part.at_gap}", f"WHEN {is_unseen} THEN {part.unseen}"]
+        known = part.of_levels({at: sorted(own) for at, own in spellings.items()})
+        return cases(known, cases(others), of=cell)
 
-    def _nullable(self, number: str) -> str:
-        return number
+    def _may_be_numbers(self) -> bool:
+        """Whether a number in some spelling is a level or a gap."""
+        is_flag = max(map(finder(self._levels), "01")) >= 0
+        return is_flag or any(map(looks_numeric, [*self._levels, *self._gaps]))
+
+    def _lowered(self, text: str) -> str:
+        """Beyond ASCII, each database has its own idea of it."""
+        quote = self._sql.literal
+        return quote(text.lower()) if text.isascii() else f"LOWER({quote(text)})"
 
 
-class Categories:
-    """A column of categories, read as far as its `part` in the model tells them apart."""
+class AnyCategories(Reader):
+    """For a column of any type, as far as its `part` in the model tells its levels apart."""
 
     def __init__(
-        self, sql: Dialect, feature: Feature, part: AdditiveModel, encoding: Encoding
+        self, sql: Dialect, feature: Feature, encoding: Encoding, part: AdditiveModel
     ) -> None:
-        self._sql, self._levels = sql, feature.levels or []
+        super().__init__(sql, feature, encoding)
         scores = part.scores(np.c_[[*range(len(self._levels)), np.nan, UNSEEN]])
         *differs, has_own_gaps = (scores[:-1] != scores[-1]).any(axis=1).tolist()
         self._used = used = [at for at, is_own in enumerate(differs) if is_own]
-        self._gaps = encoding.rules.reading_of(feature.column)[0] * has_own_gaps
-        self._column, self._find = f"source.{sql.identifier(feature.column)}", finder(self._levels)
+        self._find = finder(self._levels)
         self._is_exact = len({*map(key, self._levels)}) < len(self._levels)
-        self._words = encoding.rules.reading_of(feature.column)[0]
+        self._gaps = self._gaps * (has_own_gaps or self._is_exact)
         self._spellings = {at: self._spelt(at) for at in range(len(self._levels))}
         letters = {c for at in used for text in self._spellings[at] for c in text}
         letters |= {*string.ascii_letters, *"".join(self._gaps)}
@@ -120,10 +130,8 @@ class Categories:
             if at not in among and (_is_long(spelling) or not doubtful.isdisjoint(spelling))
         }
         among[NO_LEVEL] = {word.strip() for word in self._gaps}
-        table, whens = (
-            str.maketrans(self._lower),
-            [f"WHEN {text} IS NULL THEN {NO_LEVEL}"] * bool(self._gaps),
-        )
+        table = str.maketrans(self._lower)
+        whens = [f"WHEN {text} IS NULL THEN {NO_LEVEL}"] * bool(self._gaps)
         for at, spellings in among.items():
             if texts := sorted({each.translate(table) for each in spellings}):
                 whens.append(f"WHEN {sql.is_among(text, texts, self._lower)} THEN {at}")
@@ -140,10 +148,9 @@ class Categories:
 
     def _as_spelt(self, text: str) -> str:
         """Where case or zeros tell some levels apart. Any other spelling is NULL."""
-        quote = self._sql.literal
-        gaps = ", ".join(quote(word.strip().lower()) for word in self._words)
+        quote, is_missing = self._sql.literal, self._sql.is_missing(text, self._gaps)
         whens = [f"WHEN {text} = {quote(level)} THEN {at}" for at, level in enumerate(self._levels)]
-        return cases([*whens, f"WHEN {text} IS NULL OR LOWER({text}) IN ({gaps}) THEN {NO_LEVEL}"])
+        return cases([*whens, f"WHEN {is_missing} THEN {NO_LEVEL}"])
 
     def _spelt(self, at: int) -> set[str]:
         """The spellings of a level that differ by more than spaces and single letters' case."""
@@ -155,18 +162,16 @@ class Categories:
 
     def _by_value(self, text: str) -> list[str]:
         """Cases for a code that comes as another type, such as 2.00 or 1.0E7."""
-        sql, whens = self._sql, []
+        sql, whens, number = self._sql, [], f"CAST({text} AS {self._sql.double})"
         names = [number_key(unquoted(level)) for level in self._levels]
         for name in dict.fromkeys([*names, "0", "1"]):
             if _digits(name) and (at := self._find(name)) in self._used:
-                test = f"CAST({text} AS {sql.double}) = {sql.literal(float(name))}"
+                test = f"{number} = {sql.literal(float(name))}"
                 test += f" AND NOT {sql.is_zero_padded(text)}" * (names.count(name) > 1)
                 whens.append(f"WHEN {test} THEN {'NULL' if _is_long(name) else at}")
-        codes = sorted(set(missing_numbers(self._gaps)))
-        return whens + [
-            f"WHEN CAST({text} AS {sql.double}) = {sql.literal(code)} THEN {NO_LEVEL}"
-            for code in codes
-        ]
+        for code in sorted(set(missing_numbers(self._gaps))):
+            whens.append(f"WHEN {number} = {sql.literal(code)} THEN {NO_LEVEL}")
+        return whens
 
     def _doubtful(self) -> set[str]:
         """The characters that the query does not fold, and that may spell a level in use."""
