@@ -116,7 +116,8 @@ class LogisticRefit:
         try:
             found = dict(self._view.run(job))
         except Exception as error:  # Spark has many ways to say that a table or a session is gone.
-            raise RowsLost(str(error).strip().partition("\n")[0].partition(". ")[0]) from error
+            cause = str(error).strip().partition("\n")[0].partition(". ")[0]
+            raise RowsLost(cause or type(error).__name__) from error
         # The view has checked the counts. It checks the values only if it reads whole rows.
         own, at = self._marginals, self._marginals.classes
         moves = np.abs(found.pop(_SUMS)[at] / own.weights[at, None] - own.means[at])

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 from scipy.optimize import approx_fprime
 from scipy.special import expit, softmax
 from sklearn.linear_model import LogisticRegression
@@ -21,7 +22,7 @@ from pyspark_dslda.core._fitting.fit import fit
 from pyspark_dslda.datasets._heart import heart_table
 from pyspark_dslda.sklearn import SparseLDA
 from tests.core.arrays import Partitioned
-from tests.marks import thorough
+from tests.marks import one_in, thorough
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -212,3 +213,34 @@ def test_tuning_leaves_whole_sites_out_if_there_are_three(count):
     summary = SparseLDA(tune=True, featureTransform="none").fit(x, y, sites).summary_
     assert ("whole sites" in folds_text(summary._record)) == (count > 2)
     assert len(summary.groupErrors) == (4 if count == 4 else 0)
+
+
+@pytest.mark.filterwarnings("error:The odds ratios are not")
+@pytest.mark.parametrize(
+    "case",
+    one_in(
+        4,
+        [
+            ({"featureTransform": "sqrt"}, "weights"),
+            ({"screenSize": 8}, "sparse"),
+            ({"numPartitions": 3, "refine": True}, "offset"),
+            ({"numTopFeatures": 4}, "sites"),
+            ({"tune": True, "featureTransform": "none"}, "weights"),
+            ({"numTopFeatures": 4}, "classes"),
+            ({"refine": True, "aggregation": "median"}, "sites"),
+        ],
+    ),
+)
+def test_the_refit_on_more_rows_than_a_sample_is_exact_under_other_options(case):
+    params, extra = case
+    x, y, sites = hospitals(0, 3 if extra == "classes" else 2, rows=70_000)
+    x = np.c_[x.abs(), np.random.default_rng(1).poisson(0.3, (len(y), 9))]
+    weights = 1.0 + (extra == "weights") * (np.arange(len(y)) % 3)
+    given = sparse.csr_matrix(x) if extra == "sparse" else x + 1e6 * (extra == "offset")
+    lda = SparseLDA(solver="highs", **params)
+    lda.fit(given, y, sites=sites if extra == "sites" else None, weights=weights)
+    x = (np.sqrt(x) if "sqrt" in params.values() else x)[:, lda.get_support()]
+    expected = with_site_intercepts(x, y, sites * (extra == "sites"), weights)[0]
+    np.testing.assert_allclose(
+        np.log(lda.summary_.oddsRatioTable()["oddsRatio"]), expected, atol=3e-3
+    )
