@@ -188,15 +188,12 @@ class Design:
 
         Unless `sums_at` `is_cheap`, steps are cautious, and as few as will do.
         """
-        points = [starts[site] for site in self._sites]
-        start, slopes = np.zeros(self._size), points[0].coefficients[:, 1:]
-        start[self._shared] = slopes @ np.linalg.pinv(self._basis / self._spans[:, None])
-        start[self._intercepts.T] = [point.coefficients[:, 0] for point in points]
+        start, later = self._parameters(starts), len(self._shared)
 
         def points_at(parameters: np.ndarray) -> dict[str, Point]:
             return {
                 site: replace(
-                    starts[site], coefficients=(parameters[places] @ terms).reshape(len(slopes), -1)
+                    starts[site], coefficients=(parameters[places] @ terms).reshape(later, -1)
                 )
                 for site, (places, terms) in self._sites.items()
             }
@@ -221,12 +218,7 @@ class Design:
         """
         if (total := self._total(sums)).is_separated:
             return None
-        # The parameters that give those points are the least squares in the metric of H.
-        tilted = {
-            site: replace(own, score=own.information @ points[site].coefficients.ravel())
-            for site, own in sums.items()
-        }
-        start, whole = self._total(tilted).step(), total.step()
+        start, whole = self._parameters(points), total.step()
         # A site's other terms start from 0 at every step, and hold few rows.
         step, counted = np.zeros(self._size), np.c_[self._shared, self._intercepts]
         step[counted] = whole[counted]
@@ -240,6 +232,12 @@ class Design:
         errors = np.sqrt(np.einsum("jaa->ja", refit.covariances))
         refit.covariances[(misses > _NEAR * errors).any(axis=1)] = np.inf
         return Step(slopes, refit)
+
+    def _parameters(self, points: Mapping[str, Point]) -> np.ndarray:
+        found, own = np.zeros(self._size), [points[site].coefficients for site in self._sites]
+        found[self._shared] = own[0][:, 1:] @ np.linalg.pinv(self._basis / self._spans[:, None])
+        found[self._intercepts.T] = [each[:, 0] for each in own]
+        return found
 
     def _total(self, sums: Mapping[str, Likelihood]) -> _Total:
         whole = reduce(add, sums.values())

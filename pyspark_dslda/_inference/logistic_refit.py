@@ -88,10 +88,6 @@ class LogisticRefit:
                 errors = np.sqrt(np.einsum("jaa->aj", start.covariances))
                 is_vague = self._reader.coding.is_flag & ~(errors < _VAGUE)
                 points = self._points(np.where(is_vague, gaussian.coefficients, start.coefficients))
-                shares = self._reader.coding.marginals.shares
-                points[EVERY_SITE] = points[EVERY_SITE].refitted(
-                    lambda p: p.likelihood(rows), shares
-                )
         return self._design.solve(self._scan, points)
 
     def on_sample(self) -> Refit | None:
