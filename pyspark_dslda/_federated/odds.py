@@ -23,6 +23,9 @@ from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._scans.runner import Records
 
 _LEAST_WEIGHT = 1e-100  # A row that the model is sure of must still weigh something.
+# A feature is credited with the effect of a withheld one that goes with it. That bias counts as
+# further variance of the site's estimates, as if the square of their correlation were about this.
+_CONFOUNDING = 0.25
 
 
 def point_of(model: FittedModel, again: NextEvaluation | None = None) -> Point | None:
@@ -115,18 +118,20 @@ def pooled_odds(model: FittedModel, evaluations: Sequence[SiteEvaluation]) -> Od
     if not are_enough((rows := np.sum(counts, axis=0)).min(), len(start.centre)):
         return Odds(obstacle=TOO_FEW)
 
-    sums = {
-        site: Likelihood(
-            s.weight, s.gradient, s.hessian, s.hessian if s.squares is None else s.squares
-        )
-        for site, s in sent.items()
-    }
-    total = reduce(add, sums.values())
-    coding = _coding(model, total, rows.sum())
-    own_terms = {site: _own_terms(model, coding, own.withheld) for site, own in sent.items()}
-    if not (by_site := sent[min(sent)].has_own_intercept):
-        sums, points = {EVERY_SITE: total}, {EVERY_SITE: points[min(points)]}
-        own_terms = {EVERY_SITE: _own_terms(model, coding, [])}
+    sums = {site: _sums(own) for site, own in sent.items()}
+    total, constant = reduce(add, sums.values()), np.eye(1, 1 + len(start.centre))
+    coding, names = _coding(model, total, rows.sum()), model.features.named(model.selected)
+    if by_site := sent[min(sent)].has_own_intercept:
+        own_terms = {}
+        for site, own in sent.items():
+            own_terms[site] = _own_terms(model, coding, is_hidden := np.isin(names, own.withheld))
+            bias = _CONFOUNDING * _omitted_variance(model, coding, start, is_hidden)
+            sums[site] = _sums(
+                own, 1 / (1 + bias * own.hessian[0, 0] ** 2 / sums[site].squares[0, 0])
+            )
+    else:
+        sums, own_terms = {EVERY_SITE: total}, {EVERY_SITE: constant}
+        points = {EVERY_SITE: points[min(points)]}
     design = Design(coding, rows / rows.sum(), own_terms)
     number = max(each.round for each in evaluations)
     if not (step := design.step(sums, points, is_last=number >= LAST_EVALUATION)):
@@ -141,6 +146,23 @@ def pooled_odds(model: FittedModel, evaluations: Sequence[SiteEvaluation]) -> Od
         return Odds(obstacle="the list all but separates the classes")
     moved = np.c_[start.coefficients[:, 0], step.slopes]
     return Odds(again=NextEvaluation(evaluations[0].model, moved, number + 1))
+
+
+def _sums(sent: SiteLikelihood, share: float = 1.0) -> Likelihood:
+    squares = sent.hessian if sent.squares is None else sent.squares
+    return Likelihood(*(share * v for v in (sent.weight, sent.gradient, sent.hessian, squares)))
+
+
+def _omitted_variance(
+    model: FittedModel, coding: ReferenceCoding, start: Point, is_hidden: np.ndarray
+) -> float:
+    """About that of the log odds which a site's withheld features make, less its `_own_terms`."""
+    slopes = start.coefficients[:, 1:] * is_hidden
+    for levels in coding.categories.whole:
+        if hidden := [at for at in levels if is_hidden[at]]:
+            slopes[:, hidden] -= slopes[:, hidden].mean(axis=1, keepdims=True)
+    scales = np.take(model.record.scales, model.record.kept.searchsorted(model.selected))
+    return float((slopes**2 @ scales**2).max())
 
 
 def _coding(model: FittedModel, total: Likelihood, rows: int) -> ReferenceCoding:
@@ -159,11 +181,10 @@ def _coding(model: FittedModel, total: Likelihood, rows: int) -> ReferenceCoding
     return ReferenceCoding.of(categories, ones, own, sigma, model.means, -np.inf)
 
 
-def _own_terms(model: FittedModel, coding: ReferenceCoding, withheld: list[str]) -> np.ndarray:
+def _own_terms(model: FittedModel, coding: ReferenceCoding, is_hidden: np.ndarray) -> np.ndarray:
     """On z: the constant; and for each category of which it withheld a level, the rows that have
     none of its other levels. Those would otherwise count as of the reference level.
     """
-    is_hidden = np.isin(model.features.named(model.selected), withheld)
     terms = [np.eye(1 + len(is_hidden))[0]]
     for levels in coding.categories.levels:
         if is_hidden[levels].any() and not is_hidden[levels].all():

@@ -20,25 +20,16 @@ from pyspark_dslda.cli._results import Result
 
 _NOTES = {
     "site_excluded": "Site {site!r} was left out of the model, and so its evaluation is too.",
-    "site_withheld_scores": (
-        "Site {site!r} withheld {names}, and scored its rows with the average there."
-    ),
-    "site_withheld_measures": (
-        "Site {site!r} withheld {names}: the rows and values that its check left out would have "
-        "biased them by over a standard error."
-    ),
-    "site_lacks_odds": (
-        "The odds ratios lack site {site!r}, which has one class, or too few rows for a covariance "
-        "of the list."
-    ),
-    "site_withheld_odds": (
-        "In the odds ratios, site {site!r} withheld {names}. Their ratios come from the other "
-        "sites, and this one's rows are not adjusted for them."
-    ),
-    "site_shares_intercept": (
-        "The odds ratios do not allow for the sites' own shares of the classes, as an earlier "
-        "release made these evaluations. Evaluate again, with the first plan."
-    ),
+    "site_withheld_scores": "Site {site!r} withheld {names}, and scored its rows with the average "
+    "there.",
+    "site_withheld_measures": "Site {site!r} withheld {names}: the rows and values that its check "
+    "left out would have biased them by over a standard error.",
+    "site_lacks_odds": "The odds ratios lack site {site!r}, which has one class, or too few rows "
+    "for a covariance of the list.",
+    "site_withheld_odds": "In the odds ratios, site {site!r} withheld {names}. Their ratios come "
+    "from the other sites, and this one's rows count for less.",
+    "site_shares_intercept": "The odds ratios do not allow for the sites' own shares of the "
+    "classes, as an earlier release made these evaluations. Evaluate again, with the first plan.",
 }
 
 
@@ -61,12 +52,8 @@ def combine_evaluations(
         raise ValueError(f"the model leaves out {listing(excluded)}; give the other sites' files")
 
     rows, odds = evaluation_table(evaluations), pooled_odds(model, evaluations)
-    fields: dict[str, Any] = {
-        "sites": rows[:-1],
-        "overall": rows[-1],
-        "oddsRatios": [],
-        "next": None,
-    }
+    fields: dict[str, Any] = {"sites": rows[:-1], "overall": rows[-1], "oddsRatios": []}
+    fields["next"] = args.next if odds.again else None
     lines = site_lines(rows, model.labels.classes)
     notes += [note for each in evaluations for note in _notes(each, bool(odds.refit))]
     again = "Intervals for the odds ratios need another evaluation, of the same rows."
@@ -81,11 +68,7 @@ def combine_evaluations(
     else:
         target = output(storage, args.next, args, *args.summaries, args.plan, args.model)
         target.write(replace(plan, refit=odds.again)._to_bytes())
-        fields["next"] = args.next
-        lines += [
-            "",
-            f"{again} Send out {args.next} as its --plan, and combine only the new files.",
-        ]
+        lines += ["", f"{again} Send out {args.next} as its --plan; combine only the new files."]
     notes = [*dict.fromkeys(notes)]
     # A folder of an earlier release is left as it is, since its sites may not have this one.
     if "evaluation" in cohort:

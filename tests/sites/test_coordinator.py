@@ -23,6 +23,7 @@ from pyspark_dslda.cli._wording import COMMAND_LINE
 from pyspark_dslda.core._classifier.held_out import _WORST_LOSS
 from pyspark_dslda.core._scans.memory import ArrayRunner
 from tests.core.test_likelihood import hospitals, with_site_intercepts
+from tests.marks import one_in
 from tests.oracles import gaussian
 from tests.sites.test_disclosure import KINDS, at_one_site, planted
 from tests.sites.test_exchange import ROOT, pooled, summary
@@ -272,6 +273,19 @@ def test_a_withheld_level_does_not_pass_for_the_reference():
     expected = with_site_intercepts(x[:, 1:], y, sites)[0][0]
     error = np.log(table["upper"] / table["oddsRatio"])[1] / 1.96
     assert np.log(table["oddsRatio"][1]) == pytest.approx(expected, abs=error / 2)
+
+
+@pytest.mark.parametrize("seed", one_in(3, range(6)))
+def test_a_feature_is_not_credited_with_the_effect_of_a_withheld_one(seed):
+    rng, sites = np.random.default_rng(seed), np.repeat(["a", "b"], [600, 1200])
+    cause, other = rng.random((2, 1800)) < [[0.3], [0.45]]
+    other[np.flatnonzero((sites == "b") & cause & other)[1:]] = False  # a small cell
+    x = np.c_[rng.normal(1.0 * cause), cause, other]
+    rows = x, (rng.random(1800) < expit(2 * cause - 1)).astype(int), sites
+    lda = DistributedSparseLDA(hardThreshold=0.0)
+    table, sent = evaluated(lda.combine(summary(lda, rows, s) for s in "ab")._described(), rows)
+    logs, errors = np.log(table["oddsRatio"]), np.log(table["upper"] / table["oddsRatio"]) / 1.96
+    assert sent[1].likelihood.withheld == ["x_1"] and (abs(logs - [0, 2, 0]) < 3 * errors).all()
 
 
 @pytest.mark.parametrize("seed", range(4))
