@@ -53,11 +53,21 @@ def as_begun(roster: Roster, settings: Settings) -> tuple[Roster, Settings]:
 
 
 @dataclass
+class _SketchedEstimate(LocalEstimate):
+    """Versions 1 and 2 sent a factor of the covariance, which is now worked out."""
+
+    sketch: Any = None
+
+    def covariance_factor(self) -> np.ndarray:
+        return self.sketch
+
+
+@dataclass
 class _SketchedResult(Result):
     sketch: Any = None
 
     def estimate(self, query: Query, known: Any = True) -> LocalEstimate:
-        return replace(super().estimate(query, known), sketch=self.sketch)
+        return _SketchedEstimate(**vars(super().estimate(query, known)), sketch=self.sketch)
 
 
 def _with_sketch(summary: SiteSummary) -> SiteSummary:

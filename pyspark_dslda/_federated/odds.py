@@ -25,7 +25,7 @@ from pyspark_dslda.core._scans.runner import Records
 _LEAST_WEIGHT = 1e-100  # A row that the model is sure of must still weigh something.
 # A feature is credited with the effect of a withheld one that goes with it. That bias counts as
 # further variance of the site's estimates, as if the square of their correlation were about this.
-_CONFOUNDING = 0.25
+_CONFOUNDING = 0.15
 
 
 def point_of(model: FittedModel, again: NextEvaluation | None = None) -> Point | None:
@@ -150,7 +150,9 @@ def pooled_odds(model: FittedModel, evaluations: Sequence[SiteEvaluation]) -> Od
 
 def _sums(sent: SiteLikelihood, share: float = 1.0) -> Likelihood:
     squares = sent.hessian if sent.squares is None else sent.squares
-    return Likelihood(*(share * v for v in (sent.weight, sent.gradient, sent.hessian, squares)))
+    return Likelihood(
+        share * sent.weight, share * sent.gradient, share * sent.hessian, share * squares
+    )
 
 
 def _omitted_variance(

@@ -179,7 +179,7 @@ def test_a_reference_of_unselected_levels_says_that_it_holds_gaps():
     y = rng.random(2000) < np.where(arm == "a", 0.8, 0.3)
     lda = SparseLDA(featureTransform="none").fit(pd.DataFrame({"arm": arm}), y)
     table = lda.summary_.oddsRatioTable()
-    assert table["reference"].tolist() == ["arm=b or arm=c or missing"]
+    assert table["reference"].tolist() == ["arm=b or arm=c or arm=(missing)"]
 
 
 @pytest.mark.thorough

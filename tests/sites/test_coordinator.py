@@ -278,7 +278,7 @@ def test_a_withheld_level_does_not_pass_for_the_reference():
 @pytest.mark.parametrize("seed", one_in(3, range(6)))
 def test_a_feature_is_not_credited_with_the_effect_of_a_withheld_one(seed):
     rng, sites = np.random.default_rng(seed), np.repeat(["a", "b"], [600, 1200])
-    cause, other = rng.random((2, 1800)) < [[0.3], [0.45]]
+    cause, other = rng.random((2, 1800)) < [[0.25], [0.6]]
     other[np.flatnonzero((sites == "b") & cause & other)[1:]] = False  # a small cell
     x = np.c_[rng.normal(1.0 * cause), cause, other]
     rows = x, (rng.random(1800) < expit(2 * cause - 1)).astype(int), sites

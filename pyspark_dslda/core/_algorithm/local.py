@@ -102,7 +102,6 @@ class LocalEstimate:
     kurtosis: np.ndarray | None = None  # (d,), which says how well the variances are measured
     fences: Fences | None = None  # against gross outliers; a site's file never holds them
     known: np.ndarray | bool = True  # (d,), False for what a site has withheld, or lacks
-    sketch: np.ndarray | None = None  # S with SᵀS about Σ; only in files before version 3
 
     @property
     def tails(self) -> np.ndarray:
@@ -115,8 +114,6 @@ class LocalEstimate:
 
         With two classes SᵀS is Nyström's approximation, ΣββᵀΣ / βᵀΣβ, which is at most Σ.
         """
-        if self.sketch is not None:
-            return self.sketch
         tested = [each for each in self.directions.values() if each.held_out]
         best = max(tested, key=lambda each: (each.ridge or 0, each.lams[0]), default=None)
         if not best or not (test := best.held_out):
