@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pyspark_dslda._cells.encoding import plain
 from pyspark_dslda._cells.entries import array_of
 from pyspark_dslda._local.model import LocalModel, label_type
 from pyspark_dslda._model.additive import all_scored, predictions, probabilities
 from pyspark_dslda._preprocessing.request import settings_of
 from pyspark_dslda._settings.features import Features, with_indices
 from pyspark_dslda._settings.settings import OPTIONS, keyword_signature
+from pyspark_dslda._summary.drift import bins_of
 from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda._tables.frames import fit_table, is_raw_table
 from pyspark_dslda.core._fitting.fit import check_settings, fit
@@ -35,6 +37,7 @@ except ImportError as error:
 
 __all__ = ["SparseLDA"]
 
+_BIN_ROWS = 4000  # that the bins for drift are made of
 _DEFAULTS = {
     name: option.default
     for name, option in OPTIONS.items()
@@ -127,6 +130,9 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
         fitted = fit(ArrayRunner(X, labels, **columns), with_indices(settings, features))
 
         model = FittedModel.of(fitted, settings, features, [*map(str, self.classes_)])
+        if "bins" not in model.record.pending:
+            values = model.select(X[np.random.default_rng(0).permutation(len(labels))[:_BIN_ROWS]])
+            model.record.bins = bins_of(model, plain(values, values.shape[1]), model.scores(values))
         return replace(model, labels=replace(model.labels, type=label_type(self.classes_)))
 
     @cached_property

@@ -117,7 +117,10 @@ class LocalModel:
 
         It compares these rows with the training rows: under 0.1 is stable, and over 0.25 a shift.
         """
-        bins, (values, is_read) = saved_bins(self._model.record.bins), self._read(rows)
+        bins, (values, is_read) = (
+            saved_bins(self._model.record.settled("bins").bins),
+            self._read(rows),
+        )
         if not (is_read or self._model.inputs.vector):
             raise TypeError("Drift is measured on a table that has the model's own columns.")
         values = values if is_read else self._model.select(values)

@@ -23,8 +23,8 @@ from pyspark_dslda._settings.small_counts import MIN_ROWS, is_small
 _DATE_NAME = re.compile(r"(?i:(?<![a-z])(date|datum|dob)(?![a-z]))|[a-z]Date(?![a-z])")
 _SERIAL_DAYS = 1000, 73_050  # 1902 to 2099; a day of the month or of the year is below them
 _CODE = re.compile(r"[^\W\d].*\d.*|\d{4,}[^\W\d]{1,2}")  # PC 17599, or 85123A
-# The average row has a share of every level. It may add so many entries to a row, in the mean.
-_MOST_SHARES = 100
+# The average row has a share of every level. It may add so many products to a row, in the mean.
+_MOST_PRODUCTS = 25_000
 
 
 def choose_features(
@@ -125,7 +125,7 @@ def _category(
         has_gap_term=keeps_gaps and has_gap_terms,
         has_rare_levels=len(kept) < len(levels),
     )
-    if (rows - total) * len(kept) > _MOST_SHARES * rows:
+    if (rows - total) * len(kept) ** 2 > _MOST_PRODUCTS * rows:
         return feature
     return replace(feature, shares=[levels[level] / total for level in kept])
 

@@ -295,8 +295,10 @@ class Settings:
 
     #: No option: the features that each column of a table makes. They count as one in a list.
     columns: tuple[tuple[int, ...], ...] = ()
-    #: No option: the features that are a table's levels. They need no steps.
+    #: No option: the features that are a table's levels or words. They need no knots.
     dummies: tuple[int, ...] = ()
+    #: No option: those of a table's ordinary columns, which its words and levels do not crowd out.
+    unscreened: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         for name, declared in OPTIONS.items():

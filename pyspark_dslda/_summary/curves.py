@@ -63,9 +63,10 @@ def _slopes(fit: Fit) -> np.ndarray:
     for column in np.unique(fit.sources):
         functions = np.append(TERMS * column, fit.selected[fit.sources == column])
         own = fit.model.coefficients[:, fit.sources == column]
-        x = rows.columns(fit.selection.columns.searchsorted(functions)).dense()
-        sigma = np.cov(x.T, aweights=rows.weights, ddof=0)
-        if functions[-1] == functions[0] or not sigma[0, 0]:
+        if is_shaped := functions[-1] != functions[0]:
+            x = rows.columns(fit.selection.columns.searchsorted(functions)).dense()
+            sigma = np.cov(x.T, aweights=rows.weights, ddof=0)
+        if not (is_shaped and sigma[0, 0]):
             slopes.append(own.sum(axis=1))
             continue
         # With two classes only their difference counts, and so the rows keep opposite signs.

@@ -7,15 +7,18 @@ terms take: a number, or a level's place, with `UNSEEN` for a new level and NaN 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pyspark_dslda._cells.encoding import Feature
+from pyspark_dslda._cells.encoding import Feature, plain
 from pyspark_dslda._model.additive import AdditiveModel
+from pyspark_dslda.core._moments.transform import Transform
+from pyspark_dslda.core._ways.result import Fit
 
 SCORE = "(score)"
 STABLE, SHIFTED = 0.1, 0.25  # the usual limits of an index
@@ -96,6 +99,29 @@ def bins_of(model: AdditiveModel, values: np.ndarray, scores: np.ndarray) -> lis
     return [vars(Bins.of(*each)) for each in pairs]
 
 
+def pending_bins(model: AdditiveModel, fit: Fit) -> Callable[[], dict[str, Any]]:
+    """For a model of vectors, from the sample that its path was tested on."""
+    assert fit.selection and fit.selection.sample
+    (rows, copies), lines = fit.selection.sample.rows(), model.in_use * fit.view.transform.stride
+    order = np.argsort(fit.selection.columns)
+    x = rows.columns(order[fit.selection.columns.searchsorted(lines, sorter=order)]).x
+    # The sample has a larger share of a rare class, so those rows are thinned again.
+    factors = fit.marginals.rows[rows.labels] / np.bincount(rows.labels, copies)[rows.labels]
+    counts = copies * factors / factors.max()
+    counts *= min(1, SAMPLE_ROWS / counts.sum())
+    drawn = np.repeat(
+        np.arange(len(counts)), np.diff(counts.cumsum().round(), prepend=0).astype(int)
+    )
+    return partial(_bins_of_lines, model, fit.view.narrowed(lines).transform, x, drawn)
+
+
+def _bins_of_lines(
+    model: AdditiveModel, transform: Transform, x: Any, drawn: np.ndarray
+) -> dict[str, Any]:
+    values = transform.inverse(plain(x, x.shape[1]))[drawn]
+    return {"bins": bins_of(model, values, model.scores(values))}
+
+
 def counted(bins: Sequence[Bins], columns: Sequence[np.ndarray]) -> list[np.ndarray]:
     return [own.count(values) for own, values in zip(bins, columns, strict=True)]
 
@@ -110,7 +136,8 @@ def drift_table(
 def saved_bins(bins: list[dict[str, Any]] | None) -> list[Bins]:
     if bins is None:
         raise ValueError(
-            "This model has no bins to measure drift against: it is of an earlier release, or was "
-            "fitted on vectors or across sites. Fit it again on a table's own columns."
+            "This model has no bins to measure drift against: it is of an earlier release, or of a "
+            "fit that brought no rows together: across sites, or one round on Spark's vectors. Fit "
+            "it again on a table's own columns, or by the path."
         )
     return [Bins(**each) for each in bins]

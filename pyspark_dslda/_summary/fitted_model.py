@@ -21,6 +21,7 @@ from pyspark_dslda._settings.features import Features
 from pyspark_dslda._settings.option import NOT_NEGATIVE, Option, list_of, number
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda._summary.curves import curve_table
+from pyspark_dslda._summary.drift import pending_bins
 from pyspark_dslda._summary.record import SummaryData, describe, training_means
 from pyspark_dslda._summary.scorecard import card_of_vectors, scorecard_table
 from pyspark_dslda._summary.summary import Summary
@@ -74,6 +75,8 @@ class FittedModel(AdditiveModel):
             np.c_[axes.intercepts, axes.coefficients],
             record,
         )
+        if made.terms and fit.selection and fit.selection.sample and not is_of_table:
+            record.pending = {**record.pending, "bins": pending_bins(made.for_scoring(), fit)}
         if made.has_card and not is_of_table:
             record.card = card_of_vectors(made, fit)
         return made

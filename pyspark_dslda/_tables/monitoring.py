@@ -51,7 +51,7 @@ def monitor(
 
     If it `measures` and the table has labels, it evaluates the rows that have one.
     """
-    bins, labelled = saved_bins(model.record.bins), None if measures else False
+    bins, labelled = saved_bins(model.record.settled("bins").bins), None if measures else False
     sums, notes = _tallied(source, model, schema or model.schema, labelled, bins, by)
     groups = sorted({group for _, group in sums}, key=_in_order) if by else []
     return [_period(model, bins, sums, name) for name in [None, *groups]], notes

@@ -98,7 +98,8 @@ class Tally:
         return reduce(Sums.add, map(self, batches), Sums())
 
     def __call__(self, batch: pa.RecordBatch) -> Sums:
-        (values, scores), sums, reader = self.scorer(batch), Sums(), self.labelled
+        sums, reader, needs_scores = Sums(), self.labelled, self.measures or self.bins
+        values, scores = self.scorer(batch) if needs_scores else self.scorer.reader.values(batch)
         if self.bins or self.cells is not None:
             values = plain(values, len(self.scorer.model.in_use))
         if reader:

@@ -19,6 +19,8 @@ from pyspark_dslda._summary.validation import periods_of
 from pyspark_dslda._tables.scoring import Scorer, Tally, training_bins
 from pyspark_dslda.core._fitting.fit import check_settings, fit
 
+_NARROW, _MOST_UNSCREENED = 150, 350  # features: of one column, and of all such columns
+
 
 def train(
     source: Source, request: Request, measures: bool = False
@@ -44,7 +46,8 @@ def train(
         source.engine.describe("fitting")
         model = _fitted(data, request)
         scorer = Scorer(table, model, encoding)
-        model.record.bins = training_bins(table, reader, scorer, model)
+        if "bins" not in model.record.pending:
+            model.record.bins = training_bins(table, reader, scorer, model)
         cells = cells_of(model) if model.has_card and not encoding.vector else None
         if not measures and cells is None:
             return model, table.notes, None
@@ -69,7 +72,11 @@ def _fitted(data: TrainingData, request: Request) -> FittedModel:
     columns = [tuple(own) for own in places.values() if len(own) > 1 and own[0] not in grouped]
     dummies = chain(*(places[feature.column] for feature in encoding.features if feature.dummies))
     columns = columns if settings.numTopFeatures else []
-    settings = replace(settings, columns=tuple(columns), dummies=tuple(dummies))
+    narrow = [j for own in places.values() if len(own) <= _NARROW for j in own]
+    narrow = narrow if len(narrow) <= _MOST_UNSCREENED else []
+    settings = replace(
+        settings, columns=tuple(columns), dummies=tuple(dummies), unscreened=tuple(narrow)
+    )
 
     result = fit(data.table.rows.runner(data.reader, settings), settings)
     classes, is_of_table = schema.labels.classes, not encoding.vector

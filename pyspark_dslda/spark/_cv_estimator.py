@@ -1,8 +1,8 @@
 """The self-tuning estimator."""
 
 from pyspark_dslda._settings.settings import FOLDS
-from pyspark_dslda.spark._estimator import SparseLDAEstimator, keyword_constructor
-from pyspark_dslda.spark._params import TUNING, with_params, with_setters
+from pyspark_dslda.spark._estimator import SparseLDAEstimator
+from pyspark_dslda.spark._params import TUNING, keyword_constructor, with_params, with_setters
 
 
 @keyword_constructor

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 from pyspark.ml.classification import ProbabilisticClassifier
 from pyspark.sql import DataFrame
@@ -10,27 +10,17 @@ from pyspark.sql import DataFrame
 from pyspark_dslda._federated.disclosure import MIN_ROWS, Limits
 from pyspark_dslda._federated.documents import SiteRequest, SiteSummary
 from pyspark_dslda._federated.study import Study
-from pyspark_dslda._settings.settings import keyword_signature
 from pyspark_dslda.spark import _site_fits
 from pyspark_dslda.spark._model import DistributedSparseLDAModel
-from pyspark_dslda.spark._params import SHARED, FitParams, SparseLDAParams, with_setters
+from pyspark_dslda.spark._params import (
+    SHARED,
+    ByKeyword,
+    SparseLDAParams,
+    keyword_constructor,
+    with_setters,
+)
 from pyspark_dslda.spark._persistence import Persistent
 from pyspark_dslda.spark._training import fit_models
-
-_Self = TypeVar("_Self", bound="ByKeyword")
-_Class = TypeVar("_Class", bound=type["ByKeyword"])
-
-
-class ByKeyword(FitParams):
-    def __init__(self, **values: Any) -> None:
-        super().__init__()
-        self.setParams(**values)
-
-    def setParams(self: _Self, **values: Any) -> _Self:
-        """Set any of the constructor's Params."""
-        if unknown := [name for name in values if not self.hasParam(name)]:
-            raise TypeError(f"There is no Param {unknown[0]!r}. explainParams() lists them.")
-        return self._set(**values)
 
 
 @with_setters([*SHARED, "weightCol"])
@@ -67,19 +57,6 @@ class SparseLDAEstimator(ByKeyword, SparseLDAParams, ProbabilisticClassifier, Pe
         """At the coordinator: the model that `fit` with `siteCol` gives on the sites' rows."""
         study = Study.of(self._settings(), summaries)
         return DistributedSparseLDAModel._of(study.model(), self)
-
-
-def keyword_constructor(kind: _Class) -> _Class:
-    """Gives an estimator a constructor that takes each of its Params by keyword."""
-    example = kind()
-
-    def __init__(self: ByKeyword, **values: Any) -> None:
-        ByKeyword.__init__(self, **values)
-
-    defaults = {param.name: example._optional(param.name) for param in example.params}
-    __init__.__signature__ = keyword_signature(defaults)  # type: ignore[attr-defined]
-    kind.__init__ = __init__  # type: ignore[method-assign]
-    return kind
 
 
 @keyword_constructor

@@ -4,20 +4,27 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 
+import pandas as pd
 from pyspark.ml.classification import ProbabilisticClassificationModel
 from pyspark.ml.functions import array_to_vector
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructField
 
+from pyspark_dslda._cells.encoding import Encoding
+from pyspark_dslda._preprocessing.source import Source
 from pyspark_dslda._summary.evaluation import Evaluation
 from pyspark_dslda._summary.fitted_model import FittedModel
+from pyspark_dslda._tables.monitoring import monitor
+from pyspark_dslda._tables.sentences import errors_in_python
 from pyspark_dslda.spark import _columns, _scoring
 from pyspark_dslda.spark._base_model import ModelMembers, shown
 from pyspark_dslda.spark._evaluation import evaluate
 from pyspark_dslda.spark._params import SparseLDAParams
 from pyspark_dslda.spark._score_udf import Outputs
+from pyspark_dslda.spark._tables.rows import from_frame
 
 
 class DistributedSparseLDAModel(ModelMembers, SparseLDAParams, ProbabilisticClassificationModel):
@@ -43,6 +50,17 @@ class DistributedSparseLDAModel(ModelMembers, SparseLDAParams, ProbabilisticClas
         model = self._described()
         scored = self._with_scores(dataset, Outputs.of(model), skips=True)
         return evaluate(scored, label, weight, model.shifts, model.skips_invalid, model.record)
+
+    def driftTable(self, dataset: DataFrame) -> pd.DataFrame:
+        """The population stability index, `psi`, of each selected feature and of `(score)`.
+
+        It compares these rows with the training rows: under 0.1 is stable, and over 0.25 a shift.
+        """
+        model, field = self._described(), _columns.features_field(dataset, self.getFeaturesCol())
+        table = from_frame(dataset.select(_columns.column(field).alias("features")))
+        schema = replace(model.schema, encoding=Encoding(vector="features"))
+        with errors_in_python():
+            return monitor(Source(table), model, schema=schema)[0][0].drift
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         model, classes = self._described(), self.numClasses

@@ -16,11 +16,12 @@ from pyspark.ml.param.shared import (
 )
 
 from pyspark_dslda._settings.option import Option
-from pyspark_dslda._settings.settings import OPTIONS, Settings
+from pyspark_dslda._settings.settings import OPTIONS, Settings, keyword_signature
 from pyspark_dslda._summary.fitted_model import checked_thresholds
 
 _Self = TypeVar("_Self", bound="FitParams")
 _Class = TypeVar("_Class", bound=type)
+_Estimator = TypeVar("_Estimator", bound=type["ByKeyword"])
 
 TUNING = [name for name, option in OPTIONS.items() if option.scope == "tuning"]
 SHARED = [name for name in OPTIONS if name not in (*TUNING, "tune", "timeCol")]
@@ -88,6 +89,31 @@ class FitParams(HasThresholds, HasWeightCol):
 
     def getThresholds(self) -> list[float] | None:  # type: ignore[override]
         return self._optional("thresholds")
+
+
+class ByKeyword(FitParams):
+    def __init__(self, **values: Any) -> None:
+        super().__init__()
+        self.setParams(**values)
+
+    def setParams(self: _Self, **values: Any) -> _Self:
+        """Set any of the constructor's Params."""
+        if unknown := [name for name in values if not self.hasParam(name)]:
+            raise TypeError(f"There is no Param {unknown[0]!r}. explainParams() lists them.")
+        return self._set(**values)
+
+
+def keyword_constructor(kind: _Estimator) -> _Estimator:
+    """Gives an estimator a constructor that takes each of its Params by keyword."""
+    example = kind()
+
+    def __init__(self: ByKeyword, **values: Any) -> None:
+        ByKeyword.__init__(self, **values)
+
+    defaults = {param.name: example._optional(param.name) for param in example.params}
+    __init__.__signature__ = keyword_signature(defaults)  # type: ignore[attr-defined]
+    kind.__init__ = __init__  # type: ignore[method-assign]
+    return kind
 
 
 @with_params(SHARED)

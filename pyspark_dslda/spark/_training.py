@@ -1,22 +1,18 @@
 """From an estimator and a DataFrame, through the core's fit, to a model."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 from pyspark.sql import DataFrame
 
 from pyspark_dslda._settings.features import with_indices
 from pyspark_dslda._settings.settings import FEATURE_LISTS, Settings
-from pyspark_dslda._settings.ways import has_first_round
 from pyspark_dslda._summary.fitted_model import FittedModel
-from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._fitting.fit import check_settings, fit_grid
 from pyspark_dslda.core._fitting.screening import width_limit
 from pyspark_dslda.core._fitting.stages import reading_of
-from pyspark_dslda.core._scans.sharding import sharding_of
 from pyspark_dslda.spark import _columns
 from pyspark_dslda.spark._engine.batches import BatchReader
-from pyspark_dslda.spark._engine.runner import SparkRunner, is_cached
+from pyspark_dslda.spark._engine.runner import SparkRunner, frame_runner, is_cached
 from pyspark_dslda.spark._model import DistributedSparseLDAModel
 from pyspark_dslda.spark._params import SparseLDAParams
 
@@ -74,14 +70,3 @@ def runner_for(dataset: DataFrame, params: SparseLDAParams) -> SparkRunner:
     label = _columns.find(dataset, params.getLabelCol(), "labelCol")
     classes = len(_columns.declared_classes(label))
     return frame_runner(frame, reader, settings, width, classes, is_cached(dataset))
-
-
-def frame_runner(
-    frame: DataFrame, reader: Any, settings: Settings, width: int | None, classes: int, cached: bool
-) -> SparkRunner:
-    # With the penalties set, the partitions are the paper's machines, and its result is exact.
-    may_merge = RoundSettings.of(settings).calibrated or not sharding_of(settings).in_place
-    only_sums = not has_first_round(settings)
-    return SparkRunner(
-        frame, reader, settings.transport, width, classes, cached, may_merge, only_sums
-    )

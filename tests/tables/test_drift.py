@@ -7,13 +7,16 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from pyspark.ml.feature import VectorAssembler
 from sklearn.metrics import roc_auc_score
 
-from pyspark_dslda import LocalModel, TableLDA
+from pyspark_dslda import DistributedSparseLDA, LocalModel, TableLDA
+from pyspark_dslda._io.rows import MemoryRows
 from pyspark_dslda._summary.drift import Bins
 from pyspark_dslda.cli import main
 from pyspark_dslda.sklearn import SparseLDA
 from tests.cli.conftest import Cli
+from tests.marks import thorough
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 COLUMNS = ["income", "age", "home"]
@@ -124,3 +127,50 @@ def test_on_spark_many_rows_are_sampled(spark, monkeypatch):
     old = loans(0, 6000).sort_values("income")
     model = TableLDA(labelCol="paid", forcedFeatures=COLUMNS).fit(spark.createDataFrame(old))
     assert 0 < model.toLocal().driftTable(old)["psi"].max() < 0.02
+
+
+def test_monitor_and_evaluate_take_one_scan(saved, capsys, tmp_path, monkeypatch):
+    loans(1, 500).to_parquet(path := tmp_path / "new.parquet")
+    scans, scan = [], MemoryRows.scan
+    monkeypatch.setattr(MemoryRows, "scan", lambda *given: scans.append(1) or scan(*given))
+    errors = [
+        Cli(capsys).json(c, path, f"--model={saved}")["error"] for c in ("monitor", "evaluate")
+    ]
+    assert len(scans) == 2
+    loans(1, 500).to_csv(path := tmp_path / "new.csv", sep=";", decimal=",", index=False)
+    assert errors == [Cli(capsys).json("monitor", path, f"--model={saved}")["error"]] * 2
+
+
+@pytest.mark.parametrize(
+    "params",
+    [
+        {},
+        {"way": "paper", "numPartitions": 2},
+        *(thorough({"featureTransform": kind}) for kind in ("sqrt", "normal", "curves", "steps")),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("rows", [3000, thorough(60_000)])
+def test_a_model_of_vectors_has_bins(params, rows, tmp_path, capsys):
+    old, new, columns = loans(0, rows), loans(1, 2000, 0.7), ["income", "age"]
+    is_rare = (old.paid == "yes") & (old.income > 0.8)
+    SparseLDA(**params).fit(old[columns], is_rare).model_.toLocal().save(tmp_path / "m")
+    local = LocalModel.load(tmp_path / "m")
+    found = local.driftTable(new[columns].to_numpy())
+    assert found["psi"][0] == pytest.approx(psi(old.income, new.income), rel=0.15)
+    assert local.driftTable(old)["psi"].max() < 0.015
+    new.to_csv(tmp_path / "new.csv", index=False)
+    said = Cli(capsys).json("monitor", tmp_path / "new.csv", f"--model={tmp_path / 'm'}")
+    assert [*said["psi"].values(), said["scorePsi"]] == pytest.approx(found["psi"].tolist())
+
+
+def test_drift_of_sparks_vectors(spark):
+    old, new = loans(0, 3000), loans(1, 500, 0.7)
+    assembler = VectorAssembler(inputCols=["income", "age"], outputCol="x")
+    frames = [
+        assembler.transform(spark.createDataFrame(t.assign(label=1.0 * (t.paid == "yes"))))
+        for t in (old, new)
+    ]
+    found = DistributedSparseLDA(featuresCol="x").fit(frames[0]).driftTable(frames[1])
+    assert found["column"].tolist() == ["income", "age", "(score)"]
+    assert found["psi"][0] == pytest.approx(psi(old.income, new.income), rel=0.05)

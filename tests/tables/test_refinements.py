@@ -78,6 +78,29 @@ def test_a_gap_or_its_code_has_a_term(gap, params):
     assert f"x={gap}".replace("nan", "(missing)") in lda.summary_.oddsRatioTable().feature.tolist()
 
 
+@pytest.mark.parametrize(
+    ("params", "sites"),
+    [
+        *(({"featureTransform": kind}, None) for kind in ("none", "sqrt", "normal")),
+        ({"way": "paper", "numPartitions": 2}, None),
+        ({}, np.arange(N) % 3),
+    ],
+    ids=lambda each: str(each)[:30],
+)
+def test_gaps_and_codes_have_terms_in_every_fit(params, sites):
+    kinds = [DRAWS < 0.15, DRAWS < 0.3]
+    odds, table = (
+        np.select(kinds, [1.5, -1.5], X),
+        pd.DataFrame({"x": np.select(kinds, [np.nan, -999], X)}),
+    )
+    lda = SparseLDA(**params).fit(table, (odds + LUCK > 0) * 1, sites)
+    assert_true_risks(lda, table, odds, 0.05)
+    local, filled = lda.model_.toLocal(), table.x.mask(kinds[1], X[~kinds[1]].mean())
+    features = np.c_[filled, kinds[0], kinds[1] & ~kinds[0]]
+    np.testing.assert_allclose(local.predict_proba(features), lda.predict_proba(table), atol=1e-9)
+    assert_same_answers(on_sqlite(local, pa.table(table[:40])), answers(local, table[:40]))
+
+
 def test_a_code_does_not_spoil_one_round():
     odds = np.where(DRAWS < 0.2, 0, X)
     lda, table = fitted(odds, {"numPartitions": 3}, x=np.where(DRAWS < 0.2, -999, X))
@@ -187,6 +210,19 @@ def test_subjects_traits_flatter_no_error(name, flags, tmp_path, capsys):
     said = json.loads(capsys.readouterr().out)
     summary = LocalModel.load(tmp_path / "m")._described().summary
     assert (said["error"] if flags else summary.validationTable().value[0]) > 0.25
+
+
+def test_numbered_subjects_under_any_name_flatter_no_error():
+    table = visits("who")[5:].assign(ward="east")
+    table["who"] = np.random.default_rng(0).permutation(9000)[table.who.str[1:].astype(int)]
+    lda = SparseLDA().fit(table.drop(columns="y"), table.y)
+    assert lda.summary_.validationTable().value[0] > 0.25
+
+
+def test_a_whole_number_that_decides_the_label_is_no_subject():
+    age = (20 + 60 * DRAWS).astype(int)
+    lda, table = fitted(np.where(age > 50, 99, -99), age=age)
+    assert "subjects" not in str(lda.summary_.notes) and lda.score(table, age > 50) > 0.98
 
 
 def test_a_few_subjects_are_groups_and_are_not_named(tmp_path):

@@ -172,7 +172,7 @@ def test_a_category_of_very_many_levels():
     lda = SparseLDA().fit(table, y)
     used = {*np.compress(lda.coef_[0], lda.model_.featureNames)}
     assert {"shop=S0", "shop=S1"} <= used and len(used) < 10
-    assert np.abs(lda.predict_proba(table)[:, 1] - expit(odds)).mean() < 0.01
+    assert np.abs(lda.predict_proba(table)[:, 1] - expit(odds)).mean() < 0.03
     assert (table.shop.value_counts()[[n[5:] for n in lda.model_.featureNames[1:]]] >= 20).all()
     local, some = lda.model_.toLocal(), table[590:620].copy()
     some.iloc[:2, 1] = None, "new"
@@ -185,3 +185,10 @@ def test_the_rows_of_rare_levels_stay_sparse():
     data = learn(Source(in_memory(["x", "shop", "y"], arrays, "table")), Request("y"), 20)
     for batch in data.reader.read(data.table.rows._batches(), Census()):
         assert sparse.issparse(batch.rows.x) and batch.rows.x.nnz <= 2 * len(batch.rows)
+
+
+def test_many_levels_do_not_screen_a_curve_out():
+    table, _, _ = shops(70_000, 15_000)
+    table = table.assign(x=np.r_[table.x[:35_000], -table.x[:35_000]])
+    y = np.tile(table.x[:35_000] ** 2 + np.random.default_rng(1).logistic(size=35_000) > 1, 2)
+    assert SparseLDA().fit(table, y).model_.selectedColumns == ["x"]

@@ -30,11 +30,12 @@ def with_basis_functions(view: View, kind: str, straight: Collection[object] = (
 
     A column of n values has √n / 8 knots, if the covariance has room. The `straight` have none.
     """
-    rows, straight = knot_sample(view), set(straight)
+    rows, straight = knot_sample(view, straight), set(straight)
     columns = list(range(rows.d)) if view.features is None else view.features.tolist()
     values = np.ascontiguousarray(rows.dense().T)
-    knots = {j: knots_of(values[j], rows.weights) for j in range(rows.d)}
-    knots = {j: own for j, own in knots.items() if columns[j] not in straight}
+    knots = {
+        j: knots_of(values[j], rows.weights) for j in range(rows.d) if columns[j] not in straight
+    }
     # A dummy may have a third value: its share, in the rows that count as the average.
     is_dummy = {j: kind == "curves" and own[0] == 0 and own[-1] <= 1 for j, own in knots.items()}
     shaped = [j for j, own in knots.items() if len(own) > 2 + is_dummy[j]]

@@ -1,7 +1,8 @@
 """Learning a feature transform."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -48,14 +49,15 @@ def knot_pass(sharding: Sharding) -> Pass:
     return QuantilePass(sharding) if sharding.keeps_rows_home else SamplePass(sharding, _KNOT_ROWS)
 
 
-def knot_sample(view: View) -> Rows:
-    """Dense, and with no value that only a few rows have: a knot is saved with the model."""
+def knot_sample(view: View, straight: Collection[object] = ()) -> Rows:
+    """Dense; and as knots are saved, only the `straight` keep a value that a few rows have."""
     samples = [sample for _, sample in sorted(view.run(SamplePass(view.sharding, _KNOT_ROWS)))]
     view.check_classes()
     rows = Rows.join([sample.weighted() for sample in samples])
     copies = np.concatenate([sample.rows()[1] for sample in samples])
     columns = np.array(rows.dense().T, order="C")
-    for column in columns:
+    features, straight = range(rows.d) if view.features is None else view.features, {*straight}
+    for column in compress(columns, (j not in straight for j in features)):
         ranked = column[order := np.argsort(column, kind="stable")]
         is_plain = (ranked == 0) | (ranked == 1)  # These show nobody, and a rare flag needs them.
         column[order] = _blurred(ranked, copies[order] + MIN_ROWS * is_plain, MIN_ROWS)

@@ -78,10 +78,12 @@ def screen(
     rounds: Sequence[RoundSettings],
     paths: Sequence[PathSettings],
     sums: Sequence[GapSums],
+    unscreened: Sequence[int] = (),
 ) -> tuple[View, Screening]:
     """A view of the features that these fits may use, at most `size` of them in one model.
 
-    `sums` are those of a `GapPass`, if one has been made.
+    `sums` are those of a `GapPass`, if one has been made. Unless `size` is set, a path sees all the
+    `unscreened`: a curve may matter where the class means do not differ.
     """
     marginals = (
         reduce(GapSums.add, sums) if sums else _sum(view, GapPass(view.sharding))
@@ -96,6 +98,9 @@ def screen(
         view, marginals, size, rounds, checks_once=bool(paths) and not (size and rounds)
     )
     features = screening.features
+    if not size:
+        rest = np.setdiff1d(np.array(unscreened, int), screening.violators)
+        screening.violators = np.append(screening.violators, rest)
     for path in paths:  # It ranks the features again, so it is shown more than it will use.
         wanted = np.union1d(features, screening.violators)
         features = np.union1d(wanted, reach(screening.marginals, wanted, path))

@@ -71,14 +71,16 @@ def fit_plans(view: View, settings: Settings, plans: Sequence[Plan]) -> list[Fit
     if sums or (view.width or 0) > limit:
         plans = [_on_screened_rows(view, plan) for plan in plans]
         rounds, paths = _rounds(plans), [plan.path for plan in plans if plan.path]
-        view, screening = screen(view, settings.screenSize, rounds, paths, sums)
+        view, screening = screen(
+            view, settings.screenSize, rounds, paths, sums, settings.unscreened
+        )
 
     fits: dict[Plan, Fit] = {}
     for kind in dict.fromkeys(plan.transform for plan in plans):
         # 2. Transform.
         if kind in PIECEWISE:
-            straight = settings.forcedFeatures if kind == "curves" else settings.dummies
-            transformed = with_basis_functions(view, kind, straight or ())
+            straight = [*settings.dummies, *(settings.forcedFeatures or ()) * (kind == "curves")]
+            transformed = with_basis_functions(view, kind, straight)
         else:
             transformed = replace(view, transform=learn_transform(view, kind))
         alike = [plan for plan in plans if plan.transform == kind]

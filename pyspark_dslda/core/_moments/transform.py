@@ -78,6 +78,14 @@ class Transform:
         columns.data = self._by_column(columns.data, columns.indptr)
         return columns.tocsr()
 
+    def inverse(self, x: np.ndarray) -> np.ndarray:
+        """Values that `apply` makes into the (n, d) `x`. Of curves and steps, only for lines."""
+        if self.is_piecewise:
+            return x + self.at_zero
+        if self.knots is None or self.scores is None:
+            return x * np.abs(x) if self.kind == "sqrt" else x
+        return np.column_stack([*map(np.interp, x.T, self.scores, self.knots)])
+
     def _piecewise(self, x: Any) -> Any:
         assert self.knots is not None
         (low, high), at_zero = self.knots.reshape(-1, 2).T, self.at_zero

@@ -18,8 +18,12 @@ from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
+from pyspark_dslda._settings.settings import Settings
+from pyspark_dslda._settings.ways import has_first_round
+from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._scans.runner import Census, Partition, Pass, Records
+from pyspark_dslda.core._scans.sharding import sharding_of
 from pyspark_dslda.spark._engine import wire
 from pyspark_dslda.spark._engine.batch_size import small_batches
 from pyspark_dslda.spark._engine.batches import BatchReader
@@ -122,6 +126,17 @@ class SparkRunner:
         if self._size <= _SMALL:  # The tasks send no more than their rows.
             return 0
         return sum(self._tasks > _FAN_IN**level for level in range(1, _MAX_LEVELS + 1))
+
+
+def frame_runner(
+    frame: DataFrame, reader: Any, settings: Settings, width: int | None, classes: int, cached: bool
+) -> SparkRunner:
+    # With the penalties set, the partitions are the paper's machines, and its result is exact.
+    may_merge = RoundSettings.of(settings).calibrated or not sharding_of(settings).in_place
+    only_sums = not has_first_round(settings)
+    return SparkRunner(
+        frame, reader, settings.transport, width, classes, cached, may_merge, only_sums
+    )
 
 
 def _raised(records: Records) -> Records:

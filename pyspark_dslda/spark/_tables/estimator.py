@@ -12,8 +12,7 @@ from pyspark_dslda._preprocessing.source import Source
 from pyspark_dslda._settings.ways import has_first_round
 from pyspark_dslda._tables.sentences import as_sentences, errors_in_python
 from pyspark_dslda._tables.training import train
-from pyspark_dslda.spark._estimator import ByKeyword, keyword_constructor
-from pyspark_dslda.spark._params import with_setters
+from pyspark_dslda.spark._params import ByKeyword, keyword_constructor, with_setters
 from pyspark_dslda.spark._persistence import Persistent
 from pyspark_dslda.spark._tables.model import TableLDAModel
 from pyspark_dslda.spark._tables.params import NAMES, TableParams

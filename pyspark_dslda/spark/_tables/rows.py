@@ -30,10 +30,9 @@ from pyspark_dslda._io.rows import (
 from pyspark_dslda._io.table import Table, check_width, positional
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda.core._scans.runner import Batch, Census, Runner
-from pyspark_dslda.spark._engine.runner import estimated_bytes, is_cached
+from pyspark_dslda.spark._engine.runner import estimated_bytes, frame_runner, is_cached
 from pyspark_dslda.spark._engine.wire import loads
 from pyspark_dslda.spark._storage import HadoopStorage
-from pyspark_dslda.spark._training import frame_runner
 
 _Result = TypeVar("_Result")
 _PART_BYTES = 1 << 26
