@@ -170,7 +170,9 @@ class FittedModel(AdditiveModel):
     def has_card(self) -> bool:
         return self.record.featureTransform == "steps" and self.numClasses == 2
 
-    def scorecard_table(self, points: float, odds: float, doubling: float) -> pd.DataFrame:
+    def scorecard_table(
+        self, points: float = 600, odds: float = 50, doubling: float = 20
+    ) -> pd.DataFrame:
         return scorecard_table(self, self.record.card, points, odds, doubling)
 
     def coefficients(self, features: np.ndarray | None = None) -> np.ndarray:

@@ -132,6 +132,21 @@ def _withheld(counts: np.ndarray, is_withheld: np.ndarray) -> np.ndarray:
     return is_withheld
 
 
+def card_cells(model: AdditiveModel, table: pd.DataFrame) -> tuple[str, list[str], list[list[str]]]:
+    """For a `scorecard_table` on the usual scale: how to read it, its header and its rows."""
+    event = f"“{model.labels.classes[1]}”"
+    about = (
+        f"Add up a row's points, one line for each column. At 600 points the odds against {event} "
+        "are 50 to 1, and each 20 more double them. A dash stands for a count that would single "
+        "out one or two rows."
+    )
+    rows = [
+        [column, name, *("–" if pd.isna(n) else f"{n:,}" for n in counts), f"{odds:+.2f}", str(own)]
+        for column, name, *counts, odds, own in table.itertuples(index=False)
+    ]
+    return about, ["column", "bin", "rows", event, "log odds", "points"], rows
+
+
 def scorecard_table(
     model: AdditiveModel,
     card: list[dict[str, Any]] | None,

@@ -5,12 +5,11 @@ from typing import Any
 
 from pyspark_dslda._io.formats.engine import Engine
 from pyspark_dslda._summary.drift import SCORE, SHIFTED, STABLE
+from pyspark_dslda._summary.validation import MEASURES
 from pyspark_dslda._tables import monitoring
 from pyspark_dslda.cli._inputs import model_of, source_of
 from pyspark_dslda.cli._layout import table
 from pyspark_dslda.cli._results import Result
-
-_MEASURES = {"error": "error", "logLoss": "log loss", "areaUnderROC": "area under ROC"}
 
 
 def monitor(engine: Engine, args: Namespace) -> Result:
@@ -38,7 +37,7 @@ def _fields(period: monitoring.Period, classes: int) -> dict[str, Any]:
 
 
 def _by_group(by: str, whole: dict[str, Any], groups: list[dict[str, Any]]) -> list[str]:
-    measures, rows = [name for name in _MEASURES if name in whole], []
+    measures, rows = [name for name in MEASURES if name in whole], []
     for own in [*groups, whole]:
         worst = max(own["psi"], key=own["psi"].get, default="")
         cells = [own.get("group", "(all)") or "(none)", worst, f"{own['psi'].get(worst, 0):.3f}"]
@@ -46,7 +45,7 @@ def _by_group(by: str, whole: dict[str, Any], groups: list[dict[str, Any]]) -> l
         cells += [f"{own.get('labelledRows', 0):,}"] * bool(measures)
         rows.append(cells + [f"{own[name]:.3f}" if name in own else "" for name in measures])
     header = [by, "most moved", "its PSI", "score's PSI", "rows", *["labelled"] * bool(measures)]
-    return table(header + [_MEASURES[name] for name in measures], rows, text_columns=2)
+    return table(header + [MEASURES[name] for name in measures], rows, text_columns=2)
 
 
 def _worst_first(row: tuple[str, float]) -> tuple[bool, float]:

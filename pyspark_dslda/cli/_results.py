@@ -10,6 +10,7 @@ from pyspark_dslda._cells.schema import Labels
 from pyspark_dslda._messages import code_of
 from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda._summary.record import ON_P_VALUES, is_rare
+from pyspark_dslda._summary.scorecard import card_cells
 from pyspark_dslda._summary.summary import WAYS
 from pyspark_dslda._summary.validation import period_cells
 from pyspark_dslda.cli._evidence import odds_lines, records, validation_lines
@@ -66,7 +67,12 @@ def training_result(
         "model": path,
     }
     lines = [f"Trained on {summary.numRows:,} rows to predict {model.labels.column}.", ""]
-    lines += [*selection, *odds_lines(summary), "", *_shard_lines(shards, classes), ""]
+    lines += [*selection, *odds_lines(summary), ""]
+    if model.record.card:
+        about, header, rows = card_cells(model, card := model.scorecard_table())
+        fields["scorecard"] = records(card)
+        lines += [about, *table(header, rows, text_columns=2), ""]
+    lines += [*_shard_lines(shards, classes), ""]
     if rows := [[name, f"{value:.4f}"] for name, value in summary.groupErrors.items()]:
         lines.append("Each group, under a model that never saw it:")
         lines += [*table(["group", "error"], rows), ""]

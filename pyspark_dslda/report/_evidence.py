@@ -14,12 +14,11 @@ from pyspark_dslda._summary.cohort import (
 )
 from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda._summary.odds import about_refit, odds_cells, refit_table
-from pyspark_dslda._summary.validation import period_cells
+from pyspark_dslda._summary.validation import MEASURES, period_cells
 from pyspark_dslda.report import _html, _plots
 
 _SITES_ACROSS = 6  # in one table
 _MOST_CLASSES, _RUNNERS_UP, _FOREST_ROWS = 12, 10, 30
-_TITLES = {"error": "Error", "logLoss": "Log loss", "areaUnderROC": "Area under the ROC curve"}
 
 
 def cohort_section(model: FittedModel) -> Iterator[str]:
@@ -106,7 +105,7 @@ def validation_section(model: FittedModel) -> Iterator[str]:
     if (measures := summary.validationTable().dropna()).empty:
         return
     yield _html.heading(f"Cross-validation{folds_text(model.record)}")
-    rows = [[_TITLES[name], f"{v:.3f}", f"{e:.3f}"] for name, v, e in measures.to_numpy()]
+    rows = [[MEASURES[name], f"{v:.3f}", f"{e:.3f}"] for name, v, e in measures.to_numpy()]
     yield _html.table(["Measure", "On held-out records", "Standard error"], rows)
     if summary.cvError is None and (model.record.path or {}).get("testedOn") != "sites":
         yield _html.paragraph(

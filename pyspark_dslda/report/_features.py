@@ -6,6 +6,7 @@ import pandas as pd
 
 from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda._summary.odds import p_text
+from pyspark_dslda._summary.scorecard import card_cells
 from pyspark_dslda.report import _html, _plots
 
 _TRANSFORMED = {"sqrt": "signed square root", "normal": "normal score"}
@@ -104,19 +105,10 @@ def _weights(model: FittedModel, selected: pd.DataFrame) -> Iterator[str]:
 def scorecard_section(model: FittedModel) -> Iterator[str]:
     if not model.record.card:
         return
-    event, card = model.classNames[1], model.scorecard_table(600, 50, 20)
+    event, (about, header, rows) = model.classNames[1], card_cells(model, model.scorecard_table())
     yield _html.heading("The scorecard")
-    yield _html.paragraph(
-        f"Add up a record's points, one row for each column. At 600 points the odds against "
-        f"“{event}” are 50 to 1, and each 20 more double them. A dash stands for a count that "
-        "would single out one or two records."
-    )
+    yield _html.paragraph(about)
     for name, verb in (("increasingFeatures", "fall"), ("decreasingFeatures", "rise")):
         if listed := [f"“{c}”" for c in model.columns if c in model.params.get(name, ())]:
             yield _html.paragraph(f"The odds of “{event}” may not {verb} with {', '.join(listed)}.")
-    rows = [
-        [column, name, *("–" if pd.isna(n) else f"{n:,}" for n in counts), f"{odds:+.2f}", str(own)]
-        for column, name, *counts, odds, own in card.itertuples(index=False)
-    ]
-    header = ["Column", "Bin", "Records", f"“{event}”", "Log odds", "Points"]
     yield _html.table(header, rows, text_columns=2, folds=False)

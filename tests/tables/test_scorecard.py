@@ -132,7 +132,8 @@ def test_the_command_and_spark_give_the_same_card(local, spark, tmp_path, capsys
     table.to_csv(file := tmp_path / "loans.csv", index=False)
     flags = ["--transform=steps", "--increasing=debt,grade", "--decreasing=years", "--json"]
     assert main(["train", str(file), "--label=bad", f"--model={tmp_path / 'm'}", *flags]) == 0
-    assert json.loads(capsys.readouterr().out)
+    printed = pd.DataFrame(json.loads(capsys.readouterr().out)["scorecard"])
+    pd.testing.assert_frame_equal(printed, local.scorecardTable(), check_dtype=False)
     frame = spark.createDataFrame(table)
     model = TableLDA(labelCol="bad", featureTransform="steps", **OPTIONS).fit(frame)
     for other in (LocalModel.load(tmp_path / "m"), model):
