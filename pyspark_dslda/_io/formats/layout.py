@@ -43,9 +43,8 @@ class Layout:
     def rows(self, blocks: Iterable[str], source: str) -> Iterator[pa.ListArray]:
         """The rows of data, of text in blocks that end with a line."""
         blocks = map(requoted, blocks) if self.in_apostrophes else blocks
-        preamble, mark = pa.array(self.preamble, pa.string()), self.separator[0]
-        for rows in split_rows(blocks, self.separator, source):
-            rows = rows.filter(pc.invert(pc.is_in(squeezed(rows), preamble)))
+        mark = self.separator[0]
+        for rows in split_rows(blocks, self.separator, source, self.preamble):
             for odd in rows.filter(pc.not_equal(rows.value_lengths(), len(self.names))):
                 raise ValueError(
                     f"{source} has a row without {len(self.names)} cells split by {mark!r}: "

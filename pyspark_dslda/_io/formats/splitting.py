@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 
 import pyarrow as pa
@@ -21,8 +21,10 @@ class OpenQuote(ValueError):
     """A quote is not closed: the file is faulty, or Spark split it inside a cell."""
 
 
-def split_rows(blocks: Iterable[str], separator: str, source: str) -> Iterator[pa.ListArray]:
-    """Each block's rows, but for blank ones."""
+def split_rows(
+    blocks: Iterable[str], separator: str, source: str, skipped: Sequence[str] = ()
+) -> Iterator[pa.ListArray]:
+    """Each block's rows, but for blank ones and those that, `squeezed`, are among `skipped`."""
     rest = ""
     for block in blocks:
         # Files that were joined have a byte-order mark each, and DOS ends a file with 0x1a.
@@ -30,7 +32,7 @@ def split_rows(blocks: Iterable[str], separator: str, source: str) -> Iterator[p
         text, rest = text.replace("\0", "").replace("\x1a", ""), ""
         if (rows := _by_arrow(text, separator)) is None:
             rows, rest = _by_csv(text, separator, source)
-        yield rows.filter(pc.not_equal(squeezed(rows), ""))
+        yield rows.filter(pc.invert(pc.is_in(squeezed(rows), pa.array(["", *skipped]))))
     if rest:
         raise _open_quote(rest, source)
 
