@@ -8,8 +8,7 @@ name an option by its Param. A field may be another message, such as `option(nam
 """
 
 import ast
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from string import Formatter
 from typing import Any
@@ -79,16 +78,6 @@ def worded(text: str, interface: Interface) -> str:
         return text
     parts = text.template, text.code, text.fields
     return _message(*parts, _render(*parts, interface))
-
-
-@contextmanager
-def errors_worded(interface: Interface) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        if error.args and isinstance(error.args[0], Message):
-            error.args = (worded(error.args[0], interface), *error.args[1:])
-        raise
 
 
 def to_json(text: Any) -> Any:

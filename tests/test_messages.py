@@ -9,7 +9,6 @@ from pyspark_dslda._messages import (
     PARAMS,
     Message,
     by_interface,
-    errors_worded,
     from_json,
     joined,
     option,
@@ -59,11 +58,6 @@ def test_a_message_keeps_its_code_and_fields(trip):
     assert (back, back.code, back.fields["rows"]) == (NOTE, "few_rows", 1200)
     assert worded(back, COMMAND_LINE) == START + IN_FLAGS
     assert trip("an old {note}") == "an old {note}"
-
-
-def test_an_error_is_worded_on_its_way_out():
-    with pytest.raises(ValueError, match=r"^Set --label\.$"), errors_worded(COMMAND_LINE):
-        raise ValueError(Message("Set {@labelCol}."))
 
 
 def test_a_stored_template_reaches_no_attribute():

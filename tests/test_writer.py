@@ -13,12 +13,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pyspark_dslda._io.storage import LocalStorage
+from pyspark_dslda._io.storage import Storage
 from pyspark_dslda._io.writer import MLFLOW, Kind, Output, read_model, read_part, write_model
 from pyspark_dslda.spark._storage import ConnectStorage, HadoopStorage
 from tests.marks import slow
 
-LOCAL, FILE = LocalStorage(), Kind("report")
+LOCAL, FILE = Storage(), Kind("report")
 STEPS = ("write", "write_lines", "make_folder", "move", "exchange", "delete")
 
 
@@ -66,7 +66,7 @@ def watched(storage, after_step):
 @pytest.fixture(params=["local", "Hadoop"])
 def storage(request):
     is_local = request.param == "local"
-    return LocalStorage() if is_local else HadoopStorage(request.getfixturevalue("classic"))
+    return Storage() if is_local else HadoopStorage(request.getfixturevalue("classic"))
 
 
 @pytest.mark.parametrize("old", [None, "ours", "format1", "command_line1"])

@@ -10,7 +10,7 @@ from typing import Any, Protocol, TypeVar
 import pyarrow as pa
 
 from pyspark_dslda._cells.spark_types import with_spark_types
-from pyspark_dslda._io.storage import LocalStorage
+from pyspark_dslda._io.storage import Storage
 from pyspark_dslda._io.writer import PART
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda.core._scans.memory import MemoryRunner
@@ -128,11 +128,11 @@ class MemoryRows(Rows):
         return nullcontext()
 
     def write_text(self, lines: Lines, folder: str, zipped: bool) -> None:
-        path, storage = f"{folder}/{PART}.txt{'.gz' * zipped}", LocalStorage()
+        path, storage = f"{folder}/{PART}.txt{'.gz' * zipped}", Storage()
         storage.write(path, b"")
         with (gzip.open if zipped else open)(storage.absolute(path), "wb") as file:
             for text in lines(self._batches()):
                 file.write(f"{text}\n".encode())
 
     def write_parquet(self, names: Sequence[str], folder: str) -> None:
-        LocalStorage().write(f"{folder}/{PART}.parquet", to_parquet(self.table, names))
+        Storage().write(f"{folder}/{PART}.parquet", to_parquet(self.table, names))

@@ -67,13 +67,16 @@ class Storage:
         return [f"{folder}/{name}" for name in names if not re.fullmatch(r"\..*\.crc", name)]
 
     def files_under(self, folder: str) -> list[str]:
-        """At any depth, as paths from `folder`."""
-        names: list[str] = []
+        """At any depth, as paths from `folder`; a file has one, which is empty."""
         with suppress(FileNotFoundError):  # Another save may be clearing up.
-            for child in self.children(folder) if self.is_folder(folder) else ():
-                inside = self.files_under(child) if self.is_folder(child) else [""]
-                names += (f"{base_name(child)}/{name}".rstrip("/") for name in inside)
-        return names
+            if self.is_folder(folder):
+                return [
+                    f"{base_name(child)}/{name}".rstrip("/")
+                    for child in self.children(folder)
+                    for name in self.files_under(child)
+                ]
+            return [""] if self.exists(folder) else []
+        return []
 
     def glob(self, pattern: str) -> list[str]:
         if choice := re.fullmatch(r"(.*)\{([^{}]*)\}(.*)", pattern):
@@ -134,9 +137,6 @@ class Storage:
         with suppress(PermissionError):  # as on FAT and some mounts, which have none
             shutil.copystat(source, target)  # with any access list
             os.utime(target)
-
-
-LocalStorage = Storage
 
 
 def _checksum_of(file: Path) -> Path:

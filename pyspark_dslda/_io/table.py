@@ -145,13 +145,9 @@ class Table:
         return [f"c{index}" for index in range(self.packed, len(self.names))]
 
     @property
-    def own_columns(self) -> list[str]:
-        """Those of the rows that hold the user's cells."""
-        return [PACKED] * bool(self.packed) + self._unpacked
-
-    @property
     def extra_columns(self) -> list[str]:
-        own = set(self.own_columns)
+        """Those of the rows that hold none of the user's cells."""
+        own = {PACKED, *self._unpacked}
         return [name for name in self.rows.schema.names if name not in own]
 
     def cells(self, indices: Sequence[int]) -> Cells:

@@ -26,6 +26,7 @@ _COPY = "save-"
 _OWN = rf"({CURRENT}|{SPARE}(/{_COPY}[\w-]+)?)"
 _SCRATCH = ".dslda-new-"
 _IGNORED = re.compile(rf"(^|/)(\.DS_Store$|{re.escape(_SCRATCH)}|_temporary/)")
+_SPARKS = re.compile(rb'\{"class": ?"(org\.apache|pyspark)\.')
 ATTEMPTS = 5
 
 _Parsed = TypeVar("_Parsed")
@@ -35,13 +36,14 @@ _Parsed = TypeVar("_Parsed")
 class Kind:
     """What may be replaced, as patterns.
 
-    A file must have the `start`. A folder has only `files`, of which each `marker` has the `start`.
+    A folder has only `files`, of which each `marker` has the `start`. With no marker, it is a file.
     """
 
     name: str
     start: bytes = b""
     marker: str = ""
     files: str = ""
+    sparks_files: str = ""  # further ones, where the folder holds one of Spark's own stages
 
 
 MODEL = Kind(
@@ -51,9 +53,9 @@ MODEL = Kind(
     rf"((stages/\d_\w+/)?{_OWN}|dslda\.json)/{SPARK_FILES}",
 )
 #: As in Spark ML, a model may also replace one of Spark's own stages, which have more folders.
-_SPARK_STAGE = replace(
+_ANY_STAGE = replace(
     MODEL,
-    files=rf"{MODEL.files}|(data|stages|treesMetadata|\w+Factors|estimator|evaluator|classifier"
+    sparks_files=r"(data|stages|treesMetadata|\w+Factors|estimator|evaluator|classifier"
     rf"|\w*[mM]odel\w*)(/.*)?/{SPARK_FILES}",
 )
 MLFLOW = Kind(
@@ -77,9 +79,9 @@ class Output:
     inputs: Sequence[str | None] = ()
 
     def __post_init__(self) -> None:
-        self.check()
+        self._check()
 
-    def check(self) -> None:
+    def _check(self) -> None:
         storage, path = self.storage, self.path
         if plain := storage.on_disk(path):
             if ":" in (name := base_name(plain)):  # Spark may open any result later.
@@ -102,7 +104,7 @@ class Output:
         storage, path = self.storage, self.storage.resolved(self.path)
         with _scratch(storage, path.rpartition("/")[0], storage.exists(path)) as fresh:
             yield fresh
-            self.check()  # A long job leaves time for something else to appear there.
+            self._check()  # A long job leaves time for something else to appear there.
             if storage.exists(path):
                 _keep_permissions(storage, path, fresh)
             if storage.is_folder(path):
@@ -117,17 +119,18 @@ def write_model(
     """`parts` are lines by subfolder. All but `CURRENT` must be the same in every save."""
     contents = {name: "".join(f"{line}\n" for line in parts[name]).encode() for name in parts}
     contents[CURRENT] = contents.pop(CURRENT)  # It goes last.
-    old = read_part(storage, f"{path}/{CURRENT}")
-    kind = _SPARK_STAGE if re.match(rb'\{"class": ?"(org\.apache|pyspark)\.', old) else MODEL
     if not isinstance(storage, Storage):
-        names = _check_replaceable(storage, path, kind, overwrite)
-        return _write_without_moving(storage, path, contents, names)
-    path = storage.resolved(Output(storage, path, kind, overwrite).path)
+        old = _check_replaceable(storage, path, _ANY_STAGE, overwrite)
+        return _write_without_moving(storage, path, contents, old)
+    path = storage.resolved(Output(storage, path, _ANY_STAGE, overwrite).path)
+    old = _parts_of(storage, f"{path}/{CURRENT}")
     storage.make_folder(path)
     with _scratch(storage, path, bool(old)) as fresh:
         for name, content in contents.items():
+            if name != CURRENT and _start(storage, path, f"{name}/{PART}") == content:
+                continue
             storage.write(fresh, content)
-            for like in _parts_of(storage, f"{path}/{CURRENT}")[:1]:
+            for like in old[:1]:
                 with suppress(FileNotFoundError):
                     storage.copy_permissions(like, fresh)
             storage.make_folder(f"{path}/{name}")
@@ -143,15 +146,15 @@ def _write_without_moving(
     So each overwrite first writes a numbered copy, for readers in between. It empties only copies
     of lower numbers, and thus the highest is always whole, whatever other saves do.
     """
-    folders = {name.rpartition("/")[0] for name in old} - {"", SPARE, *contents}
+    folders = {name.rpartition("/")[0] for name in old}
     if old:
         numbers = re.findall(rf"{_COPY}(\d+)-", " ".join(folders))
         copy = f"{SPARE}/{_COPY}{1 + max(map(int, numbers), default=0):09}-{uuid.uuid4().hex[:12]}"
         storage.write_lines(f"{path}/{copy}", contents[CURRENT], False)
     for name, content in contents.items():
-        if name == CURRENT or read_part(storage, f"{path}/{name}") != content:
+        if name == CURRENT or name not in folders:
             storage.write_lines(f"{path}/{name}", content, bool(old))
-    for folder in folders:
+    for folder in folders - {"", SPARE, *contents}:
         storage.write_lines(f"{path}/{folder}", b"", True)
 
 
@@ -216,7 +219,7 @@ def _scratch(storage: Storage, parent: str, is_private: bool) -> Iterator[str]:
 
 def _keep_permissions(storage: Storage, old: str, fresh: str) -> None:
     """Spark names its parts anew each time, so a folder's files all take those of an old one."""
-    for like in sorted(storage.files_under(old))[-1:]:
+    for like in sorted(filter(None, storage.files_under(old)))[-1:]:
         for name in storage.files_under(fresh):
             storage.copy_permissions(f"{old}/{like}", f"{fresh}/{name}")
     storage.copy_permissions(old, fresh)
@@ -239,27 +242,24 @@ def _replace_folder(storage: Storage, fresh: str, path: str) -> None:
 
 def _check_replaceable(storage: Folders, path: str, kind: Kind, overwrite: bool) -> list[str]:
     """The files of the result at `path`, if there is one. Anything else there is refused."""
-    if not storage.exists(path):
+    if not kind.marker and storage.is_folder(path):
+        raise FileExistsError(f"{path} is a folder, and the {kind.name} is a file; rename one")
+    if not (names := [name for name in storage.files_under(path) if not _IGNORED.search(name)]):
         return []
-    if storage.is_folder(path) != bool(kind.marker):
-        found, wanted = ("file", "folder") if kind.marker else ("folder", "file")
-        raise FileExistsError(f"{path} is a {found}, and the {kind.name} is a {wanted}; rename one")
-    names = [name for name in storage.files_under(path) if not _IGNORED.search(name)]
     markers = [name for name in names if re.fullmatch(kind.marker, name)]
+    starts = {name: kind.start and _start(storage, path, name) for name in markers}
+    is_sparks = any(_SPARKS.match(starts[name]) for name in starts if name.startswith(CURRENT))
+    others = f"{kind.files}|{kind.sparks_files}" if is_sparks else kind.files
     for name in names:
-        if name in markers:
-            is_ours = _starts_as(kind, storage, f"{path}/{name}")
+        if name in starts:
+            is_ours = bool(not starts[name] or re.match(kind.start, starts[name]))
         else:
-            is_ours = bool(markers and re.fullmatch(kind.files, name))
+            is_ours = bool(starts and re.fullmatch(others, name))
         if not is_ours:
+            what = f"holds {name}, which is not part of" if name else "is a file, and not"
             raise FileExistsError(
-                f"{path} holds files that are not part of a saved {kind.name}, such as {name}, so "
-                "it is never replaced; choose another path"
+                f"{path} {what} a saved {kind.name}, so it is never replaced; choose another path"
             )
-    if kind.marker and not names:
-        return []
-    if not kind.marker and not _starts_as(kind, storage, path):
-        raise FileExistsError(f"{path} exists, and is not a {kind.name}; choose another path")
     if not overwrite:
         python = "pass overwrite=True, or in Spark use write().overwrite(),"
         how = by_interface(python, flags="pass --overwrite")
@@ -269,12 +269,10 @@ def _check_replaceable(storage: Folders, path: str, kind: Kind, overwrite: bool)
     return names
 
 
-def _starts_as(kind: Kind, storage: Folders, path: str) -> bool:
-    try:
-        start = storage.read(path, 1000) if kind.start else b""
-    except FileNotFoundError:
-        return True
-    return not start or bool(re.match(kind.start, start))
+def _start(storage: Folders, path: str, name: str) -> bytes:
+    with suppress(FileNotFoundError):  # Another save may be clearing up.
+        return storage.read(f"{path}/{name}".rstrip("/"), 1000)
+    return b""
 
 
 def _check_apart(storage: Storage, path: str, source: str) -> None:

@@ -15,7 +15,7 @@ from pyspark_dslda._cells.arrays import from_pandas
 from pyspark_dslda._cells.encoding import Feature, plain
 from pyspark_dslda._cells.names import Columns
 from pyspark_dslda._export.sql import query
-from pyspark_dslda._io.storage import LocalStorage, local_path
+from pyspark_dslda._io.storage import Storage, local_path
 from pyspark_dslda._local import inputs
 from pyspark_dslda._model.additive import (
     CONSTANT,
@@ -57,7 +57,7 @@ class LocalModel:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> LocalModel:
         """From a local folder that any model's `save`, or `dslda train`, wrote in any release."""
-        return cls(folder.load(LocalStorage(), _local(path)))
+        return cls(folder.load(Storage(), _local(path)))
 
     def predict(self, rows: Any) -> np.ndarray:
         """(n,) labels. They follow the model's `thresholds`, if it has any."""
@@ -84,7 +84,7 @@ class LocalModel:
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write a local folder that every later release opens, with Spark or without."""
-        folder.save(LocalStorage(), self._model, _local(path), overwrite)
+        folder.save(Storage(), self._model, _local(path), overwrite)
 
     def _described(self) -> FittedModel:
         return self._model

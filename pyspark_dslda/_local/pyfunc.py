@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pyspark_dslda._cells.encoding import Feature
-from pyspark_dslda._io.storage import LocalStorage
+from pyspark_dslda._io.storage import Storage
 from pyspark_dslda._io.writer import MLFLOW, Output
 from pyspark_dslda._persistence.folder import document_of
 from pyspark_dslda._settings.features import Features
@@ -40,7 +40,7 @@ def save(
 ) -> None:
     """The folder carries this package's code, which is on no index, and needs no pyspark."""
     example, inputs = _example(model)
-    with Output(LocalStorage(), path, MLFLOW, overwrite).replacing() as fresh:
+    with Output(Storage(), path, MLFLOW, overwrite).replacing() as fresh:
         data = Path(fresh).with_name("model.json")
         data.write_text(json.dumps(document_of(model)))
         mlflow.pyfunc.save_model(

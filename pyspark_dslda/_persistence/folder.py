@@ -12,7 +12,7 @@ from pyspark_dslda._summary.shareable import shareable
 
 
 def check_model_path(storage: Storage, path: str, overwrite: bool, *inputs: str | None) -> None:
-    Output(storage, path, MODEL, overwrite, inputs).check()
+    Output(storage, path, MODEL, overwrite, inputs)
 
 
 def save(storage: Folders, model: FittedModel, path: str, overwrite: bool) -> None:

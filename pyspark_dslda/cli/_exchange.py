@@ -35,6 +35,4 @@ def study_model(engine: Engine, args: Namespace, plan: Plan) -> FittedModel:
 
 
 def output(storage: Storage, path: str, args: Namespace, *inputs: str | None) -> Output:
-    """It has been checked, so that no work is done for a file that cannot be written."""
-    (found := Output(storage, path, Kind("output"), args.overwrite, inputs)).check()
-    return found
+    return Output(storage, path, Kind("output"), args.overwrite, inputs)

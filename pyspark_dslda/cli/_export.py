@@ -4,7 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from pyspark_dslda import LocalModel
-from pyspark_dslda._io.storage import LocalStorage
+from pyspark_dslda._io.storage import Storage
 from pyspark_dslda._io.writer import MLFLOW, Kind, Output
 from pyspark_dslda.cli._results import Result
 
@@ -20,7 +20,7 @@ def export(args: Namespace) -> Result:
     if output.resolve().is_relative_to(Path(args.model).resolve()):
         raise ValueError(f"{output} is inside the model; choose another --output")
     kind = Kind("result") if is_sql else MLFLOW
-    target = Output(LocalStorage(), args.output, kind, args.overwrite, [args.model])
+    target = Output(Storage(), args.output, kind, args.overwrite, [args.model])
     model = LocalModel.load(args.model)
     if is_sql:
         query = model.to_sql(args.table, args.dialect or "spark", args.prefix, args.any_types)

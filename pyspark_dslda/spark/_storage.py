@@ -72,6 +72,8 @@ class HadoopStorage(Storage):
         )
         if self.on_disk(path) and (not codec or codec.getDefaultExtension() in OPENERS):
             return super().read(path, limit, start)
+        if not self.exists(path):
+            raise FileNotFoundError(path)
         with closing(self._call("open", path)) as stream:
             stream.seek(start)
             plain = codec.createInputStream(stream) if codec else stream
@@ -124,7 +126,8 @@ class ConnectStorage:
     def __init__(self, spark: SparkSession) -> None:
         self._spark = spark
 
-    def _of_files(self, path: str, column: Column | str) -> list[Any]:
+    def _of_files(self, path: str, column: Column | str) -> list[Any] | None:
+        """None if there is no such path."""
         reader = self._spark.read.options(recursiveFileLookup=True, ignoreMissingFiles=True)
         try:  # The path goes twice, as Spark logs a Java trace when a lone one does not exist.
             files = reader.load([literal(path)] * 2, "binaryFile").where("length > 0")
@@ -132,17 +135,19 @@ class ConnectStorage:
         except AnalysisException as error:
             if "PATH_NOT_FOUND" not in str(error):
                 raise
-            return []
+            return None
 
     def exists(self, path: str) -> bool:
-        return bool(self._of_files(path, "path"))
+        return self._of_files(path, "path") is not None
 
     def is_folder(self, path: str) -> bool:
         return any(self.files_under(path))
 
     def files_under(self, folder: str) -> list[str]:
         """Spark gives whole URIs, and `folder` may be relative, so its end is found by its name."""
-        uris = [unquote(uri).split("/") for uri in sorted({*self._of_files(folder, "path")})]
+        uris = [
+            unquote(uri).split("/") for uri in sorted(set(self._of_files(folder, "path") or ()))
+        ]
         deepest = max(uris, key=len, default=[])
         ends = range(1, len(deepest) + 1)
         *doubts, last = [at for at in ends if deepest[at - 1] == base_name(folder)] or ends or [0]
@@ -171,7 +176,7 @@ class ConnectStorage:
         for attempt in range(1, ATTEMPTS + 1):
             try:
                 frame.write.mode("overwrite" if replace else "append").text(folder, "none")
-                if not lines or self.exists(folder):
+                if not (lines and replace) or self.files_under(folder):
                     return
             except Exception:
                 if attempt == ATTEMPTS:

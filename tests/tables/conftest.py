@@ -1,15 +1,24 @@
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
 import pytest
 from scipy import sparse
 
-from pyspark_dslda._messages import errors_worded, worded
+from pyspark_dslda._messages import worded
 from pyspark_dslda._preprocessing.learning import learn
 from pyspark_dslda.cli._arguments import build_parser
 from pyspark_dslda.cli._inputs import request_of, source_of
 from pyspark_dslda.cli._route import engine_for
 from pyspark_dslda.cli._wording import COMMAND_LINE
+
+
+@contextmanager
+def _as_printed():
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(worded(error.args[0], COMMAND_LINE)) from error
 
 
 def _rows(reader, batches):
@@ -32,7 +41,7 @@ def read(route, tmp_path):
         source = source or str(tmp_path / name)
         command = ["train", source, "--label=y", "--model=m", "--param=maxFeatures=100", *flags]
         args = build_parser().parse_args([*command, *route])
-        with engine_for(args) as engine, errors_worded(COMMAND_LINE):
+        with engine_for(args) as engine, _as_printed():
             data = learn(source_of(engine, args), request_of(args))
             parts = data.table.rows.scan(data.reader.columns, partial(_rows, data.reader))
         notes = [worded(note, COMMAND_LINE) for note in data.table.notes]

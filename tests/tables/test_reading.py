@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pyspark_dslda._io.storage import LocalStorage
+from pyspark_dslda._io.storage import Storage
 from pyspark_dslda._persistence.folder import load
 from pyspark_dslda.cli import main
 
@@ -119,7 +119,7 @@ def test_held_out_rows_do_not_fill_gaps(route, tmp_path):
     (file := tmp_path / "f.csv").write_text(text)
     flags = ["--label=y", f"--model={tmp_path / 'm'}", "--holdout=0.5", "--force=x", *route]
     assert main(["train", str(file), *flags]) == 0
-    saved = load(LocalStorage(), str(tmp_path / "m"))
+    saved = load(Storage(), str(tmp_path / "m"))
     rows, fill = saved.summary.numRows, saved.inputs.features[0].mean
     assert round(fill * rows).bit_count() == rows < 20
     assert fill == pytest.approx(saved.means[0])

@@ -77,7 +77,7 @@ def layout_of(
     in_apostrophes = "'" in text and not re.search("['\"]", IN_APOSTROPHES.sub("", text))
     text = requoted(text) if in_apostrophes else text
     declared = re.match(r'"?sep=(.)"?[\r\n]', text)
-    separator = options.separator or (declared[1] if declared else _guess_separator(text, options))
+    separator = options.separator or (declared[1] if declared else _guess(text, options, source))
     if separator == " " and len(set(map(len, _sample(text, " ", source)))) > 1:
         separator = ALIGNED
     if not (rows := _sample(text, separator, source, complete)):
@@ -103,17 +103,19 @@ def _sample(text: str, separator: str, source: str, complete: bool = False) -> l
     return rows[: max(4, cells.searchsorted(_SAMPLE_CELLS))].to_pylist()
 
 
-def _guess_separator(text: str, options: ReadOptions) -> str:
+def _guess(text: str, options: ReadOptions, source: str) -> str:
+    """The separator."""
     expected = () if options.no_header or options.transpose else options.expected
 
     def evidence(separator: str) -> tuple[int, float]:
         """The expected names in one row, and the share of the rows that split alike."""
         with suppress(OpenQuote):
-            width, count = header.usual_width(rows := _sample(text, separator, ""))
+            width, count = header.usual_width(rows := _sample(text, separator, source))
             return header.named_row(rows, expected)[1], count / len(rows) if width > 1 else 0
         return 0, 0
 
-    found = {mark: evidence(mark) for mark in _SEPARATORS if mark in text} or {",": evidence(",")}
-    best = max(found, key=found.__getitem__)
+    present = [mark for mark in _SEPARATORS if mark in text] or [","]
+    best = max(present, key=evidence) if present[1:] else present[0]
     # Spaces are common inside cells, so they count only where nothing else splits the rows.
-    return ALIGNED if not found[best][1] and evidence(ALIGNED) > found[best] else best
+    is_unsplit = header.usual_width(_sample(text, best, source))[0] == 1
+    return ALIGNED if is_unsplit and evidence(ALIGNED) > evidence(best) else best
