@@ -15,6 +15,8 @@ _BAND = 512  # rows of the product; this bounds the memory
 
 def add_products(lower: np.ndarray, slab: np.ndarray, sign: float = 1.0) -> np.ndarray:
     """Add sign · slab @ slab.T to the lower triangle, in place."""
+    if not lower.size:  # BLAS refuses a list of no features.
+        return lower
     by_feature = slab.flags.c_contiguous  # BLAS takes either layout without a copy.
     operand = slab.T if by_feature else slab
     return dsyrk(sign, operand, beta=1.0, c=lower.T, trans=by_feature, overwrite_c=True).T
