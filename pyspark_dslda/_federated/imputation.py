@@ -10,8 +10,8 @@ import numpy as np
 from pyspark_dslda._federated.documents import SiteSummary
 from pyspark_dslda._federated.passes import Query, Result
 from pyspark_dslda._federated.profiles import Profiles
-from pyspark_dslda.core._fitting.gaps import GapSums
 from pyspark_dslda.core._fitting.quantiles import Slices
+from pyspark_dslda.core._fitting.violations import ScreeningSums
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.moments import Moments
 from pyspark_dslda.core._moments.transform import Transform
@@ -58,7 +58,8 @@ def completed(summaries: Sequence[SiteSummary], query: Query, profiles: Profiles
     rows = np.array([each.numRows for each in summaries])
     factors = rows.sum() / np.maximum(rows @ ~is_withheld, 1)
     return [
-        GapSums(r.marginals, None if r.product is None else r.product * factors) for r in results
+        ScreeningSums(r.marginals, None if r.product is None else r.product * factors)
+        for r in results
     ]
 
 

@@ -24,8 +24,8 @@ from pyspark_dslda._settings.ways import choose_way
 from pyspark_dslda.core._algorithm.aggregate import aggregate, effect_sizes
 from pyspark_dslda.core._algorithm.local import LocalEstimate
 from pyspark_dslda.core._algorithm.settings import RoundSettings
-from pyspark_dslda.core._fitting.gaps import GapSums, violations
 from pyspark_dslda.core._fitting.screening import pilot_of
+from pyspark_dslda.core._fitting.violations import ScreeningSums, violations
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._scans.spool import Spool
 from pyspark_dslda.core._scans.view import SiteTerms, View
@@ -128,7 +128,9 @@ class _Version1Roster(Roster):
         total = Marginals.total(each.marginals for each in self._results(1))
         remember(view, FirstRound(BY_SITE, [pilot], estimates, total.columns(kept)))
         model, checks = fit_one_round(view, pilot).model, self._results(number + 1)
-        sums = reduce(GapSums.add, (GapSums(each.marginals, each.product) for each in checks))
+        sums = reduce(
+            ScreeningSums.add, (ScreeningSums(each.marginals, each.product) for each in checks)
+        )
         sums.marginals = sums.marginals or total
         room = max((settings.screenSize or _DEFAULT_SIZE) - len(model.features), 0)
         found = violations(sums, replace(model, features=kept[model.features]), kept, room)

@@ -20,8 +20,8 @@ from pyspark_dslda.core._algorithm.local import (
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._algorithm.shard_programs import Penalty
 from pyspark_dslda.core._classifier.linear_model import LinearModel
-from pyspark_dslda.core._fitting.gaps import GapPass
 from pyspark_dslda.core._fitting.quantiles import QuantilePass
+from pyspark_dslda.core._fitting.violations import ScreeningPass
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.core._scans.runner import Pass
@@ -105,7 +105,7 @@ class Query:
             fits, chooses = [*map(RequestedFit.of, job.grid)], any(s.chooses for s in job.grid)
             query = replace(query, step="estimate", standardize=job.grid[0].standardize)
             return replace(query, fits=fits, chooses=chooses)
-        assert isinstance(job, MomentsPass | GapPass)
+        assert isinstance(job, MomentsPass | ScreeningPass)
         query = replace(query, step="screening", excluded=sorted(job.excluded))
         if isinstance(job, MomentsPass):
             return replace(query, step="moments", candidates=job.columns, order=job.order)
@@ -123,9 +123,9 @@ class Query:
         if self.step == "quantiles":
             return QuantilePass(BY_SITE)
         if self.coefficients is None:
-            return GapPass(BY_SITE, excluded=excluded)
+            return ScreeningPass(BY_SITE, excluded=excluded)
         model = LinearModel(np.array(self.selected, int), self.coefficients, np.zeros(0))
-        return GapPass(BY_SITE, model, self.centres, excluded)
+        return ScreeningPass(BY_SITE, model, self.centres, excluded)
 
     def view(self, whole: View) -> View:
         features = None if self.features is None else np.array(self.features, int)

@@ -12,8 +12,8 @@ from pyspark_dslda._federated.documents import CHECK, SiteRequest
 from pyspark_dslda._federated.pairs import in_small_cells
 from pyspark_dslda._federated.passes import BY_SITE, Query, Result
 from pyspark_dslda._federated.tally import ROWS
-from pyspark_dslda.core._fitting.gaps import GapPass
 from pyspark_dslda.core._fitting.quantiles import QuantilePass
+from pyspark_dslda.core._fitting.violations import ScreeningPass
 from pyspark_dslda.core._moments.moments import Moments
 from pyspark_dslda.core._scans.memory import HoldingRunner
 from pyspark_dslda.core._scans.runner import Runner
@@ -38,7 +38,7 @@ class Site:
         self.checked = check(self.whole, limits.min_rows, False, check_classes, scored)
         self.withheld = self.checked.suppression.features
         self.most_candidates = limits.most_candidates(sum(self.checked.class_rows))
-        ((_, sums),) = (view := self._without(self.withheld)).run(GapPass(BY_SITE))
+        ((_, sums),) = (view := self._without(self.withheld)).run(ScreeningPass(BY_SITE))
         total, size = view.scans[0].checksum.tolist()  # The second only sets a tolerance.
         self.marginals, self.fingerprint = sums.marginals, [total, float(f"{size:.1g}")]
 

@@ -66,7 +66,7 @@ class SizePenalty(NamedTuple):
         return int(np.lexsort((sizes, (losses + self.of(sizes)).astype(np.float32)))[0])
 
     def under(self, top: int | None) -> "SizePenalty":
-        """Where the user has said how short a list must be, only further bends and levels cost."""
+        """Where the user has said how short a list must be, only further knots and levels cost."""
         return self._replace(free=top or 0)
 
 

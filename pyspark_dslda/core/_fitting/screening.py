@@ -19,7 +19,7 @@ from pyspark_dslda.core._algorithm.inference import discoveries
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._classifier.linear_model import fisher_model
 from pyspark_dslda.core._errors import Refusal
-from pyspark_dslda.core._fitting.gaps import GapPass, GapSums, violations
+from pyspark_dslda.core._fitting.violations import ScreeningPass, ScreeningSums, violations
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._path.settings import PathSettings
 from pyspark_dslda.core._path.shortlist import reach, sure_features
@@ -77,16 +77,16 @@ def screen(
     size: int | None,
     rounds: Sequence[RoundSettings],
     paths: Sequence[PathSettings],
-    sums: Sequence[GapSums],
+    sums: Sequence[ScreeningSums],
     unscreened: Sequence[int] = (),
 ) -> tuple[View, Screening]:
     """A view of the features that these fits may use, at most `size` of them in one model.
 
-    `sums` are those of a `GapPass`, if one has been made. Unless `size` is set, a path sees all the
-    `unscreened`: a curve may matter where the class means do not differ.
+    `sums` are those of a `ScreeningPass`, if one has been made. Unless `size` is set, a path sees
+    all the `unscreened`: a curve may matter where the class means do not differ.
     """
     marginals = (
-        reduce(GapSums.add, sums) if sums else _sum(view, GapPass(view.sharding))
+        reduce(ScreeningSums.add, sums) if sums else _sum(view, ScreeningPass(view.sharding))
     ).marginals
     view.check_classes()
     assert marginals
@@ -118,7 +118,7 @@ def _search(
     # Where the path follows, the check need only find what the class means would not list.
     listed = sure_features(marginals) if checks_once and not size else kept
     start = -(-3 * size // 4) if size else _PILOT_START if checks_once else _DEFAULT_START
-    found = violations(GapSums(marginals), None, kept, start)
+    found = violations(ScreeningSums(marginals), None, kept, start)
     rate = _START_RATE * len(found.p_values) / max(found.tested, 1)
     fresh = max(int(discoveries(found.p_values, rate).sum()), _LEAST_START)
     if not len(found.features):  # Nothing varies, as the fit will say.
@@ -130,7 +130,7 @@ def _search(
         view, most = view.dealt(pilot.view.sharding), max(len(kept), 50)
         model = replace(pilot.model, features=pilot.selected)
         centres = pilot.marginals.means[:, pilot.model.features] @ model.coefficients.T
-        sums = _sum(view, GapPass(view.sharding, model, centres, pilot.excluded))
+        sums = _sum(view, ScreeningPass(view.sharding, model, centres, pilot.excluded))
         sums.marginals = trusted = sums.marginals or marginals
         found = violations(sums, model, np.union1d(kept, listed), most)
         fresh = int(np.sum(found.p_values * found.tested <= _CHECK_LEVEL))
@@ -172,5 +172,5 @@ def pilot_of(rounds: Sequence[RoundSettings]) -> RoundSettings:
     )
 
 
-def _sum(view: View, job: GapPass) -> GapSums:
-    return reduce(GapSums.add, (sums for _, sums in view.run(job)), GapSums())
+def _sum(view: View, job: ScreeningPass) -> ScreeningSums:
+    return reduce(ScreeningSums.add, (sums for _, sums in view.run(job)), ScreeningSums())

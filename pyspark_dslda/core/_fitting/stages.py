@@ -7,9 +7,9 @@ from pyspark_dslda._settings.settings import PIECEWISE, Settings
 from pyspark_dslda._settings.ways import choose_way, has_first_round, may_refine
 from pyspark_dslda.core._algorithm.settings import RoundSettings
 from pyspark_dslda.core._fitting.curves import with_basis_functions
-from pyspark_dslda.core._fitting.gaps import GapPass
 from pyspark_dslda.core._fitting.quantiles import knot_pass, learn_transform
 from pyspark_dslda.core._fitting.screening import screen, screened_above
+from pyspark_dslda.core._fitting.violations import ScreeningPass
 from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.core._path.settings import PathSettings
 from pyspark_dslda.core._scans.groups import deal_groups
@@ -67,7 +67,7 @@ def fit_plans(view: View, settings: Settings, plans: Sequence[Plan]) -> list[Fit
     limit, screening, sums = screened_above(settings), None, []
     if view.width is None and limit < float("inf"):
         opening, job = _opening(view, plans)
-        sums = opening.read_ahead(job, GapPass(view.sharding), int(limit))
+        sums = opening.read_ahead(job, ScreeningPass(view.sharding), int(limit))
     if sums or (view.width or 0) > limit:
         plans = [_on_screened_rows(view, plan) for plan in plans]
         rounds, paths = _rounds(plans), [plan.path for plan in plans if plan.path]

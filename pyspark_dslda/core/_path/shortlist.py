@@ -33,7 +33,7 @@ class Shortlist:
 
     features: np.ndarray
     significant: np.ndarray  # in the first round, best first
-    bar: float  # the largest `gap_statistics` among the features that are left out
+    bar: float  # the largest `z_statistics` among the features that are left out
     d: int  # how many features there were to choose from
     settings: PathSettings  # its features too are indices into `features`
     limit: int  # the most candidates
@@ -136,7 +136,7 @@ def shortlist(
     return Shortlist(
         features=features,
         significant=np.array(places(significant), dtype=int),
-        bar=float(gap_statistics(marginals)[np.setdiff1d(ranked, features)].max(initial=0.0)),
+        bar=float(z_statistics(marginals)[np.setdiff1d(ranked, features)].max(initial=0.0)),
         d=len(marginals.variances),
         settings=settings.moved(place),
         limit=min(most, limit or most),
@@ -153,7 +153,7 @@ def reach(marginals: Marginals, kept: np.ndarray, settings: PathSettings) -> np.
 
 def sure_features(marginals: Marginals) -> np.ndarray:
     """Those that their class means alone put safely on a shortlist."""
-    z, ranked = gap_statistics(marginals), _ranked(np.zeros(0, int), marginals)
+    z, ranked = z_statistics(marginals), _ranked(np.zeros(0, int), marginals)
     is_clear = _is_clear(marginals, z[ranked[_summed(marginals) :]].max(initial=0.0), len(z))[
         ranked
     ]
@@ -192,14 +192,14 @@ def _held_out_share(marginals: Marginals) -> float:
 
 def _is_clear(marginals: Marginals, bar: float, d: int) -> np.ndarray:
     """Which features do not owe their place to a fold: far above `bar`, or significant among d."""
-    z, held_out = gap_statistics(marginals), _held_out_share(marginals)
+    z, held_out = z_statistics(marginals), _held_out_share(marginals)
     is_far = z * np.sqrt(1 - held_out) >= bar + _CLEARANCE * np.sqrt(held_out)
     return is_far | is_significant(marginals, d) | (not bar)
 
 
 def is_significant(marginals: Marginals, d: int) -> np.ndarray:
     """Which features' class means differ, by Benjamini and Hochberg's rule among d features."""
-    z, p, freedom = gap_statistics(marginals), np.ones(d), max(len(marginals.classes) - 1, 1)
+    z, p, freedom = z_statistics(marginals), np.ones(d), max(len(marginals.classes) - 1, 1)
     # A p-value is slow to compute, and one above the rate is never a discovery.
     at = np.flatnonzero(z**2 >= chdtri(freedom, RANKING_RATE))
     p[at] = chdtrc(freedom, z[at] ** 2)
@@ -213,7 +213,7 @@ def completed(features: np.ndarray, settings: PathSettings) -> np.ndarray:
     return np.array(sorted(members), dtype=int)
 
 
-def gap_statistics(marginals: Marginals) -> np.ndarray:
+def z_statistics(marginals: Marginals) -> np.ndarray:
     """(d,): the z of the difference of the class means; with more classes, the root of χ²."""
     between = marginals.shares @ (marginals.offsets / marginals.scales()) ** 2
     return np.sqrt(marginals.size * between)
@@ -226,7 +226,7 @@ def _ranked(significant: np.ndarray, marginals: Marginals) -> np.ndarray:
     collinear ones, none of which is significant given the others.
     """
     # Single precision makes ties of features that differ only by rounding.
-    order = np.argsort(-gap_statistics(marginals).astype(np.float32), kind="stable")
+    order = np.argsort(-z_statistics(marginals).astype(np.float32), kind="stable")
     turns = np.argsort(order) - 0.5
     turns[significant] = np.minimum(turns[significant], np.arange(len(significant)))
     order = np.argsort(turns, kind="stable")

@@ -1,15 +1,15 @@
 """Dealing whole groups of rows, such as one patient's visits, to folds."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pyspark_dslda._messages import Message
-from pyspark_dslda.core._scans.runner import Partition, Pass, Records, group_code
+from pyspark_dslda.core._scans.runner import Partition, Records, group_code
 from pyspark_dslda.core._scans.sharding import Groups, Sharding
+from pyspark_dslda.core._scans.sum_pass import SumPass
 from pyspark_dslda.core._scans.view import View
 
 _MAX_COUNTED = 10_000  # pairs of a group and a class; a hash deals more than these evenly enough
@@ -22,8 +22,8 @@ def deal_groups(view: View) -> Sharding:
     sharding, groups = view.sharding, view.sharding.groups
     if not groups:
         return sharding
-    found = [counts for _, counts in view.run(_GroupPass(groups))]
-    counts = found[0] if found else Counts()
+    job = SumPass("counting the groups", partial(_counts, groups), _added)
+    counts = dict(view.run(job)).get("groups", Counts())
     names, holders = sorted({name for name, _ in counts}), Counter(label for _, label in counts)
     if groups.are_sites:
         if len(names) < groups.least or 1 in holders.values():  # A class would go with its site.
@@ -64,28 +64,15 @@ def deal_groups(view: View) -> Sharding:
     return replace(sharding, groups=replace(groups, folds=folds))
 
 
-@dataclass
-class _GroupPass(Pass):
-    groups: Groups
-    description = "counting the groups"
-    is_sum = True
-
-    def map(self, partition: Partition) -> Records:
-        pairs = (
-            zip(batch.groups.tolist(), batch.rows.labels.tolist(), strict=True)
-            for batch in map(self.groups.of, partition.batches)
-            if batch.groups is not None
-        )
-        yield "groups", _total(map(Counter, pairs))
-
-    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Counts]:
-        yield _total(values)
+def _counts(groups: Groups, partition: Partition) -> Records:
+    for batch in map(groups.of, partition.batches):
+        if batch.groups is not None:
+            yield (
+                "groups",
+                Counter(zip(batch.groups.tolist(), batch.rows.labels.tolist(), strict=True)),
+            )
 
 
-def _total(parts: Iterable[Counts]) -> Counts:
+def _added(total: Counts, more: Counts) -> Counts:
     """It stops counting once there are too many."""
-    total: Counts = Counter()
-    for part in parts:
-        if len(total) <= _MAX_COUNTED:
-            total.update(part)
-    return total
+    return total + more if len(total) <= _MAX_COUNTED else total

@@ -27,23 +27,23 @@ class Violations:
 
 
 @dataclass
-class GapSums:
+class ScreeningSums:
     marginals: Marginals | None = None
     product: np.ndarray | None = None  # (K, d), the total weight times Σβ
 
-    def add(self, other: "GapSums") -> "GapSums":
+    def add(self, other: "ScreeningSums") -> "ScreeningSums":
         if self.marginals and other.marginals:
             Census(len(self.marginals.variances)).check_width(len(other.marginals.variances))
             other = replace(other, marginals=self.marginals.merged(other.marginals)[0])
         products = [each.product for each in (self, other) if each.product is not None]
-        return GapSums(
+        return ScreeningSums(
             other.marginals or self.marginals,
             reduce(np.add, products) if products else None,
         )
 
 
 @dataclass
-class GapPass(Pass):
+class ScreeningPass(Pass):
     """Sums what it takes to hold all features against the constraint of (3.1)."""
 
     sharding: Sharding
@@ -63,10 +63,10 @@ class GapPass(Pass):
             self._sums,
             _joined(batch.rows for batch in self.sharding.outside(self.excluded, partition)),
         )
-        yield "sums", reduce(GapSums.add, parts, GapSums())
+        yield "sums", reduce(ScreeningSums.add, parts, ScreeningSums())
 
-    def _sums(self, rows: Rows) -> GapSums:
-        sums = GapSums(marginals_of(rows) if self.sums_marginals else None)
+    def _sums(self, rows: Rows) -> ScreeningSums:
+        sums = ScreeningSums(marginals_of(rows) if self.sums_marginals else None)
         if self.model and self.centres is not None:
             scores = rows.columns(self.model.features).x @ self.model.coefficients.T
             # These sum to zero within each class, so the rows need no centring.
@@ -74,12 +74,12 @@ class GapPass(Pass):
             sums.product = residuals.T @ rows.x
         return sums
 
-    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[GapSums]:
-        yield reduce(GapSums.add, values)
+    def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[ScreeningSums]:
+        yield reduce(ScreeningSums.add, values)
 
 
 def violations(
-    sums: GapSums, model: LinearModel | None, kept: np.ndarray, count: int
+    sums: ScreeningSums, model: LinearModel | None, kept: np.ndarray, count: int
 ) -> Violations:
     """The `count` worst. With no model β = 0, and this tests the class means."""
     if not (total := sums.marginals):  # There are no rows, as the first round will say.
