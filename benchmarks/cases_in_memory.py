@@ -34,8 +34,14 @@ from pyspark_dslda.sklearn import SparseLDA
 _IMPORTS = "import pandas, scipy.linalg, scipy.optimize, scipy.sparse, scipy.special"
 
 
-def lasso() -> LogisticRegression:
-    return LogisticRegression(l1_ratio=1, solver="liblinear", C=0.1)
+class Lasso(LogisticRegression):
+    def fit(self, X: Any, y: Any) -> Any:
+        self.C = 1 / (0.002 * len(y))  # the penalty that MLlib gets
+        return super().fit(X, y)
+
+
+def lasso() -> Lasso:
+    return Lasso(l1_ratio=1, solver="liblinear")
 
 
 def linear(has_text: bool = False) -> Any:

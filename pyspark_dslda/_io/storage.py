@@ -42,7 +42,7 @@ class Storage:
     """This machine's files, as Hadoop shows them. `HadoopStorage` adds other file systems."""
 
     def absolute(self, path: str) -> str:
-        return Path(os.path.abspath(local_path(path) or path)).as_posix()
+        return os.path.abspath(local_path(path) or path).replace(os.sep, "/")
 
     def on_disk(self, path: str) -> str:
         """The path on this machine, or "" if it is elsewhere."""
