@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from string import ascii_lowercase
 
 import numpy as np
 
@@ -47,7 +48,8 @@ def _in_evident_order(column: str, levels: list[str]) -> list[str]:
     parts = {level: _NUMBERED.findall(key(level))[0] for level in levels}
     ranks = {level: (word, float(number or 0)) for level, (word, number) in parts.items()}
     words = {word for word, _ in ranks.values()}
-    are_grades = min(words) == "a" and all(len(word) == 1 for word in words)
+    is_run = len(words) > 2 and "".join(sorted(words)) in ascii_lowercase
+    are_grades = (is_run or min(words) == "a") and all(len(word) == 1 for word in words)
     if len({*ranks.values()}) < len(levels) or not (are_grades or len(words) == 1):
         raise ValueError(
             f"column {column!r} cannot be monotone, as {listing(levels, 3)} have no evident order; "

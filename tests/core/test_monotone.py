@@ -123,6 +123,14 @@ def test_columns_that_all_go_the_other_way_leave_no_model(transform):
     np.testing.assert_allclose(lda.predict_proba(x[:, [4]])[:, 1], y.mean(), atol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:No features")
+def test_noise_has_the_sign_in_only_some_folds():
+    rng = np.random.default_rng(0)
+    for _ in range(12):
+        x, y = rng.normal(size=(40, 1)), np.arange(40) % 2
+        assert SparseLDA(increasingFeatures=[0]).fit(x, y).coef_[0, 0] >= 0
+
+
 @pytest.mark.parametrize("as_rows", [np.asarray, sparse.csr_matrix])
 def test_steps_find_the_edges_and_count_the_rows(as_rows):
     rng = np.random.default_rng(0)

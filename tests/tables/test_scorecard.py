@@ -83,6 +83,20 @@ def test_numbers_bands_and_grades_are_monotone(transform):
     np.testing.assert_allclose(parts.grade, 0, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    "levels",
+    [[*"BCD"], ["no", "Yes"], ["stage 2", "stage 10"], ["5-17", "18-25"], ["1 low", "2 high"]],
+)
+def test_an_evident_order_is_taken(levels):
+    rng = np.random.default_rng(0)
+    rank = rng.integers(0, len(levels), 600)
+    table = pd.DataFrame(
+        {"x": np.take(levels, rank), "bad": 1 * (rng.logistic(size=600) < 2 * rank)}
+    )
+    risks = fit(table, increasingFeatures=["x"]).predict_proba(pd.DataFrame({"x": levels}))[:, 1]
+    assert (np.diff(risks) > 0.02).all()
+
+
 def test_levels_with_no_evident_order_are_refused():
     with pytest.raises(ValueError, match=r"'purpose' cannot be monotone.*no evident order"):
         fit(loans(300), increasingFeatures=["purpose"])
