@@ -96,8 +96,9 @@ def test_python(run, spark):
 def test_scorecards(run, spark):
     import duckdb
 
-    card, saved = run("docs/scorecards.md", spark=spark)["card"], LocalModel.load("out/card")
-    pd.testing.assert_frame_equal(card, saved.scorecardTable())
+    page = run("docs/scorecards.md", spark=spark)
+    card, saved = page["card"], page["local"]
+    assert card["points"].tolist() == pd.read_csv("out/card.csv")["points"].tolist()
     bins = card[card["bin"].str.contains(r"\d")].groupby("column")["points"]
     assert bins.get_group("income").is_monotonic_increasing
     assert bins.get_group("debt_ratio").is_monotonic_decreasing
@@ -107,7 +108,13 @@ def test_scorecards(run, spark):
     with duckdb.connect() as database:
         database.register("loans", loans)
         scored = database.sql(Path("out/card.sql").read_text()).df()
-    np.testing.assert_allclose(scored["probability_default"], saved.predict_proba(loans)[:, 1])
+    np.testing.assert_allclose(scored["probability_default"], page["p"])
+    parts = saved.contributions(loans)
+    points = [
+        own["points"].to_numpy()[np.abs(parts[[name]].to_numpy() - [own["logOdds"]]).argmin(axis=1)]
+        for name, own in card.groupby("column")
+    ]
+    np.testing.assert_allclose(sum(points), page["scores"], atol=len(points) / 2)
 
 
 def test_the_command_line(run):
