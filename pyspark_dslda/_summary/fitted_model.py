@@ -54,8 +54,8 @@ class FittedModel(AdditiveModel):
     ) -> FittedModel:
         """A model of vectors, which issues the fit's warnings.
 
-        `remarks` are further notes, and `has_rows` is that of `describe`. A table's scorecard is
-        counted on its own columns, and not here.
+        `remarks` are further notes, and `has_rows` is that of `describe`. A table's bins and card
+        are counted on its own columns, and not here.
         """
         names = class_names(declared_classes, fit.marginals.rows.tolist())
         record, alarms = describe(fit, settings, features, len(names), has_rows)
@@ -75,9 +75,11 @@ class FittedModel(AdditiveModel):
             np.c_[axes.intercepts, axes.coefficients],
             record,
         )
-        if made.terms and fit.selection and fit.selection.sample and not is_of_table:
+        if is_of_table:
+            return made
+        if made.terms and fit.selection and fit.selection.sample:
             record.pending = {**record.pending, "bins": pending_bins(made.for_scoring(), fit)}
-        if made.has_card and not is_of_table:
+        if made.has_card:
             record.card = card_of_vectors(made, fit)
         return made
 
@@ -98,10 +100,8 @@ class FittedModel(AdditiveModel):
         own = {**params, **self.summary.chosenParams, "weightCol": schema.weight}
         # The fit's lists are of features, and a table's would be of columns.
         own |= {"labelCol": schema.labels.column, "forcedFeatures": None, "featureGroups": None}
-        for name in ("increasingFeatures", "decreasingFeatures"):
-            own[name] = [
-                j if isinstance(j, str) else features.named([j])[0] for j in own.get(name) or ()
-            ] or None
+        for name in filter(own.get, ("increasingFeatures", "decreasingFeatures")):
+            own[name] = [j if isinstance(j, str) else features.named([j])[0] for j in own[name]]
         return replace(model, labels=schema.labels).with_params(own)
 
     def with_params(self, params: Mapping[str, Any]) -> FittedModel:

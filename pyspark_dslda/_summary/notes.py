@@ -10,10 +10,12 @@ from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda.core._algorithm.local import mean_kurtosis
 from pyspark_dslda.core._moments.sample import kurtosis
 from pyspark_dslda.core._path.selection import Selection
+from pyspark_dslda.core._path.shortlist import z_statistics
 from pyspark_dslda.core._ways.result import Fit
 
 _HEAVY_TAILS = 20.0  # a kurtosis; the Gaussian's is 3, and the exponential's 9
 _COPY = 1 - 1e-9  # a correlation
+_CLEAR = 4.0  # standard errors of a difference of class means
 _LEAK_ROWS = 20  # With fewer, a column may be constant within each class by chance.
 _WEIGHTS = {
     "sqrt": "{@featureTransform='sqrt'} is on: coefficients refer to the features' signed square "
@@ -34,12 +36,25 @@ def warnings_of(fit: Fit, features: Features, classes: int) -> Iterator[str]:
     if not len(fit.model.features):
         text = "No features are left, so every row gets one class: {why}."
         yield Message(text, "empty", why=_why_empty(fit))
+    if (path := fit.selection) and len(against := _against_their_signs(path)):
+        text = (
+            "These features clearly go against {@increasingFeatures} or {@decreasingFeatures}, and "
+            "get no weight: {names}. Those speak of the second class: check that it is the event."
+        )
+        yield Message(text, "against_sign", names=some(features.named(path.columns[against])))
     if features.nominal:
         text = (
             "These features are codes of categories, but were fitted as numbers: {names}. Put a "
             "OneHotEncoder after StringIndexer."
         )
         yield Message(text, "nominal", names=some(features.named(features.nominal)))
+
+
+def _against_their_signs(selection: Selection) -> np.ndarray:
+    marginals, settings = selection.pool.marginals, selection.settings
+    at = np.setdiff1d(np.array(settings.increasing + settings.decreasing, int), selection.entered)
+    is_against = marginals.offsets[-1, at] * selection.shortlist.signs[at] < 0
+    return at[is_against & (z_statistics(marginals)[at] > _CLEAR)]
 
 
 def _why_empty(fit: Fit) -> str:

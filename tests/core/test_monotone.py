@@ -10,6 +10,8 @@ from scipy.special import expit
 
 from pyspark_dslda.sklearn import SparseLDA
 
+pytestmark = pytest.mark.filterwarnings("ignore:These features clearly go against")
+
 SIGNS = {"increasingFeatures": [0, 1, 2], "decreasingFeatures": [3]}
 
 
@@ -121,6 +123,11 @@ def test_columns_that_all_go_the_other_way_leave_no_model(transform):
     with pytest.warns(UserWarning, match="No features are left.*sign"):
         lda = SparseLDA(featureTransform=transform, decreasingFeatures=[0]).fit(x[:, [4]], y)
     np.testing.assert_allclose(lda.predict_proba(x[:, [4]])[:, 1], y.mean(), atol=0.01)
+
+
+def test_a_column_that_clearly_goes_the_other_way_draws_a_warning():
+    with pytest.warns(UserWarning, match="get no weight: features_1. Those"):
+        SparseLDA(increasingFeatures=[0, 1, 5]).fit(*wavy(1000))
 
 
 @pytest.mark.filterwarnings("ignore:No features")
