@@ -53,10 +53,10 @@ def _alternatives(shard: Shard, is_pilot: bool) -> dict[Penalties, Direction]:
         return solve_shard(shard, [RoundSettings(own)])[own]
 
     def suits_programs() -> bool:
-        """The paper assumes that Θ is sparse, which among few features it cannot be."""
-        shard.sigma, varies = whole(shard.sigma), shard.marginals.varies
-        is_wide = varies.sum() > 2 * SPARSE_COLUMN
-        return is_wide and has_sparse_precision(shard.sigma, varies, lam, SPARSE_COLUMN)
+        """The paper assumes that Θ is sparse. With few features for the classes, that asks more."""
+        shard.sigma, own = whole(shard.sigma), shard.marginals
+        most = min(SPARSE_COLUMN, own.varies.sum() / (2 * len(own.classes)))
+        return has_sparse_precision(shard.sigma, own.varies, lam, most)
 
     if not shard.folds or shard.rank > _MAX_RANK or (shard.rank > _CHEAP_RANK and suits_programs()):
         return dict.fromkeys([*CLOSED_FORMS, PROGRAMS], programs())
