@@ -9,7 +9,9 @@ from sklearn.linear_model import LogisticRegression
 
 from pyspark_dslda._settings.settings import Settings
 from pyspark_dslda.core._fitting.fit import fit
+from pyspark_dslda.core._solvers import lasso
 from pyspark_dslda.core._solvers.solve import solve_falling
+from pyspark_dslda.core._solvers.warm_start import Dictionary
 from pyspark_dslda.sklearn import SparseLDA
 from tests import oracles
 from tests.core.arrays import Partitioned, error, fit_params
@@ -39,6 +41,29 @@ def test_warm_starts_solve_the_plain_program(seed, copies):
         assert np.abs(sigma @ beta - gap).max() < found.lam + 1e-7
         best = np.abs(oracles.plain_lp(sigma, gap, found.lam)).sum()
         assert np.abs(beta).sum() == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-6, 1e6])
+def test_a_program_that_starts_at_the_lassos_basis_ends_at_the_optimum(unit):
+    x, y = gaussian(120, 90, 0, rho=0.7)
+    x[:, -2:] = x[:, :2] @ [[1, 1], [0, 1]]  # A copy and a sum, which no basis can hold.
+    sigma, mu = oracles.pooled_covariance(x * unit, y), oracles.mean_gap(x * unit, y)
+    start = lasso.guess(sigma, mu[None], 0.03 * unit, np.inf)[0]
+    best = np.abs(oracles.plain_lp(sigma / unit**2, mu / unit, 0.03)).sum()
+    assert np.abs(start).sum() * unit > 1.001 * best
+    found = next(solve_falling(sigma, mu[None], [0.03 * unit], "highs", np.inf)).x.toarray()
+    assert np.abs(found).sum() * unit == pytest.approx(best, rel=1e-6)
+    if unit == 1:
+        warm, _ = Dictionary(sigma, mu, 0.03, start).optimum(np.inf)
+        assert np.abs(warm).sum() == pytest.approx(best, rel=1e-6)
+
+
+def test_tall_shards_with_a_sparse_precision_try_no_lower_lambda():
+    x, y = gaussian(6000, 70, rho=0.5)
+    made = fit_params(x, y, np.arange(6000) % 2, way="paper").round
+    sent = {each.lams for each in made.shards.estimates[0].directions.values()}
+    rate = np.sqrt(np.log(70) / 3000)
+    assert [*sent] == [pytest.approx((rate, 2 * rate))]
 
 
 def test_on_correlated_columns_lambda_falls_and_lambda_prime_rises_in_one_scan():

@@ -106,33 +106,33 @@ class _WorkingSets:
     def solve(self, programs: np.ndarray) -> np.ndarray:
         """Record their claims, and give how far each had to widen λ: NaN if HiGHS failed.
 
-        The form is  min cᵀz, Az ≤ b, z ≥ 0,  and the last variables are the widenings.
+        The form is  min cᵀz, Az ≤ b, z ≥ 0,  and each program's last variable is its widening.
         """
         of_row, rows = self.rows[programs].nonzero()
-        of_column, columns = self.columns[programs].nonzero()
-        by_row, by_column, units = (
-            self._factors[rows],
-            self._factors[columns],
-            self._units[programs],
-        )
-        cost_units, members = self._cost_units[programs], sparse.eye(len(programs), format="csr")
-        matrix = members[of_row] @ members[np.r_[of_column, : len(programs)]].T
-        i, j = np.repeat(np.arange(len(rows)), np.diff(matrix.indptr)), matrix.indices
-        i, j, inside = i[j < len(columns)], j[j < len(columns)], j < len(columns)
-        matrix.data[inside] = by_row[i] * by_column[j] * self._sigma[rows[i] // 2, columns[j] // 2]
+        of_any, codes = np.c_[self.columns[programs], np.ones(len(programs))].nonzero()
+        is_x = codes < len(self._factors)
+        of_column, columns, codes = of_any[is_x], codes[is_x], codes * is_x
+        by_row, by_column = self._factors[rows], self._factors[columns]
+        units, cost_units = self._units[programs], self._cost_units[programs]
+        members = sparse.eye(len(programs), format="csr")
+        matrix = (members[of_row] @ members[of_any].T).tocoo()
+        i, j = rows[matrix.row], codes[matrix.col]
+        entries = self._factors[i] * self._factors[j] * self._sigma[i // 2, j // 2]
+        matrix.data = np.where(is_x[matrix.col], entries, 1.0)
         bounds = self._lam * np.abs(by_row) - by_row * self._targets[programs[of_row], rows // 2]
-        costs = np.r_[np.abs(by_column) / cost_units[of_column], self.prices[programs]]
+        costs = self.prices[programs[of_any]]
+        costs[is_x] = np.abs(by_column) / cost_units[of_column]
         result = linprog(costs, -matrix, bounds / units[of_row], method="highs-ds", options=OPTIONS)
         if result.status and len(programs) > 1:
             return np.concatenate([*map(self.solve, programs[:, None])])
         if result.status:
             return np.full(1, np.nan)
         self.claims.primal[programs] = self.claims.dual[programs] = 0
-        x = result.x[: len(columns)] * by_column * units[of_column]
+        x = result.x[is_x] * by_column * units[of_column]
         y = -result.ineqlin.marginals * by_row * cost_units[of_row]
         np.add.at(self.claims.primal, (programs[of_column], columns // 2), x)
         np.add.at(self.claims.dual, (programs[of_row], rows // 2), y)
-        return result.x[len(columns) :]
+        return result.x[~is_x]
 
 
 def _both_signs(values: np.ndarray) -> np.ndarray:

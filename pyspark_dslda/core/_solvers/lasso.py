@@ -10,12 +10,18 @@ from contextlib import suppress
 
 import numpy as np
 
-from pyspark_dslda.core._solvers.certificate import Claims, certify, row_dots, times, unit_scales
+from pyspark_dslda.core._solvers.certificate import (
+    Claims,
+    certify,
+    largest,
+    row_dots,
+    times,
+    unit_scales,
+)
 
-WIDEST = 40  # Larger guesses are seldom right.
 ROUGH_RIDGE = 1e-6  # keeps copies of a feature from making a system singular
-_ROUNDS = 11
-_FIRST_BATCH = 4
+MANY = 42  # programs at once. Their supports are small, and their rounds must be few.
+_LEAST_BATCH = 4
 _RUNAWAY = 1e3
 
 
@@ -26,19 +32,21 @@ def guess(sigma: np.ndarray, targets: np.ndarray, lam: float, max_support: float
     """
     x, pending = np.zeros_like(targets), np.arange(len(targets))
     own, residuals, leading = x, targets, np.abs(targets).max(axis=1)
-    for number in range(_ROUNDS):
-        sizes = np.abs(residuals) * (own == 0)
-        goes_on = (sizes.max(axis=1) > lam) & (np.count_nonzero(own, axis=1) <= max_support)
+    is_few = len(targets) < MANY
+    for number in range(24 if is_few else 11):
+        sizes, counts = np.abs(residuals) * (own == 0), np.count_nonzero(own, axis=1)
+        goes_on = (sizes.max(axis=1) > lam) & (counts <= max_support)
         goes_on &= is_modest(sigma, own, leading[pending])
         if not len(pending := pending[goes_on]):
             break
-        most = int(min(len(sigma), _FIRST_BATCH * 2 ** max(0, number - 1), max_support + 1))
-        worst = (
-            np.flatnonzero(goes_on)[:, None],
-            np.argpartition(-sizes[goes_on], most - 1)[:, :most],
+        # A large support settles only if it grows by a third at most; a small one may double.
+        doubled = min(_LEAST_BATCH * 2 ** max(0, number - 1), max_support + 1)
+        batches = np.where(is_few, _LEAST_BATCH + counts // 3, np.floor(doubled))
+        worst = largest(sizes, np.where(goes_on, lam, np.inf), batches)
+        own[worst] = residuals[worst]  # Only their signs count.
+        x[pending] = own = _descend(
+            sigma, targets[pending], lam, own[goes_on], is_few & (sizes[goes_on] > 0)
         )
-        own[worst] += residuals[worst] * (sizes[worst] > lam)  # Only their signs count.
-        x[pending] = own = _descend(sigma, targets[pending], lam, own[goes_on])
         residuals = targets[pending] - times(own, sigma)
     return x
 
@@ -53,7 +61,7 @@ def settle(
 ) -> tuple[Claims, np.ndarray]:
     """Guesses, and which of them are proved."""
     claims = Claims.zeros(targets.shape)
-    x, leading = guess(sigma, targets, lam, min(max_support, WIDEST)), np.abs(targets).max(axis=1)
+    x, leading = guess(sigma, targets, lam, max_support), np.abs(targets).max(axis=1)
     proved = np.ones(len(x), dtype=bool)
     for rows, features, blocks in _by_size(sigma, x):
         b, rough = targets[rows, features], x[rows, features]
@@ -67,13 +75,17 @@ def settle(
     return claims, proved & certify(sigma, targets, lam, claims)
 
 
-def _descend(sigma: np.ndarray, targets: np.ndarray, lam: float, x: np.ndarray) -> np.ndarray:
+def _descend(
+    sigma: np.ndarray, targets: np.ndarray, lam: float, x: np.ndarray, is_new: np.ndarray
+) -> np.ndarray:
     """Solve on the signs of x, drop the features that come out with the other, and repeat."""
     for rows, features, blocks in _by_size(sigma, x):
         signs = np.sign(x[rows, features])
         while len(rows):
             found = _on_signs(blocks, targets[rows, features], lam, signs, ROUGH_RIDGE).primal
             x[rows, features], wrong = found, found * signs < 0
+            first = wrong & is_new[rows, features]  # Dropping the others with these can cycle.
+            wrong = np.where(first.any(axis=1, keepdims=True), first, wrong)
             rows, features, blocks, signs = (
                 each[wrong.any(axis=1)] for each in (rows, features, blocks, signs * ~wrong)
             )

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from importlib.util import find_spec
-from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -14,13 +13,13 @@ from pyspark_dslda._settings.settings import OPTIONS
 from pyspark_dslda.core._compiler import numba_works
 from pyspark_dslda.core._solvers import lasso
 from pyspark_dslda.core._solvers.certificate import Claims, certify, row_dots, to_sparse
-from pyspark_dslda.core._solvers.continuation import continue_to
 from pyspark_dslda.core._solvers.highs import solve_whole, solve_working_sets
 from pyspark_dslda.core._solvers.path import solve_path
+from pyspark_dslda.core._solvers.warm_start import solve_from_lasso
 
 # The path solver likes blocks that stay in the cache, and HiGHS many programs a call.
 _BLOCK_ENTRIES = {"path": 2**17, "highs": 2**19}
-_WORTH_GUESSING = 42  # With fewer programs at once, HiGHS alone is quicker.
+_LARGE = 40  # Guesses of more features are seldom right.
 _MAX_PLAIN_WIDTH = 2000  # Past this width the plain form needs gigabytes, so it is no fallback.
 _TRIALS = 24  # programs, that tell how hard a job is
 # In units of the smallest HiGHS program: importing Numba and compiling, and a call of `linprog`.
@@ -69,9 +68,9 @@ def choose_solver(
     if solver != "auto" or find_spec("numba") is None:
         return "highs" if solver == "auto" else solver
     # HiGHS gets only what the lasso's guess misses, and its time follows the size of the solutions.
-    guesses, settled = lasso.settle(sigma, trials(targets), lam, np.inf)
+    guesses, settled = lasso.settle(sigma, trials(targets), lam, _LARGE)
     sizes = np.count_nonzero(guesses.primal[~settled], axis=1)
-    sizes[sizes > lasso.WIDEST] = len(sigma)  # The guess has given up.
+    sizes[sizes > _LARGE] = len(sigma)
     cost = _CALL_COST + targets.shape[0] / len(settled) * np.sum(1 + (sizes / 10) ** 2.5)
     return "path" if repeats * cost > _COMPILE_COST and numba_works() else "highs"
 
@@ -102,15 +101,13 @@ def solve(
         block = targets[start : start + size].toarray()
         if solver == "path":
             claims = solve_path(sigma, block, lam, room)
-        elif len(block) < _WORTH_GUESSING:
+        elif len(block) < lasso.MANY:  # HiGHS alone is then quicker.
             claims = solve_working_sets(sigma, block, lam, room)
         else:
-            claims, settled = lasso.settle(sigma, block, lam, room)
-            claims[~settled] = solve_working_sets(
-                sigma, block[~settled], lam, room, claims[~settled]
-            )
+            claims, done = lasso.settle(sigma, block, lam, min(room, _LARGE))
+            claims[~done] = solve_working_sets(sigma, block[~done], lam, room, claims[~done])
         claims.too_dense |= np.count_nonzero(claims.primal, axis=1) > max_support
-        return Solutions.of(sigma, lam, claims, _prove(sigma, block, lam, solver, claims))
+        return Solutions.of(sigma, lam, claims, _prove(sigma, block, lam, claims))
 
     with ThreadPoolExecutor(threads) as pool:
         blocks = [*(pool.map if threads > 1 else map)(solve_block, range(0, count, size))]
@@ -129,14 +126,14 @@ def solve_falling(
     """
     claims, reached = Claims.zeros(targets.shape), np.full(len(targets), np.inf)
     moving = np.arange(len(targets))
-    for above, lam in pairwise([np.inf, *lams]):
+    for lam in lams:
         # One that is past half the limit would most likely outgrow it, after most of the work.
         moving = moving[np.count_nonzero(claims.primal[moving], axis=1) <= max_support / 2]
-        if solver == "path":
-            found = solve_path(sigma, targets[moving], lam, max_support)
-        else:
-            found = continue_to(sigma, targets[moving], claims[moving], above, lam, max_support)
-        solved = _prove(sigma, targets[moving], lam, solver, found)
+        if not len(moving):
+            return
+        start = solve_path if solver == "path" else solve_from_lasso
+        found = start(sigma, targets[moving], lam, max_support)
+        solved = _prove(sigma, targets[moving], lam, found)
         moving = moving[solved]
         claims[moving], reached[moving] = found[solved], lam
         if not len(moving) or np.isinf(reached).any():
@@ -144,24 +141,21 @@ def solve_falling(
         yield Solutions.of(sigma, lam + float(np.mean(reached - lam)), claims, np.isfinite(reached))
 
 
-def _prove(
-    sigma: np.ndarray, targets: np.ndarray, lam: float, solver: str, claims: Claims
-) -> np.ndarray:
+def _prove(sigma: np.ndarray, targets: np.ndarray, lam: float, claims: Claims) -> np.ndarray:
     """Which claims are solutions, after another try at those that fail. The rest become zero."""
     proved = certify(sigma, targets, lam, claims) & ~claims.too_dense
     for at in np.flatnonzero(~proved & ~claims.too_dense)[:, None]:
-        retry = _retry(sigma, targets[at], lam, solver)
+        retry = _retry(sigma, targets[at], lam)
         proved[at], claims[at] = retry is not None, retry or Claims.zeros(targets[at].shape)
     solved = proved & ~claims.infeasible
     claims.primal[~solved] = 0
     return solved
 
 
-def _retry(sigma: np.ndarray, target: np.ndarray, lam: float, failed: str) -> Claims | None:
-    if failed == "path":
-        claims = solve_working_sets(sigma, target, lam)
-        if certify(sigma, target, lam, claims)[0]:
-            return claims
+def _retry(sigma: np.ndarray, target: np.ndarray, lam: float) -> Claims | None:
+    claims = solve_working_sets(sigma, target, lam)
+    if certify(sigma, target, lam, claims)[0]:
+        return claims
     for rescale in (True, False) if len(sigma) <= _MAX_PLAIN_WIDTH else ():
         claims = solve_whole(sigma, target[0], lam, rescale)
         # `linprog` hands out no ray, so here HiGHS's own finding of infeasibility stands.
