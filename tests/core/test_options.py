@@ -75,7 +75,8 @@ def fitted(options):
 
 
 def test_the_list_is_whole():
-    assert set(VALUES) == {*SparseLDA().get_params(), *COLUMNS}
+    of_tables = {"timeCol", "textCols"}  # which tests/tables combines with the others
+    assert set(VALUES) | of_tables == {*SparseLDA().get_params(), *COLUMNS}
 
 
 @pytest.mark.parametrize("pair", one_in(7, PAIRS), ids="-".join)
