@@ -81,7 +81,8 @@ class OfConnect:
 
     @cached_property
     def peer(self) -> PipelineModel:
-        return pipeline().fit(self.table.limit(2000))
+        rows = self.table.limit(2000)
+        return pipeline().fit(rows)
 
     def cases(self) -> Cases:
         return {
@@ -102,8 +103,8 @@ class OfConnect:
         }
 
     def _fit(self, kind: Any, params: dict[str, Any], name: str = "MLlib") -> Case:
-        ours, theirs = (partial(each.fit, self.vectors) for each in (kind(**params), mllib()))
-        return Case(ours, name, theirs)
+        rows = self.vectors  # It starts the session, which MLlib's estimator needs.
+        return Case(partial(kind(**params).fit, rows), name, partial(mllib().fit, rows))
 
     def _fit_table(self, params: dict[str, Any], *more: str) -> Case:
         rows, has_text = self._cached(*more) if more else self.table, "note" in more

@@ -16,7 +16,7 @@ import re
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from importlib import import_module
@@ -43,9 +43,21 @@ _HEADER = [
     *("interface", "feature", "reference", "small, s", "gap", "large, s", "gap"),
     *("time at ten times the rows", "MB at a tenth", "MB", "over its limit by"),
 ]
-_SLOW = 2.0  # A reference that takes so many seconds is timed once, and serves all that share it.
+_SLOW = 0.7  # What takes so many seconds runs once a case, and else three times.
 
-_Times = dict[tuple[str, int], float]
+_Times = dict[tuple[str, int], list[float]]  # by reference and rows
+
+
+def _seconds(work: Callable[[], Any]) -> float:
+    return race({"": work}, long_enough=_SLOW)[""][0]
+
+
+def _reference_seconds(case: Case, rows: int, known: _Times) -> float:
+    """A slow reference is timed in its first two cases, and its best time serves all later ones."""
+    times = known.setdefault((case.reference, rows), [])
+    if len(times) < 2 or min(times) < _SLOW:
+        times.append(_seconds(case.theirs))
+    return times[-1] if min(times) < _SLOW else min(times)
 
 
 def _peaks(reset: bool) -> dict[int, float]:
@@ -67,11 +79,9 @@ def _peaks(reset: bool) -> dict[int, float]:
 def _timed(case: Case, rows: int, known: _Times) -> tuple[float, float, float]:
     """Our seconds, the reference's, and the megabytes that we add to any one Python process."""
     before = _peaks(reset=True)
-    ours = race({"": case.ours}, long_enough=0.7)[""][0]
+    ours = _seconds(case.ours)
     peak = max(after - before.get(pid, after) for pid, after in _peaks(reset=False).items())
-    if rows != TENTH and known.get((case.reference, rows), 0) < _SLOW:
-        known[case.reference, rows] = race({"": case.theirs}, long_enough=0.7)[""][0]
-    return ours, known.get((case.reference, rows), 0), peak
+    return ours, 0 if rows == TENTH else _reference_seconds(case, rows, known), peak
 
 
 def _rows(interface: str, patterns: list[str], folder: Path, known: _Times) -> Iterator[list[Any]]:
@@ -82,7 +92,9 @@ def _rows(interface: str, patterns: list[str], folder: Path, known: _Times) -> I
         if not all(re.search(pattern, f"{interface}: {feature}") for pattern in patterns):
             continue
         first = inputs[SMALL].cases()[feature]()
-        first.ours(), first.theirs()  # Imports and compilers are not timed.
+        first.ours()  # Imports and compilers are not timed, and the JVM's need several runs.
+        for _ in range(4 * ((first.reference, SMALL) not in known)):
+            first.theirs()
         small, tenth, large = (
             _timed(own.cases()[feature](), n, known) for n, own in inputs.items()
         )
