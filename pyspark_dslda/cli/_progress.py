@@ -37,6 +37,8 @@ def _draw(context: SparkContext, done: Event) -> None:
             step = job.description().get() if job.description().isDefined() else "working"
             tasks = max(job.numTasks() - job.numSkippedTasks(), 1)
             finished = min(job.numCompletedTasks(), tasks)
+        else:
+            finished = tasks
         bar, seconds = "#" * (_WIDTH * finished // tasks), time.monotonic() - start
         text = step.removeprefix(JOB_PREFIX).partition("\n")[0]
         _show(f"[{bar:-<{_WIDTH}}] {finished}/{tasks} {seconds:.0f}s {text}")
