@@ -41,9 +41,14 @@ def as_ordered(
     )
 
 
+def sort_by_meaning(levels: Sequence[str]) -> bool:
+    """Whether their usual order is more than the alphabet's."""
+    return all(map(looks_numeric, levels)) or {*map(key, levels)} in _NO_AND_YES
+
+
 def _in_evident_order(column: str, levels: list[str]) -> list[str]:
     """Numbers; no and yes; grades such as A, B1 and B2; or a word with numbers: stage 2, 18-25."""
-    if all(map(looks_numeric, levels)) or {*map(key, levels)} in _NO_AND_YES:
+    if sort_by_meaning(levels):
         return levels
     parts = {level: _NUMBERED.findall(key(level))[0] for level in levels}
     ranks = {level: (word, float(number or 0)) for level, (word, number) in parts.items()}

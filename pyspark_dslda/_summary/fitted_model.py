@@ -80,7 +80,7 @@ class FittedModel(AdditiveModel):
         if made.terms and fit.selection and fit.selection.sample:
             record.pending = {**record.pending, "bins": pending_bins(made.for_scoring(), fit)}
         if made.has_card:
-            record.card = card_of_vectors(made, fit)
+            record.card = card_of_vectors(made, fit, record.positive)
         return made
 
     def on_table(
@@ -173,7 +173,7 @@ class FittedModel(AdditiveModel):
     def scorecard_table(
         self, points: float = 600, odds: float = 50, doubling: float = 20
     ) -> pd.DataFrame:
-        return scorecard_table(self, self.record.card, points, odds, doubling)
+        return scorecard_table(self, self.record, points, odds, doubling)
 
     def coefficients(self, features: np.ndarray | None = None) -> np.ndarray:
         """(scores, d), with zeros; or on some rising `features` that hold the selected ones."""

@@ -36,7 +36,9 @@ def warnings_of(fit: Fit, features: Features, classes: int) -> Iterator[str]:
     if not len(fit.model.features):
         text = "No features are left, so every row gets one class: {why}."
         yield Message(text, "empty", why=_why_empty(fit))
-    if (path := fit.selection) and len(against := _against_their_signs(path)):
+    if (path := fit.selection) and len(
+        against := np.setdiff1d(signed_features(path)[1], path.entered)
+    ):
         text = (
             "These features clearly go against {@increasingFeatures} or {@decreasingFeatures}, and "
             "get no weight: {names}. Those speak of the second class: check that it is the event."
@@ -50,11 +52,13 @@ def warnings_of(fit: Fit, features: Features, classes: int) -> Iterator[str]:
         yield Message(text, "nominal", names=some(features.named(features.nominal)))
 
 
-def _against_their_signs(selection: Selection) -> np.ndarray:
+def signed_features(selection: Selection) -> tuple[np.ndarray, np.ndarray]:
+    """Those whose class means clearly agree with their signs, and those that clearly do not."""
     marginals, settings = selection.pool.marginals, selection.settings
-    at = np.setdiff1d(np.array(settings.increasing + settings.decreasing, int), selection.entered)
-    is_against = marginals.offsets[-1, at] * selection.shortlist.signs[at] < 0
-    return at[is_against & (z_statistics(marginals)[at] > _CLEAR)]
+    at = np.array(settings.increasing + settings.decreasing, int)
+    z = np.copysign(z_statistics(marginals)[at], marginals.offsets[-1, at])
+    z *= selection.shortlist.signs[at]
+    return at[z > _CLEAR], at[z < -_CLEAR]
 
 
 def _why_empty(fit: Fit) -> str:

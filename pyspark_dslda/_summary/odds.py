@@ -141,6 +141,13 @@ def odds_cells(table: pd.DataFrame) -> list[list[str]]:
     return cells
 
 
+def odds_text(table: pd.DataFrame) -> tuple[list[str], list[list[str]], int]:
+    """The header, the `odds_cells` and how many columns are names. A chosen list has no p."""
+    names, cells = ["class"] * ("label" in table) + ["feature", "against"], odds_cells(table)
+    header = [*names, "odds ratio", "95% interval", *["p"] * any(row[-1] for row in cells)]
+    return header, [row[: len(header)] for row in cells], len(names)
+
+
 def _ratio_text(ratio: float) -> str:
     """With two digits of its distance from 1, which is tiny for one unit of a large amount."""
     distance = abs(ratio - 1)

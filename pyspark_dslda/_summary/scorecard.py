@@ -14,6 +14,7 @@ from pyspark_dslda._model.additive import AdditiveModel
 from pyspark_dslda._model.terms import Steps
 from pyspark_dslda._settings.option import POSITIVE, Option, Range, number
 from pyspark_dslda._settings.small_counts import is_small
+from pyspark_dslda._summary.record import SummaryData
 from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.core._scans.runner import Partition, Pass, Records
 from pyspark_dslda.core._ways.result import Fit
@@ -83,16 +84,16 @@ class _CountPass(Pass):
         yield sum(values)
 
 
-def card_of_vectors(model: AdditiveModel, fit: Fit) -> list[dict[str, Any]]:
+def card_of_vectors(model: AdditiveModel, fit: Fit, event: int) -> list[dict[str, Any]]:
     """After one scan of the fit's rows, as they came."""
     if not model.terms:
         return []
     view = replace(fit.view, features=model.in_use, transform=Transform(), fences=None)
-    return card_of(model, dict(view.run(_CountPass(cells_of(model))))["counts"])
+    return card_of(model, dict(view.run(_CountPass(cells_of(model))))["counts"], event)
 
 
-def card_of(model: AdditiveModel, counts: np.ndarray) -> list[dict[str, Any]]:
-    """The record's `card`, from the sum of `count_rows` over the training rows."""
+def card_of(model: AdditiveModel, counts: np.ndarray, event: int) -> list[dict[str, Any]]:
+    """The record's `card` for the class `event`, from the training rows' sum of `count_rows`."""
     card, start = [], 0
     for part, column, cells in zip(model.parts, model.columns, cells_of(model), strict=True):
         table = pd.DataFrame(counts[start : (start := start + len(cells.names))])
@@ -109,8 +110,8 @@ def card_of(model: AdditiveModel, counts: np.ndarray) -> list[dict[str, Any]]:
                 "column": column,
                 "bin": name,
                 "rows": None if lacks_rows[row] else int(rows[row]),
-                "events": None if lacks_events[row] else int(by_class[row, 1]),
-                "logOdds": log_odds + 0.0,
+                "events": None if lacks_events[row] else int(by_class[row, event]),
+                "logOdds": log_odds * (2 * event - 1) + 0.0,
             }
             for row, (log_odds, name) in enumerate(bins["name"].items())
         ]
@@ -132,9 +133,9 @@ def _withheld(counts: np.ndarray, is_withheld: np.ndarray) -> np.ndarray:
     return is_withheld
 
 
-def card_cells(model: AdditiveModel, table: pd.DataFrame) -> tuple[str, list[str], list[list[str]]]:
+def card_cells(table: pd.DataFrame) -> tuple[str, list[str], list[list[str]]]:
     """For a `scorecard_table` on the usual scale: how to read it, its header and its rows."""
-    event = f"“{model.labels.classes[1]}”"
+    event = f"“{table.attrs['event']}”"
     about = (
         f"Add up a row's points, one line for each column. At 600 points the odds against {event} "
         "are 50 to 1, and each 20 more double them. A dash stands for a count that would single "
@@ -148,20 +149,17 @@ def card_cells(model: AdditiveModel, table: pd.DataFrame) -> tuple[str, list[str
 
 
 def scorecard_table(
-    model: AdditiveModel,
-    card: list[dict[str, Any]] | None,
-    points: float,
-    odds: float,
-    doubling: float,
+    model: AdditiveModel, record: SummaryData, points: float, odds: float, doubling: float
 ) -> pd.DataFrame:
-    if card is None:
+    if (card := record.card) is None:
         text = "A scorecard needs a model of two classes, fitted with {@featureTransform='steps'}."
         raise ValueError(Message(text))
     points = Option(600, number, "", _FINITE).checked("points", points)
     odds = Option(50, number, "", POSITIVE).checked("odds", odds)
     factor = Option(20, number, "", POSITIVE).checked("doubling", doubling) / np.log(2)
     table = pd.DataFrame(card, columns=["column", "bin", "rows", "events", "logOdds"])
-    of_average = points - factor * (np.log(odds) + model.mean_scores[0])
+    of_average = points - factor * (np.log(odds) + model.mean_scores[0] * (2 * record.positive - 1))
     table["points"] = of_average / max(len(model.in_use), 1) - factor * table["logOdds"]
     kinds = {"rows": "Int64", "events": "Int64", "logOdds": float, "points": float}
+    table.attrs["event"] = model.labels.classes[record.positive]
     return table.astype(kinds).round({"points": 0}).astype({"points": int})

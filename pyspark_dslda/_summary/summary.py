@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from pyspark_dslda._model.additive import AdditiveModel
+from pyspark_dslda._settings.settings import PIECEWISE
 from pyspark_dslda._summary.odds import about_intervals, critical_value, odds_table
 from pyspark_dslda._summary.record import SummaryData
 from pyspark_dslda._summary.validation import MEASURES
@@ -154,7 +155,7 @@ class Summary:
         if record.screening:
             table.insert(1, "index", record.screening["features"] * count)
         if self._record.featureTransform != "none":
-            table.insert(1, "transform", self._record.featureTransform)
+            table.insert(1, "transform", self.featureTransform)
         if count > 1:
             table.insert(0, "label", np.repeat(self._classes, d))
             table["jointPValue"] = np.tile(joint, count)
@@ -289,9 +290,15 @@ class Summary:
         return " ".join(sentences)
 
     def _tables(self) -> Iterator[tuple[str, pd.DataFrame]]:
+        selected = self._selected_table().drop(columns="scale")
+        if self.featureTransform in PIECEWISE:  # Lines, levels and words have none.
+            shaped = [term.input for term in self._model.on_features.terms if not term.is_straight]
+            is_shaped = np.isin(self._kept[selected.index % len(self._kept)], shaped)
+            shown = selected["transform"].where(is_shaped, "")
+            selected["transform"] = shown if shaped else None
         groups = pd.DataFrame(self.groupErrors.items(), columns=["group", "error"])
         for title, table in (
-            ("Selected features", self._selected_table().drop(columns="scale")),
+            ("Selected features", selected),
             ("On held-out rows", self.validationTable().dropna()),
             ("Shards", self.shardTable()),
             ("Each group, left out", groups),

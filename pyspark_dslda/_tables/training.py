@@ -5,8 +5,9 @@ from dataclasses import replace
 from itertools import chain
 
 from pyspark_dslda._cells.names import listing
-from pyspark_dslda._messages import Message
+from pyspark_dslda._messages import Message, by_interface, option
 from pyspark_dslda._preprocessing.learning import TrainingData, learn
+from pyspark_dslda._preprocessing.order import sort_by_meaning
 from pyspark_dslda._preprocessing.request import Request, settings_of
 from pyspark_dslda._preprocessing.source import Source
 from pyspark_dslda._settings.features import with_indices
@@ -14,10 +15,12 @@ from pyspark_dslda._settings.small_counts import MIN_ROWS
 from pyspark_dslda._settings.ways import has_first_round
 from pyspark_dslda._summary.evaluation import Evaluation
 from pyspark_dslda._summary.fitted_model import FittedModel, checked_thresholds
+from pyspark_dslda._summary.notes import signed_features
 from pyspark_dslda._summary.scorecard import card_of, cells_of
 from pyspark_dslda._summary.validation import periods_of
 from pyspark_dslda._tables.scoring import Scorer, Tally, training_bins
 from pyspark_dslda.core._fitting.fit import check_settings, fit
+from pyspark_dslda.core._path.selection import Selection
 
 _NARROW, _MOST_UNSCREENED = 150, 350  # features: of one column, and of all such columns
 
@@ -56,13 +59,28 @@ def train(
         source.engine.describe("measuring the error")
         sums = Tally(scorer, reader, measures, cells=cells).on(table)
         if cells is not None:
-            model.record.card = card_of(model, sums["card", ""])
+            model.record.card = card_of(model, sums["card", ""], model.record.positive)
         if not measures:
             return model, table.notes, None
         model.record.settled()  # while the rows are cached
     evaluation = sums.evaluation(model, reader.skips_invalid)
     model.record.inputSums = sums["totals", ""].tolist()
     return model, table.notes, evaluation
+
+
+def _check_event(selection: Selection, classes: list[str]) -> None:
+    """The alphabet has put one class second, and the user may have meant the other."""
+    along, against = map(len, signed_features(selection))
+    if against >= 2 and against > 2 * along:
+        text = (
+            "{@increasingFeatures} and {@decreasingFeatures} are of the odds of {second!r}, and "
+            "{against} of their columns clearly go the other way; if you mean {first!r}, {remedy}"
+        )
+        named = Message("set {positive}", positive=option("positiveLabel", classes[0]))
+        remedy = by_interface(named, sklearn="make it the label 1")
+        raise ValueError(
+            Message(text, first=classes[0], second=classes[1], against=against, remedy=remedy)
+        )
 
 
 def _fitted(data: TrainingData, request: Request) -> FittedModel:
@@ -80,6 +98,8 @@ def _fitted(data: TrainingData, request: Request) -> FittedModel:
 
     result = fit(data.table.rows.runner(data.reader, settings), settings)
     classes, is_of_table = schema.labels.classes, not encoding.vector
+    if result.selection and request.positive is None and not sort_by_meaning(classes):
+        _check_event(result.selection, classes)
     model = FittedModel.of(result, settings, features, classes, is_of_table=is_of_table)
     if request.time:
         model.record.periods = periods_of(result, data.reader.fold.names)

@@ -11,7 +11,7 @@ from pyspark_dslda._summary.cohort import (
     evaluation_cells,
     folds_text,
 )
-from pyspark_dslda._summary.odds import odds_cells
+from pyspark_dslda._summary.odds import odds_text
 from pyspark_dslda._summary.summary import Summary
 from pyspark_dslda._summary.validation import MEASURES
 from pyspark_dslda.cli._layout import table
@@ -33,13 +33,8 @@ def odds_lines(summary: Summary) -> list[str]:
 
 
 def ratio_lines(odds: pd.DataFrame) -> list[str]:
-    names = ["class"] * ("label" in odds) + ["feature", "against"]
-    header, cells = (
-        [*names, "odds ratio", "95% interval", "p"],
-        odds_cells(odds.head(_SHOWN_RATIOS)),
-    )
     more = ["  ... --json lists them all"] * (len(odds) > _SHOWN_RATIOS)
-    return ["", *table(header, cells, text_columns=len(names)), *more]
+    return ["", *table(*odds_text(odds.head(_SHOWN_RATIOS))), *more]
 
 
 def validation_lines(summary: Summary, area_first: bool) -> list[str]:

@@ -69,8 +69,8 @@ def training_result(
     lines = [f"Trained on {summary.numRows:,} rows to predict {model.labels.column}.", ""]
     lines += [*selection, *odds_lines(summary), ""]
     if model.record.card:
-        about, header, rows = card_cells(model, card := model.scorecard_table())
-        fields["scorecard"] = records(card)
+        about, header, rows = card_cells(card := model.scorecard_table())
+        fields |= {"scorecard": records(card), "scorecardEvent": card.attrs["event"]}
         lines += [about, *table(header, rows, text_columns=2), ""]
     lines += [*_shard_lines(shards, classes), ""]
     if rows := [[name, f"{value:.4f}"] for name, value in summary.groupErrors.items()]:

@@ -13,7 +13,7 @@ from pyspark_dslda._summary.cohort import (
     folds_text,
 )
 from pyspark_dslda._summary.fitted_model import FittedModel
-from pyspark_dslda._summary.odds import about_refit, odds_cells, refit_table
+from pyspark_dslda._summary.odds import about_refit, odds_text, refit_table
 from pyspark_dslda._summary.validation import MEASURES, period_cells
 from pyspark_dslda.report import _html, _plots
 
@@ -79,9 +79,7 @@ def odds_section(model: FittedModel) -> Iterator[str]:
         f"By these factors the odds of {whose} against “{first}” move: for {unit}, or for a level "
         f"against its reference. {about}"
     )
-    header = ["Feature", "Against", "Odds ratio", "95% interval", "p"]
-    header = ["Class", *header] if "label" in odds else header
-    yield _html.table(header, odds_cells(odds), len(header) - 3)
+    yield _html.table(*odds_text(odds))
     caption = "A dot is an odds ratio, and its line the 95% interval. The scale is logarithmic."
     if len(shown := odds[np.isfinite(odds["upper"]) & (odds["lower"] > 0)]):
         yield _html.picture(_plots.plot_odds(shown.head(_FOREST_ROWS)), "A forest plot", caption)

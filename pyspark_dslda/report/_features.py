@@ -17,7 +17,7 @@ def features_section(model: FittedModel) -> Iterator[str]:
         return
     yield _html.heading("What the model looks at")
     caption = (
-        "A bar shows how far the score moves when that feature rises by one standard deviation "
+        "A bar shows how far the log odds move when that feature rises by one standard deviation "
         "(its usual spread within a class) and the others stay the same."
     )
     if model.summary.intervalsHold:
@@ -105,7 +105,7 @@ def _weights(model: FittedModel, selected: pd.DataFrame) -> Iterator[str]:
 def scorecard_section(model: FittedModel) -> Iterator[str]:
     if not model.record.card:
         return
-    event, (about, header, rows) = model.classNames[1], card_cells(model, model.scorecard_table())
+    event, (about, header, rows) = model.classNames[1], card_cells(model.scorecard_table())
     yield _html.heading("The scorecard")
     yield _html.paragraph(about)
     for name, verb in (("increasingFeatures", "fall"), ("decreasingFeatures", "rise")):

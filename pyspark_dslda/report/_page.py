@@ -56,7 +56,10 @@ def _overview(model: FittedModel, evaluation: Evaluation | None) -> Iterator[str
     task = f"tells {len(names)} classes apart"
     if len(names) == 2:
         task = f"tells “{names[1]}” from “{names[0]}”"
-    text = f"This model {task} with {used:,} of the {model.features.width:,} features on offer."
+    offered, what = model.features.width, "features"
+    if not model.inputs.vector:
+        used, offered, what = len(model.in_use), len(model.inputs.features), "columns"
+    text = f"This model {task} with {used:,} of the {offered:,} {what} on offer."
     strongest = summary._selected_table()
     if not used:
         text = "This model uses no features, so it gives every record the same prediction."
@@ -72,7 +75,7 @@ def _overview(model: FittedModel, evaluation: Evaluation | None) -> Iterator[str
     sites = f", at {summary.numShards:,} sites" if is_of_sites else ""
     facts = [
         (f"{summary.numRows:,}", f"records learned from{sites}"),
-        (f"{used:,} of {model.features.width:,}", "features used"),
+        (f"{used:,} of {offered:,}", f"{what} used"),
     ]
     # With a rare class, a low share of wrong predictions would flatter a model that never finds it.
     sizes = model.record.classRows if evaluation is None else evaluation.confusionMatrix.sum(axis=1)
@@ -115,8 +118,10 @@ def _cautions(model: FittedModel, evaluation: Evaluation | None) -> Iterator[str
     elif not (model.record.tuning or model.record.validation or sites_evaluation(model)):
         texts.append("This report does not show how often the model is right. Test it on new data.")
     yield _html.heading("Read with care")
-    # The page shows no intervals that do not hold, and so needs no warning of them.
-    notes = [note for note in model.summary.notes if code_of(note) != ON_P_VALUES]
+    # The page shows no intervals that do not hold, and has its own words for a transform.
+    notes = [
+        note for note in model.summary.notes if code_of(note) not in (ON_P_VALUES, "transform")
+    ]
     yield _html.cautions([*texts, *notes])
 
 

@@ -25,6 +25,7 @@ from pyspark_dslda.report._drawing import (
 
 _SCORE_BINS = 40
 _ACROSS, _MOST_NAMED = 3, 10  # curves in a row, and classes in their legend
+_MOST_TICKS = 8
 _SQUARE = 4.8, 4.8
 
 
@@ -35,7 +36,7 @@ class Model(Protocol):
 
 
 def plot_coefficients(model: Model, *, top: int = 20) -> Figure:
-    """The `top` strongest coefficients, as the change in score for one standard deviation.
+    """The `top` strongest coefficients, as the change in log odds for one standard deviation.
 
     Bars are the model's coefficients. Lines are their 95% intervals, drawn only where those hold,
     and dots the estimates with no shrinkage.
@@ -43,9 +44,10 @@ def plot_coefficients(model: Model, *, top: int = 20) -> Figure:
     """
     summary = (model := described(model)).summary
     table, title = _first(summary._selected_table(), top, "Coefficients", "largest")
-    label = "Change in score for one standard deviation"
+    whose = f"“{short(model.classNames[1])}”" if model.numClasses == 2 else "the class"
+    label = f"Change in the log odds of {whose} for one standard deviation"
     if summary.featureTransform in ("sqrt", "normal"):
-        label += " of the transformed feature"
+        label += ", once transformed"
     if model.numClasses == 2:
         label += f"\n← {short(model.classNames[0])}   |   {short(model.classNames[1])} →"
     axes = rows_canvas(title, _feature_names(table), xlabel=label)
@@ -94,15 +96,23 @@ def plot_curves(model: Model, *, top: int = 12) -> Figure:
     down = max(1, -(-len(strongest) // _ACROSS))
     figure = blank(0.9 + 1.9 * down)
     figure.suptitle("Curves", x=0.02, ha="left", fontsize=11, fontweight="bold")
-    figure.supylabel("Log odds", fontsize=9)
+    whose = f" of “{short(model.classNames[1])}”" if model.numClasses == 2 else ""
+    figure.supylabel(f"Log odds{whose}", fontsize=9)
     grid = figure.subplots(down, _ACROSS, sharey=True, squeeze=False).ravel()
     for axes, column in zip(grid, strongest, strict=False):
         (name,), at = model.features.named([column]), model.selected.searchsorted(column)
+        shares, (low, high) = np.array(curves["shares"][at]), curves["ranges"][at]
+        ticks = _levels(model, column, is_flag=(low, high) == (0, 1) and not shares[1:-1].any())
         for label, points in table[table["column"] == name].groupby("class", sort=False):
             colour = BLUE if model.numClasses == 2 else None
             label = as_label(label) if 2 < model.numClasses <= _MOST_NAMED else None
-            axes.plot(points["knot"], points["logOdds"], ".-", color=colour, label=label)
-        shares, (low, high) = np.array(curves["shares"][at]), curves["ranges"][at]
+            x = range(len(ticks)) if ticks else points["knot"]
+            y = np.interp(x, points["knot"], points["logOdds"]) if ticks else points["logOdds"]
+            axes.plot(x, y, "o" if ticks else ".-", color=colour, label=label)
+        if ticks:
+            every = -(-len(ticks) // _MOST_TICKS)
+            axes.set_xticks(range(len(ticks))[::every], [*map(short, ticks[::every])])
+            axes.set_xlim(-0.5, len(ticks) - 0.5)
         edges = np.linspace(low, high, len(shares) + 1)
         heights, across = 0.25 * shares / shares.max(), axes.get_xaxis_transform()
         axes.stairs(heights, edges, fill=True, color=GREY, alpha=0.4, transform=across)
@@ -111,6 +121,17 @@ def plot_curves(model: Model, *, top: int = 12) -> Figure:
     for axes in grid[max(len(strongest), 1) :]:
         axes.remove()
     return finish(grid[0], None)
+
+
+def _levels(model: FittedModel, feature: int, is_flag: bool) -> list[str]:
+    """The names of a feature's values 0, 1, ...; none for a number."""
+    if not model.inputs.vector:
+        at = model.inputs.starts.searchsorted(feature, "right") - 1
+        column, is_first = model.inputs.features[at], feature == model.inputs.starts[at]
+        if column.is_ordered and is_first:
+            return column.levels or []
+        is_flag |= column.levels is not None or not is_first
+    return ["no", "yes"] * is_flag
 
 
 def plot_sites(model: Model, *, top: int = 20) -> Figure:

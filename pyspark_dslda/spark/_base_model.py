@@ -111,7 +111,8 @@ class ModelMembers(FitParams, Persistent):
     ) -> pd.DataFrame:
         """Each `column`'s `bin`s, with their training `rows`, `events`, `logOdds` and `points`.
 
-        It needs two classes, of which the second is the event, and `featureTransform="steps"`.
+        It needs two classes and `featureTransform="steps"`. The event, named in `attrs["event"]`,
+        is the second class; or the first, if that is rare and no `positiveLabel` is set.
         A row's points add up to `points` where the odds against the event are `odds` to 1, and to
         `doubling` more for each doubling of those. `logOdds` are against the mean row. Counts that
         would single out one or two rows are missing.

@@ -8,7 +8,7 @@ import pytest
 from pyspark.ml.linalg import Vectors
 from scipy.special import expit, logit
 
-from pyspark_dslda import DistributedSparseLDA, LocalModel, TableLDA
+from pyspark_dslda import DistributedSparseLDA, LocalModel, TableLDA, plots
 from pyspark_dslda.cli import main
 from pyspark_dslda.report import render_report
 from pyspark_dslda.sklearn import SparseLDA
@@ -186,3 +186,49 @@ def test_a_study_keeps_a_number_monotone_and_refuses_a_category(tmp_path, monkey
         main(["combine", *sent, "--plan=plan1.json", "--model=m", f"--next=plan{n + 1}.json"])
     columns = LocalModel.load("m").columns
     assert "grade" in columns and "debt" not in columns  # In the data, the risk rises with it.
+
+
+def test_signs_that_suit_the_other_class_stop_the_fit(tmp_path, capsys):
+    table = loans(2000)
+    table["bad"] = np.where(table.bad, "bad", "good")
+    table.to_csv(tmp_path / "loans.csv", index=False)
+    train = ["train", str(tmp_path / "loans.csv"), "--label=bad", f"--model={tmp_path / 'm'}"]
+    train += ["--increasing=debt,grade", "--decreasing=years", "--overwrite"]
+    assert main(train) == 1 and "if you mean 'bad', set --positive bad" in capsys.readouterr().err
+    assert main([*train, "--positive=bad"]) == 0
+    printed = capsys.readouterr()
+    assert "go against" not in printed.err and "95% interval\n" in printed.out  # and no empty p
+    assert main([*train, "--positive=good"]) == 0 and "go against" in capsys.readouterr().err
+    with pytest.raises(ValueError, match="make it the label 1"):
+        fit(table, **OPTIONS)
+
+
+def test_the_event_is_a_rare_class_though_it_comes_first():
+    table = loans(6000).query("bad == 0 or noise > 1").drop(columns="noise")
+    options = {"featureTransform": "steps", "forcedFeatures": ["grade"]}
+    by_number = fit(table, **options).scorecardTable()
+    named = fit(table.assign(bad=np.where(table.bad, "bad", "good")), **options)
+    assert named.scorecardTable().attrs["event"] == "bad"
+    assert "the odds against “bad”" in render_report(named)
+    grades = [
+        each.query("column == 'grade'").set_index("bin").sort_index()
+        for each in (by_number, named.scorecardTable())
+    ]
+    assert (
+        grades[0].events.equals(grades[1].events)
+        and grades[1].points["A"] > grades[1].points["C"] + 30
+    )
+    np.testing.assert_allclose(grades[0].logOdds, grades[1].logOdds, atol=0.15)
+
+
+def test_levels_are_shown_as_levels(local):
+    panels = {axes.get_xlabel(): axes for axes in plots.plot_curves(local).axes}
+    for name, ticks in (("grade", GRADES), ("purpose=shop", ["no", "yes"])):
+        assert [each.get_text() for each in panels[name].get_xticklabels()] == ticks
+        assert panels[name].lines[0].get_linestyle() == "None"
+    parts = local.contributions(loans(5).assign(grade=GRADES)).grade
+    np.testing.assert_allclose(panels["grade"].lines[0].get_ydata(), parts, atol=1e-9)
+    page = render_report(local)
+    assert "4 of the 5 columns" in page and "curveTable" not in page
+    lines = str(local._model.summary).split("\n\n")[1].splitlines()
+    assert {line.split()[0] for line in lines if " steps " in line} == {"debt", "grade", "years"}
