@@ -105,13 +105,13 @@ class Encoding:
         """The first entry of the vector that each column makes, and then the vector's width."""
         return np.cumsum([0, *(len(feature.names) for feature in self.features)])
 
-    @property
+    @cached_property
     def places(self) -> dict[str, list[int]]:
         """The entries of the vector that each column makes."""
         spans = zip(self.features, pairwise(self.starts.tolist()), strict=True)
         return {feature.column: list(range(*span)) for feature, span in spans}
 
-    @property
+    @cached_property
     def categories(self) -> list[list[int]]:
         """Those of each column that has several levels."""
         pairs = zip(self.features, self.places.values(), strict=True)

@@ -38,9 +38,9 @@ def decimal_mark(
     numeric = {
         index: content
         for index in columns
-        if (content := found.columns.get(index)) and 2 * content.numbers > content.present
+        if (content := found.columns.get(index)) and 2 * content.most_numbers > content.present
     }
-    point, comma = (sum(p.readings[mark].numbers for p in numeric.values()) for mark in MARKS)
+    point, comma = (sum(p.numbers[mark] for p in numeric.values()) for mark in MARKS)
     if point != comma:
         return "." if point > comma else ","
     if fallback:
@@ -72,8 +72,7 @@ class Fault:
 
 def number_fault(name: str, content: Content, decimal: str, is_dated: bool = False) -> Fault | None:
     """Of a column of numbers or dates that holds anything but those and missing values."""
-    reading = content.readings[decimal]
-    if reading.numbers == content.present:
+    if not (odd := content.present - content.numbers[decimal]):
         return None
     if not content.spellings:
         mark = "point" if decimal == "." else "comma"
@@ -82,17 +81,17 @@ def number_fault(name: str, content: Content, decimal: str, is_dated: bool = Fal
             "way{flag})"
         )
         flag = by_interface(flags=", or pass --decimal")
-        return Fault(name, Message(text, cell=reading.misfit, mark=mark, flag=flag))
+        return Fault(name, Message(text, cell=content.misfits.get(decimal), mark=mark, flag=flag))
     words = [
         word.strip() for word in sorted(content.spellings, key=lambda w: -content.spellings[w])
     ]
     words = list(dict.fromkeys(words))
     censored = any(map(is_censored, words))
     kind = "dates" if is_dated else "numbers"
-    limits = " (beyond a detection limit, and so no gap)" * censored
+    limits = " (beyond a detection limit, and so not missing)" * censored
     return Fault(
         name,
-        f"should hold {kind}, but {content.present - reading.numbers:,} of its "
+        f"should hold {kind}, but {odd:,} of its "
         f"{content.present:,} values do not: {listing(words, 3)}{limits}",
         tuple(map(_mending_flag, words)) if len(words) <= _MAX_MENDED_WORDS else (),
     )

@@ -69,7 +69,9 @@ def choose_features(
         columns.get(name)  # Refuses a name that two columns have.
         if at in words:
             features[at] = Feature(name, levels=words[at], kind="text")
-        elif at not in table.categorical and (content.numbers or not levels or are_amounts(levels)):
+        elif at not in table.categorical and (
+            content.most_numbers or not levels or are_amounts(levels)
+        ):
             faults.append(number_fault(name, content, draft.decimal))
             features[at] = _number(draft, at, has_gap_terms)
         else:
@@ -101,11 +103,11 @@ def choose_features(
 
 def _number(draft: Draft, at: int, has_gap_terms: bool) -> Feature:
     name, content = draft.name(at), draft.found.columns[at]
-    reading, gaps = content.readings[draft.decimal], draft.found.gaps(at)
+    gaps = draft.found.gaps(at)
     return Feature(
         name,
-        reading.mean,
-        spread=reading.spread,
+        content.mean,
+        spread=content.spread,
         has_gap_term=has_gap_terms and min(gaps, draft.found.rows - gaps) >= MIN_GAP_ROWS,
         codes=[*content.codes],
         kind="age" if draft.rules.dates_of(name) else "",
@@ -131,8 +133,7 @@ def _category(
 
 
 def _is_mostly_text(draft: Draft, content: Content, levels: dict[str, int]) -> bool:
-    numbers = content.readings[draft.decimal].numbers
-    return 2 * numbers < content.present and not are_amounts(levels)
+    return 2 * content.numbers[draft.decimal] < content.present and not are_amounts(levels)
 
 
 def _unusable(draft: Draft, at: int, content: Content, levels: dict[str, int]) -> str:
@@ -219,7 +220,7 @@ def gaps_note(
 
 def _fate(feature: Feature, mean: str) -> str:
     if feature.has_gap_term:
-        return "a gap that training often had may get a term of its own"
+        return "they may get a term of their own, as training had many"
     if feature.dummies is None:
         return f"a number becomes {mean}"
     if feature.shares and not feature.keeps_gaps:

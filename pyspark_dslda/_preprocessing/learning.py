@@ -62,9 +62,13 @@ def learn(
     roles, params = request.roles(table), request.fit_params
     draft = Draft(table, found, roles.label, source.rules(table))
     read_words(draft, {*roles.candidates} - table.categorical, reads_bands=not is_plan)
-    read_codes(draft, {*roles.candidates} - table.categorical if not is_plan else ())
     shown_decimal = source.decimal or decimal_mark(table, found, roles.candidates)
     draft.decimal = shown_decimal or "."
+    numeric = (found.columns.keys() & roles.candidates) - table.categorical
+    if draft.decimal != ".":
+        misread = [at for at in numeric if found.columns[at].ambiguous]
+        found.columns |= draft.again(misread, counts_tails=not is_plan)
+    read_codes(draft, numeric)
     label, rows = _labels(draft, request)
 
     group: Any = Groups.of(table, roles.of["group"], draft.rules) if request.group else None
@@ -216,9 +220,8 @@ def _lists(
     forced, joined = (
         {names[at] for at in own} for own in (roles.lists["force"], chain(*roles.together))
     )
-    many = {
-        f.column for f in encoding.features if f.kind == "text" or len(f.names) > _MOST_TOGETHER
-    }
+    many = {column for column, own in places.items() if len(own) > _MOST_TOGETHER}
+    many |= {names[at] for at in roles.lists["text"]}
     for column in sorted(many & (forced | joined)):
         raise ValueError(f"column {column!r} has too many levels or words to enter a model whole")
     has_top = params.get("numTopFeatures") and params.get("featureTransform") not in PIECEWISE

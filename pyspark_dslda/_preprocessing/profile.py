@@ -4,8 +4,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -18,7 +17,7 @@ from pyspark_dslda._io.table import FILE, Cells, Table, held_out
 from pyspark_dslda._messages import Message
 
 #: To bound a pass's memory, a category's spellings are counted up to here, and others' less far.
-MAX_LEVELS, _MAX_SPELLINGS, _MAX_ALL_SPELLINGS = 100_000, 10_000, 1_000_000
+MAX_LEVELS, _MAX_SPELLINGS, _MAX_IN_ALL = 100_000, 10_000, 1_000_000
 _EXAMPLES = 30  # that are kept of a column with more
 _MIN_COUNTED_ROWS = 20  # Fewer could be in order by chance.
 _TOTAL = r"^(grand |sub)?(totals?|sum|summe|gesamt|average|mean):?$"
@@ -27,64 +26,48 @@ MARKS = ".,"
 TAIL = 8  # different numbers that are counted at each end of a column
 
 
-class NumberCounts(NamedTuple):
-    """A column's cells, read as numbers under one decimal mark."""
-
-    numbers: int = 0
-    #: The count and the sum over the rows that the model is fitted on.
-    fitted: int = 0
-    total: float = 0.0
-    #: A cell that is a number under the other mark alone.
-    misfit: str | None = None
-    squares: float = 0.0
-
-    @property
-    def mean(self) -> float:
-        """Rounded, as the last bits of a sum depend on how the rows are split."""
-        count = max(self.fitted, 1)
-        size = max(abs(self.total) / count, (self.squares / count) ** 0.5)
-        return (
-            round(self.total / count, 12 - math.floor(math.log10(size)))
-            if 0 < size < math.inf
-            else self.total / count
-        )
-
-    @property
-    def spread(self) -> float:
-        """The standard deviation; never less than the rounding in the sum of squares."""
-        variance = self.squares / max(self.fitted, 1) - (self.total / max(self.fitted, 1)) ** 2
-        return max(variance, 1e-14 * self.mean**2) ** 0.5
-
-
 @dataclass
 class Content:
     """What one column holds."""
 
     present: int = 0
-    readings: dict[str, NumberCounts] = field(
-        default_factory=lambda: dict.fromkeys(MARKS, NumberCounts())
-    )
+    #: By decimal mark: how many cells are numbers, and one that is a number only under the other.
+    numbers: Mapping[str, int] = field(default_factory=lambda: dict.fromkeys(MARKS, 0))
+    misfits: Mapping[str, str] = field(default_factory=dict)
     #: A cell that is another number under each mark, such as 1,234.
     ambiguous: str | None = None
     #: The cells that are not numbers; in a column of labels, sites or categories, all cells.
     spellings: Mapping[str, int] = field(default_factory=dict)
     overflowed: bool = False
-    counts_rows: bool = False
+    #: Of the numbers in the rows that are fitted: their count, mean and mean square.
+    moments: tuple[int, float, float] = (0, 0.0, 0.0)
     ends: tuple[float, float] = (np.nan, np.nan)  # the least and the greatest number
-    #: If they were asked for: the rows of each of its `TAIL` least and greatest numbers.
-    tails: Mapping[float, int] = field(default_factory=dict)
+    #: If they were asked for: its `TAIL` least and greatest numbers, and the rows of each.
+    tails: np.ndarray | None = None
     #: The rows of those that are codes, and enough for a term. They count in nothing else here.
     codes: Mapping[float, int] = field(default_factory=dict)
+    counts_rows: bool = False
     is_whole: bool = False  # Every value is a whole number.
-    #: Whether it is text, and some cell is digits with a leading zero.
-    is_padded: bool = False
+    is_padded: bool = False  # It is text, and some cell is digits with a leading zero.
     #: Spellings that are levels of their own, though only their case or their zeros differ.
     apart: frozenset[str] = frozenset()
 
     @property
-    def numbers(self) -> int:
-        """Under the mark that makes the most."""
-        return max(reading.numbers for reading in self.readings.values())
+    def most_numbers(self) -> int:
+        return max(self.numbers.values())
+
+    @property
+    def mean(self) -> float:
+        """Rounded, as the last bits of a sum depend on how the rows are split."""
+        _, mean, square = self.moments
+        size = max(abs(mean), square**0.5)
+        return round(mean, 12 - math.floor(math.log10(size))) if 0 < size < math.inf else mean
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation; never less than the rounding in the sum of squares."""
+        _, mean, square = self.moments
+        return max(square - mean**2, 1e-14 * mean**2) ** 0.5
 
 
 @dataclass
@@ -105,11 +88,11 @@ class _Sums:
 
     found: Profile = field(default_factory=Profile)
     sums: dict[str, Any] = field(default_factory=dict)
-    examples: dict[str, dict[int, str]] = field(default_factory=dict)
+    examples: dict[tuple[str, int], str] = field(default_factory=dict)
     spellings: dict[int, Counter[str]] = field(default_factory=dict)
     overflowed: set[int] = field(default_factory=set)
 
-    def add(self, other: "_Sums", coded: Collection[int]) -> None:
+    def add(self, other: "_Sums", coded: set[int]) -> "_Sums":
         mine, theirs = self.found, other.found
         mine.rows += theirs.rows
         mine.files |= theirs.files
@@ -117,52 +100,43 @@ class _Sums:
         for name, values in other.sums.items():
             merge = _MERGES.get(name, np.add)
             self.sums[name] = merge(self.sums[name], values) if name in self.sums else values
-        for kind, texts in other.examples.items():
-            self.examples[kind] = texts | self.examples.get(kind, {})
+        self.examples = other.examples | self.examples
+        self.overflowed |= other.overflowed
         for place, counts in other.spellings.items():
-            merged = self.spellings.setdefault(place, Counter())
-            merged.update(counts)
+            (merged := self.spellings.setdefault(place, Counter())).update(counts)
             most = MAX_LEVELS + 1 if place in coded else _MAX_SPELLINGS  # One is the empty cell.
-            if len(merged) > most or place in other.overflowed | self.overflowed:
+            if len(merged) > most or place in self.overflowed:
                 self.overflowed.add(place)
                 self.spellings[place] = Counter(dict(merged.most_common(_EXAMPLES)))
-        if (
-            sum(len(self.spellings[at]) for at in self.spellings.keys() - coded)
-            > _MAX_ALL_SPELLINGS
-        ):
+        if sum(len(self.spellings[at]) for at in self.spellings.keys() - coded) > _MAX_IN_ALL:
             text = (
                 "the text columns hold over {most:,} different values; choose columns with "
                 "{@inputCols} or {@dropCols}"
             )
-            raise ValueError(Message(text, most=_MAX_ALL_SPELLINGS))
+            raise ValueError(Message(text, most=_MAX_IN_ALL))
+        return self
 
     def contents(self) -> Iterator[Content]:
-        sums = {name: np.asarray(values).tolist() for name, values in self.sums.items()}
-        tails = sums.get("tails")
-        for place, counts_rows in enumerate(self._counters().tolist()):
-            readings = {
-                mark: NumberCounts(
-                    sums["numbers" + mark][place],
-                    sums["fitted" + mark][place],
-                    sums["total" + mark][place],
-                    self.examples[mark].get(place),
-                    sums["squares" + mark][place],
-                )
-                for mark in MARKS
-            }
-            words: Mapping[str, int] = self.spellings.get(place) or {}
-            ambiguous = self.examples["both"].get(place)
+        sums = {name: each.tolist() for name, each in self.sums.items() if name != "tails"}
+        means, squares = (
+            (self.sums[name] / self.sums["fitted"].clip(min=1)).tolist()
+            for name in ("total", "squares")
+        )
+        examples, tails = self.examples, self.sums.get("tails")
+        for at, counts_rows in enumerate(self._counters().tolist()):
             yield Content(
-                sums["present"][place],
-                readings,
-                ambiguous,
-                words,
-                place in self.overflowed,
-                counts_rows,
-                (sums["low"][place], sums["high"][place]),
-                {x: int(n) for x, n in zip(*tails[place], strict=True) if n} if tails else {},
-                is_whole=sums["whole"][place] == sums["present"][place],
-                is_padded=bool(sums["padded"][place]),
+                present=sums["present"][at],
+                numbers={mark: sums[mark][at] for mark in MARKS},
+                misfits={mark: examples[mark, at] for mark in MARKS if (mark, at) in examples},
+                ambiguous=examples.get(("both", at)),
+                spellings=self.spellings.get(at, {}),
+                overflowed=at in self.overflowed,
+                moments=(sums["fitted"][at], means[at], squares[at]),
+                ends=(sums["low"][at], sums["high"][at]),
+                tails=None if tails is None else tails[at],
+                counts_rows=counts_rows,
+                is_whole=sums["whole"][at] == sums["present"][at],
+                is_padded=bool(sums["padded"][at]),
             )
 
     def _counters(self) -> np.ndarray:
@@ -180,114 +154,115 @@ class _Sums:
         return (sums["whole"] == rows) & (rows >= _MIN_COUNTED_ROWS) & (running | shuffled)
 
 
-@dataclass(frozen=True)
-class _Plan:
-    """Places count the columns of text first, and then the typed ones."""
-
-    texts: Cells
-    typed: Cells
-    first: Cells | None  # where a row of totals would say so
-    coded: list[int]
-    label: int | None
-    text_rules: BlockRules
-    typed_rules: BlockRules
-    counts_tails: bool
-
-
 def profile(
     table: Table,
     columns: Collection[int],
     coded: Collection[int],
     label: int | None,
     rules: Rules,
+    decimal: str = ".",
     counts_tails: bool = False,
     scan: Callable[..., list[Any]] | None = None,
 ) -> Profile:
     """Profile `columns`. In those that are `coded`, numbers too are names and are counted.
 
-    A `scan` takes the place of that of the table's rows.
+    An ambiguous cell is read with the `decimal` mark. A `scan` stands in for that of the rows.
     """
-    plain = [index for index in sorted(columns) if is_plain(table.types[index])]
-    numeric = {i for i in plain if is_number(table.types[i]) and i not in coded}
-    numeric -= {i for i in numeric if rules.by_column and rules.dates_of(table.names[i])}
-    texts = [index for index in plain if index not in numeric]
-    places = {index: place for place, index in enumerate(texts)}
-    coded_places = [places[index] for index in coded if index in places]
+    plain = [at for at in sorted(columns) if is_plain(table.types[at])]
+    typed = [at for at in plain if is_number(table.types[at]) and at not in coded]
+    typed = [at for at in typed if not (rules.by_column and rules.dates_of(table.names[at]))]
+    texts = sorted({*plain} - {*typed})
     by_hand = table.format in ("csv", "xlsx")
-    plan = _Plan(
+    profiler = _Profiler(
         table.cells(texts),
-        table.cells(sorted(numeric)),
+        table.cells(typed),
         table.cells([0]) if by_hand else None,
-        coded_places,
-        places.get(-1 if label is None else label),
-        rules.of([table.names[index] for index in texts]),
-        rules.of([table.names[index] for index in sorted(numeric)]),
+        {place for place, at in enumerate(texts) if at in coded},
+        texts.index(label) if label in texts else None,
+        rules.of([table.names[at] for at in texts]),
+        rules.of([table.names[at] for at in typed]),
+        decimal,
         counts_tails,
     )
     needed = [*table.cells([*plain, *[0] * (by_hand or not plain)]).columns, *table.extra_columns]
     result = _Sums()
-    for part in (scan or table.rows.scan)(needed, partial(_profile_partition, plan)):
-        result.add(part, {*coded_places})
+    for part in (scan or table.rows.scan)(needed, profiler):
+        result.add(part, profiler.coded)
     if result.found.rows:
-        result.found.columns = dict(zip([*texts, *sorted(numeric)], result.contents(), strict=True))
+        result.found.columns = dict(zip([*texts, *typed], result.contents(), strict=True))
     return result.found
 
 
-def _profile_partition(plan: _Plan, batches: Iterator[pa.RecordBatch]) -> _Sums:
-    result = _Sums()
-    for batch in batches:
-        result.add(_profile_batch(plan, batch, list(result.overflowed)), {*plan.coded})
-    return result
+@dataclass(frozen=True)
+class _Profiler:
+    """Sums a partition. Places count the columns of text first, and then the typed ones."""
 
+    texts: Cells
+    typed: Cells
+    first: Cells | None  # where a row of totals would say so
+    coded: set[int]
+    label: int | None
+    text_rules: BlockRules
+    typed_rules: BlockRules
+    decimal: str
+    counts_tails: bool
 
-def _profile_rows(plan: _Plan, batch: pa.RecordBatch) -> Profile:
-    """What is not of one column."""
-    found, names = Profile(batch.num_rows, files={""}), batch.schema.names
-    if FILE not in names:
+    def __call__(self, batches: Iterator[pa.RecordBatch]) -> _Sums:
+        result = _Sums()
+        for batch in batches:
+            result.add(self._of_cells(batch, result.overflowed), self.coded)
+        return result
+
+    def _of_rows(self, batch: pa.RecordBatch) -> Profile:
+        if FILE not in batch.schema.names:
+            return Profile(batch.num_rows, files={""})
+        found = Profile(batch.num_rows, files={*batch[FILE].unique().to_pylist()})
+        if self.first:
+            texts, codes = self.first.texts(batch)
+            totals = pc.match_substring_regex(trimmed(texts), _TOTAL, ignore_case=True)
+            found.totals.update(batch[FILE].filter(totals.take(codes[:, 0])).to_pylist())
         return found
-    found.files = set((files := batch.column(FILE)).unique().to_pylist())
-    if plan.first:
-        texts, codes = plan.first.texts(batch)
-        totals = pc.match_substring_regex(trimmed(texts), _TOTAL, ignore_case=True)
-        found.totals.update(files.filter(totals.take(codes[:, 0])).to_pylist())
-    return found
 
+    def _of_cells(self, batch: pa.RecordBatch, full: set[int]) -> _Sums:
+        raw, width = self.texts.texts(batch), len(self.texts.indices)
+        values, absent = self.text_rules.read(raw, MARKS)
+        (point, comma), texts = ~np.isnan(values) & ~absent, trimmed(raw.texts)
+        odd = {
+            "both": point & comma & (values[0] != values[1]),
+            ".": comma > point,
+            ",": point > comma,
+        }
+        examples = {}
+        for kind, mask in odd.items():
+            places = np.flatnonzero(mask.any(axis=0))
+            cells = texts.take(raw.codes[mask[:, places].argmax(axis=0), places]).to_pylist()
+            examples |= {(kind, at): cell for at, cell in zip(places.tolist(), cells, strict=True)}
+        is_counted = ~(absent | point | comma)
+        is_counted[:, [*self.coded]] = True
+        is_counted[:, [place for place in full if place < width]] = False
+        spellings = _spellings(raw, is_counted)
+        is_padded = to_mask(pc.match_substring_regex(texts, r"^0\d+$"))[raw.codes]
 
-def _profile_batch(plan: _Plan, batch: pa.RecordBatch, full: list[int]) -> _Sums:
-    found, raw = _profile_rows(plan, batch), plan.texts.texts(batch)
-    cells, shape = Coded(trimmed(raw.texts), raw.codes), raw.codes.shape
-    numbers, absent = plan.text_rules.read(raw, MARKS)
-    values = dict(zip(MARKS, numbers, strict=True))
-    fitted = ~held_out(batch)
-    if plan.label is not None:
-        fitted &= ~absent[:, plan.label]
+        typed = self.typed_rules.read_typed(self.typed.numbers(batch))
+        for place in np.flatnonzero((is_infinite := np.isinf(typed)).any(axis=0)).tolist():
+            spellings[width + place] = Counter(Infinity=int(is_infinite[:, place].sum()))
+        is_typed = np.isfinite(typed)
+        masks = {
+            "present": (~absent, ~np.isnan(typed)),
+            ".": (point, is_typed),
+            ",": (comma, is_typed),
+        }
+        masks["padded"] = is_padded, np.zeros_like(is_typed)
+        sums = {name: np.concatenate([m.sum(axis=0) for m in own]) for name, own in masks.items()}
 
-    point, comma = (~np.isnan(values[mark]) & ~absent for mark in MARKS)
-    odd = {
-        "both": point & comma & (values["."] != values[","]),
-        ".": comma & ~point,
-        ",": point & ~comma,
-    }
-    counted = ~(absent | point | comma)
-    counted[:, plan.coded] = True
-    counted[:, [place for place in full if place < shape[1]]] = False
-    spellings = _spellings(raw, counted)
-
-    typed = plan.typed_rules.read_typed(plan.typed.numbers(batch))
-    for place in np.flatnonzero(np.isinf(typed).any(axis=0)).tolist():
-        spellings[shape[1] + place] = Counter(Infinity=int(np.isinf(typed[:, place]).sum()))
-    # By column, since every sum is down one.
-    absent = np.vstack([absent.T, np.isnan(typed).T]).copy().T
-    values = {mark: np.vstack([values[mark].T, typed.T]).copy().T for mark in MARKS}
-    examples = {kind: _examples(cells, mask) for kind, mask in odd.items()}
-    padded = np.zeros(absent.shape[1], int)
-    is_padded = to_mask(pc.match_substring_regex(cells.texts, r"^0\d+$"))
-    if is_padded.any():
-        padded[: shape[1]] = is_padded[cells.codes].sum(axis=0)
-    sums = _sums(values, absent, fitted) | {"padded": padded}
-    if plan.counts_tails:
-        sums["tails"] = _tails(np.sort(np.where(np.isnan(values["."]), values[","], values["."]).T))
-    return _Sums(found, sums, examples, spellings)
+        usual, other = values if self.decimal == MARKS[0] else values[::-1]
+        read = np.where(absent, np.nan, np.where(np.isnan(usual), other, usual))
+        numbers = np.ascontiguousarray(np.vstack([read.T, np.where(is_typed, typed, np.nan).T]))
+        fitted = ~held_out(batch) & (self.label is None or ~absent[:, self.label])
+        sums |= _sums(numbers, fitted) | (
+            {"tails": _tails(np.sort(numbers))} if self.counts_tails else {}
+        )
+        return _Sums(self._of_rows(batch), sums, examples, spellings)
 
 
 def _tails(ranked: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
@@ -320,31 +295,21 @@ def _merge_tails(one: np.ndarray, other: np.ndarray) -> np.ndarray:
 _MERGES: dict[str, Any] = {"low": np.fmin, "high": np.fmax, "tails": _merge_tails}
 
 
-def _sums(values: dict[str, np.ndarray], absent: np.ndarray, fitted: np.ndarray) -> dict[str, Any]:
-    sums = {"present": (~absent).sum(axis=0), "steps": len(absent) - 1}
-    for mark, numbers in values.items():
-        numbers[absent | np.isinf(numbers)] = np.nan
-        valid = ~np.isnan(numbers)
-        used = valid & fitted[:, None]
-        sums["numbers" + mark], sums["fitted" + mark] = valid.sum(axis=0), used.sum(axis=0)
-        sums["total" + mark] = numbers.sum(axis=0, where=used)
-        sums["squares" + mark] = np.square(numbers.clip(-1e140, 1e140)).sum(axis=0, where=used)
-    numbers = values["."]
-    return sums | {
-        "whole": (numbers == np.rint(numbers)).sum(axis=0),
-        "rises": (numbers[1:] > numbers[:-1]).sum(axis=0),
-        "falls": (numbers[1:] < numbers[:-1]).sum(axis=0),
-        "low": np.fmin.reduce(numbers, axis=0),
-        "high": np.fmax.reduce(numbers, axis=0),
-        "sum": numbers.sum(axis=0),
+def _sums(numbers: np.ndarray, fitted: np.ndarray) -> dict[str, Any]:
+    """Along each of (columns, rows) numbers."""
+    used = ~np.isnan(numbers) & fitted
+    return {
+        "fitted": used.sum(axis=1),
+        "total": numbers.sum(axis=1, where=used),
+        "squares": np.square(numbers.clip(-1e140, 1e140)).sum(axis=1, where=used),
+        "whole": (numbers == np.rint(numbers)).sum(axis=1),
+        "steps": np.array(len(fitted) - 1),
+        "rises": (numbers[:, 1:] > numbers[:, :-1]).sum(axis=1),
+        "falls": (numbers[:, 1:] < numbers[:, :-1]).sum(axis=1),
+        "low": np.fmin.reduce(numbers, axis=1),
+        "high": np.fmax.reduce(numbers, axis=1),
+        "sum": numbers.sum(axis=1),
     }
-
-
-def _examples(cells: Coded, mask: np.ndarray) -> dict[int, str]:
-    """The first marked cell of each column that has one."""
-    places = np.flatnonzero(mask.any(axis=0))
-    texts = cells.texts.take(cells.codes[mask.argmax(axis=0)[places], places])
-    return dict(zip(places.tolist(), texts.to_numpy(zero_copy_only=False), strict=True))
 
 
 def _spellings(raw: Coded, mask: np.ndarray) -> dict[int, Counter[str]]:

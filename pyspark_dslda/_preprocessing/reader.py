@@ -126,7 +126,7 @@ class TableReader:
         faults |= {} if groups is None else {"group": pd.isna(groups)}
         for name in (name for name in faults if faults[name].any() and not self.skips_invalid):
             text = (
-                "The {name} column has a gap, or infinity. Fill those values, or set "
+                "The {name} column has a missing value, or infinity. Fill those values, or set "
                 "{@handleInvalid='skip'} to leave their rows out."
             )
             raise Refusal(Message(text, name=name))

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 from itertools import product, takewhile
 from typing import Any
@@ -59,12 +59,14 @@ class Draft:
     def amend(self, at: int, **rule: Any) -> None:
         self.rules = self.rules.amended(self.name(at), **rule)
 
-    def again(self, columns: Collection[int], coded: Collection[int] = ()) -> dict[int, Content]:
+    def again(
+        self, columns: Collection[int], coded: Collection[int] = (), counts_tails: bool = False
+    ) -> dict[int, Content]:
         """A new profile of these columns, if there are any."""
         if not columns:
             return {}
-        label = self.label
-        found = profile(self.table, {*columns, label}, {*coded, label}, label, self.rules)
+        label, how = self.label, (self.rules, self.decimal, counts_tails)
+        found = profile(self.table, {*columns, label}, {*coded, label}, label, *how)
         return {at: found.columns[at] for at in columns}
 
 
@@ -100,7 +102,7 @@ def read_words(draft: Draft, columns: Collection[int], reads_bands: bool) -> Non
         content = draft.found.columns[at]
         if not (content.spellings or content.is_padded):
             continue
-        levels, numbers = draft.levels(at), content.numbers
+        levels, numbers = draft.levels(at), content.most_numbers
         signs = {m and (m[1] or m[2]) for m in map(_WITH_UNIT.fullmatch, levels)}
         if not numbers and len(signs) == 1 and (sign := signs.pop()) and are_amounts(levels):
             draft.amend(at, unit=sign)
@@ -170,9 +172,7 @@ def _band_values(content: Content) -> dict[str, float]:
 def read_codes(draft: Draft, columns: Collection[int]) -> None:
     """Marks in the profile the codes that have enough rows for a term. The others become gaps."""
     contents = draft.found.columns
-    codes = {
-        at: own for at in sorted(contents.keys() & columns) if (own := _codes(contents[at].tails))
-    }
+    codes = {at: own for at in sorted(contents.keys() & columns) if (own := _codes(contents[at]))}
     without = replace(draft)
     for at, own in codes.items():
         without.amend(at, missing=[f"{code:.17g}" for code in own])
@@ -185,8 +185,13 @@ def read_codes(draft: Draft, columns: Collection[int]) -> None:
         draft.note(at, "read {values} as code(s), and not as amounts", "gap_code", values=values)
 
 
-def _codes(tails: Mapping[float, int]) -> dict[float, int]:
+def _codes(content: Content) -> dict[float, int]:
     """The rows of each of a column's outermost numbers that stand apart from the rest."""
+    if content.tails is None or (
+        all(end % 1 for end in content.ends) and content.tails[1].max() < MIN_GAP_ROWS
+    ):
+        return {}
+    tails = {x: int(rows) for x, rows in content.tails.T.tolist() if rows}
     values = sorted(tails)
     marked = {x for x in values if x and tails[x] >= MIN_GAP_ROWS}
     marked |= {x for x in values if abs(x) >= 99 and _NINES.fullmatch(f"{x:.15g}")}

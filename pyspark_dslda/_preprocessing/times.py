@@ -61,7 +61,7 @@ def read_times(
     name, contents = draft.name(at), draft.found.columns
     if not is_plain(draft.table.types[at]) or not contents[at].present:
         raise _refusal(name, "holds no dates or numbers; name another column")
-    is_dated = contents[at].numbers < contents[at].present
+    is_dated = contents[at].most_numbers < contents[at].present
     dated = [each for each in others if is_dated and are_dates(draft.levels(each))]
     counts = class_counts(draft, label, [at, *dated])
     texts = {each: [*filter(None, own.index)] for each, own in counts.items()}

@@ -67,7 +67,7 @@ def prepare(
     """A category that a model lacks is noted. If `labelled` is None, the label may be absent.
 
     A plan has `open_columns`. One that it lacks is refused, unless it is in one of those.
-    A tally shares the profile's scan, unless that finds another decimal mark than training's.
+    A tally shares the profile's scan, which is made again if it shows another decimal mark.
     """
     encoding, label_name = saved.encoding, saved.labels.column
     numbers = [f.column for f in encoding.features if f.levels is None and not f.kind]
@@ -108,7 +108,7 @@ def prepare(
         # The other columns of a text file go to the output, so their encoding matters too.
         wanted |= {*range(len(table.names) * (table.format == "csv"))}
         scan = tally_of and partial(_scan_with, tally_of(prepared), prepared)
-        return profile(table, wanted, coded, label, rules, scan=scan)
+        return profile(table, wanted, coded, label, rules, own.decimal, scan=scan)
 
     table, found = source.read(inspect, [saved.weight] if saved.weight else [])
     prepared = replace(made[-1], found=found)
@@ -118,7 +118,9 @@ def prepare(
     ]
     decimal = source.decimal or decimal_mark(table, found, numeric, usual_mark(table)) or "."
     if decimal != prepared.encoding.decimal:
-        prepared.encoding, prepared.sums = replace(prepared.encoding, decimal=decimal), None
+        source = replace(source, decimal=decimal)
+        found = inspect(table)
+        prepared = replace(made[-1], found=found)
     _check_features(prepared, open_columns)
     return prepared
 
@@ -168,7 +170,7 @@ def _check_features(prepared: Prepared, open_columns: Collection[str] | None) ->
         used[place] = feature
         if feature.levels is None:
             truths = sum(n for text, n in content.spellings.items() if key(text) in TRUTH)
-            if truths + content.readings[encoding.decimal].numbers < content.present:
+            if truths + content.numbers[encoding.decimal] < content.present:
                 faults.append(number_fault(name, content, encoding.decimal, bool(feature.kind)))
         elif name not in prepared.saved.unused:  # A saved model does not name the levels of those.
             find, is_gap = finder(feature.levels), encoding.rules.gap_test(name)
@@ -202,12 +204,12 @@ def level_notes(prepared: Prepared, model: FittedModel) -> list[str]:
             or not (spread := feature.spread)
         ):
             continue
-        if content and (reading := content.readings[encoding.decimal]).fitted:
+        if content and (rows := content.moments[0]):
             # The mean of a few rows may be far off by chance.
-            distance = abs(reading.mean - feature.mean) / spread
-            if distance > _FAR * (1 + 1 / reading.fitted**0.5):
+            distance = abs(content.mean - feature.mean) / spread
+            if distance > _FAR * (1 + 1 / rows**0.5):
                 far.append(
-                    f"column {feature.column!r} has the mean {reading.mean:.4g}, {distance:.1f} "
+                    f"column {feature.column!r} has the mean {content.mean:.4g}, {distance:.1f} "
                     f"standard deviations from the training rows' {feature.mean:.4g}; check its "
                     "units, and for codes that mean no value"
                 )

@@ -72,7 +72,7 @@ def _outputs(
     """They are null for a row that is skipped."""
     values, scores = scorer(batch)
     if not ((valid := np.isfinite(scores).all(axis=1)).all() or skips):
-        raise ValueError("a feature that the model uses has a gap, or infinity; fill it")
+        raise ValueError("a feature that the model uses is missing or infinite; fill it")
     columns = [labels.take(predictions(scores[valid], scorer.shifts))]
     columns += map(pa.array, probabilities(scores[valid]).T)
     if reasons:
