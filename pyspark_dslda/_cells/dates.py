@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-#: Of the year, month and day. ISO 8601's 2024-01-31 is read in any column.
-ORDERS = ("iso", "ymd", "ym", "my", "dmy", "mdy")
+#: By each order of the year, month and day. That of ISO 8601 is read in any column.
+EXAMPLES = {"iso": "2024-01-31", "ymd": "2024/1/31", "ym": "2024-01", "my": "Jan-2024"}
+EXAMPLES |= {"dmy": "31/1/2024", "mdy": "1/31/2024"}
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 PIVOT = 50  # A year of two digits is in 1950 to 2049, as in a spreadsheet.
 
@@ -22,7 +23,7 @@ _PATTERNS = {"iso": _ISO} | {
         r"(?=\d{4})" * (order[0] == "y") + _MARK.join(f"(?P<{f}>{_FIELDS[f]})" for f in order),
         re.ASCII,
     )
-    for order in ORDERS[1:]
+    for order in [*EXAMPLES][1:]
 }
 _MONTH = rf"(?i:{'|'.join(MONTHS)})[a-z]{{0,6}}\.?"
 _DAYS = (
@@ -57,7 +58,14 @@ def _day(text: str, order: str) -> float:
 def orders_of(texts: Sequence[str]) -> list[str]:
     """Those in which all the texts are dates. With more than one, the dates are in doubt."""
     cells = pa.array(texts, pa.string())
-    found = [order for order in ORDERS if not np.isnan(days(cells[:1], order)).any()]
-    if found[:1] == ["iso"] and not np.isnan(days(cells, "iso")).any():
+    fits = [order for order in EXAMPLES if not np.isnan(days(cells[:1], order)).any()]
+    found = {o: own for o in fits if not np.isnan(own := days(cells, o)).any()}
+    if "iso" in found:
         return ["iso"]
-    return [order for order in found if not np.isnan(days(cells, order)).any()]
+    if {*found} == {"dmy", "mdy"} and all(re.match(r"\d+\.", text) for text in texts):
+        return ["dmy"]  # Nobody writes points with the month first.
+    # A month is often written as its first day.
+    firsts = [
+        o for o, own in found.items() if all(date.fromordinal(int(t)).day == 1 for t in {*own})
+    ]
+    return firsts[:1] or [*found]

@@ -46,7 +46,8 @@ class Columns:
         raise ValueError(_lacking(repr(name), purpose, hint))
 
     def _there_are(self, before_hint: str, advice: str = "") -> Message:
-        hint = by_interface(flags=before_hint + TURN_HINT)
+        """With no `before_hint`, most columns are there, and so the table is the right way up."""
+        hint = by_interface(flags=before_hint and before_hint + TURN_HINT)
         names = listing(self._names, 8)
         return Message("there are {names}{advice}{hint}", names=names, advice=advice, hint=hint)
 
@@ -57,8 +58,8 @@ class Columns:
             guesses = ", ".join(f"{near!r} for {name!r}" for name, near in renamed.items())
             hint = f"did you mean {guesses}? If so, rename it."
             raise ValueError(_lacking(listing(absent, 20), purpose, hint))
-        if len(absent) > 1:
-            hint = self._there_are(" ", "\nAdd or rename them.")
+        if absent and len(names) > 1:
+            hint = self._there_are(" " * (2 * len(absent) > len(names)), "\nAdd or rename them.")
             raise ValueError(_lacking(listing(absent, 20), purpose, hint))
         found: dict[int, str] = {}
         for name in names:

@@ -27,9 +27,9 @@ _WHOLE = re.compile("0|-?[1-9][0-9]*")
 @dataclass(frozen=True)
 class Rules:
     """`by_column` goes by a column's `key`. It may give further `missing` words, words that are
-    `kept` as values, a `unit`, such as `$`, that stands beside each number, and the `values` of
-    words that stand for numbers. A column of `dates` gives their order, and is read as days: as
-    those `before` the date in another column, if it names one.
+    `kept` as values, a `unit`, such as `$`, that stands beside each number, whether percents are
+    `hundredths`, and the `values` of words that stand for numbers. A column of `dates` gives their
+    order, and is read as days: as those `before` the date in another column, if it names one.
     """
 
     missing: list[str] = field(default_factory=list)
@@ -97,6 +97,8 @@ class BlockRules:
         for name, at in self.special.items():
             used, codes = np.unique(cells.codes[:, at], return_inverse=True)
             own, (words, unit) = texts.take(used), rules.reading_of(name)
+            if rules.by_column[name].get("hundredths"):  # As text, 13.49% is exactly 0.1349.
+                own = pc.replace_substring_regex(own, r"[ \xa0]?%$", "e-2")
             if sign := re.escape(unit):
                 own = pc.replace_substring_regex(own, rf"^([+−-]?){sign} ?|[ \xa0]?{sign}$", r"\1")
             numbers, is_gap = self._read(own, words, rules.words_of(name), marks)
@@ -105,7 +107,7 @@ class BlockRules:
             values[:, :, at], absent[:, at] = numbers[:, codes], is_gap[codes]
         for name, at in self.special.items():
             if (time := self.special.get(rules.by_column[name].get("before", ""))) is not None:
-                absent[:, at] |= np.isnan(values[0, :, time])
+                absent[:, at] |= np.isnan(values[0, :, time]) & ~np.isnan(values[0, :, at])
                 values[:, :, at] = values[:, :, time] - values[:, :, at]
         return values, absent
 

@@ -1,6 +1,5 @@
 """What a model, or a plan, expects of a table."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
 
 from pyspark_dslda._cells.encoding import Encoding
@@ -36,4 +35,3 @@ class Schema:
     table: TrainingTable
     width: int  # of the features
     weight: str | None = None  # the column
-    unused: Collection[str] = ()  # columns of the encoding that have no say in the scores

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from urllib.parse import unquote
 
+from pyspark_dslda._cells.dates import EXAMPLES
 from pyspark_dslda._cells.names import listing, shorten
 from pyspark_dslda._cells.text import tidy
 from pyspark_dslda._io.storage import base_name
@@ -40,9 +41,11 @@ def decimal_mark(
         for index in columns
         if (content := found.columns.get(index)) and 2 * content.most_numbers > content.present
     }
-    point, comma = (sum(p.numbers[mark] for p in numeric.values()) for mark in MARKS)
-    if point != comma:
-        return "." if point > comma else ","
+    others = [each for each in found.columns.values() if 2 * each.most_numbers > each.present]
+    for contents in (numeric.values(), others):
+        point, comma = (sum(each.numbers[mark] for each in contents) for mark in MARKS)
+        if point != comma:
+            return "." if point > comma else ","
     if fallback:
         return fallback
     for index, content in numeric.items():
@@ -70,8 +73,10 @@ class Fault:
     flags: tuple[str, ...] = ()
 
 
-def number_fault(name: str, content: Content, decimal: str, is_dated: bool = False) -> Fault | None:
-    """Of a column of numbers or dates that holds anything but those and missing values."""
+def number_fault(
+    name: str, content: Content, decimal: str, dates: str | None = None
+) -> Fault | None:
+    """Of a column of numbers, or of `dates` in that order, that holds anything else."""
     if not (odd := content.present - content.numbers[decimal]):
         return None
     if not content.spellings:
@@ -86,14 +91,15 @@ def number_fault(name: str, content: Content, decimal: str, is_dated: bool = Fal
         word.strip() for word in sorted(content.spellings, key=lambda w: -content.spellings[w])
     ]
     words = list(dict.fromkeys(words))
+    flags = (_mending_flag(word, 2 * odd > content.present) for word in words)
     censored = any(map(is_censored, words))
-    kind = "dates" if is_dated else "numbers"
+    kind = f"dates such as {EXAMPLES[dates]}" if dates else "numbers"
     limits = " (beyond a detection limit, and so not missing)" * censored
     return Fault(
         name,
         f"should hold {kind}, but {odd:,} of its "
         f"{content.present:,} values do not: {listing(words, 3)}{limits}",
-        tuple(map(_mending_flag, words)) if len(words) <= _MAX_MENDED_WORDS else (),
+        tuple(filter(None, flags)) if len(words) <= _MAX_MENDED_WORDS and not dates else (),
     )
 
 
@@ -102,13 +108,16 @@ def is_censored(word: str) -> bool:
     return bool(_LIMIT.fullmatch(word)) or word.lower() in _UNDETECTED
 
 
-def _mending_flag(word: str) -> str:
+def _mending_flag(word: str, are_most: bool) -> str:
+    """Words that `are_most` of a column are not offered as missing, which would blank it."""
     if limit := _LIMIT.fullmatch(word):
         value = float(limit[2].replace(",", "."))
         return f"--replace={shlex.quote(f'{word}={value / 2 if limit[1] in _BELOW else value:g}')}"
     if word.lower() in _UNDETECTED:
         return f"--replace={shlex.quote(f'{word}=0')}"
-    return f"--missing={shlex.quote(shorten(word))}"
+    if amount := re.match(r"(\d+(\.\d+)?) ?[^\W\d]+$", word):
+        return f"--replace={shlex.quote(f'{word}={amount[1]}')}"
+    return "" if are_most else f"--missing={shlex.quote(shorten(word))}"
 
 
 def refuse_faults(faults: Sequence[Fault | None], training: bool) -> None:

@@ -232,7 +232,7 @@ class _Profiler:
             ".": comma > point,
             ",": point > comma,
         }
-        examples = {}
+        examples = dict[tuple[str, int], str]()
         for kind, mask in odd.items():
             places = np.flatnonzero(mask.any(axis=0))
             cells = texts.take(raw.codes[mask[:, places].argmax(axis=0), places]).to_pylist()

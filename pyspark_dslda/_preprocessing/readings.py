@@ -87,6 +87,12 @@ def are_amounts(levels: Collection[str]) -> bool:
     return len(levels) > 5 and _mostly(amounts)
 
 
+def unit_of(texts: Iterable[str]) -> str | None:
+    """The sign, such as `$`, that stands beside the number in every one."""
+    signs = {m and (m[1] or m[2]) for m in map(_WITH_UNIT.fullmatch, texts)}
+    return signs.pop() if len(signs) == 1 else None
+
+
 def are_dates(levels: Collection[str]) -> bool:
     return _mostly(map(DATE_OR_TIME.fullmatch, levels))
 
@@ -103,8 +109,7 @@ def read_words(draft: Draft, columns: Collection[int], reads_bands: bool) -> Non
         if not (content.spellings or content.is_padded):
             continue
         levels, numbers = draft.levels(at), content.most_numbers
-        signs = {m and (m[1] or m[2]) for m in map(_WITH_UNIT.fullmatch, levels)}
-        if not numbers and len(signs) == 1 and (sign := signs.pop()) and are_amounts(levels):
+        if not numbers and (sign := unit_of(levels)) and are_amounts(levels):
             draft.amend(at, unit=sign)
             draft.note(at, "read as numbers, without the {sign}", sign=sign)
             amended.add(at)

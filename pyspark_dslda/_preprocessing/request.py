@@ -116,6 +116,10 @@ class Request:
                 one, other = (option(LISTS[name]) for name in pair)
                 text = "{name!r} is in both {one} and {other}; pick one"
                 raise ValueError(Message(text, name=table.names[at], one=one, other=other))
+        for name in ("force", "categorical", "text", "increasing", "decreasing"):
+            if of.get("time") in lists[name]:
+                text = "{@timeCol} is never a feature; take it out of {param}"
+                raise ValueError(Message(text, param=option(LISTS[name])))
         monotone = {*lists["increasing"], *lists["decreasing"]}
         asked = {*chain(lists["features"], lists["text"], lists["force"], *together)}
         if label in {*of.values(), *asked, *monotone}:

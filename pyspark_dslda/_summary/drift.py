@@ -24,6 +24,7 @@ SCORE = "(score)"
 STABLE, SHIFTED = 0.1, 0.25  # the usual limits of an index
 _BINS = 10
 _LEAST_ROWS = 3  # in a saved bin, as in any table that a site sends
+_FLOOR = 0.001  # of a bin's share, so that an empty one counts alike at any number of rows
 _LEAST_SHARE = 0.01  # Rarer levels share a bin, or their noise would add up.
 SAMPLE_ROWS = 30_000  # at most, for the bins. A sample of n rows adds about 9 / n to an index.
 
@@ -60,13 +61,10 @@ class Bins:
         return np.bincount(np.take(self.members, intervals), minlength=len(self.rows))
 
     def index(self, counts: np.ndarray) -> float:
-        """An empty bin has half a row, or the other side's share if that is less."""
         if not counts.any():
             return np.nan
-        both = np.array([self.rows, counts], float)[:, np.add(self.rows, counts) > 0]
-        totals = both.sum(axis=1, keepdims=True)
-        shares = both / totals
-        p, q = np.where(both > 0, shares, np.minimum(0.5 / totals, shares[::-1]))
+        both = np.array([self.rows, counts], float)
+        p, q = (both / both.sum(axis=1, keepdims=True)).clip(min=_FLOOR)
         return float((q - p) @ np.log(q / p))
 
 

@@ -131,10 +131,13 @@ class FittedModel(AdditiveModel):
             columns = [*map(Feature, self.features.all_names)]
             encoding = replace(encoding, features=columns, vector=None)
         table = table or TrainingTable([*encoding.columns, self.labels.column])
-        unused = {*encoding.columns} - {*self.columns} if self.table else set()
-        return Schema(
-            encoding, self.labels, table, self.features.width, self.params.get("weightCol"), unused
-        )
+        width, weight = self.features.width, self.params.get("weightCol")
+        return Schema(encoding, self.labels, table, width, weight)
+
+    @property
+    def schema_in_use(self) -> Schema:
+        """With only the columns that it reads."""
+        return replace(schema := self.schema, encoding=schema.encoding.only(self.in_use))
 
     @property
     def classNames(self) -> list[str]:

@@ -39,7 +39,8 @@ def validation_of(fit: Fit) -> Measured | None:
         sums = sums_by_site(selection)
     else:
         return None
-    if sums is not None:  # These count the luck of the choice in, where it is known.
+    # These count the luck of the choice in, where it is known. Those of periods have other weights.
+    if sums is not None and not fit.view.sharding.in_time:
         values, shares = mean_scores(sums), sums[:, WEIGHT] / sums[:, WEIGHT].sum()
         for name, at in (("error", ERROR), ("logLoss", LOSS)):
             error = found[name][1]

@@ -3,14 +3,19 @@
 import shlex
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
-from pyspark_dslda._cells.encoding import Encoding, unseen_note
+import numpy as np
+import pyarrow as pa
+
+from pyspark_dslda._cells.dates import orders_of
+from pyspark_dslda._cells.encoding import Encoding, Feature, unseen_note
 from pyspark_dslda._cells.entries import wanted_entries
 from pyspark_dslda._cells.names import Columns, listing
+from pyspark_dslda._cells.rules import Rules
 from pyspark_dslda._cells.schema import Schema
-from pyspark_dslda._cells.text import TRUTH, finder, key, tidy
+from pyspark_dslda._cells.text import TRUTH, finder, key, parse_numbers, tidy
 from pyspark_dslda._io.rows import Batches
 from pyspark_dslda._io.table import Table
 from pyspark_dslda._preprocessing.checks import (
@@ -23,12 +28,13 @@ from pyspark_dslda._preprocessing.checks import (
 from pyspark_dslda._preprocessing.entries import add_entries
 from pyspark_dslda._preprocessing.features import gaps_note
 from pyspark_dslda._preprocessing.labels import LabelReader
-from pyspark_dslda._preprocessing.profile import Profile, profile
+from pyspark_dslda._preprocessing.profile import Content, Profile, profile
 from pyspark_dslda._preprocessing.reader import FeatureReader, TableReader
+from pyspark_dslda._preprocessing.readings import unit_of
 from pyspark_dslda._preprocessing.source import Source
-from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda._tables.scoring import Sums, Tally
 
+_TELLING_COLUMNS = 200
 _FAR = 3.0  # standard deviations
 
 
@@ -44,6 +50,11 @@ class Prepared:
     places: list[int]  # of the encoding's columns
     found: Profile = field(default_factory=Profile)
     sums: Sums | None = None  # if the profile's scan could make them
+
+    @cached_property
+    def features(self) -> dict[int, Feature]:
+        """By their places."""
+        return dict(zip(self.places, self.encoding.features, strict=False))
 
     def labelled(self, features: FeatureReader) -> TableReader:
         """With the weights, if the table has them."""
@@ -67,7 +78,7 @@ def prepare(
     """A category that a model lacks is noted. If `labelled` is None, the label may be absent.
 
     A plan has `open_columns`. One that it lacks is refused, unless it is in one of those.
-    A tally shares the profile's scan, which is made again if it shows another decimal mark.
+    A tally shares the profile's scan, which is made again if it shows other spellings.
     """
     encoding, label_name = saved.encoding, saved.labels.column
     numbers = [f.column for f in encoding.features if f.levels is None and not f.kind]
@@ -99,36 +110,68 @@ def prepare(
         label = columns.find(label_name, "the label") if labelled else None
         label = columns.get(label_name) if labelled is None else label
         own = replace(encoding, decimal=source.decimal or usual_mark(table) or ".", **vars(rules))
-        made.append(prepared := Prepared(source, saved, table, own, label, places))
-
-        features = dict(zip(places, encoding.features, strict=False))
-        coded = {at for at, feature in features.items() if feature.is_category}
-        coded |= set() if label is None else {label}
-        wanted = {at for at, feature in features.items() if feature.kind != "text"} | coded
-        # The other columns of a text file go to the output, so their encoding matters too.
-        wanted |= {*range(len(table.names) * (table.format == "csv"))}
-        scan = tally_of and partial(_scan_with, tally_of(prepared), prepared)
-        return profile(table, wanted, coded, label, rules, own.decimal, scan=scan)
+        made.append(Prepared(source, saved, table, own, label, places))
+        return _profiled(made[-1], tally_of)
 
     table, found = source.read(inspect, [saved.weight] if saved.weight else [])
-    prepared = replace(made[-1], found=found)
+    prepared = made[-1]
     check_totals(found, None if labelled else table.notes)
-    numeric = [
-        at for at, f in zip(prepared.places, encoding.features, strict=False) if f.levels is None
-    ]
+    if open_columns is None and (rules := _respelt(prepared)) != prepared.encoding.rules:
+        prepared.encoding = replace(prepared.encoding, **vars(rules))
+        found = _profiled(prepared, tally_of)
+    numeric = [at for at, feature in prepared.features.items() if feature.levels is None]
     decimal = source.decimal or decimal_mark(table, found, numeric, usual_mark(table)) or "."
     if decimal != prepared.encoding.decimal:
-        source = replace(source, decimal=decimal)
-        found = inspect(table)
-        prepared = replace(made[-1], found=found)
+        prepared.encoding = replace(prepared.encoding, decimal=decimal)
+        _profiled(prepared, tally_of)
     _check_features(prepared, open_columns)
     return prepared
 
 
+def _profiled(prepared: Prepared, tally_of: Callable[[Prepared], Tally] | None) -> Profile:
+    table, encoding, label = prepared.table, prepared.encoding, prepared.label
+    coded = {at for at, feature in prepared.features.items() if feature.is_category}
+    coded |= set() if label is None else {label}
+    wanted = {at for at, feature in prepared.features.items() if feature.kind != "text"} | coded
+    # The other columns of a text file may show its decimal mark.
+    wanted |= {*range(min(len(table.names), _TELLING_COLUMNS) * (table.format == "csv"))}
+    scan = tally_of and partial(_scan_with, tally_of(prepared), prepared)
+    prepared.found = profile(
+        table, wanted, coded, label, encoding.rules, encoding.decimal, scan=scan
+    )
+    return prepared.found
+
+
+def _respelt(prepared: Prepared) -> Rules:
+    """With the units and the dates of a table that writes them otherwise than training did."""
+    rules = prepared.encoding.rules
+    for at, feature in prepared.features.items():
+        name, content = feature.column, prepared.found.columns.get(at, Content())
+        if feature.levels is not None or not (texts := [*map(tidy, content.spellings)]):
+            continue
+        if feature.kind and len(orders := orders_of(texts)) == 1 and orders != ["iso"]:
+            rules = rules.amended(name, dates=orders[0])
+        elif not (feature.kind or rules.reading_of(name)[1]) and (unit := unit_of(texts)):
+            if unit != "%":
+                rules = rules.amended(name, unit=unit)
+            elif (is_share := _is_share(feature, texts)) is not None:
+                rules = rules.amended(name, unit=unit, hundredths=is_share)
+    return rules
+
+
+def _is_share(feature: Feature, percents: list[str]) -> bool | None:
+    """Whether training had 0.13 for 13%, or else 13; None unless the sizes leave no doubt."""
+    cells = pa.array([text.rstrip("% ").replace(",", ".") for text in percents])
+    size = np.sqrt(np.mean(np.nan_to_num(parse_numbers(cells, ".")) ** 2))
+    trained = np.hypot(feature.mean or 0.0, feature.spread or 0.0)
+    fits = (scale < 1 for scale in (0.01, 1) if trained / 5 < scale * size < 5 * trained)
+    return next(fits, None)
+
+
 def _scan_with(tally: Tally, prepared: Prepared, columns: list[str], function: Any) -> list[Any]:
     parts = prepared.table.rows.scan([*columns, *tally.columns], partial(_with, tally, function))
-    if len(made := [sums for _, sums in parts if sums is not None]) == len(parts):
-        prepared.sums = reduce(Sums.add, made, Sums())
+    made = [sums for _, sums in parts if sums is not None]
+    prepared.sums = reduce(Sums.add, made, Sums()) if len(made) == len(parts) else None
     return [result for result, _ in parts]
 
 
@@ -163,7 +206,7 @@ def _training_names(saved: Schema, count: int) -> list[str]:
 
 def _check_features(prepared: Prepared, open_columns: Collection[str] | None) -> None:
     table, encoding, used, faults = prepared.table, prepared.encoding, {}, []
-    for place, feature in zip(prepared.places, encoding.features, strict=False):
+    for place, feature in prepared.features.items():
         content, name = prepared.found.columns.get(place), feature.column
         if content is None or feature.kind == "text":
             continue  # The reader refuses a wrong type.
@@ -171,8 +214,10 @@ def _check_features(prepared: Prepared, open_columns: Collection[str] | None) ->
         if feature.levels is None:
             truths = sum(n for text, n in content.spellings.items() if key(text) in TRUTH)
             if truths + content.numbers[encoding.decimal] < content.present:
-                faults.append(number_fault(name, content, encoding.decimal, bool(feature.kind)))
-        elif name not in prepared.saved.unused:  # A saved model does not name the levels of those.
+                faults.append(
+                    number_fault(name, content, encoding.decimal, encoding.rules.dates_of(name))
+                )
+        else:
             find, is_gap = finder(feature.levels), encoding.rules.gap_test(name)
             texts = sorted({tidy(text) for text in content.spellings if not is_gap(text)})
             known, unseen = {*map(key, feature.levels)}, [text for text in texts if find(text) < 0]
@@ -192,19 +237,13 @@ def _check_features(prepared: Prepared, open_columns: Collection[str] | None) ->
     table.notes += gaps_note(prepared.found, used, mean)
 
 
-def level_notes(prepared: Prepared, model: FittedModel) -> list[str]:
-    """Of the columns in use whose mean is far from the training rows', as in other units."""
-    encoding, far = prepared.encoding, []
-    for at in () if encoding.vector else model.in_use:
-        feature, content = encoding.features[at], prepared.found.columns.get(prepared.places[at])
-        if (
-            feature.mean is None
-            or feature.codes
-            or feature.levels
-            or not (spread := feature.spread)
-        ):
-            continue
-        if content and (rows := content.moments[0]):
+def level_notes(prepared: Prepared) -> list[str]:
+    """Of the columns whose mean is far from the training rows', as in other units."""
+    far = []
+    for at, feature in prepared.features.items():
+        content, spread = prepared.found.columns.get(at, Content()), feature.spread
+        is_amount = not (feature.codes or feature.levels)
+        if is_amount and feature.mean is not None and spread and (rows := content.moments[0]):
             # The mean of a few rows may be far off by chance.
             distance = abs(content.mean - feature.mean) / spread
             if distance > _FAR * (1 + 1 / rows**0.5):

@@ -31,7 +31,7 @@ class Period:
 
 def evaluate(source: Source, model: FittedModel) -> tuple[Evaluation, list[str]]:
     """With the notes on the table."""
-    sums, notes = _tallied(source, model, model.schema, labelled=True)
+    sums, notes = _tallied(source, model, model.schema_in_use, labelled=True)
     evaluation = sums.evaluation(model, model.skips_invalid)
     notes += skipped_note(evaluation.numSkipped)
     if evaluation._training_share:
@@ -52,7 +52,7 @@ def monitor(
     If it `measures` and the table has labels, it evaluates the rows that have one.
     """
     bins, labelled = saved_bins(model.record.settled("bins").bins), None if measures else False
-    sums, notes = _tallied(source, model, schema or model.schema, labelled, bins, by)
+    sums, notes = _tallied(source, model, schema or model.schema_in_use, labelled, bins, by)
     groups = sorted({group for _, group in sums}, key=_in_order) if by else []
     return [_period(model, bins, sums, name) for name in [None, *groups]], notes
 
@@ -83,7 +83,7 @@ def _tallied(
             reader.label.class_rows(table, prepared.found, remedy="")
         if schema.weight and not reader.weight:
             table.notes.append(f"there is no column {schema.weight!r}, so all rows weigh alike")
-    table.notes += level_notes(prepared, model)
+    table.notes += level_notes(prepared)
     return prepared.sums or tally.on(table), table.notes
 
 

@@ -28,11 +28,11 @@ _DATE = re.compile(r"(\d{4}-\d\d)-\d\d([ T]|$)")
 
 
 class Scorer:
-    """Reads only the columns that the model uses. `encoding` is the model's, fitted to `table`."""
+    """`encoding` is that of the columns that the model reads, fitted to `table`."""
 
     def __init__(self, table: Table, model: FittedModel, encoding: Encoding) -> None:
         self.model, self.shifts = model.for_scoring(), model.shifts
-        self.reader = FeatureReader(table, encoding.only(model.in_use), model.features.width)
+        self.reader = FeatureReader(table, encoding, model.features.width)
         self._is_vector = bool(encoding.vector)
 
     def __call__(self, batch: pa.RecordBatch) -> tuple[Any, np.ndarray]:

@@ -48,7 +48,7 @@ def train(
     with table.rows.cached() if measures and table.format != "parquet" else nullcontext():
         source.engine.describe("fitting")
         model = _fitted(data, request)
-        scorer = Scorer(table, model, encoding)
+        scorer = Scorer(table, model, encoding.only(model.in_use))
         if "bins" not in model.record.pending:
             model.record.bins = training_bins(table, reader, scorer, model)
         cells = cells_of(model) if model.has_card and not encoding.vector else None

@@ -26,9 +26,9 @@ def predict(engine: Engine, args: Namespace) -> Result:
     saved = model_of(engine, args)
     if args.explain:
         saved.check_means()  # Refuses an older model before the input is read.
-    prepared = prepare(source_of(engine, args), saved.schema, labelled=False)
+    prepared = prepare(source_of(engine, args), saved.schema_in_use, labelled=False)
     table, width = prepared.table, len(prepared.table.names)
-    table.notes += level_notes(prepared, saved)
+    table.notes += level_notes(prepared)
     scorer, labels = Scorer(table, saved, prepared.encoding), pa.array(saved.classNames)
     if saved.labels.type and not is_text(args.output):
         labels = labels.cast(named_type(saved.labels.type))

@@ -193,9 +193,9 @@ def test_mistakes_get_short_errors(cli, table, model, tmp_path):
     assert "no file or folder" in cli.error("evaluate", tmp_path / "nothing", "--model", model)
     first = patients(1)[0]
     for rows, message in [
-        ([HEADER[2:], first[2:]], "no column 'age'"),
+        ([HEADER[4:], first[4:]], "no column 'level.x'"),
         ([HEADER, [*first[:5], "dead"]], "'dead', which the model does not know"),
-        ([HEADER, [first[0], "old", *first[2:]]], "'age' should hold numbers"),
+        ([HEADER, [*first[:3], "high", *first[4:]]], "'level.x' should hold numbers"),
     ]:
         assert message in cli.error(
             "evaluate", write_csv(tmp_path / "f.csv", rows), "--model", model

@@ -47,4 +47,4 @@ def test_a_plan_saved_again(rows, tmp_path):
     Plan.load(SAVED / "plan.json").save(tmp_path / "plan.json")
     schema = Plan.load(tmp_path / "plan.json").schema()
     found = prepare(Source(str(rows)), schema, labelled=True, open_columns=()).found
-    assert found.columns[0].readings["."].total == sum(THEN["rows"]["stay"])
+    assert found.columns[0].mean == pytest.approx(np.mean(THEN["rows"]["stay"]), rel=1e-11)

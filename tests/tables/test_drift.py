@@ -65,6 +65,9 @@ def test_gaps_and_levels_that_training_lacked_are_a_shift(saved, column, value):
     new.loc[:200, column] = value
     found = LocalModel.load(saved).driftTable(new).set_index("column")["psi"]
     assert found[column] > 0.25 and found["age"] < 0.02
+    for rows in (new, new[new.income > 0]):  # These leave bins empty, on either side.
+        once, often = (LocalModel.load(saved).driftTable(pd.concat([rows] * n)) for n in (1, 8))
+        pd.testing.assert_frame_equal(once, often)
 
 
 def test_spark_and_pandas_agree(spark, saved):

@@ -56,6 +56,26 @@ def test_dates_are_read_in_each_spelling(day, spelling):
     )
 
 
+@pytest.mark.parametrize(
+    ("texts", "orders"),
+    [
+        (["01.02.2008", "03.04.2008"], ["dmy"]),
+        (["1/1/2008", "12/1/2008"], ["mdy"]),
+        (["1/1/2008", "1/12/2008"], ["dmy"]),
+        (["1/2/2008", "3/4/2008"], ["dmy", "mdy"]),
+    ],
+)
+def test_points_and_first_days_settle_the_order(texts, orders):
+    assert orders_of(texts) == orders
+
+
+def test_the_risks_are_those_of_all_the_rows_where_a_class_grows():
+    table, y, _ = loans()
+    y = y * (np.random.default_rng(1).random(N) < np.where(table.issued > date(2021, 6, 1), 1, 0.1))
+    lda = SparseLDA(timeCol="issued", logisticRefit=False).fit(table, y)
+    assert lda.predict_proba(table)[:, 1].mean() == pytest.approx(y.mean(), abs=0.05)
+
+
 def test_random_folds_flatter_what_later_rows_do_not_bear_out(lda):
     table, y, age = loans()
     at_random = SparseLDA().fit(table.assign(opened=age), y).summary_.validationTable().value[0]

@@ -45,7 +45,9 @@ class Search:
         self._uncapped = SizePenalty(marginals.size, shortlist.d)
         self.penalty = self._uncapped.under(shortlist.settings.top)
         self.exact = Tester([whole], marginals)
-        self.held_out = Tester(folds, marginals) if folds else self.exact
+        self.held_out = (
+            Tester(folds, marginals, shortlist.settings.in_time) if folds else self.exact
+        )
         self._ridges = ridges
         self.trials: list[Trial] = []
         self._in_sample: dict[int, float] = {}

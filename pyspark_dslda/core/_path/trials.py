@@ -48,12 +48,18 @@ class Trial:
 class Tester:
     """The paths of some folds, and the calibrated scores of their models."""
 
-    def __init__(self, folds: Sequence[Fold], whole: Marginals) -> None:
+    def __init__(self, folds: Sequence[Fold], whole: Marginals, in_time: bool = False) -> None:
         self._folds = folds
         # Gaussian scores need no offsets, and those of held-out sites would only show their drift.
         self._has_rows = not isinstance(folds[0], MomentFold)
         self._labels = np.concatenate([fold.labels for fold in folds])
         weights = np.concatenate([fold.weights for fold in folds])
+        if in_time:  # The model is of all the rows, so the classes count as they do among those.
+            weights = (
+                weights
+                * whole.shares[self._labels]
+                / np.bincount(self._labels, weights)[self._labels]
+            )
         self.weights = weights / weights.sum()
         self._rows = min(whole.size, len(self._labels))
         self._shares = whole.shares
