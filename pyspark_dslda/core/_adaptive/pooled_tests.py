@@ -19,7 +19,7 @@ from pyspark_dslda.core._moments.marginals import Marginals
 _NEAR_ONE = 0.17
 _LEAST_SHARDS = 3  # whose class means can serve as held-out rows
 _LUCK = 6.0  # Picking among a few thresholds and ridges gives pure noise a χ² of about this size.
-_SLACK = 2.0  # The bound on the spread is rough, so it has this much, but for heavy tails.
+_SLACK = 2.0  # The bounds are rough, so each has this much, but a heavy-tailed spread's.
 _LOSS_DECAY = 3.2  # The log loss of two equal Gaussian classes falls about as exp(−Δ² / 6.4).
 
 
@@ -198,9 +198,11 @@ class PooledTests:
         margins = (beta * total.offsets).sum(axis=1) - self._optimism
         if self._is_bounded:
             # The tests take the shards to share one Σ, which tiny, sorted or heavy-tailed ones do
-            # not. Their exact variances show where the tests flatter the average.
+            # not. Their exact variances and class means show where the tests flatter the average.
             least = self._typical["correlated"] * (shares @ beta**2 @ total.variances)
             spread = max(spread, least / (1 if self._is_heavy else _SLACK))
+            if self._means.shards > 1 and (margin := shares @ margins) > 0:
+                margins *= np.clip(_SLACK * self._means.test(model)[0] / margin, 0, 1)
         return beta, margins, spread
 
 
