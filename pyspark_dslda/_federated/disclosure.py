@@ -84,18 +84,16 @@ def check(
     min_rows: int,
     keeps_rows: bool = False,
     check_classes: Callable[[np.ndarray], None] = lambda rows: None,
-    scored: np.ndarray | None = None,
+    scored: Suppression | None = None,
 ) -> Checked:
     """Leave out rows and features until no fewer than `min_rows` rows stand alone in anything.
 
     With `keeps_rows`, only features go. `check_classes` gets the effective rows of each class, and
-    may refuse. If only some features are `scored`, the others are withheld from the start; and as a
-    score needs each of those, rows go first wherever their class can spare them.
+    may refuse. For rows that are to be `scored`, that much is left out from the start; and as a
+    score needs each of the other features, rows go first wherever their class can spare them.
     Once rows go the features are judged anew, or which are withheld would tell of those rows.
     """
-    start = Suppression()
-    if scored is not None:
-        start = Suppression(np.setdiff1d(np.arange(view.width or 0), scored))
+    start = scored or Suppression()
     suppression, tally, passed = start, None, set[Hashable]()
     while True:
         tally = tally or Tally(view, suppression, min_rows)

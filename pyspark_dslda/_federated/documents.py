@@ -18,13 +18,20 @@ from pyspark_dslda._settings.features import Features
 
 CHECK = "pairs"  # names the disclosure check that this release makes
 _NOT_SENT = {
-    "site_withheld": "Site {site!r} withheld {what}, as the values of a few rows would show. The "
-    "other sites' data serve for them.",
+    "site_withheld": "Site {site!r} withheld {what}, as the values of a few rows would show. Any "
+    "other site's data serve for them.",
     "site_rows_left_out": "Site {site!r} left out {what:,} row(s) that stand alone, in a rare or "
     "wild value or in a sum of columns, and whose values would show.",
     "site_candidates_left_out": "Site {site!r} left {what:,} candidate(s) out of its covariance, "
     "as its rows would show. The other sites' correlations serve for them.",
+    "site_withheld_scores": "Site {site!r} withheld {what}, and scored its rows with the average "
+    "there.",
+    "site_withheld_measures": "Site {site!r} withheld {what}: each would count a few rows, or its "
+    "check would have biased it by over a standard error.",
+    "site_withheld_odds": "In the odds ratios, site {site!r} withheld {what}, as a few rows stand "
+    "alone in each, or in its cross table with another feature. Its rows count for less.",
 }
+_MOST_NAMED = 200  # in a note; `dslda inspect` lists them all
 _MAX_BYTES = 2**30
 _FORMATS: dict[str, Any] = {}
 _Self = TypeVar("_Self", bound="Document")
@@ -127,6 +134,13 @@ class Response(Document):
         name = type(self).__name__
         return f"{name}(site={self.site!r}, round={self.round}, numRows={self.numRows})"
 
+    def _told(self, **found: int | list[str]) -> list[str]:
+        """What both ends are told of what was not sent, by the codes of `_NOT_SENT`."""
+        texts = {k: listing(v, _MOST_NAMED) if isinstance(v, list) else v for k, v in found.items()}
+        return [
+            Message(_NOT_SENT[k], code=k, site=self.site, what=v) for k, v in texts.items() if v
+        ]
+
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class SiteSummary(Response):
@@ -174,13 +188,11 @@ class SiteSummary(Response):
             )
 
     def _notes(self) -> list[str]:
-        """What both ends are told of what was not sent."""
-        found = self.withheld and listing(self.withheld, 10), self.rows_left_out, self._unsent
-        return [
-            Message(text, code=code, site=self.site, what=what)
-            for (code, text), what in zip(_NOT_SENT.items(), found, strict=True)
-            if what
-        ]
+        return self._told(
+            site_withheld=self.withheld,
+            site_rows_left_out=self.rows_left_out,
+            site_candidates_left_out=self._unsent,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -208,6 +220,14 @@ class SiteEvaluation(Response):
     std_errors: dict[str, float]
     withheld_measures: list[str]
     likelihood: SiteLikelihood | None = None
+
+    def _notes(self, has_odds: bool = True) -> list[str]:
+        return self._told(
+            site_rows_left_out=self.rows_left_out,
+            site_withheld_scores=self.withheld,
+            site_withheld_measures=self.withheld_measures,
+            site_withheld_odds=self.likelihood.withheld if has_odds and self.likelihood else [],
+        )
 
 
 @dataclass(frozen=True)

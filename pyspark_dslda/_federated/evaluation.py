@@ -9,14 +9,15 @@ import numpy as np
 from scipy.special import softmax
 
 from pyspark_dslda._federated.codec import digest
+from pyspark_dslda._federated.disclosure import check
 from pyspark_dslda._federated.documents import SiteEvaluation
 from pyspark_dslda._federated.site import Site
-from pyspark_dslda._federated.suppression import Suppression
+from pyspark_dslda._federated.suppression import Suppression, row_keys
 from pyspark_dslda._model.additive import AdditiveModel, class_scores
 from pyspark_dslda._settings.small_counts import is_small
 from pyspark_dslda._summary.cohort import EVALUATED
 from pyspark_dslda._summary.fitted_model import FittedModel
-from pyspark_dslda._summary.validation import Scored, measure
+from pyspark_dslda._summary.validation import MEASURES, Scored, measure
 from pyspark_dslda.core._classifier.calibration import calibrate
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._scans.runner import Records
@@ -28,6 +29,7 @@ class Measures(NamedTuple):
     values: dict[str, float]
     errors: dict[str, float]
     withheld: list[str]
+    hidden: np.ndarray  # the features that counted as their mean in every row
 
 
 def model_id(model: FittedModel) -> str:
@@ -35,35 +37,41 @@ def model_id(model: FittedModel) -> str:
 
 
 def measures_at(site: Site, model: FittedModel, fills: np.ndarray) -> Measures:
-    """Of the rows and features that the check leaves. `fills` are the model's.
+    """Of the rows that a summary keeps, as the two files' counts would show any others.
 
-    The rows that stand alone may be the model's surest or its worst. So a measure that their going
-    has moved by more than its standard error is withheld.
+    The rows that stand alone may be the model's surest or its worst. So a measure that the check
+    has moved by more than its standard error is withheld. `fills` are the model's.
     """
-    kept, size = _scored(site, site.checked.suppression, model, fills), site.marginals.size
-    values, errors = _measures(kept, model)
-    whole, _ = _measures(_scored(site, Suppression(), model, fills), model)
-    bars = dict.fromkeys(["observed", "expected"], _of_share(values["observed"], size))
-    bars |= errors | {"error": _of_share(values["error"], size)}
-    withheld = [k for k in bars if abs(values[k] - whole[k]) > bars[k] + 10**-_DIGITS / 2]
-    withheld += ["slope"] * ("logLoss" in withheld)
+    scored, summarized = partial(_scored, site, model, fills), site.checked.suppression
+    whole, whole_errors = _measures(scored(Suppression(), Suppression()), model)
 
-    # So few rows that are wrong, or right, are a small cell, and count as the limit.
-    wrong, rows, least = _is_wrong(kept, model).sum(), len(kept.labels), site.min_rows
-    if is_small(wrong, least) or is_small(rows - wrong, least):
-        values["error"] = max(min(max(wrong, least), rows - least), 0) / rows
-        values |= {"observed": 1 - values["error"]} if model.numClasses > 2 else {}
-    errors["error"] = _of_share(values["error"], size)
-    values, errors = (
-        {name: round(float(value), _DIGITS) for name, value in each.items() if name not in withheld}
-        for each in (values, errors)
-    )
-    return Measures(values, errors, withheld)
+    def measures_without(hidden: Suppression) -> Measures:
+        values, errors = _measures(kept := scored(summarized, hidden), model)
+        rounded, wrong = (
+            {k: round(float(v), _DIGITS) for k, v in values.items()},
+            _is_wrong(kept, model),
+        )
+        if is_small(wrong.sum(), site.min_rows) or is_small((~wrong).sum(), site.min_rows):
+            del rounded["error"]  # So few rows that are wrong, or right, are a small cell.
+            if model.numClasses > 2:
+                del rounded["observed"]
+        sent = {
+            name: value
+            for name, value in rounded.items()
+            if abs(values[name] - whole.get(name, np.inf))
+            <= min(errors[name], whole_errors.get(name, 0)) + 10**-_DIGITS / 2
+        }
+        shown = {k: round(float(errors[k]), _DIGITS) for k in (*MEASURES, "slope") if k in sent}
+        withheld = [name for name in whole if name not in sent]
+        return Measures(sent, shown, withheld, np.intersect1d(model.selected, hidden.features))
 
-
-def _of_share(share: float, rows: float) -> float:
-    """Its standard error."""
-    return np.sqrt(abs(share * (1 - share)) / rows)
+    choices = [summarized]
+    if np.isin(model.selected, site.withheld).any():
+        # A score needs every feature, so it may be better to hide one only in the odd rows.
+        unused = np.setdiff1d(np.arange(site.whole.width or 0), model.selected)
+        start = Suppression(unused, summarized.keys)
+        choices.insert(0, check(site.whole, site.min_rows, scored=start).suppression)
+    return min(map(measures_without, choices), key=lambda found: len(found.withheld))
 
 
 def shown_features(
@@ -75,17 +83,27 @@ def shown_features(
     return np.where(is_hidden, model.means, x) if is_hidden.any() else x
 
 
-def _scored(site: Site, suppression: Suppression, model: FittedModel, fills: np.ndarray) -> Scored:
-    is_hidden = np.isin(model.selected, suppression.features)
-    terms = partial(_scores, model.on_features, fills[model.selected], is_hidden)
-    parts = suppression.sums(site.whole, "scoring the rows", terms)["scores"]
+def _scored(
+    site: Site, model: FittedModel, fills: np.ndarray, kept: Suppression, hidden: Suppression
+) -> Scored:
+    """Of the rows that `kept` leaves. The features of `hidden` count as their mean in them all,
+    and those of `kept` do so in the rows of `hidden`.
+    """
+    masks = [np.isin(model.selected, each.features) for each in (hidden, kept)]
+    terms = partial(_scores, model.on_features, fills[model.selected], masks, hidden.keys)
+    parts = kept.sums(site.whole, "scoring the rows", terms)["scores"]
     return Scored(*map(np.hstack, zip(*parts, strict=True)))
 
 
 def _scores(
-    model: AdditiveModel, fills: np.ndarray, is_hidden: np.ndarray, batches: Iterable[Rows]
+    model: AdditiveModel,
+    fills: np.ndarray,
+    masks: list[np.ndarray],
+    odd_keys: np.ndarray,
+    batches: Iterable[Rows],
 ) -> Records:
     for rows in batches:
+        is_hidden = masks[0] | masks[1] & np.isin(row_keys(rows), odd_keys)[:, None]
         scores = shown_features(model, fills, is_hidden, rows) @ model.weights.T + model.intercepts
         yield "scores", [(class_scores(scores).T, rows.labels, rows.weights)]
 
@@ -101,16 +119,29 @@ def _measures(scored: Scored, model: FittedModel) -> tuple[dict[str, float], dic
     """
     (scores, labels, weights), found = scored, measure([scored])
     shares, chances = weights / weights.sum(), softmax(scores, axis=0)
-    values = {name: value for name, (value, _) in found.items()}
-    values["error"] = shares @ _is_wrong(scored, model)
-    values["observed"] = shares @ (labels == 1) if len(scores) == 2 else 1 - values["error"]
-    values["expected"] = shares @ (chances[1] if len(scores) == 2 else chances.max(axis=0))
+    is_wrong = _is_wrong(scored, model)
+    pair = (labels == 1, chances[1]) if len(scores) == 2 else (~is_wrong, chances.max(axis=0))
+    for name, by_row in zip(("error", "observed", "expected"), (is_wrong, *pair), strict=True):
+        found[name] = [mean := shares @ by_row, float(np.linalg.norm(shares * (by_row - mean)))]
     present = np.unique(labels)
     if len(present) > 1 and np.ptp(scores[present] - scores[present[0]], axis=1).any():
-        centred = scores[present] - (scores[present] @ shares)[:, None]
-        # So many rows leave Platt's targets and the prior on the offsets no say.
-        values["slope"] = calibrate(centred, present.searchsorted(labels), shares, 1e6).slope
-    return values, {name: spread for name, (_, spread) in found.items()}
+        found["slope"] = _slope(scores[present], present.searchsorted(labels), shares)
+    return {k: v[0] for k, v in found.items()}, {k: v[1] for k, v in found.items()}
+
+
+def _slope(scores: np.ndarray, labels: np.ndarray, shares: np.ndarray) -> list[float]:
+    """With its standard error, from the information that each class's offset leaves it."""
+    scores = scores - (scores @ shares)[:, None]
+    sign = np.copysign(1.0, shares @ scores[labels, np.arange(len(labels))])  # `calibrate` keeps it
+    # So many rows leave Platt's targets and the prior on the offsets no say.
+    found = calibrate(scores, labels, shares, 1e6, sign)
+    p = softmax(found.scores, axis=0)
+    weighted, centred = p * shares, scores - (p * scores).sum(axis=0)
+    cross, offsets = (weighted * centred).sum(axis=1), np.diag(p @ shares) - weighted @ p.T
+    information = (
+        np.vdot(weighted, centred**2) - cross[1:] @ np.linalg.pinv(offsets[1:, 1:]) @ cross[1:]
+    )
+    return [found.slope, np.sqrt(shares @ shares / max(information, 1e-12))]
 
 
 def evaluation_table(evaluations: Sequence[SiteEvaluation]) -> list[dict[str, Any]]:
@@ -127,7 +158,7 @@ def evaluation_table(evaluations: Sequence[SiteEvaluation]) -> list[dict[str, An
         if known := [each for each in ordered if name in each.measures]:
             shares = np.array([each.numRows for each in known]) / sum(e.numRows for e in known)
             values[name] = float(shares @ [each.measures[name] for each in known])
-            if name in known[0].std_errors:
+            if all(name in each.std_errors for each in known):
                 errors[name] = float(np.linalg.norm(shares * [e.std_errors[name] for e in known]))
     rows = [(e.site, e.numRows, e.measures, e.std_errors, e.withheld) for e in ordered]
     overall = None, sum(each.numRows for each in ordered), values, errors, list[str]()

@@ -60,7 +60,8 @@ def likelihood_at(
 ) -> SiteLikelihood | None:
     """At the site's own intercepts. None if it has one class, or may send no covariance so wide.
 
-    `site` must be checked as for a summary: with other rows left out, the two would show those.
+    It is of a summary's rows: with other rows left out, the two would show those. So a small cell
+    costs a feature, though leaving out its rows would cost less.
     """
     features, own, most = model.selected, site.marginals, site.most_candidates
     if len(own.classes) < 2 or (most is not None and len(features) > most):

@@ -101,22 +101,18 @@ def evaluate_rows(
 ) -> SiteEvaluation:
     """As `summarize_rows`, for the study's finished `model`. It has the (d,) `fills` for gaps."""
     refuse = partial(_check_rows, site, model.classNames, limits.min_rows)
-    own = Site(runner, limits, refuse, scored=model.selected)
-    summarized, point = Site(own.source, limits, refuse), point_of(model, again)
-    likelihood = likelihood_at(summarized, model, fills, point) if point else None
-    # Rows go first, as a score needs every feature; but not if what a summary keeps is less biased.
-    found = ((each, measures_at(each, model, fills)) for each in (own, summarized))
-    own, measured = min(found, key=lambda pair: len(pair[1].withheld))
+    own, point = Site(runner, limits, refuse), point_of(model, again)
+    measured = measures_at(own, model, fills)
     return SiteEvaluation(
         site=site,
         round=again.round if again else 1,
         model=model_id(model),
         class_names=model.classNames,
-        withheld=model.features.named(np.intersect1d(model.selected, own.withheld)),
+        withheld=model.features.named(measured.hidden),
         measures=measured.values,
         std_errors=measured.errors,
         withheld_measures=measured.withheld,
-        likelihood=likelihood,
+        likelihood=likelihood_at(own, model, fills, point) if point else None,
         **own.audit,
     )
 

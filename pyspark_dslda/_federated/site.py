@@ -30,12 +30,11 @@ class Site:
         runner: Runner,
         limits: Limits,
         check_classes: Callable[[np.ndarray], None] = lambda rows: None,
-        scored: np.ndarray | None = None,
     ) -> None:
-        """The last two are for `check`."""
+        """The last is for `check`."""
         self.source = HoldingRunner(runner, wider_than=0, few=0)  # The check takes several scans.
         self.whole, self.min_rows = View(self.source, BY_SITE), limits.min_rows
-        self.checked = check(self.whole, limits.min_rows, False, check_classes, scored)
+        self.checked = check(self.whole, limits.min_rows, False, check_classes)
         self.withheld = self.checked.suppression.features
         self.most_candidates = limits.most_candidates(sum(self.checked.class_rows))
         ((_, sums),) = (view := self._without(self.withheld)).run(ScreeningPass(BY_SITE))

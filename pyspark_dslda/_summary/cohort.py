@@ -12,7 +12,7 @@ from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._ways.result import Fit
 
 _MOST_FEATURES, _MOST_SITES = 40, 100
-#: What a site's evaluation holds. The first three come with a standard error.
+#: What a site's evaluation holds. The first three and the slope come with a standard error.
 EVALUATED = MEASURES | {name: name for name in ("observed", "expected", "slope")}
 EVALUATION_HEADER = ["site", "rows", *EVALUATED.values()]
 

@@ -1,7 +1,7 @@
 """`dslda combine`, on the sites' evaluations of a study's model."""
 
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from pyspark_dslda._federated.plan import Plan
 from pyspark_dslda._io.formats.engine import Engine
 from pyspark_dslda._messages import Message
 from pyspark_dslda._persistence.folder import save
+from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda._summary.odds import about_refit, refit_table
 from pyspark_dslda.cli._evidence import ratio_lines, records, site_lines
 from pyspark_dslda.cli._exchange import output, study_model
@@ -20,16 +21,18 @@ from pyspark_dslda.cli._results import Result
 
 _NOTES = {
     "site_excluded": "Site {site!r} was left out of the model, and so its evaluation is too.",
-    "site_withheld_scores": "Site {site!r} withheld {names}, and scored its rows with the average "
-    "there.",
-    "site_withheld_measures": "Site {site!r} withheld {names}: the rows and values that its check "
-    "left out would have biased them by over a standard error.",
     "site_lacks_odds": "The odds ratios lack site {site!r}, which has one class, or too few rows "
     "for a covariance of the list.",
-    "site_withheld_odds": "In the odds ratios, site {site!r} withheld {names}. Their ratios come "
-    "from the other sites, and this one's rows count for less.",
     "site_shares_intercept": "The odds ratios do not allow for the sites' own shares of the "
     "classes, as an earlier release made these evaluations. Evaluate again, with the first plan.",
+}
+_UNKNOWN = {
+    "odds_withheld": "The odds ratios of {names} are unknown, as the sites that could estimate "
+    "them withheld them or another level of their column. Merge that column's rare levels in "
+    "every site's table, or leave out the columns whose rare levels cross it, and plan again; "
+    "or, if the study's agreement allows, have the sites pass a lower {@minRows}.",
+    "odds_unknown": "The odds ratios of {names} are unknown, as they hardly vary within a site, "
+    "repeat other features or all but separate the classes. Merge rare levels, or drop them.",
 }
 
 
@@ -61,6 +64,7 @@ def combine_evaluations(
         table = refit_table(model, model.record, odds.refit)
         fields |= {"oddsRatios": records(table), "aboutIntervals": about_refit(odds.refit)}
         lines += [*ratio_lines(table), fields["aboutIntervals"]]
+        notes += _unknown_notes(model, table["feature"][table["oddsRatio"].isna()], evaluations)
     elif not odds.again:
         lines += ["", f"The odds ratios have no intervals: {odds.obstacle}."]
     elif not args.next:
@@ -80,17 +84,24 @@ def combine_evaluations(
 
 def _notes(evaluation: SiteEvaluation, has_odds: bool) -> Iterator[str]:
     likelihood = evaluation.likelihood
-    if evaluation.withheld:
-        yield _note("site_withheld_scores", evaluation, evaluation.withheld)
-    if evaluation.withheld_measures:
-        yield _note("site_withheld_measures", evaluation, evaluation.withheld_measures)
+    yield from evaluation._notes(has_odds)
     if has_odds and not likelihood:
         yield _note("site_lacks_odds", evaluation)
-    if has_odds and likelihood and likelihood.withheld:
-        yield _note("site_withheld_odds", evaluation, likelihood.withheld)
     if has_odds and likelihood and not likelihood.has_own_intercept:
         yield _note("site_shares_intercept", evaluation)
 
 
-def _note(code: str, evaluation: SiteEvaluation, names: list[str] | None = None) -> str:
-    return Message(_NOTES[code], code=code, site=evaluation.site, names=listing(names or []))
+def _unknown_notes(
+    model: FittedModel, unknown: Iterable[str], evaluations: list[SiteEvaluation]
+) -> list[str]:
+    withheld = {name for e in evaluations if e.likelihood for name in e.likelihood.withheld}
+    for levels in map(model.features.named, model.features.categories):
+        withheld.update(levels if withheld.intersection(levels) else ())
+    found: dict[str, list[str]] = {}
+    for name in dict.fromkeys(unknown):
+        found.setdefault("odds_withheld" if name in withheld else "odds_unknown", []).append(name)
+    return [Message(_UNKNOWN[k], code=k, names=listing(own, len(own))) for k, own in found.items()]
+
+
+def _note(code: str, evaluation: SiteEvaluation) -> str:
+    return Message(_NOTES[code], code=code, site=evaluation.site)

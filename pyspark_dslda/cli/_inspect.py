@@ -3,6 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
+from pyspark_dslda._cells.text import key
 from pyspark_dslda._federated import codec
 from pyspark_dslda._federated.documents import (
     Document,
@@ -66,9 +67,14 @@ def column_lines(plan: Plan) -> list[str]:
         lines.append(f"  {encoding.vector}: vectors of {schema.width:,} numbers")
     used = {labels.column, *encoding.columns}
     lines += [f"  {name}: not used" for name in schema.table.columns if name and name not in used]
-    own = [word for rule in encoding.by_column.values() for word in rule.get("missing", [])]
-    if words := [*encoding.missing, *own, *encoding.replacements]:
-        lines.append(f"  words that mean no value, or stand for a number: {_all(words)}")
+    for name in (labels.column, *encoding.columns):
+        if words := encoding.by_column.get(key(name), {}).get("missing"):
+            lines.append(f"  words that mean no value in {name}: {_all(words)}")
+    if encoding.missing:
+        lines.append(f"  words that mean no value in any column: {_all(encoding.missing)}")
+    lines += [
+        f"  {word!r} stands for {n:g} in any column" for word, n in encoding.replacements.items()
+    ]
     return lines
 
 
@@ -119,10 +125,11 @@ def _evaluation(evaluation: SiteEvaluation) -> Result:
         *(f"  - {name}: {value}" for name, value in evaluation.measures.items()),
         "  - the standard errors of some of those",
         *_likelihood_lines(evaluation.likelihood),
-        f"If under {evaluation.min_rows} rows were wrong, the error counts that many.",
     ]
+    if evaluation.check != "pairs":  # of an earlier release
+        lines.append(f"If under {evaluation.min_rows} rows were wrong, the error counts that many.")
     if names := evaluation.withheld_measures:
-        lines.append(f"It lacks {', '.join(names)}, which the check would have biased.")
+        lines.append(f"It lacks {', '.join(names)}, as biased by the check, or of too few rows.")
     about = _about(evaluation) | {"measures": evaluation.measures}
     return Result(about, [*lines, "", *_check_lines(evaluation)], [])
 

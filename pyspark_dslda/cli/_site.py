@@ -86,7 +86,8 @@ def _respond(
     if model:
         fills = np.zeros(names.width)
         fills[numeric] = [f.mean or 0.0 for f in model.schema.encoding.features if f.levels is None]
-        return evaluate_rows(runner, args.name, model, fills, limits, plan.refit), notes
+        evaluation = evaluate_rows(runner, args.name, model, fills, limits, plan.refit)
+        return evaluation, notes + evaluation._notes()
     summary = summarize_rows(runner, names, schema.labels.classes, *arguments, numeric)
     summary = replace(summary, plan=plan.id, skipped_rows=summary.skipped_rows + found.rows - rows)
     return summary, notes + summary._notes()

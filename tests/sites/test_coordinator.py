@@ -178,6 +178,21 @@ def evaluation(model, x, y, name="a"):
     return evaluate_rows(runner, name, model, np.zeros(x.shape[1]), Limits())
 
 
+def measures_of(scores, y):
+    """Each one's value and standard error, from the log odds of all the rows."""
+    p, losses = expit(scores), np.logaddexp(0, np.where(y, -scores, scores)).clip(max=_WORST_LOSS)
+    by_row = {"error": (p > 0.5) != y, "logLoss": losses, "observed": y, "expected": p}
+    found = {name: (own.mean(), own.std() / len(y) ** 0.5) for name, own in by_row.items()}
+    wins = np.sign(scores[y == 1, None] - scores[y == 0]) / 2
+    variance = sum(own.var() / len(own) for own in (wins.mean(axis=0), wins.mean(axis=1)))
+    fit = LogisticRegression(C=1e9, tol=1e-10, max_iter=1000).fit(scores[:, None], y)
+    z, doubts = np.c_[scores, np.ones(len(y))], fit.predict_proba(scores[:, None]).prod(axis=1)
+    return found | {
+        "areaUnderROC": (roc_auc_score(y, scores), variance**0.5),
+        "slope": (fit.coef_[0, 0], np.linalg.inv(z.T * doubts @ z)[0, 0] ** 0.5),
+    }
+
+
 def test_evaluations_agree_with_scikit_learn():
     (x, y, sites, _), lda = cohort([600, 400], 0), DistributedSparseLDA()
     model = lda.combine(summary(lda, (x, y, sites), site) for site in "ab")._described()
@@ -311,30 +326,48 @@ def test_an_evaluation_does_not_show_the_one_row_that_has_two_flags():
     assert len({"x_3", "x_4"} & {*sent.likelihood.withheld}) == 1
 
 
-@given(st.integers(0, 1000))
+@given(st.integers(0, 1000), st.sampled_from([1, -1]))
 @settings(max_examples=10)
-def test_a_measure_is_near_that_of_all_the_rows_or_is_withheld(seed):
+def test_a_measure_is_near_that_of_all_the_rows_or_is_withheld(seed, sign):
     rng, (x, y) = np.random.default_rng(seed), gaussian(400, 4, seed)
     lda = DistributedSparseLDA(hardThreshold=0.0)
     model = lda.combine([summary(lda, at_one_site(x, y), "a")])._described()
-    x, y = x[:60] * np.exp(2 * rng.normal(size=(60, 4))), y[:60]
-    sent, p = evaluation(model, x, y), expit(scores := model.score_features(x)[:, 0])
-    losses = np.logaddexp(0, np.where(y, -scores, scores)).clip(max=_WORST_LOSS)
-    whole = {"error": np.mean((p > 0.5) != y), "logLoss": losses.mean()}
-    for name, value in (whole | {"areaUnderROC": roc_auc_score(y, scores)}).items():
+    x, y = sign * x[:60] * np.exp(2 * rng.normal(size=(60, 4))), y[:60]
+    sent = evaluation(model, x, y)
+    for name, (value, error) in measures_of(model.score_features(x)[:, 0], y).items():
         if name in sent.withheld_measures:
             assert name not in sent.measures and evaluation_table([sent])[-1][name] is None
         else:
-            assert sent.measures[name] == pytest.approx(value, abs=sent.std_errors[name] + 2e-3)
+            assert sent.measures[name] == pytest.approx(value, abs=error + 2e-3)
 
 
-def test_an_evaluation_keeps_a_feature_that_a_summary_would_withhold():
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_slope_and_its_error_are_those_of_a_logistic_regression(sign):
+    (x, y, sites, _), lda = cohort([500], 0), DistributedSparseLDA()
+    model = lda.combine([summary(lda, (x, y, sites), "a")])._described()
+    sent = evaluation(model, sign * x, y)
+    expected = measures_of(model.score_features(sign * x)[:, 0], y)["slope"]
+    assert [sent.measures["slope"], sent.std_errors["slope"]] == pytest.approx(expected, abs=3e-3)
+
+
+def test_an_evaluation_keeps_a_feature_that_a_summary_withholds_and_has_the_same_rows():
+    """Two rows fewer would be the count that the summary has withheld."""
     (x, y, sites, _), lda = cohort([900], 0, base=0), DistributedSparseLDA(hardThreshold=0.0)
     model = lda.combine([summary(lda, (x, y, sites), "a")])._described()
     x[:, 4] = np.isin(range(900), [*np.flatnonzero(y)[:6], *np.flatnonzero(1 - y)[:2]])
-    assert summary(lda, (x, y, sites), "a").withheld == ["x_4"]
-    found = evaluation(model, x, y)
-    assert (found.withheld, found.numRows) == ([], 898)
+    first, found = summary(lda, (x, y, sites), "a"), evaluation(model, x, y)
+    assert (first.withheld, found.withheld) == (["x_4"], [])
+    assert found.class_rows == first.class_rows
+
+
+def test_an_evaluation_lacks_the_row_that_a_summary_left_out_for_an_unused_feature():
+    (x, y), lda = gaussian(200, 3), DistributedSparseLDA(numTopFeatures=1)
+    x[:, 0] += 2 * y
+    model = pooled(lda, at_one_site(x, y))._described()
+    x[0, 2] = 1e3
+    first, found = summary(DistributedSparseLDA(), at_one_site(x, y), "a"), evaluation(model, x, y)
+    assert first.numRows == 199 and found.class_rows == first.class_rows
+    assert found.measures == evaluation(model, x[1:], y[1:]).measures
 
 
 def test_an_evaluation_counts_no_single_mistake():
@@ -343,7 +376,8 @@ def test_an_evaluation_counts_no_single_mistake():
     model = lda.combine([summary(lda, at_one_site(x, y), "a")])._described()
     x[0, 0] = 3.5 if y[0] else 6.5
     assert np.sum((model.score_features(x)[:, 0] > 0) != y) == 1
-    assert evaluation(model, x, y).measures["error"] == 3 / 200
+    sent = evaluation(model, x, y)
+    assert "error" in sent.withheld_measures and "error" not in sent.measures | sent.std_errors
 
 
 @pytest.mark.parametrize("is_skewed", [False, True])
