@@ -5,6 +5,7 @@ from functools import partial
 from itertools import chain
 
 import pandas as pd
+import pyarrow as pa
 
 from pyspark_dslda._cells.words import words_in
 from pyspark_dslda._io.rows import Batches
@@ -30,7 +31,7 @@ def _count(cells: Cells, batches: Batches) -> list[list[pd.Series]]:
     for batch in batches:
         texts = cells.texts(batch)
         for at, parts in enumerate(found):
-            matrix, words = words_in(texts.column(at).filter(~held_out(batch)))
+            matrix, words = words_in(texts.column(at).filter(pa.array(~held_out(batch))))
             parts.append(pd.Series(matrix.getnnz(axis=0), words.to_pandas()))
             if sum(map(len, parts)) > 2 * _COUNTED:
                 parts[:] = [_merged(parts).nlargest(_COUNTED)]
