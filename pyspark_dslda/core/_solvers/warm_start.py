@@ -20,11 +20,12 @@ _BATCH = 60  # rows, and columns, that join at a time
 
 def solve_from_lasso(sigma: np.ndarray, targets: np.ndarray, lam: float, most: float) -> Claims:
     """Claims for a few programs, of up to `most` features. What fails goes to the working sets."""
-    claims, done = lasso.settle(sigma, targets, lam, most)
+    room = 1.25 * most  # A support can grow past its final size on the way.
+    claims, done = lasso.settle(sigma, targets, lam, room)
     is_large = np.count_nonzero(claims.primal, axis=1) >= _WORTH_WARMING
     is_large &= lasso.is_modest(sigma, claims.primal, np.abs(targets).max(axis=1))
     for at in np.flatnonzero(is_large & ~done):
-        if found := Dictionary(sigma, targets[at], lam, claims.primal[at]).optimum(most):
+        if found := Dictionary(sigma, targets[at], lam, claims.primal[at]).optimum(room):
             (claims.primal[at], claims.dual[at]), done[at] = found, True
     claims.too_dense = np.count_nonzero(claims.primal, axis=1) > most
     claims[~done] = solve_working_sets(sigma, targets[~done], lam, most, claims[~done])
