@@ -26,3 +26,15 @@ def test_it_gives_the_fit_of_the_plain_basis(transform, form, monkeypatch):
     np.testing.assert_allclose(found[0].record.scales, found[1].record.scales, rtol=1e-9)
     one, other = (each.weights / np.abs(each.weights).max() for each in found)
     np.testing.assert_allclose(one, other, atol=1e-6)
+
+
+@pytest.mark.parametrize("transform", ["curves", "steps"])
+def test_the_logistic_step_reaches_the_optimum_in_it(transform, monkeypatch):
+    monkeypatch.setattr("pyspark_dslda.core._moments.intervals._WORTH_IT", 1)
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(25_000, 2))
+    y = x[:, 0] ** 2 + 2 * x[:, 1] + rng.logistic(size=len(x)) > 1
+    lda = SparseLDA(featureTransform=transform, logisticRefit=True, logisticPull=0.0).fit(x, y)
+    assert lda._fitted.record.settings["logisticScans"] > 0
+    gradient = (lda.predict_proba(x)[:, 1] - y) @ lda._fitted.basis(x) / len(x)
+    np.testing.assert_allclose(gradient, 0, atol=1e-6)

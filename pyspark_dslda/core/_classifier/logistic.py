@@ -7,6 +7,7 @@ takes the steps, in variables that make the Hessian about the identity. Weights 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -69,11 +70,15 @@ class Start:
         model = replace(self.model, intercepts=self.model.scores(self.centre[None])[:, 0])
         return Start(model, 0 * self.centre, self.scales), replace(rows, x=rows.x - self.centre)
 
-    def losses(self, changes: Sequence[np.ndarray], rows: Rows) -> Losses:
-        """At each change, the weighted sum of these rows' log losses. Sparse rows stay sparse."""
+    def losses(self, changes: Sequence[np.ndarray], rows: Rows, matrix: Any = None) -> Losses:
+        """At each change, the weighted sum of these rows' log losses. Sparse rows stay sparse.
+
+        Given a `matrix`, the rows are sparse, and the features are the rows times it.
+        """
         start, rows = self.centred(rows)
         models = [*map(start.moved, changes)]
-        scores = np.vstack([model.coefficients for model in models]) @ rows.x.T
+        coefficients = np.vstack([model.coefficients for model in models])
+        scores = (coefficients if matrix is None else coefficients @ matrix.T) @ rows.x.T
         targets = one_hot(rows.labels, len(self.model.intercepts))
         losses = [
             LogLoss(own + model.intercepts[:, None], targets, rows.weights)
@@ -81,7 +86,8 @@ class Start:
         ]
         residuals = np.vstack([loss.residuals for loss in losses])
         totals = residuals.sum(axis=1, keepdims=True)
-        gradients = np.hstack([totals, (residuals @ rows.x - totals * start.centre) / self.scales])
+        products = residuals @ rows.x if matrix is None else residuals @ rows.x @ matrix
+        gradients = np.hstack([totals, (products - totals * start.centre) / self.scales])
         values = (loss.value for loss in losses)
         return list(zip(values, gradients.reshape(-1, *changes[0].shape), strict=True))
 

@@ -60,10 +60,13 @@ class ExactLoss:
         return self._seen[key]
 
     def scan(self, changes: Sequence[np.ndarray], draws: bool = False) -> dict[str, Any]:
-        view = self.fit.view.narrowed(self.fit.selected)
+        view, matrix = self.fit.view.narrowed(self.fit.selected).in_intervals()
         total, class_rows = self.marginals.weights.sum(), self.marginals.rows if draws else None
         job = LossPass(view.sharding, self.fit.excluded, self.start, changes, total, class_rows)
-        return dict(view.run(job))
+        found = dict(view.run(replace(job, matrix=matrix)))
+        if draws:
+            found["sample"].matrix = matrix
+        return found
 
     def moved(self, penalty: float, change: np.ndarray, converged: bool) -> Fit:
         fit = self.fit
@@ -168,6 +171,7 @@ class LossPass(Pass):
     changes: Sequence[np.ndarray]
     total_weight: float
     class_rows: np.ndarray | None
+    matrix: Any = None  # If it is set, the features are the rows times it.
     description = "the logistic step"
     is_sum = True
 
@@ -175,7 +179,7 @@ class LossPass(Pass):
         losses, sample = [(0.0, 0 * change) for change in self.changes], None
         for batch in self.sharding.outside(self.excluded, partition):
             rows = replace(batch.rows, weights=batch.rows.weights / self.total_weight)
-            losses = _added(losses, self.start.losses(self.changes, rows))
+            losses = _added(losses, self.start.losses(self.changes, rows, self.matrix))
             if self.class_rows is not None:
                 sample = sample or RowSample(_SAMPLE_ROWS, rows.d, self.class_rows)
                 sample.add(rows)

@@ -1,6 +1,6 @@
 """A runner that shows passes a part of the rows, and checks that every scan meets the same ones."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import chain, islice
@@ -10,6 +10,7 @@ import numpy as np
 
 from pyspark_dslda._messages import Message
 from pyspark_dslda.core._errors import Refusal
+from pyspark_dslda.core._moments.intervals import Intervals
 from pyspark_dslda.core._moments.moments import Moments
 from pyspark_dslda.core._moments.outliers import Fences
 from pyspark_dslda.core._moments.sample import RowSample
@@ -67,6 +68,19 @@ class View:
         return replace(
             self, features=features, transform=self.transform.columns(self.places(features))
         )
+
+    def in_intervals(self, places: Sequence[int] | None = None) -> tuple["View", Any]:
+        """A view in their sparse basis, and the matrix that makes its features at these `places`.
+
+        Where that is no quicker: itself, and None.
+        """
+        if self.sources is None:
+            return self, None
+        at = np.array(range(len(self.sources)) if places is None else places, int)
+        columns, sources = np.unique(self.sources[at], return_inverse=True)
+        if not (found := Intervals.of(self.transform.columns(at), sources)):
+            return self, None
+        return replace(self, features=columns, transform=found[0]), found[1]
 
     def dealt(self, sharding: Sharding) -> "View":
         return replace(self, sharding=sharding)

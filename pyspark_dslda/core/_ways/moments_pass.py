@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda._settings.settings import FOLDS
-from pyspark_dslda.core._moments.intervals import Intervals
 from pyspark_dslda.core._moments.moments import MomentBuffer, Moments
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._path.folds import Pool
@@ -85,19 +84,11 @@ def sum_moments(view: View, job: MomentsPass) -> list[Pool]:
     """Those of each fold that has rows. It takes no scan if it repeats the last such job."""
     if (last := view.memo.get("moments")) and last[:2] == (view.key, job):
         return last[2]
-    view.memo["moments"] = view.key, job, (pools := _by_intervals(view, job) or _sum(view, job))
+    sparse_view, matrix = view.in_intervals(job.columns)
+    pools = _sum(sparse_view, job if matrix is None else replace(job, columns=None))
+    pools = pools if matrix is None else [pool.mapped(matrix) for pool in pools]
+    view.memo["moments"] = view.key, job, pools
     return pools
-
-
-def _by_intervals(view: View, job: MomentsPass) -> list[Pool] | None:
-    if view.sources is None:
-        return None
-    at = np.array(range(len(view.sources)) if job.columns is None else job.columns, int)
-    columns, sources = np.unique(view.sources[at], return_inverse=True)
-    if not (found := Intervals.of(view.transform.columns(at), sources)):
-        return None
-    pools = _sum(replace(view, features=columns, transform=found[0]), replace(job, columns=None))
-    return [pool.mapped(found[1]) for pool in pools]
 
 
 def _sum(view: View, job: MomentsPass) -> list[Pool]:
