@@ -1,8 +1,7 @@
-"""A monotone scorecard on the loans, beside interpret's EBM and optbinning's scorecard; and what
-its options cost on the raw flights.
+"""A monotone scorecard on the loans, beside interpret's EBM and optbinning's scorecard.
 
-Name some of `METHODS`, or `flights`, to run only those. The peers need interpret-core and
-optbinning, which the package does not install.
+Name some of `METHODS` to run only those. The peers need interpret-core and optbinning, which the
+package does not install.
 """
 
 import sys
@@ -15,11 +14,8 @@ from typing import Any
 import pandas as pd
 from sklearn.metrics import log_loss, roc_auc_score
 
-from benchmarks.harness import race, show, start_spark
-from benchmarks.large_sets import CATEGORIES
-from benchmarks.raw_table import _frames
+from benchmarks.harness import show
 from benchmarks.worlds import data_dir
-from pyspark_dslda import TableLDA
 from pyspark_dslda.sklearn import SparseLDA
 
 COLUMNS = 10
@@ -90,28 +86,8 @@ def loans(table: pd.DataFrame, methods: list[str]) -> Iterator[list[Any]]:
         yield [name, *measures, columns, rows, seconds]
 
 
-def flights() -> Iterator[list[Any]]:
-    train, test = _frames(start_spark())
-    monotone = {"increasingFeatures": ["distance"]}
-    options: dict[str, dict[str, Any]] = {
-        "defaults": {},
-        "monotone": monotone,
-        "steps": {"featureTransform": "steps"},
-        "both": {"featureTransform": "steps", **monotone},
-    }
-    fits = {name: TableLDA(categoricalCols=CATEGORIES, **own) for name, own in options.items()}
-    fits["both"].fit(test)  # The JVM compiles, and the workers import.
-    results = race({name: partial(estimator.fit, train) for name, estimator in fits.items()})
-    for name, (seconds, model) in results.items():
-        error = f"{model.evaluate(test).error:.3f}"
-        yield [name, seconds, seconds / results["defaults"][0], error]
-
-
-if __name__ == "__main__":
+if __name__ == "__main__" and (root := data_dir()):
     warnings.simplefilter("ignore")
-    names = sys.argv[1:] or [*METHODS, "flights"]
-    if (methods := [name for name in names if name in METHODS]) and (root := data_dir()):
-        header = ["fit", "area under ROC", "log loss", "columns", "rows", "CPU seconds"]
-        show("The loans", header, loans(pd.read_csv(root / "tables/lending_club.csv.gz"), methods))
-    if "flights" in names:
-        show("The raw flights", ["fit", "seconds", "times the defaults", "test error"], flights())
+    table = pd.read_csv(root / "tables/lending_club.csv.gz")
+    header = ["fit", "area under ROC", "log loss", "columns", "rows", "CPU seconds"]
+    show("The loans", header, loans(table, sys.argv[1:] or [*METHODS]))

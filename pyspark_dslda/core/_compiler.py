@@ -21,10 +21,6 @@ def numba_works() -> bool:
     return True
 
 
-def is_ready(loops: Kernel) -> bool:
-    return loops in _kernels
-
-
 def compiled(loops: Kernel) -> Kernel:
     """Once a process, in memory: Numba's disk cache breaks on clusters and in zips.
 

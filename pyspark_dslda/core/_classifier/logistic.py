@@ -28,6 +28,7 @@ Losses = list[tuple[float, np.ndarray]]
 #: A search ends with a step that gains less than one of these shares of the loss.
 ROUGH, USUAL, EXACT = 1e-3, 1e-4, 1e-15
 _MAX_STEPS = 300
+_PARTS = 16
 
 
 @dataclass
@@ -117,15 +118,16 @@ class SampleLoss:
     def promised(self, size: float) -> tuple[float, float]:
         """The loss that a step on `size` rows like these would save on new ones, and its error.
 
-        Rao's (1948) score statistic, gᵀH⁻¹g / 2, is free of the sample's noise if each g is of one
-        half of it. Their difference gives that noise, and so Takeuchi's (1976) penalty.
+        It is Rao's (1948) score statistic, gᵀH⁻¹g / 2, less the sample's noise and Takeuchi's
+        (1976) penalty. The spread of g over parts of the sample gives both.
         """
-        halves = (self._start.losses([self.zero], self._rows[at::2])[0][1] for at in (0, 1))
+        parts = (self._rows[at::_PARTS] for at in range(_PARTS))
+        gradients = np.vstack([self._start.losses([self.zero], rows)[0][1] for rows in parts])
         lower = np.linalg.cholesky(self._hessian + 1e-4 * np.eye(len(self._hessian)))
-        one, other = (solve_triangular(lower, 2 * each.T, lower=True) for each in halves)
-        noise, count = np.sum((one - other) ** 2) / 4, one.size - len(one)
-        gain = np.vdot(one, other) - noise * len(self._rows) / size
-        return float(gain / 2), float(noise / count**0.5)
+        whitened = solve_triangular(lower, gradients.T, lower=True).T.reshape(_PARTS, -1)
+        noise = _PARTS * whitened.var(axis=0, ddof=1).sum()
+        gain = np.sum(whitened.sum(axis=0) ** 2) - noise * (1 + len(self._rows) / size)
+        return float(gain / 2), float(noise / (2 * (self.zero.size - len(lower))) ** 0.5)
 
     def surrogate(self, origin: np.ndarray, gradient: np.ndarray) -> Loss:
         """This loss, tilted to have that `gradient` at `origin` (Jordan, Lee and Yang, 2019)."""

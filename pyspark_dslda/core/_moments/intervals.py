@@ -15,7 +15,7 @@ from scipy import sparse
 
 from pyspark_dslda.core._moments.transform import Transform
 
-_WORTH_IT = 16  # basis functions to a column, from which the sparse product is the quicker
+_WORTH_IT = 8  # basis functions to a column, from which the sparse product is the quicker
 
 
 @dataclass

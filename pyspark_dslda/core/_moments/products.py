@@ -6,11 +6,12 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import dsyrk
 
-from pyspark_dslda.core._compiler import compiled, is_ready, numba_works
+from pyspark_dslda.core._compiler import compiled, numba_works
 
-_WORTH_COMPILING = 1e7  # products of two entries
+_WORTH_COMPILING = 1e8  # products of two entries; SciPy takes as long for them as compiling does
 _COMPILED_COST, _SCIPY_COST = 25, 100  # of one product of non-zeros, in those of a dense matrix
 _BAND = 512  # rows of the product; this bounds the memory
+_pairs_seen = 0.0  # by this process
 
 
 def add_products(lower: np.ndarray, slab: np.ndarray, sign: float = 1.0) -> np.ndarray:
@@ -23,15 +24,17 @@ def add_products(lower: np.ndarray, slab: np.ndarray, sign: float = 1.0) -> np.n
 
 
 def is_sparse_product_quicker(x: np.ndarray | sparse.csr_matrix) -> bool:
+    global _pairs_seen
     if isinstance(x, np.ndarray):
         return False
-    cost = _COMPILED_COST if _is_compiled(x) else _SCIPY_COST
-    return cost * _pairs(x) < x.shape[0] * x.shape[1] ** 2
+    pairs, dense = float(np.sum(np.diff(x.indptr) ** 2.0)), x.shape[0] * x.shape[1] ** 2
+    _pairs_seen += pairs if _COMPILED_COST * pairs < dense else 0
+    return (_COMPILED_COST if _is_compiled() else _SCIPY_COST) * pairs < dense
 
 
 def add_sparse_products(lower: np.ndarray, x: sparse.csr_matrix) -> None:
     """Add xᵀx to the lower triangle, in place. A compiled loop is ten times as fast as SciPy."""
-    if _is_compiled(x):
+    if _is_compiled():
         x = x if x.has_sorted_indices else x.sorted_indices()
         compiled(_add_rows)(lower, x.indptr, x.indices, x.data)
         return
@@ -41,12 +44,8 @@ def add_sparse_products(lower: np.ndarray, x: sparse.csr_matrix) -> None:
         lower[start:end, :end] += (columns[start:end] @ x[:, :end]).toarray()
 
 
-def _pairs(x: sparse.csr_matrix) -> float:
-    return float(np.sum(np.diff(x.indptr) ** 2.0))
-
-
-def _is_compiled(x: sparse.csr_matrix) -> bool:
-    return is_ready(_add_rows) or (_pairs(x) > _WORTH_COMPILING and numba_works())
+def _is_compiled() -> bool:
+    return _pairs_seen > _WORTH_COMPILING and numba_works()
 
 
 def _add_rows(lower: np.ndarray, starts: np.ndarray, at: np.ndarray, values: np.ndarray) -> None:

@@ -90,7 +90,8 @@ class Transform:
         assert self.knots is not None
         (low, high), at_zero = self.knots.reshape(-1, 2).T, self.at_zero
         if isinstance(x, np.ndarray):
-            return _ramps(x, low, high) - at_zero
+            ramps = _ramps(x, low, high)
+            return np.subtract(ramps, at_zero, out=ramps)
         x = x.astype(float)  # a copy
         x.data = _ramps(x.data, low[x.indices], high[x.indices]) - at_zero[x.indices]
         x.eliminate_zeros()

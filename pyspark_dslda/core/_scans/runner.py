@@ -42,7 +42,7 @@ class Batch:
             codes = {name: group_code(name) for name in set(self.groups)}
             self.rows.groups = np.fromiter(map(codes.get, self.groups), np.uint64)
 
-    def __getitem__(self, which: np.ndarray) -> Batch:
+    def __getitem__(self, which: np.ndarray | slice) -> Batch:
         parts = (self.rows, self.sites, self.folds, self.groups, self.copy_keys)
         return Batch(*(None if part is None else part[which] for part in parts))  # type: ignore[arg-type]
 

@@ -13,6 +13,7 @@ from pyspark_dslda.core._errors import Refusal
 from pyspark_dslda.core._moments.intervals import Intervals
 from pyspark_dslda.core._moments.moments import Moments
 from pyspark_dslda.core._moments.outliers import Fences
+from pyspark_dslda.core._moments.rows import BLOCK_ENTRIES
 from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.core._scans.runner import Batch, Census, Partition, Pass, Records, Runner
@@ -20,6 +21,7 @@ from pyspark_dslda.core._scans.sharding import Sharding
 
 CENSUS, _WIDE, _ERROR, _AHEAD = "census", "!wide", "!error", "read ahead"
 _ERRORS_OF_OTHER_ROWS = (ValueError, LookupError, ArithmeticError)
+_MOST_ZEROS = 8  # to a non-zero, up to which the dense transform is the quicker
 _UNEVEN = 3  # A task may have this many times the mean task's rows of a class, at no further scan.
 
 
@@ -156,6 +158,19 @@ class View:
         return columns if 4 * len(columns) < (self.scans[0].width or 0) else None
 
 
+def _repeated(batch: Batch, places: np.ndarray) -> Iterator[Batch]:
+    """With a column for each basis function: in blocks, and dense if that leaves few zeros."""
+    x, step = batch.rows.x, 1 + BLOCK_ENTRIES // (1 + len(places))
+    if not isinstance(x, np.ndarray):
+        entries = np.bincount(x.indices, minlength=x.shape[1])[places].sum()
+        x = x.toarray() if _MOST_ZEROS * entries > x.shape[0] * len(places) else x
+    batch = replace(batch, rows=replace(batch.rows, x=x))
+    step = step if isinstance(x, np.ndarray) else len(batch.rows)
+    for start in range(0, len(batch.rows), step):
+        part = batch[start : start + step]
+        yield replace(part, rows=part.rows.columns(places))
+
+
 def _sample_in(value: Any) -> RowSample | None:
     if isinstance(value, Moments):
         return value.sample
@@ -211,18 +226,23 @@ class ViewedPass(Pass):
         return max(rows / max(self._class_rows[k], 1) for k, rows in own.items())
 
     def _batches(self, partition: Partition) -> Iterator[Batch]:
-        view = self.view
+        view, columns, places = self.view, None, np.zeros(0, int)
+        if view.sources is not None:
+            columns, places = np.unique(view.sources, return_inverse=True)
         for batch in partition.batches:
             if view.sharding.is_random:
                 batch.rows.hashes()  # of the rows as they came, so that shards and folds stay put
             if view.without is not None:
                 batch = batch[view.sharding.assign(batch, partition)[2] != view.without]
             rows = view.fences.applied(batch.rows) if view.fences else batch.rows
-            rows = rows if view.sources is None else rows.columns(view.sources)
-            if len(rows):
-                if view.transform.kind != "none":
-                    rows.hashes()  # Rounding in the transform must not pick another sample.
-                yield replace(batch, rows=replace(rows, x=view.transform.apply(rows.x)))
+            batch = replace(batch, rows=replace(rows) if columns is None else rows.columns(columns))
+            if len(rows) and view.transform.kind == "none":
+                yield batch
+            elif len(rows):
+                batch.rows.hashes()  # Rounding in the transform must not pick another sample.
+                for part in _repeated(batch, places) if view.transform.is_piecewise else [batch]:
+                    part.rows.x = view.transform.apply(part.rows.x)
+                    yield part
 
     def reduce(self, key: str, values: Iterator[Any], threads: int) -> Iterator[Any]:
         if key == CENSUS:
