@@ -75,7 +75,7 @@ def by_files(x: pd.DataFrame, y: np.ndarray, sites: np.ndarray) -> tuple[pd.Data
     for count in range(1, 10):
         how = model, np.zeros(x.shape[1]), Limits(), start
         sent = [evaluate_rows(runner, name, *how) for name, runner in runners.items()]
-        refit, start, obstacle = pooled_odds(model, sent)
+        refit, start, obstacle, _ = pooled_odds(model, sent)
         if refit:
             return refit_table(model, model.record, refit), count
         assert not obstacle, obstacle

@@ -26,6 +26,10 @@ _LEAST_WEIGHT = 1e-100  # A row that the model is sure of must still weigh somet
 # A feature is credited with the effect of a withheld one that goes with it. That bias counts as
 # further variance of the site's estimates, as if the square of their correlation were about this.
 _CONFOUNDING = 0.15
+# A site's group of levels stands for one of them if at most this share of its rows are of others.
+# The intervals allow for those having odds that differ by up to this factor.
+_MOST_MIXED, _MIXED_ODDS = 0.2, 10.0
+_ONE_STEP = 0.2  # of a log odds ratio: about how far one Newton step from 0 may miss it
 
 
 def point_of(model: FittedModel, again: NextEvaluation | None = None) -> Point | None:
@@ -104,6 +108,7 @@ class Odds(NamedTuple):
     refit: dict[str, Any] | None = None
     again: NextEvaluation | None = None
     obstacle: str | None = None
+    tied: Sequence[str] = ()  # the levels of the categories that have `_ties`
 
 
 def pooled_odds(model: FittedModel, evaluations: Sequence[SiteEvaluation]) -> Odds:
@@ -122,14 +127,20 @@ def pooled_odds(model: FittedModel, evaluations: Sequence[SiteEvaluation]) -> Od
     sums = {site: _sums(own) for site, own in sent.items()}
     total, constant = reduce(add, sums.values()), np.eye(1, 1 + len(start.centre))
     coding, names = _coding(model, total, rows.sum()), model.features.named(model.selected)
+    ties: list[_Tie] = []
     if by_site := sent[min(sent)].has_own_intercept:
         own_terms = {}
+        ties = [
+            tie for levels in coding.categories.levels for tie in _ties(model, coding, levels, sent)
+        ]
         for site, own in sent.items():
-            own_terms[site] = _own_terms(model, coding, is_hidden := np.isin(names, own.withheld))
+            is_hidden, own_ties = np.isin(names, own.withheld), [t for t in ties if t.site == site]
+            own_terms[site] = _own_terms(model, coding, is_hidden, own_ties)
             bias = _CONFOUNDING * _omitted_variance(model, coding, start, is_hidden)
             sums[site] = _sums(
                 own, 1 / (1 + bias * own.hessian[0, 0] ** 2 / sums[site].squares[0, 0])
             )
+            sums[site] = reduce(add, (tie.prior(own) for tie in own_ties), sums[site])
     else:
         sums, own_terms = {EVERY_SITE: total}, {EVERY_SITE: constant}
         points = {EVERY_SITE: points[min(points)]}
@@ -142,7 +153,8 @@ def pooled_odds(model: FittedModel, evaluations: Sequence[SiteEvaluation]) -> Od
         # Evaluations with one intercept for all give the table that they gave.
         share = len(model.selected) / model.features.width if is_chosen and by_site else None
         about = {"kind": "logistic", "isChosen": is_chosen, "selectedShare": share}
-        return Odds(about | {"bySite": by_site} | coding.odds(step.refit))
+        tied = [names[at] for at in sorted({at for tie in ties for at in tie.levels})]
+        return Odds(about | {"bySite": by_site} | coding.odds(step.refit), tied=tied)
     if number >= LAST_EVALUATION:
         return Odds(obstacle="the list all but separates the classes")
     moved = np.c_[start.coefficients[:, 0], step.slopes]
@@ -184,7 +196,61 @@ def _coding(model: FittedModel, total: Likelihood, rows: int) -> ReferenceCoding
     return ReferenceCoding.of(categories, ones, own, sigma, model.means, -np.inf)
 
 
-def _own_terms(model: FittedModel, coding: ReferenceCoding, is_hidden: np.ndarray) -> np.ndarray:
+class _Tie(NamedTuple):
+    """A site's own term for these `levels` is about `factor` times the coefficient `at`."""
+
+    site: str
+    levels: list[int]
+    at: int
+    factor: float
+    variance: float
+
+    def prior(self, sent: SiteLikelihood) -> Likelihood:
+        """One more observation, of the site's usual weight: that the two do not differ."""
+        z = self.factor * np.eye(sent.point.shape[1])[1 + self.at]
+        misses, weight = sent.point @ z, _sums(sent).squares[0, 0] / sent.hessian[0, 0]
+        precisions = weight / (self.variance + (_ONE_STEP * misses) ** 2)
+        information = np.kron(np.diag(precisions), np.outer(z, z))
+        return Likelihood(0, -np.outer(precisions * misses, z), information, weight * information)
+
+
+def _ties(
+    model: FittedModel, coding: ReferenceCoding, levels: list[int], sent: dict[str, SiteLikelihood]
+) -> list[_Tie]:
+    """For a category of which every site withheld a level, so that its ratios may be unknown.
+
+    A site's rows that have none of the levels which it sent are one group. Round 1 gives each
+    level's share of that group, and it may be nearly all of one withheld level, or of none.
+    """
+    names, cohort = model.features.named(model.selected[levels]), model.record.cohort or {}
+    if not all({*names} & {*own.withheld} for own in sent.values()):
+        return []
+    found = []
+    for first in cohort["sites"]:
+        own = sent.get(first["site"])
+        if not own or sum(first["classRows"]) != sum(own.class_rows):
+            continue  # Round 1 says nothing of other rows.
+        means = dict(zip(cohort["features"], first["means"], strict=True))
+        shares, is_hidden = (
+            np.array([means.get(n) for n in names], float),
+            np.isin(names, own.withheld),
+        )
+        if is_hidden.all() or not (group := 1 - shares[~is_hidden].sum()) > 1e-9:
+            continue
+        shares = np.where(is_hidden, shares / group, 0)  # NaN if round 1 withheld it too
+        share = shares[top := np.nan_to_num(shares).argmax()]
+        factor, mixed = (1, 1 - share) if share > 0.5 else (share, shares.sum())
+        if share > 0 and mixed <= _MOST_MIXED:
+            reach = np.log1p(max(mixed, 0.01) * (_MIXED_ODDS - 1))  # two standard deviations
+            at = levels[top]
+            found.append(_Tie(first["site"], levels, at, factor * coding.units[at], reach**2 / 4))
+    # The sites may all miss on the same side, so together they count as one.
+    return [tie._replace(variance=tie.variance * len(found)) for tie in found]
+
+
+def _own_terms(
+    model: FittedModel, coding: ReferenceCoding, is_hidden: np.ndarray, ties: list[_Tie]
+) -> np.ndarray:
     """On z: the constant; and for each category of which it withheld a level, the rows that have
     none of its other levels. Those would otherwise count as of the reference level.
     """
@@ -193,4 +259,7 @@ def _own_terms(model: FittedModel, coding: ReferenceCoding, is_hidden: np.ndarra
         if is_hidden[levels].any() and not is_hidden[levels].all():
             shown = (np.isin(range(len(is_hidden)), levels) & ~is_hidden) / coding.units
             terms.append(np.r_[1 - shown @ model.means, -shown])
+            for tie in (each for each in ties if each.levels == levels):
+                # The site's sums have nothing at this place, so it can carry the tie's difference.
+                terms[-1][1 + tie.at] = -1 / tie.factor
     return np.array(terms)

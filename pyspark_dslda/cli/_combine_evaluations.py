@@ -26,7 +26,10 @@ _NOTES = {
     "site_shares_intercept": "The odds ratios do not allow for the sites' own shares of the "
     "classes, as an earlier release made these evaluations. Evaluate again, with the first plan.",
 }
-_UNKNOWN = {
+_ABOUT_RATIOS = {
+    "odds_tied": "Every site withheld some of {names}. Any ratios of theirs are approximate: they "
+    "draw on groups of levels that are mostly of one, and their intervals allow for the others "
+    "having up to ten times its odds, or a tenth.",
     "odds_withheld": "The odds ratios of {names} are unknown, as the sites that could estimate "
     "them withheld them or another level of their column. Merge that column's rare levels in "
     "every site's table, or leave out the columns whose rare levels cross it, and plan again; "
@@ -64,7 +67,9 @@ def combine_evaluations(
         table = refit_table(model, model.record, odds.refit)
         fields |= {"oddsRatios": records(table), "aboutIntervals": about_refit(odds.refit)}
         lines += [*ratio_lines(table), fields["aboutIntervals"]]
-        notes += _unknown_notes(model, table["feature"][table["oddsRatio"].isna()], evaluations)
+        notes += _ratio_notes(
+            model, table["feature"][table["oddsRatio"].isna()], odds.tied, evaluations
+        )
     elif not odds.again:
         lines += ["", f"The odds ratios have no intervals: {odds.obstacle}."]
     elif not args.next:
@@ -91,16 +96,23 @@ def _notes(evaluation: SiteEvaluation, has_odds: bool) -> Iterator[str]:
         yield _note("site_shares_intercept", evaluation)
 
 
-def _unknown_notes(
-    model: FittedModel, unknown: Iterable[str], evaluations: list[SiteEvaluation]
+def _ratio_notes(
+    model: FittedModel,
+    unknown: Iterable[str],
+    tied: Iterable[str],
+    evaluations: list[SiteEvaluation],
 ) -> list[str]:
     withheld = {name for e in evaluations if e.likelihood for name in e.likelihood.withheld}
     for levels in map(model.features.named, model.features.categories):
         withheld.update(levels if withheld.intersection(levels) else ())
-    found: dict[str, list[str]] = {}
+    found = {"odds_tied": [*tied]}
     for name in dict.fromkeys(unknown):
         found.setdefault("odds_withheld" if name in withheld else "odds_unknown", []).append(name)
-    return [Message(_UNKNOWN[k], code=k, names=listing(own, len(own))) for k, own in found.items()]
+    return [
+        Message(_ABOUT_RATIOS[k], code=k, names=listing(own, len(own)))
+        for k, own in found.items()
+        if own
+    ]
 
 
 def _note(code: str, evaluation: SiteEvaluation) -> str:

@@ -372,6 +372,36 @@ def test_a_site_that_the_median_left_out_stays_out(cli, table, tmp_path):
     assert "'d' was left out of the model" in str(result["notes"])
 
 
+def test_an_unknown_odds_ratio_comes_with_its_cause_and_remedy(cli, table, tmp_path):
+    rows, plan, model = patients(300), tmp_path / "plan.json", tmp_path / "m"
+    for row in [row for row in rows if row[4] == "Oslo" and row[5] == "ill"][2:]:
+        row[4] = "Rome"
+    for row in [row for row in rows if row[4] == "Oslo"][8:]:
+        row[4] = "Rome"
+    cli.json(
+        "plan",
+        table,
+        "--label=outcome",
+        "--drop=level.x",
+        "--param=hardThreshold=0",
+        "--output",
+        plan,
+    )
+    command, sent = summarize(cli, plan, tmp_path, "a", [HEADER, *rows])
+    cli.json(*command, "--min-rows=1")
+    result = cli.json("combine", sent, "--plan", plan, "--model", model)
+    for step in range(3):
+        command[3] = plan = result.get("next") or plan
+        cli.json(*command, "--model", model, "--overwrite", "--min-rows=10")
+        result = cli.json(
+            "combine", sent, "--plan", plan, "--model", model, "--next", tmp_path / f"{step}.json"
+        )
+    unknown = [row["feature"] for row in result["oddsRatios"] if row["oddsRatio"] is None]
+    (note,) = [note for note in map(str, result["notes"]) if "are unknown" in note]
+    assert "city=Oslo" in unknown and all(name in note for name in unknown)
+    assert "withheld" in note and "--min-rows" in note
+
+
 def test_a_renamed_column_is_named(cli, plan, tmp_path):
     header = ["patient", "age_years", "income (net)", "level.x", "citty", "outcome"]
     error = cli.error(*summarize(cli, plan, tmp_path, "east", [header, *patients(20)])[0])

@@ -290,6 +290,34 @@ def test_a_withheld_level_does_not_pass_for_the_reference():
     assert np.log(table["oddsRatio"][1]) == pytest.approx(expected, abs=error / 2)
 
 
+def with_a_rare_level(seed, effects, shares, weight=1.0):
+    """The ratio of the second level, where a small cell of the third costs each site both."""
+    rng, sites = np.random.default_rng(seed), np.repeat(["a", "b"], 1500)
+    levels, flag = rng.choice(3, 3000, p=shares), rng.random(3000) < 0.5
+    for site in "ab":
+        flag[np.flatnonzero((sites == site) & (levels == 2) & flag)[1:]] = False
+    x = np.c_[levels[:, None] == np.arange(3), flag, rng.normal(levels / 2)]
+    y = (rng.random(3000) < expit(x @ [0, *effects, 0.5, 0.7] - 2)).astype(int)
+    rows, lda = (x, y, sites, np.full(3000, weight)), DistributedSparseLDA(hardThreshold=0.0)
+    first = [summary(lda, rows, site) for site in "ab"]
+    table, sent = evaluated(Study.of(lda._settings(), first, (), [[0, 1, 2]]).model(), rows)
+    assert all(each.likelihood.withheld == ["x_1", "x_2"] for each in sent)
+    return table.loc[1, ["lower", "oddsRatio", "upper"]].to_numpy(float)
+
+
+@pytest.mark.parametrize("effects", [(1.2, -0.8), (0, 2), (2, 1)])
+@pytest.mark.parametrize("seed", one_in(4, range(4)))
+def test_a_level_that_every_site_withheld_has_a_ratio_if_it_is_most_of_its_group(seed, effects):
+    lower, _, upper = with_a_rare_level(seed, effects, [0.55, 0.4, 0.05])
+    assert lower < np.exp(effects[0]) < upper < 15 * lower
+
+
+def test_such_a_ratio_ignores_the_unit_of_the_weights_and_is_unknown_for_an_even_mixture():
+    one, other = (with_a_rare_level(0, (1, 0), [0.55, 0.4, 0.05], w) for w in (1.0, 50.0))
+    assert one == pytest.approx(other, rel=1e-3)
+    assert np.isnan(with_a_rare_level(0, (1, 0), [0.5, 0.3, 0.2])[1])
+
+
 @pytest.mark.parametrize("seed", one_in(3, range(6)))
 def test_a_feature_is_not_credited_with_the_effect_of_a_withheld_one(seed):
     rng, sites = np.random.default_rng(seed), np.repeat(["a", "b"], [600, 1200])
