@@ -23,6 +23,8 @@ from pyspark_dslda._export.sql_parts import Part, Reader, cases
 from pyspark_dslda._model.additive import AdditiveModel
 from pyspark_dslda._model.terms import NO_LEVEL
 
+_MOST_LISTED = 1000
+_PLAIN_WORD = re.compile(r"(?=.*[a-df-z])[!-&(-~][ -~]*", re.IGNORECASE | re.ASCII)  # and no number
 _DIGITS = 15  # A double tells apart all numbers of so many.
 
 
@@ -72,6 +74,11 @@ class Categories(Reader):
             is_unseen = sql.is_plain(cell)
             is_unseen += f" AND NOT {sql.is_number(cell)}" * self._may_be_numbers()
         others = [f"WHEN {is_gap} THEN {part.at_gap}", f"WHEN {is_unseen} THEN {part.unseen}"]
+        if len(spellings) > _MOST_LISTED:  # Those that pass as a new level need no naming.
+            values = part.at([*spellings, UNSEEN])
+            for at in (np.flatnonzero(values[1:-1] == values[-1]) + 1).tolist():
+                if self._are_codes or _PLAIN_WORD.fullmatch(self._levels[at]):
+                    del spellings[at]
         known = part.of_levels({at: sorted(own) for at, own in spellings.items()})
         return cases(known, cases(others), of=cell)
 

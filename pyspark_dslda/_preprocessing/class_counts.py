@@ -6,8 +6,9 @@ from itertools import chain
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from pyspark_dslda._cells.text import trimmed
+from pyspark_dslda._cells.text import is_missing, trimmed
 from pyspark_dslda._io.rows import Batches
 from pyspark_dslda._io.table import HELD_OUT, Cells, held_out
 from pyspark_dslda._preprocessing.labels import LabelReader
@@ -29,7 +30,10 @@ def class_counts(
     found, classes = {}, range(len(label.labels.classes))
     for at, *own in zip(columns, *parts, strict=True):
         counts = _merged([*chain(*own)])
-        is_gap = counts["text"].map(draft.rules.gap_test(draft.name(at))).to_numpy(bool)
+        is_gap = is_missing(
+            pa.array(counts["text"].to_numpy(object), pa.string()),
+            draft.rules.reading_of(draft.name(at))[0],
+        )
         rows = counts.groupby([counts["text"].mask(is_gap, ""), "label"])["rows"].sum()
         found[at] = rows.unstack(fill_value=0).reindex(columns=classes, fill_value=0)
     return found

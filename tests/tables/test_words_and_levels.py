@@ -177,6 +177,7 @@ def test_a_category_of_very_many_levels():
     local, some = lda.model_.toLocal(), table[590:620].copy()
     some.iloc[:2, 1] = None, "new"
     assert_same_answers(on_sqlite(local, pa.table(some)), answers(local, some))
+    assert len(local.to_sql("shops")) < 4000
 
 
 def test_the_rows_of_rare_levels_stay_sparse():
