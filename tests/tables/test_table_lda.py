@@ -92,7 +92,7 @@ def test_the_saved_folder_is_that_of_the_command(frame, model, tmp_path, capsys)
         assert main([*command, f"--model={path}", f"--output={tmp_path / output}"]) == 0
     assert pd.read_csv(tmp_path / "o.csv").prediction.tolist() == expected
     (path / "thesis.tex").write_text("mine")
-    with pytest.raises((ValueError, FileExistsError), match="holds files that are not"):
+    with pytest.raises((ValueError, FileExistsError), match="not part of a saved model"):
         model.write().overwrite().save(str(path))
 
 
