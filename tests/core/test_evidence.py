@@ -32,7 +32,7 @@ def test_a_fit_that_is_not_tuned_holds_out_groups_too(params):
         log_loss(labels, SparseLDA(**params).fit(x, y, groups=groups).predict_proba(new))
         for groups in (patient, None)
     )
-    assert by_group < min(by_row / 2, 1.1 if params else 0.8)
+    assert by_group < min(by_row / 2, 0.8)
 
 
 @pytest.mark.parametrize("params", [{}, {"tune": True}, thorough({"tune": True, "refine": False})])

@@ -68,7 +68,7 @@ def test_only_small_partitions_are_merged_and_never_the_papers(spark, rows, para
 
 def test_an_old_spark_gets_fewer_rows_in_a_batch_of_long_ones(spark, monkeypatch):
     monkeypatch.setattr(batch_size, "_LIMITS_BYTES_FROM", (99, 0))
-    for form, expected in ((Vectors.dense, "20"), (sparse_vector, "1024")):
+    for form, expected in ((Vectors.dense, "5"), (sparse_vector, "1024")):
         runner = _training.runner_for(
             frame(spark, np.eye(2, 10**5), [0, 1], form), DistributedSparseLDA()
         )

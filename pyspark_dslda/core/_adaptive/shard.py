@@ -65,17 +65,26 @@ class Shard:
             exact = times(sigma, by_fold.reshape(-1, len(sigma))).reshape(by_fold.shape)
             return (exact - lost) / folds.kept[:, None, None]
 
-        if theta.lam < DIAGONAL_LAM and len(beta) == 1:
+        if is_grouped := folds.sample.groups is not None:
+            lam = np.abs(folds.mu - times(sigma, beta)).max()
+            beta = lasso.guess(whole(sigma), folds.mu, lam, _MOST_ROUGH)
+        elif theta.lam < DIAGONAL_LAM and len(beta) == 1:
             # β̃ then hardly depends on β̂, whose noise would triple the variance in the folds.
             beta = self.rough_beta
         # How β̂, and μ − Σβ̂, move in each fold.
         steps = np.zeros_like(folds.fold_mus)
         moves = folds.fold_mus - fitted(steps + beta) - (folds.mu - times(sigma, beta))
-        for row, at in enumerate(map(np.flatnonzero, beta)):
-            system = block(sigma, at) + np.diag(ridges[row, at] + lasso.ROUGH_RIDGE)
-            for fold, own in enumerate(rows[:, at] for rows in removed):
-                step = np.linalg.solve(system - _LEAVING * (own.T @ own), moves[fold, row, at])
-                steps[fold, row, at] = (1 - _LEAVING * (1 - folds.kept[fold])) * step
+        for fold, (rows, kept) in enumerate(zip(removed, folds.kept, strict=True)):
+            if is_grouped:  # One group's rows can bring a feature in, so each fold selects anew.
+                rest = (whole(sigma) - rows.T @ rows) / kept
+                steps[fold] = lasso.guess(rest, folds.fold_mus[fold], lam, _MOST_ROUGH) - beta
+                continue
+            for row, at in enumerate(map(np.flatnonzero, beta)):
+                own = rows[:, at]
+                system = block(sigma, at) - _LEAVING * (own.T @ own)
+                system += np.diag(ridges[row, at] + lasso.ROUGH_RIDGE)
+                step = np.linalg.solve(system, moves[fold, row, at])
+                steps[fold, row, at] = (1 - _LEAVING * (1 - kept)) * step
         moves -= fitted(steps) + ridges * steps
         steps += (theta.x @ moves.reshape(-1, len(sigma)).T).T.reshape(steps.shape)
 
