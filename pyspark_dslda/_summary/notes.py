@@ -22,7 +22,7 @@ _WEIGHTS = {
     "roots.",
     "normal": "{@featureTransform='normal'} is on: coefficients refer to the features' normal "
     "scores.",
-    "curves": "The coefficient of a column that bends is that of a straight line which moves the "
+    "curves": "The coefficient of a curved column is that of a straight line which moves the "
     "score as much. curveTable() has the curves.",
     "steps": "The coefficient of a column in bins is that of a straight line which moves the score "
     "as much. curveTable() has the steps.",
@@ -71,7 +71,7 @@ def _why_empty(fit: Fit) -> str:
         return Message(text, rate=option("fdr", fdr))
     if not fit.round.average.coefficients.any():
         return Message(
-            "the penalty is above every gap between class means. Lower {@regScale} or {@regParam}"
+            "the penalty is above every difference of class means. Lower {@regScale} or {@regParam}"
         )
     text = "no coefficient is above the threshold {t:.3g}. Lower {@hardThreshold}"
     return Message(text, t=fit.round.threshold)

@@ -167,7 +167,7 @@ class Summary:
 
         After the path they are the refit's, with `lower`, `upper` and `pValue`. Otherwise they are
         the model's own, with the debiased intervals where those hold. With more than two classes
-        they are of each `label` against the first. A column that bends has no row: see the model's
+        they are of each `label` against the first. A curved column has no row: see the model's
         `curveTable()`.
         """
         is_used = np.tile(np.isin(self._kept, self._model.selected), len(self._coefficients))

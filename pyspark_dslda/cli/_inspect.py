@@ -184,7 +184,7 @@ def _check_lines(response: SiteSummary | SiteEvaluation) -> list[str]:
     lines = [
         f"Before anything was summed, the rows were searched for fewer than {limit} that stand "
         "alone:",
-        "  - in any one feature within a class, with gaps as gaps and weights allowed for",
+        "  - in any one feature within a class, allowing for missing values and weights",
         f"  - over all the rows, by a wild value or in {_sums(overall)}",
     ]
     names = class_names(response.class_names, response.class_rows)
@@ -203,7 +203,7 @@ def _check_lines(response: SiteSummary | SiteEvaluation) -> list[str]:
             "covariance are checked when one is requested, unless the site allows a wide one."
         )
     left_out = f"Left out: {response.rows_left_out:,} row(s)."
-    return [*lines, left_out, gone, f"Counts of gaps may be under {limit}.", _NO_NOISE]
+    return [*lines, left_out, gone, f"Counts of missing values may be under {limit}.", _NO_NOISE]
 
 
 def _sums(width: int | None) -> str:

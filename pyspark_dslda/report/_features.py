@@ -46,7 +46,7 @@ def _curves(model: FittedModel) -> Iterator[str]:
     )
     yield _html.picture(_plots.plot_curves(model), "The strongest curves", caption)
     yield _html.paragraph(
-        "The weight of a column that bends is that of a straight line which moves the score as "
+        "The weight of a curved column is that of a straight line which moves the score as "
         "much. To score a record, use the curves and not the weights."
     )
 
