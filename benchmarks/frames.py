@@ -1,5 +1,7 @@
 """The DataFrames that the speed benchmarks fit."""
 
+import atexit
+import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -18,24 +20,25 @@ VOCABULARY, TOPICAL, WORDS = 100_000, 400, 100
 def frame(spark: SparkSession, x: Any, y: np.ndarray, partitions: int = 4) -> DataFrame:
     """Cached ML vectors: sparse ones for a CSR matrix, and dense ones for an array."""
     is_dense, d = isinstance(x, np.ndarray), x.shape[1]
-    with tempfile.TemporaryDirectory() as folder:  # Parquet is far quicker than a list of rows.
-        for number, at in enumerate(np.array_split(np.arange(len(y)), partitions)):
-            rows, count = x[at], len(at)
-            starts = np.arange(count + 1, dtype=np.int32) * d if is_dense else rows.indptr
-            parts = {
-                "type": pa.array(np.full(count, is_dense, np.int8)),
-                "size": pa.array(np.full(count, d, np.int32), mask=np.full(count, is_dense)),
-                "indices": pa.nulls(count, pa.list_(pa.int32()))
-                if is_dense
-                else pa.ListArray.from_arrays(starts, rows.indices.astype(np.int32)),
-                "values": pa.ListArray.from_arrays(starts, rows.ravel() if is_dense else rows.data),
-            }
-            vectors = pa.StructArray.from_arrays(list(parts.values()), list(parts))
-            table = pa.table({"features": vectors, "label": y[at].astype(float)})
-            parquet.write_table(table, f"{folder}/{number}", use_dictionary=False)
-        reader = spark.read.schema(StructType().add("features", VectorUDT()).add("label", "double"))
-        dataset = reader.parquet(folder).repartition(partitions).cache()
-        dataset.count()
+    # Parquet is far quicker than a list of rows. Connect lists the files again for each plan.
+    atexit.register(shutil.rmtree, folder := tempfile.mkdtemp())
+    for number, at in enumerate(np.array_split(np.arange(len(y)), partitions)):
+        rows, count = x[at], len(at)
+        starts = np.arange(count + 1, dtype=np.int32) * d if is_dense else rows.indptr
+        parts = {
+            "type": pa.array(np.full(count, is_dense, np.int8)),
+            "size": pa.array(np.full(count, d, np.int32), mask=np.full(count, is_dense)),
+            "indices": pa.nulls(count, pa.list_(pa.int32()))
+            if is_dense
+            else pa.ListArray.from_arrays(starts, rows.indices.astype(np.int32)),
+            "values": pa.ListArray.from_arrays(starts, rows.ravel() if is_dense else rows.data),
+        }
+        vectors = pa.StructArray.from_arrays(list(parts.values()), list(parts))
+        table = pa.table({"features": vectors, "label": y[at].astype(float)})
+        parquet.write_table(table, f"{folder}/{number}", use_dictionary=False)
+    reader = spark.read.schema(StructType().add("features", VectorUDT()).add("label", "double"))
+    dataset = reader.parquet(folder).repartition(partitions).cache()
+    dataset.count()
     return dataset
 
 
