@@ -126,10 +126,11 @@ class ReferenceCoding:
 
     def recoded(self, x: np.ndarray) -> np.ndarray:
         """The (n, k) features, with no level where a gap was filled with the levels' shares."""
-        x = x.copy()
+        x, is_between = x.copy(), (x != 0) & (x != self.units)  # as few cells are
         for levels in self.categories.levels:
-            own = x[:, levels] / self.units[levels]
-            x[np.ix_((np.minimum(abs(own), abs(own - 1)) > 1e-6).any(axis=1), levels)] = 0
+            rows = np.flatnonzero(is_between[:, levels].any(axis=1))
+            own = x[np.ix_(rows, levels)] / self.units[levels]
+            x[np.ix_(rows[(np.minimum(abs(own), abs(own - 1)) > 1e-6).any(axis=1)], levels)] = 0
         return x
 
     def read(self, found: Refit, contrasts: np.ndarray) -> np.ndarray:

@@ -94,6 +94,14 @@ def test_a_large_cached_input_stays_where_it_is(simulated, monkeypatch, shards):
     assert sizes.reshape(4, -1).sum(axis=1).tolist() == [2000] * 4
 
 
+def test_on_one_machine_the_sums_of_a_large_cached_input_need_no_shuffle(simulated, monkeypatch):
+    simulated.count()
+    expected = fit(simulated.repartition(7))
+    monkeypatch.setattr(runner, "_SMALL", 1000)
+    monkeypatch.setattr(runner, "_by_key", None)
+    assert_same_model(fit(simulated), expected, 1e-9)
+
+
 def test_the_partitions_have_no_say_in_the_default_model(simulated):
     assert_same_model(fit(simulated), fit(simulated.repartitionByRange(7, "label")), 1e-9)
 

@@ -29,6 +29,7 @@ Losses = list[tuple[float, np.ndarray]]
 ROUGH, USUAL, EXACT = 1e-3, 1e-4, 1e-15
 _MAX_STEPS = 300
 _PARTS = 16
+_FAR = 16  # standard deviations from zero; a nearer centre costs at most four bits
 
 
 @dataclass
@@ -65,8 +66,8 @@ class Start:
         return np.where(signs > 0, at_zero, -np.inf), np.where(signs < 0, at_zero, np.inf)
 
     def centred(self, rows: Rows) -> tuple["Start", Rows]:
-        """The same loss, with dense rows less the centre, which saves digits."""
-        if not (isinstance(rows.x, np.ndarray) and self.centre.any()):
+        """The same loss, with dense rows less the centre where that saves digits."""
+        if not (isinstance(rows.x, np.ndarray) and any(abs(self.centre) > _FAR * self.scales)):
             return self, rows
         model = replace(self.model, intercepts=self.model.scores(self.centre[None])[:, 0])
         return Start(model, 0 * self.centre, self.scales), replace(rows, x=rows.x - self.centre)

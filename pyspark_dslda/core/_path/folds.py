@@ -20,6 +20,7 @@ from pyspark_dslda.core._path.forward import Candidates
 from pyspark_dslda.core._path.shortlist import Shortlist
 
 _TRIAL_ENTRIES = 2**21
+_DENSE_ENTRIES = 2**18  # On so few, a call of SciPy costs more than the zeros do.
 _NODES = 2048  # of a Gaussian test; with two classes they reach 3.3 standard deviations
 
 
@@ -92,7 +93,9 @@ class RowFold:
         self.train, self.rows, self.others = train, rows, others
         self.labels, self.weights = rows.labels, rows.weights
         x = rows.x.T  # A row a feature, so that a short list reads only its own.
-        self._x = (x if isinstance(x, np.ndarray) else x.tocsr())[train.features]
+        if not isinstance(x, np.ndarray):
+            x = x.toarray() if math.prod(x.shape) <= _DENSE_ENTRIES else x.tocsr()
+        self._x = x[train.features]
 
     def scores(self, model: LinearModel) -> np.ndarray:
         """(K, m)."""

@@ -32,7 +32,7 @@ from pyspark_dslda.spark._engine.results import fetch, fetch_at_once
 Batches = Iterator[pa.RecordBatch]
 
 _MIN_TASKS, _TASK_BYTES, _NO_LIMIT = 128, 2**26, 2**20
-# A cached input of up to so many bytes takes a few tasks, and the driver reduces what they send.
+# The driver itself reduces the sums of a few tasks. A cached input of up to so many bytes takes few.
 _SMALL, _FEW_TASKS, _LEAST_TASK_BYTES = 2**27, 4, 2**21
 _UNKNOWN = 2**62  # Spark's estimate of a size is above this where it cannot tell.
 # A reducer of a sum takes the records of so many tasks at most, up to 32,768 tasks in all.
@@ -52,7 +52,8 @@ class SparkRunner:
     """`frame` has the columns that `reader` expects. `transport` is "arrow" or "rdd".
 
     Unless it `may_merge` them, the partitions of an input that is not cached stay as they are.
-    A fit that `only_sums` has no shards, so it does not matter where its passes are reduced.
+    A fit that `only_sums` has no shards, so it does not matter where its passes are reduced. If it
+    also `sends_little`, a task sends the moments of one shortlist at most, whatever its rows.
     """
 
     def __init__(
@@ -65,6 +66,7 @@ class SparkRunner:
         cached: bool,
         may_merge: bool,
         only_sums: bool = False,
+        sends_little: bool = False,
     ) -> None:
         spark, self.width, self.classes = frame.sparkSession, width, classes
         if transport == "rdd" and ".connect." in type(spark).__module__:
@@ -77,14 +79,20 @@ class SparkRunner:
         self._size = estimated_bytes(frame)
         self._is_small = cached and only_sums and self._size <= _SMALL
         self._is_large = cached and _SMALL < self._size < _UNKNOWN
-        self._frame, self._tasks = self._merged(frame, cached, may_merge)
+        self._frame, self._tasks = self._merged(frame, cached, may_merge, only_sums)
+        self._sends_little = sends_little
+        self._reduces_here = self._is_small or (sends_little and self._tasks <= _FEW_TASKS)
         self._least_tasks = self._tasks if cached and not self._is_small else 1
         self._reader, self._transport, self._columns = reader, transport, frame.columns
         self._row_entries = cache(partial(_stored_entries, frame, width))
 
-    def _merged(self, frame: DataFrame, cached: bool, may_merge: bool) -> tuple[DataFrame, int]:
+    def _merged(
+        self, frame: DataFrame, cached: bool, may_merge: bool, only_sums: bool
+    ) -> tuple[DataFrame, int]:
         """With its most tasks. A Python task is slow to start, so small partitions are merged."""
         tasks = max(_MIN_TASKS, 2 * self._cores)
+        if cached and only_sums and _is_one_machine(frame.sparkSession):
+            tasks = self._cores  # No rows move, and each further task would send its own sums.
         if self._is_small:
             tasks = min(self._cores, _FEW_TASKS, 1 + self._size // _LEAST_TASK_BYTES)
         elif not cached:  # Fewer tasks also slow the user's own last stage, so it must be small.
@@ -109,7 +117,7 @@ class SparkRunner:
             fan_in = _FAN_IN if levels else 0
             step = partial(_map, job, reader, self._least_tasks, fan_in)
             mapped = _map_partitions(frame, step, transport)
-            if self._is_small and (sent := fetch_at_once(mapped)) is not None:
+            if self._reduces_here and (sent := fetch_at_once(mapped)) is not None:
                 yield from _raised(_reduced(job, sent))
                 return
             for left in reversed(range(levels)):
@@ -117,6 +125,9 @@ class SparkRunner:
                 mapped = _map_partitions(_by_key(mapped), step, transport)
             shuffled = _by_key(mapped, min(job.slow_keys, self._cores))
             reduced = _map_partitions(shuffled, partial(_reduce, job), transport)
+            if self._sends_little and (sent := fetch_at_once(reduced)) is not None:
+                yield from _raised((key, v) for key, values in wire.decode(sent) for v in values)
+                return
             in_parallel = job.slow_keys > 1 or ("site" in self._columns and not job.is_sum)
             fetched = fetch(reduced, in_parallel)
             yield from _raised((key, result) for key, results in fetched for result in results)
@@ -134,9 +145,10 @@ def frame_runner(
     # With the penalties set, the partitions are the paper's machines, and its result is exact.
     may_merge = RoundSettings.of(settings).calibrated or not sharding_of(settings).in_place
     only_sums = not has_first_round(settings)
-    return SparkRunner(
-        frame, reader, settings.transport, width, classes, cached, may_merge, only_sums
-    )
+    is_longer = settings.given("screenSize", "refineSize", "refineSizeGrid")
+    sends_little = only_sums and sharding_of(settings).folds == 1 and not is_longer
+    about = settings.transport, width, classes, cached
+    return SparkRunner(frame, reader, *about, may_merge, only_sums, sends_little)
 
 
 def _raised(records: Records) -> Records:
@@ -157,6 +169,12 @@ def _cores(spark: SparkSession) -> int:
         return context.defaultParallelism
     # Connect has no context, but a range has a partition a core.
     return _partitions(spark.range(2**14))
+
+
+def _is_one_machine(spark: SparkSession) -> bool:
+    with suppress(PySparkException):  # Some platforms hide their settings.
+        return bool(re.fullmatch(r"local(\[.*\])?", spark.conf.get("spark.master", "") or ""))
+    return False
 
 
 def _partitions(frame: DataFrame) -> int:
