@@ -60,19 +60,21 @@ def parts_of_fit(fit: Fit, width: int) -> list[Part]:
     for name, estimate in zip(estimates.names[: _MOST_SITES + 1], estimates, strict=False):
         own, (means, gaps) = estimate.marginals, np.full((2, width), np.nan)
         if fit.view.transform.kind == "none":
-            means[made.columns] = _shown_means(own)
+            means[made.columns] = _shown_means(own, estimate.tails)
         parts.append(Part(name, own.rows, means, gaps))
     return parts
 
 
-def _shown_means(site: Marginals) -> np.ndarray:
-    """NaN where a mean would show a few rows: all of the site's, or those of a flag's one value."""
+def _shown_means(site: Marginals, kurtosis: np.ndarray) -> np.ndarray:
+    """NaN where a mean would show a few rows: the site's, a flag's, or the only ones not at 0."""
     means, rows = site.shares @ site.means, site.rows.sum()
     variances = site.variances + site.shares @ site.offsets**2
     # A gap that was filled with a share leaves a dummy nearly a flag.
     is_flag = np.isclose(variances, means * (1 - means), rtol=0.2, atol=0)
-    behind = np.where(is_flag, np.minimum(means, 1 - means) * rows, rows).round()
-    return np.where(is_small(behind) | is_small(round(site.size)), np.nan, means)
+    # Either share is 1 / rows if one row alone is not 0. Centred or heavy tails lower only one.
+    share = np.maximum(means**2 / (variances + means**2).clip(min=1e-300), 1 / kurtosis)
+    behind = np.where(is_flag, np.minimum(means, 1 - means), share * (variances > 0)) * rows
+    return np.where(is_small(behind.round()) | is_small(round(site.size)), np.nan, means)
 
 
 def evaluation_cells(rows: Sequence[dict[str, Any]]) -> list[list[str]]:
@@ -109,6 +111,7 @@ def folds_text(record: Any) -> str:
     if record.periods:
         return " on later rows than were fitted"
     sites, groups = {shard["shard"] for shard in record.shards}, {*(record.groupErrors or ())}
-    if record.foldsAreSites or (record.path or {}).get("testedOn") == "sites" or sites == groups:
+    are_sites = record.foldsAreSites or (record.cohort and groups and groups <= sites)
+    if are_sites or (record.path or {}).get("testedOn") == "sites" or sites == groups:
         return " that leaves whole sites out"
     return " within sites, which says little of a new site" if record.cohort else ""

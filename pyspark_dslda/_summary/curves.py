@@ -10,6 +10,7 @@ from pyspark_dslda._inference.contrasts import reported_contrasts
 from pyspark_dslda._messages import Message
 from pyspark_dslda._model.additive import AdditiveModel
 from pyspark_dslda._model.terms import PiecewiseLinear, Steps
+from pyspark_dslda._settings.small_counts import MIN_ROWS, is_small
 from pyspark_dslda.core._classifier.linear_model import LinearModel
 from pyspark_dslda.core._moments.transform import TERMS
 from pyspark_dslda.core._ways.result import Fit
@@ -44,7 +45,8 @@ def describe_curves(fit: Fit, classes: int) -> dict[str, Any] | None:
     lines = TERMS * np.unique(fit.sources)
     rows = fit.selection.sample.weighted().columns(fit.selection.columns.searchsorted(lines))
     values = rows.dense() + (at_zero := fit.view.narrowed(lines).transform.at_zero)
-    histograms = [np.histogram(each, _BINS, weights=rows.weights) for each in values.T]
+    copies = fit.selection.sample.rows()[1]
+    histograms = [_histogram(each, rows.weights, copies) for each in values.T]
     slopes = np.pad(_slopes(fit), ((0, classes - len(fit.model.intercepts)), (0, 0)))
     contrasts = reported_contrasts(classes)
     slopes, intercepts = contrasts @ slopes, contrasts @ fit.model.padded(classes).intercepts
@@ -52,8 +54,19 @@ def describe_curves(fit: Fit, classes: int) -> dict[str, Any] | None:
         "slopes": slopes.tolist(),
         "intercepts": (intercepts - slopes @ at_zero).tolist(),
         "ranges": [[float(edges[0]), float(edges[-1])] for _, edges in histograms],
-        "shares": [(counts / counts.sum()).round(4).tolist() for counts, _ in histograms],
+        "shares": [shares.round(4).tolist() for shares, _ in histograms],
     }
+
+
+def _histogram(values: np.ndarray, weights: np.ndarray, copies: np.ndarray) -> tuple[Any, Any]:
+    """It is saved, so neither an end nor a bar is that of a few rows. A flag keeps its 0 and 1."""
+    ranked = np.sort(np.repeat(values, np.ceil(copies).clip(max=MIN_ROWS).astype(int)))
+    ends, inner = ranked[[0, -1]], ranked.take([MIN_ROWS - 1, len(ranked) - MIN_ROWS], mode="clip")
+    digits = 1 - int(np.floor(np.log10(np.ptp(inner) or 1)))
+    span = np.sort(np.where((ends == inner) | np.isin(ends, (0, 1)), ends, inner.round(digits)))
+    counts, edges = np.histogram(values := values.clip(*span), _BINS, tuple(span), weights=weights)
+    is_few = is_small(np.histogram(values, edges, weights=copies)[0])
+    return np.where(is_few, 0, counts) / counts.sum(), edges
 
 
 def _slopes(fit: Fit) -> np.ndarray:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from pyspark_dslda._inference.refit import MOST_LOGISTIC, TOO_FEW, ListRefit, ha
 from pyspark_dslda._messages import Message, option
 from pyspark_dslda._settings.features import Features
 from pyspark_dslda._settings.settings import Settings
+from pyspark_dslda._settings.small_counts import is_small
 from pyspark_dslda._settings.ways import names_the_papers_round
 from pyspark_dslda._summary.cohort import cohort_of, parts_of_fit
 from pyspark_dslda._summary.curves import by_column, describe_curves
@@ -232,11 +234,15 @@ def _path(fit: Fit, features: Features) -> dict[str, Any] | None:
 
 
 def _group_errors(fit: Fit) -> dict[str, float] | None:
-    """Where each group was a fold: its error under the model of the others."""
+    """Where each group was a fold: its error under the model of the others, unless it is tiny."""
     groups, sums = fit.view.sharding.fold_names, fit.fold_sums
     if sums is None or len(groups) != len(sums):
         return None
-    return dict(zip(groups, (sums[:, ERROR] / sums[:, WEIGHT]).tolist(), strict=True))
+    rows = sums[:, WEIGHT]
+    if fit.selection and len(parts := fit.selection.parts) == len(groups):  # They know the counts.
+        rows = np.array([part.marginals.rows.sum() for part in parts])
+    errors = zip(groups, (sums[:, ERROR] / sums[:, WEIGHT]).tolist(), strict=True)
+    return dict(compress(errors, ~is_small(rows.round())))
 
 
 def _refit(

@@ -44,7 +44,10 @@ def found_in(*sources):
 
 @pytest.mark.parametrize(
     "flags",
-    [[], ["--transform=normal"], ["--transform=curves"], ["--site=ward"], ["--transform=none"]],
+    [
+        *([], ["--transform=normal"], ["--transform=curves"], ["--transform=none"]),
+        *(["--site=ward"], ["--transform=curves", "--force=dose"]),
+    ],
 )
 def test_nothing_that_is_written_holds_a_marked_value(cli, tmp_path, flags):
     marked(len(str(flags))).to_csv(table := tmp_path / "t.csv", index=False)
@@ -58,6 +61,38 @@ def test_nothing_that_is_written_holds_a_marked_value(cli, tmp_path, flags):
     assert found_in(out, json.dumps(said)) == []
     notes = cli.json("evaluate", table, "--model", out / "m")["notes"]
     assert "'kin'" not in str(notes)
+
+
+def test_a_histogram_has_no_end_or_bar_of_a_few_rows(cli, tmp_path):
+    marked(0).assign(dose=np.r_[-70.5, 12.5, 91.5, 40, 40, 40, [0, 1, 2] * 78]).to_csv(
+        table := tmp_path / "t.csv", index=False
+    )
+    flags = "--label=ill", "--features=dose", "--force=dose", "--transform=curves"
+    cli.json("train", table, *flags, "--model", tmp_path / "m")
+    saved = json.loads((tmp_path / "m/metadata/part-00000").read_text())["model"]["summary"]
+    assert saved["curves"]["ranges"] == [[0, 40]]
+    assert [round(240 * each) for each in saved["curves"]["shares"][0] if each] == [157, 78, 4]
+
+
+@pytest.mark.parametrize("weight", [1, 50])
+def test_a_group_of_two_rows_is_not_named_or_scored(cli, tmp_path, weight):
+    rows = marked(0).assign(ward=["Lapland"] * 2 + [*"abcdefg"] * 34, weight=1)
+    rows.loc[:1, "weight"] = weight
+    rows.to_csv(table := tmp_path / "t.csv", index=False)
+    flags = "--label=ill", "--features=dose", "--group=ward", "--weight=weight"
+    said = cli.json("train", table, *flags, "--model", tmp_path / "out" / "m")
+    assert [*said["groupErrors"]] == [*"abcdefg"] and found_in(tmp_path / "out") == []
+
+
+def test_a_site_shows_no_mean_that_is_one_row_s_value_over_its_rows(cli, tmp_path):
+    rows = marked(0).assign(ward=[*"aabb"] * 60, cost=0.0)
+    rows.loc[[0, 2, 3, 6, 7, 10, 11], "cost"] = 4.32109, 30, 20, 30, 20, 10, 10
+    rows.to_csv(table := tmp_path / "t.csv", index=False)
+    flags = "--label=ill", "--features=cost,dose", "--site=ward"
+    cohort = cli.json("train", table, *flags, "--model", tmp_path / "m")["cohort"]
+    means = pd.DataFrame([each["means"] for each in cohort["sites"]], columns=cohort["features"])
+    np.testing.assert_allclose(means["cost"], [np.nan, 1])
+    np.testing.assert_allclose(means["dose"], rows.groupby("ward")["dose"].mean())
 
 
 def test_a_model_in_memory_names_every_level_and_its_copies_do_not(tmp_path):
