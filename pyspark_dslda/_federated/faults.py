@@ -26,7 +26,7 @@ _ALIKE = 4.0  # a ratio of variances
 # ratio is enough if the mean has about the same one, and lies so many spreads away.
 _OTHER_UNITS, _SURE, _WITH_MEAN, _FAR = 6.0, 4.0, 1.6, 2.0
 
-_TEXTS = {
+FAULTS = {
     "site_units": "Site {site!r} seems to have other units than {others}, by the spread of "
     "{names}. If so, convert its values, and have it summarize again.",
     "site_flag": "Site {site!r} seems to have {names} the wrong way round: how common it is, and "
@@ -57,7 +57,7 @@ def faults_of(sites: Profiles, features: Features, classes: list[str]) -> list[s
 
     def note(code: str, site: int, peers: int = len(sites.names) - 1, **fields: Any) -> None:
         others = "the other sites" if peers > 1 else "the other site, which may be the one at fault"
-        notes.append(Message(_TEXTS[code], code, site=sites.names[site], others=others, **fields))
+        notes.append(Message(FAULTS[code], code, site=sites.names[site], others=others, **fields))
 
     for site, ratios in enumerate(_in_other_units(sites)):
         if len(found := np.flatnonzero(ratios)):

@@ -19,8 +19,12 @@ def odds_table(
 ) -> pd.DataFrame:
     """`rows` are those of `coefficientTable` for the selected features."""
     if record.refit:
-        return refit_table(model, record, record.refit, level)
-    return _table(model, record, *_without_refit(model, record, rows))
+        table = refit_table(model, record, record.refit, level)
+    else:
+        table = _table(model, record, *_without_refit(model, record, rows))
+    return (
+        table if record.intervalsHold else table.assign(lower=np.nan, upper=np.nan, pValue=np.nan)
+    )
 
 
 def critical_value(refit: dict[str, Any], level: float) -> float:
@@ -83,7 +87,7 @@ def _without_refit(
     if len(logs) > 1:
         present = np.flatnonzero(record.classRows)
         logs = logs[present[1:]] - logs[present[0]]
-    if len(record.classRows) > 2 or not record.intervalsHold:
+    if len(record.classRows) > 2:
         rest = [np.full(logs.shape, np.nan) for _ in rest]
     # Normal scores give each dummy a unit of its own, and the ratios are then for one of those.
     is_plain = record.featureTransform != "normal"

@@ -165,10 +165,10 @@ class Summary:
     def oddsRatioTable(self, level: float = 0.95) -> pd.DataFrame:
         """A row a selected feature: its `oddsRatio` for one unit, or against its `reference` level.
 
-        After the path they are the refit's, with `lower`, `upper` and `pValue`. Otherwise they are
-        the model's own, with the debiased intervals where those hold. With more than two classes
-        they are of each `label` against the first. A curved column has no row: see the model's
-        `curveTable()`.
+        After the path they are the refit's. Otherwise they are the model's own, with the debiased
+        intervals. `lower`, `upper` and `pValue` are given only if `intervalsHold`. With more than
+        two classes they are of each `label` against the first. A curved column has no row: see the
+        model's `curveTable()`.
         """
         is_used = np.tile(np.isin(self._kept, self._model.selected), len(self._coefficients))
         return odds_table(self._model, self._record, self._kept_table(level)[is_used], level)

@@ -8,6 +8,7 @@ from typing import Any
 from pyspark_dslda._cells.names import listing
 from pyspark_dslda._federated.documents import SiteEvaluation
 from pyspark_dslda._federated.evaluation import evaluation_table, model_id
+from pyspark_dslda._federated.faults import FAULTS
 from pyspark_dslda._federated.odds import pooled_odds
 from pyspark_dslda._federated.plan import Plan
 from pyspark_dslda._io.formats.engine import Engine
@@ -21,6 +22,8 @@ from pyspark_dslda.cli._results import Result
 
 _NOTES = {
     "site_excluded": "Site {site!r} was left out of the model, and so its evaluation is too.",
+    "site_absent": "These results lack site {site!r}, as no evaluation of it was given.",
+    "site_counts": "{fault} Its rows count in full here, unless you leave its file out.",
     "site_lacks_odds": "The odds ratios lack site {site!r}, which has one class, or too few rows "
     "for a covariance of the list.",
     "site_shares_intercept": "The odds ratios do not allow for the sites' own shares of the "
@@ -62,6 +65,7 @@ def combine_evaluations(
     fields["next"] = args.next if odds.again else None
     lines = site_lines(rows, model.labels.classes)
     notes += [note for each in evaluations for note in _notes(each, bool(odds.refit))]
+    notes += _left_to_doubt(model, {each.site for each in evaluations})
     again = "Intervals for the odds ratios need another evaluation, of the same rows."
     if odds.refit:
         table = refit_table(model, model.record, odds.refit)
@@ -85,6 +89,17 @@ def combine_evaluations(
         save(storage, model, args.model, overwrite=True)
         lines += ["", f"{args.model} now holds these results, for `dslda report`."]
     return Result(fields, lines, notes)
+
+
+def _left_to_doubt(model: FittedModel, evaluated: set[str]) -> Iterator[str]:
+    """The median does not protect these results, and "all sites" may be only some."""
+    for note in model.record.notes:
+        if isinstance(note, Message) and note.code in FAULTS and note.fields["site"] in evaluated:
+            yield Message(_NOTES["site_counts"], "site_counts", fault=note)
+    cohort = model.record.cohort or {}
+    absent = {each["site"] for each in cohort.get("sites", ())} - {*cohort.get("excluded", ())}
+    for site in sorted(absent - evaluated):
+        yield Message(_NOTES["site_absent"], "site_absent", site=site)
 
 
 def _notes(evaluation: SiteEvaluation, has_odds: bool) -> Iterator[str]:

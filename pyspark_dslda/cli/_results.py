@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyspark_dslda._cells.schema import Labels
-from pyspark_dslda._messages import code_of
+from pyspark_dslda._messages import code_of, worded
 from pyspark_dslda._summary.fitted_model import FittedModel
 from pyspark_dslda._summary.record import ON_P_VALUES, is_rare
 from pyspark_dslda._summary.scorecard import card_cells
@@ -15,6 +15,7 @@ from pyspark_dslda._summary.summary import WAYS
 from pyspark_dslda._summary.validation import period_cells
 from pyspark_dslda.cli._evidence import odds_lines, records, validation_lines
 from pyspark_dslda.cli._layout import table
+from pyspark_dslda.cli._wording import COMMAND_LINE
 
 _SHOWN_FEATURES = 50
 _SHOWN_SHARDS = 20
@@ -92,6 +93,8 @@ def training_result(
         lines.append(f"{kind.capitalize()} error: {error:.4f} on the {whose}")
     # No p-value is printed that does not hold, so no warning of them is needed.
     own = [note for note in summary.notes if code_of(note) != ON_P_VALUES]
+    if not summary.intervalsHold and (why := [n for n in summary.notes if n not in own]):
+        fields["aboutIntervals"] = worded(why[-1], COMMAND_LINE)  # Its own points to those notes.
     return Result(fields, [*lines, f"Saved the model to {path}"], [*notes, *own])
 
 

@@ -372,6 +372,50 @@ def test_a_site_that_the_median_left_out_stays_out(cli, table, tmp_path):
     assert "'d' was left out of the model" in str(result["notes"])
 
 
+def evaluated(cli, table, folder, tables, *flags):
+    """The result of a study in its rounds, and the sites' evaluations of its model."""
+    plan, model, files = folder / "plan0.json", folder / "m", []
+    cli.json("plan", table, "--label=outcome", *flags, "--output", plan)
+
+    def respond(step, *more):
+        (folder / step).mkdir()
+        calls = [summarize(cli, plan, folder / step, *each) for each in tables.items()]
+        return [cli.json(*command, *more) and output for command, output in calls]
+
+    for number in "12":
+        files += respond(number)
+        later = folder / f"plan{number}.json"
+        if (made := cli.json("combine", *files, "--plan", plan, "--model", model, "--next", later))[
+            "done"
+        ]:
+            break
+        plan = later
+    return made, respond("test", "--model", model), ["--plan", plan, "--model", model]
+
+
+def test_json_has_no_interval_that_does_not_hold_and_says_why(cli, table, tmp_path):
+    tables = {name: [HEADER, *patients(400, seed)] for seed, name in enumerate("abc")}
+    rng = np.random.default_rng(0)
+    for row in (row for rows in tables.values() for row in rows[1:]):
+        row[1] = f"{rng.exponential(10):.1f}"
+    made = evaluated(cli, table, tmp_path, tables, "--features=age", "--force=age")[0]
+    (row,) = made["oddsRatios"]
+    assert row["oddsRatio"] and row["lower"] is row["upper"] is row["pValue"] is None
+    assert "far from Gaussian: age" in made["aboutIntervals"]
+
+
+def test_evaluations_name_a_doubtful_site_that_counts_and_a_site_that_is_absent(
+    cli, table, tmp_path
+):
+    tables = {name: [HEADER, *patients(200, seed)] for seed, name in enumerate("ab")}
+    for row in tables["b"][1:]:
+        row[1] += "00"
+    _, (a, b), rest = evaluated(cli, table, tmp_path, tables, "--param=aggregation=median")
+    both, one = (str(cli.json("combine", *files, *rest)["notes"]) for files in ([a, b], [a]))
+    assert "seems to have other units" in both and "count in full" in both and "lack" not in both
+    assert "These results lack site 'b'" in one
+
+
 def test_an_unknown_odds_ratio_comes_with_its_cause_and_remedy(cli, table, tmp_path):
     rows, plan, model = patients(300), tmp_path / "plan.json", tmp_path / "m"
     for row in [row for row in rows if row[4] == "Oslo" and row[5] == "ill"][2:]:
