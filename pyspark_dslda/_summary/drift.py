@@ -17,13 +17,14 @@ import pandas as pd
 
 from pyspark_dslda._cells.encoding import Feature, plain
 from pyspark_dslda._model.additive import AdditiveModel
+from pyspark_dslda._settings.small_counts import MIN_ROWS, is_small
+from pyspark_dslda.core._fitting.quantiles import blurred
 from pyspark_dslda.core._moments.transform import Transform
 from pyspark_dslda.core._ways.result import Fit
 
 SCORE = "(score)"
 STABLE, SHIFTED = 0.1, 0.25  # the usual limits of an index
 _BINS = 10
-_LEAST_ROWS = 3  # in a saved bin, as in any table that a site sends
 _FLOOR = 0.001  # of a bin's share, so that an empty one counts alike at any number of rows
 _LEAST_SHARE = 0.01  # Rarer levels share a bin, or their noise would add up.
 SAMPLE_ROWS = 30_000  # at most, for the bins. A sample of n rows adds about 9 / n to an index.
@@ -40,16 +41,19 @@ class Bins:
     @classmethod
     def of(cls, values: np.ndarray, levels: int | None = None) -> Bins:
         """A number's deciles, or a category's `levels`. The last bin takes whatever is rare."""
-        distinct, counts = np.unique(values[~np.isnan(values)] + 0.0, return_counts=True)
+        ranked = np.sort(values[~np.isnan(values)]) + 0.0
         if levels is None:
+            # An edge lies halfway between two values, so neither may be that of a few rows.
+            shown = blurred(ranked, np.ones(len(ranked)), MIN_ROWS)
+            shown, counts = np.unique(shown, return_counts=True)
             after = _decile_ends(counts)
-            edges = np.array([*map(_round_between, distinct[after], distinct[after + 1])])
+            edges = np.array([*map(_round_between, shown[after], shown[after + 1])])
         else:
             edges = np.arange(levels) - 0.5
-        counts = np.bincount(edges.searchsorted(distinct, "right"), counts, len(edges) + 1)
+        counts = np.bincount(edges.searchsorted(ranked, "right"), minlength=len(edges) + 1)
         counts = np.append(counts, (total := len(values)) - counts.sum()).astype(int)
-        is_own = counts >= max(_LEAST_ROWS, _LEAST_SHARE * total)
-        if 0 < counts[~is_own].sum() < _LEAST_ROWS:
+        is_own = counts >= max(MIN_ROWS, _LEAST_SHARE * total)
+        if is_small(counts[~is_own].sum()):
             is_own[np.where(is_own, counts, total + 1).argmin()] = False
         members = np.where(is_own, is_own.cumsum() - 1, is_own.sum())
         rows = np.bincount(members, counts, is_own.sum() + 1).astype(int)

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from pyspark_dslda import LocalModel
+from pyspark_dslda._summary.drift import Bins
 from pyspark_dslda.report import render_report
 from pyspark_dslda.sklearn import SparseLDA
 
@@ -121,3 +122,25 @@ def test_an_old_folder_loses_its_rare_levels_when_it_is_saved_again(tmp_path):
     rows = pd.DataFrame({"dose": 1.0, "city": ["Bern", "Oslo", "Rome", "Lapland", "Paris"]})
     then, now = (each.predict_proba(rows)[:, 1] for each in (old, LocalModel.load(tmp_path / "m")))
     assert then[3] == then[0] != then[4] and now.tolist() == then[[0, 1, 2, 4, 4]].tolist()
+
+
+@pytest.mark.parametrize("lone", [[4.32109], [4.32109, 4.32109], [4.32109, 6.125, 9.87654]])
+def test_a_tiny_site_gives_no_knot_of_its_own(cli, tmp_path, lone):
+    rows = marked(0)[10:].reset_index(drop=True)
+    rows.loc[: len(lone) - 1, "dose"], rows.loc[: len(lone) - 1, "ward"] = (
+        lone,
+        [*"xyz"][: len(lone)],
+    )
+    rows.to_csv(table := tmp_path / "t.csv", index=False)
+    flags = "--label=ill", "--features=dose", "--site=ward", "--transform=normal"
+    cli.json("train", table, *flags, "--model", tmp_path / "out" / "m")
+    assert found_in(tmp_path / "out") == []
+    top = LocalModel.load(tmp_path / "out" / "m")._described().terms[0].knots[-1]
+    assert top == pytest.approx(np.mean(lone)) if len(lone) == 3 else top < 4
+
+
+@pytest.mark.parametrize(
+    ("values", "edges"), [([7.7177], []), ([7.7177, 9], []), ([7.7177, 9, 19.5], [6.0])]
+)
+def test_no_edge_for_monitoring_rests_on_a_few_rows(values, edges):
+    assert Bins.of(np.r_[np.zeros(300), values]).edges == edges

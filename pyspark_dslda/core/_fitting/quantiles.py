@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyspark_dslda._settings.small_counts import MIN_ROWS
-from pyspark_dslda.core._moments.marginals import Marginals
+from pyspark_dslda._settings.small_counts import MIN_ROWS, is_small
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._moments.transform import Transform
@@ -23,11 +22,11 @@ _SLICES, _SLICE_ROWS = 48, 5  # more slices than knots, and enough rows in each 
 
 @dataclass
 class Slices:
-    """Each feature's values at one site, at evenly spaced ranks. None is that of a few rows."""
+    """Each feature's values at one site, at evenly spaced ranks. A tiny site has only means."""
 
     means: np.ndarray  # (slices, d)
     weights: np.ndarray  # (slices, d)
-    marginals: Marginals | None = None
+    rows: int = MIN_ROWS  # A site that sends a file has applied its own limit.
 
 
 def learn_transform(view: View, kind: str) -> Transform:
@@ -39,6 +38,10 @@ def learn_transform(view: View, kind: str) -> Transform:
         return Transform.normal_scores(rows.dense(), np.tile(rows.weights[:, None], rows.d))
     sites = [slices for _, slices in sorted(view.run(QuantilePass(view.sharding)))]
     view.check_classes()
+    tiny, sites = [s for s in sites if is_small(s.rows)], [s for s in sites if not is_small(s.rows)]
+    if (copies := np.array([s.rows for s in tiny])).sum() >= MIN_ROWS or not sites:  # as one site
+        weights = np.array([s.weights[:, 0].sum() for s in tiny])
+        sites.append(_slices(np.array([s.means[0] for s in tiny]), weights, copies, MIN_ROWS))
     return Transform.normal_scores(
         np.vstack([site.means for site in sites]), np.vstack([site.weights for site in sites])
     )
@@ -60,7 +63,7 @@ def knot_sample(view: View, straight: Collection[object] = ()) -> Rows:
     for column in compress(columns, (j not in straight for j in features)):
         ranked = column[order := np.argsort(column, kind="stable")]
         is_plain = (ranked == 0) | (ranked == 1)  # These show nobody, and a rare flag needs them.
-        column[order] = _blurred(ranked, copies[order] + MIN_ROWS * is_plain, MIN_ROWS)
+        column[order] = blurred(ranked, copies[order] + MIN_ROWS * is_plain, MIN_ROWS)
     return replace(rows, x=columns.T)
 
 
@@ -92,12 +95,12 @@ def _slices(x: np.ndarray, weights: np.ndarray, copies: np.ndarray, least: int) 
     values = np.empty((count, x.shape[1]))
     for j, column in enumerate(x.T):
         order = np.argsort(column, kind="stable")
-        blurred = _blurred(column[order], copies[order], least)
-        values[:, j] = blurred[weights[order].cumsum().searchsorted(levels)]
-    return Slices(values, np.full(values.shape, weights.sum() / count))
+        ranked = blurred(column[order], copies[order], least)
+        values[:, j] = ranked[weights[order].cumsum().searchsorted(levels)]
+    return Slices(values, np.full(values.shape, weights.sum() / count), int(copies.sum()))
 
 
-def _blurred(ranked: np.ndarray, copies: np.ndarray, least: int) -> np.ndarray:
+def blurred(ranked: np.ndarray, copies: np.ndarray, least: int) -> np.ndarray:
     """Microaggregation (Defays and Nanopoulos, 1993) of the values that under `least` rows share.
 
     Each becomes the mean of a run of such values. If they are too few for one, each becomes the
