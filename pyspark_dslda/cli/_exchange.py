@@ -35,4 +35,7 @@ def study_model(engine: Engine, args: Namespace, plan: Plan) -> FittedModel:
 
 
 def output(storage: Storage, path: str, args: Namespace, *inputs: str | None) -> Output:
+    model = getattr(args, "model", None)  # It may not exist yet.
+    if model and f"{storage.resolved(path)}/".startswith(f"{storage.resolved(model)}/"):
+        raise ValueError(f"{path} is in {model}, which may hold only a model; choose another path")
     return Output(storage, path, Kind("output"), args.overwrite, inputs)

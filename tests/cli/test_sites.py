@@ -458,3 +458,13 @@ def test_a_rare_class_is_led_by_a_measure_that_moves(cli, tmp_path):
     for flags in ([], ["--holdout=0.3"], ["--partitions=2"]):
         out = cli.run(*train, *flags, "--model", tmp_path / "m", "--overwrite")[1]
         assert out.index("area under ROC") < out.index(" error:")
+
+
+def test_no_file_is_written_into_the_folder_of_the_model(cli, table, tmp_path):
+    plan, model = tmp_path / "p.json", tmp_path / "m"
+    cli.json("plan", table, "--label=outcome", "--refine", "--output", plan)
+    command, sent = summarize(cli, plan, tmp_path, "a", [HEADER, *patients()])
+    cli.json(*command)
+    combine = "combine", sent, "--plan", plan, "--model", model, "--next"
+    assert "may hold only a model" in cli.error(*combine, model / "x.json")
+    assert not model.exists() and cli.json(*combine, tmp_path / "m.json")["round"] == 2
