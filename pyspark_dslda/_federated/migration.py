@@ -43,6 +43,7 @@ def as_begun(roster: Roster, settings: Settings) -> tuple[Roster, Settings]:
     summaries = map(_with_sketch, roster)
     roster = _Version1Roster(summaries, settings) if versions == {1} else Roster(summaries)
     roster.has_model = all(each.origin for each in roster)
+    roster.terms = replace(roster.terms, is_old=all(each.origin for each in roster.first))
     if max(versions) <= 2 and roster.first[0].step == "screening":
         # If only the width spoke for the path, it followed a screening in version 2, but not in 1.
         unscreened = replace(settings, screenSize=None)

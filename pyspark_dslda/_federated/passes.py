@@ -99,6 +99,7 @@ class Query:
     def of(cls, job: Pass, view: View) -> "Query":
         transform = view.transform
         query = cls("", to_json(view.features), transform.kind, transform.knots, transform.scores)
+        query = replace(query, excluded=sorted(view.excluded))
         if isinstance(job, QuantilePass):
             return replace(query, step="quantiles")
         if isinstance(job, EstimatePass):
@@ -106,7 +107,7 @@ class Query:
             query = replace(query, step="estimate", standardize=job.grid[0].standardize)
             return replace(query, fits=fits, chooses=chooses)
         assert isinstance(job, MomentsPass | ScreeningPass)
-        query = replace(query, step="screening", excluded=sorted(job.excluded))
+        query = replace(query, step="screening")
         if isinstance(job, MomentsPass):
             return replace(query, step="moments", candidates=job.columns, order=job.order)
         if not job.model:
@@ -115,17 +116,16 @@ class Query:
         return replace(query, selected=selected, coefficients=coefficients, centres=job.centres)
 
     def job(self, solver: str) -> Pass:
-        excluded = frozenset(self.excluded)
         if self.step == "estimate":
             return EstimatePass(BY_SITE, offer_alternatives, self._rounds(solver))
         if self.step == "moments":
-            return MomentsPass(BY_SITE, self.candidates, excluded)
+            return MomentsPass(BY_SITE, self.candidates)
         if self.step == "quantiles":
             return QuantilePass(BY_SITE)
         if self.coefficients is None:
-            return ScreeningPass(BY_SITE, excluded=excluded)
+            return ScreeningPass(BY_SITE)
         model = LinearModel(np.array(self.selected, int), self.coefficients, np.zeros(0))
-        return ScreeningPass(BY_SITE, model, self.centres, excluded)
+        return ScreeningPass(BY_SITE, model, self.centres, bool(self.excluded))
 
     def view(self, whole: View) -> View:
         features = None if self.features is None else np.array(self.features, int)

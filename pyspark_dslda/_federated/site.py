@@ -69,7 +69,7 @@ class Site:
             view = query.view(self._without(withheld))
         if isinstance(job, QuantilePass):
             job.least = max(job.least, self.min_rows)
-        found = [each for _, each in view.run(job)]
+        found = [each for _, each in replace(view, excluded=frozenset(query.excluded)).run(job)]
         if view.scans[0].class_rows != self.whole.scans[0].class_rows:
             raise ValueError("The input changed between scans. Summarize a fixed copy of it.")
         return self._sent(found[0], request, view) if found else None, withheld.tolist()

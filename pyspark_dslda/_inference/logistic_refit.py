@@ -31,7 +31,6 @@ class _Reader:
     """What a worker makes of the list's columns."""
 
     sharding: Sharding
-    excluded: frozenset[str]
     coding: ReferenceCoding
     unit: float  # of the weights, so that their squares do not overflow
     by_group: bool
@@ -42,7 +41,7 @@ class _Reader:
 
     def sums(self, points: Mapping[str, Point], partition: Partition) -> Records:
         """Each site's `Likelihood` at its point, and each class's sum of the features."""
-        for batch in self.sharding.outside(self.excluded, partition):
+        for batch in partition.batches:
             names, site_of = [EVERY_SITE], np.zeros(len(batch.rows), int)
             if EVERY_SITE not in points:
                 names, site_of, _ = self.sharding.assign(batch, partition)
@@ -69,7 +68,7 @@ class LogisticRefit:
         # With no shards or folds to deal, no row is hashed, so only the list's columns are read.
         self._view = view if sites or fit.excluded else view.dealt(Sharding(0))
         unit = marginals.weights.sum() / marginals.rows.sum()
-        self._reader = _Reader(view.sharding, fit.excluded, coding, unit, by_group)
+        self._reader = _Reader(view.sharding, coding, unit, by_group)
         self._marginals, self._sites = marginals, sites or {EVERY_SITE: marginals}
         self._sample, self._is_complete = None, fit.has_all_rows and not sites
         if (sample := fit.selection.sample) and not sites:  # A sample knows no sites.

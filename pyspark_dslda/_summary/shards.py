@@ -29,7 +29,10 @@ def shard_table(fit: Fit) -> ShardTable:
     is_alone, table = len(estimates) == 1 and not made.shards.sharding.by_site, []
     for at, (name, estimate) in enumerate(zip(estimates.names, estimates, strict=True)):
         row = _row("all rows" if is_alone else name, estimate.marginals)
-        row |= {"distance": float(distances[at]), "outlier": bool(outliers[at])}
+        row |= {
+            "distance": float(distances[at]),
+            "outlier": bool(outliers[at] | average.excluded[at]),
+        }
         if direction := estimate.directions.get(average.penalties):
             lam, precision_lam = (
                 None if np.isnan(each) else float(each) for each in direction.lams
@@ -108,14 +111,14 @@ def shard_warnings(fit: Fit, table: ShardTable, features: Features) -> Iterator[
     if (empty := (sharding.count or 0) - len(table)) > 0:
         text = "{count} shards got no rows. Lower {@numPartitions}."
         yield Message(text, code="empty_shards", count=empty)
-    if excluded := sorted(made.excluded):
+    if excluded := sorted(fit.excluded):
         yield Message(
             "These shards lie far from the rest, and are left out of the means and the second "
             "round: {names}. Check their labels and units.",
             code="excluded_shards",
             names=some(excluded),
         )
-    if made.settings.robust and len(table) < 3:
+    if made.settings.robust and len({*made.shards.estimates.names, *excluded}) < 3:
         yield Message(
             "A median of fewer than 3 shards resists nothing. {remedy}.",
             code="few_for_median",

@@ -113,18 +113,22 @@ def test_a_reversed_flag_stops_a_study_unless_only_its_share_speaks_for_that(eff
         lda.combine(first)
 
 
-def test_a_site_that_the_median_left_out_is_sent_no_check_of_the_screening():
+@pytest.mark.parametrize("params", [{}, {"featureTransform": "normal", "refine": True}])
+def test_a_site_that_the_median_left_out_is_asked_nothing_more(params):
     x, y, sites, _ = cohort([300, 300, 300, 300], 0, base=0)
     rows = np.c_[x, gaussian(1200, 20)[0][::-1]], np.where(sites == "d", 1 - y, y), sites
-    lda, sent, asked = DistributedSparseLDA(aggregation="median", screenSize=8), [], None
+    lda, sent, asked = DistributedSparseLDA(aggregation="median", screenSize=8, **params), [], None
     for _ in range(2):
         sent += [summary(lda, rows, site, asked) for site in "abcd"]
         asked = lda.nextRequest(sent)
-    assert (asked.query.step, asked.sites) == ("screening", ["a", "b", "c"])
     while asked:
+        assert asked.sites == ["a", "b", "c"]
         sent += [summary(lda, rows, site, asked) for site in asked.sites]
         asked = lda.nextRequest(sent)
-    assert_same_model(lda.combine(sent), pooled(lda, rows), 1e-6)
+    later = {each.step for each in sent if each.round > 2}
+    assert later == {"screening", "estimate", "moments", *["quantiles"] * bool(params)}
+    assert_same_model(model := lda.combine(sent), pooled(lda, rows), 1e-6)
+    assert model._fitted.record.cohort["excluded"] == ["d"]
 
 
 def test_a_fault_in_files_of_an_earlier_release_stops_only_a_study_that_is_not_finished():

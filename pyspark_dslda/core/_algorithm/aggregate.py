@@ -58,7 +58,11 @@ class Consensus:
 
 
 def aggregate(
-    estimates: Sequence[LocalEstimate], penalties: Penalties, robust: bool, weighted: bool = False
+    estimates: Sequence[LocalEstimate],
+    penalties: Penalties,
+    robust: bool,
+    weighted: bool = False,
+    suspects: Sequence[int] = (),  # shards that the median is to leave out, however near they lie
 ) -> Consensus:
     """The average inside (3.5), by size or `weighted` by precision; or, if `robust`, the median."""
     marginals = Marginals.total(estimate.marginals for estimate in estimates)
@@ -72,6 +76,7 @@ def aggregate(
 
         median = median_of(estimates, table, among=used, free_shift=True)
         excluded = site_distances(estimates, median)[1]
+        excluded[[*suspects]] = True
         with suppress(UnusableShards):  # Outliers stay if the other shards lack a class or a link.
             rest = (estimate.marginals for estimate in compress(estimates, ~excluded))
             if not excluded.all() and np.array_equal(

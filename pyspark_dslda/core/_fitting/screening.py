@@ -23,7 +23,7 @@ from pyspark_dslda.core._fitting.violations import ScreeningPass, ScreeningSums,
 from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._path.settings import PathSettings
 from pyspark_dslda.core._path.shortlist import reach, sure_features
-from pyspark_dslda.core._scans.sharding import Sharding, sharding_of
+from pyspark_dslda.core._scans.sharding import sharding_of
 from pyspark_dslda.core._scans.view import View
 from pyspark_dslda.core._ways.first_round import first_round
 from pyspark_dslda.core._ways.one_round import fit_one_round, offer_alternatives
@@ -91,10 +91,10 @@ def screen(
     view.check_classes()
     assert marginals
     if (given := view.terms.screened) is not None:
-        view = _pilot(view.narrowed(given), marginals, rounds).view
+        _pilot(view := view.narrowed(given), marginals, rounds)
         return view, Screening(given, marginals, given[:0], len(view.scans), False, size)
 
-    screening, sharding = _search(
+    screening, view = _search(
         view, marginals, size, rounds, checks_once=bool(paths) and not (size and rounds)
     )
     features = screening.features
@@ -104,7 +104,7 @@ def screen(
     for path in paths:  # It ranks the features again, so it is shown more than it will use.
         wanted = np.union1d(features, screening.violators)
         features = np.union1d(wanted, reach(screening.marginals, wanted, path))
-    return view.dealt(sharding).narrowed(features), screening
+    return view.narrowed(features), screening
 
 
 def _search(
@@ -113,7 +113,7 @@ def _search(
     size: int | None,
     rounds: Sequence[RoundSettings],
     checks_once: bool,
-) -> tuple[Screening, Sharding]:
+) -> tuple[Screening, View]:
     kept, scans_before, room = np.zeros(0, dtype=int), len(view.scans) - 1, size or _DEFAULT_SIZE
     # Where the path follows, the check need only find what the class means would not list.
     listed = sure_features(marginals) if checks_once and not size else kept
@@ -127,10 +127,11 @@ def _search(
     for _ in range(_MAX_FITS):
         kept = np.union1d(kept, found.features[:fresh])
         pilot = _pilot(view.narrowed(kept), marginals, rounds)
-        view, most = view.dealt(pilot.view.sharding), max(len(kept), 50)
+        rest, most = view.after(pilot.view), max(len(kept), 50)
+        view = rest if _stay_out(pilot, rounds) else view.dealt(rest.sharding)
         model = replace(pilot.model, features=pilot.selected)
         centres = pilot.marginals.means[:, pilot.model.features] @ model.coefficients.T
-        sums = _sum(view, ScreeningPass(view.sharding, model, centres, pilot.excluded))
+        sums = _sum(rest, ScreeningPass(view.sharding, model, centres, bool(rest.excluded)))
         sums.marginals = trusted = sums.marginals or marginals
         found = violations(sums, model, np.union1d(kept, listed), most)
         fresh = int(np.sum(found.p_values * found.tested <= _CHECK_LEVEL))
@@ -143,7 +144,16 @@ def _search(
             fresh = min(fresh, room - len(kept))
         if found.gains[:fresh].sum() < _WORTHWHILE_GAIN:
             break
-    return result, view.sharding
+    return result, view
+
+
+def _stay_out(pilot: Fit, rounds: Sequence[RoundSettings]) -> bool:
+    """Of the sites that it left out, if the others could do without them. Shards are dealt anew."""
+    made, view = pilot.round, pilot.view
+    if not made or not view.sharding.by_site or view.terms.is_old:
+        return False
+    is_spared = pilot.marginals.rows.sum() < made.shards.total.rows.sum()
+    return bool(is_spared) and all(each.robust for each in rounds)
 
 
 def _pilot(view: View, marginals: Marginals, rounds: Sequence[RoundSettings]) -> Fit:

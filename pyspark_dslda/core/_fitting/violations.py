@@ -49,24 +49,16 @@ class ScreeningPass(Pass):
     sharding: Sharding
     model: LinearModel | None = None  # on all d features
     centres: np.ndarray | None = None  # (K, K): row l has the mean of the scores in class l
-    excluded: frozenset[str] = frozenset()
+    recounts: bool = False  # The marginals of the first scan hold, unless shards are left out.
     description = "screening all the features"
     is_sum = True
 
-    @property
-    def sums_marginals(self) -> bool:
-        """Those of the first scan still hold, unless shards are left out."""
-        return self.model is None or bool(self.excluded)
-
     def map(self, partition: Partition) -> Records:
-        parts = map(
-            self._sums,
-            _joined(batch.rows for batch in self.sharding.outside(self.excluded, partition)),
-        )
+        parts = map(self._sums, _joined(batch.rows for batch in partition.batches))
         yield "sums", reduce(ScreeningSums.add, parts, ScreeningSums())
 
     def _sums(self, rows: Rows) -> ScreeningSums:
-        sums = ScreeningSums(marginals_of(rows) if self.sums_marginals else None)
+        sums = ScreeningSums(marginals_of(rows) if self.recounts or not self.model else None)
         if self.model and self.centres is not None:
             scores = rows.columns(self.model.features).x @ self.model.coefficients.T
             # These sum to zero within each class, so the rows need no centring.

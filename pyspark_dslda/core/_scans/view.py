@@ -32,6 +32,7 @@ class SiteTerms:
     most_candidates: int | None = None  # that any site will send the covariance of
     screened: np.ndarray | None = None  # the features that screening kept
     candidates: np.ndarray | None = None  # the path's shortlist, by their places among those
+    is_old: bool = False  # Earlier releases judged sites anew in each round, and only by distance.
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class View:
     runner: Runner | None
     sharding: Sharding
     without: int | None = None  # a fold that is left out
+    excluded: frozenset[str] = frozenset()  # shards that are left out, as the median distrusts them
     features: np.ndarray | None = None  # rising, in whole rows; None is all of them. See `TERMS`.
     transform: Transform = field(default_factory=Transform)  # of those features
     fences: Fences | None = None  # on whole rows
@@ -86,6 +88,10 @@ class View:
 
     def dealt(self, sharding: Sharding) -> "View":
         return replace(self, sharding=sharding)
+
+    def after(self, fitted: "View") -> "View":
+        """With the shards as a fit has left them: dealt, and less those that it excluded."""
+        return replace(self, sharding=fitted.sharding, excluded=fitted.excluded)
 
     def places(self, features: np.ndarray) -> np.ndarray:
         """Where these features of whole rows are among its own."""
@@ -229,7 +235,7 @@ class ViewedPass(Pass):
         view, columns, places = self.view, None, np.zeros(0, int)
         if view.sources is not None:
             columns, places = np.unique(view.sources, return_inverse=True)
-        for batch in partition.batches:
+        for batch in view.sharding.outside(view.excluded, partition):
             if view.sharding.is_random:
                 batch.rows.hashes()  # of the rows as they came, so that shards and folds stay put
             if view.without is not None:

@@ -40,13 +40,16 @@ class FirstRound:
     grid: Sequence[RoundSettings]
     estimates: Spool  # of `LocalEstimate`s, by shard
     total: Marginals
+    excluded: frozenset[str] = frozenset()  # since they sent it
 
     def __post_init__(self) -> None:
         self._average = cache(partial(aggregate, self.estimates))
         self.tests = cache(partial(PooledTests, self.estimates))  # of an average
 
     def average(self, settings: RoundSettings) -> Consensus:
-        return self._average(settings.penalties, settings.robust, settings.weighted)
+        names = self.estimates.names if settings.robust else ()
+        suspects = tuple(at for at, name in enumerate(names) if name in self.excluded)
+        return self._average(settings.penalties, settings.robust, settings.weighted, suspects)
 
 
 def first_round(view: View, worker: Worker, grid: Sequence[RoundSettings]) -> FirstRound:
@@ -55,7 +58,7 @@ def first_round(view: View, worker: Worker, grid: Sequence[RoundSettings]) -> Fi
     It takes none if an earlier round on this view had these settings in its grid.
     """
     if (earlier := view.memo.get((FirstRound, view.key))) and set(grid) <= set(earlier.grid):
-        return earlier
+        return replace(earlier, excluded=view.excluded) if view.excluded else earlier
     while True:
         first = _gather(view, EstimatePass(view.sharding, worker, grid))
         shards = (estimate.marginals for estimate in first.estimates)

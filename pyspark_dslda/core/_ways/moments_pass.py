@@ -29,7 +29,6 @@ class MomentsPass(Pass):
 
     sharding: Sharding
     columns: list[int] | None = None  # of the view; None is all of them
-    excluded: frozenset[str] = frozenset()  # shards whose rows are left out
     sample_size: int = 0  # of each fold
     site_folds: dict[str, str] = field(default_factory=dict)
     order: list[int] = field(default_factory=list)  # the columns by rank, for sites that send fewer
@@ -48,11 +47,9 @@ class MomentsPass(Pass):
                 folds = [self.site_folds.get(name, name) for name in names]
                 parts = sorted(set(folds))
                 part_of = np.searchsorted(parts, folds)[shard_of]
-            is_wanted = np.array([name not in self.excluded for name in names])[shard_of]
             rows = batch.rows if columns is None else batch.rows.columns(columns)
-            for at, some in split(rows, np.where(is_wanted, part_of, -1)):
-                if at >= 0:
-                    buffers.setdefault(PART + parts[at], self.buffer(rows.d)).add(some)
+            for at, some in split(rows, part_of):
+                buffers.setdefault(PART + parts[at], self.buffer(rows.d)).add(some)
         while buffers:
             key, buffer = buffers.popitem()
             yield from ((key, part) for part in buffer.parts())
@@ -82,12 +79,12 @@ def site_folds(sites: list[str]) -> dict[str, str]:
 
 def sum_moments(view: View, job: MomentsPass) -> list[Pool]:
     """Those of each fold that has rows. It takes no scan if it repeats the last such job."""
-    if (last := view.memo.get("moments")) and last[:2] == (view.key, job):
-        return last[2]
+    if (last := view.memo.get("moments")) and last[:3] == (view.key, view.excluded, job):
+        return last[3]
     sparse_view, matrix = view.in_intervals(job.columns)
     pools = _sum(sparse_view, job if matrix is None else replace(job, columns=None))
     pools = pools if matrix is None else [pool.mapped(matrix) for pool in pools]
-    view.memo["moments"] = view.key, job, pools
+    view.memo["moments"] = view.key, view.excluded, job, pools
     return pools
 
 

@@ -39,7 +39,7 @@ def fit_path(
         seen = view.narrowed(screening.features) if screening else view
         try:
             first = fit_one_round(seen, round_settings)
-            view = view.dealt(first.view.sharding)
+            view = view.after(first.view)
         except UnusableShards:
             if view.sharding.by_site or not settings.if_needed:  # Sites would confound the classes.
                 raise
@@ -123,9 +123,7 @@ def _shortlist(
 
 def _narrowed(job: MomentsPass, view: View, listed: Shortlist, first: Fit | None) -> MomentsPass:
     job = replace(job, columns=view.places(listed.features).tolist())
-    if first and first.round:
-        job.excluded = first.excluded
-        if view.sharding.keeps_rows_home:
-            job.site_folds = site_folds(first.round.shards.estimates.names)
-            job.order = listed.order.tolist()
+    if first and first.round and view.sharding.keeps_rows_home:
+        job.site_folds = site_folds(first.round.shards.estimates.names)
+        job.order = listed.order.tolist()
     return job

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
@@ -27,11 +27,6 @@ class Round:
     average: Consensus
     threshold: float | None  # t; None where `fdr` selected the features
     columns: np.ndarray  # of whole rows, that the shards saw
-
-    @property
-    def excluded(self) -> frozenset[str]:
-        """The shards whose rows are not trusted."""
-        return frozenset(compress(self.shards.estimates.names, self.average.excluded))
 
 
 @dataclass
@@ -97,9 +92,9 @@ class Fit:
         columns = np.arange(len(shards.total.variances)) if view.features is None else view.features
         made = Round(shards, settings, average, threshold, columns)
         debiased = average if settings.penalties.clime else None
-        return cls(
-            view.dealt(shards.sharding), columns, average.marginals, model, made, None, debiased
-        )
+        excluded = view.excluded.union(compress(shards.estimates.names, average.excluded))
+        view = replace(view, sharding=shards.sharding, excluded=excluded)
+        return cls(view, columns, average.marginals, model, made, None, debiased)
 
     @property
     def selected(self) -> np.ndarray:
@@ -125,4 +120,5 @@ class Fit:
 
     @property
     def excluded(self) -> frozenset[str]:
-        return self.round.excluded if self.round else frozenset()
+        """The shards whose rows are not trusted."""
+        return self.view.excluded
