@@ -8,11 +8,10 @@ import numpy as np
 from pyspark_dslda._federated.documents import SiteSummary
 from pyspark_dslda._settings.small_counts import is_small
 from pyspark_dslda._summary.cohort import Part
+from pyspark_dslda.core._ways.swaps import SiteMeans
 
 
-class Profiles:
-    """Each array is by site, and then by class, by feature, or by both."""
-
+class Profiles(SiteMeans):
     def __init__(self, first: Sequence[SiteSummary], numeric: Sequence[int]) -> None:
         """`numeric` are the features whose values the summaries describe."""
         self._first, self.names, d = first, [each.site for each in first], first[0].num_features
@@ -24,7 +23,7 @@ class Profiles:
         self.shares, self.means = self.rows / self.sizes, np.zeros((*self.rows.shape, d))
         self.variances, self.is_known = np.zeros((len(first), d)), np.zeros((len(first), d), bool)
         self.kurtosis = self.variances + self.sizes  # if not sent, the most that the rows can have
-        self.coefficients = np.full(self.means.shape, np.nan)  # of one of its classifiers
+        self.coefficients = np.full(self.means.shape, np.nan)
         for at, each in enumerate(first):
             if len(numeric) and each.value_counts:
                 sent = [each.value_counts, each.value_means, each.value_spreads or np.nan]

@@ -9,14 +9,17 @@ from collections import Counter
 import numpy as np
 
 from pyspark_dslda._federated.documents import SiteRequest
+from pyspark_dslda._federated.faults import Fitted
 from pyspark_dslda._federated.imputation import completed
 from pyspark_dslda._federated.passes import Query
 from pyspark_dslda._federated.profiles import Profiles
 from pyspark_dslda._federated.roster import Roster, request_id
+from pyspark_dslda.core._algorithm.local import CLOSED_FORMS
 from pyspark_dslda.core._scans.runner import Census, Pass, Records
 from pyspark_dslda.core._scans.sharding import SITE
 from pyspark_dslda.core._scans.view import CENSUS, ViewedPass
 from pyspark_dslda.core._ways.moments_pass import PART
+from pyspark_dslda.core._ways.swaps import SiteMeans
 
 
 class RoundNeeded(Exception):
@@ -32,6 +35,7 @@ class SummaryRunner:
     ) -> None:
         self.width, self.classes = width, len(roster.class_names) if roster else 0
         self.rounds = 0  # the last that has been read
+        self.fitted: Fitted | None = None  # the first estimates, if they came after round 1
         self._roster, self._profiles = roster, profiles
 
     def run(self, job: Pass, columns: np.ndarray | None = None) -> Records:
@@ -56,4 +60,8 @@ class SummaryRunner:
             yield CENSUS, Census(self.width, each.skipped_rows, rows)
         assert self._profiles
         keys = ((PART if query.step == "moments" else SITE) + site for site in sites)
-        yield from zip(keys, completed(summaries, query, self._profiles), strict=True)
+        results = completed(summaries, query, self._profiles)
+        if query.step == "estimate" and number > 1 and not (self.fitted or query.excluded):
+            penalties = CLOSED_FORMS[1] if query.fits[0].adaptive else query.fits[0].penalties
+            self.fitted = query.columns(self.width), SiteMeans.of(results, penalties)
+        yield from zip(keys, results, strict=True)

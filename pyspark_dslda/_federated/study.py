@@ -86,7 +86,7 @@ class Study:
             raise ValueError(_unlinked(roster)) from None
 
         classes = class_names(roster.class_names, profiles.rows[0].tolist())
-        faults = faults_of(profiles, features, classes)
+        faults = faults_of(profiles, features, classes, runner.fitted)
         # A finished study must go on giving the model that it gave.
         if settings.aggregation != "median" and not (roster.has_model and isinstance(result, Fit)):
             stop_at(faults)

@@ -131,6 +131,36 @@ def test_a_site_that_the_median_left_out_is_asked_nothing_more(params):
     assert model._fitted.record.cohort["excluded"] == ["d"]
 
 
+def with_gaps(gaps, d, is_swapped):
+    """Four sites, whose classes lie so far apart in 8 features. The last may be swapped."""
+    sites, y = np.repeat(list("abcd"), 250), np.arange(1000) % 2
+    x = np.random.default_rng(0).normal(size=(1000, d))
+    x[:, :8] += (np.repeat(gaps, 250) * y)[:, None]
+    return x, np.where((sites == "d") & is_swapped, 1 - y, y), sites
+
+
+def test_the_median_leaves_out_a_swapped_site_though_the_others_differ_as_much():
+    rows = with_gaps([0.2, 0.8, 2, 0.5], 4, is_swapped=True)
+    lda = DistributedSparseLDA(aggregation="median", refine=True)
+    asked = lda.nextRequest(sent := [summary(lda, rows, site) for site in "abcd"])
+    assert asked.sites == ["a", "b", "c"]
+    sent += [summary(lda, rows, site, asked) for site in asked.sites]
+    assert_same_model(lda.combine(sent), pooled(lda, rows), 1e-6)
+
+
+@pytest.mark.parametrize("is_swapped", [True, False])
+@pytest.mark.parametrize("params", [{"featureTransform": "normal"}, {"screenSize": 10}])
+def test_a_swap_that_a_weak_signal_hides_is_named_by_the_first_fit(params, is_swapped):
+    rows, lda = with_gaps([0.25] * 4, 16, is_swapped), DistributedSparseLDA(**params)
+    asked = lda.nextRequest(sent := [summary(lda, rows, site) for site in "abcd"])
+    sent += [summary(lda, rows, site, asked) for site in "abcd"]
+    if is_swapped:
+        with pytest.raises(ValueError, match="'d' seems to have the labels"):
+            lda.nextRequest(sent)
+    else:
+        assert Study.of(lda._settings(), sent).faults == []
+
+
 def test_a_fault_in_files_of_an_earlier_release_stops_only_a_study_that_is_not_finished():
     first = [*map(SiteSummary.load, (ROOT / "tests/saved_models/sites1").glob("plain-*.json"))]
     with pytest.warns(UserWarning, match="'d' seems to have other units"):

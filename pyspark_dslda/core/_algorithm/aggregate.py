@@ -74,7 +74,10 @@ def aggregate(
             sent = each.directions[penalties].coefficients
             return class_table(np.where(each.known, sent, np.nan), each, len(marginals.rows))
 
-        median = median_of(estimates, table, among=used, free_shift=True)
+        among = used & ~np.isin(range(len(used)), suspects)
+        held = {k for each in compress(estimates, among) for k in each.marginals.classes}
+        among = among if len(held) == len(marginals.classes) else used
+        median = median_of(estimates, table, among, free_shift=True)
         excluded = site_distances(estimates, median)[1]
         excluded[[*suspects]] = True
         with suppress(UnusableShards):  # Outliers stay if the other shards lack a class or a link.

@@ -22,11 +22,13 @@ from pyspark_dslda.core._scans.runner import Partition, Pass, Records
 from pyspark_dslda.core._scans.sharding import POOLED, SITE, Sharding, better_sharding, split
 from pyspark_dslda.core._scans.spool import Spool
 from pyspark_dslda.core._scans.view import View
+from pyspark_dslda.core._ways.swaps import SiteMeans
 
 # A task that holds more of several shards' sums and samples sends them on. A sample fills before it
 # stops growing, so with too little room nearly all the rows would be sent.
 _BUFFER_BYTES = 2**28
 _ROUGH_ROWS = 500  # are enough for a pilot, and for the kurtosis, which only sets a warning's bar
+_JUDGED_SITES = range(3, 101)  # Two have no majority, and the test for swaps holds all in memory.
 
 #: What a shard makes of its moments, for each of some settings.
 Worker = Callable[[Shard, Sequence[RoundSettings]], dict[Penalties, Direction]]
@@ -41,15 +43,28 @@ class FirstRound:
     estimates: Spool  # of `LocalEstimate`s, by shard
     total: Marginals
     excluded: frozenset[str] = frozenset()  # since they sent it
+    seeks_swaps: bool = False
 
     def __post_init__(self) -> None:
-        self._average = cache(partial(aggregate, self.estimates))
+        self._average = cache(partial(_average, self.estimates, self.excluded, self.seeks_swaps))
         self.tests = cache(partial(PooledTests, self.estimates))  # of an average
 
     def average(self, settings: RoundSettings) -> Consensus:
-        names = self.estimates.names if settings.robust else ()
-        suspects = tuple(at for at, name in enumerate(names) if name in self.excluded)
-        return self._average(settings.penalties, settings.robust, settings.weighted, suspects)
+        return self._average(settings.penalties, settings.robust, settings.weighted)
+
+
+def _average(
+    estimates: Spool,
+    excluded: frozenset[str],
+    seeks_swaps: bool,
+    penalties: Penalties,
+    robust: bool,
+    weighted: bool,
+) -> Consensus:
+    suspects = [at for at, name in enumerate(estimates.names) if name in excluded]
+    if robust and seeks_swaps:  # Where sites differ a lot, a swapped one lies no further off.
+        suspects += [site for _, _, site, *_ in SiteMeans.of(estimates, penalties).swaps()]
+    return aggregate(estimates, penalties, robust, weighted, suspects)
 
 
 def first_round(view: View, worker: Worker, grid: Sequence[RoundSettings]) -> FirstRound:
@@ -83,7 +98,8 @@ def _gather(view: View, job: "EstimatePass") -> FirstRound:
     # Numbers first and by value, then names.
     estimates.names.sort(key=lambda name: (len(name) if name.isdigit() else 2**31, name))
     total = Marginals.total(estimate.marginals for estimate in estimates)
-    return FirstRound(view.sharding, job.grid, estimates, total)
+    seeks = view.sharding.by_site and len(estimates) in _JUDGED_SITES and not view.terms.is_old
+    return FirstRound(view.sharding, job.grid, estimates, total, seeks_swaps=seeks)
 
 
 @dataclass
