@@ -106,7 +106,7 @@ def _of_vectors(document: Document) -> FittedModel:
     )
     is_stretched = document["formatVersion"] == 4
     record = SummaryData(**summary, featureTransform=tables["kind"], stretched=is_stretched)
-    record.notes = [*map(_with_code, record.notes)]
+    record.notes, record.unchecked = [*map(_with_code, record.notes)], True
     if record.settings is None:  # Only those that were given or tuned are known.
         given = {n: v for n, v in document["paramMap"].items() if n in ("aggregation", "refine")}
         record.settings = given | (record.tuning["chosen"] if record.tuning else {})

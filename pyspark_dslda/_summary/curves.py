@@ -62,11 +62,31 @@ def _histogram(values: np.ndarray, weights: np.ndarray, copies: np.ndarray) -> t
     """It is saved, so neither an end nor a bar is that of a few rows. A flag keeps its 0 and 1."""
     ranked = np.sort(np.repeat(values, np.ceil(copies).clip(max=MIN_ROWS).astype(int)))
     ends, inner = ranked[[0, -1]], ranked.take([MIN_ROWS - 1, len(ranked) - MIN_ROWS], mode="clip")
-    digits = 1 - int(np.floor(np.log10(np.ptp(inner) or 1)))
-    span = np.sort(np.where((ends == inner) | np.isin(ends, (0, 1)), ends, inner.round(digits)))
+    span = np.sort(np.where((ends == inner) | np.isin(ends, (0, 1)), ends, _rounded(inner)))
     counts, edges = np.histogram(values := values.clip(*span), _BINS, tuple(span), weights=weights)
     is_few = is_small(np.histogram(values, edges, weights=copies)[0])
     return np.where(is_few, 0, counts) / counts.sum(), edges
+
+
+def _rounded(span: np.ndarray) -> np.ndarray:
+    return span.round(1 - int(np.floor(np.log10(np.ptp(span) or 1))))
+
+
+def trimmed(curves: dict[str, Any], model: AdditiveModel, rows: int) -> dict[str, Any]:
+    """An earlier release's `curves`, with histograms as near to today's as their bars allow."""
+    ranges, bars = [], []
+    for term, ends, own in zip(
+        model.on_features.terms, curves["ranges"], curves["shares"], strict=True
+    ):
+        counts, edges = (np.array(own) * rows).round(), np.linspace(ends[0], ends[1], len(own) + 1)
+        shares = np.where(is_small(counts), 0, own)
+        held = np.flatnonzero(shares if shares.any() else own)
+        # The model shows its knots anyway.
+        is_kept = np.isin(ends, [0, 1, *(term.knots if isinstance(term, PiecewiseLinear) else ())])
+        cut = np.where(is_kept, [0, len(own)], [held[0], held[-1] + 1])
+        ranges.append(np.where(is_kept, ends, _rounded(edges[cut])).tolist())
+        bars.append(shares[cut[0] : cut[1]].tolist())
+    return curves | {"ranges": ranges, "shares": bars}
 
 
 def _slopes(fit: Fit) -> np.ndarray:

@@ -74,6 +74,7 @@ class SummaryData:
     bins: list[dict[str, Any]] | None = None  # for drift: of each input in use, and of the score
     card: list[dict[str, Any]] | None = None  # the rows of the scorecard, less their points
     rareLevels: Sequence[int] = ()  # features whose names `shareable` has yet to hide
+    unchecked: bool = False  # An earlier release showed what `shareable` has yet to drop.
     #: Not saved. By name, the parts that are slow to make: each gives some of the fields above.
     pending: Mapping[str, Callable[[], dict[str, Any]]] = field(default_factory=dict)
 

@@ -5,6 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from pyspark_dslda._messages import from_json, to_json
+from pyspark_dslda._settings.small_counts import is_small
+from pyspark_dslda._summary.curves import trimmed
 from pyspark_dslda._summary.fitted_model import FittedModel
 
 _QUOTED = re.compile(r"'[^']*'|\"[^\"]*\"")
@@ -15,6 +17,7 @@ def shareable(model: FittedModel) -> FittedModel:
 
     A study's plan has shown its own.
     """
+    model = _checked(model) if model.record.unchecked else model
     in_use, rare = {*model.in_use.tolist()}, {*model.record.settled().rareLevels}
     inputs, features, cells = model.inputs, list(model.inputs.features), {}
     for at, (own, entries) in enumerate(zip(inputs.features, inputs.places.values(), strict=True)):
@@ -40,6 +43,32 @@ def shareable(model: FittedModel) -> FittedModel:
         features=replace(model.features, names=numbered.names),
         record=replace(model.record, **record),
     )
+
+
+def _checked(model: FittedModel) -> FittedModel:
+    """An old model, less the histograms' ends, groups and sites' means that may be a few rows'."""
+    old, is_weighted = model.record, bool(model.params.get("weightCol"))
+    rows = {shard["shard"]: shard["rows"] for shard in old.shards}
+    # A group's size was not saved. But unless it is a site, only its error can rule out two rows.
+    groups = old.groupErrors and {
+        name: error
+        for name, error in old.groupErrors.items()
+        if not (is_small(rows[name]) if name in rows else is_weighted or 2 * error % 1 == 0)
+    }
+    cohort = old.cohort and old.cohort | {"sites": [*map(_site, old.cohort["sites"])]}
+    curves = old.curves and trimmed(old.curves, model, sum(old.classRows))
+    record = replace(old, groupErrors=groups, cohort=cohort, curves=curves, unchecked=False)
+    return replace(model, record=record)
+
+
+def _site(old: dict[str, Any]) -> dict[str, Any]:
+    rows = sum(old["classRows"])
+
+    def is_shown(mean: float | None) -> bool:
+        count = round(min(mean, 1 - mean) * rows, 6) if mean else 0  # if it is a flag
+        return not is_small(rows) and not (count % 1 == 0 and is_small(count))
+
+    return old | {"means": [each if is_shown(each) else None for each in old["means"]]}
 
 
 def _quotes(note: str, cells: dict[str, set[str]]) -> bool:

@@ -144,3 +144,21 @@ def test_a_tiny_site_gives_no_knot_of_its_own(cli, tmp_path, lone):
 )
 def test_no_edge_for_monitoring_rests_on_a_few_rows(values, edges):
     assert Bins.of(np.r_[np.zeros(300), values]).edges == edges
+
+
+def test_an_old_folder_loses_its_extremes_and_tiny_groups_when_it_is_saved_again(tmp_path):
+    old = LocalModel.load(SAVED / "format4_curves")
+    record = old._described().record
+    record.curves["ranges"][0] = [-7.65432, 9.87654]  # as of a forced column
+    record.curves["shares"][0] = [(one := 1 / sum(record.classRows)), 0, *[0.05] * 20, 0, one]
+    record.groupErrors = {"Lapland": 0.5, "Oslo": 0.25}
+    sites = {"a": ([1, 0], [6.125, 1.0]), "b": ([5, 5], [0.37, 0.1])}
+    listed = [{"site": k, "classRows": n, "means": m} for k, (n, m) in sites.items()]
+    record.cohort = {"features": ["x", "flag"], "sites": listed}
+    old.save(tmp_path / "m")
+    saved = (new := LocalModel.load(tmp_path / "m"))._described().record
+    assert found_in(tmp_path / "m") == [] and saved.groupErrors == {"Oslo": 0.25}
+    assert (saved.curves["ranges"][0], saved.curves["shares"][0]) == ([-6, 8], [0.05] * 20)
+    assert [each["means"] for each in saved.cohort["sites"]] == [[None, None], [0.37, None]]
+    x = np.random.default_rng(0).normal(0, 5, (50, old._described().features.width))
+    np.testing.assert_array_equal(new.predict_proba(x), old.predict_proba(x))
