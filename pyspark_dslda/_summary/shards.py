@@ -8,6 +8,7 @@ import numpy as np
 
 from pyspark_dslda._messages import Message
 from pyspark_dslda._settings.features import Features
+from pyspark_dslda._settings.small_counts import is_small
 from pyspark_dslda._summary.notes import some
 from pyspark_dslda._summary.unevenness import oddities
 from pyspark_dslda.core._algorithm.aggregate import MIN_ROWS
@@ -30,7 +31,7 @@ def shard_table(fit: Fit) -> ShardTable:
     for at, (name, estimate) in enumerate(zip(estimates.names, estimates, strict=True)):
         row = _row("all rows" if is_alone else name, estimate.marginals)
         row |= {
-            "distance": float(distances[at]),
+            "distance": 0.0 if is_small(row["rows"]) else float(distances[at]),
             "outlier": bool(outliers[at] | average.excluded[at]),
         }
         if direction := estimate.directions.get(average.penalties):
@@ -131,8 +132,11 @@ def shard_warnings(fit: Fit, table: ShardTable, features: Features) -> Iterator[
 def _unevenness(fit: Fit, made: Round, names: list[str]) -> Iterator[str]:
     shards = made.shards.estimates.names
     word, is_pair = "site" if made.shards.sharding.by_site else "shard", len(shards) == 2
+    sizes = [each.marginals.rows.sum() for each in made.shards.estimates]
     findings: dict[tuple[int, int], str] = {}
     for _, shard, feature, how in oddities(made.shards.estimates, bool(made.shards.sharding.count)):
+        if is_small(sizes[shard]) or (is_pair and is_small(min(sizes))):  # It would show a value.
+            continue
         others = f"{word} {shards[1 - shard]!r}" if is_pair else f"the other {word}s"
         finding = f"{names[feature]!r} at {word} {shards[shard]!r} {how} {others}"
         findings.setdefault((feature, 0 if is_pair else shard), finding)  # Each is as far off.

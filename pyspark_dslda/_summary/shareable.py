@@ -57,8 +57,9 @@ def _checked(model: FittedModel) -> FittedModel:
     }
     cohort = old.cohort and old.cohort | {"sites": [*map(_site, old.cohort["sites"])]}
     curves = old.curves and trimmed(old.curves, model, sum(old.classRows))
-    record = replace(old, groupErrors=groups, cohort=cohort, curves=curves, unchecked=False)
-    return replace(model, record=record)
+    shards = [each | {"distance": 0.0} if is_small(each["rows"]) else each for each in old.shards]
+    record = replace(old, groupErrors=groups, cohort=cohort, curves=curves, shards=shards)
+    return replace(model, record=replace(record, unchecked=False))
 
 
 def _site(old: dict[str, Any]) -> dict[str, Any]:

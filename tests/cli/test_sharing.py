@@ -139,6 +139,14 @@ def test_a_tiny_site_gives_no_knot_of_its_own(cli, tmp_path, lone):
     assert top == pytest.approx(np.mean(lone)) if len(lone) == 3 else top < 4
 
 
+def test_a_site_of_one_row_does_not_show_how_far_off_it_lies(cli, tmp_path):
+    marked(0).to_csv(table := tmp_path / "t.csv", index=False)
+    flags = "--label=ill", "--features=dose", "--site=ward"
+    said = cli.json("train", table, *flags, "--model", tmp_path / "m")
+    assert [each["distance"] > 0 for each in said["shards"]] == [True, True, False]
+    assert "at site 'c'" not in str(said["notes"])
+
+
 @pytest.mark.parametrize(
     ("values", "edges"), [([7.7177], []), ([7.7177, 9], []), ([7.7177, 9, 19.5], [6.0])]
 )
