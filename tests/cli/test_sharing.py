@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from pyspark_dslda import LocalModel
+from pyspark_dslda._summary.drift import Bins
 from pyspark_dslda.report import render_report
 from pyspark_dslda.sklearn import SparseLDA
 
@@ -44,7 +45,10 @@ def found_in(*sources):
 
 @pytest.mark.parametrize(
     "flags",
-    [[], ["--transform=normal"], ["--transform=curves"], ["--site=ward"], ["--transform=none"]],
+    [
+        *([], ["--transform=normal"], ["--transform=curves"], ["--transform=none"]),
+        *(["--site=ward"], ["--transform=curves", "--force=dose"]),
+    ],
 )
 def test_nothing_that_is_written_holds_a_marked_value(cli, tmp_path, flags):
     marked(len(str(flags))).to_csv(table := tmp_path / "t.csv", index=False)
@@ -58,6 +62,38 @@ def test_nothing_that_is_written_holds_a_marked_value(cli, tmp_path, flags):
     assert found_in(out, json.dumps(said)) == []
     notes = cli.json("evaluate", table, "--model", out / "m")["notes"]
     assert "'kin'" not in str(notes)
+
+
+def test_a_histogram_has_no_end_or_bar_of_a_few_rows(cli, tmp_path):
+    marked(0).assign(dose=np.r_[-70.5, 12.5, 91.5, 40, 40, 40, [0, 1, 2] * 78]).to_csv(
+        table := tmp_path / "t.csv", index=False
+    )
+    flags = "--label=ill", "--features=dose", "--force=dose", "--transform=curves"
+    cli.json("train", table, *flags, "--model", tmp_path / "m")
+    saved = json.loads((tmp_path / "m/metadata/part-00000").read_text())["model"]["summary"]
+    assert saved["curves"]["ranges"] == [[0, 40]]
+    assert [round(240 * each) for each in saved["curves"]["shares"][0] if each] == [157, 78, 4]
+
+
+@pytest.mark.parametrize("weight", [1, 50])
+def test_a_group_of_two_rows_is_not_named_or_scored(cli, tmp_path, weight):
+    rows = marked(0).assign(ward=["Lapland"] * 2 + [*"abcdefg"] * 34, weight=1)
+    rows.loc[:1, "weight"] = weight
+    rows.to_csv(table := tmp_path / "t.csv", index=False)
+    flags = "--label=ill", "--features=dose", "--group=ward", "--weight=weight"
+    said = cli.json("train", table, *flags, "--model", tmp_path / "out" / "m")
+    assert [*said["groupErrors"]] == [*"abcdefg"] and found_in(tmp_path / "out") == []
+
+
+def test_a_site_shows_no_mean_that_is_one_row_s_value_over_its_rows(cli, tmp_path):
+    rows = marked(0).assign(ward=[*"aabb"] * 60, cost=0.0)
+    rows.loc[[0, 2, 3, 6, 7, 10, 11], "cost"] = 4.32109, 30, 20, 30, 20, 10, 10
+    rows.to_csv(table := tmp_path / "t.csv", index=False)
+    flags = "--label=ill", "--features=cost,dose", "--site=ward"
+    cohort = cli.json("train", table, *flags, "--model", tmp_path / "m")["cohort"]
+    means = pd.DataFrame([each["means"] for each in cohort["sites"]], columns=cohort["features"])
+    np.testing.assert_allclose(means["cost"], [np.nan, 1])
+    np.testing.assert_allclose(means["dose"], rows.groupby("ward")["dose"].mean())
 
 
 def test_a_model_in_memory_names_every_level_and_its_copies_do_not(tmp_path):
@@ -86,3 +122,51 @@ def test_an_old_folder_loses_its_rare_levels_when_it_is_saved_again(tmp_path):
     rows = pd.DataFrame({"dose": 1.0, "city": ["Bern", "Oslo", "Rome", "Lapland", "Paris"]})
     then, now = (each.predict_proba(rows)[:, 1] for each in (old, LocalModel.load(tmp_path / "m")))
     assert then[3] == then[0] != then[4] and now.tolist() == then[[0, 1, 2, 4, 4]].tolist()
+
+
+@pytest.mark.parametrize("lone", [[4.32109], [4.32109, 4.32109], [4.32109, 6.125, 9.87654]])
+def test_a_tiny_site_gives_no_knot_of_its_own(cli, tmp_path, lone):
+    rows = marked(0)[10:].reset_index(drop=True)
+    rows.loc[: len(lone) - 1, "dose"], rows.loc[: len(lone) - 1, "ward"] = (
+        lone,
+        [*"xyz"][: len(lone)],
+    )
+    rows.to_csv(table := tmp_path / "t.csv", index=False)
+    flags = "--label=ill", "--features=dose", "--site=ward", "--transform=normal"
+    cli.json("train", table, *flags, "--model", tmp_path / "out" / "m")
+    assert found_in(tmp_path / "out") == []
+    top = LocalModel.load(tmp_path / "out" / "m")._described().terms[0].knots[-1]
+    assert top == pytest.approx(np.mean(lone)) if len(lone) == 3 else top < 4
+
+
+def test_a_site_of_one_row_does_not_show_how_far_off_it_lies(cli, tmp_path):
+    marked(0).to_csv(table := tmp_path / "t.csv", index=False)
+    flags = "--label=ill", "--features=dose", "--site=ward"
+    said = cli.json("train", table, *flags, "--model", tmp_path / "m")
+    assert [each["distance"] > 0 for each in said["shards"]] == [True, True, False]
+    assert "at site 'c'" not in str(said["notes"])
+
+
+@pytest.mark.parametrize(
+    ("values", "edges"), [([7.7177], []), ([7.7177, 9], []), ([7.7177, 9, 19.5], [6.0])]
+)
+def test_no_edge_for_monitoring_rests_on_a_few_rows(values, edges):
+    assert Bins.of(np.r_[np.zeros(300), values]).edges == edges
+
+
+def test_an_old_folder_loses_its_extremes_and_tiny_groups_when_it_is_saved_again(tmp_path):
+    old = LocalModel.load(SAVED / "format4_curves")
+    record = old._described().record
+    record.curves["ranges"][0] = [-7.65432, 9.87654]  # as of a forced column
+    record.curves["shares"][0] = [(one := 1 / sum(record.classRows)), 0, *[0.05] * 20, 0, one]
+    record.groupErrors = {"Lapland": 0.5, "Oslo": 0.25}
+    sites = {"a": ([1, 0], [6.125, 1.0]), "b": ([5, 5], [0.37, 0.1])}
+    listed = [{"site": k, "classRows": n, "means": m} for k, (n, m) in sites.items()]
+    record.cohort = {"features": ["x", "flag"], "sites": listed}
+    old.save(tmp_path / "m")
+    saved = (new := LocalModel.load(tmp_path / "m"))._described().record
+    assert found_in(tmp_path / "m") == [] and saved.groupErrors == {"Oslo": 0.25}
+    assert (saved.curves["ranges"][0], saved.curves["shares"][0]) == ([-6, 8], [0.05] * 20)
+    assert [each["means"] for each in saved.cohort["sites"]] == [[None, None], [0.37, None]]
+    x = np.random.default_rng(0).normal(0, 5, (50, old._described().features.width))
+    np.testing.assert_array_equal(new.predict_proba(x), old.predict_proba(x))

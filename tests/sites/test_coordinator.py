@@ -113,18 +113,52 @@ def test_a_reversed_flag_stops_a_study_unless_only_its_share_speaks_for_that(eff
         lda.combine(first)
 
 
-def test_a_site_that_the_median_left_out_is_sent_no_check_of_the_screening():
+@pytest.mark.parametrize("params", [{}, {"featureTransform": "normal", "refine": True}])
+def test_a_site_that_the_median_left_out_is_asked_nothing_more(params):
     x, y, sites, _ = cohort([300, 300, 300, 300], 0, base=0)
     rows = np.c_[x, gaussian(1200, 20)[0][::-1]], np.where(sites == "d", 1 - y, y), sites
-    lda, sent, asked = DistributedSparseLDA(aggregation="median", screenSize=8), [], None
+    lda, sent, asked = DistributedSparseLDA(aggregation="median", screenSize=8, **params), [], None
     for _ in range(2):
         sent += [summary(lda, rows, site, asked) for site in "abcd"]
         asked = lda.nextRequest(sent)
-    assert (asked.query.step, asked.sites) == ("screening", ["a", "b", "c"])
     while asked:
+        assert asked.sites == ["a", "b", "c"]
         sent += [summary(lda, rows, site, asked) for site in asked.sites]
         asked = lda.nextRequest(sent)
+    later = {each.step for each in sent if each.round > 2}
+    assert later == {"screening", "estimate", "moments", *["quantiles"] * bool(params)}
+    assert_same_model(model := lda.combine(sent), pooled(lda, rows), 1e-6)
+    assert model._fitted.record.cohort["excluded"] == ["d"]
+
+
+def with_gaps(gaps, d, is_swapped):
+    """Four sites, whose classes lie so far apart in 8 features. The last may be swapped."""
+    sites, y = np.repeat(list("abcd"), 250), np.arange(1000) % 2
+    x = np.random.default_rng(0).normal(size=(1000, d))
+    x[:, :8] += (np.repeat(gaps, 250) * y)[:, None]
+    return x, np.where((sites == "d") & is_swapped, 1 - y, y), sites
+
+
+def test_the_median_leaves_out_a_swapped_site_though_the_others_differ_as_much():
+    rows = with_gaps([0.2, 0.8, 2, 0.5], 4, is_swapped=True)
+    lda = DistributedSparseLDA(aggregation="median", refine=True)
+    asked = lda.nextRequest(sent := [summary(lda, rows, site) for site in "abcd"])
+    assert asked.sites == ["a", "b", "c"]
+    sent += [summary(lda, rows, site, asked) for site in asked.sites]
     assert_same_model(lda.combine(sent), pooled(lda, rows), 1e-6)
+
+
+@pytest.mark.parametrize("is_swapped", [True, False])
+@pytest.mark.parametrize("params", [{"featureTransform": "normal"}, {"screenSize": 10}])
+def test_a_swap_that_a_weak_signal_hides_is_named_by_the_first_fit(params, is_swapped):
+    rows, lda = with_gaps([0.25] * 4, 16, is_swapped), DistributedSparseLDA(**params)
+    asked = lda.nextRequest(sent := [summary(lda, rows, site) for site in "abcd"])
+    sent += [summary(lda, rows, site, asked) for site in "abcd"]
+    if is_swapped:
+        with pytest.raises(ValueError, match="'d' seems to have the labels"):
+            lda.nextRequest(sent)
+    else:
+        assert Study.of(lda._settings(), sent).faults == []
 
 
 def test_a_fault_in_files_of_an_earlier_release_stops_only_a_study_that_is_not_finished():
