@@ -129,8 +129,8 @@ class ReferenceCoding:
         x, is_between = x.copy(), (x != 0) & (x != self.units)  # as few cells are
         for levels in self.categories.levels:
             rows = np.flatnonzero(is_between[:, levels].any(axis=1))
-            own = x[np.ix_(rows, levels)] / self.units[levels]
-            x[np.ix_(rows[(np.minimum(abs(own), abs(own - 1)) > 1e-6).any(axis=1)], levels)] = 0
+            own = x[rows][:, levels] / self.units[levels]
+            x[rows[(np.minimum(abs(own), abs(own - 1)) > 1e-6).any(axis=1), None], levels] = 0
         return x
 
     def read(self, found: Refit, contrasts: np.ndarray) -> np.ndarray:

@@ -17,7 +17,6 @@ from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._scans.runner import Partition, Pass, Records
-from pyspark_dslda.core._scans.sharding import Sharding
 from pyspark_dslda.core._ways.result import Fit, LogisticStep
 
 _SAMPLE_ROWS = 100_000  # at most; `RowSample` bounds the memory of wide ones
@@ -62,7 +61,7 @@ class ExactLoss:
     def scan(self, changes: Sequence[np.ndarray], draws: bool = False) -> dict[str, Any]:
         view, matrix = self.fit.view.narrowed(self.fit.selected).in_intervals()
         total, class_rows = self.marginals.weights.sum(), self.marginals.rows if draws else None
-        job = LossPass(view.sharding, self.fit.excluded, self.start, changes, total, class_rows)
+        job = LossPass(self.start, changes, total, class_rows)
         found = dict(view.run(replace(job, matrix=matrix)))
         if draws:
             found["sample"].matrix = matrix
@@ -165,8 +164,6 @@ class LossPass(Pass):
     Given the `class_rows`, it also gives a "sample".
     """
 
-    sharding: Sharding
-    excluded: frozenset[str]
     start: Start
     changes: Sequence[np.ndarray]
     total_weight: float
@@ -177,7 +174,7 @@ class LossPass(Pass):
 
     def map(self, partition: Partition) -> Records:
         losses, sample = [(0.0, 0 * change) for change in self.changes], None
-        for batch in self.sharding.outside(self.excluded, partition):
+        for batch in partition.batches:
             rows = replace(batch.rows, weights=batch.rows.weights / self.total_weight)
             losses = _added(losses, self.start.losses(self.changes, rows, self.matrix))
             if self.class_rows is not None:

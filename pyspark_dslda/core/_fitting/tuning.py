@@ -120,7 +120,7 @@ def _cross_validate(
     except UnusableShards as cause:
         raise ValueError(Message("With a fold held out: {cause}", cause=cause.args[0])) from None
     used = np.unique(np.concatenate([[0], *(fit.selected for own in by_fold for fit in own)]))
-    samples = sample_folds(view.narrowed(used), SAMPLE_ROWS, fits[0].excluded)
+    samples = sample_folds(replace(view.narrowed(used), excluded=fits[0].excluded), SAMPLE_ROWS)
     view.sharding.check_folds({fold: np.unique(rows.labels) for fold, rows in samples.items()})
 
     folds = [*samples.values()]

@@ -11,9 +11,9 @@ from pyspark_dslda.core._scans.sharding import Sharding, split
 from pyspark_dslda.core._scans.view import View
 
 
-def sample_folds(view: View, size: int, excluded: frozenset[str] = frozenset()) -> dict[int, Rows]:
+def sample_folds(view: View, size: int) -> dict[int, Rows]:
     """Of each fold that has rows: a sample, weighted to stand for them all."""
-    found = dict(view.run(SamplePass(view.sharding, size, excluded)))
+    found = dict(view.run(SamplePass(view.sharding, size)))
     return {int(fold): found[fold].weighted() for fold in sorted(found, key=int)}
 
 
@@ -21,13 +21,12 @@ def sample_folds(view: View, size: int, excluded: frozenset[str] = frozenset()) 
 class SamplePass(Pass):
     sharding: Sharding
     size: int
-    excluded: frozenset[str] = frozenset()
     description = "a sample of each fold"
     is_sum = True
 
     def map(self, partition: Partition) -> Records:
         samples: dict[int, RowSample] = {}
-        for batch in self.sharding.outside(self.excluded, partition):
+        for batch in partition.batches:
             for fold, rows in split(batch.rows, self.sharding.assign(batch, partition)[2]):
                 samples.setdefault(fold, RowSample(self.size, rows.d)).add(rows)
         yield from ((str(fold), sample.compacted()) for fold, sample in samples.items())

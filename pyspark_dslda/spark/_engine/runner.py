@@ -32,7 +32,7 @@ from pyspark_dslda.spark._engine.results import fetch, fetch_at_once
 Batches = Iterator[pa.RecordBatch]
 
 _MIN_TASKS, _TASK_BYTES, _NO_LIMIT = 128, 2**26, 2**20
-# The driver itself reduces the sums of a few tasks. A cached input of up to so many bytes takes few.
+# The driver reduces the sums of a few tasks. A cached input of up to so many bytes takes few.
 _SMALL, _FEW_TASKS, _LEAST_TASK_BYTES = 2**27, 4, 2**21
 _UNKNOWN = 2**62  # Spark's estimate of a size is above this where it cannot tell.
 # A reducer of a sum takes the records of so many tasks at most, up to 32,768 tasks in all.
