@@ -1,6 +1,6 @@
 """The reader for a column of dates, which count as their days before the time's."""
 
-from pyspark_dslda._cells.dates import MONTHS, PIVOT
+from pyspark_dslda._cells.dates import MONTHS, PACKED, PIVOT
 from pyspark_dslda._export.sql_parts import Part, Reader, cases
 
 _BETWEEN = {
@@ -30,14 +30,7 @@ def _as_iso(cell: str, order: str) -> str:
     whens = [f"WHEN {cell} LIKE '____-__-__%' THEN SUBSTR({cell}, 1, 10)"]
     if order == "iso":
         return f"CASE {whens[0]} END"
-    # Wide blanks in place of the marks put each field in a stretch of its own.
-    spaced = f"REPLACE({cell}, ',', '')"
-    for mark in "-/.":
-        spaced = f"REPLACE({spaced}, '{mark}', ' ')"
-    spaced = f"REPLACE({spaced}, ' ', '{' ' * _WIDTH}')"
-    fields = {
-        f: f"TRIM(SUBSTR({spaced}, {1 + _WIDTH * at}, {_WIDTH}))" for at, f in enumerate(order)
-    }
+    fields = _by_places(cell, order) if order in PACKED else _by_marks(cell, order)
     year, month, day = fields["y"], fields["m"], fields.get("d", "'1'")
     century = (
         f"CASE WHEN LENGTH({year}) = 4 THEN '' WHEN {year} < '{PIVOT}' THEN '20' ELSE '19' END"
@@ -45,6 +38,21 @@ def _as_iso(cell: str, order: str) -> str:
     numbers = [f"WHEN '{name}' THEN '{at:02}'" for at, name in enumerate(MONTHS, 1)]
     month = f"CASE SUBSTR({month}, 1, 3) {' '.join(numbers)} ELSE {_two_digits(month)} END"
     return cases(whens, f"{century} || {year}\n|| '-' || {month}\n|| '-' || {_two_digits(day)}")
+
+
+def _by_places(cell: str, order: str) -> dict[str, str]:
+    if order == "yyyymmdd":  # Spark prints the double 20240110 as 2.024011E7.
+        cell = f"REPLACE(REPLACE({cell}, '.', ''), 'e7', '0')"
+    return {f: f"SUBSTR({cell}, {order.index(f) + 1}, {order.count(f)})" for f in "ymd"}
+
+
+def _by_marks(cell: str, order: str) -> dict[str, str]:
+    """Wide blanks in place of the marks put each field in a stretch of its own."""
+    spaced = f"REPLACE({cell}, ',', '')"
+    for mark in (". ", *"-/."):
+        spaced = f"REPLACE({spaced}, '{mark}', ' ')"
+    spaced = f"REPLACE({spaced}, ' ', '{' ' * _WIDTH}')"
+    return {f: f"TRIM(SUBSTR({spaced}, {1 + _WIDTH * at}, {_WIDTH}))" for at, f in enumerate(order)}
 
 
 def _two_digits(field: str) -> str:

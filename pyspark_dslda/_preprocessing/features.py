@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from pyspark_dslda._cells.arrays import is_plain, is_vector
+from pyspark_dslda._cells.dates import are_packed
 from pyspark_dslda._cells.encoding import MIN_GAP_ROWS, Encoding, Feature
 from pyspark_dslda._cells.entries import MOST_ENTRIES
 from pyspark_dslda._cells.names import Columns, listing
@@ -166,6 +167,8 @@ def _unpromising(
         return "named like an ID ({@inputCols} or {as_categories} takes it in)"
     if _DATE_NAME.search(name) and _SERIAL_DAYS[0] <= low <= high <= _SERIAL_DAYS[1]:
         return "dates, as a spreadsheet numbers them ({@inputCols} takes them in)"
+    if are_packed(content.ends) and not levels:
+        return "dates such as 20240131 ({@timeCol} makes them ages, or {@inputCols} takes them in)"
     if not _is_mostly_text(draft, content, levels):
         codes = sum(map(bool, map(_CODE.fullmatch, levels)))
         if codes > max(5, sum(content.spellings.values()) / 2):

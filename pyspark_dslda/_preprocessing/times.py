@@ -3,14 +3,15 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import date
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from pyspark_dslda._cells.arrays import is_plain
-from pyspark_dslda._cells.dates import orders_of
-from pyspark_dslda._cells.encoding import CellReader, Encoding, Feature
+from pyspark_dslda._cells.dates import are_packed, days, orders_of
+from pyspark_dslda._cells.encoding import MIN_GAP_ROWS, CellReader, Encoding, Feature
 from pyspark_dslda._cells.names import listing
 from pyspark_dslda._cells.text import key
 from pyspark_dslda._messages import Message
@@ -20,6 +21,7 @@ from pyspark_dslda._preprocessing.reader import FeatureReader
 from pyspark_dslda._preprocessing.readings import Draft, are_dates
 
 _LEAST_ROWS = 10  # in a period
+_CENTURY, _MOST_STAND_INS = 36_525, 3  # days, and dates
 
 
 @dataclass(frozen=True)
@@ -61,13 +63,18 @@ def read_times(
     name, contents = draft.name(at), draft.found.columns
     if not is_plain(draft.table.types[at]) or not contents[at].present:
         raise _refusal(name, "holds no dates or numbers; name another column")
-    is_dated = contents[at].most_numbers < contents[at].present
-    dated = [each for each in others if is_dated and are_dates(draft.levels(each))]
-    counts = class_counts(draft, label, [at, *dated])
+    has_words = contents[at].most_numbers < contents[at].present
+    dated = [
+        each
+        for each in contents.keys() & others
+        if are_dates(draft.levels(each)) or are_packed(contents[each].ends)
+    ]
+    counts = class_counts(draft, label, [at, *sorted(dated)])
     texts = {each: [*filter(None, own.index)] for each, own in counts.items()}
+    is_dated = has_words or (are_packed(contents[at].ends) and bool(orders_of(texts[at])))
     if is_dated:
         draft.amend(at, dates=(order := _order_of_time(name, texts[at])))
-        _read_as_ages(draft, at, {each: texts[each] for each in dated}, order)
+        _read_as_ages(draft, at, {each: texts[each] for each in sorted(dated)}, order)
 
     feature = Feature(name, kind="age" * is_dated)
     encoding = Encoding([feature], decimal=draft.decimal, **vars(draft.rules))
@@ -103,8 +110,19 @@ def _read_as_ages(draft: Draft, time: int, texts: dict[int, list[str]], usual: s
             order = usual if usual in orders else orders[0]
             draft.amend(at, dates=order, before=key(draft.name(time)))
             draft.note(at, "read as its days before {time!r}", "age", time=draft.name(time))
+            # Beside many real gaps, they may well mean something else.
+            if draft.found.gaps(at) < MIN_GAP_ROWS and (stand_ins := _stand_ins(own, order)):
+                draft.amend(at, missing=stand_ins)
+                draft.note(at, "read {dates} as missing", dates=listing(stand_ins))
             ages.append(at)
     draft.found.columns |= draft.again([*ages, time] if ages else [])
+
+
+def _stand_ins(texts: list[str], order: str) -> list[str]:
+    """Dates such as 9999-12-31, which stand for none, and whose age would be the calendar."""
+    own = days(pa.array(texts), order)
+    far = [*compress(texts, np.abs(own - np.median(own)) > _CENTURY)]
+    return far if len(far) <= min(_MOST_STAND_INS, len(texts) / 4) else []
 
 
 def _starts(rows: pd.DataFrame, shares: Collection[float] | np.ndarray) -> np.ndarray:

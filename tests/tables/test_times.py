@@ -26,6 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 N = 2000
 SPELLINGS = ["%Y-%m-%d", "%d.%m.%Y %H:%M", "%-m/%-d/%y", "%b %d, %Y", "%d-%b-%Y", "%Y/%m/%d"]
+SPELLINGS += ["%Y%m%d", "%d%b%Y:%H:%M:%S", "%d. %B %Y", "%d/%b/%Y"]
 MONTHLY = ["%b-%Y", "%Y-%m", "%m/%Y"]
 
 
@@ -118,6 +119,29 @@ def test_other_dates_are_ages_and_no_calendar_date_counts(lda):
     assert fixed.model_.featureNames == ["x", "fad"]
 
 
+@pytest.mark.parametrize("kind", [int, float])
+def test_numbers_that_spell_dates_are_dates(lda, kind):
+    table, y, _ = loans("%Y%m%d")
+    table = table.astype({"issued": kind, "opened": kind})
+    own = SparseLDA(timeCol="issued", featureTransform="curves").fit(table, y)
+    np.testing.assert_allclose(own.predict_proba(table), lda.predict_proba(loans()[0]))
+    local, rows = own.model_.toLocal(), with_gaps(table)
+    for database in (on_sqlite, on_duckdb):
+        assert_same_answers(database(local, pa.table(rows)), answers(local, rows))
+
+
+def test_a_date_that_stands_for_none_is_missing():
+    table, y, _ = loans()
+    never, blank = (table.opened.mask(table.fad > 1, x) for x in (date(9999, 12, 31), None))
+    own, peer = (
+        SparseLDA(timeCol="issued").fit(table.assign(opened=x), y).model_.toLocal()
+        for x in (never, blank)
+    )
+    expected, rows = answers(peer, table.assign(opened=blank)), table.assign(opened=never)
+    assert_same_answers(answers(own, rows), expected)
+    assert_same_answers(on_duckdb(own, pa.table(rows)), expected)
+
+
 def with_gaps(table):
     rows = table[:30].astype({"issued": object, "opened": object})
     rows.loc[0, "issued"], rows.loc[1, "opened"] = None, None
@@ -144,13 +168,21 @@ def test_sql_agrees_on_ages(lda, spelling):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("spelling", [None, SPELLINGS[2], SPELLINGS[3]])
+@pytest.mark.parametrize("spelling", [None, *SPELLINGS[2:4], *SPELLINGS[6:9]])
 def test_postgres_and_spark_agree_on_ages(spark, spelling):
     table, y, _ = loans(spelling)
     local, rows = SparseLDA(timeCol="issued").fit(table, y).model_.toLocal(), with_gaps(table)
     assert_same_answers(on_spark(spark, local, pa.table(rows)), answers(local, rows))
     with postgres() as on_postgres:
         assert_same_answers(on_postgres(local, pa.table(rows)), answers(local, rows))
+
+
+@pytest.mark.slow
+def test_spark_agrees_on_doubles_that_spell_dates(spark):
+    table, y, _ = loans("%Y%m%d")
+    table = table.astype({"issued": float, "opened": float})
+    own = SparseLDA(timeCol="issued").fit(table, y).model_.toLocal()
+    assert_same_answers(on_spark(spark, own, pa.table(table[:99])), answers(own, table[:99]))
 
 
 def test_times_on_spark(spark, lda):
