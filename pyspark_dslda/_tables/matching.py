@@ -135,7 +135,9 @@ def _profiled(prepared: Prepared, tally_of: Callable[[Prepared], Tally] | None) 
     wanted = {at for at, feature in prepared.features.items() if feature.kind != "text"} | coded
     # The other columns of a text file may show its decimal mark.
     wanted |= {*range(min(len(table.names), _TELLING_COLUMNS) * (table.format == "csv"))}
-    scan = tally_of and partial(_scan_with, tally_of(prepared), prepared)
+    tally = tally_of(prepared) if tally_of else None
+    wanted |= {*tally.by.indices} if tally and tally.by else set()
+    scan = partial(_scan_with, tally, prepared) if tally else None
     prepared.found = profile(
         table, wanted, coded, label, encoding.rules, encoding.decimal, scan=scan
     )

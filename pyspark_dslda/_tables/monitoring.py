@@ -2,14 +2,16 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from pyspark_dslda._cells.arrays import is_plain, type_name
+from pyspark_dslda._cells.dates import DATE_OR_TIME, are_packed, orders_of
 from pyspark_dslda._cells.names import Columns
 from pyspark_dslda._cells.schema import Schema
+from pyspark_dslda._cells.text import tidy
 from pyspark_dslda._messages import Message
 from pyspark_dslda._preprocessing.source import Source
 from pyspark_dslda._summary.drift import Bins, drift_table, saved_bins
@@ -73,10 +75,13 @@ def _tallied(
                 raise ValueError(f"--by names {by!r}, which holds {type_name(table.types[at])}")
         scorer = Scorer(table, model, prepared.encoding)
         reader = None if prepared.label is None else prepared.labelled(scorer.reader)
-        return Tally(scorer, reader, bins=bins, by=groups)
+        dates = prepared.encoding.rules.dates_of(by or "") or "iso"
+        return Tally(scorer, reader, bins=bins, by=groups, dates=dates)
 
     prepared = prepare(source, schema, labelled, tally_of=tally_of)
     table, tally = prepared.table, tally_of(prepared)
+    if tally.by and (order := _order_of(prepared, tally.by.indices[0])) and order != tally.dates:
+        tally, prepared.sums = replace(tally, dates=order), None
     if reader := tally.labelled:
         content = prepared.found.columns.get(reader.label.cells.indices[0])
         if labelled or not content or content.present:  # It may come before any outcome is known.
@@ -85,6 +90,16 @@ def _tallied(
             table.notes.append(f"there is no column {schema.weight!r}, so all rows weigh alike")
     table.notes += level_notes(prepared)
     return prepared.sums or tally.on(table), table.notes
+
+
+def _order_of(prepared: Prepared, at: int) -> str | None:
+    """That of a column's dates, if the model's rules did not read them."""
+    if (content := prepared.found.columns.get(at)) is None:
+        return None
+    if are_packed(content.ends):
+        return "yyyymmdd"
+    orders = orders_of([*filter(DATE_OR_TIME.fullmatch, map(tidy, content.spellings))])
+    return orders[0] if len(orders) == 1 and orders != ["iso"] else None
 
 
 def _in_order(name: str) -> list[int | str]:

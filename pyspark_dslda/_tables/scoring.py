@@ -1,6 +1,5 @@
 """A fitted model on a table's rows: their scores, and the sums of those that one scan gives."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -11,8 +10,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from pyspark_dslda._cells.dates import months
 from pyspark_dslda._cells.encoding import Encoding, plain
-from pyspark_dslda._cells.text import tidy
+from pyspark_dslda._cells.text import tidy, trimmed
 from pyspark_dslda._io.rows import Batches
 from pyspark_dslda._io.table import Cells, Table, held_out
 from pyspark_dslda._messages import Message
@@ -24,7 +24,6 @@ from pyspark_dslda._summary.fitted_model import FittedModel
 
 MAX_GROUPS = 1000
 _LEAST_SAMPLE_ROWS, _SAMPLE_CELLS = 2000, 1_000_000
-_DATE = re.compile(r"(\d{4}-\d\d)-\d\d([ T]|$)")
 
 
 class Scorer:
@@ -85,6 +84,7 @@ class Tally:
     bins: Sequence[Bins] = ()
     cells: Sequence[scorecard.Cells] | None = None
     by: Cells | None = None
+    dates: str = "iso"  # their order in `by`
 
     @property
     def columns(self) -> list[str]:
@@ -127,7 +127,7 @@ class Tally:
         if not self.by:
             return iter([("", np.arange(batch.num_rows))])
         texts, codes = self.by.texts(batch)
-        names = [m[1] if (m := _DATE.match(n)) else n for n in map(tidy, texts.to_pylist())]
+        names = [*map(tidy, months(trimmed(texts), self.dates))]
         groups = pd.Series(np.array(names, object)[codes[:, 0]])
         return iter(groups.groupby(groups).indices.items())
 

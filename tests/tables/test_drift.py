@@ -101,6 +101,14 @@ def test_monitor_goes_by_month_and_measures_where_labels_have_come(saved, route,
     assert "income   shifted" in cli.run("monitor", path, f"--model={saved}")[1]
 
 
+@pytest.mark.parametrize("spelling", ["%d/%m/%Y %H:%M", "%m/%d/%y", "%b %d, %Y", "%Y%m%d"])
+def test_monitor_finds_the_months_in_any_spelling(saved, route, capsys, tmp_path, spelling):
+    issued = pd.date_range("2024-12-01", periods=62 * 24, freq="h").strftime(spelling)
+    loans(1, len(issued)).assign(issued=issued).to_csv(path := tmp_path / "new.csv", index=False)
+    groups = Cli(capsys, route).json("monitor", path, f"--model={saved}", "--by=issued")["groups"]
+    assert {each["group"]: each["rows"] for each in groups} == {"2024-12": 744, "2025-01": 744}
+
+
 def test_of_several_classes_the_score_is_the_likeliest_one():
     old, new = loans(0, 2000), loans(1, 2000, 1.0)
     model = SparseLDA().fit(old[COLUMNS], np.digitize(old.income + old.age / 9, [3.5, 5])).model_
