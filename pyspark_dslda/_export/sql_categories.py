@@ -46,7 +46,10 @@ class Categories(Reader):
     def read(self, text: str) -> str:
         if self._are_codes:
             return self._sql.cast_number(self._column)
-        return f"LOWER(TRIM(CAST({self._column} AS {self._sql.text})))"
+        cell = f"LOWER(TRIM(CAST({self._column} AS {self._sql.text})))"
+        if any(" " in level for level in self._levels):  # Training made one space of several.
+            return f"REPLACE(REPLACE({cell}, '  ', ' '), '  ', ' ')"
+        return cell
 
     def part(self, cell: str, part: Part) -> str:
         sql, find = self._sql, finder(self._levels)

@@ -52,6 +52,14 @@ def test_sql(database, transform, any_types):
     assert_same_answers(database(local, pa.table(rows), any_types=any_types), answers(local, rows))
 
 
+def test_sql_reads_the_runs_of_spaces_that_training_had(database, transform):
+    table = loans()
+    table["purpose"] = "a  new   " + table["purpose"]
+    local = fit(table, featureTransform=transform, forcedFeatures=["purpose"])
+    rows = table[local.columns][:30]
+    assert_same_answers(database(local, pa.table(rows)), answers(local, rows))
+
+
 def test_spark(spark, transform):
     local, rows = case(transform)
     scored = TableLDAModel._of(local._model).transform(spark_frame(spark, pa.table(rows)))
