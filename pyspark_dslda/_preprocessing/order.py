@@ -11,6 +11,7 @@ from pyspark_dslda._cells.encoding import Feature
 from pyspark_dslda._cells.names import listing
 from pyspark_dslda._cells.text import finder, in_order, key, looks_numeric
 from pyspark_dslda._messages import Message
+from pyspark_dslda._preprocessing.bands import bands_of
 from pyspark_dslda._settings.small_counts import MIN_ROWS
 
 _NO_AND_YES = ({"no", "yes"}, {"n", "y"}, {"false", "true"})
@@ -47,7 +48,9 @@ def sort_by_meaning(levels: Sequence[str]) -> bool:
 
 
 def _in_evident_order(column: str, levels: list[str]) -> list[str]:
-    """Numbers; no and yes; grades such as A, B1 and B2; or a word with numbers: stage 2, 18-25."""
+    """Numbers and bands; no and yes; grades such as A, B1 and B2; or numbered words: stage 2."""
+    if "/" not in "".join(levels) and (bands := bands_of(levels)):  # 1/2 may be a fraction.
+        return sorted(levels, key=lambda level: bands[level].value)
     if sort_by_meaning(levels):
         return levels
     parts = {level: _NUMBERED.findall(key(level))[0] for level in levels}

@@ -49,6 +49,8 @@ class Content:
     counts_rows: bool = False
     is_whole: bool = False  # Every value is a whole number.
     is_padded: bool = False  # It is text, and some cell is digits with a leading zero.
+    #: It is text that has decimals both like 1.1 and like 1.10, as no format of numbers has.
+    is_uneven: bool = False
     #: Spellings that are levels of their own, though only their case or their zeros differ.
     apart: frozenset[str] = frozenset()
 
@@ -137,6 +139,7 @@ class _Sums:
                 counts_rows=counts_rows,
                 is_whole=sums["whole"][at] == sums["present"][at],
                 is_padded=bool(sums["padded"][at]),
+                is_uneven=bool(sums["short"][at] and sums["zeros"][at]),
             )
 
     def _counters(self) -> np.ndarray:
@@ -241,7 +244,7 @@ class _Profiler:
         is_counted[:, [*self.coded]] = True
         is_counted[:, [place for place in full if place < width]] = False
         spellings = _spellings(raw, is_counted)
-        is_padded = to_mask(pc.match_substring_regex(texts, r"^0\d+$"))[raw.codes]
+        is_padded = to_mask(pc.match_substring_regex(texts, r"^0\d+$"))
 
         typed = self.typed_rules.read_typed(self.typed.numbers(batch))
         for place in np.flatnonzero((is_infinite := np.isinf(typed)).any(axis=0)).tolist():
@@ -252,7 +255,10 @@ class _Profiler:
             ".": (point, is_typed),
             ",": (comma, is_typed),
         }
-        masks["padded"] = is_padded, np.zeros_like(is_typed)
+        decimals = pc.find_substring(pc.utf8_reverse(texts), ".").to_numpy()
+        has_zeros = (decimals > 1) & to_mask(pc.ends_with(texts, "0"))
+        for name, mask in (("padded", is_padded), ("short", decimals == 1), ("zeros", has_zeros)):
+            masks[name] = mask[raw.codes], np.zeros_like(is_typed)
         sums = {name: np.concatenate([m.sum(axis=0) for m in own]) for name, own in masks.items()}
 
         usual, other = values if self.decimal == MARKS[0] else values[::-1]

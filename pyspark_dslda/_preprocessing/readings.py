@@ -2,9 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
-from itertools import product, takewhile
+from itertools import accumulate, product, takewhile
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from pyspark_dslda._cells.rules import Rules
 from pyspark_dslda._cells.text import PADDING, key, looks_numeric, named_like_id, tidy
 from pyspark_dslda._io.table import Table
 from pyspark_dslda._messages import Message
+from pyspark_dslda._preprocessing.bands import bands_of
 from pyspark_dslda._preprocessing.checks import is_censored
 from pyspark_dslda._preprocessing.profile import TAIL, Content, Profile, profile
 
@@ -24,10 +25,9 @@ _MOST_CODES = TAIL - 3  # at one end of a column
 _MOST_PADDED = (
     100  # In a text file, more zero-padded values are as likely numbers of a fixed width.
 )
+_WILD = 10  # ranges of the other numbers, by which a wild one lies beyond them
 _LONGEST_LEVEL = 200  # characters
 _NINES = re.compile(r"-99|-?9{3,9}")
-_NUMBER = r"([0-9]{1,9}(?:\.[0-9]{1,9})?)"
-_BAND = re.compile(rf"([<>≤≥]=?)? ?{_NUMBER} ?(\+|(?:[-–/]|to) ?{_NUMBER})?(?: ?([^\W\d]+))?")
 # $12, 12%, (12), 12-, <12, 12 kg: numbers to a reader, and no use as categories. Not 10.0.0.1.
 _AMOUNT = re.compile(
     r"[-+(]?[$€£¥<>]? ?-?(?!(\d+\.){3}\d+$)\d[\d.,]*( ?[$€£¥%)-]| [^\W\d][\w/]{0,5})?"
@@ -153,51 +153,73 @@ def _is_category(draft: Draft, at: int, whole: Content) -> bool:
 
 
 def _band_values(content: Content) -> dict[str, float]:
-    """Empty unless every word is a band or a number, in one unit, and some band is open."""
     words = {word.strip(PADDING) for word in content.spellings}
-    if content.overflowed or len(words) > _MOST_BANDS:
+    # Among numbers that have commas, that of <1,000 may be a decimal mark.
+    is_in_doubt = (content.ambiguous or content.misfits.get(".")) and "," in "".join(words)
+    if content.overflowed or len(words) > _MOST_BANDS or is_in_doubt:
         return {}
-    bands = {word: match for word in words if (match := _BAND.fullmatch(word))}
-    units = {(match[5] or "").lower().rstrip("s") for match in bands.values()}
-    # Closed ones alone may well be codes or dates, as 1-2 is.
-    is_open = any(match[1] or match[3] == "+" for match in bands.values())
-    if len(bands) < len(words) or len(units) > 1 or not is_open:
-        return {}
-    values = {}
-    for word, (sign, first, _, last, _) in ((word, m.groups("")) for word, m in bands.items()):
-        low = float(first)
-        if sign.startswith(("<", "≤")):
-            values[word] = low / 2 if low else -1.0
-        else:
-            step = min(1.0, low or 1.0) * (sign == ">")
-            values[word] = (low + float(last or first)) / 2 + step
-    return values if len({*values.values()}) == len(values) else {}
+    bands = bands_of(sorted(words))
+    # Closed ones alone may well be codes or dates, as 1-2 is, and later rows may have others.
+    is_open = any(band.sign for band in bands.values())
+    return {word: band.value for word, band in bands.items()} if is_open else {}
 
 
 def read_codes(draft: Draft, columns: Collection[int]) -> None:
     """Marks in the profile the codes that have enough rows for a term. The others become gaps."""
     contents = draft.found.columns
-    codes = {at: own for at in sorted(contents.keys() & columns) if (own := _codes(contents[at]))}
-    without = replace(draft)
-    for at, own in codes.items():
-        without.amend(at, missing=[f"{code:.17g}" for code in own])
-    for at, content in without.again(codes).items():
+    codes, tails = {}, {at: _tails(contents[at]) for at in sorted(contents.keys() & columns)}
+    for at, own in tails.items():
+        # A quick test first, as a table may have very many columns.
+        may_have = own and (max(own.values()) >= MIN_GAP_ROWS or max(map(abs, own)) >= 99)
+        if may_have and (found := _codes(own) or _codes(own, but=_wild(own))):
+            codes[at] = found
+    for at, content in _without(draft, codes).items():
         common = {code: rows for code, rows in codes[at].items() if rows >= MIN_GAP_ROWS}
         contents[at] = replace(content, codes=common)
         if rare := [f"{code:.15g}" for code in codes[at] if code not in common]:
             draft.amend(at, missing=rare)
         values = ", ".join(f"{code:.15g}" for code in codes[at])
         draft.note(at, "read {values} as code(s), and not as amounts", "gap_code", values=values)
+    # The mean fills the gaps, and so one wild cell would make all of those wild.
+    filled = (at for at in tails if 2 * MIN_GAP_ROWS <= contents[at].present < draft.found.rows)
+    wild = {at: far for at in filled if (far := _wild(tails[at], but=codes.get(at, ())))}
+    for at, tame in _without(draft, {at: [*wild[at], *codes.get(at, ())] for at in wild}).items():
+        contents[at] = replace(contents[at], moments=tame.moments)
 
 
-def _codes(content: Content) -> dict[float, int]:
-    """The rows of each of a column's outermost numbers that stand apart from the rest."""
-    if content.tails is None or (
-        all(end % 1 for end in content.ends) and content.tails[1].max() < MIN_GAP_ROWS
-    ):
-        return {}
-    tails = {x: int(rows) for x, rows in content.tails.T.tolist() if rows}
-    values = sorted(tails)
+def _without(draft: Draft, numbers: Mapping[int, Iterable[float]]) -> dict[int, Content]:
+    """A new profile of these columns, in which those numbers are gaps."""
+    without = replace(draft)
+    for at, own in numbers.items():
+        without.amend(at, missing=[f"{number:.17g}" for number in own])
+    return without.again(numbers)
+
+
+def _tails(content: Content) -> dict[float, int]:
+    """The rows of each of a column's outermost numbers, which rise."""
+    pairs = [] if content.tails is None else content.tails.T.tolist()
+    return {x: int(rows) for x, rows in pairs if rows}
+
+
+def _wild(tails: dict[float, int], but: Collection[float] = ()) -> list[float]:
+    """The numbers of a few rows that lie very far beyond the others."""
+    ends = [[x for x in end[:TAIL] if x not in but] for end in ([*tails], [*tails][::-1])]
+    if not all(ends):
+        return []
+    low, high = (_inner(end, tails) for end in ends)
+    far = _WILD * (high - low)
+    return [x for x in tails if far > 0 and not low - far <= x <= high + far and x not in but]
+
+
+def _inner(end: list[float], tails: dict[float, int]) -> float:
+    """The first number past a few rows."""
+    passed = accumulate(map(tails.__getitem__, end))
+    return next((x for x, rows in zip(end, passed, strict=True) if rows >= TAIL), end[-1])
+
+
+def _codes(tails: dict[float, int], but: Collection[float] = ()) -> dict[float, int]:
+    """The rows of each of the outermost numbers that stand apart from the rest."""
+    values = [x for x in tails if x not in but]
     marked = {x for x in values if x and tails[x] >= MIN_GAP_ROWS}
     marked |= {x for x in values if abs(x) >= 99 and _NINES.fullmatch(f"{x:.15g}")}
     if not marked:

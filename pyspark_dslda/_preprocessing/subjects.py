@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from pyspark_dslda._cells.encoding import MIN_GAP_ROWS
+from pyspark_dslda._cells.names import listing
 from pyspark_dslda._cells.text import key, named_like_id, tidy
 from pyspark_dslda._preprocessing.class_counts import class_counts
 from pyspark_dslda._preprocessing.labels import LabelReader
@@ -25,6 +26,7 @@ _REPEATS = 0.05  # Fewer rows than this share can hardly move an error.
 _AGREEMENT = 0.9  # κ of the labels within a value, from which it is all but one label a value
 _MOST_NUMBERED = 30  # columns of whole numbers that are looked at, from either end of the table
 _ROWS = 100_000  # that are looked at in each partition
+_MOST_CODES = 30  # different cells in a column of numbers, if 1.1 and 1.10 may be two
 _LEVEL = 0.001  # of the test of whether two spellings mean different things
 
 
@@ -76,14 +78,21 @@ def _is_arbitrary(counts: pd.DataFrame) -> bool:
 
 def tell_spellings_apart(draft: Draft, label: LabelReader, columns: Collection[int]) -> None:
     """Marks in the profile the spellings of one word, such as AA and Aa, whose classes differ."""
-    contents = draft.found.columns
-    twins = {at: own for at in sorted(contents.keys() & columns) if (own := _twins(contents[at]))}
+    contents = {at: draft.found.columns[at] for at in sorted(draft.found.columns.keys() & columns)}
+    numbers = [at for at, own in contents.items() if own.is_uneven and not own.spellings]
+    as_codes = draft.again(numbers, numbers)
+    contents |= {at: own for at, own in as_codes.items() if len(own.spellings) <= _MOST_CODES}
+    twins = {at: found for at, own in contents.items() if (found := _twins(own))}
     for at, counts in class_counts(draft, label, [*twins]).items():
         counts = counts.groupby(tidy).sum()
         for texts in twins[at]:
             rows = counts[counts.index.isin(texts)].to_numpy()
             if min((rows := rows[:, rows.any(axis=0)]).shape) > 1 and _chance_of(rows) < _LEVEL:
                 contents[at].apart |= {*texts}
+        if at in as_codes and contents[at].apart:
+            draft.found.columns[at] = contents[at]
+            draft.table.categorical |= {at}
+            draft.note(at, "{codes} name categories", codes=listing(sorted(contents[at].apart), 3))
 
 
 def _twins(content: Content) -> list[list[str]]:

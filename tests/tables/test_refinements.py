@@ -262,6 +262,10 @@ def test_a_strong_category_is_no_subject():
         ["<1", "1", "2", "3", ">3"],
         ["< 1 year", "1 year", "2 years", "5 years", "10+ years"],
         ["<10", "10-49", "50-99", "100-499", "500+"],
+        ["0", "1", "2", "3", "4 or more"],
+        ["Under $25,000", "$25,000-$49,999", "$50,000-$74,999", "$75k-$99k", "$100,000+"],
+        ["less than 6 months", "6-12 months", "1-2 years", "2-3 years", "3 years or more"],
+        ["<5%", "5-10%", "10%-15%", "15-20%", "over 20%"],
     ],
 )
 def test_bands_are_one_number_in_their_order(bands):
@@ -271,18 +275,54 @@ def test_bands_are_one_number_in_their_order(bands):
     assert_true_risks(lda, table, odds, 0.05)
 
 
+@pytest.mark.parametrize(
+    "levels",
+    [
+        ["1 week", "3 weeks", "2 months"],
+        ["-20 to -11", "-10 to -6", "-5 to -1"],
+        ["500-999", "1,000-1,999", "2-9k"],
+    ],
+)
+def test_monotone_categories_rise_by_their_amounts(levels):
+    odds, size = picked(-2, 0, 2).astype(float), pd.Categorical(picked(*levels))
+    assert_true_risks(*fitted(odds, {"increasingFeatures": ["size"]}, size=size), odds, 0.05)
+
+
+@pytest.mark.parametrize("transform", ["curves", "none"])
+@pytest.mark.parametrize("gap", [np.nan, -999])
+def test_a_wild_cell_spoils_no_gaps_and_hides_no_code(gap, transform):
+    is_gap = DRAWS < 0.15
+    x, odds = np.where(is_gap, gap, X), np.where(is_gap, 1.5, 2 * X)
+    tame = x.copy()
+    x[np.flatnonzero(~is_gap)[:2]] = -7.3e7, 4.1e9
+    lda, table = fitted(odds, {"featureTransform": transform}, x=x)
+    assert lda.model_.featureNames[-1] == ("x=-999" if gap == -999 else "x=(missing)")
+    assert_true_risks(lda, table.assign(x=tame), odds, 0.03)
+
+
 def test_a_band_beside_another_word_makes_categories():
     lda, _ = fitted(X, since=picked("1", "2", "3", "4", ">4", "never"))
     assert {"since=1", "since=>4", "since=never"} <= {*lda.model_.featureNames}
 
 
 @pytest.mark.parametrize(
-    "spelling", ["%b-%Y", "%B %Y", "%Y-%m", "%m/%Y", "%b %d, %Y", "%d%b%Y", "%H:%M", "%I:%M %p"]
+    "spelling",
+    [
+        *("%b-%Y", "%B %Y", "%Y-%m", "%m/%Y", "%m-%Y", "%b %d, %Y", "%d%b%Y", "%d/%b/%Y", "%Y%m%d"),
+        *("%Y-%b-%d", "%d. %m. %Y", "%dth %B %Y", "%Y年%m月%d日", "%Y-W%W", "%a %b %d %H:%M:%S %Y"),
+        *("%H:%M", "%I:%M %p", "%I %p", "%Hh%M"),
+    ],
 )
 def test_dates_and_times_are_no_categories(spelling):
     when = pd.Timestamp("2020-01-01") + pd.to_timedelta((DRAWS * 40).astype(int) * 43271, "min")
     lda, _ = fitted(X, x=X, seen=when.strftime(spelling))
     assert lda.model_.featureNames == ["ward=east", "ward=west", "x"]
+
+
+def test_numbers_are_codes_where_the_classes_tell_their_zeros_apart():
+    version, odds = picked("1.1", "1.10", "1.2"), picked(-2, 2, -2).astype(float)
+    assert_true_risks(*fitted(odds, version=version), odds, 0.05)
+    assert fitted(X, version=version)[0].model_.featureNames[-1] == "version"
 
 
 @pytest.mark.parametrize("levels", [["AA", "Aa", "aa"], ["1.1", "1.10", "A.3"]])
