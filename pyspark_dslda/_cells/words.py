@@ -11,11 +11,14 @@ LETTERS = ((0x30, 0x39), (0x41, 0x5A), (0x61, 0x7A), (0xC0, 0x1FFF), (0x3040, 0x
 _OTHERS = "[^ " + "".join(f"{chr(first)}-{chr(last)}" for first, last in LETTERS) + "]+"
 
 
+def lowered(texts: pa.Array) -> pa.Array:
+    """Greek has two small letters for one capital."""
+    return pc.replace_substring(pc.utf8_lower(texts), "ς", "σ")
+
+
 def words_in(texts: pa.Array, known: pa.Array | None = None) -> tuple[sparse.csr_matrix, pa.Array]:
     """(texts, words), with 1 where a text has a word; and the words: all, or the `known`."""
-    lists = pc.ascii_split_whitespace(
-        pc.utf8_lower(pc.replace_substring_regex(texts, _OTHERS, " "))
-    )
+    lists = pc.ascii_split_whitespace(lowered(pc.replace_substring_regex(texts, _OTHERS, " ")))
     words = lists.flatten()
     if known is None:
         known = words.unique()

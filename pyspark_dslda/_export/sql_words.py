@@ -4,10 +4,9 @@ from functools import cache
 from itertools import chain
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from pyspark_dslda._cells.encoding import Encoding, Feature
-from pyspark_dslda._cells.words import LETTERS
+from pyspark_dslda._cells.words import LETTERS, lowered
 from pyspark_dslda._export.dialects import Dialect
 from pyspark_dslda._export.sql_parts import Part, Reader, nested
 from pyspark_dslda._model.terms import Words
@@ -53,7 +52,7 @@ def _capitals() -> dict[str, str]:
     """For each letter, the others that `words_in` makes into it."""
     letters = [*map(chr, chain(*(range(first, last + 1) for first, last in LETTERS)))]
     found: dict[str, str] = {}
-    for letter, small in zip(letters, pc.utf8_lower(pa.array(letters)).to_pylist(), strict=True):
+    for letter, small in zip(letters, lowered(pa.array(letters)).to_pylist(), strict=True):
         if letter != small:
             found[small] = found.get(small, "") + letter
     return found

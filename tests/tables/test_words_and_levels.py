@@ -56,6 +56,17 @@ def odd_rows():
     )
 
 
+@pytest.mark.parametrize("database", [on_sqlite, on_duckdb])
+def test_a_greek_word_is_one_in_either_case(database):
+    table, y, _ = reviews()
+    table["review"] = table.review.str.replace("great", "καλος", case=False)
+    local = SparseLDA(textCols=["review"]).fit(table, y).model_.toLocal()
+    rows = pd.DataFrame({"x": 0.0, "shop": "b", "review": ["καλος", "ΚΑΛΟΣ", ""]})
+    small, capital, empty = local.predict_proba(rows)[:, 1]
+    assert small == capital > empty + 0.2
+    assert_same_answers(database(local, pa.table(rows)), answers(local, rows))
+
+
 @given(st.lists(st.text("aAbB1 _'.\n\0éÉЖж—“中😀", max_size=12), min_size=1, max_size=6))
 def test_words_are_runs_of_letters_and_digits(texts):
     matrix, words = words_in(pa.array(texts))
