@@ -84,18 +84,26 @@ class Dialect:
         listed = dict.fromkeys(self.literal(word.strip().lower()) for word in words)
         return f"{text} IS NULL OR {is_in(f'LOWER({text})', [*listed])}"
 
-    def is_plain(self, text: str) -> str:
-        """Whether it is ASCII, with single spaces and no apostrophe first."""
-        return "NOT " + self._matches(text, "[^ -~]|  |^'")
+    def is_plain(self, text: str, letters: str) -> str:
+        """Whether it has only ASCII and `letters`, such as à-ö, and no apostrophe first."""
+        return "NOT " + self._matches(text, f"[^ -~{letters}]|^'")
 
     def trimmed(self, column: str) -> str:
         """Its text, without padding."""
         pads, text = self._class((ord(c), ord(c)) for c in _PADS), f"CAST({column} AS {self.text})"
         return self._replaced(text, f"^{pads}+|{pads}+$", "")
 
+    def spaced(self, text: str) -> str:
+        """With one space for each run of `SPACES`."""
+        others = self._class((ord(c), ord(c)) for c in SPACES if not c.isascii())
+        return self._replaced(text, f"[\\s{others[1:]}+", " ")
+
+    def tidied(self, column: str, may_have_spaces: bool) -> str:
+        """Its text, `spaced` and with none at the ends."""
+        return f"TRIM({self.spaced(f'CAST({column} AS {self.text})')})"
+
     def folded(self, text: str, lower: Mapping[str, str]) -> str:
-        """With single spaces, and these letters lowered. LOWER would depend on the locale."""
-        text = self._replaced(text, self._class((ord(c), ord(c)) for c in SPACES) + "+", " ")
+        """With these letters lowered. LOWER would depend on the locale."""
         old, new = (self.literal("".join(letters)) for letters in (lower, lower.values()))
         return f"TRANSLATE({text}, {old}, {new})"
 
@@ -210,20 +218,29 @@ class _SQLite(Dialect):
         number = f"CAST({column} AS REAL)"
         return f"IIF({number} = {column}, {number}, {self.infinity})"
 
-    def is_plain(self, text: str) -> str:
-        tests = (f"{text} GLOB {self.literal(each)}" for each in ("*[^ -~]*", "*  *", "'*"))
+    def is_plain(self, text: str, letters: str) -> str:
+        tests = (f"{text} GLOB {self.literal(each)}" for each in (f"*[^ -~{letters}]*", "'*"))
         return f"NOT ({' OR '.join(tests)})"
 
     def trimmed(self, column: str) -> str:
         return f"TRIM(CAST({column} AS TEXT), {_characters(map(ord, _PADS))})"
 
-    def folded(self, text: str, lower: Mapping[str, str]) -> str:
-        """Only A to Z are lowered here, and `is_among` allows for the others."""
+    def spaced(self, text: str) -> str:
         for space in SPACES[1:]:
             text = f"REPLACE({text}, CHAR({ord(space)}), ' ')"
         mark = "CHAR(64976)"  # A noncharacter follows each space, and takes the next one with it.
         marked = f"REPLACE({text}, ' ', ' ' || {mark})"
-        return f"LOWER(REPLACE(REPLACE({marked}, {mark} || ' ', ''), {mark}, ''))"
+        return f"REPLACE(REPLACE({marked}, {mark} || ' ', ''), {mark}, '')"
+
+    def tidied(self, column: str, may_have_spaces: bool) -> str:
+        """`spaced` is long here."""
+        if may_have_spaces:
+            return f"TRIM({self.spaced(column)})"
+        return f"TRIM({column}, {_characters(map(ord, SPACES))})"
+
+    def folded(self, text: str, lower: Mapping[str, str]) -> str:
+        """Only A to Z are lowered here, and `is_among` allows for the others."""
+        return f"LOWER({text})"
 
     def is_among(self, folded: str, texts: Iterable[str], lower: Mapping[str, str]) -> str:
         forms = {special: special for special in "*?["}

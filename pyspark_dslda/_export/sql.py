@@ -158,7 +158,7 @@ class _Steps:
             "WITH " + ",\n".join(steps) + f"\nSELECT json_array(json_array(\n{arrays}\n)){source}"
         )
         paths = (f"'$[{at // MOST_TERMS}][{at % MOST_TERMS}]'" for at in range(len(results)))
-        joins = f"CROSS JOIN json_each((\n{indent(packed, '  ')}\n)) AS answers"
+        joins = f"CROSS JOIN json_each((\n{packed}\n)) AS answers"
         return joins, [f"json_extract(answers.value, {path})" for path in paths]
 
 

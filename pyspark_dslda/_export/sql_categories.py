@@ -16,6 +16,7 @@ from pyspark_dslda._cells.text import (
     looks_numeric,
     missing_numbers,
     number_key,
+    tidy,
     unquoted,
 )
 from pyspark_dslda._export.dialects import SPACES, Dialect, is_in
@@ -25,6 +26,9 @@ from pyspark_dslda._model.terms import NO_LEVEL
 
 _MOST_LISTED = 1000
 _PLAIN_WORD = re.compile(r"(?=.*[a-df-z])[!-&(-~][ -~]*", re.IGNORECASE | re.ASCII)  # and no number
+#: Latin letters; and then other alphabets, dashes and quotes, and the scripts of East Asia.
+_SCRIPTS = [(0xC0, 0x17E), (0x17F, 0x1CFF), (0x1E00, 0x1FFC), (0x2012, 0x201E)]
+_SCRIPTS += [(0x3041, 0x30FE), (0x3400, 0x9FFF), (0xAC00, 0xD7A3)]
 _DIGITS = 15  # A double tells apart all numbers of so many.
 
 
@@ -38,18 +42,14 @@ class Categories(Reader):
     @staticmethod
     def suits(levels: list[str]) -> bool:
         """Whether no database's LOWER makes two levels one, and none is in quotes."""
-        lowered = {
-            unicodedata.normalize("NFD", each.lower()).replace("\u0307", "") for each in levels
-        }
+        lowered = {_decomposed(each).replace("\u0307", "") for each in levels}
         return len(lowered) == len(levels) and all(each == unquoted(each) for each in levels)
 
     def read(self, text: str) -> str:
         if self._are_codes:
             return self._sql.cast_number(self._column)
-        cell = f"LOWER(TRIM(CAST({self._column} AS {self._sql.text})))"
-        if any(" " in level for level in self._levels):  # Training made one space of several.
-            return f"REPLACE(REPLACE({cell}, '  ', ' '), '  ', ' ')"
-        return cell
+        has_spaces = self._feature.has_rare_levels or " " in "".join(self._levels + self._gaps)
+        return f"LOWER({self._sql.tidied(self._column, has_spaces)})"
 
     def part(self, cell: str, part: Part) -> str:
         sql, find = self._sql, finder(self._levels)
@@ -58,13 +58,10 @@ class Categories(Reader):
             is_gap = sql.is_gap(self._column, cell, sorted(set(missing_numbers(self._gaps))))
             is_unseen = f"ABS({cell}) < {sql.infinity}"
         else:
-            spellings = {float(at): [self._lowered(level)] for at, level in enumerate(self._levels)}
+            spellings = {float(at): self._spelt(level) for at, level in enumerate(self._levels)}
             for word in {*TRUTH, "0", "1"} - {*map(str.lower, self._levels)}:
                 spellings.get(find(word), []).append(sql.literal(word))
-            for at, level in enumerate(self._levels):  # as Straße is STRASSE in capitals
-                if key(level).isascii() and not level.isascii() and find(key(level)) == at:
-                    spellings[at].append(sql.literal(key(level)))
-            gaps = [*dict.fromkeys(self._lowered(word.strip()) for word in self._gaps)]
+            gaps = [*dict.fromkeys(each for word in self._gaps for each in self._spelt(tidy(word)))]
             is_gap = f"{cell} IS NULL"
             # A word for a gap needs naming only if it would not pass as a new level.
             if (
@@ -74,7 +71,7 @@ class Categories(Reader):
             ):
                 is_gap += f" OR {is_in(cell, gaps)}"
             # Any other text might be a level in another spelling.
-            is_unseen = sql.is_plain(cell)
+            is_unseen = sql.is_plain(cell, self._harmless())
             is_unseen += f" AND NOT {sql.is_number(cell)}" * self._may_be_numbers()
         others = [f"WHEN {is_gap} THEN {part.at_gap}", f"WHEN {is_unseen} THEN {part.unseen}"]
         if len(spellings) > _MOST_LISTED:  # Those that pass as a new level need no naming.
@@ -90,10 +87,21 @@ class Categories(Reader):
         is_flag = max(map(finder(self._levels), "01")) >= 0
         return is_flag or any(map(looks_numeric, [*self._levels, *self._gaps]))
 
-    def _lowered(self, text: str) -> str:
-        """Beyond ASCII, each database has its own idea of it."""
-        quote = self._sql.literal
-        return quote(text.lower()) if text.isascii() else f"LOWER({quote(text)})"
+    def _spelt(self, text: str) -> list[str]:
+        """Also decomposed, and as Straße is strasse. Each database lowers Ö in its own way."""
+        quote, others = self._sql.literal, (key(text), unicodedata.normalize("NFD", text))
+        forms = {each.encode().lower().decode() for each in (text, *others * (not text.isascii()))}
+        return sorted(quote(x) if x == x.lower() else f"LOWER({quote(x)})" for x in forms)
+
+    def _harmless(self) -> str:
+        """Ranges of characters beyond ASCII that can be in no other spelling of a level."""
+        wanted = _decomposed(" ".join([*self._levels, *self._gaps, *TRUTH]))
+        has, is_latin = {*wanted}, max(wanted) < "\u0370" and not self._feature.has_rare_levels
+        doubtful = {ord(c) for c, folded in _unusual().items() if has.issuperset(folded)}
+        codes = np.concatenate([np.r_[a : b + 1] for a, b in _SCRIPTS[: 1 if is_latin else None]])
+        codes = np.setdiff1d(codes, [*doubtful])
+        runs = np.split(codes, np.flatnonzero(np.diff(codes) > 1) + 1)
+        return "".join(f"{chr(run[0])}-{chr(run[-1])}" for run in runs)
 
 
 class AnyCategories(Reader):
@@ -120,7 +128,7 @@ class AnyCategories(Reader):
         }
 
     def text(self) -> str:
-        text = self._sql.trimmed(self._column)
+        text = self._sql.spaced(self._sql.trimmed(self._column))
         return text if self._is_exact else self._sql.folded(text, self._lower)
 
     def read(self, text: str) -> str:
@@ -159,7 +167,11 @@ class AnyCategories(Reader):
     def _as_spelt(self, text: str) -> str:
         """Where case or zeros tell some levels apart. Any other spelling is NULL."""
         quote, is_missing = self._sql.literal, self._sql.is_missing(text, self._gaps)
-        whens = [f"WHEN {text} = {quote(level)} THEN {at}" for at, level in enumerate(self._levels)]
+        whens = [
+            f"WHEN {text} = {quote(spelling)} THEN {at}"
+            for at, level in enumerate(self._levels)
+            for spelling in sorted({level, unicodedata.normalize("NFD", level)})
+        ]
         return cases([*whens, f"WHEN {is_missing} THEN {NO_LEVEL}"])
 
     def _spelt(self, at: int) -> set[str]:

@@ -135,7 +135,8 @@ def test_columns_of_the_training_types_all_get_their_answers(loans, database):
 @pytest.mark.parametrize("dialect", ["spark", "duckdb", "sqlite", "postgres"])
 def test_each_column_has_one_named_part_in_a_short_query(loans, dialect):
     query = loans[0].to_sql("loans", dialect)
-    assert re.findall(r" AS part\d_(\w+)", query) == loans[0].columns and len(query) < 4096
+    assert re.findall(r" AS part\d_(\w+)", query) == loans[0].columns
+    assert len(query.encode()) < 4096
 
 
 @pytest.mark.parametrize(("start", "unit"), [(1.6e9, 1e3), (0, 1e-9), (-2020, 1)])

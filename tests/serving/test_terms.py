@@ -52,11 +52,22 @@ def test_sql(database, transform, any_types):
     assert_same_answers(database(local, pa.table(rows), any_types=any_types), answers(local, rows))
 
 
-def test_sql_reads_the_runs_of_spaces_that_training_had(database, transform):
+def test_sql_reads_the_spellings_that_training_had(database, transform):
     table = loans()
-    table["purpose"] = "a  new   " + table["purpose"]
-    local = fit(table, featureTransform=transform, forcedFeatures=["purpose"])
+    purpose = table.pop("purpose")
+    spelt = {
+        "spaces": ["a      new\tcar", "two\r\nlines", "Sa\u0303o\xa0Paulo"],
+        "padded": ["car\t", "\xa0home", "E\u0301cole\n"],
+        "cased": ["A\tA", "other", "A\ta"],
+        "rare": ["Köln", "Москва", "Straße"],
+    }
+    for shift, (name, levels) in enumerate(spelt.items()):
+        table[name] = np.take(levels, np.roll(purpose.factorize(sort=True)[0], shift - 2))
+    table.loc[:3, "rare"] = ["Zürich", "Baden\tBaden", "大阪", "Val d’Or"]
+    local = fit(table, featureTransform=transform, forcedFeatures=[*spelt])
+    assert {"cased=A A", "cased=A a"} < {*local._model.inputs.names}
     rows = table[local.columns][:30]
+    rows.loc[4:5, "padded"], rows.loc[6, "rare"] = ["Zürich", "école"], "москва"
     assert_same_answers(database(local, pa.table(rows)), answers(local, rows))
 
 
