@@ -135,7 +135,11 @@ def _on_the_values(fit: Fit, features: Features) -> Iterator[str]:
 
 def _on_the_path(selection: Selection, features: Features) -> Iterator[str]:
     settings, entered, columns = selection.settings, selection.entered, selection.columns
-    if idle := np.setdiff1d(np.array(settings.forced, int), entered).tolist():
+    idle = np.setdiff1d(np.array(settings.forced, int), entered).tolist()
+    # A column of 1 or blank is constant, and acts through the feature of its gaps or of a code.
+    flagged = {name.rpartition("=")[0] for name in features.named(columns[entered])}
+    varies = selection.pool.marginals.varies
+    if idle := [j for j in idle if varies[j] or features.named([columns[j]])[0] not in flagged]:
         text = (
             "These forced features are against their sign or constant, and get no weight: {names}."
         )
