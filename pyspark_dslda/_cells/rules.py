@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pyspark_dslda._cells.arrays import Coded
+from pyspark_dslda._cells.bands import value_beside
 from pyspark_dslda._cells.dates import days
 from pyspark_dslda._cells.text import (
     MISSING_WORDS,
@@ -102,6 +103,9 @@ class BlockRules:
             if sign := re.escape(unit):
                 own = pc.replace_substring_regex(own, rf"^([+−-]?){sign} ?|[ \xa0]?{sign}$", r"\1")
             numbers, is_gap = self._read(own, words, rules.words_of(name), marks)
+            if bands := rules.by_column[name].get("values"):
+                new = np.flatnonzero(np.isnan(numbers).all(axis=0) & ~is_gap)
+                numbers[:, new] = [value_beside(text, bands) for text in own.take(new).to_pylist()]
             if order := rules.dates_of(name):
                 numbers[:] = np.where(is_gap, np.nan, days(own, order))
             values[:, :, at], absent[:, at] = numbers[:, codes], is_gap[codes]

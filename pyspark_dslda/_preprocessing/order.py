@@ -7,11 +7,11 @@ from string import ascii_lowercase
 
 import numpy as np
 
+from pyspark_dslda._cells.bands import bands_of
 from pyspark_dslda._cells.encoding import Feature
 from pyspark_dslda._cells.names import listing
 from pyspark_dslda._cells.text import finder, in_order, key, looks_numeric
 from pyspark_dslda._messages import Message
-from pyspark_dslda._preprocessing.bands import bands_of
 from pyspark_dslda._settings.small_counts import MIN_ROWS
 
 _NO_AND_YES = ({"no", "yes"}, {"n", "y"}, {"false", "true"})
@@ -49,8 +49,9 @@ def sort_by_meaning(levels: Sequence[str]) -> bool:
 
 def _in_evident_order(column: str, levels: list[str]) -> list[str]:
     """Numbers and bands; no and yes; grades such as A, B1 and B2; or numbered words: stage 2."""
-    if "/" not in "".join(levels) and (bands := bands_of(levels)):  # 1/2 may be a fraction.
-        return sorted(levels, key=lambda level: bands[level].value)
+    bands = bands_of([level for level in levels if key(level) != "none"])
+    if bands and "/" not in "".join(levels):  # 1/2 may be a fraction.
+        return sorted(levels, key=lambda level: bands[level].value if level in bands else -np.inf)
     if sort_by_meaning(levels):
         return levels
     parts = {level: _NUMBERED.findall(key(level))[0] for level in levels}

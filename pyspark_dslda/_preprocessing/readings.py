@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pyspark_dslda._cells.bands import adjoin, band_of, bands_of
 from pyspark_dslda._cells.dates import DATE_OR_TIME
 from pyspark_dslda._cells.encoding import MIN_GAP_ROWS
 from pyspark_dslda._cells.names import listing
@@ -16,7 +17,6 @@ from pyspark_dslda._cells.rules import Rules
 from pyspark_dslda._cells.text import PADDING, key, looks_numeric, named_like_id, tidy
 from pyspark_dslda._io.table import Table
 from pyspark_dslda._messages import Message
-from pyspark_dslda._preprocessing.bands import bands_of
 from pyspark_dslda._preprocessing.checks import is_censored
 from pyspark_dslda._preprocessing.profile import TAIL, Content, Profile, profile
 
@@ -120,7 +120,7 @@ def read_words(draft: Draft, columns: Collection[int], reads_bands: bool) -> Non
                 at, "read the bands {bands} as numbers, in their order", "bands", bands=bands
             )
             amended.add(at)
-        elif content.is_padded or (numbers and reads_bands and any(map(is_censored, levels))):
+        elif content.is_padded or (reads_bands and _are_of_a_scale(levels, numbers)):
             open_to_doubt.add(at)
         elif (numbers or content.overflowed) and 2 * numbers < content.present:
             is_other = named_like_id(draft.name(at)) or max(map(len, levels)) > _LONGEST_LEVEL
@@ -130,6 +130,17 @@ def read_words(draft: Draft, columns: Collection[int], reads_bands: bool) -> Non
         if at in amended or _is_category(draft, at, content):
             draft.found.columns[at] = content
             draft.table.categorical |= {at} - amended
+
+
+def _are_of_a_scale(words: Collection[str], numbers: int) -> bool:
+    """Whether they are answers on a form: `none` or `4+` among numbers, or lengths of time."""
+    if len(words) > _MOST_BANDS:
+        return False
+    bands = [*map(band_of, words)]
+    if not numbers:
+        return are_amounts(words) and _mostly(band and band.is_time for band in bands)
+    is_open = any(band and band.sign for band in bands) or any(map(is_censored, words))
+    return is_open or "none" in map(key, words)
 
 
 def _is_category(draft: Draft, at: int, whole: Content) -> bool:
@@ -143,7 +154,7 @@ def _is_category(draft: Draft, at: int, whole: Content) -> bool:
     if whole.is_padded:
         is_typed = draft.table.format not in ("csv", "xlsx")
         is_one = is_typed or len(levels) <= _MOST_PADDED or 2 * len(digits) < len(levels)
-    elif any(map(is_censored, levels)):  # as `>4` is, beside `never`
+    elif any(map(is_censored, levels)) or _are_of_a_scale(levels, len(digits)):
         is_one = len(levels) <= _MOST_BANDS
     else:  # Many different numbers among a few words are measurements that are mostly missing.
         is_one = 2 * len(digits) < len(levels)
@@ -159,9 +170,11 @@ def _band_values(content: Content) -> dict[str, float]:
     if content.overflowed or len(words) > _MOST_BANDS or is_in_doubt:
         return {}
     bands = bands_of(sorted(words))
-    # Closed ones alone may well be codes or dates, as 1-2 is, and later rows may have others.
-    is_open = any(band.sign for band in bands.values())
-    return {word: band.value for word, band in bands.items()} if is_open else {}
+    # Other closed ones may well be codes or dates, as 1-2 and 1/2 are.
+    are_clear = any(band.sign for band in bands.values())
+    are_clear |= adjoin(bands.values()) and "/" not in "".join(words)
+    are_clear |= not content.most_numbers and _are_of_a_scale(words, 0)
+    return {word: band.value for word, band in bands.items()} if are_clear else {}
 
 
 def read_codes(draft: Draft, columns: Collection[int]) -> None:

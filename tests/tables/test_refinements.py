@@ -266,6 +266,7 @@ def test_a_strong_category_is_no_subject():
         ["Under $25,000", "$25,000-$49,999", "$50,000-$74,999", "$75k-$99k", "$100,000+"],
         ["less than 6 months", "6-12 months", "1-2 years", "2-3 years", "3 years or more"],
         ["<5%", "5-10%", "10%-15%", "15-20%", "over 20%"],
+        ["0-9", "10-19", "20-29", "30-39", "50-59"],
     ],
 )
 def test_bands_are_one_number_in_their_order(bands):
@@ -281,6 +282,7 @@ def test_bands_are_one_number_in_their_order(bands):
         ["1 week", "3 weeks", "2 months"],
         ["-20 to -11", "-10 to -6", "-5 to -1"],
         ["500-999", "1,000-1,999", "2-9k"],
+        ["none", "1-3", "4+"],
     ],
 )
 def test_monotone_categories_rise_by_their_amounts(levels):
@@ -300,9 +302,49 @@ def test_a_wild_cell_spoils_no_gaps_and_hides_no_code(gap, transform):
     assert_true_risks(lda, table.assign(x=tame), odds, 0.03)
 
 
-def test_a_band_beside_another_word_makes_categories():
-    lda, _ = fitted(X, since=picked("1", "2", "3", "4", ">4", "never"))
-    assert {"since=1", "since=>4", "since=never"} <= {*lda.model_.featureNames}
+TIMES = ["1 week", "2 wks", "1 month", "3 months", "6 months", "1 year"]
+
+
+@pytest.mark.parametrize(
+    "levels",
+    [
+        ["1", "2", "3", "4", ">4", "never"],
+        ["none", "1", "2", "3", "4+"],
+        ["None", "1", "2", "3"],
+        [*TIMES, "never"],
+        ["1-2", "1-3", "2-3"],
+    ],
+)
+def test_a_scale_with_another_word_makes_categories(levels):
+    lda, _ = fitted(X, since=picked(*levels))
+    assert {f"since={level}" for level in levels} <= {*lda.model_.featureNames}
+
+
+@pytest.mark.parametrize(
+    ("bands", "values"),
+    [
+        (TIMES, {"2 weeks": 14, "2 months": 60.875}),
+        (["0-9", "10-19", "20-29", "30-39"], {"90-99": 94.5, "25+": 25, "under 12": 6}),
+        (["<1 year", "1 year", "2 years", "3+ years"], {"18 months": 1.5, "3+ Years": 3}),
+    ],
+)
+def test_a_new_band_scores_by_its_value(bands, values):
+    local = fitted(4 * DRAWS - 2, size=picked(*bands))[0].model_.toLocal()
+    found, expected = (
+        local.predict_proba(pd.DataFrame({"size": [*cells], "ward": "east"}))[:, 1]
+        for cells in (values, values.values())
+    )
+    assert found == pytest.approx(expected) and found[0] != found[1]
+    for cell in ("3 kg", "1/2", "many"):
+        with pytest.raises(ValueError, match=cell):
+            local.predict([{"size": cell, "ward": "east"}])
+
+
+def test_a_forced_column_of_one_or_blank_has_its_weight_and_no_warning():
+    odds = np.where(DRAWS < 0.3, 1.0, -1.0)
+    lda, table = fitted(odds, {"forcedFeatures": ["tick"]}, tick=np.where(odds > 0, 1, np.nan))
+    assert_true_risks(lda, table, odds)
+    assert "no weight" not in str(lda.model_._described().record)
 
 
 @pytest.mark.parametrize(
