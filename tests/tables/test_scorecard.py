@@ -232,3 +232,14 @@ def test_levels_are_shown_as_levels(local):
     assert "4 of the 5 columns" in page and "curveTable" not in page
     lines = str(local._model.summary).split("\n\n")[1].splitlines()
     assert {line.split()[0] for line in lines if " steps " in line} == {"debt", "grade", "years"}
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_mean_that_fills_missing_values_is_no_edge(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=4000).round(2)
+    y = 2 * np.sign(x) + rng.logistic(size=4000) > 0
+    x[:800] = np.nan
+    model = SparseLDA(featureTransform="steps").fit(pd.DataFrame({"x": x}), y).model_
+    bins = model.scorecardTable()["bin"].astype(str)
+    assert bins.str.contains(r"\d").any() and not bins.str.contains(r"\.\d{4}").any()

@@ -78,8 +78,8 @@ def _edge(ranked: np.ndarray, after: float, last: float) -> float:
     start, stop = ranked.searchsorted([after, last], "right")
     first, middle, high = ranked[start + (stop - start) * np.arange(1, 4) // 4]
     low = ranked[ranked.searchsorted(first) - 1]
-    # The mean that fills missing values can be that whole half, and is no round number.
-    high = max(high, ranked[min(ranked.searchsorted(middle, "right"), len(ranked) - 1)])
+    if middle == high != float(f"{high:.9g}"):  # the mean that fills missing values
+        high = ranked[min(ranked.searchsorted(high, "right"), len(ranked) - 1)]
     rounded = (float(f"{middle:.{digits}g}") for digits in range(1, 18))
     return next(each for each in (0.0, *rounded) if low < each <= high)
 

@@ -17,6 +17,7 @@ from pyspark_dslda.core._moments.marginals import Marginals
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.sample import RowSample
 from pyspark_dslda.core._scans.runner import Partition, Pass, Records
+from pyspark_dslda.core._threads import one_blas_thread
 from pyspark_dslda.core._ways.result import Fit, LogisticStep
 
 _SAMPLE_ROWS = 100_000  # at most; `RowSample` bounds the memory of wide ones
@@ -24,6 +25,7 @@ _SITE_PENALTY = 1.0  # the weakest that the path's folds try: there the gain its
 _GAUSSIAN_ROWS = 2000  # They only give the Hessian.
 
 
+@one_blas_thread()
 def with_logistic_step(fit: Fit, settings: Settings) -> Fit:
     """Unless the settings say, the path takes it where its held-out rows clearly gain."""
     if may_refine(settings) and not fit.selection:

@@ -27,6 +27,7 @@ from pyspark_dslda.core._path.search import Search
 from pyspark_dslda.core._path.settings import RIDGES, PathSettings
 from pyspark_dslda.core._path.shortlist import Shortlist
 from pyspark_dslda.core._path.trials import Trial
+from pyspark_dslda.core._threads import one_blas_thread
 
 # On few rows the choice is mostly the luck of the folds, so they are dealt again: until this many
 # rows have been tested, and at most so many times.
@@ -67,6 +68,7 @@ class Selection:
         return len(set(self.trials[self.chosen].ridge)) > 1
 
 
+@one_blas_thread()
 def select(pool: Pool, parts: Sequence[Pool], shortlist: Shortlist, seed: int | None) -> Selection:
     """`pool` is the total of `parts`: the user's folds, groups of sites, or all the rows.
 
