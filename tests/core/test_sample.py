@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._scans.sample_pass import SamplePass
 from pyspark_dslda.core._scans.sharding import Sharding
 from pyspark_dslda.core._scans.view import View
@@ -59,3 +60,14 @@ def test_many_tasks_send_a_few_samples_between_them(scans, most):
     _, sent, made = drawn(x, y, np.array_split(np.arange(40_000), 40), scans)
     assert made == 1
     assert sent < most
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_gathering_rows_is_joining_and_indexing_them(seed):
+    rng = np.random.default_rng(seed)
+    sizes = rng.integers(1, 9, rng.integers(1, 4))
+    parts = [Rows(rng.normal(size=(n, 3)), rng.integers(0, 2, n), rng.random(n)) for n in sizes]
+    at = rng.permutation(sizes.sum())[: rng.integers(0, sizes.sum() + 1)]
+    found, expected = Rows.gather(parts, at), Rows.join(parts)[at]
+    for name in ("x", "labels", "weights"):
+        np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))

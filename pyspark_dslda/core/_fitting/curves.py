@@ -78,8 +78,9 @@ def _edge(ranked: np.ndarray, after: float, last: float) -> float:
     start, stop = ranked.searchsorted([after, last], "right")
     first, middle, high = ranked[start + (stop - start) * np.arange(1, 4) // 4]
     low = ranked[ranked.searchsorted(first) - 1]
-    if middle == high != float(f"{high:.9g}"):  # the mean that fills missing values
-        high = ranked[min(ranked.searchsorted(high, "right"), len(ranked) - 1)]
+    above = ranked[min(ranked.searchsorted(high, "right"), len(ranked) - 1)]
+    if middle == high and len(f"{high:g}") > len(f"{above:g}") + 2:
+        high = above  # The mean that fills missing values has more digits than the data.
     rounded = (float(f"{middle:.{digits}g}") for digits in range(1, 18))
     return next(each for each in (0.0, *rounded) if low < each <= high)
 

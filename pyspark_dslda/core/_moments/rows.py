@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -95,6 +95,20 @@ class Rows:
             np.concatenate([batch.hashes() for batch in batches]) if hashed else None,
             np.concatenate(groups) if groups else None,
         )
+
+    @staticmethod
+    def gather(batches: Sequence[Rows], at: np.ndarray) -> Rows:
+        """`join(batches)[at]`, for distinct places. Dense values are copied once at most."""
+        if len(batches) == 1 and np.array_equal(at, np.arange(len(batches[0]))):
+            return replace(batches[0])
+        if not all(isinstance(batch.x, np.ndarray) for batch in batches):
+            return Rows.join(batches)[at]
+        rows = Rows.join([replace(b, x=b.x[:, :0], keys=b.hashes()) for b in batches])
+        places = np.full(len(rows), len(at))  # The others go to one spare row.
+        places[at], x = np.arange(len(at)), np.empty((len(at) + 1, batches[0].d))
+        for batch in batches:
+            x[places[: len(batch)]], places = batch.x, places[len(batch) :]
+        return replace(rows[at], x=x[:-1])
 
 
 def _narrowest(values: np.ndarray) -> np.ndarray:

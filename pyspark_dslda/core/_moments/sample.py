@@ -88,12 +88,13 @@ class RowSample:
 
     def compacted(self) -> RowSample:
         """Keep only the distinct rows that there is room for, by stratum and hash."""
-        rows = Rows.join([rows for rows, _ in self._parts])
+        parts = [rows for rows, _ in self._parts]
         copies = np.concatenate([copies for _, copies in self._parts])
-        order = np.lexsort((ranks := _ranks(rows), strata := _strata(rows)))
+        ranks, strata = (np.concatenate([*map(key, parts)]) for key in (_ranks, _strata))
+        order = np.lexsort((ranks, strata))
         strata, ranks = strata[order], ranks[order]
         is_first = np.r_[True, (ranks[1:] != ranks[:-1]) | (np.diff(strata) != 0)]
-        starts = np.flatnonzero(is_first[: len(rows)])
+        starts = np.flatnonzero(is_first[: len(order)])
         strata, ranks = strata[starts], ranks[starts]
         places = np.arange(len(strata)) - np.searchsorted(strata, strata)
         if not self._is_small:
@@ -102,8 +103,9 @@ class RowSample:
         most = np.inf if self._is_small else self._per_stratum
         kept, last = places < most, places == most - 1
         self._bars |= dict(zip(strata[last].tolist(), ranks[last], strict=True))
-        sample = rows[order[starts[kept]]]
-        sample.weights = np.add.reduceat(rows.weights[order], starts)[kept]
+        sample = Rows.gather(parts, order[starts[kept]])
+        weights = np.concatenate([rows.weights for rows in parts])
+        sample.weights = np.add.reduceat(weights[order], starts)[kept]
         self._parts = [(sample, np.add.reduceat(copies[order], starts)[kept])]
         self._compacted = len(sample)
         return self
@@ -204,9 +206,9 @@ def _strata(rows: Rows) -> np.ndarray:
     """
     most = _STRATA - 1
     if isinstance(rows.x, np.ndarray):
-        counts = np.count_nonzero(rows.x[:, :most], axis=1)
-        if (counts < most).any():
-            counts = (rows.x != 0).sum(axis=1)
+        counts = np.zeros(len(rows), int)
+        for step in (1 + rows.d // 4, 1 + rows.d // 16, 1):  # A few columns settle most rows.
+            counts[counts < most] = np.count_nonzero(rows.x[counts < most, ::step], axis=1)
     else:
         counts = np.diff(np.append(0, np.cumsum(rows.x.data != 0))[rows.x.indptr])
     return _STRATA * rows.labels + np.minimum(counts, most)
