@@ -57,11 +57,14 @@ def odd_rows():
 
 
 @pytest.mark.parametrize("database", [on_sqlite, on_duckdb])
-def test_a_greek_word_is_one_in_either_case(database):
+@pytest.mark.parametrize(
+    "forms", [("καλος", "ΚΑΛΟΣ"), ("café", "CAFE\u0301"), ("cafe\u0301", "CAFÉ")]
+)
+def test_a_word_is_one_in_either_case_and_form_of_accents(database, forms):
     table, y, _ = reviews()
-    table["review"] = table.review.str.replace("great", "καλος", case=False)
+    table["review"] = table.review.str.replace("great", forms[0], case=False)
     local = SparseLDA(textCols=["review"]).fit(table, y).model_.toLocal()
-    rows = pd.DataFrame({"x": 0.0, "shop": "b", "review": ["καλος", "ΚΑΛΟΣ", ""]})
+    rows = pd.DataFrame({"x": 0.0, "shop": "b", "review": [*forms, "cafe"]})
     small, capital, empty = local.predict_proba(rows)[:, 1]
     assert small == capital > empty + 0.2
     assert_same_answers(database(local, pa.table(rows)), answers(local, rows))
