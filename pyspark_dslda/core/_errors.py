@@ -14,5 +14,5 @@ def ragged(*widths: int) -> Refusal:
 
 TOO_FEW_TO_HOLD_OUT = Message(
     "With a fold held out, no shard has two classes. Cross-validation needs more rows of each "
-    "class in a shard: use fewer shards, or {@DistributedSparseLDA}."
+    "class: use fewer shards, if there are any, or fit without tuning."
 )

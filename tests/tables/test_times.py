@@ -246,3 +246,11 @@ def test_doubtful_times_are_refused(times, message):
     table, y, _ = loans()
     with pytest.raises(ValueError, match=message):
         SparseLDA(timeCol="issued").fit(table.assign(issued=times * (N // 2)), y)
+
+
+def test_one_short_period_gives_a_model_but_no_tuning():
+    x = np.random.default_rng(0).normal(size=112)
+    table, y = pd.DataFrame({"x": x, "year": [2020] * 100 + [2021] * 12}), x > 0
+    assert SparseLDA(timeCol="year").fit(table, y).score(table, y) > 0.9
+    with pytest.raises(ValueError, match="timeCol leaves one"):
+        SparseLDA(timeCol="year", tune=True).fit(table, y)

@@ -122,6 +122,8 @@ class SampleLoss:
         It is Rao's (1948) score statistic, gᵀH⁻¹g / 2, less the sample's noise and Takeuchi's
         (1976) penalty. The spread of g over parts of the sample gives both.
         """
+        if len(self._rows) < _PARTS:
+            return 0.0, 0.0
         parts = (self._rows[at::_PARTS] for at in range(_PARTS))
         gradients = np.vstack([self._start.losses([self.zero], rows)[0][1] for rows in parts])
         lower = np.linalg.cholesky(self._hessian + 1e-4 * np.eye(len(self._hessian)))

@@ -137,7 +137,8 @@ def _deals(
             shuffle = _DEALS * (seed % 2**32) + deal
             deals.append([*dealt_folds(pool, shortlist, shuffle, most_rows)])
     if tuned and not (deals and len(deals[0]) > 1):
-        raise Refusal(TOO_FEW_TO_HOLD_OUT)
+        periods = "Tuning needs two later periods, and {@timeCol} leaves one. Fit without {@tune}."
+        raise Refusal(Message(periods) if shortlist.settings.in_time else TOO_FEW_TO_HOLD_OUT)
     return deals
 
 
