@@ -117,6 +117,12 @@ class Encoding:
         pairs = zip(self.features, self.places.values(), strict=True)
         return [entries for f, entries in pairs if f.is_category and f.dummies and len(entries) > 1]
 
+    @property
+    def fills(self) -> dict[int, float]:
+        """By entry of the vector: the value that its many gaps or its codes get."""
+        pairs = zip(self.starts.tolist(), self.features, strict=False)
+        return {at: f.mean for at, f in pairs if f.mean is not None and f.flags}
+
     def only(self, inputs: Iterable[int]) -> "Encoding":
         """With just the columns at these places, and any time that they need. Vectors stay."""
         if self.vector:

@@ -1,5 +1,6 @@
 """A fit on the terms of curves, told by column."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -37,7 +38,7 @@ def by_column(fit: Fit) -> Fit:
     )
 
 
-def describe_curves(fit: Fit, classes: int) -> dict[str, Any] | None:
+def describe_curves(fit: Fit, classes: int, fills: Mapping[int, float]) -> dict[str, Any] | None:
     """Each selected column's `slopes` and a histogram; and the `intercepts` of those lines."""
     if not fit.view.transform.is_piecewise:
         return None
@@ -46,7 +47,10 @@ def describe_curves(fit: Fit, classes: int) -> dict[str, Any] | None:
     rows = fit.selection.sample.weighted().columns(fit.selection.columns.searchsorted(lines))
     values = rows.dense() + (at_zero := fit.view.narrowed(lines).transform.at_zero)
     copies = fit.selection.sample.rows()[1]
-    histograms = [_histogram(each, rows.weights, copies) for each in values.T]
+    histograms = []
+    for column, own in zip(np.unique(fit.sources).tolist(), values.T, strict=True):
+        is_gap = np.abs(own - fills.get(column, np.inf)) < 1e-6 * own.std()
+        histograms.append(_histogram(own[~is_gap], rows.weights[~is_gap], copies[~is_gap]))
     slopes = np.pad(_slopes(fit), ((0, classes - len(fit.model.intercepts)), (0, 0)))
     contrasts = reported_contrasts(classes)
     slopes, intercepts = contrasts @ slopes, contrasts @ fit.model.padded(classes).intercepts

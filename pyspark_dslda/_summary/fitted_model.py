@@ -50,15 +50,16 @@ class FittedModel(AdditiveModel):
         declared_classes: list[str],
         remarks: Sequence[str] = (),
         has_rows: bool = True,
-        is_of_table: bool = False,
+        encoding: Encoding | None = None,
     ) -> FittedModel:
         """A model of vectors, which issues the fit's warnings.
 
-        `remarks` are further notes, and `has_rows` is that of `describe`. A table's bins and card
-        are counted on its own columns, and not here.
+        `remarks` are further notes, and `has_rows` is that of `describe`. With the `encoding` of a
+        table, bins and card are counted on its own columns, and not here.
         """
         names = class_names(declared_classes, fit.marginals.rows.tolist())
-        record, alarms = describe(fit, settings, features, len(names), has_rows)
+        fills = encoding.fills if encoding else {}
+        record, alarms = describe(fit, settings, features, len(names), has_rows, fills)
         record.notes += remarks
         for alarm in alarms:
             warnings.warn(alarm, stacklevel=6)
@@ -75,7 +76,7 @@ class FittedModel(AdditiveModel):
             np.c_[axes.intercepts, axes.coefficients],
             record,
         )
-        if is_of_table:
+        if encoding and not encoding.vector:
             return made
         if made.terms and fit.selection and fit.selection.sample:
             record.pending = {**record.pending, "bins": pending_bins(made.for_scoring(), fit)}

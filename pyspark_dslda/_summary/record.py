@@ -107,11 +107,17 @@ def training_means(fit: Fit) -> np.ndarray:
 
 
 def describe(
-    fit: Fit, settings: Settings, features: Features, classes: int, has_rows: bool = True
+    fit: Fit,
+    settings: Settings,
+    features: Features,
+    classes: int,
+    has_rows: bool,
+    fills: Mapping[int, float],
 ) -> tuple[SummaryData, list[str]]:
     """The summary, and those of its notes that deserve a warning.
 
-    A fit on sites' summaries `has_rows` no more, so its list is refitted from moments.
+    A fit on sites' summaries `has_rows` no more, so its list is refitted from moments. `fills` are
+    the values that stand for a table's gaps, by feature.
     """
     scored, fit = fit, by_column(fit)
     table = shard_table(fit)
@@ -157,7 +163,7 @@ def describe(
         stability=stability_of(fit, features),
         foldsAreSites=bool((groups := fit.view.sharding.groups) and groups.are_sites),
         groupErrors=_group_errors(fit),
-        curves=describe_curves(scored, classes),
+        curves=describe_curves(scored, classes, fills),
         refit={} if fit.selection else None,
         pending=pending,
         positive=int(not is_rare(np.array(class_rows))[0]) if classes == 2 else 1,

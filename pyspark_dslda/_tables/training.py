@@ -97,10 +97,10 @@ def _fitted(data: TrainingData, request: Request) -> FittedModel:
     )
 
     result = fit(data.table.rows.runner(data.reader, settings), settings)
-    classes, is_of_table = schema.labels.classes, not encoding.vector
+    classes = schema.labels.classes
     if result.selection and request.positive is None and not sort_by_meaning(classes):
         _check_event(result.selection, classes)
-    model = FittedModel.of(result, settings, features, classes, is_of_table=is_of_table)
+    model = FittedModel.of(result, settings, features, classes, encoding=encoding)
     if request.time:
         model.record.periods = periods_of(result, data.reader.fold.names)
     if settings.groupCol and not request.group:  # It would name subjects.

@@ -70,7 +70,7 @@ def described(fitted, **params):
     """The summary's data, and the warnings."""
     names = [f"x{j}" for j in range(fitted.view.width)]
     classes = len(fitted.model.intercepts)
-    return describe(fitted, Settings(**params), Features(names, len(names)), classes)
+    return describe(fitted, Settings(**params), Features(names, len(names)), classes, True, {})
 
 
 def log_loss(model, x, y):

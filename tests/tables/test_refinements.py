@@ -469,3 +469,11 @@ def test_evaluate_keeps_labels_apart_that_differ_by_case(tmp_path, capsys):
     assert main(["evaluate", str(tmp_path / "t.csv"), f"--model={tmp_path / 'm'}", "--json"]) == 0
     expected = 1 - lda.score(table.drop(columns="y"), table.y)
     assert json.loads(capsys.readouterr().out)["error"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("gap", [np.nan, -999.0])
+def test_the_histogram_under_a_curve_leaves_out_gaps_and_codes(gap):
+    x = np.random.default_rng(0).uniform(10, 20, 2000)
+    table = pd.DataFrame({"shop": ["a", "b"] * 1000, "x": np.where(np.arange(2000) % 3, x, gap)})
+    (shares,) = SparseLDA().fit(table, x > 15)._fitted.record.curves["shares"]
+    assert np.abs(np.array(shares) - 1 / 24).max() < 0.02
