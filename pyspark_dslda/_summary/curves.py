@@ -50,6 +50,7 @@ def describe_curves(fit: Fit, classes: int, fills: Mapping[int, float]) -> dict[
     histograms = []
     for column, own in zip(np.unique(fit.sources).tolist(), values.T, strict=True):
         is_gap = np.abs(own - fills.get(column, np.inf)) < 1e-6 * own.std()
+        is_gap &= np.sum(~is_gap) >= 2 * MIN_ROWS  # or else the ends would be those rows'
         histograms.append(_histogram(own[~is_gap], rows.weights[~is_gap], copies[~is_gap]))
     slopes = np.pad(_slopes(fit), ((0, classes - len(fit.model.intercepts)), (0, 0)))
     contrasts = reported_contrasts(classes)
