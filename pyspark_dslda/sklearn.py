@@ -166,18 +166,21 @@ class SparseLDA(ClassifierMixin, SelectorMixin, BaseEstimator):
         check_is_fitted(self)
         if self._fitted.table:
             return LocalModel(self._fitted)._scores(self._named(X))
-        # Another fold of the same table may have the gaps that training lacked.
-        if self._fills is not None and is_raw_table(X) and X.shape[1] == len(self._fills):
-            X = X.astype(float).fillna(dict(zip(X.columns, self._fills, strict=True)))
-        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        X = validate_data(self, self._filled(X), accept_sparse="csr", dtype=np.float64, reset=False)
         return all_scored(self._fitted.score_features(X))
 
     def transform(self, X: Any) -> Any:
         """The selected columns. Those of a raw table stay as they are."""
         check_is_fitted(self)
         if not self._fitted.table:
-            return super().transform(X)
+            return super().transform(self._filled(X))
         return self._named(X).loc[:, self.get_support()]
+
+    def _filled(self, X: Any) -> Any:
+        """Another fold of the same table may have the gaps that training lacked."""
+        if self._fills is not None and is_raw_table(X) and X.shape[1] == len(self._fills):
+            X = X.astype(float).fillna(dict(zip(X.columns, self._fills, strict=True)))
+        return X
 
     def _named(self, X: Any) -> pd.DataFrame:
         """With the names that the model has for the columns, which it makes up where needed."""

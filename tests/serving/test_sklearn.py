@@ -46,3 +46,6 @@ def test_a_gap_that_training_lacked_is_the_mean():
     lda = SparseLDA(forcedFeatures=[0]).fit(table := pd.DataFrame(x, columns=[*"abc"]), y)
     found = lda.predict_proba(table.assign(a=np.nan))
     np.testing.assert_allclose(found, lda.predict_proba(table.assign(a=table.a.mean())))
+    np.testing.assert_allclose(
+        lda.transform(table.assign(a=np.nan).astype("Float64"))[:, 0], table.a.mean()
+    )
