@@ -96,13 +96,13 @@ def tell_spellings_apart(draft: Draft, label: LabelReader, columns: Collection[i
 
 
 def _twins(content: Content) -> list[list[str]]:
-    """For each word that has several common spellings, those."""
+    """For each word that has several common spellings, those. 1 and 1.0 are always one."""
     counts, spellings = Counter[str](), defaultdict(list)
     for text, count in content.spellings.items():
         counts[tidy(text)] += count
     for text in (text for text, count in counts.items() if count >= MIN_GAP_ROWS):
         spellings[key(text)].append(text)
-    return [texts for texts in spellings.values() if len(texts) > 1]
+    return [own for word, own in spellings.items() if own[1:] and not word.lstrip("-").isdigit()]
 
 
 def _chance_of(counts: np.ndarray) -> float:

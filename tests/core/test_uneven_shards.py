@@ -16,7 +16,7 @@ from pyspark_dslda.core._moments.centring import marginals_of
 from pyspark_dslda.core._moments.rows import Rows
 from pyspark_dslda.core._moments.sample import kurtosis
 from pyspark_dslda.core._scans.spool import Spool
-from tests.core.arrays import described, error, fit, fit_params
+from tests.core.arrays import described, error, fit, fit_params, log_loss
 from tests.marks import crossed, thorough
 from tests.oracles import debiased, gaussian, pooled_covariance
 
@@ -143,3 +143,13 @@ def test_the_driver_holds_few_shards_estimates_at_once(way, monkeypatch):
     monkeypatch.setattr(Spool, "__getitem__", counting)
     summary, _ = described(fit_params(*gaussian(2000, 5, 0)[:2], way=way, numPartitions=20))
     assert 0 < max(counts) < len(summary.shards) / 2
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_feature_that_few_rows_have_at_most_sites_does_not_flatten_the_scores(seed):
+    rng, sites = np.random.default_rng(seed), np.arange(600) % 4
+    y = rng.integers(0, 2, 600)
+    x = rng.normal(size=(600, 8)) + 0.6 * y[:, None]
+    # Elsewhere its gaps hold the mean, and its few values lie just beside that, the other way.
+    x[sites > 0, 0] = 0.3 - 0.01 * (rng.random(450) < 0.1) * (2 * y[sites > 0] - 1)
+    assert log_loss(fit_params(x, y, sites, way="one round").model, x, y) < 0.55

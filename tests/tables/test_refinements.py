@@ -374,6 +374,12 @@ def test_spellings_stay_apart_only_if_their_classes_differ(levels):
     assert len(fitted(X, code=codes)[0].model_.featureNames) < 2 + len(levels)
 
 
+def test_a_whole_number_is_one_level_however_a_site_wrote_it():
+    codes, odds = pd.Categorical(picked("1", "1.0", "other")), picked(-2, 2, 0).astype(float)
+    names = fitted(odds, code=codes)[0].model_.featureNames
+    assert sum(name.startswith("code=1") for name in names) == 1
+
+
 def test_zero_padded_codes_in_a_text_file_are_categories(tmp_path):
     odds = picked(-2, 2, -2, 2).astype(float)
     table = pd.DataFrame({"unit": picked("001", "002", "003", "010"), "y": odds + LUCK > 0})

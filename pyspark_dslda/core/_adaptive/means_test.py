@@ -36,9 +36,12 @@ class MeansTest:
             # The others' average is cut to the model's length anew, or the cut would flatter it.
             others = consensus.coefficients * mass
             others[: len(sent)] -= weights[: len(sent)] * sent
-            others /= np.where(mass - weights > 1e-9 * mass, mass - weights, np.inf)
-            kept = np.argsort(-effect_sizes(others, total) * scales, kind="stable")[: len(at)]
+            # A feature that hardly varies in the others has a wild coefficient there, which the
+            # whole average does not. So it counts as if they had half their share of its weight.
             share = own.weights.sum() / total.weights.sum()
+            rest = np.maximum(mass - weights, mass * (1 - share) / 2)
+            others /= np.where(rest > 1e-9 * mass, rest, np.inf)
+            kept = np.argsort(-effect_sizes(others, total) * scales, kind="stable")[: len(at)]
             margin += share * own.shares @ (others[:, kept] * own.offsets[:, kept]).sum(axis=1)
             impurity += share * own.impurity
 

@@ -7,4 +7,4 @@ from pyspark_dslda.datasets import simulate
 
 builder = SparkSession.builder.master("local[1]").config("spark.driver.maxResultSize", "200k")
 data = simulate(builder.getOrCreate(), 800, 150)
-print(DistributedSparseLDA(numPartitions=20).fit(data).summary.numShards)
+print(DistributedSparseLDA(numPartitions=20, refine=False).fit(data).summary.numShards)
