@@ -1,5 +1,6 @@
 """Shards that differ as real sites do, against scikit-learn's LDA on the pooled rows."""
 
+import gc
 import weakref
 from itertools import product
 
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from pyspark_dslda._summary.unevenness import oddities
+from pyspark_dslda.core._adaptive.shard import Shard
 from pyspark_dslda.core._algorithm.local import LocalEstimate, Penalties
 from pyspark_dslda.core._algorithm.shard_programs import Penalty
 from pyspark_dslda.core._moments.centring import marginals_of
@@ -153,3 +155,24 @@ def test_a_feature_that_few_rows_have_at_most_sites_does_not_flatten_the_scores(
     # Elsewhere its gaps hold the mean, and its few values lie just beside that, the other way.
     x[sites > 0, 0] = 0.3 - 0.01 * (rng.random(450) < 0.1) * (2 * y[sites > 0] - 1)
     assert log_loss(fit_params(x, y, sites, way="one round").model, x, y) < 0.55
+
+
+@pytest.mark.parametrize(
+    "params",
+    [{"method": "naive", "regScale": 3.0}, {"way": "paper"}, {"way": "one round"}, {"tune": True}],
+)
+def test_a_shards_covariance_is_freed_without_the_garbage_collector(params, monkeypatch):
+    alive, counts, init = weakref.WeakValueDictionary(), [], Shard.__init__
+
+    def counting(self, sigma, *rest):
+        counts.append(len(alive))
+        alive[len(counts)] = sigma
+        init(self, sigma, *rest)
+
+    monkeypatch.setattr(Shard, "__init__", counting)
+    gc.disable()
+    try:
+        fit_params(*gaussian(1200, 40), numPartitions=4, **params)
+    finally:
+        gc.enable()
+    assert len(counts) >= 4 and not any(counts)

@@ -38,7 +38,7 @@ def server(tmp_path_factory):
         *("--conf", "spark.connect.grpc.binding.address=127.0.0.1"),
         *("--conf", f"spark.connect.grpc.binding.port={port}", "--conf", "spark.ui.enabled=false"),
         *("--conf", "spark.connect.grpc.maxInboundMessageSize=128m"),
-        *("--conf", "spark.driver.maxResultSize=8m"),
+        *("--conf", "spark.driver.maxResultSize=10m"),
         cwd=tmp_path_factory.mktemp("server"),
         output=subprocess.DEVNULL,
         SPARK_HOME=SPARK_HOME,

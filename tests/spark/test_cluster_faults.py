@@ -1,5 +1,7 @@
 """What real clusters and real pipelines do to a fit."""
 
+import shutil
+
 import numpy as np
 import pytest
 from pyspark.ml import PipelineModel
@@ -142,5 +144,6 @@ def test_a_long_model_is_saved_in_pieces(model, tmp_path, monkeypatch):
     lines = part.read_text().splitlines()
     assert len(lines) > 12
     part.write_text("\n".join(lines[:-1]))
+    shutil.rmtree(tmp_path / "m" / "previous", ignore_errors=True)  # the copy that Connect keeps
     with pytest.raises(ValueError, match="damaged"):
         DistributedSparseLDAModel.load(path)

@@ -8,7 +8,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import tee
 
 import numpy as np
 from scipy import sparse
@@ -76,7 +75,7 @@ def has_sparse_precision(sigma: np.ndarray, varies: np.ndarray, lam: float, most
 
 
 class ShardPrograms:
-    """Every program gets a solution, once; `Solutions.solved` tells which are the paper's own."""
+    """Every program gets a solution; `Solutions.solved` tells which are the paper's own."""
 
     def __init__(
         self, sigma: np.ndarray, mu: np.ndarray, marginals: Marginals, options: ShardOptions
@@ -86,7 +85,6 @@ class ShardPrograms:
         units = marginals.scales() / marginals.scales(options.standardize)
         self._ridge = FALLBACK_RIDGE * units**2
         self._thetas: dict[tuple[float, bool], Solutions] = {}
-        self._betas: dict[Penalty, Iterator[Solutions]] = {}
 
     def clime(self, penalty: Penalty | None, sparse_only: bool) -> Solutions:
         """Row j is θⱼ. Unless `sparse_only`, an unset λ' rises only to save hours."""
@@ -106,11 +104,6 @@ class ShardPrograms:
             self._thetas[key] = self._solve(identity, lam, affordable, penalty.may_rise)
         return self._thetas[key]
 
-    def dantzig(self, penalty: Penalty) -> Iterator[Solutions]:
-        """The solutions at this λ. If it is unset, those at other values follow as asked for."""
-        self._betas[penalty], own = tee(self._betas.get(penalty) or self._dantzig(penalty))
-        return own
-
     def fitted(self, solutions: Solutions) -> np.ndarray:
         """Σx, with the matrix that each x was solved on."""
         x = solutions.x.toarray()
@@ -120,9 +113,10 @@ class ShardPrograms:
         """What was added to Σ's diagonal for each program."""
         return np.outer(~solutions.solved, self._ridge)
 
-    def _dantzig(self, penalty: Penalty) -> Iterator[Solutions]:
-        """An unset λ falls to its rate, and then to `LOWER_SHARES` of that. A tiny shard's rises.
+    def dantzig(self, penalty: Penalty) -> Iterator[Solutions]:
+        """The solutions at this λ. If it is unset, those at other values follow as asked for.
 
+        An unset λ falls to its rate, and then to `LOWER_SHARES` of that. A tiny shard's rises.
         It stops where the solutions grow dense, so the first may be above the rate.
         """
         d, n, rate = self._d, self._n, penalty.at(self._d, self._n)

@@ -2,9 +2,9 @@
 Analysis". Equation numbers are theirs. `solve_shard` is a worker's half, and `fit_paper` the whole.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
-from itertools import chain
+from itertools import chain, tee
 
 from pyspark_dslda.core._adaptive.shard import Shard
 from pyspark_dslda.core._algorithm.aggregate import hard_threshold
@@ -12,7 +12,7 @@ from pyspark_dslda.core._algorithm.drift import with_drift
 from pyspark_dslda.core._algorithm.inference import significant_part
 from pyspark_dslda.core._algorithm.local import Direction, Penalties, by_class, contrasts
 from pyspark_dslda.core._algorithm.settings import RoundSettings
-from pyspark_dslda.core._algorithm.shard_programs import DIAGONAL_LAM, ShardPrograms
+from pyspark_dslda.core._algorithm.shard_programs import DIAGONAL_LAM, Penalty, ShardPrograms
 from pyspark_dslda.core._classifier.linear_model import fisher_model
 from pyspark_dslda.core._moments.products import whole
 from pyspark_dslda.core._scans.view import View
@@ -49,12 +49,13 @@ def solve_shard(shard: Shard, grid: Sequence[RoundSettings]) -> dict[Penalties, 
             solver=programs.solver,
         )
 
-    directions = {}
+    directions, solved = {}, dict[Penalty, Iterator[Solutions]]()
     for pair, chooses in dict.fromkeys((each.penalties, each.chooses) for each in grid):
         # (3.3), CLIME: θⱼ minimises ‖θ‖₁ subject to ‖Σθ − eⱼ‖∞ ≤ λ'. The baselines have Θ = 0.
         theta = programs.clime(pair.clime, sparse_only=chooses)
         # (3.1), the Dantzig selector: β̂ minimises ‖β‖₁ subject to ‖Σβ − μ‖∞ ≤ λ.
-        betas = programs.dantzig(pair.dantzig)
+        lam = pair.dantzig
+        solved[lam], betas = tee(solved.get(lam) or programs.dantzig(lam))
         directions[pair] = debias(beta := next(betas), theta)
         if not chooses:
             continue

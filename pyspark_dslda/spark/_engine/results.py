@@ -58,8 +58,13 @@ def fetch(results: DataFrame, in_parallel: bool) -> Iterator[tuple[str, list[Any
                             "features needs 20·d² bytes, so set {@screenSize}, as to 3000."
                         )
                     ) from error
-                if "maxResultSize" not in str(error) or count == _MAX_PAGES:
+                if "maxResultSize" not in str(error):
                     raise
+                if count == _MAX_PAGES:
+                    raise ValueError(
+                        "The fit's sums are larger than spark.driver.maxResultSize. Raise that "
+                        "setting: its default of 1g is enough for the default fit."
+                    ) from error
                 pages += [(2 * count, number), (2 * count, number + count)]
                 with suppress(PySparkException):  # With no cache, each page is computed anew.
                     results, cached = results if cached else results.persist(), True
