@@ -38,7 +38,9 @@ def _by_deltalake(path: str) -> Table:
         schema = pa.schema((delta := DeltaTable(path)).schema().to_arrow())
         # Unlike its PyArrow reader, a query heeds deletion vectors and renamed columns.
         for batch in QueryBuilder().register("t", delta).execute("SELECT * FROM t"):
-            parts.append(pa.table(batch).cast(schema))
+            # It casts its string views itself, as PyArrow 14 has no such type.
+            columns = [pa.array(batch[at].cast(kind)) for at, kind in enumerate(schema.types)]
+            parts.append(pa.table(columns, schema=schema))
             if (size := size + parts[-1].nbytes) > _MAX_BYTES:
                 raise OverflowError(f"it is over {_MAX_BYTES >> 30} GB")
     except Exception as error:  # The library has errors of its own.
