@@ -8,7 +8,7 @@ VERSION = re.findall(r'__version__ = "(.+)"', (ROOT / "pyspark_dslda/__init__.py
 
 EXTRAS = {
     "fast": ["numba>=0.57", "threadpoolctl>=3"],
-    "plot": ["matplotlib>=3.6"],
+    "plot": ["matplotlib>=3.7"],
     "excel": ["openpyxl>=3.1"],
     "stats": ["pyreadstat>=1.2", "liac-arff>=2.5"],
     "deltalake": ["deltalake>=1"],
