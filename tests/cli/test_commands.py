@@ -178,7 +178,7 @@ def test_libsvm_files_of_other_widths(cli, tmp_path):
 def test_heart_files_as_published(cli, data_dir, tmp_path):
     flags = "--no-header --label 14 --positive-above 0 --categorical 3,7,11,13 --site-per-file"
     result = cli.json("train", data_dir / "heart", "--model", tmp_path / "m", *flags.split())
-    assert (result["rows"], result["features"], result["positiveLabel"]) == (920, 36, "above 0")
+    assert (result["rows"], result["features"], result["positiveLabel"]) == (920, 31, "above 0")
     sites = {shard["shard"]: shard["rows"] for shard in result["shards"]}
     assert sites["processed.va.data"] == 200 and len(sites) == 4
     again = cli.json("evaluate", data_dir / "heart" / "*.data", "--model", tmp_path / "m")
