@@ -63,8 +63,7 @@ class ExactLoss:
     def scan(self, changes: Sequence[np.ndarray], draws: bool = False) -> dict[str, Any]:
         view, matrix = self.fit.view.narrowed(self.fit.selected).in_intervals()
         total, class_rows = self.marginals.weights.sum(), self.marginals.rows if draws else None
-        job = LossPass(self.start, changes, total, class_rows)
-        found = dict(view.run(replace(job, matrix=matrix)))
+        found = dict(view.run(LossPass(self.start, changes, total, class_rows, matrix)))
         if draws:
             found["sample"].matrix = matrix
         return found

@@ -91,7 +91,7 @@ class SparkRunner:
     ) -> tuple[DataFrame, int]:
         """With its most tasks. A Python task is slow to start, so small partitions are merged."""
         tasks = max(_MIN_TASKS, 2 * self._cores)
-        if cached and only_sums and _is_one_machine(frame.sparkSession):
+        if cached and only_sums and not self._is_small and _is_one_machine(frame.sparkSession):
             tasks = self._cores  # No rows move, and each further task would send its own sums.
         if self._is_small:
             tasks = min(self._cores, _FEW_TASKS, 1 + self._size // _LEAST_TASK_BYTES)
